@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(PATH):/usr/sbin:/sbin
+
+.PHONY: demo test lint setup system
+
+demo: setup
+	$(BIN)/qroute demo
+
+test: setup
+	$(BIN)/pytest $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+setup: system .venv/installed
+
+system:
+	@sh tools/system-packages.sh $(PYTHON)
+
+.venv/installed: pyproject.toml | system
+	$(PYTHON) -m venv .venv
+	@echo "Installing Python packages into .venv; this takes a minute or two."
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@

@@ -1,0 +1,1 @@
+"""The network model and its readers, the planners, P4Runtime and the controller."""

@@ -1,0 +1,11 @@
+"""Addresses and ports that hosts, routers and generated traffic agree on."""
+
+# Every host reaches its router through this neighbour, which is never resolved by ARP.
+GATEWAY_IP = "169.254.0.1"
+GATEWAY_MAC = 0x02_00_00_00_00_01
+FLOW_PORT = 47000  # every host receives generated flows on this UDP port
+CPU_PORT = 510  # the switch port that leads to the controller
+
+
+def mac_text(mac: int) -> str:
+    return mac.to_bytes(6).hex(":")

@@ -1,0 +1,117 @@
+"""What must be written to turn the rows that a table has into the rows that it should have."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.tables import CELL, ERA, ORDER, stamp
+from qroute.p4src.schema import Table
+
+
+def plain_difference(table: Table, old: NDArray, new: NDArray) -> dict[Operation, NDArray]:
+    """For a table without versions."""
+    if not len(old):
+        return {Operation.INSERT: new}
+    before = {tuple(row[: table.action]): row for row in old.tolist()}
+    insert, modify = [], []
+    for row in new.tolist():
+        former = before.pop(tuple(row[: table.action]), None)
+        if former is None:
+            insert.append(row)
+        elif former != row:
+            modify.append(row)
+    changes = {
+        Operation.DELETE: [*before.values()],
+        Operation.MODIFY: modify,
+        Operation.INSERT: insert,
+    }
+    return {op: np.array(rows, np.int64).reshape(-1, new.shape[1]) for op, rows in changes.items()}
+
+
+class CellDifference(NamedTuple):
+    born: NDArray  # for each new row, the version from which it serves
+    written: NDArray  # a mask of the new rows that must be inserted
+    obsolete: NDArray  # a mask of the old rows to delete, once no packet has an older version
+    tombstones: NDArray  # rows that hide a vanished cell until then
+
+
+def sort_cells(table: Table, rows: NDArray) -> NDArray:
+    """Rows as read from switches, by cell and then by falling priority."""
+    keys = [rows[:, table.column(name)] for name in reversed(CELL[table.name])]
+    return rows[np.lexsort([-rows[:, table.priority], *keys])]
+
+
+def cell_difference(table: Table, old: NDArray, new: NDArray, version: int) -> CellDifference:
+    """Keep each cell whose newest generation is as wanted, and write the others at `version`.
+
+    `old` may hold anything, such as the remains of an interrupted update.
+    """
+    at = table.column("version")
+    same_era = np.flatnonzero(old[:, at + 1] == version | ERA)
+    current = old if len(same_era) == len(old) else old[same_era]
+    born = np.full(len(new), version, np.uint16)
+    kept, vanished = np.zeros(len(current), bool), np.zeros(len(current), bool)
+    cell = np.array([table.column(name) for name in CELL[table.name]])
+    _compare(current, new, cell, at, table.priority, born, kept, vanished)
+    obsolete = np.ones(len(old), bool)
+    obsolete[same_era[kept]] = False
+    assert table.default_action
+    tombstones = table.rows(current[vanished, 0], table.default_action, priority=ORDER)
+    tombstones[:, cell] = current[vanished][:, cell]
+    return CellDifference(born, born == version, obsolete, stamp(table, tombstones, version))
+
+
+@helper
+def _order(a: NDArray, b: NDArray, cell: NDArray) -> int:
+    for column in cell:
+        if a[column] != b[column]:
+            return a[column] - b[column]
+    return 0
+
+
+@helper
+def _cell_end(rows: NDArray, start: int, cell: NDArray) -> int:
+    end = start + 1
+    while end < len(rows) and _order(rows[start], rows[end], cell) == 0:
+        end += 1
+    return end
+
+
+@kernel
+def _compare(
+    old: NDArray,
+    new: NDArray,
+    cell: NDArray,
+    version: int,
+    priority: int,
+    born: NDArray,
+    kept: NDArray,
+    vanished: NDArray,
+) -> None:
+    """A merge of the two sorted lists. `version` and `priority` are columns."""
+    i = j = 0
+    while i < len(old):
+        order = _order(old[i], new[j], cell) if j < len(new) else -1
+        if order > 0:
+            j = _cell_end(new, j, cell)
+            continue
+        old_end = _cell_end(old, i, cell)
+        if order < 0:
+            vanished[i], i = True, old_end
+            continue
+        size, newest = _cell_end(new, j, cell) - j, 1
+        while i + newest < old_end and old[i + newest, version] == old[i, version]:
+            newest += 1
+        same = newest == size
+        for k in range(size if same else 0):
+            for column in range(old.shape[1]):
+                if column == priority:
+                    same &= old[i + k, column] & ORDER == new[j + k, column] & ORDER
+                elif not version <= column <= version + 1:
+                    same &= old[i + k, column] == new[j + k, column]
+        for k in range(size if same else 0):
+            born[j + k], kept[i + k] = old[i, version], True
+        i, j = old_end, j + size

@@ -1,0 +1,109 @@
+"""Raw memory and the C library, for kernels. Structures have their 64-bit Linux layout.
+
+Calling libc by name, unlike through ctypes, leaves a kernel cacheable.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper
+
+_INT, _LONG = types.int32, types.int64
+
+
+def _libc(name: str, result: Any, *arguments: Any) -> Any:
+    return types.ExternalFunction(name, result(*arguments))
+
+
+memcpy = _libc("memcpy", _LONG, _LONG, _LONG, _LONG)
+read = _libc("read", _LONG, _INT, _LONG, _LONG)
+write = _libc("write", _LONG, _INT, _LONG, _LONG)
+send = _libc("send", _LONG, _INT, _LONG, _LONG, _INT)
+lock = _libc("pthread_mutex_lock", _INT, _LONG)
+unlock = _libc("pthread_mutex_unlock", _INT, _LONG)
+_recvmsg = _libc("recvmsg", _LONG, _INT, _LONG, _INT)
+_ppoll = _libc("ppoll", _INT, _LONG, _LONG, _LONG, _LONG)
+_clock_gettime = _libc("clock_gettime", _INT, _INT, _LONG)
+
+MSG_DONTWAIT, MSG_NOSIGNAL, _MSG_TRUNC = 0x40, 0x4000, 0x20
+
+
+def _pointer_to(element: Any) -> Any:
+    @intrinsic
+    def pointer(typing: Any, address: Any) -> Any:
+        kind = types.CPointer(element)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+        return kind(_LONG), generate
+
+    return pointer
+
+
+bytes_at = _pointer_to(types.uint8)
+int32s_at = _pointer_to(types.int32)
+int64s_at = _pointer_to(types.int64)
+
+
+@intrinsic(prefer_literal=True)
+def scratch(typing: Any, count: Any) -> Any:
+    """The address of `count` zeroed int64s on the calling kernel's stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.ArrayType(ir.IntType(64), count.literal_value)
+        room = cgutils.alloca_once(builder, kind)
+        builder.store(ir.Constant(kind, None), room)
+        return builder.ptrtoint(room, ir.IntType(64))
+
+    return _LONG(count), generate
+
+
+@intrinsic
+def call(typing: Any, function: Any, first: Any, second: Any) -> Any:
+    """Call `int64 function(int64, int64)` by its address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        long = ir.IntType(64)
+        target = builder.inttoptr(arguments[0], ir.FunctionType(long, [long, long]).as_pointer())
+        return builder.call(target, arguments[1:])
+
+    return _LONG(_LONG, _LONG, _LONG), generate
+
+
+@helper
+def address_of(array: NDArray) -> int:
+    return types.int64(array.ctypes.data)
+
+
+@helper
+def wall_ns() -> int:
+    """CLOCK_REALTIME, which is the clock of the kernel's packet timestamps."""
+    timespec = scratch(2)
+    _clock_gettime(0, timespec)
+    return int64s_at(timespec)[0] * 1_000_000_000 + int64s_at(timespec)[1]
+
+
+@helper
+def poll(pollfds: int, count: int, timeout_ns: int) -> int:
+    timespec = scratch(2)
+    int64s_at(timespec)[0], int64s_at(timespec)[1] = divmod(max(timeout_ns, 0), 1_000_000_000)
+    return _ppoll(pollfds, count, timespec, 0)
+
+
+@helper
+def receive(fd: int, buffer: int, room: int) -> tuple[int, int]:
+    """A datagram's full length, or -1 if none waits, and when it arrived (SO_TIMESTAMPNS)."""
+    header = scratch(17)
+    words = int64s_at(header)  # msghdr, then iovec, then room for one cmsghdr
+    words[2], words[3], words[4], words[5] = header + 56, 1, header + 72, 64
+    words[7], words[8] = buffer, room
+    length = _recvmsg(fd, header, MSG_DONTWAIT | _MSG_TRUNC)
+    if length >= 0 and words[5] >= 32:
+        return length, words[11] * 1_000_000_000 + words[12]
+    return length, wall_ns()

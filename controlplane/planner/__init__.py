@@ -1,0 +1,1 @@
+"""Planners: from a network and policies to primary and backup entries."""

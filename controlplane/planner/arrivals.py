@@ -1,0 +1,88 @@
+"""The budgets with which packets reach each arc, found by following every route."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.planner.detours import Detours, detour_row
+from qroute.controlplane.planner.entries import LONGEST_US, ROUTE_HOPS, Sheet
+from qroute.controlplane.planner.graph import Graph, Limits, fits
+from qroute.controlplane.planner.primary import FITS, Routes, admits
+from qroute.controlplane.planner.search import OutOfRoomError
+from qroute.controlplane.planner.trees import Tree
+
+NEXT = 3  # after the three metrics
+
+
+class Arrivals(NamedTuple):
+    """Indexed by *fault*: 2a is arc a alone; 2a + 1 is the bundle whose first arc is a."""
+
+    easy: NDArray  # whether the cheapest detour fits some packet
+    hard: NDArray  # the first row of `spent` for the packets that it does not fit, or -1
+    spent: NDArray
+
+
+def new_arrivals(arcs: int, rows: int) -> Arrivals:
+    return Arrivals(
+        np.empty(2 * arcs, bool), np.empty(2 * arcs, np.int64), np.empty((rows, 4), np.int64)
+    )
+
+
+@kernel
+def follow_routes(
+    graph: Graph,
+    limits: Limits,
+    tree: Tree,
+    routes: Routes,
+    detours: Detours,
+    sheet: Sheet,
+    arrivals: Arrivals,
+) -> None:
+    """Fill in `arrivals`, and note on the sheet which arcs carry routes."""
+    for fault in range(len(arrivals.hard)):
+        arrivals.easy[fault], arrivals.hard[fault] = False, -1
+    count = 0
+    for source in range(len(tree.arc)):
+        pinned, end = routes.first_pinned[source], routes.first_pinned[source + 1]
+        u, spent = source, (0, 0, 0)
+        while u != tree.root and (routes.outcome[source] == FITS or pinned < end):
+            if pinned < end:
+                arc, pinned = routes.pinned[pinned], pinned + 1
+            else:
+                row = routes.first_row[u]
+                while not admits(sheet.primary[row], spent):
+                    row += 1
+                arc = routes.row_arc[row]
+            sheet.carrying[arc] = True
+            sheet.filled[ROUTE_HOPS] += 1
+            detour = detours.table[detour_row(graph, tree, arc, False)]
+            count = _note(limits, arrivals, 2 * arc, detour, spent, count)
+            if graph.bundle[arc] >= 0:
+                detour = detours.table[detour_row(graph, tree, arc, True)]
+                count = _note(limits, arrivals, 2 * graph.bundle[arc] + 1, detour, spent, count)
+            step = graph.metric[arc]
+            spent = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
+            u = graph.head[arc]
+        sheet.filled[LONGEST_US] = max(sheet.filled[LONGEST_US], spent[0] + spent[1])
+
+
+@helper
+def _note(
+    limits: Limits,
+    arrivals: Arrivals,
+    fault: int,
+    detour: NDArray,
+    spent: tuple[int, int, int],
+    count: int,
+) -> int:
+    if fits(limits, spent[0] + detour[0], spent[1] + detour[1], spent[2] + detour[2]):
+        arrivals.easy[fault] = True
+        return count
+    if count >= len(arrivals.spent):
+        raise OutOfRoomError
+    row = arrivals.spent[count]
+    row[0], row[1], row[2] = spent
+    row[NEXT], arrivals.hard[fault] = arrivals.hard[fault], count
+    return count + 1

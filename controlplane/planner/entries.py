@@ -1,0 +1,171 @@
+"""The entries of one policy and destination: their columns, and how kernels write them.
+
+The entries of one router (and, for a backup, one fault) are a *cell*. They are adjacent, the first
+that matches wins, and the last one matches every packet.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.planner.graph import Graph
+from qroute.controlplane.planner.search import OutOfRoomError
+from qroute.controlplane.units import METRIC_MAX
+
+STACK_DEPTH = 7
+PORT_BITS = 9
+WHOLE_BUNDLE = 1 << PORT_BITS  # added to a port in a fault: its parallel links are down too
+
+# Primary and backup rows: the router, the most that a packet may have spent, and then...
+ROUTER, MAX_DELAY, MAX_JITTER, MAX_LOSS = range(4)
+PORT = 4  # ...for a primary row the port, which is 0 at the destination;
+FAULT, PORTS_LOW, PORTS_HIGH, SEGMENT, RANK, FLAGS = range(4, 10)  # ...for a backup row these.
+ON_TREE, SQUEEZED = 1, 2
+# Segment rows: ROUTER, and then these.
+SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
+# Admission rows: ROUTER, and then these. Without ports the source is refused.
+PIN_PORTS, PIN_SEGMENT, PIN_SQUEEZED = range(1, 4)
+
+PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS, LONGEST_US = range(6)
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """What all routers hold for one policy and destination."""
+
+    primary: NDArray
+    backup: NDArray
+    segments: NDArray
+    admission: NDArray
+    route_hops: int  # the hops of all its routes: what forwarding by source would install
+    longest_us: int  # the most delay plus jitter of any route
+    carrying: NDArray  # packed bits: the arcs that its routes cross
+
+
+class Sheet(NamedTuple):
+    """Room for a kernel to write `Entries` in."""
+
+    primary: NDArray
+    backup: NDArray
+    segments: NDArray
+    admission: NDArray
+    filled: NDArray
+    carrying: NDArray
+    newest_segment: NDArray
+
+
+def new_sheet(routers: int, arcs: int, rows: int) -> Sheet:
+    return Sheet(
+        primary=np.empty((rows, 5), np.uint32),
+        backup=np.empty((rows, 10), np.uint32),
+        segments=np.empty((rows, 5), np.int64),
+        admission=np.empty((routers, 4), np.int64),
+        filled=np.zeros(LONGEST_US + 1, np.int64),
+        carrying=np.zeros(arcs, bool),
+        newest_segment=np.empty(routers, np.int64),
+    )
+
+
+def wipe(sheet: Sheet) -> None:
+    sheet.filled.fill(0)
+    sheet.carrying.fill(False)
+    sheet.newest_segment.fill(-1)
+
+
+def copy_out(sheet: Sheet) -> Entries:
+    primary, backup, segments, admission, hops, longest_us = sheet.filled.tolist()
+    by_router = np.argsort(sheet.segments[:segments, ROUTER], kind="stable")
+    return Entries(
+        sheet.primary[:primary].copy(),
+        sheet.backup[:backup].copy(),
+        sheet.segments[by_router, :_SEGMENT_SIBLING],
+        sheet.admission[:admission].copy(),
+        hops,
+        longest_us,
+        np.packbits(sheet.carrying),
+    )
+
+
+@helper
+def _add_row(
+    rows: NDArray, count: NDArray, table: int, router: int, room: tuple[int, int, int]
+) -> int:
+    if count[table] >= len(rows):
+        raise OutOfRoomError
+    row = rows[count[table]]
+    count[table] += 1
+    row[ROUTER] = router
+    for k in range(3):
+        row[MAX_DELAY + k] = min(room[k], METRIC_MAX)
+    return count[table] - 1
+
+
+@helper
+def add_primary(sheet: Sheet, router: int, room: tuple[int, int, int], port: int) -> None:
+    sheet.primary[_add_row(sheet.primary, sheet.filled, PRIMARY, router, room), PORT] = port
+
+
+@helper
+def add_backup(
+    sheet: Sheet,
+    router: int,
+    fault: int,
+    room: tuple[int, int, int],
+    stack: tuple[int, int],
+    rank: int,
+    flags: int,
+) -> None:
+    row = sheet.backup[_add_row(sheet.backup, sheet.filled, BACKUP, router, room)]
+    row[FAULT], row[RANK], row[FLAGS] = fault, rank, flags
+    row[PORTS_LOW], row[PORTS_HIGH], row[SEGMENT] = stack[0] & METRIC_MAX, stack[0] >> 32, stack[1]
+
+
+@helper
+def add_admission(sheet: Sheet, router: int, stack: tuple[int, int], squeezed: bool) -> None:
+    row = sheet.admission[sheet.filled[ADMISSION]]
+    sheet.filled[ADMISSION] += 1
+    row[ROUTER], row[PIN_PORTS], row[PIN_SEGMENT] = router, stack[0], stack[1]
+    row[PIN_SQUEEZED] = squeezed
+
+
+@kernel
+def port_stack(graph: Graph, tree_arc: NDArray, path: NDArray, sheet: Sheet) -> tuple[int, int]:
+    """The ports and the segment that steer a packet along `path` until the tree takes over.
+
+    What does not fit in one stack becomes segments, each held by the router where it starts.
+    They are cut from the far end, so detours that end alike share them.
+    """
+    end = len(path)
+    while end > 1 and tree_arc[graph.tail[path[end - 1]]] == path[end - 1]:
+        end -= 1
+    segment = 0
+    while True:
+        start, ports = max(end - STACK_DEPTH, 0), 0
+        for i in range(end - 1, start - 1, -1):
+            ports = ports << PORT_BITS | (graph.port[path[i]] & (WHOLE_BUNDLE - 1))
+        if start == 0:
+            return ports, segment
+        segment = _segment(sheet, graph.tail[path[start]], ports, segment)
+        end = start
+
+
+@helper
+def _segment(sheet: Sheet, router: int, ports: int, following: int) -> int:
+    rows, newest = sheet.segments, sheet.newest_segment[router]
+    i = newest
+    while i >= 0:
+        if rows[i, SEGMENT_PORTS] == ports and rows[i, SEGMENT_NEXT] == following:
+            return rows[i, SEGMENT_ID]
+        i = rows[i, _SEGMENT_SIBLING]
+    i = sheet.filled[SEGMENTS]
+    if i >= len(rows):
+        raise OutOfRoomError
+    sheet.filled[SEGMENTS] += 1
+    sheet.newest_segment[router] = i
+    rows[i, ROUTER], rows[i, SEGMENT_PORTS], rows[i, SEGMENT_NEXT] = router, ports, following
+    rows[i, SEGMENT_ID] = rows[newest, SEGMENT_ID] + 1 if newest >= 0 else 1
+    rows[i, _SEGMENT_SIBLING] = newest
+    return rows[i, SEGMENT_ID]

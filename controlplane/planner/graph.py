@@ -1,0 +1,83 @@
+"""A network and a policy as the kernels see them: named tuples of arrays."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper
+from qroute.controlplane.network import COST, Network
+
+FAR = 2**52  # the metrics of a path that does not exist
+AMPLE = -1e30  # the shortage of an arc that has the bandwidth for the policy
+
+
+class Graph(NamedTuple):
+    first: NDArray  # the arcs out of router u are first[u] .. first[u + 1] - 1
+    tail: NDArray
+    head: NDArray
+    first_in: NDArray  # the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
+    arcs_in: NDArray
+    port: NDArray
+    bundle: NDArray
+    up: NDArray
+    metric: NDArray  # delay, jitter and loss, in the header's units
+    weight: NDArray  # orders paths by cost, then by hops
+
+
+class Limits(NamedTuple):
+    """A policy's bounds and curves, and what the links have left for it."""
+
+    bound: NDArray
+    width: NDArray  # how far past a bound its satisfaction curve reaches 0
+    counted: NDArray  # 1 for a metric that has a bound, else 0
+    shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
+    usable: NDArray  # per arc: up, and with enough bandwidth
+    any_thin: bool
+    threshold: float
+
+
+def build_graph(network: Network, up: NDArray) -> Graph:
+    count = len(network.routers)
+    arcs_in = np.argsort(network.dst, kind="stable").astype(np.int32)
+    return Graph(
+        first=network.first_arc,
+        tail=network.src,
+        head=network.dst,
+        first_in=np.searchsorted(network.dst[arcs_in], np.arange(count + 1)).astype(np.int32),
+        arcs_in=arcs_in,
+        port=network.port,
+        bundle=network.bundle,
+        up=np.ascontiguousarray(up, bool),
+        metric=network.metrics,
+        weight=_weights(network.values[:, COST], count),
+    )
+
+
+def _weights(cost: NDArray, routers: int) -> NDArray:
+    """Whole numbers that floating point adds exactly, so that equal costs really tie.
+
+    Each is the cost, in the finest decimal unit that cannot overflow, times more than any path
+    has hops, plus one. No weight is zero, so every step of a route makes progress.
+    """
+    per_hop = 2 * routers
+    longest = min(cost.sum(), cost.max(initial=0) * 2 * routers)
+    digits = math.floor(math.log10(2**52 / per_hop / longest)) if longest > 1e-290 else 0
+    return np.rint(cost * 10.0**digits) * per_hop + 1
+
+
+@helper
+def fits(limits: Limits, delay: int, jitter: int, loss: int) -> bool:
+    return delay <= limits.bound[0] and jitter <= limits.bound[1] and loss <= limits.bound[2]
+
+
+@helper
+def excess(limits: Limits, delay: int, jitter: int, loss: int, shortage: float) -> float:
+    """1 less the conformance score, but not clipped: at most 0 exactly when the path fits."""
+    return max(
+        (delay - limits.bound[0]) / limits.width[0],
+        (jitter - limits.bound[1]) / limits.width[1],
+        (loss - limits.bound[2]) / limits.width[2],
+        shortage,
+    )

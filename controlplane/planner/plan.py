@@ -1,0 +1,80 @@
+"""What a planner is asked, and what it answers."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import InputError, unknown
+from qroute.controlplane.network import Network
+from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
+from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
+
+PLANNERS = ("exact",)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A network as it stands, and the policies to route on it."""
+
+    network: Network
+    policies: Mapping[str, Policy] = field(default_factory=policy_table)
+    flows: Mapping[str, int] = field(default_factory=dict)  # how many use each policy
+    down: frozenset[int] = frozenset()  # links
+    headroom: float = 0.0
+    planner: str = "exact"
+
+    def __post_init__(self) -> None:
+        if self.planner not in PLANNERS:
+            raise unknown("planner", self.planner, PLANNERS)
+        if not 0 <= self.headroom < 1:
+            raise InputError("the headroom must be at least 0% and below 100%")
+
+    def demand_mbps(self, policy: Policy) -> float:
+        """The paper's III-A3, counting one flow for a policy that has none yet."""
+        return policy.bandwidth_mbps * max(self.flows.get(policy.name, 0), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Entries for every policy and destination. Policies that are alike share theirs."""
+
+    problem: Problem
+    entries: Mapping[str, list[Entries]]  # by policy, then destination
+    bandwidth_share: Mapping[str, NDArray]  # by policy, then arc: what it found of its demand, to 1
+    primary_s: float
+    backup_s: float
+
+    def usable(self, policy: str) -> NDArray:
+        """The arcs that had the bandwidth for a policy."""
+        return self.bandwidth_share[policy] >= 1
+
+    def exceptions(self) -> Iterator[tuple[str, int, int, bool]]:
+        """Policy, source, destination and "has a route" for each pair that no path satisfies."""
+        for policy in self.qos_policies():
+            for destination, entries in enumerate(self.entries[policy]):
+                for source, ports in entries.admission[:, [ROUTER, PIN_PORTS]].tolist():
+                    yield policy, source, destination, ports != 0
+
+    def qos_policies(self) -> list[str]:
+        return [name for name in self.problem.policies if name != BEST_EFFORT.name]
+
+    def summary(self) -> dict[str, int | float]:
+        """Routes count the QoS policies; entries count all that is installed, best effort too."""
+        routers = len(self.problem.network.routers)
+        every = [entries for row in self.entries.values() for entries in row]
+        qos = [entries for name in self.qos_policies() for entries in self.entries[name]]
+        pins = np.concatenate([entries.admission[:, PIN_PORTS] for entries in qos])
+        unroutable = int(np.count_nonzero(pins == 0))
+        return {
+            "routes": len(qos) * (routers - 1) - unroutable,
+            "unroutable": unroutable,
+            "degraded": len(pins) - unroutable,
+            "primary_entries": sum(len(e.primary) for e in every),
+            "backup_entries": sum(len(e.backup) + len(e.segments) for e in every),
+            "admission_entries": sum(len(e.admission) for e in every),
+            "source_destination_entries": sum(e.route_hops for e in every),
+            "primary_s": self.primary_s,
+            "backup_s": self.backup_s,
+        }

@@ -1,0 +1,127 @@
+"""Plans a whole network: shares out bandwidth among policies, and destinations among threads."""
+
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import MachineError
+from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.planner.entries import Entries
+from qroute.controlplane.planner.exact import ExactPlanner
+from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
+from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.search import OutOfRoomError
+from qroute.controlplane.policy import UNBOUNDED, Policy
+from qroute.controlplane.progress import Progress
+
+MAX_ROOM = 2**25
+_SLACK_MBPS = 1e-9  # subtracting decimal demands leaves this much error at most
+
+
+def make_plan(problem: Problem) -> Plan:
+    """Plan every policy and destination.
+
+    Bandwidth follows the paper's III-A3: a policy keeps to links that have its demand left, and
+    that demand is then taken from every link that its routes use. Policies with flows go first.
+    Consecutive policies are planned together for as long as their order cannot matter.
+    """
+    network = problem.network
+    workers = _Workers(problem, build_graph(network, ~network.arcs_of(problem.down)))
+    waiting = sorted(problem.policies.values(), key=lambda p: not problem.flows.get(p.name))
+    left_mbps = network.values[:, BANDWIDTH].copy()
+    entries: dict[str, list[Entries]] = {}
+    shares: dict[str, NDArray] = {}
+    started = time.perf_counter()
+    while waiting:
+        batch: list[Policy] = []
+        at_worst_mbps = left_mbps.copy()
+        for policy in waiting:
+            share = _share(left_mbps, problem.demand_mbps(policy))
+            if not np.array_equal(share, _share(at_worst_mbps, problem.demand_mbps(policy))):
+                break
+            batch.append(policy)
+            shares[policy.name] = share
+            at_worst_mbps -= problem.demand_mbps(policy)
+        waiting = waiting[len(batch) :]
+        entries |= workers.plan(batch, shares)
+        for policy in batch:
+            carrying = np.bitwise_or.reduce([e.carrying for e in entries[policy.name]])
+            left_mbps -= np.unpackbits(carrying, count=len(left_mbps)) * problem.demand_mbps(policy)
+    elapsed_s = time.perf_counter() - started
+    backup_s = elapsed_s * workers.backup_share()
+    return Plan(problem, entries, shares, elapsed_s - backup_s, backup_s)
+
+
+def _share(left_mbps: NDArray, demand_mbps: float) -> NDArray:
+    if demand_mbps == 0:
+        return np.ones(len(left_mbps))
+    return np.clip((left_mbps + _SLACK_MBPS) / demand_mbps, 0, 1)
+
+
+class _Workers:
+    """Threads, each with a planner of its own. The kernels run without the GIL."""
+
+    def __init__(self, problem: Problem, graph: Graph) -> None:
+        self._problem, self._graph = problem, graph
+        self._local = threading.local()
+        self._masks: dict[bytes, NDArray] = {}
+        self._times: list[tuple[float, float]] = []
+
+    def plan(self, policies: list[Policy], shares: dict[str, NDArray]) -> dict[str, list[Entries]]:
+        limits = {policy.name: self._limits(policy, shares[policy.name]) for policy in policies}
+        keys = {name: b"".join(np.asarray(x).tobytes() for x in v) for name, v in limits.items()}
+        distinct = {keys[name]: value for name, value in limits.items()}
+        count = len(self._problem.network.routers)
+        progress = Progress("Planning destinations", count)
+        # On a small network the threads would only queue for the GIL.
+        pool = ThreadPoolExecutor((os.cpu_count() or 1) if count > 60 else 1)
+        try:
+            answers = []
+            for found in pool.map(self._plan_one, range(count), [[*distinct.values()]] * count):
+                answers.append(dict(zip(distinct, found, strict=True)))
+                progress.advance()
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return {name: [answer[key] for answer in answers] for name, key in keys.items()}
+
+    def backup_share(self) -> float:
+        total_s, backup_s = np.sum(self._times, axis=0)
+        return float(backup_s / total_s)
+
+    def _limits(self, policy: Policy, share: NDArray) -> Limits:
+        usable = self._graph.up & (share >= 1)
+        bounds = policy.bounds(self._problem.headroom)
+        return Limits(
+            bound=bounds,
+            width=policy.widths(),
+            counted=(bounds < UNBOUNDED).astype(np.int64),
+            shortage=np.where(share >= 1, AMPLE, policy.shortage(share)),
+            usable=self._masks.setdefault(usable.tobytes(), usable),
+            any_thin=bool((share < 1).any()),
+            threshold=float(policy.threshold),
+        )
+
+    def _plan_one(self, destination: int, policies: list[Limits]) -> list[Entries]:
+        local, graph = self._local, self._graph
+        if not hasattr(local, "planner"):
+            local.room = 16 * (len(graph.first) + len(graph.head))
+            local.planner = ExactPlanner(graph, local.room)
+        while True:
+            started, local.planner.backup_s = time.perf_counter(), 0.0
+            try:
+                found: list[Entries] = local.planner.plan(destination, policies)
+            except OutOfRoomError:
+                if local.room >= MAX_ROOM:
+                    name = self._problem.network.routers[destination]
+                    raise MachineError(
+                        f"the routes to {name!r} need more than {local.room:,} partial paths"
+                    ) from None
+                local.room = min(4 * local.room, MAX_ROOM)
+                local.planner = ExactPlanner(graph, local.room)
+            else:
+                self._times.append((time.perf_counter() - started, local.planner.backup_s))
+                return found

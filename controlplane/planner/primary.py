@@ -1,0 +1,195 @@
+"""Primary entries under which every packet takes the cheapest path that meets its policy.
+
+Each route's rest from each router on it is a candidate there, and a router tries its candidates in
+order of (cost, hops). A packet takes the first that fits what it has left. The next router holds
+the rest of that candidate, so it finds one that fits and is no dearer: the packet ends up on a path
+of the optimal cost, and (cost, hops) falls at every step, so it cannot loop.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.planner.entries import (
+    MAX_DELAY,
+    MAX_JITTER,
+    MAX_LOSS,
+    PRIMARY,
+    Sheet,
+    add_admission,
+    add_primary,
+    port_stack,
+)
+from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits
+from qroute.controlplane.planner.search import OutOfRoomError, Search, cheapest_path, nearest_path
+from qroute.controlplane.planner.trees import Tree
+from qroute.controlplane.units import METRIC_MAX
+
+NO_ROUTE, FITS, PINNED = range(3)
+_ARC, _REST, _SIBLING = range(3, 6)  # after the three metrics
+
+
+class Routes(NamedTuple):
+    """The routes to one destination. Candidate u, for a router u, is its path in the tree."""
+
+    outcome: NDArray  # per source
+    candidate: NDArray
+    weight: NDArray
+    first_row: NDArray  # router u's cell is rows first_row[u] .. first_row[u + 1] - 1
+    row_arc: NDArray
+    first_pinned: NDArray  # likewise, a PINNED source's arcs in `pinned`
+    pinned: NDArray
+
+
+def new_routes(routers: int, rows: int) -> Routes:
+    def empty(*shape: int) -> NDArray:
+        return np.empty(shape, np.int64)
+
+    return Routes(
+        outcome=empty(routers),
+        candidate=empty(rows, 6),
+        weight=np.empty(rows),
+        first_row=empty(routers + 1),
+        row_arc=empty(rows + 1),
+        first_pinned=empty(routers + 1),
+        pinned=empty(rows),
+    )
+
+
+@kernel
+def plan_primary(
+    graph: Graph,
+    limits: Limits,
+    tree: Tree,
+    lower: NDArray,
+    search: Search,
+    routes: Routes,
+    sheet: Sheet,
+) -> None:
+    """Find the route from every source, and write the primary and admission rows."""
+    routers = len(tree.arc)
+    for u in range(routers):
+        row = routes.candidate[u]
+        row[0], row[1], row[2] = tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]
+        row[_ARC], row[_SIBLING] = tree.arc[u], -1
+        routes.weight[u] = tree.weight[u]
+    candidates = routers
+    routes.first_pinned[0] = 0
+    for u in range(routers):
+        routes.outcome[u], routes.first_pinned[u + 1] = FITS, routes.first_pinned[u]
+        if fits(limits, tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]):
+            continue
+        length = -1
+        if tree.arc[u] >= 0 and fits(limits, lower[u, 0], lower[u, 1], lower[u, 2]):
+            length = cheapest_path(graph, limits, tree, lower, u, search)
+        if length > 0:
+            candidates = _add_candidates(graph, search.path[:length], routes, candidates)
+        else:
+            _pin_or_refuse(graph, limits, tree, lower, u, search, routes, sheet)
+    for u in range(routers):
+        routes.first_row[u] = sheet.filled[PRIMARY]
+        if u == tree.root:
+            add_primary(sheet, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
+            add_primary(sheet, u, (FAR, FAR, FAR), 0)
+        elif tree.arc[u] >= 0:
+            _write_cell(graph, limits, u, routes, sheet)
+    routes.first_row[routers] = sheet.filled[PRIMARY]
+
+
+@helper
+def _add_candidates(graph: Graph, path: NDArray, routes: Routes, count: int) -> int:
+    """Give each router on `path` the rest of it, keeping its list in order of weight."""
+    table = routes.candidate
+    rest = int64(graph.head[path[-1]])
+    for i in range(len(path) - 1, -1, -1):
+        arc = path[i]
+        weight = routes.weight[rest] + graph.weight[arc]
+        at = int64(graph.tail[arc])
+        known = table[at, _ARC] == arc and rest == graph.head[arc]
+        while not known and table[at, _SIBLING] >= 0:
+            if routes.weight[table[at, _SIBLING]] > weight:
+                break
+            at = table[at, _SIBLING]
+            known = table[at, _ARC] == arc and table[at, _REST] == rest
+        if not known:
+            if count >= len(table):
+                raise OutOfRoomError
+            for k in range(3):
+                table[count, k] = table[rest, k] + graph.metric[arc, k]
+            table[count, _ARC], table[count, _REST], routes.weight[count] = arc, rest, weight
+            table[count, _SIBLING], table[at, _SIBLING] = table[at, _SIBLING], count
+            at, count = count, count + 1
+        rest = at
+    return count
+
+
+@helper
+def _pin_or_refuse(
+    graph: Graph,
+    limits: Limits,
+    tree: Tree,
+    lower: NDArray,
+    source: int,
+    search: Search,
+    routes: Routes,
+    sheet: Sheet,
+) -> None:
+    """No path meets the policy: spell out the best one if it scores enough, else refuse."""
+    length = -1
+    if limits.threshold < 1:
+        most = 1 - limits.threshold + 1e-12 if limits.threshold > 0 else np.inf
+        length = nearest_path(
+            graph, limits, tree.root, lower, source, (0, 0, 0), -1, False, most, search
+        )
+    if length < 0:
+        routes.outcome[source] = NO_ROUTE
+        add_admission(sheet, source, (0, 0), False)
+        return
+    start, squeezed = routes.first_pinned[source], False
+    if start + length > len(routes.pinned):
+        raise OutOfRoomError
+    for i in range(length):
+        routes.pinned[start + i] = search.path[i]
+        squeezed |= not limits.usable[search.path[i]]
+    routes.outcome[source], routes.first_pinned[source + 1] = PINNED, start + length
+    add_admission(sheet, source, port_stack(graph, tree.arc, search.path[:length], sheet), squeezed)
+
+
+@helper
+def _write_cell(graph: Graph, limits: Limits, router: int, routes: Routes, sheet: Sheet) -> None:
+    """One row for each candidate that can change a packet's fate, then the tree as default."""
+    table, tree_arc = routes.candidate, routes.candidate[router, _ARC]
+    start = needed = sheet.filled[PRIMARY]
+    at = router
+    while at >= 0:
+        bound, rest = limits.bound, table[at]
+        room = (bound[0] - rest[0], bound[1] - rest[1], bound[2] - rest[2])
+        if min(room) >= 0 and not _covered(sheet.primary[start : sheet.filled[PRIMARY]], room):
+            routes.row_arc[sheet.filled[PRIMARY]] = rest[_ARC]
+            add_primary(sheet, router, room, graph.port[rest[_ARC]])
+            if rest[_ARC] != tree_arc:
+                needed = sheet.filled[PRIMARY]
+        at = rest[_SIBLING]
+    sheet.filled[PRIMARY] = needed  # the rows after this only repeat the default
+    routes.row_arc[needed] = tree_arc
+    add_primary(sheet, router, (FAR, FAR, FAR), graph.port[tree_arc])
+
+
+@helper
+def _covered(rows: NDArray, room: tuple[int, int, int]) -> bool:
+    for i in range(len(rows)):
+        if admits(rows[i], room):
+            return True
+    return False
+
+
+@helper
+def admits(row: NDArray, spent: tuple[int, int, int]) -> bool:
+    """Whether a row matches a packet that has spent so much. The header saturates."""
+    return (
+        min(spent[0], METRIC_MAX) <= row[MAX_DELAY]
+        and min(spent[1], METRIC_MAX) <= row[MAX_JITTER]
+        and min(spent[2], METRIC_MAX) <= row[MAX_LOSS]
+    )

@@ -1,0 +1,210 @@
+"""Two exact label-setting searches: the cheapest path that fits, and the one that fits best.
+
+A label is a path from the start. Both searches are A*, guided by per-metric lower bounds to the
+destination, and both drop a label when one already settled at its router is no worse.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.heap import Heap, drop_first, new_heap, push
+from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits
+from qroute.controlplane.planner.trees import Tree
+
+_DELAY, _JITTER, _LOSS, _ROUTER, _PARENT, _ARC, _SIBLING = range(7)
+
+
+class OutOfRoomError(Exception):
+    """A kernel filled one of its arrays. The caller starts again with larger ones."""
+
+
+class Search(NamedTuple):
+    heap: Heap
+    label: NDArray
+    value: NDArray  # per label: its weight, or the worst shortage on its way
+    settled: NDArray  # per router: its newest settled label, if `visit` is current
+    visit: NDArray
+    serial: NDArray
+    path: NDArray  # the arcs of the answer
+    least: NDArray  # after `nearest_path`: no path of that search has smaller metrics
+
+
+def new_search(routers: int, labels: int) -> Search:
+    def zeros(size: int) -> NDArray:
+        return np.zeros(size, np.int64)
+
+    return Search(
+        heap=new_heap(labels + 1),
+        label=np.empty((labels, 7), np.int64),
+        value=np.empty(labels),
+        settled=zeros(routers),
+        visit=zeros(routers),
+        serial=zeros(1),
+        path=zeros(routers),
+        least=zeros(3),
+    )
+
+
+@helper
+def is_dead(graph: Graph, arc: int, failed: int, whole_bundle: bool) -> bool:
+    return arc == failed or (whole_bundle and graph.bundle[arc] == graph.bundle[failed])
+
+
+@helper
+def _dominated(s: Search, router: int, delay: int, jitter: int, loss: int, value: float) -> bool:
+    other = s.settled[router] if s.visit[router] == s.serial[0] else -1
+    while other >= 0:
+        if (
+            s.label[other, _DELAY] <= delay
+            and s.label[other, _JITTER] <= jitter
+            and s.label[other, _LOSS] <= loss
+            and s.value[other] <= value
+        ):
+            return True
+        other = s.label[other, _SIBLING]
+    return False
+
+
+@helper
+def _settle(s: Search, i: int) -> bool:
+    """Settle label `i`, unless a settled one dominates it."""
+    row = s.label[i]
+    router = row[_ROUTER]
+    if _dominated(s, router, row[_DELAY], row[_JITTER], row[_LOSS], s.value[i]):
+        return False
+    row[_SIBLING] = s.settled[router] if s.visit[router] == s.serial[0] else -1
+    s.settled[router], s.visit[router] = i, s.serial[0]
+    return True
+
+
+@helper
+def _store(
+    s: Search, i: int, metrics: tuple[int, int, int], router: int, parent: int, arc: int
+) -> None:
+    if i >= len(s.value):
+        raise OutOfRoomError
+    row = s.label[i]
+    row[_DELAY], row[_JITTER], row[_LOSS] = metrics
+    row[_ROUTER], row[_PARENT], row[_ARC] = router, parent, arc
+
+
+@helper
+def _extend(graph: Graph, limits: Limits, s: Search, i: int, arc: int) -> tuple[int, int, int]:
+    """The metrics of label `i` plus an arc. One without a bound stays 0, to prune more."""
+    return (
+        s.label[i, _DELAY] + graph.metric[arc, 0] * limits.counted[0],
+        s.label[i, _JITTER] + graph.metric[arc, 1] * limits.counted[1],
+        s.label[i, _LOSS] + graph.metric[arc, 2] * limits.counted[2],
+    )
+
+
+@helper
+def _unwind(s: Search, i: int) -> int:
+    """Write label `i`'s arcs to `s.path`, and return how many there are."""
+    length, at = 0, i
+    while at:
+        length, at = length + 1, s.label[at, _PARENT]
+    for position in range(length - 1, -1, -1):
+        s.path[position], i = s.label[i, _ARC], s.label[i, _PARENT]
+    return length
+
+
+@kernel
+def cheapest_path(
+    graph: Graph, limits: Limits, tree: Tree, lower: NDArray, source: int, s: Search
+) -> int:
+    """The cheapest path within the limits, as far as the router where it joins `tree` for good.
+
+    Returns its length in `s.path`, or -1 if there is none.
+    """
+    s.serial[0] += 1
+    _store(s, 0, (0, 0, 0), source, -1, -1)
+    s.value[0] = 0.0
+    size, labels = push(s.heap, 0, 0.0, 0.0, 0), 1
+    while size:
+        i = s.heap.item[0]
+        size = drop_first(s.heap, size)
+        u, spent, rest = s.label[i, _ROUTER], s.label[i], tree.metric[s.label[i, _ROUTER]]
+        if fits(limits, spent[0] + rest[0], spent[1] + rest[1], spent[2] + rest[2]):
+            return _unwind(s, i)
+        if not _settle(s, i):
+            continue
+        for arc in range(graph.first[u], graph.first[u + 1]):
+            v = int64(graph.head[arc])
+            delay, jitter, loss = _extend(graph, limits, s, i, arc)
+            weight = s.value[i] + graph.weight[arc]
+            if (
+                limits.usable[arc]
+                and fits(limits, delay + lower[v, 0], jitter + lower[v, 1], loss + lower[v, 2])
+                and tree.weight[v] < np.inf
+                and not _dominated(s, v, delay, jitter, loss, weight)
+            ):
+                _store(s, labels, (delay, jitter, loss), v, i, arc)
+                s.value[labels] = weight
+                size = push(s.heap, size, weight + tree.weight[v], float(labels), labels)
+                labels += 1
+    return -1
+
+
+@kernel
+def nearest_path(
+    graph: Graph,
+    limits: Limits,
+    root: int,
+    lower: NDArray,
+    source: int,
+    spent: tuple[int, int, int],
+    failed: int,
+    whole_bundle: bool,
+    give_up_at: float,
+    s: Search,
+) -> int:
+    """The path of least `excess` for a packet that has `spent` so much, avoiding a failed arc.
+
+    So it is the path with the most room if any fits, and otherwise that of best conformance.
+    Returns its length in `s.path`, or -1 if none has an excess of at most `give_up_at`.
+    """
+    s.serial[0] += 1
+    _store(s, 0, spent, source, -1, -1)
+    s.value[0] = AMPLE
+    size, labels = push(s.heap, 0, AMPLE, 0.0, 0), 1
+    while size and s.heap.key[0] <= give_up_at:
+        i = s.heap.item[0]
+        u = s.label[i, _ROUTER]
+        if u == root:
+            _bound_the_rest(limits, lower, s, size)
+            return _unwind(s, i)
+        size = drop_first(s.heap, size)
+        if not _settle(s, i):
+            continue
+        for arc in range(graph.first[u], graph.first[u + 1]):
+            v = int64(graph.head[arc])
+            if not graph.up[arc] or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
+                continue
+            delay, jitter, loss = _extend(graph, limits, s, i, arc)
+            shortage = max(s.value[i], limits.shortage[arc])
+            if _dominated(s, v, delay, jitter, loss, shortage):
+                continue
+            _store(s, labels, (delay, jitter, loss), v, i, arc)
+            s.value[labels] = shortage
+            delay += lower[v, 0] * limits.counted[0]
+            jitter += lower[v, 1] * limits.counted[1]
+            loss += lower[v, 2] * limits.counted[2]
+            total = delay / limits.width[0] + jitter / limits.width[1] + loss / limits.width[2]
+            size = push(s.heap, size, excess(limits, delay, jitter, loss, shortage), total, labels)
+            labels += 1
+    return -1
+
+
+@helper
+def _bound_the_rest(limits: Limits, lower: NDArray, s: Search, size: int) -> None:
+    """Every path is dominated by an extension of an open label, so those bound them all."""
+    for k in range(3):
+        s.least[k] = FAR
+    for i in s.heap.item[:size]:
+        for k in range(3):
+            best = s.label[i, k] - s.label[0, k] + lower[s.label[i, _ROUTER], k] * limits.counted[k]
+            s.least[k] = min(s.least[k], best)

@@ -1,0 +1,245 @@
+"""Moves the switches from one plan to the next, so that no packet meets a mixture of the two.
+
+A packet carries the version that its first router gave it. A cell that changes is inserted again
+under a new version, where it hides the old one from new packets only. Then the hosts' ports start
+giving that version; and when the old packets have drained, the hidden cells are deleted. Cells that
+do not change serve both versions, and are not written at all.
+
+The update can stop after any write. The next one reads the tables back and starts from there.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane import tables
+from qroute.controlplane.difference import (
+    CellDifference,
+    cell_difference,
+    plain_difference,
+    sort_cells,
+)
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.planner.plan import Plan
+from qroute.controlplane.runtime.switches import Operation, Switches
+from qroute.controlplane.tables import CELL, ERA, Routing, stamp, table
+from qroute.p4src.program import qroute_program
+from qroute.p4src.schema import SWITCH
+
+# A large plan is many gigabytes as rows, so they are made a chunk at a time, when needed.
+_DESTINATIONS_PER_CHUNK = 64
+_ROWS_PER_WRITE = 200_000
+DRAIN_MARGIN_S = 0.25
+
+
+class _Place(NamedTuple):
+    table: str
+    policy: int = 0
+    block: int = 0
+
+
+class _Chunk(NamedTuple):
+    rows: Callable[[], NDArray]
+    source: object = None  # chunks with equal sources have equal rows
+
+
+class _Change(NamedTuple):
+    place: _Place
+    old: _Chunk
+    new: _Chunk
+    difference: CellDifference
+
+
+class Rollout:
+    """`compute` runs slow work in a way that suits the clock."""
+
+    def __init__(
+        self,
+        switches: Switches,
+        hosts: Sequence[Attachment],
+        compute: Callable[..., Awaitable[Any]],
+    ) -> None:
+        self.version = 0
+        self.writes = 0
+        self._switches, self._hosts, self._compute = switches, hosts, compute
+        self._plain: dict[str, NDArray] = {}
+        self._chunks: dict[_Place, _Chunk] = {}
+        self._counts: dict[str, NDArray] = {}
+        self._fixed: dict[str, NDArray] = {}
+        self._highest = [0, ERA]  # the highest version known in each era
+        self._obsolete: list[_Change] = []
+        self._longest_s = self._drain_s = 0.0
+
+    async def read_back(self) -> None:
+        """Take what the switches hold as the starting point."""
+        self._chunks, self._obsolete, self._counts = {}, [], {}
+        for name, target in qroute_program().schema.tables.items():
+            rows = await self._switches.read(target)
+            if name in CELL:
+                self._chunks |= _split(name, sort_cells(target, rows))
+                self._counts[name] = np.bincount(rows[:, SWITCH])
+                self._see(rows[:, target.column("version")])
+            else:
+                self._plain[name] = rows
+        given = self._plain["port_roles"][:, table("port_roles").column("version")]
+        self._see(given)
+        self.version = int(given.max(initial=0))
+
+    def installed(self, name: str) -> NDArray:
+        if name not in CELL:
+            return self._plain.get(name, table(name).empty())
+        chunks = [chunk.rows() for place, chunk in self._chunks.items() if place.table == name]
+        return np.concatenate([table(name).empty(), *chunks])
+
+    def _see(self, versions: NDArray) -> None:
+        for version in np.unique(versions).tolist():
+            self._highest[version > ERA] = max(self._highest[version > ERA], version)
+
+    async def set_rows(self, name: str, rows: NDArray) -> None:
+        """Bring a table without versions to these rows."""
+        if rows is not self._plain.get(name):
+            for operation, part in plain_difference(
+                table(name), self.installed(name), rows
+            ).items():
+                await self._write(operation, name, [part])
+            self._plain[name] = rows
+
+    async def switch_to(self, plan: Plan) -> None:
+        """Install a plan, and move new packets to it. Call `clean_up` before the next one."""
+        network = plan.problem.network
+        self._fixed = self._fixed or tables.fixed_rows(
+            network, self._hosts, plan.problem.policies.values()
+        )
+        era = self.version > ERA
+        if self._highest[era] == self.version | ERA:
+            era = not era
+        version = self._highest[era] + 1
+        wanted = dict(_chunks_of(plan))
+        changes, peak = await self._compute(self._compare, wanted, version, len(network.routers))
+        for name, rows in self._fixed.items():
+            peak[name] = np.bincount(rows[:, SWITCH], minlength=1)
+        _check_sizes(peak, network.routers)
+
+        for name, rows in self._fixed.items():
+            await self.set_rows(name, rows)
+        writes = self.writes
+        for name in CELL:
+            fresh = (_inserts(c, version) for c in changes if c.place.table == name)
+            await self._write(Operation.INSERT, name, fresh)
+        if self.writes > writes or self._highest[era] > self.version or not self.version:
+            self.version = self._highest[era] = version
+            self._highest[not era] = ERA * (not era)
+        await self.set_rows("port_roles", tables.port_rows(network, self._hosts, self.version))
+
+        for place, _, new, difference in changes:
+            rows_of = partial(_stamped, place.table, new.rows, difference.born)
+            self._chunks[place] = _Chunk(rows_of, new.source)
+        self._obsolete = [change for change in changes if change.difference.obsolete.any()]
+        # A repaired packet may go most of its way, back again, and the long way round.
+        longest_s = max(e.longest_us for row in plan.entries.values() for e in row) / 1e6
+        slowest_link_s = network.metrics[:, :2].sum(axis=1).max(initial=0) / 1e6
+        self._drain_s = 3 * max(longest_s, self._longest_s) + slowest_link_s + DRAIN_MARGIN_S
+        self._longest_s = longest_s
+
+    async def clean_up(self) -> None:
+        """Wait until the packets of older versions are gone, and delete what only they used."""
+        if self._obsolete:
+            await asyncio.sleep(self._drain_s)
+        for name in CELL:
+            changes = [change for change in self._obsolete if change.place.table == name]
+            hidden = (change.old.rows()[change.difference.obsolete] for change in changes)
+            await self._write(Operation.DELETE, name, hidden)
+            await self._write(Operation.DELETE, name, (c.difference.tombstones for c in changes))
+        self._obsolete = []
+
+    def _compare(
+        self, wanted: dict[_Place, _Chunk], version: int, routers: int
+    ) -> tuple[list[_Change], dict[str, NDArray]]:
+        """The changes, and how many rows each router will hold at the height of the update."""
+        changes, peak = [], {name: np.zeros(routers, np.int64) for name in CELL}
+        for name, counts in self._counts.items():
+            peak[name][: len(counts)] = counts[:routers]
+        same_era = (version > ERA) == (self.version > ERA)
+        for place in dict.fromkeys([*wanted, *self._chunks]):
+            nothing = _Chunk(table(place.table).empty)
+            old, new = self._chunks.get(place, nothing), wanted.get(place, nothing)
+            if same_era and old.source is not None and old.source == new.source:
+                continue
+            rows = new.rows()
+            difference = cell_difference(table(place.table), old.rows(), rows, version)
+            changes.append(_Change(place, old, new, difference))
+            for added in (rows[difference.written, SWITCH], difference.tombstones[:, SWITCH]):
+                peak[place.table] += np.bincount(added, minlength=routers)
+        return changes, peak
+
+    async def _write(self, operation: Operation, name: str, parts: Iterable[NDArray]) -> None:
+        for rows in _gathered(parts):
+            self.writes += len(rows)
+            await self._switches.write(operation, table(name), rows)
+            if name in CELL:
+                before = self._counts.get(name, np.zeros(0, np.int64))
+                change = np.bincount(rows[:, SWITCH], minlength=len(before))
+                self._counts[name] = change if operation == Operation.INSERT else -change
+                self._counts[name][: len(before)] += before
+
+
+def _chunks_of(plan: Plan) -> Iterator[tuple[_Place, _Chunk]]:
+    network = plan.problem.network
+    yield _Place("link_metrics"), _Chunk(partial(tables.metric_rows, network), network)
+    for policy in plan.problem.policies.values():
+        routings = [Routing(policy, *item) for item in enumerate(plan.entries[policy.name])]
+        for block, start in enumerate(range(0, len(routings), _DESTINATIONS_PER_CHUNK)):
+            part = routings[start : start + _DESTINATIONS_PER_CHUNK]
+            for name, rows_of in tables.ROUTE_ROWS.items():
+                yield _Place(name, policy.id, block), _Chunk(partial(rows_of, part), part)
+
+
+def _split(name: str, rows: NDArray) -> dict[_Place, _Chunk]:
+    """Sorted rows that were read back, in the chunks that a plan would have."""
+    if name == "link_metrics":
+        return {_Place(name): _Chunk(rows.view)}
+    places = rows[:, [table(name).column("policy"), table(name).column("egress_router")]]
+    places[:, 1] //= _DESTINATIONS_PER_CHUNK
+    found, starts = np.unique(places, axis=0, return_index=True)
+    parts = zip(found.tolist(), np.split(rows, starts[1:]), strict=False)
+    return {_Place(name, *place): _Chunk(part.view) for place, part in parts}
+
+
+def _stamped(name: str, rows: Callable[[], NDArray], born: NDArray) -> NDArray:
+    return stamp(table(name), rows(), born)
+
+
+def _inserts(change: _Change, version: int) -> NDArray:
+    written, tombstones = change.difference.written, change.difference.tombstones
+    if not written.any():
+        return tombstones
+    rows = change.new.rows()
+    rows = stamp(table(change.place.table), rows if written.all() else rows[written], version)
+    return np.concatenate([rows, tombstones]) if len(tombstones) else rows
+
+
+def _gathered(parts: Iterable[NDArray]) -> Iterator[NDArray]:
+    """The same rows, in fewer and larger pieces."""
+    waiting: list[NDArray] = []
+    for part in filter(len, parts):
+        waiting.append(part)
+        if sum(map(len, waiting)) >= _ROWS_PER_WRITE:
+            yield np.concatenate(waiting)
+            waiting = []
+    if waiting:
+        yield np.concatenate(waiting)
+
+
+def _check_sizes(counts: dict[str, NDArray], routers: Sequence[str]) -> None:
+    for name, count in counts.items():
+        if count.max() > table(name).size:
+            raise InputError(
+                f"router {routers[int(count.argmax())]!r} needs {count.max():,} entries in table "
+                f"{name}, whose limit is {table(name).size:,}; raise it in include/sizes.p4 "
+                "and run `qroute build`"
+            )

@@ -1,0 +1,1 @@
+"""P4Runtime: table entries on the wire, and the connection to a switch."""

@@ -1,0 +1,224 @@
+"""The rows of the P4 program's tables, for a plan, for hosts, and for links that are down.
+
+Rows of a versioned table come without a version, sorted by cell, with a priority that only orders
+them within their cell. `stamp` completes them.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qroute.controlplane.addresses import CPU_PORT, GATEWAY_MAC
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.network import Network
+from qroute.controlplane.planner import entries as column
+from qroute.controlplane.planner.entries import Entries
+from qroute.controlplane.policy import Policy
+from qroute.p4src.program import qroute_program
+from qroute.p4src.schema import Table
+
+MAX_PORT = CPU_PORT - 1  # v1model has 9 bits, and 511 drops
+ERA = 0x7FFF  # an entry serves from its own version to the last one of the same era
+ORDER = 0xFFFF  # the bits of a priority that order a cell
+
+# For each versioned table, the columns that identify a cell, in the order that rows are sorted.
+CELL = {
+    "link_metrics": ("switch", "port"),
+    "segments": ("policy", "egress_router", "switch", "segment"),
+    "backup": ("policy", "egress_router", "switch", "fault"),
+    "transit": ("policy", "egress_router", "switch"),
+    "admission": ("policy", "egress_router", "switch"),
+}
+
+
+class Routing(NamedTuple):
+    """The entries of one policy and destination."""
+
+    policy: Policy
+    destination: int
+    entries: Entries
+
+
+def table(name: str) -> Table:
+    return qroute_program().schema.tables[name]
+
+
+def check_ports(network: Network, hosts: Sequence[Attachment]) -> None:
+    ports = network.core_ports + np.bincount(
+        [h.router for h in hosts], minlength=len(network.routers)
+    )
+    if ports.max() > MAX_PORT:
+        raise InputError(
+            f"router {network.routers[ports.argmax()]!r} needs {ports.max():,} ports; "
+            f"the limit of the P4 program is {MAX_PORT}"
+        )
+
+
+def stamp(target: Table, rows: NDArray, version: ArrayLike) -> NDArray:
+    """Make rows serve from `version` on. A newer cell outranks, and so hides, an older one."""
+    born, at = np.asarray(version, np.int64), target.column("version")
+    rows[:, at], rows[:, at + 1] = born, born | ERA
+    rows[:, target.priority] = rows[:, target.priority] & ORDER | (born & ERA) << 16
+    return rows
+
+
+def fixed_rows(
+    network: Network, hosts: Sequence[Attachment], policies: Iterable[Policy]
+) -> dict[str, NDArray]:
+    """The tables that no plan changes."""
+    routers = len(network.routers)
+    home, address, port, mac = (
+        np.array([(h.router, int(h.ip), h.port, h.mac) for h in hosts], np.int64).reshape(-1, 4).T
+    )
+    rules = [np.empty((0, len(table("classifier").columns)), np.int64)]
+
+    def classify(policy: Policy, **match: int) -> None:
+        everywhere = np.arange(routers)
+        rules.append(table("classifier").rows(everywhere, "set_policy", policy=policy.id, **match))
+
+    for policy in policies:
+        if policy.id:
+            classify(policy, priority=3, dscp=policy.id, dscp_mask=63)
+        for number in policy.ports:
+            classify(policy, priority=2, dst_port=number, dst_port_high=number)
+            classify(policy, priority=1, src_port=number, src_port_high=number)
+    return {
+        "hosts": table("hosts").rows(
+            home, "decapsulate", address=address, port=port, host_mac=mac, gateway_mac=GATEWAY_MAC
+        ),
+        "destinations": table("destinations").rows(
+            np.repeat(np.arange(routers), len(hosts)),
+            "encapsulate",
+            address=np.tile(address, routers),
+            address_length=32,
+            egress_router=np.tile(home, routers),
+        ),
+        "classifier": np.concatenate(rules),
+    }
+
+
+def port_rows(network: Network, hosts: Sequence[Attachment], version: int) -> NDArray:
+    """`port_roles`, with hosts' packets getting `version`."""
+    roles, count = table("port_roles"), network.core_ports
+    routers = np.repeat(np.arange(len(count)), count)
+    ports = np.arange(len(routers)) - np.repeat(np.cumsum(count) - count, count) + 1
+    edge = roles.rows(
+        [host.router for host in hosts],
+        "host_port",
+        port=[host.port for host in hosts],
+        version=version,
+        hop_limit=min(16 * len(count), 0xFFFF),  # far above any route with its repairs
+    )
+    return np.concatenate([roles.rows(routers, "core_port", port=ports), edge])
+
+
+def down_rows(network: Network, links: Iterable[int]) -> dict[str, NDArray]:
+    """The tables that tell routers which of their ports are dead."""
+    down = network.arcs_of(links)
+    bundle = network.bundle[down]
+    whole = (bundle >= 0) & ~np.isin(bundle, network.bundle[~down])
+    routers, ports = network.src[down], network.port[down]
+    faults = np.where(whole, network.port[bundle] + column.WHOLE_BUNDLE, ports)
+    return {
+        "link_state": table("link_state").rows(routers, "link_down", port=ports, fault=faults),
+        "exit_state": table("exit_state").rows(routers, "exit_down", port=ports),
+    }
+
+
+def metric_rows(network: Network) -> NDArray:
+    delay, jitter, loss = network.metrics.T
+    return table("link_metrics").rows(
+        network.src,
+        "add_metrics",
+        port=network.port,
+        delay=delay,
+        jitter=jitter,
+        loss=loss,
+        priority=ORDER,
+    )
+
+
+def _start(
+    name: str, action: str, routings: Sequence[Routing], parts: list[NDArray]
+) -> tuple[NDArray, NDArray]:
+    """The planner's rows, joined, and table rows with their router, policy and destination."""
+    source, sizes = np.concatenate(parts), [len(part) for part in parts]
+    rows = table(name).rows(
+        source[:, column.ROUTER],
+        action,
+        policy=np.repeat([routing.policy.id for routing in routings], sizes),
+        egress_router=np.repeat([routing.destination for routing in routings], sizes),
+        priority=ORDER,
+    )
+    return source, rows
+
+
+def _set_ranges(name: str, source: NDArray, rows: NDArray) -> NDArray:
+    """Fill in the budgets, and order each cell. Returns a mask of each cell's last row."""
+    target = table(name)
+    for k, metric in enumerate(("elapsed_delay", "elapsed_jitter", "elapsed_loss")):
+        rows[:, target.column(metric) + 1] = source[:, column.MAX_DELAY + k]
+    first = np.zeros(len(rows), bool)
+    first[:1] = True
+    for key in map(target.column, CELL[name]):
+        first[1:] |= rows[1:, key] != rows[:-1, key]
+    index = np.arange(len(rows))
+    rows[:, target.priority] = ORDER - (index - np.maximum.accumulate(index * first))
+    return np.roll(first, -1)
+
+
+def _transit_rows(routings: Sequence[Routing]) -> NDArray:
+    transit = table("transit")
+    source, rows = _start("transit", "forward", routings, [r.entries.primary for r in routings])
+    arriving = np.flatnonzero(source[:, column.PORT] == 0)
+    # Headroom tightens the plan, but a packet is judged by the policy itself.
+    source[arriving[::2], column.MAX_DELAY : column.PORT] = np.minimum(
+        [routing.policy.bounds() for routing in routings], np.iinfo(np.uint32).max
+    )
+    rows[:, transit.column("on_tree.mask")] = ~_set_ranges("transit", source, rows)
+    rows[:, transit.column("port")] = source[:, column.PORT]
+    rows[arriving, transit.column("on_tree.mask")] = 0
+    rows[arriving[::2], transit.action] = transit.action_index["arrive"]
+    rows[arriving[1::2], transit.action] = transit.action_index["arrive_late"]
+    return rows
+
+
+def _backup_rows(routings: Sequence[Routing]) -> NDArray:
+    at = table("backup").column
+    source, rows = _start("backup", "repair", routings, [r.entries.backup for r in routings])
+    rows[:, at("fault")] = source[:, column.FAULT]
+    high = source[:, column.PORTS_HIGH].astype(np.int64)
+    rows[:, at("ports")] = high << 32 | source[:, column.PORTS_LOW]
+    rows[:, at("segment")], rows[:, at("rank")] = source[:, column.SEGMENT], source[:, column.RANK]
+    rows[:, at("on_tree")] = source[:, column.FLAGS] & column.ON_TREE != 0
+    rows[:, at("squeezed")] = source[:, column.FLAGS] & column.SQUEEZED != 0
+    _set_ranges("backup", source, rows)
+    return rows
+
+
+def _segment_rows(routings: Sequence[Routing]) -> NDArray:
+    at = table("segments").column
+    source, rows = _start("segments", "refill", routings, [r.entries.segments for r in routings])
+    rows[:, [at("segment"), at("ports"), at("next")]] = source[:, column.SEGMENT_ID :]
+    return rows
+
+
+def _admission_rows(routings: Sequence[Routing]) -> NDArray:
+    admission = table("admission")
+    at = admission.column
+    source, rows = _start("admission", "pin", routings, [r.entries.admission for r in routings])
+    rows[:, [at("ports"), at("segment"), at("squeezed")]] = source[:, column.PIN_PORTS :]
+    rows[source[:, column.PIN_PORTS] == 0, admission.action] = admission.action_index["refuse"]
+    return rows
+
+
+# Each takes routings in order of policy id and destination.
+ROUTE_ROWS: Mapping[str, Callable[[Sequence[Routing]], NDArray]] = {
+    "segments": _segment_rows,
+    "backup": _backup_rows,
+    "transit": _transit_rows,
+    "admission": _admission_rows,
+}

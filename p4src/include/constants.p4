@@ -1,0 +1,35 @@
+typedef bit<9>  port_t;
+typedef bit<48> mac_t;
+typedef bit<32> router_t;
+typedef bit<16> policy_t;
+typedef bit<16> version_t;
+typedef bit<32> metric_t;   // microseconds, or -ln(1 - loss) in units of 1e-9
+typedef bit<16> rank_t;
+typedef bit<63> ports_t;    // seven ports, the next one in the lowest bits, ended by a zero
+typedef bit<32> segment_t;
+typedef bit<10> fault_t;    // a dead port; plus 512 if its parallel links are all dead too
+typedef bit<8>  reason_t;
+
+const bit<16> ETHERTYPE_IPV4   = 0x0800;
+const bit<16> ETHERTYPE_QROUTE = 0x88B5;  // IEEE 802 local experimental
+
+const bit<8> PROTOCOL_TCP = 6;
+const bit<8> PROTOCOL_UDP = 17;
+
+const bit<32> ETHERNET_BYTES = 14;
+const bit<32> QROUTE_BYTES   = 28;
+const bit<32> STACK_BYTES    = 12;
+
+const port_t NO_PORT        = 0;
+const rank_t NEVER_REPAIRED = 0xFFFF;
+
+// Indices of the `drops` counter. The control plane reads the names from this file.
+const reason_t DROP_NONE           = 0;
+const reason_t DROP_TRUNCATED      = 1;
+const reason_t DROP_UNKNOWN_PORT   = 2;
+const reason_t DROP_FORGED         = 3;
+const reason_t DROP_WRONG_PROTOCOL = 4;
+const reason_t DROP_UNKNOWN_HOST   = 5;
+const reason_t DROP_NO_ROUTE       = 6;
+const reason_t DROP_HOP_LIMIT      = 7;
+const reason_t DROP_LINK_DOWN      = 8;

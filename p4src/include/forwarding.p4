@@ -1,0 +1,144 @@
+// Chooses the way on: the port stack if there is one, else the transit table; and, if that link
+// is down, the backup table.
+control Forwarding(inout headers_t hdr, inout metadata_t meta) {
+    port_t  transit_port = NO_PORT;
+    fault_t dead = 0;
+
+    @name(".refill") action refill(ports_t ports, segment_t next) {
+        hdr.stack.ports = ports;
+        hdr.stack.segment = next;
+    }
+    @name(".end_stack") action end_stack() {
+        hdr.stack.setInvalid();
+    }
+    @name(".segments") table segments {
+        key = {
+            hdr.qroute.policy:        exact @name("policy");
+            hdr.qroute.egress_router: exact @name("egress_router");
+            hdr.stack.segment:        exact @name("segment");
+            hdr.qroute.version:       range @name("version");
+        }
+        actions = { refill; end_stack; }
+        const default_action = end_stack;
+        size = SEGMENT_SIZE;
+    }
+
+    @name(".forward") action forward(port_t port) {
+        transit_port = port;
+    }
+    @name(".arrive") action arrive() {
+        meta.arrived = 1;
+    }
+    @name(".arrive_late") action arrive_late() {
+        meta.arrived = 1;
+        meta.late = 1;
+    }
+    @name(".no_route") action no_route() {}
+    @name(".transit") table transit {
+        key = {
+            hdr.qroute.policy:         exact @name("policy");
+            hdr.qroute.egress_router:  exact @name("egress_router");
+            hdr.qroute.version:        range @name("version");
+            hdr.qroute.elapsed_delay:  range @name("elapsed_delay");
+            hdr.qroute.elapsed_jitter: range @name("elapsed_jitter");
+            hdr.qroute.elapsed_loss:   range @name("elapsed_loss");
+            // Not a range: BMv2 reads a left-out range of a one-bit field back wrongly.
+            hdr.qroute.on_tree:        ternary @name("on_tree");
+        }
+        actions = { forward; arrive; arrive_late; no_route; }
+        const default_action = no_route;
+        size = TRANSIT_SIZE;
+    }
+
+    // P4 cannot see a port's carrier, so the controller lists the dead ports here.
+    @name(".link_down") action link_down(fault_t fault) {
+        dead = fault;
+    }
+    @name(".link_up") action link_up() {}
+    @name(".link_state") table link_state {
+        key = { meta.port: exact @name("port"); }
+        actions = { link_down; link_up; }
+        const default_action = link_up;
+        size = NUM_PORTS;
+    }
+
+    rank_t own_rank = NEVER_REPAIRED;
+    bit<1> detour_on_tree = 0;
+    bit<1> detour_squeezed = 0;
+    @name(".repair") action repair(ports_t ports, segment_t segment, rank_t rank, bit<1> on_tree,
+                                   bit<1> squeezed) {
+        hdr.stack = { reserved = 0, ports = ports, segment = segment };
+        own_rank = rank;
+        detour_on_tree = on_tree;
+        detour_squeezed = squeezed;
+    }
+    @name(".no_detour") action no_detour() {}
+    @name(".backup") table backup {
+        key = {
+            hdr.qroute.policy:         exact @name("policy");
+            hdr.qroute.egress_router:  exact @name("egress_router");
+            dead:                      exact @name("fault");
+            hdr.qroute.version:        range @name("version");
+            hdr.qroute.elapsed_delay:  range @name("elapsed_delay");
+            hdr.qroute.elapsed_jitter: range @name("elapsed_jitter");
+            hdr.qroute.elapsed_loss:   range @name("elapsed_loss");
+        }
+        actions = { repair; no_detour; }
+        const default_action = no_detour;
+        size = BACKUP_SIZE;
+    }
+    @name(".repairs") counter(NUM_PORTS, CounterType.packets_and_bytes) repairs;
+
+    apply {
+        if (hdr.stack.isValid() && hdr.stack.ports == 0) {
+            segments.apply();
+        }
+        transit.apply();
+        if (meta.arrived == 1) {
+            return;
+        }
+        if (hdr.qroute.hop_limit == 0) {
+            meta.drop_reason = DROP_HOP_LIMIT;
+            return;
+        }
+        hdr.qroute.hop_limit = hdr.qroute.hop_limit - 1;
+
+        meta.port = transit_port;
+        if (hdr.stack.isValid()) {
+            meta.port = (port_t) hdr.stack.ports;
+        }
+        if (meta.port == NO_PORT) {
+            meta.drop_reason = DROP_NO_ROUTE;
+            return;
+        }
+
+        link_state.apply();
+        if (dead != 0) {
+            backup.apply();
+            if (own_rank < hdr.qroute.repair_rank) {
+                repairs.count((bit<32>) meta.port);
+                hdr.qroute.repair_rank = own_rank;
+                hdr.qroute.on_tree = detour_on_tree;
+                hdr.qroute.squeezed = hdr.qroute.squeezed | detour_squeezed;
+                meta.port = (port_t) hdr.stack.ports;
+            } else if (transit_port != NO_PORT && transit_port != meta.port) {
+                // Only the stack led to the dead link. Transit entries alone never loop.
+                hdr.stack.setInvalid();
+                meta.port = transit_port;
+            } else {
+                meta.drop_reason = DROP_LINK_DOWN;
+                return;
+            }
+        }
+
+        hdr.qroute.has_stack = 0;
+        if (hdr.stack.isValid()) {
+            hdr.stack.ports = hdr.stack.ports >> 9;
+            if (hdr.stack.ports == 0 && hdr.stack.segment == 0) {
+                hdr.stack.setInvalid();
+            } else {
+                hdr.qroute.has_stack = 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+"""A P4 testbed for QoS routing. The names below are the public API; docs/api.md describes them."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qroute.api import run, start
+    from qroute.controlplane.errors import InputError, MachineError, QrouteError
+    from qroute.controlplane.network import Link
+    from qroute.controlplane.policy import Policy
+    from qroute.scenarios.runner import RunResult
+    from qroute.testbed.counters import Counters
+    from qroute.testbed.flow import Flow
+    from qroute.testbed.process import Process
+    from qroute.testbed.testbed import Testbed
+    from qroute.traffic.layers import PortStack, QRoute
+    from qroute.traffic.verdict import FlowResult
+
+__version__ = "0.1.0"
+__all__ = [
+    "Counters",
+    "Flow",
+    "FlowResult",
+    "InputError",
+    "Link",
+    "MachineError",
+    "Policy",
+    "PortStack",
+    "Process",
+    "QRoute",
+    "QrouteError",
+    "RunResult",
+    "Testbed",
+    "run",
+    "start",
+]
+
+# Imported on first use: pytest loads this package at every start, and so does `qroute --help`.
+_HOMES = {
+    "api": ("run", "start"),
+    "controlplane.errors": ("InputError", "MachineError", "QrouteError"),
+    "controlplane.network": ("Link",),
+    "controlplane.policy": ("Policy",),
+    "scenarios.runner": ("RunResult",),
+    "testbed.counters": ("Counters",),
+    "testbed.flow": ("Flow",),
+    "testbed.process": ("Process",),
+    "testbed.testbed": ("Testbed",),
+    "traffic.layers": ("PortStack", "QRoute"),
+    "traffic.verdict": ("FlowResult",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"qroute.{module}"), name)
+    raise AttributeError(f"module 'qroute' has no attribute {name!r}")

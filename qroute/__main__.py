@@ -1,0 +1,3 @@
+from qroute.cli.main import main
+
+main()

@@ -1,0 +1,65 @@
+"""The functions of the public API."""
+
+import dataclasses
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from qroute.controlplane.network import Link, Network
+from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
+from qroute.controlplane.readers.topology import Topology
+from qroute.scenarios.loader import bare_scenario, load_scenario
+from qroute.scenarios.results import run_and_save
+from qroute.scenarios.runner import RunResult
+from qroute.scenarios.scenario import Scenario
+from qroute.testbed.testbed import Testbed
+
+Source = str | os.PathLike[str] | Iterable[Link]
+
+
+def start(
+    network: Source,
+    *,
+    backend: str = "auto",
+    policies: Iterable[Policy] = (),
+    planner: str | None = None,
+    headroom: float | None = None,
+    reroute: bool | None = None,
+    seed: int | None = None,
+    captures: str | os.PathLike[str] | None = None,
+) -> Testbed:
+    """Bring a network up, with its routes installed.
+
+    `network` is a topology, a scenario or some links. Of a scenario it takes everything but the
+    flows, events and expectations, and the other arguments override that. `captures` is a folder
+    that gets one pcap file for each link.
+    """
+    scenario = _open(network)
+    if added := list(policies):
+        kept = scenario.problem.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
+        added += [p for p in scenario.problem.policies.values() if p.name in kept]
+        scenario = scenario.with_problem(policies=policy_table(added))
+    scenario = scenario.with_problem(planner=planner, headroom=headroom)
+    if seed is not None:
+        scenario = dataclasses.replace(scenario, seed=seed)
+    settings = scenario.settings
+    if reroute is not None:
+        settings = dataclasses.replace(settings, reroute=reroute)
+    layout = scenario.layout(None if captures is None else Path(captures))
+    return Testbed(scenario.problem, layout, settings, backend)
+
+
+def run(
+    scenario: str | os.PathLike[str],
+    *,
+    backend: str = "auto",
+    out: str | os.PathLike[str] | None = None,
+) -> RunResult:
+    """Run a scenario file, as `qroute run` does."""
+    return run_and_save(_open(scenario), backend, None if out is None else Path(out))[0]
+
+
+def _open(source: Source) -> Scenario:
+    if isinstance(source, str | os.PathLike):
+        return load_scenario(os.fspath(source))
+    return bare_scenario(Topology(Network(source)), "links")

@@ -1,0 +1,45 @@
+"""`qroute up`: the user's side of Mininet's prompt."""
+
+import dataclasses
+import signal
+from functools import partial
+
+from qroute.cli import output
+from qroute.controlplane.errors import InputError, MachineError
+from qroute.scenarios.scenario import Scenario
+from qroute.testbed.backends.choice import choose
+from qroute.testbed.backends.real import RealBackend
+from qroute.testbed.testbed import Testbed
+
+_HELP = """\
+  routers               the name that each router and host has at this prompt
+  h1 ping h2            run a command on a host
+  fail A B, restore A B a link; with one name, a router
+  path A B [POLICY]     the route that a packet would take now
+  exit"""
+
+
+def run_prompt(scenario: Scenario, backend: str) -> None:
+    backend = choose(backend)
+    if backend == "sim":
+        raise MachineError("the prompt needs real hosts, which sim lacks; see `qroute doctor`")
+    layout = dataclasses.replace(scenario.layout(), terminal=True)
+    with Testbed(scenario.problem, layout, scenario.settings, backend) as testbed:
+        real = testbed._backend
+        assert isinstance(real, RealBackend)
+        real.on_command = partial(_carry_out, testbed)
+        print(f"{output.harmless(scenario.name)} is up on {backend} (run {real.folder.name}).")
+        print(_HELP, flush=True)
+        signal.signal(signal.SIGINT, lambda number, frame: real.interrupt())
+        real.world("prompt")
+
+
+def _carry_out(testbed: Testbed, words: list[str]) -> str:
+    match words:
+        case ["fail" | "restore" as verb, *names] if len(names) in (1, 2):
+            noun = "link" if len(names) == 2 else "router"
+            getattr(testbed, f"{verb}_{noun}")(*names)
+            return f"{noun} {' - '.join(names)} is {'down' if verb == 'fail' else 'up'}"
+        case ["path", *names] if len(names) in (2, 3):
+            return " → ".join(testbed.path(*names)) or "no route"
+    raise InputError(f"see `help {words[0]}`; put a name with spaces in quotes")

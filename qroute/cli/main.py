@@ -1,0 +1,57 @@
+"""The `qroute` command."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import qroute
+from qroute.cli import inspecting, machine, output, running
+from qroute.controlplane.errors import QrouteError
+
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    *(running.demo, running.run, running.up, running.shell),
+    *(inspecting.plan, inspecting.trace, inspecting.topo),
+    *(machine.doctor, machine.build),
+):
+    app.command(cls=inspecting.TraceCommand if command is inspecting.trace else None)(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qroute {qroute.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A P4 testbed for QoS routing.
+
+    Exit status: 0 success; 1 an expectation failed, or there is no route; 2 bad input; 3 this
+    machine could not run it, or could not keep time.
+    """
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    output.show_progress()
+    try:
+        app(prog_name="qroute")
+    except QrouteError as error:
+        output.complain(error)
+        sys.exit(error.exit_status)
+    except MemoryError:
+        output.complain("this machine ran out of memory")
+        sys.exit(3)
+    except OSError as error:
+        output.complain(f"{error.filename}: {error.strerror}" if error.filename else error)
+        sys.exit(3)

@@ -1,0 +1,72 @@
+"""What commands print. Results go to standard output, and all else to standard error."""
+
+import json
+import logging
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from qroute.controlplane.progress import log
+
+NetworkArgument = Annotated[
+    str,
+    typer.Argument(metavar="NETWORK", help="A scenario, a topology file or topohub:GROUP/NAME."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
+PlannerOption = Annotated[str | None, typer.Option(help="exact (the default) or paper.")]
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def harmless(text: object) -> str:
+    """A name from a file must not be able to steer the terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
+
+
+def say(text: object = "") -> None:
+    print(harmless(text))
+
+
+def complain(error: object) -> None:
+    print(f"error: {harmless(error)}", file=sys.stderr)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False))
+
+
+def number(value: float | None, digits: int = 2) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
+
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], numeric: range = range(0)
+) -> None:
+    """No cell is wrapped or cut, whatever the terminal's width."""
+    from rich.cells import cell_len
+
+    cells = [[harmless(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        padded = (gaps[i] + cell if i in numeric else cell + gaps[i] for i, cell in enumerate(row))
+        print("  ".join(padded).rstrip())
+
+
+class _Progress(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if sys.stderr.isatty() or not getattr(record, "passing", False):
+            prefix = "note: " * (record.levelno >= logging.WARNING)
+            print(prefix + harmless(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def show_progress() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    log.addHandler(_Progress())
+    log.setLevel(logging.INFO)
+    log.propagate = False

@@ -1,0 +1,75 @@
+"""A YAML file as plain text values, with the line of each.
+
+Every scalar stays text until the schema says what it is, so a router may be called `NO` or `010`.
+"""
+
+from typing import Any
+
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.nodes import MappingNode, SequenceNode
+
+from qroute.controlplane.errors import InputError
+
+MAX_DEPTH = 32
+MAX_ALIASED_VALUES = 100_000
+
+Place = tuple[str | int, ...]
+
+
+class Document:
+    def __init__(self, text: str) -> None:
+        self._lines: dict[Place, int] = {}
+        self._seen: set[int] = set()
+        self._aliased = 0
+        yaml = YAML(typ="safe", pure=True)
+        yaml.max_depth = MAX_DEPTH
+        try:
+            root = yaml.compose(text)
+        except YAMLError as error:
+            mark = getattr(error, "problem_mark", None)
+            cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
+            if "depth" in cause:
+                cause = f"nesting is too deep; the limit is {MAX_DEPTH} levels"
+            raise InputError(cause).at(mark and f"line {mark.line + 1}") from None
+        self.value = None if root is None else self._convert(root, ())
+
+    def locate(self, place: Place) -> str:
+        """Such as `line 7: flows[2].rate`."""
+        known = next(
+            place[:n] for n in range(len(place), -1, -1) if place[:n] in self._lines or not n
+        )
+        field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
+        return f"line {self._lines.get(known, 1)}" + f": {field}" * bool(field)
+
+    def _convert(self, node: Any, place: Place) -> Any:
+        self._lines.setdefault(place, node.start_mark.line + 1)
+        self._aliased += id(node) in self._seen
+        self._seen.add(id(node))
+        if self._aliased > MAX_ALIASED_VALUES or len(place) > MAX_DEPTH:
+            raise InputError(
+                f"line {node.start_mark.line + 1}: aliases expand too far; the limits are "
+                f"{MAX_ALIASED_VALUES:,} values and {MAX_DEPTH} levels"
+            )
+        if isinstance(node, SequenceNode):
+            return [self._convert(item, (*place, i)) for i, item in enumerate(node.value)]
+        if isinstance(node, MappingNode):
+            return self._mapping(node, place)
+        return None if node.value == "" and not node.style else node.value
+
+    def _mapping(self, node: MappingNode, place: Place) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key, value in node.value:
+            line = key.start_mark.line + 1
+            if not isinstance(key.value, str):
+                raise InputError(f"line {line}: a key must be plain text")
+            if key.value in own:
+                raise InputError(f"line {line}: the key {key.value!r} is there twice")
+            self._lines[*place, key.value] = line
+            own[key.value] = self._convert(value, (*place, key.value))
+        bases = own.pop("<<", [])
+        for base in reversed(bases if isinstance(bases, list) else [bases]):
+            if not isinstance(base, dict):
+                raise InputError(f"{self.locate((*place, '<<'))}: only mappings can be merged")
+            merged |= base
+        return merged | own

@@ -1,0 +1,113 @@
+"""A scenario's events, as calls to make on a testbed at set times."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.network import Network, check_attribute
+from qroute.scenarios.schema import EventSection
+from qroute.testbed.failures import select_links
+
+# Each kind of event, and the other keys that go with it.
+_KINDS = {
+    "link_down": (),
+    "link_up": (),
+    "set_link": ("delay", "jitter", "loss", "bandwidth"),
+    "router_down": (),
+    "router_up": (),
+    "link_flap": ("period", "count"),
+    "fail_links": ("over", "repair_after"),
+    "fail_routers": ("over", "repair_after"),
+}
+_METHODS = {
+    "link_down": "fail_link",
+    "link_up": "restore_link",
+    "router_down": "fail_router",
+    "router_up": "restore_router",
+}
+
+
+@dataclass(frozen=True)
+class Event:
+    at_s: float
+    method: str  # of Testbed
+    arguments: tuple[Any, ...] = ()
+    options: Mapping[str, str] = field(default_factory=dict)
+
+    def links(self, network: Network) -> list[int]:
+        """The links that it acts on."""
+        if self.method.endswith("_link"):
+            return select_links(network, *self.arguments)
+        return network.links_at(*self.arguments) if self.method.endswith("_router") else []
+
+
+def expand(section: EventSection, network: Network, random: np.random.Generator) -> list[Event]:
+    kinds = [kind for kind in _KINDS if kind in section.model_fields_set]
+    if len(kinds) != 1:
+        raise InputError(f"an event needs exactly one of {', '.join(_KINDS)}")
+    [kind] = kinds
+    if stray := section.model_fields_set - {"at", kind, *_KINDS[kind]}:
+        raise InputError(f"{min(stray)} does not go with {kind}")
+    events = list(_events(section, kind, getattr(section, kind), network, random))
+    for event in events[:1]:
+        event.links(network)  # refuses what is not there
+    return events
+
+
+def _events(
+    section: EventSection, kind: str, subject: Any, network: Network, random: np.random.Generator
+) -> Iterator[Event]:
+    if kind.startswith("fail_"):
+        yield from _campaign(section, kind == "fail_links", subject, network, random)
+    elif kind.startswith("router_"):
+        yield Event(section.at, _METHODS[kind], (subject,))
+    elif kind == "link_flap":
+        if not section.period or not section.count:
+            raise InputError("link_flap needs a period and a count")
+        for half in range(2 * section.count):
+            method = "restore_link" if half % 2 else "fail_link"
+            yield Event(section.at + half * section.period / 2, method, _link(subject))
+    elif kind == "set_link":
+        yield Event(section.at, kind, _link(subject), _changes(section))
+    else:
+        yield Event(section.at, _METHODS[kind], _link(subject))
+
+
+def _link(words: list[str]) -> tuple[str, str, int | None]:
+    if len(words) == 3 and not words[2].isdecimal():
+        raise InputError("a link is [A, B], or [A, B, N] for the N-th of parallel links")
+    return words[0], words[1], int(words[2][:9]) if len(words) == 3 else None
+
+
+def _changes(section: EventSection) -> dict[str, str]:
+    changes = {}
+    for attribute, value in section.attributes().items():
+        check_attribute(attribute, value)
+        name, _, unit = attribute.partition("_")
+        changes[name] = f"{value!r}{'%' if unit == 'pct' else unit}"
+    if not changes:
+        raise InputError("set_link needs a delay, a jitter, a loss or a bandwidth")
+    return changes
+
+
+def _campaign(
+    section: EventSection, of_links: bool, count: int, network: Network, random: np.random.Generator
+) -> Iterator[Event]:
+    """Distinct links or routers, failing at random times within `over`."""
+    noun, total = ("link", network.link_count) if of_links else ("router", len(network.routers))
+    if count > total:
+        raise InputError(f"cannot fail {count} {noun}s: the network has {total}")
+    for victim in random.permutation(total)[:count].tolist():
+        arguments: tuple[Any, ...]
+        if of_links:
+            ends = network.ends(network.link_arc[victim])
+            arguments = (*ends, network.links_between(*ends).index(victim) + 1)
+        else:
+            arguments = (network.routers[victim],)
+        at_s = section.at + random.random() * (section.over or 0)
+        yield Event(at_s, f"fail_{noun}", arguments)
+        if section.repair_after is not None:
+            yield Event(at_s + section.repair_after, f"restore_{noun}", arguments)

@@ -1,0 +1,228 @@
+"""Opens a scenario file, or a bare topology as a scenario without traffic."""
+
+import contextlib
+import dataclasses
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from qroute.controlplane.controller import Settings
+from qroute.controlplane.errors import InputError, unknown
+from qroute.controlplane.hosts import Attachment, Host, HostIndex, attach
+from qroute.controlplane.network import Network, check_attribute
+from qroute.controlplane.planner.plan import Problem
+from qroute.controlplane.policy import BUILT_IN, Policy, find_policy, policy_table
+from qroute.controlplane.progress import log
+from qroute.controlplane.readers.sources import read_topology
+from qroute.controlplane.readers.text import read_text
+from qroute.controlplane.readers.topology import Builder, Topology
+from qroute.scenarios import schema
+from qroute.scenarios.document import Document, Place
+from qroute.scenarios.events import Event, expand
+from qroute.scenarios.scenario import Scenario
+from qroute.testbed.backends.base import Latencies
+from qroute.testbed.flow import FlowSpec
+from qroute.traffic.flows import MAX_FLOWS
+from qroute.traffic.generators import profile_for
+from qroute.traffic.verdict import Expectation
+
+T = TypeVar("T")
+_TOPOLOGY_KEY = re.compile(
+    r"""(^|^\s*\{|,)\s*["']?topology["']?\s*:(?!\s*\{\s*"(hosts|switches|default|assignment))""",
+    re.M,
+)
+
+
+def load_scenario(source: str | Path) -> Scenario:
+    path = Path(source)
+    if path.suffix.lower() in (".yaml", ".yml") or path.is_file():
+        try:
+            text = read_text(path)
+            if path.suffix.lower() in (".yaml", ".yml") or _TOPOLOGY_KEY.search(text):
+                return _Resolver(Document(text), path).scenario()
+        except InputError as error:
+            raise error.at(path) from None
+    return bare_scenario(read_topology(str(source)), path.stem)
+
+
+def bare_scenario(topology: Topology, name: str) -> Scenario:
+    _tell(topology, name)
+    return Scenario(name, Problem(topology.network), attach(topology.network, topology.hosts))
+
+
+def _tell(topology: Topology, name: str) -> None:
+    for note in topology.notes:
+        log.warning("%s: %s", name, note)
+
+
+class _Resolver:
+    def __init__(self, document: Document, path: Path) -> None:
+        self._document, self._path = document, path
+        if not isinstance(document.value, dict):
+            raise InputError("line 1: a scenario is a mapping with at least the key topology")
+        with self._at("version"):
+            version = document.value.get("version") or schema.VERSION
+            if str(version) != str(schema.VERSION):
+                raise InputError(f"this qroute reads version {schema.VERSION}, not {version}")
+        self._file = self._validate(schema.ScenarioFile, document.value)
+
+    @contextlib.contextmanager
+    def _at(self, *place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise error.at(self._document.locate(place)) from None
+
+    def _validate(self, kind: type[T], value: Any, place: Place = ()) -> T:
+        try:
+            return TypeAdapter(kind).validate_python(value)
+        except ValidationError as failure:
+            first = failure.errors()[0]
+            cause = first.get("ctx", {}).get("error")
+            place = (*place, *first["loc"], *getattr(cause, "place", ()))
+            message = str(cause or re.sub(r" or instance of \w+", "", first["msg"]).lower())
+            message = "it is required" if first["type"] == "missing" else message
+            raise InputError(message).at(self._document.locate(place)) from None
+
+    def scenario(self) -> Scenario:
+        file, topology = self._file, self._topology()
+        _tell(topology, self._path.name)
+        network, policies = topology.network, self._policies()
+        hosts = self._hosts(topology)
+        flows = self._flows(HostIndex(network, hosts), policies)
+        problem = Problem(network, policies, Counter(flow.policy.name for flow in flows))
+        for key in ("planner", "headroom"):
+            with self._at(key):
+                problem = dataclasses.replace(problem, **{key: getattr(file, key)})
+        return Scenario(
+            name=self._path.stem,
+            problem=problem,
+            hosts=hosts,
+            flows=flows,
+            events=self._events(network),
+            expectations=self._expectations([flow.name for flow in flows], network),
+            settings=Settings(file.controller.reroute, file.controller.interval),
+            latencies=Latencies(file.sim.detection, file.sim.control, file.sim.planning),
+            duration_s=file.duration,
+            seed=file.seed,
+            capture=file.capture,
+        )
+
+    def _topology(self) -> Topology:
+        given, defaults = self._file.topology, self._file.link_defaults.attributes()
+        with self._at("link_defaults"):
+            for item in defaults.items():
+                check_attribute(*item)
+        if isinstance(given, str):
+            with self._at("topology"):
+                return read_topology(given, self._path.parent, defaults)
+        place: Place = ("topology",)
+        if isinstance(given, dict) and set(given) == {"links"}:
+            given, place = given["links"], ("topology", "links")
+        builder = Builder(defaults)
+        for i, link in enumerate(self._validate(list[schema.LinkSection], given, place)):
+            with self._at(*place, i):
+                builder.link(link.src, link.dst, one_way=link.one_way, **link.attributes())
+        with self._at(*place):
+            return builder.finish()
+
+    def _policies(self) -> dict[str, Policy]:
+        """A policy with a built-in one's name changes only the values that it gives."""
+        built_in, added = {policy.name: policy for policy in BUILT_IN}, []
+        for name, section in self._file.policies.items():
+            given: dict[str, Any] = section.attributes()
+            given |= {"ports": tuple(section.ports), "zero_at": section.zero_at.attributes()}
+            given |= section.model_dump(include={"dscp", "threshold"}, exclude_none=True)
+            with self._at("policies", name):
+                added.append(dataclasses.replace(built_in.get(name, Policy(name)), **given))
+        with self._at("policies"):
+            return policy_table(added)
+
+    def _hosts(self, topology: Topology) -> list[Attachment]:
+        """A list of routers, or a mapping from a host's name to its router or to a section."""
+        given, hosts = self._file.hosts, topology.hosts
+        if isinstance(given, list):
+            given = {name: name for name in self._validate(list[str], given, ("hosts",))}
+        if isinstance(given, dict):
+            given = {n: {"router": v} if isinstance(v, str) else v for n, v in given.items()}
+        if given is not None:
+            hosts = []
+            for name, host in self._validate(
+                dict[str, schema.HostSection], given, ("hosts",)
+            ).items():
+                with self._at("hosts", name):
+                    topology.network.index(host.router)
+                hosts.append(Host(name, host.router, host.ip))
+        with self._at("hosts"):
+            return attach(topology.network, hosts)
+
+    def _flows(self, hosts: HostIndex, policies: dict[str, Policy]) -> list[FlowSpec]:
+        flows: dict[str, FlowSpec] = {}
+        for i, flow in enumerate(self._file.flows):
+            with self._at("flows", i, "from"):
+                src = hosts[flow.src]
+            with self._at("flows", i, "to"):
+                dst = hosts[flow.dst]
+            with self._at("flows", i, "policy"):
+                policy = find_policy(policies, flow.policy)
+            with self._at("flows", i):
+                name, left_s = (
+                    flow.name or f"{policy.name}-{i + 1}",
+                    self._file.duration - flow.start,
+                )
+                duration_s = left_s if flow.duration is None else min(flow.duration, left_s)
+                if i >= MAX_FLOWS:
+                    raise InputError(f"too many flows; the limit is {MAX_FLOWS:,}")
+                if name in flows:
+                    raise InputError(f"another flow is called {name!r} too")
+                if duration_s <= 0:
+                    raise InputError("the flow has no time to send before the scenario ends")
+                profile = profile_for(
+                    policy,
+                    pattern=flow.pattern,
+                    rate_mbps=flow.rate,
+                    size=flow.size,
+                    on_s=flow.on,
+                    off_s=flow.off,
+                )
+                profile.packets(duration_s)
+            flows[name] = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start)
+        return list(flows.values())
+
+    def _events(self, network: Network) -> list[Event]:
+        events = []
+        for i, section in enumerate(self._file.events):
+            with self._at("events", i):
+                events += expand(section, network, np.random.default_rng([self._file.seed, i, 1]))
+                if section.at > self._file.duration:
+                    raise InputError(f"it is after the end, at {self._file.duration:g}s")
+        return sorted((e for e in events if e.at_s <= self._file.duration), key=lambda e: e.at_s)
+
+    def _expectations(self, flows: list[str], network: Network) -> list[tuple[str, Expectation]]:
+        found = []
+        for i, section in enumerate(self._file.expect):
+            with self._at("expect", i):
+                if section.flow not in flows:
+                    raise unknown("flow", section.flow, flows)
+                if section.model_fields_set == {"flow"}:
+                    raise InputError("it expects nothing; add, for example, compliant: true")
+                for router in section.path or ():
+                    network.index(router)
+            expectation = Expectation(
+                compliant=section.compliant,
+                min_delay_ms=section.min_delay,
+                max_delay_ms=section.max_delay,
+                max_jitter_ms=section.max_jitter,
+                max_loss_pct=section.max_loss,
+                max_outage_ms=section.max_outage,
+                min_throughput_mbps=section.min_throughput,
+                min_score=section.min_score,
+                path=None if section.path is None else tuple(section.path),
+            )
+            found.append((section.flow, expectation))
+        return found

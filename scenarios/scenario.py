@@ -1,0 +1,42 @@
+"""A scenario with every name resolved, ready to run."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qroute.controlplane.controller import Settings
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.planner.plan import Problem
+from qroute.scenarios.events import Event
+from qroute.testbed.backends.base import Latencies, Layout
+from qroute.testbed.flow import FlowSpec
+from qroute.traffic.verdict import Expectation
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    problem: Problem
+    hosts: Sequence[Attachment]
+    flows: Sequence[FlowSpec] = ()
+    events: Sequence[Event] = ()
+    expectations: Sequence[tuple[str, Expectation]] = ()
+    settings: Settings = field(default_factory=Settings)
+    latencies: Latencies = field(default_factory=Latencies)
+    duration_s: float = 10.0
+    seed: int = 1
+    capture: bool = False
+
+    def with_problem(self, **changes: object) -> "Scenario":
+        """With other values for the fields of `Problem` that are not None."""
+        given = {name: value for name, value in changes.items() if value is not None}
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **given))  # type: ignore[arg-type]
+
+    def layout(self, captures: Path | None = None) -> Layout:
+        if captures:
+            captures = captures.absolute()
+            captures.mkdir(parents=True, exist_ok=True)
+        return Layout(
+            self.problem.network, self.hosts, self.seed, captures, latencies=self.latencies
+        )

@@ -1,0 +1,178 @@
+"""The scenario file, version 1. docs/scenarios.md describes it."""
+
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from qroute.controlplane import units
+from qroute.controlplane.errors import unknown
+
+VERSION = 1
+
+Seconds = Annotated[float, BeforeValidator(partial(units.parse, unit="s")), Field(le=1e6)]
+Millis = Annotated[float, BeforeValidator(partial(units.parse, unit="ms"))]
+Percent = Annotated[float, BeforeValidator(partial(units.parse, unit="%"))]
+Mbps = Annotated[float, BeforeValidator(partial(units.parse, unit="Mbps"))]
+Bytes = Annotated[int, BeforeValidator(partial(units.parse, unit="B", bare=True))]
+Name = Annotated[str, Field(min_length=1)]
+LinkName = Annotated[list[Name], Field(min_length=2, max_length=3)]
+
+
+def _share(text: object) -> float:
+    """`60%`, or 0.6."""
+    value = units.parse(text, "%", bare=True)
+    return value / 100 if str(text).endswith("%") else value
+
+
+Share = Annotated[float, BeforeValidator(_share), Field(le=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in given:
+            if key not in keys:
+                raise UnknownKeyError(key, keys)
+        return {key: value for key, value in given.items() if value is not None}
+
+
+class UnknownKeyError(ValueError):
+    def __init__(self, key: str, known: list[str]) -> None:
+        super().__init__(str(unknown("key", key, known)))
+        self.place = (key,)
+
+
+class Metrics(Section):
+    delay: Millis | None = None
+    jitter: Millis | None = None
+    loss: Percent | None = None
+    bandwidth: Mbps | None = None
+
+    def attributes(self) -> dict[str, float]:
+        """The values given, under the names that links and policies have for them."""
+        names = ("delay_ms", "jitter_ms", "loss_pct", "bandwidth_mbps")
+        values = (self.delay, self.jitter, self.loss, self.bandwidth)
+        return {name: v for name, v in zip(names, values, strict=True) if v is not None}
+
+
+class LinkDefaults(Metrics):
+    cost: float | None = None
+
+    def attributes(self) -> dict[str, float]:
+        return super().attributes() | ({} if self.cost is None else {"cost": self.cost})
+
+
+class LinkSection(LinkDefaults):
+    src: Name
+    dst: Name
+    one_way: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _other_spellings(cls, given: Any) -> Any:
+        """`[a, b]`, `from` and `to`, and the link table's own column names."""
+        if isinstance(given, list) and len(given) == 2:
+            return {"src": given[0], "dst": given[1]}
+        if not isinstance(given, dict):
+            return given
+        spelled = {}
+        for key, value in given.items():
+            name, _, suffix = key.rpartition("_")
+            if name in Metrics.model_fields and suffix in ("ms", "pct", "mbps"):
+                key, value = name, value and f"{value}{'%' if suffix == 'pct' else suffix}"
+            key = {"from": "src", "to": "dst"}.get(key, key)
+            if key in spelled:
+                raise ValueError(f"{key} is given twice")
+            spelled[key] = value
+        return spelled
+
+
+class PolicySection(Metrics):
+    dscp: Annotated[int, Field(ge=1, le=63)] | None = None
+    ports: list[int] = []
+    threshold: Share | None = None
+    zero_at: Metrics = Metrics()
+
+
+class HostSection(Section):
+    router: Name
+    ip: str | None = None
+
+
+class FlowSection(Section):
+    name: Name | None = None
+    src: Name = Field(alias="from")
+    dst: Name = Field(alias="to")
+    policy: Name = "best_effort"
+    rate: Mbps | None = None
+    size: Bytes | None = None
+    pattern: str | None = None
+    on: Seconds | None = None
+    off: Seconds | None = None
+    start: Seconds = 0
+    duration: Seconds | None = None
+
+
+class EventSection(Metrics):
+    at: Seconds
+    link_down: LinkName | None = None
+    link_up: LinkName | None = None
+    set_link: LinkName | None = None
+    router_down: Name | None = None
+    router_up: Name | None = None
+    link_flap: LinkName | None = None
+    period: Seconds | None = None
+    count: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    fail_links: Annotated[int, Field(ge=0)] | None = None
+    fail_routers: Annotated[int, Field(ge=0)] | None = None
+    over: Seconds | None = None
+    repair_after: Seconds | None = None
+
+
+class ControllerSection(Section):
+    reroute: bool = True
+    interval: Annotated[Seconds, Field(gt=0)] = 30
+
+
+class SimSection(Section):
+    detection: Seconds = 0.005
+    control: Seconds = 0.002
+    planning: Seconds = 0.010
+
+
+class ExpectSection(Section):
+    flow: Name
+    compliant: bool | None = None
+    min_delay: Millis | None = None
+    max_delay: Millis | None = None
+    max_jitter: Millis | None = None
+    max_loss: Percent | None = None
+    max_outage: Millis | None = None
+    min_throughput: Mbps | None = None
+    min_score: Share | None = None
+    path: list[Name] | None = None
+
+
+class ScenarioFile(Section):
+    version: int = VERSION
+    topology: Any
+    link_defaults: LinkDefaults = LinkDefaults()
+    hosts: Any = None
+    policies: dict[Name, PolicySection] = {}
+    planner: str = "exact"
+    headroom: Share = 0
+    flows: list[FlowSection] = []
+    events: list[EventSection] = []
+    controller: ControllerSection = ControllerSection()
+    sim: SimSection = SimSection()
+    duration: Annotated[Seconds, Field(gt=0)] = 10
+    seed: Annotated[int, Field(ge=0)] = 1
+    capture: bool = False
+    expect: list[ExpectSection] = []

@@ -1,0 +1,1 @@
+"""A running network: backends, Mininet, the engine and failure injection."""

@@ -1,0 +1,187 @@
+"""The `sim` backend: the engine, modelled hosts and the controller on one virtual clock."""
+
+import asyncio
+import os
+import selectors
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import MachineError, SwitchError
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.jit import int64, kernel
+from qroute.controlplane.native import memcpy
+from qroute.controlplane.runtime.switches import Operation, Switches
+from qroute.p4src.program import qroute_program
+from qroute.p4src.schema import SWITCH, Table
+from qroute.testbed import wiring
+from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.engine import fabric as channels
+from qroute.testbed.engine.fabric import (
+    SLOTS,
+    STARVED,
+    Fabric,
+    allocate,
+    frame_at,
+    next_due_ns,
+    release,
+    step,
+    transmit,
+)
+from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.store import Status
+from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.traffic.flows import PAYLOAD_AT, FlowTable, next_send_ns, note_arrival, take_next
+
+T = TypeVar("T")
+_EVENTS_PER_CALL = 200_000  # a kernel ignores Ctrl-C
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """An event loop that, instead of sleeping, has `advance` run the network up to a time."""
+
+    def __init__(self, advance: Callable[[int], int]) -> None:
+        self.now_ns = 0
+        loop = self
+
+        class Selector(selectors.SelectSelector):
+            def select(self, timeout: float | None = None) -> list:
+                assert timeout is not None, "every task waits, and no timer is set"
+                if timeout > 0:
+                    loop.now_ns = advance(loop.now_ns + max(round(timeout * 1e9), 1))
+                return []
+
+        super().__init__(Selector())
+
+    def time(self) -> float:
+        return self.now_ns / 1e9
+
+
+class SimBackend(Backend):
+    name = "sim"
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        network, hosts = layout.network, layout.hosts
+        self.pipeline = Pipeline(qroute_program(), len(network.routers))
+        self.fabric = wiring.route_through_pipeline(
+            network, hosts, range(len(hosts)), self.pipeline, layout.seed
+        )
+        self.loop = VirtualLoop(self._advance)
+        self.loaded = False
+        self._captures: list[int] = []
+
+    def start(self) -> None:
+        if self.layout.captures:
+            self._captures = wiring.capture_links(
+                self.fabric, self.layout.network, self.layout.captures
+            )
+
+    def close(self) -> None:
+        self.loop.close()
+        while self._captures:
+            os.close(self._captures.pop())
+
+    def switches(self) -> Switches:
+        return SimSwitches(self)
+
+    def call(self, work: Coroutine[Any, Any, T]) -> T:
+        outer = asyncio._get_running_loop()  # a notebook has one, and loops do not nest
+        asyncio._set_running_loop(None)
+        try:
+            return self.loop.run_until_complete(work)
+        finally:
+            asyncio._set_running_loop(outer)
+
+    async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
+        await asyncio.sleep(self.layout.latencies.planning_s)
+        return function(*arguments)
+
+    def now_ns(self) -> int:
+        return self.loop.now_ns
+
+    def sleep_until(self, time_ns: int) -> None:
+        if time_ns > self.now_ns():
+            self.call(asyncio.sleep((time_ns - self.now_ns()) / 1e9))
+        self.check()
+
+    def _advance(self, until_ns: int) -> int:
+        while not _simulate(self.fabric, self.traffic.table, until_ns):
+            pass
+        if self.fabric.state[STARVED]:
+            self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
+        return until_ns
+
+    def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
+        channels.cut(self.fabric, np.flatnonzero(self.layout.network.arcs_of(links)), not passing)
+
+        def report() -> None:
+            for link in links:
+                self.on_carrier(link, carrier)
+
+        self.loop.call_later(self.layout.latencies.detection_s, report)
+
+    def _shape(self, arcs: NDArray, values: NDArray) -> None:
+        channels.shape(self.fabric, arcs, values)
+
+    def flow_ends(self, src: Attachment, dst: Attachment) -> tuple[int, int]:
+        return wiring.uplink(self.layout.network, src), dst.number
+
+
+class SimSwitches:
+    """`Switches` that load rows straight into the engine, after the control latency."""
+
+    def __init__(self, backend: SimBackend) -> None:
+        self._backend, self._pipeline = backend, backend.pipeline
+
+    async def _travel(self) -> None:
+        await asyncio.sleep(self._backend.layout.latencies.control_s)
+
+    async def connect(self) -> bool:
+        had, self._backend.loaded = self._backend.loaded, True
+        return had
+
+    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
+        await self._travel()
+        status = self._pipeline.tables[table.name].write(operation, rows)
+        await self._travel()
+        if status.any():
+            router = self._backend.layout.network.routers[rows[status.argmax(), SWITCH]]
+            raise SwitchError(f"router {router!r}: table {table.name}: {Status(status.max()).name}")
+
+    async def read(self, table: Table) -> NDArray:
+        await self._travel()
+        return self._pipeline.tables[table.name].read()
+
+    async def read_counter(self, name: str) -> NDArray:
+        return self._pipeline.counter(name).copy()
+
+    async def close(self) -> None:
+        pass
+
+
+@kernel
+def _simulate(fabric: Fabric, table: FlowTable, until_ns: int) -> bool:
+    """Run what happens before `until_ns`. Returns False if there is more of that to do."""
+    send_ns = next_send_ns(table)
+    for _ in range(_EVENTS_PER_CALL):
+        due_ns = next_due_ns(fabric)
+        if min(send_ns, due_ns) >= until_ns:
+            return True
+        if send_ns < due_ns:
+            flow = table.flows[take_next(table, int64(send_ns))]
+            slot = allocate(fabric)
+            if slot >= 0:
+                memcpy(frame_at(fabric, slot), flow["frame_at"], flow["length"])
+                fabric.packets[slot, LENGTH] = flow["length"]
+                transmit(fabric, flow["outlet"], slot, int64(send_ns))
+            send_ns = next_send_ns(table)
+            continue
+        slot = step(fabric)
+        if slot >= 0:
+            packet = fabric.packets[slot]
+            note_arrival(table, packet[PORT], frame_at(fabric, slot) + PAYLOAD_AT, packet[NOW_NS])
+            release(fabric, slot)
+    return False

@@ -1,0 +1,1 @@
+"""The engine: a compiled P4 pipeline, links and a clock. It knows P4, not QROUTE."""

@@ -1,0 +1,201 @@
+"""Frames in flight: one-way channels with delay, jitter, loss, a rate and a queue, in time order.
+
+A channel ends at a switch, whose pipeline then picks the next channel, or at a *sink*, for the
+driver to deal with: a socket on the real clock, a modelled host on the virtual one.
+"""
+
+import math
+import os
+import struct
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.heap import Heap, drop_first, new_heap, push
+from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.native import address_of, call, int32s_at, write
+from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
+from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
+from qroute.testbed.engine.translate import (
+    BUFFER,
+    LENGTH,
+    NOW_NS,
+    PACKET_SIZE,
+    PORT,
+    START,
+    SWITCH,
+)
+
+SLOT_BYTES = 2048
+MAX_FRAME = SLOT_BYTES - HEADROOM
+SLOTS = 1 << 18
+QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
+SINK = -1
+
+CHANNEL = np.dtype(
+    [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
+    + [(name, np.float64) for name in ("busy_until_ns", "last_due_ns")]
+    + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
+    + [(name, np.int64) for name in ("delivered", "lost", "overflowed", "cut_off")],
+    align=True,
+)
+CHANNEL_OF, _CUTS = PACKET_SIZE, PACKET_SIZE + 1  # a slot's words after the pipeline's
+QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT, HOPS = range(9)
+
+
+class Fabric(NamedTuple):
+    channels: NDArray  # `switch` is SINK, with the driver's own number in `port`, or a switch
+    exits: NDArray  # by switch and port: the channel that starts there, or -1
+    events: Heap
+    packets: NDArray  # by slot
+    buffers: NDArray
+    spare: NDArray
+    state: NDArray
+
+
+def new_fabric(
+    channels: int, switches: int, pipeline: Pipeline | None, seed: int, epoch_ns: int = 0
+) -> Fabric:
+    """Times count from `epoch_ns`, which only captures show. Untouched slots use no memory."""
+    table = np.zeros(channels, CHANNEL)
+    table["capture_fd"] = -1
+    table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
+    state = np.zeros(HOPS + 1, np.int64)
+    state[EPOCH_NS] = epoch_ns
+    if pipeline:
+        state[_FUNCTION], state[_CONTEXT] = pipeline.function, pipeline.context
+    return Fabric(
+        channels=table,
+        exits=np.full((switches, 512), -1, np.int32),
+        events=new_heap(SLOTS + 1),
+        packets=np.zeros((SLOTS, _CUTS + 1), np.int64),
+        buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
+        spare=np.zeros(SLOTS, np.int64),
+        state=state,
+    )
+
+
+def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
+    """Give channels the attributes of arcs, which are rows of `Network.values`."""
+    table, ns_per_byte = fabric.channels, 8e3 / values[:, BANDWIDTH]
+    table["delay_ns"][channels] = values[:, DELAY] * 1e6
+    table["jitter_ns"][channels] = values[:, JITTER] * 1e6
+    table["loss"][channels] = values[:, LOSS] / 100
+    table["ns_per_byte"][channels] = ns_per_byte
+    table["queue_ns"][channels] = np.maximum(QUEUE_NS, QUEUE_BYTES * ns_per_byte)
+
+
+def cut(fabric: Fabric, channels: NDArray, severed: bool) -> None:
+    """A cut channel carries nothing, and what was on it is lost."""
+    fabric.channels["cut"][channels] = severed
+    fabric.channels["cuts"][channels] += severed
+
+
+def capture(fabric: Fabric, channels: NDArray, path: Path) -> int:
+    """Append what these channels deliver to a new pcap file. Returns its descriptor."""
+    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+    os.write(fd, struct.pack("=IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, SLOT_BYTES, 1))
+    fabric.channels["capture_fd"][channels] = fd
+    return fd
+
+
+@helper
+def allocate(fabric: Fabric) -> int:
+    """A slot with an empty frame, or -1 if all are in flight."""
+    state = fabric.state
+    if state[_SPARE]:
+        state[_SPARE] -= 1
+        slot = fabric.spare[state[_SPARE]]
+    elif state[_FRESH] < SLOTS:
+        slot, state[_FRESH] = state[_FRESH], state[_FRESH] + 1
+        fabric.packets[slot, BUFFER] = address_of(fabric.buffers) + slot * SLOT_BYTES
+    else:
+        state[STARVED] += 1
+        return -1
+    fabric.packets[slot, START] = HEADROOM
+    return slot
+
+
+@helper
+def release(fabric: Fabric, slot: int) -> None:
+    fabric.spare[fabric.state[_SPARE]] = slot
+    fabric.state[_SPARE] += 1
+
+
+@helper
+def frame_at(fabric: Fabric, slot: int) -> int:
+    return fabric.packets[slot, BUFFER] + fabric.packets[slot, START]
+
+
+@helper
+def _uniform(channel: np.void) -> float:
+    """SplitMix64. Each channel has its own stream, so traffic elsewhere does not disturb it."""
+    channel["random"] += -0x61C8864680B583EB
+    z = channel["random"]
+    z = (z ^ (z >> 30 & 0x3FFFFFFFF)) * -0x40A7B892E31B1A47
+    z = (z ^ (z >> 27 & 0x1FFFFFFFFF)) * -0x6B2FB644ECCEEE15
+    return (z >> 11 & (2**53 - 1)) / 2.0**53
+
+
+@kernel
+def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
+    """Put a frame on a channel: it queues, is serialised, and may be lost on the way."""
+    channel, packet = fabric.channels[index], fabric.packets[slot]
+    start_ns = max(float(now_ns), channel["busy_until_ns"])
+    if channel["cut"]:
+        channel["cut_off"] += 1
+    elif channel["ns_per_byte"] > 0 and start_ns - now_ns > channel["queue_ns"]:
+        channel["overflowed"] += 1
+    else:
+        sent_ns = channel["busy_until_ns"] = start_ns + packet[LENGTH] * channel["ns_per_byte"]
+        if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
+            channel["lost"] += 1
+        else:
+            delay_ns = channel["delay_ns"]
+            if channel["jitter_ns"] > 0:
+                delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
+            due_ns = channel["last_due_ns"] = max(
+                np.rint(sent_ns + delay_ns), channel["last_due_ns"]
+            )
+            packet[CHANNEL_OF], packet[_CUTS] = index, channel["cuts"]
+            state = fabric.state
+            state[_SERIAL] += 1
+            state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, float(state[_SERIAL]), slot)
+            return
+    release(fabric, slot)
+
+
+@helper
+def next_due_ns(fabric: Fabric) -> float:
+    return fabric.events.key[0] if fabric.state[QUEUED] else math.inf
+
+
+@kernel
+def step(fabric: Fabric) -> int:
+    """Deliver the earliest frame. At a sink, return its slot, to be released; otherwise -1."""
+    state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
+    state[QUEUED] = drop_first(fabric.events, state[QUEUED])
+    packet = fabric.packets[slot]
+    channel = fabric.channels[packet[CHANNEL_OF]]
+    if packet[_CUTS] != channel["cuts"]:
+        channel["cut_off"] += 1
+        release(fabric, slot)
+        return -1
+    channel["delivered"] += 1
+    packet[SWITCH], packet[PORT], packet[NOW_NS] = channel["switch"], channel["port"], now_ns
+    if channel["capture_fd"] >= 0 and packet[START] >= 16:
+        record = int32s_at(frame_at(fabric, slot) - 16)
+        record[0], record[1] = divmod(state[EPOCH_NS] + now_ns, 1_000_000_000)
+        record[2] = record[3] = packet[LENGTH]
+        write(channel["capture_fd"], frame_at(fabric, slot) - 16, packet[LENGTH] + 16)
+    if channel["switch"] == SINK:
+        return slot
+    state[HOPS] += 1
+    port = call(state[_FUNCTION], state[_CONTEXT], address_of(packet))
+    if port < 0 or fabric.exits[channel["switch"], port] < 0:
+        release(fabric, slot)
+    else:
+        transmit(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
+    return -1

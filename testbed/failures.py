@@ -1,0 +1,44 @@
+"""Which links work, given the links and routers that have been failed."""
+
+from collections.abc import Callable, Iterable
+
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.network import Network
+from qroute.testbed.backends.base import Backend
+
+
+def select_links(network: Network, a: str, b: str, number: int | None) -> list[int]:
+    """All links between two routers, or the one with this number, counting from 1."""
+    links = network.links_between(a, b)
+    if number is not None and not 1 <= number <= len(links):
+        raise InputError(
+            f"there is no link {number} between {a!r} and {b!r}: they have {len(links)}"
+        )
+    return links if number is None else [links[number - 1]]
+
+
+class Failures:
+    """A link has carrier unless it, or a router at either end, has been failed."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.links: set[int] = set()
+        self.routers: set[str] = set()
+        self.dark: frozenset[int] = frozenset()
+
+    @property
+    def dead(self) -> frozenset[int]:
+        return self.dark
+
+    def apply(self, observe: Callable[[], None]) -> None:
+        """Make the backend match. `observe` is called first, before the controller can react."""
+        network = self._backend.layout.network
+        dark = frozenset(self.links).union(*map(network.links_at, self.routers))
+        before, self.dark = self.dark, dark
+        observe()
+        self._set(dark - before, passing=False, carrier=False)
+        self._set(before - dark, passing=True, carrier=True)
+
+    def _set(self, links: Iterable[int], *, passing: bool, carrier: bool) -> None:
+        if ordered := sorted(links):
+            self._backend.set_links(ordered, passing=passing, carrier=carrier)

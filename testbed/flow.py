@@ -1,0 +1,182 @@
+"""A flow that a testbed is sending."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qroute.controlplane import units
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.policy import Policy
+from qroute.testbed import timekeeping
+from qroute.testbed.backends.base import Backend
+from qroute.testbed.routes import Moment, RouteFinder
+from qroute.traffic.flows import NEVER
+from qroute.traffic.generators import Profile
+from qroute.traffic.lag import Stalls
+from qroute.traffic.metrics import measure
+from qroute.traffic.verdict import Expectation, FlowResult
+
+Quantity = str | float
+_DRAIN_MARGIN_NS = 200_000_000
+
+
+@dataclass(frozen=True)
+class FlowSpec:
+    name: str
+    src: Attachment
+    dst: Attachment
+    policy: Policy
+    profile: Profile
+    duration_s: float
+    start_s: float = 0.0
+
+
+def optional(quantity: Quantity | None, unit: str) -> float | None:
+    """In Python, a bare number is allowed only for seconds."""
+    return None if quantity is None else units.parse(quantity, unit, bare=unit == "s")
+
+
+class Flow:
+    """Made by `Testbed.start_flow`. Asking for its result stops it."""
+
+    def __init__(
+        self,
+        spec: FlowSpec,
+        backend: Backend,
+        routes: RouteFinder,
+        moment: Moment,
+        random: np.random.Generator,
+    ) -> None:
+        from qroute.traffic.layers import flow_frame  # scapy is slow to import
+
+        self.name = spec.name
+        self._spec, self._backend, self._routes, self._moments = spec, backend, routes, [moment]
+        self._frame = flow_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size)
+        self._schedule_ns = spec.profile.schedule(spec.duration_s, random)
+        self._result: FlowResult | None = None
+
+    def _begin(self, origin_ns: int) -> None:
+        spec = self._spec
+        self._start_ns = origin_ns + round(spec.start_s * 1e9)
+        self._end_ns = self._start_ns + round(spec.duration_s * 1e9)
+        self._schedule_ns += self._start_ns
+        ends = self._backend.flow_ends(spec.src, spec.dst)
+        self._record = self._backend.traffic.add(self._frame, self._schedule_ns, *ends)
+
+    def _observe(self, moment: Moment) -> None:
+        now_ns = self._backend.now_ns()
+        if now_ns <= self._start_ns:
+            self._moments = [moment]
+        elif now_ns < self._end_ns and moment != self._moments[-1]:
+            self._moments.append(moment)
+
+    @property
+    def path(self) -> list[str]:
+        """The routers that its packets cross now, or crossed last. Empty if it has no route."""
+        return list(self._routes.path(self._spec.src.router, self._moments[-1]))
+
+    def stop(self) -> None:
+        """Send no more packets."""
+        self._end_ns = min(self._end_ns, self._backend.now_ns())
+        self._record.stop(self._end_ns + 1)
+
+    def wait(self) -> FlowResult:
+        """Let it send for its whole duration, and return its result."""
+        self._backend.sleep_until(self._end_ns)
+        return self.result()
+
+    def result(self) -> FlowResult:
+        """Stop it, wait for the packets in flight, and measure."""
+        if self._result is None:
+            start_ns = self._start_ns
+            [result], stalls = finish([self])
+            timekeeping.require(self._backend, stalls, [result], start_ns, self._end_ns)
+            self._result = result
+        return self._result
+
+    def assert_qos(
+        self,
+        *,
+        compliant: bool | None = True,
+        min_delay: Quantity | None = None,
+        max_delay: Quantity | None = None,
+        max_jitter: Quantity | None = None,
+        max_loss: Quantity | None = None,
+        max_outage: Quantity | None = None,
+        min_throughput: Quantity | None = None,
+        min_score: float | None = None,
+        path: Sequence[str] | None = None,
+    ) -> FlowResult:
+        """Assert that it kept its policy and these bounds, such as `max_outage="250ms"`.
+
+        `compliant=None` leaves the policy out; `path` is its last route.
+        """
+        __tracebackhide__ = True
+        expectation = Expectation(
+            compliant=compliant,
+            min_delay_ms=optional(min_delay, "ms"),
+            max_delay_ms=optional(max_delay, "ms"),
+            max_jitter_ms=optional(max_jitter, "ms"),
+            max_loss_pct=optional(max_loss, "%"),
+            max_outage_ms=optional(max_outage, "ms"),
+            min_throughput_mbps=optional(min_throughput, "Mbps"),
+            min_score=min_score,
+            path=None if path is None else tuple(path),
+        )
+        result = self.result()
+        if expectation.excused_by_lag(result):
+            raise timekeeping.error(timekeeping.outage_excuse(result))
+        if faults := expectation.faults(result):
+            raise AssertionError(result.describe(faults))
+        return result
+
+    @functools.cached_property
+    def _walks(self) -> list[list[int] | None]:
+        return [self._routes.arcs(self._spec.src.router, moment) for moment in self._moments]
+
+    def _drained_ns(self) -> int:
+        """When even a slow packet, sent last, will have arrived."""
+        record, per_arc_ms = self._record, self._backend.values[:, :2].sum(axis=1)
+        arrived = record.received_ns != NEVER
+        seen_ns = (record.received_ns[arrived] - record.sent_ns[arrived]).max(initial=0)
+        planned_ns = max(per_arc_ms[arcs or []].sum() for arcs in self._walks) * 1e6
+        return self._end_ns + int(2 * max(seen_ns, planned_ns)) + _DRAIN_MARGIN_NS
+
+    def _all_arrived(self) -> bool:
+        due = int(np.searchsorted(self._schedule_ns, self._end_ns, side="right"))
+        return self._record.count("received") >= due
+
+    def _measure(self, stalls: Stalls) -> FlowResult:
+        spec, network = self._spec, self._backend.layout.network
+        paths = (
+            () if arcs is None else tuple(network.path_names(spec.src.router, arcs))
+            for arcs in self._walks
+        )
+        measured = measure(
+            self._record, spec.profile, (self._end_ns - self._start_ns) / 1e9, stalls
+        )
+        return FlowResult(
+            **vars(measured),
+            name=spec.name,
+            src=spec.src.name,
+            dst=spec.dst.name,
+            policy=spec.policy,
+            paths=tuple(path for path, _ in itertools.groupby(paths)),
+        )
+
+
+def finish(flows: Sequence[Flow]) -> tuple[list[FlowResult], Stalls]:
+    """Stop flows together, let them drain, and measure them."""
+    if not flows:
+        return [], Stalls()
+    backend = flows[0]._backend
+    for flow in flows:
+        flow.stop()
+    for flow in flows:
+        while not flow._all_arrived() and backend.now_ns() < flow._drained_ns():
+            backend.sleep_until(backend.now_ns() + 50_000_000)
+    stalls = backend.stalls()
+    return [flow._measure(stalls) for flow in flows], stalls

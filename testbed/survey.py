@@ -1,0 +1,66 @@
+"""Traces many routes of a plan, and says what each one measured."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.network import COST
+from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.planning import make_plan
+from qroute.controlplane.policy import find_policy
+from qroute.controlplane.units import user_units
+from qroute.testbed.tracer import Tracer, Walks, fate_name
+
+
+def within_policy(plan: Plan, policy: str, walks: Walks) -> NDArray:
+    """Judged from the links that each packet crossed, not from its header."""
+    spent = walks.total(plan.problem.network.metrics)
+    squeezed = walks.total((~plan.usable(policy)).astype(np.int64)) > 0
+    return walks.delivered & ~squeezed & (spent <= plan.problem.policies[policy].bounds()).all(1)
+
+
+def pairs(sources: Iterable[int], destinations: Iterable[int]) -> tuple[NDArray, NDArray]:
+    src, dst = np.meshgrid(list(sources), list(destinations), indexing="ij")
+    return src[src != dst], dst[src != dst]
+
+
+def trace_routes(
+    problem: Problem,
+    policy: str | None = None,
+    src: str | None = None,
+    dst: str | None = None,
+    down: Iterable[int] = (),
+) -> Iterator[dict[str, Any]]:
+    """What is None stands for all. The links in `down` fail after planning."""
+    network = problem.network
+    everyone = range(len(network.routers))
+    sources, destinations = pairs(
+        *(everyone if n is None else [network.index(n)] for n in (src, dst))
+    )
+    if src is not None and src == dst:
+        sources = destinations = np.array([network.index(src)])
+    if policy is not None:
+        find_policy(problem.policies, policy)
+    plan = make_plan(problem)
+    policies = plan.qos_policies() if policy is None else [policy]
+    tracer = Tracer.with_plan(plan, policies)
+    tracer.set_down(down)
+    for name in policies:
+        walks = tracer.walk(problem.policies[name].id, sources, destinations)
+        within, delivered = within_policy(plan, name, walks).tolist(), walks.delivered.tolist()
+        spent = user_units(walks.total(network.metrics)).round(6).tolist()
+        costs = walks.total(network.values[:, COST]).tolist()
+        for i, (source, destination) in enumerate(zip(sources, destinations, strict=True)):
+            yield {
+                "policy": name,
+                "from": network.routers[source],
+                "to": network.routers[destination],
+                "path": network.path_names(source, walks.path(i)),
+                "delivered": delivered[i],
+                "within_policy": within[i],
+                "outcome": fate_name(int(walks.fate[i])),
+                "cost": costs[i],
+                **dict(zip(("delay_ms", "jitter_ms", "loss_pct"), spent[i], strict=True)),
+            }

@@ -1,0 +1,225 @@
+"""A running network: a backend, its controller, and the user's flows and failures.
+
+The backend brings up hosts, routers and links. The controller plans and installs the routes, and
+then runs on the backend's event loop, where it learns of failures as it would in a real network.
+The methods of `Testbed` act on the network itself, and tell the controller nothing.
+"""
+
+import contextlib
+import subprocess
+from collections.abc import Sequence
+from types import TracebackType
+
+import numpy as np
+
+from qroute.controlplane import tables
+from qroute.controlplane.controller import Controller, Settings
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.hosts import HostIndex
+from qroute.controlplane.network import ATTRIBUTES, check_attribute
+from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.planning import make_plan
+from qroute.controlplane.policy import BEST_EFFORT, Policy, find_policy
+from qroute.controlplane.tables import Routing
+from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.backends.choice import choose
+from qroute.testbed.counters import Counters, read_counters
+from qroute.testbed.failures import Failures, select_links
+from qroute.testbed.flow import Flow, FlowSpec, Quantity, optional
+from qroute.testbed.process import Process
+from qroute.testbed.routes import Moment, RouteFinder
+from qroute.traffic.generators import profile_for
+
+
+def _new_backend(name: str, layout: Layout) -> Backend:
+    if name == "sim":
+        from qroute.testbed.backends.sim import SimBackend
+
+        return SimBackend(layout)
+    from qroute.testbed.backends.real import RealBackend
+
+    return RealBackend(layout, name)
+
+
+class Testbed:
+    """Made by `qroute.start` and by the pytest fixtures. Use it in a `with` block, or `close` it.
+
+    Quantities are text with a unit, such as `"250ms"`. A duration may also be seconds as a number.
+    """
+
+    __test__ = False  # not a class of tests, whatever pytest makes of its name
+
+    def __init__(self, problem: Problem, layout: Layout, settings: Settings, backend: str) -> None:
+        tables.check_ports(layout.network, layout.hosts)
+        self.backend = choose(backend)
+        self.routers = list(layout.network.routers)
+        self._problem, self._layout = problem, layout
+        self._hosts = HostIndex(layout.network, layout.hosts)
+        self._routes = RouteFinder(problem)
+        self._flows: list[Flow] = []
+        with contextlib.ExitStack() as resources:
+            self._backend = engine = _new_backend(self.backend, layout)
+            resources.callback(engine.close)
+            self._failures = Failures(engine)
+            self._plan = make_plan(problem)
+            engine.start()
+            self._switches = engine.switches()
+            self._controller = Controller(
+                problem,
+                layout.hosts,
+                self._switches,
+                settings,
+                engine.compute,
+                self._on_plan,
+                engine.fail,
+            )
+            engine.on_carrier = self._controller.carrier
+            resources.callback(lambda: engine.shut_down(self._controller.stop()))
+            engine.call(self._controller.start(self._plan))
+            self._resources = resources.pop_all()
+        self._origin_ns = engine.now_ns()
+
+    def close(self) -> None:
+        """End every process of the network."""
+        self._resources.close()
+
+    def __enter__(self) -> "Testbed":
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.close()
+
+    @property
+    def time(self) -> float:
+        """Seconds since the routes were installed, on the backend's clock."""
+        return (self._backend.now_ns() - self._origin_ns) / 1e9
+
+    def wait(self, duration: Quantity) -> None:
+        """Let time pass. In `sim` it passes only here and while a flow drains."""
+        duration_ns = round((optional(duration, "s") or 0) * 1e9)
+        self._backend.sleep_until(self._backend.now_ns() + duration_ns)
+
+    def start_flow(
+        self,
+        src: str,
+        dst: str,
+        policy: str = BEST_EFFORT.name,
+        *,
+        rate: Quantity | None = None,
+        size: int | None = None,
+        pattern: str | None = None,
+        duration: Quantity = 60,
+        name: str | None = None,
+    ) -> Flow:
+        """Send UDP between two hosts or routers, by default as the policy's application would."""
+        chosen = find_policy(self._problem.policies, policy)
+        profile = profile_for(chosen, rate_mbps=optional(rate, "Mbps"), size=size, pattern=pattern)
+        ends = self._hosts[src], self._hosts[dst]
+        name = name or f"{policy}-{len(self._flows) + 1}"
+        spec = FlowSpec(name, *ends, chosen, profile, optional(duration, "s") or 0.0)
+        return self._start_flows([spec])[0][0]
+
+    def _start_flows(self, specs: Sequence[FlowSpec]) -> tuple[list[Flow], int]:
+        """Prepare all, then start them at one instant, which is returned too."""
+        self._backend.check()
+        flows = []
+        for number, spec in enumerate(specs, len(self._flows)):
+            random = np.random.default_rng([self._layout.seed, number])
+            moment = self._moment(spec.policy, spec.dst.router)
+            flows.append(Flow(spec, self._backend, self._routes, moment, random))
+        origin_ns = self._backend.now_ns()
+        for flow in flows:
+            flow._begin(origin_ns)
+        self._flows += flows
+        self._observe()
+        return flows, origin_ns
+
+    def path(self, src: str, dst: str, policy: str = BEST_EFFORT.name) -> list[str]:
+        """The routers that a packet would cross now. Empty if it would not arrive."""
+        moment = self._moment(find_policy(self._problem.policies, policy), self._hosts[dst].router)
+        return list(self._routes.path(self._hosts[src].router, moment))
+
+    def fail_link(self, a: str, b: str, number: int | None = None) -> None:
+        """Cut the links between two routers; of parallel ones, only the n-th if `number` is n."""
+        self._failures.links.update(select_links(self._layout.network, a, b, number))
+        self._apply_failures()
+
+    def restore_link(self, a: str, b: str, number: int | None = None) -> None:
+        self._failures.links.difference_update(select_links(self._layout.network, a, b, number))
+        self._apply_failures()
+
+    def fail_router(self, router: str) -> None:
+        """Cut all of a router's links."""
+        self._layout.network.index(router)
+        self._failures.routers.add(router)
+        self._apply_failures()
+
+    def restore_router(self, router: str) -> None:
+        self._layout.network.index(router)
+        self._failures.routers.discard(router)
+        self._apply_failures()
+
+    def set_link(
+        self,
+        a: str,
+        b: str,
+        number: int | None = None,
+        *,
+        delay: Quantity | None = None,
+        jitter: Quantity | None = None,
+        loss: Quantity | None = None,
+        bandwidth: Quantity | None = None,
+    ) -> None:
+        """Change what a link does to packets, in both directions."""
+        network = self._layout.network
+        arcs = np.flatnonzero(network.arcs_of(select_links(network, a, b, number)))
+        given = zip((delay, jitter, loss, bandwidth), ("ms", "ms", "%", "Mbps"), strict=True)
+        changes = {
+            k: value for k, item in enumerate(given) if (value := optional(*item)) is not None
+        }
+        if not changes:
+            raise InputError("set_link needs a delay, a jitter, a loss or a bandwidth")
+        values = self._backend.values[arcs]
+        for column, value in changes.items():
+            check_attribute(ATTRIBUTES[column], value)
+            values[:, column] = value
+        self._backend.set_values(arcs, values)
+
+    def address(self, host: str) -> str:
+        """The IPv4 address of a host, or of a router's first host."""
+        return str(self._hosts[host].ip)
+
+    def spawn(self, host: str, command: str | Sequence[object]) -> Process:
+        """Start a command on a host. Text is split as a shell would, but no shell runs it."""
+        return Process(self._backend, self._hosts[host], command)
+
+    def run(
+        self, host: str, command: str | Sequence[object], timeout: Quantity = 60
+    ) -> subprocess.CompletedProcess[str]:
+        """Run a command on a host, and wait for it."""
+        return self.spawn(host, command).wait(timeout)
+
+    def counters(self) -> Counters:
+        """Read every router's counters."""
+        return self._backend.call(read_counters(self._switches, self._layout, self._problem))
+
+    def _apply_failures(self) -> None:
+        self._failures.apply(self._observe)
+
+    def _on_plan(self, plan: Plan) -> None:
+        self._plan = plan
+        self._observe()
+
+    def _moment(self, policy: Policy, destination: int) -> Moment:
+        plan = self._plan
+        routing = Routing(policy, destination, plan.entries[policy.name][destination])
+        return Moment(routing, plan.problem.network, self._failures.dead)
+
+    def _observe(self) -> None:
+        for flow in self._flows:
+            flow._observe(self._moment(flow._spec.policy, flow._spec.dst.router))

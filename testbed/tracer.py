@@ -1,0 +1,206 @@
+"""Follows single packets through the compiled pipeline, without a clock."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qroute.controlplane import tables
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.hosts import attach
+from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.native import address_of, call
+from qroute.controlplane.network import Network
+from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.tables import Routing
+from qroute.p4src.program import drop_reasons, qroute_program
+from qroute.testbed.engine import translate
+from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
+from qroute.testbed.engine.store import Status
+
+# A fate is one of these, or else an index of the `drops` counter.
+IN_POLICY, OUT_OF_POLICY, DEAD_LINK, MISDELIVERED = -1, -2, -3, -4
+_FRAME = bytes.fromhex("0" * 24 + "0800" + "45000014" + "0" * 8 + "40fd" + "0" * 20)  # bare IPv4
+_TOS_AT, _DST_AT = 15, 30
+
+
+def fate_name(fate: int) -> str:
+    ours = ("in_policy", "out_of_policy", "link_down", "misdelivered")
+    return ours[-1 - fate] if fate < 0 else drop_reasons()[fate]
+
+
+@dataclass(frozen=True)
+class Walks:
+    """What became of some packets. Packet i crossed `arcs[first[i] : first[i + 1]]`."""
+
+    fate: NDArray
+    first: NDArray
+    arcs: NDArray
+
+    @property
+    def delivered(self) -> NDArray:
+        return (self.fate == IN_POLICY) | (self.fate == OUT_OF_POLICY)
+
+    def path(self, i: int) -> NDArray:
+        return self.arcs[self.first[i] : self.first[i + 1]]
+
+    def total(self, per_arc: NDArray) -> NDArray:
+        """The sum over each packet's arcs."""
+        padded = np.concatenate(
+            [per_arc[self.arcs], np.zeros_like(per_arc, shape=(1, *per_arc.shape[1:]))]
+        )
+        sums = np.add.reduceat(padded, self.first[:-1]) if len(self.fate) else padded[:0]
+        sums[np.diff(self.first) == 0] = 0
+        return sums
+
+
+class _Map(NamedTuple):
+    exits: NDArray  # by router and port: the arc, or -1
+    head: NDArray
+    peer_port: NDArray
+    dead: NDArray
+    host_port: NDArray
+    host_ip: NDArray
+    drops: NDArray
+    late: NDArray
+    function: int
+    context: int
+
+
+class Tracer:
+    """Has its own copy of every router's tables, and a host on each router."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.network = network = problem.network
+        hosts = attach(network)
+        tables.check_ports(network, hosts)
+        self.pipeline = Pipeline(qroute_program(), len(network.routers))
+        for name, rows in tables.fixed_rows(network, hosts, problem.policies.values()).items():
+            self._write(Operation.INSERT, name, rows)
+        self._write(Operation.INSERT, "port_roles", tables.port_rows(network, hosts, 1))
+        self.set_metrics(network)
+        exits = np.full((len(hosts), 512), -1, np.int32)
+        exits[network.src, network.port] = np.arange(len(network.src))
+        self._map = _Map(
+            exits=exits,
+            head=network.dst,
+            peer_port=network.peer_port,
+            dead=np.zeros(len(network.src), bool),
+            host_port=np.array([host.port for host in hosts]),
+            host_ip=np.array([int(host.ip) for host in hosts]),
+            drops=self.pipeline.counter("drops"),
+            late=self.pipeline.counter("out_of_policy"),
+            function=self.pipeline.function,
+            context=self.pipeline.context,
+        )
+
+    @classmethod
+    def with_plan(cls, plan: Plan, policies: Iterable[str] | None = None) -> "Tracer":
+        tracer = cls(plan.problem)
+        for name in plan.entries if policies is None else policies:
+            policy = plan.problem.policies[name]
+            routings = [Routing(policy, *item) for item in enumerate(plan.entries[name])]
+            for start in range(0, len(routings), 64):
+                tracer.load(routings[start : start + 64])
+        return tracer
+
+    def load(self, routings: Sequence[Routing], operation: Operation = Operation.INSERT) -> None:
+        for name, rows_of in tables.ROUTE_ROWS.items():
+            self._write(operation, name, tables.stamp(tables.table(name), rows_of(routings), 1))
+
+    def set_metrics(self, network: Network) -> None:
+        rows = tables.metric_rows(network)
+        self._replace("link_metrics", tables.stamp(tables.table("link_metrics"), rows, 1))
+        self.network = network
+
+    def set_down(self, links: Iterable[int]) -> None:
+        """Fail these links and no others, and mark their ports as the controller does."""
+        links = list(links)
+        self._map.dead[:] = self.network.arcs_of(links)
+        for name, rows in tables.down_rows(self.network, links).items():
+            self._replace(name, rows)
+
+    def _replace(self, name: str, rows: NDArray) -> None:
+        self._write(Operation.DELETE, name, self.pipeline.tables[name].read())
+        self._write(Operation.INSERT, name, rows)
+
+    def _write(self, operation: Operation, name: str, rows: NDArray) -> None:
+        status = self.pipeline.tables[name].write(operation, rows)
+        if (status == Status.RESOURCE_EXHAUSTED).any():
+            router = self.network.routers[rows[status.argmax(), 0]]
+            size = tables.table(name).size
+            raise InputError(
+                f"router {router!r} needs over {size:,} entries in table {name}, its limit"
+            )
+        assert not status.any(), f"{name}: {Status(status.max()).name}"
+
+    def walk(self, dscp: ArrayLike, src: ArrayLike, dst: ArrayLike) -> Walks:
+        """Send one packet for each element, from the host of router `src` to that of `dst`."""
+        packets = np.stack(np.broadcast_arrays(*np.atleast_1d(dscp, src, dst)), 1).astype(np.int64)
+        fate, first = np.zeros(len(packets), np.int64), np.zeros(len(packets) + 1, np.int64)
+        arcs = np.empty(8 * len(packets) + 2 * _MOST_HOPS, np.int32)
+        buffer, frame = np.zeros(2 * HEADROOM, np.uint8), np.frombuffer(_FRAME, np.uint8)
+        state, done = np.zeros(translate.PACKET_SIZE, np.int64), 0
+        while done < len(packets):
+            if first[done] + _MOST_HOPS >= len(arcs):
+                arcs.resize(2 * len(arcs), refcheck=False)
+            done = _walk_some(self._map, packets, done, frame, buffer, state, fate, first, arcs)
+        return Walks(fate, first, arcs[: first[-1]].copy())
+
+
+_MOST_HOPS = 1 << 16  # the hop limit has 16 bits
+
+
+@kernel
+def _walk_some(
+    net: _Map,
+    packets: NDArray,
+    start: int,
+    frame: NDArray,
+    buffer: NDArray,
+    state: NDArray,
+    fate: NDArray,
+    first: NDArray,
+    arcs: NDArray,
+) -> int:
+    """Walk packets from `start` on, for a bounded time and while `arcs` has room."""
+    for i in range(start, len(packets)):
+        if first[i] + _MOST_HOPS >= len(arcs) or first[i] - first[start] > 1_000_000:
+            return i
+        dscp, router, dst = packets[i, 0], packets[i, 1], packets[i, 2]
+        for k in range(len(frame)):
+            buffer[HEADROOM + k] = frame[k]
+        buffer[HEADROOM + _TOS_AT] = dscp << 2
+        for k in range(4):
+            buffer[HEADROOM + _DST_AT + k] = net.host_ip[dst] >> (24 - 8 * k)
+        state[translate.BUFFER], state[translate.START] = address_of(buffer), HEADROOM
+        state[translate.LENGTH], state[translate.PORT] = len(frame), net.host_port[router]
+        net.late[dst, dscp, 0], end = 0, first[i]
+        while True:
+            state[translate.SWITCH] = router
+            port = call(net.function, net.context, address_of(state))
+            arc = net.exits[router, port] if port >= 0 else -1
+            if arc < 0 or net.dead[arc] or end - first[i] >= _MOST_HOPS:
+                break
+            arcs[end], end = arc, end + 1
+            router, state[translate.PORT] = int64(net.head[arc]), net.peer_port[arc]
+        first[i + 1] = end
+        if port < 0 or arc >= 0:
+            fate[i] = _take_drop_reason(net.drops[router])
+        elif router == dst and port == net.host_port[dst]:
+            fate[i] = OUT_OF_POLICY if net.late[dst, dscp, 0] else IN_POLICY
+        else:
+            fate[i] = MISDELIVERED
+    return len(packets)
+
+
+@helper
+def _take_drop_reason(drops: NDArray) -> int:
+    for reason in range(len(drops)):
+        if drops[reason, 0]:
+            drops[reason, 0] = 0
+            return reason
+    return DEAD_LINK

@@ -1,0 +1,1 @@
+"""The namespaces that a run owns, and what lives in them."""

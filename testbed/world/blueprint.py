@@ -1,0 +1,63 @@
+"""What to build in the namespaces, and what it is called there.
+
+Nodes and interfaces have generated names, because Mininet passes names to a shell.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Machine(NamedTuple):
+    name: str
+    router: int
+    port: int
+    ip: str
+    mac: int
+
+
+class Cable(NamedTuple):
+    """A link between two BMv2 switches: a bare veth pair, or two with the engine's wire between."""
+
+    link: int
+    a: int
+    a_port: int
+    b: int
+    b_port: int
+    wired: bool
+
+    def ends(self) -> list[tuple[int, int]]:
+        return [(self.a, self.a_port), (self.b, self.b_port)]
+
+
+class Blueprint(NamedTuple):
+    folder: str
+    bmv2: bool
+    routers: Sequence[str]
+    hosts: Sequence[Machine]
+    cables: Sequence[Cable]
+
+
+def switch_id(router: int) -> str:
+    return f"s{router + 1}"
+
+
+def host_id(number: int) -> str:
+    return f"h{number + 1}"
+
+
+def port_interface(router: int, port: int) -> str:
+    return f"{switch_id(router)}-eth{port}"
+
+
+def wire_interface(router: int, port: int) -> str:
+    """The peer of a switch's port, where the wire takes over."""
+    return f"w{router + 1}-eth{port}"
+
+
+def device_id(router: int) -> int:
+    return router + 1
+
+
+def socket_address(folder: str | Path, router: int) -> str:
+    return f"unix:{folder}/{switch_id(router)}.sock"

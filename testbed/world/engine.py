@@ -1,0 +1,116 @@
+"""The engine's process in a run's namespaces: the wires of `bmv2`, or all routers of `embedded`."""
+
+import asyncio
+import ctypes
+import logging
+import os
+import socket
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane import progress
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.network import Network
+from qroute.p4src.program import qroute_program
+from qroute.testbed import wiring
+from qroute.testbed.engine import fabric as channels
+from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.realtime import RealTime, compile_loop
+from qroute.testbed.world import blueprint as names
+from qroute.testbed.world.blueprint import Blueprint
+from qroute.testbed.world.channel import Channel
+from qroute.traffic.lag import read_log
+from qroute.traffic.sockets import dropped, packet_socket
+
+
+class Engine:
+    """Its public methods are called through the channel."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._mutex = ctypes.create_string_buffer(64)  # all zeros is an unlocked pthread mutex
+        self._servers: list[Any] = []
+
+    def prepare(self, blueprint: Blueprint, network: Network, hosts: Sequence[Attachment]) -> None:
+        """What can be done before the interfaces exist."""
+        self._blueprint, self._network, self._hosts = blueprint, network, hosts
+        compile_loop()
+        if not blueprint.bmv2:
+            mutex = ctypes.addressof(self._mutex)
+            self._pipeline = Pipeline(qroute_program(), len(network.routers), mutex)
+            self._pipeline.reset(0)  # compiles the writer
+            asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
+
+    async def _serve(self) -> None:
+        from qroute.testbed.engine.server import SwitchService
+
+        for router in range(len(self._network.routers)):
+            service = SwitchService(self._pipeline, router, names.device_id(router))
+            self._servers.append(
+                await service.serve(names.socket_address(self._blueprint.folder, router))
+            )
+
+    def start(self, seed: int, epoch_ns: int, captures: Path | None) -> None:
+        entries = (self._wires if self._blueprint.bmv2 else self._routers)(seed, epoch_ns)
+        if captures:
+            wiring.capture_links(self._fabric, self._network, captures)
+        self._driver = RealTime(self._fabric, entries, ctypes.addressof(self._mutex))
+        self._sockets = list(entries)
+
+    def _routers(self, seed: int, epoch_ns: int) -> dict[socket.socket, int]:
+        network, hosts = self._network, self._hosts
+        sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
+        sinks = [sock.fileno() for sock in sockets]
+        self._fabric = wiring.route_through_pipeline(
+            network, hosts, sinks, self._pipeline, seed, epoch_ns
+        )
+        return {
+            sock: wiring.uplink(network, host) for sock, host in zip(sockets, hosts, strict=True)
+        }
+
+    def _wires(self, seed: int, epoch_ns: int) -> dict[socket.socket, int]:
+        network = self._network
+        wired = [end for cable in self._blueprint.cables if cable.wired for end in cable.ends()]
+        self._ends = {end: packet_socket(names.wire_interface(*end)) for end in wired}
+        entries, sinks = {}, np.full(len(network.src), -1)
+        for arc in range(len(network.src)):
+            if start := self._ends.get((network.src[arc], network.port[arc])):
+                entries[start] = arc
+                sinks[arc] = self._ends[network.dst[arc], network.peer_port[arc]].fileno()
+        self._fabric = wiring.wires_only(network, sinks, seed, epoch_ns)
+        return entries
+
+    def cut(self, arcs: NDArray, severed: bool) -> None:
+        channels.cut(self._fabric, arcs, severed)
+
+    def shape(self, arcs: NDArray, values: NDArray) -> None:
+        channels.shape(self._fabric, arcs, values)
+
+    def stalls(self) -> NDArray:
+        return read_log(self._driver.lag)
+
+    def overruns(self) -> int:
+        return sum(map(dropped, self._sockets)) + int(self._fabric.state[channels.STARVED])
+
+
+def main() -> None:
+    loop = asyncio.new_event_loop()
+    channel = Channel(int(sys.argv[1]), Engine(loop), lambda: os._exit(0))
+
+    class Forward(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            channel.notify("compiling", record.getMessage())
+
+    progress.log.addHandler(Forward())
+    progress.log.setLevel(logging.INFO)
+    channel.open()
+    loop.run_forever()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Starts the process that owns a run's namespaces, from outside them.
+
+That process is number 1 of its PID namespace and exits when its channel closes. So however the
+user's process ends, the kernel then kills all that ran inside, and frees every interface.
+"""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from qroute.controlplane.errors import MachineError
+from qroute.controlplane.jit import cache_folder
+from qroute.testbed.world.channel import Channel
+from qroute.testbed.world.isolation import new_run_folder, search_path, unshare_command
+
+
+class World:
+    """`mininet` and `engine` are channels to the two processes inside."""
+
+    def __init__(
+        self,
+        listener: object,
+        on_fault: Callable[[BaseException], None],
+        terminal: bool,
+        logs: Path | None,
+    ) -> None:
+        self._on_fault, self._logs, self._closing = on_fault, logs, False
+        self.folder, self._lock = new_run_folder()
+        pairs = [socket.socketpair() for _ in range(3)]
+        theirs = [pair[1].fileno() for pair in pairs]
+        # -P: the user's folder may hold modules named like the standard library's.
+        module = [sys.executable, "-P", "-m", "qroute.testbed.world.init"]
+        self._log = open(self.folder / "mininet.log", "w+")  # noqa: SIM115
+        self._process = subprocess.Popen(
+            [*unshare_command(), *module, str(self.folder), *map(str, theirs)],
+            stdin=None if terminal else subprocess.DEVNULL,
+            stdout=None if terminal else self._log,
+            stderr=self._log,
+            pass_fds=theirs,
+            env=os.environ | {"PATH": search_path(), "QROUTE_CACHE": str(cache_folder())},
+            start_new_session=True,  # Ctrl-C is for the user's process to handle
+        )
+        for pair in pairs:
+            pair[1].close()
+        self.mininet = Channel(pairs[0][0].detach(), listener, self._lost).open()
+        self.engine = Channel(pairs[1][0].detach(), listener, lambda: None).open()
+        self._sockets = pairs[2][0]
+
+    def _lost(self) -> None:
+        if not self._closing:
+            self._log.seek(0)
+            self._on_fault(
+                MachineError(f"Mininet ended unexpectedly. Its log:\n{self._log.read()}")
+            )
+
+    def receive_sockets(self) -> list[socket.socket]:
+        return [socket.socket(fileno=fd) for fd in socket.recv_fds(self._sockets, 1, 2)[1]]
+
+    def close(self) -> None:
+        self._closing = True
+        if self._logs:
+            self._logs.mkdir(parents=True, exist_ok=True)
+            for log in self.folder.glob("*.log"):
+                shutil.copy(log, self._logs)
+        self.mininet.close()
+        try:
+            self._process.wait(10)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self.engine.close()
+        self._sockets.close()
+        self._log.close()
+        shutil.rmtree(self.folder, ignore_errors=True)
+        os.close(self._lock)

@@ -1,0 +1,91 @@
+"""Interfaces and network namespaces, by system call: a failure must not wait for a new process."""
+
+import contextlib
+import ctypes
+import fcntl
+import os
+import socket
+import struct
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+_CLONE_NEWNET = 0x40000000
+_SIOCGIFFLAGS, _SIOCSIFFLAGS, _SIOCSIFMTU, _SIOCETHTOOL = 0x8913, 0x8914, 0x8922, 0x8946
+_IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
+_RTMGRP_LINK, _RTM_NEWLINK = 1, 16
+_SET_TX_CHECKSUM, _SET_SCATTER_GATHER, _SET_TSO, _SET_GSO = 0x17, 0x19, 0x1F, 0x24
+
+
+@contextlib.contextmanager
+def inside(pid: int) -> Iterator[None]:
+    """Put this thread in another process's network namespace for a while."""
+    libc = ctypes.CDLL(None, use_errno=True)
+
+    def enter(namespace: int) -> None:
+        if libc.setns(namespace, _CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+    with open("/proc/thread-self/ns/net") as ours, open(f"/proc/{pid}/ns/net") as theirs:
+        enter(theirs.fileno())
+        try:
+            yield
+        finally:
+            enter(ours.fileno())
+
+
+def _ioctl(request: int, interface: str, layout: str, value: int) -> int:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        argument = struct.pack(f"16s{layout}", interface.encode(), value).ljust(40, b"\0")
+        return int(struct.unpack_from(f"16s{layout}", fcntl.ioctl(sock, request, argument))[1])
+
+
+def set_up(interface: str, up: bool) -> None:
+    flags = _ioctl(_SIOCGIFFLAGS, interface, "H", 0)
+    _ioctl(_SIOCSIFFLAGS, interface, "H", flags & ~_IFF_UP | up)
+
+
+def set_mtu(interface: str, mtu: int) -> None:
+    _ioctl(_SIOCSIFMTU, interface, "i", mtu)
+
+
+def turn_off_offloads(interface: str) -> None:
+    """With them a host emits unfinished checksums and oversized frames, and TCP fails.
+
+    On a switch's port they make libpcap reserve 64 KiB a frame, so that BMv2 buffers only 32.
+    """
+    for setting in (_SET_TSO, _SET_GSO, _SET_TX_CHECKSUM, _SET_SCATTER_GATHER):
+        request = (ctypes.c_uint32 * 2)(setting, 0)
+        _ioctl(_SIOCETHTOOL, interface, "P", ctypes.addressof(request))
+
+
+def mount_sysfs() -> None:
+    """Make /sys show this namespace's interfaces, where BMv2 looks up its ports' state."""
+    ctypes.CDLL(None).mount(b"sysfs", b"/sys", b"sysfs", 0, None)
+
+
+def turn_off_ipv6() -> None:
+    """In this thread's namespace. Its interfaces would otherwise chatter into the switches."""
+    with contextlib.suppress(FileNotFoundError):
+        Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
+
+
+def watch_carriers(links: Mapping[str, int], report: Callable[[int, bool], None]) -> None:
+    """Report, from the kernel's own notices, each link whose ports gain or lose carrier."""
+    notices = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    notices.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+    notices.bind((0, _RTMGRP_LINK))
+    link_of = {socket.if_nametoindex(name): link for name, link in links.items()}
+    dark: dict[int, set[int]] = {link: set() for link in links.values()}
+
+    def listen() -> None:
+        while True:
+            kind, index, flags = struct.unpack_from("=4xH10x4xiI", notices.recv(65536))
+            if kind == _RTM_NEWLINK and index in link_of:
+                ports = dark[link_of[index]]
+                was_up = not ports
+                (ports.discard if flags & _IFF_LOWER_UP else ports.add)(index)
+                if was_up != (not ports):
+                    report(link_of[index], not ports)
+
+    threading.Thread(target=listen, daemon=True).start()

@@ -1,0 +1,128 @@
+"""Random table states and packets for the QROUTE program, drawn so that they meet at the edges."""
+
+import random
+import struct
+
+from qroute.p4src.program import qroute_program
+
+PORTS = [1, 2, 3, 255, 256, 509]
+ADDRESSES = [0x0A000101, 0x0A000102, 0x0A000201, 0x0B000001, 0x0A800001]
+POOLS = {
+    "port": PORTS,
+    "address": ADDRESSES,
+    "policy": [1, 300],
+    "egress_router": [0, 70000],
+    "segment": [0, 1, 2**32 - 1],
+    "next": [0, 1],
+    "fault": [1, 514],
+    "dscp": [0, 1, 46, 63],
+    "hop_limit": [0, 1, 2, 9, 9, 9, 9, 65535],
+}
+
+
+def edges(bits):
+    top = 2**bits - 1
+    return sorted({v for v in (0, 1, 255, 256, 65536, top // 2, top - 1, top) if v <= top})
+
+
+def _value(draw, name, bits):
+    if name == "ports":
+        stack = draw.choices(PORTS, k=draw.choice([0, 0, 1, 1, 2, 7]))
+        return sum(port << 9 * i for i, port in enumerate(stack))
+    return draw.choice(POOLS.get(name) or edges(bits))
+
+
+def _row(draw, table):
+    row = [0] * len(table.columns)
+    for key in table.keys:
+        value = _value(draw, key.name, key.bits)
+        if key.kind == "EXACT":
+            match = [value]
+        elif key.kind == "RANGE":
+            match = sorted([value * draw.randrange(2), draw.choice(edges(key.bits))])
+            match = [0, key.top] if draw.random() < 0.55 else match
+        elif key.kind == "LPM":
+            length = draw.choice([8, 9, 24, 32])
+            match = [value & ~(key.top >> length), length]
+        else:
+            mask = draw.choice([0, 3 & key.top, key.top])
+            match = [value & mask, mask]
+        row[key.column : key.column + len(match)] = match
+    # The first action of each table does the real work, and the others are rarer.
+    weights = [len(table.actions)] + [1] * (len(table.actions) - 1)
+    if table.name in ("port_roles", "admission", "exit_state"):
+        weights = {"port_roles": [4, 7, 1], "admission": [2, 1, 2], "exit_state": [1, 3]}[
+            table.name
+        ]
+    [row[table.action]] = draw.choices(range(len(table.actions)), weights)
+    for parameter in table.actions[row[table.action]].parameters:
+        row[parameter.column] = _value(draw, parameter.name, parameter.bits)
+    return row
+
+
+def table_state(draw):
+    """Priorities are distinct, since a tie is undefined."""
+    state = {}
+    for name, table in qroute_program().schema.tables.items():
+        rows = {}
+        for priority in draw.sample(range(1, 2**31), 40 if table.has_priority else 9):
+            row = _row(draw, table)
+            row[table.priority] = priority * table.has_priority
+            rows[tuple(row[: table.action])] = row
+        state[name] = list(rows.values())
+    return state
+
+
+def packet(draw, serial, roles):
+    """The ingress port, the frame, and the values that tables will match."""
+
+    def near(bits):
+        return min(max(draw.choice(edges(bits)) + draw.choice([-1, 0, 0, 1]), 0), 2**bits - 1)
+
+    keys = {
+        name: draw.choice(POOLS[name]) for name in ("policy", "egress_router", "dscp", "address")
+    }
+    keys |= {name: near(32) for name in ("elapsed_delay", "elapsed_jitter", "elapsed_loss")}
+    keys |= {name: near(16) for name in ("version", "src_port", "dst_port")}
+    keys["on_tree"] = draw.randrange(2)
+    payload = struct.pack(">HH", keys["src_port"], keys["dst_port"]) + draw.randbytes(
+        draw.choice([0, 9, 30])
+    )
+    ihl, fragment, protocol = draw.choices(
+        [(5, 0, 17), (5, 0, 6), (5, 0, 1), (6, 0, 17), (5, 9, 17)], [8, 8, 1, 1, 1]
+    )[0]
+    if (ihl, fragment, protocol) not in ((5, 0, 17), (5, 0, 6)):
+        keys["src_port"] = keys["dst_port"] = 0
+    body = struct.pack(
+        ">BBHHHBBHII",
+        *(0x40 | ihl, keys["dscp"] << 2 | draw.randrange(4), 20 + len(payload), 7, fragment),
+        *(64, protocol, draw.randrange(65536), serial, keys["address"]),
+    )
+    body += payload
+    port = draw.choice(list(roles) * 3 + PORTS)
+    kind = draw.choices([0x88B5, 0x0800, 0x0806], [20, 1, 1] if roles.get(port) else [1, 20, 1])[0]
+    if kind == 0x88B5:
+        has_stack = draw.random() < 0.4
+        if has_stack:
+            body = (
+                struct.pack(">QI", _value(draw, "ports", 63), draw.choice(POOLS["segment"])) + body
+            )
+        header = struct.pack(
+            ">HIHIIIHHHH",
+            *(0x0800, keys["egress_router"], keys["policy"]),
+            *(keys[f"elapsed_{metric}"] for metric in ("delay", "jitter", "loss")),
+            *(keys["version"], draw.choice(POOLS["hop_limit"]), near(16)),
+            has_stack << 15 | keys["on_tree"] << 14 | draw.getrandbits(14),
+        )
+        body = header + body
+    frame = draw.randbytes(12) + kind.to_bytes(2) + body
+    if draw.random() < 0.05:
+        frame = frame[: draw.randrange(14, len(frame))]
+    return port, frame, keys if kind == 0x88B5 else {k: keys[k] for k in ("src_port", "dst_port")}
+
+
+def make_case(seed, packets=500):
+    draw = random.Random(seed)
+    state = table_state(draw)
+    roles = {row[1]: row[3] for row in state["port_roles"]}  # 0 is a host's port
+    return state, [packet(draw, serial, roles) for serial in range(packets)]

@@ -1,0 +1,47 @@
+import itertools
+import json
+import subprocess
+import sys
+import textwrap
+
+from qroute import Link
+
+ABILENE = "topohub:topozoo/Abilene"
+QROUTE = [sys.executable, "-P", "-m", "qroute"]
+
+# From a to d: cheap and slow by b, dear and quick by c.
+DIAMOND = [
+    Link("a", "b", delay_ms=40, cost=1),
+    Link("b", "d", delay_ms=40, cost=1),
+    Link("a", "c", delay_ms=10, cost=5),
+    Link("c", "d", delay_ms=10, cost=5),
+]
+DIAMOND_YAML = """\
+topology:
+  - {src: a, dst: b, delay: 40ms}
+  - {src: b, dst: d, delay: 40ms}
+  - {src: a, dst: c, delay: 10ms, cost: 5}
+  - {src: c, dst: d, delay: 10ms, cost: 5}
+"""
+
+
+def cli(*words, status=0, **options):
+    done = subprocess.run(
+        [*QROUTE, *map(str, words)], capture_output=True, text=True, timeout=600, **options
+    )
+    assert done.returncode == status, done.stdout[-3000:] + done.stderr[-3000:]
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def cli_json(*words, **options):
+    return json.loads(cli(*words, "--json", **options).stdout)
+
+
+def write(path, *parts):
+    path.write_text("".join(map(textwrap.dedent, parts)), encoding="utf-8")
+    return path
+
+
+def hops(path):
+    return set(itertools.pairwise(path))

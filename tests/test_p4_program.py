@@ -1,0 +1,44 @@
+import json
+import shutil
+
+import pytest
+
+from qroute import InputError
+from qroute.p4src.program import JSON, P4INFO, SOURCES, STAMP, Program, hash_sources, qroute_program
+from qroute.testbed import toolchain
+from qroute.testbed.engine.pipeline import Pipeline
+
+STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
+
+
+def test_the_committed_output_is_of_these_sources():
+    assert STAMPED["sources_sha256"] == hash_sources(), "run `qroute build`"
+    assert b"source_info" not in qroute_program().bmv2_json
+
+
+def test_p4c_gives_the_committed_output(tmp_path):
+    if not shutil.which(toolchain.P4C):
+        pytest.skip(f"{toolchain.P4C} is not on PATH")
+    built = toolchain.build(
+        shutil.copytree(SOURCES, tmp_path / "p4", ignore=lambda *_: ["compiled"])
+    )
+    if json.loads((built / STAMP).read_text()) != STAMPED:
+        pytest.skip("the committed output is from another version of p4c")
+    for name in (JSON, P4INFO):
+        assert (built / name).read_bytes() == (SOURCES / "compiled" / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ('"op": "mark_to_drop"', '"op": "recirculate"', "the primitive recirculate"),
+        ('"op": "usat_cast"', '"op": "two_comp_mod"', "the operator two_comp_mod"),
+        ('"meter_arrays": []', '"meter_arrays": [{"name": "m"}]', "the meter m"),
+        ('"ports",\n     63', '"ports", 127', "stack.ports"),
+    ],
+)
+def test_the_engine_refuses_by_name_what_it_cannot_run(old, new, named):
+    program = qroute_program()
+    changed = Program(program.bmv2_json.replace(old.encode(), new.encode()), program.p4info)
+    with pytest.raises(InputError, match=named):
+        Pipeline(changed, 1)

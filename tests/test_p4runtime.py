@@ -1,0 +1,53 @@
+"""The client against both servers: the engine's must refuse what BMv2's does."""
+
+import pytest
+
+import qroute
+from qroute import InputError, Link
+from qroute.controlplane.errors import SwitchError
+from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.tables import table
+from tests.conftest import everywhere, with_real_hosts
+
+PAIR = [Link("a", "b")]
+
+
+@everywhere
+@pytest.mark.qroute(PAIR)
+def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed):
+    hosts, switches, call = table("hosts"), testbed._switches, testbed._backend.call
+    rows = hosts.rows([1, 1, 1], "decapsulate", address=[7, 7, 8], port=3)
+    with pytest.raises(SwitchError, match=r"router 'b'.*table hosts"):
+        call(switches.write(Operation.INSERT, hosts, rows))
+    assert {7, 8} < set(call(switches.read(hosts))[:, 1])
+    call(switches.write(Operation.DELETE, hosts, rows[1:]))
+    for operation in (Operation.MODIFY, Operation.DELETE):
+        with pytest.raises(SwitchError):
+            call(switches.write(operation, hosts, rows[:1]))
+
+
+@with_real_hosts
+@pytest.mark.qroute(PAIR)
+def test_only_the_primary_client_may_write(testbed):
+    hosts, call = table("hosts"), testbed._backend.call
+    first, second = testbed._backend.switches(), testbed._backend.switches()
+    call(testbed._controller.stop())
+    assert call(first.connect())
+    assert call(second.connect())
+    rows = hosts.rows([0], "decapsulate", address=7, port=3)
+    with pytest.raises(SwitchError, match="PERMISSION_DENIED"):
+        call(first.write(Operation.INSERT, hosts, rows))
+    call(second.write(Operation.INSERT, hosts, rows))
+    for client in (first, second):
+        call(client.close())
+
+
+def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
+    from qroute.testbed.backends.sim import SimSwitches
+
+    monkeypatch.setattr(table("transit"), "size", 20)
+    monkeypatch.setattr(SimSwitches, "write", None)
+    with pytest.raises(
+        InputError, match="router 'a' needs 33 entries in table transit, whose limit is 20"
+    ):
+        qroute.start(PAIR, backend="sim")

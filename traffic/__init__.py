@@ -1,0 +1,1 @@
+"""Packets, traffic generators, receivers, per-flow metrics and verdicts."""

@@ -1,0 +1,110 @@
+"""When a flow sends: constant-rate, Poisson and on/off schedules."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import InputError, unknown
+from qroute.controlplane.policy import Policy
+
+MIN_SIZE, MAX_SIZE = 36, 1500
+MAX_PACKET_RATE = 1_000_000
+MAX_PACKETS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`rate_mbps` is the long-run mean, and counts IP packets of `size` bytes."""
+
+    pattern: str
+    rate_mbps: float
+    size: int
+    on_s: float = 0.2  # the mean lengths of an on/off flow's bursts and pauses
+    off_s: float = 0.2
+
+    def __post_init__(self) -> None:
+        if self.pattern not in _PATTERNS:
+            raise unknown("pattern", self.pattern, _PATTERNS)
+        if not MIN_SIZE <= self.size <= MAX_SIZE:
+            raise InputError(f"size is {self.size}; it must be {MIN_SIZE} to {MAX_SIZE} bytes")
+        if not (self.rate_mbps > 0 and self.on_s > 0):
+            raise InputError("the rate and the length of a burst must be above zero")
+        if 1 / self.burst_gap_s > MAX_PACKET_RATE:
+            raise InputError(
+                f"the flow sends {1 / self.burst_gap_s:,.0f} packets a second; "
+                f"the limit is {MAX_PACKET_RATE:,}"
+            )
+
+    @property
+    def gap_s(self) -> float:
+        return self.size * 8 / (self.rate_mbps * 1e6)
+
+    @property
+    def burst_gap_s(self) -> float:
+        """The mean time between packets while the flow is sending."""
+        return self.gap_s * (self.on_s / (self.on_s + self.off_s) if self.pattern == "onoff" else 1)
+
+    def packets(self, duration_s: float) -> int:
+        """How many packets the flow sends on average, and at least one."""
+        count = max(round(duration_s / self.gap_s), 1)
+        if count > MAX_PACKETS:
+            raise InputError(f"the flow sends {count:,} packets; the limit is {MAX_PACKETS:,}")
+        return count
+
+    def schedule(self, duration_s: float, random: np.random.Generator) -> NDArray:
+        """The sending times, in ns from the flow's start."""
+        return np.rint(_PATTERNS[self.pattern](self, duration_s, random) * 1e9).astype(np.int64)
+
+
+def _constant(profile: Profile, duration_s: float, random: np.random.Generator) -> NDArray:
+    """A random phase keeps flows that start together from sending together."""
+    count = profile.packets(duration_s)
+    room_s = min(profile.gap_s, duration_s - (count - 1) * profile.gap_s)
+    return random.random() * room_s + np.arange(count) * profile.gap_s
+
+
+def _poisson(profile: Profile, duration_s: float, random: np.random.Generator) -> NDArray:
+    profile.packets(duration_s)
+    count = max(random.poisson(duration_s / profile.gap_s), 1)
+    return np.sort(random.random(count)) * duration_s
+
+
+def _on_off(profile: Profile, duration_s: float, random: np.random.Generator) -> NDArray:
+    """Constant-rate bursts. Bursts and pauses have exponential lengths."""
+    cycles = int(min(2 * duration_s / (profile.on_s + profile.off_s), MAX_PACKETS / 10)) + 20
+    burst_ends = np.cumsum(random.exponential(profile.on_s, cycles))
+    paused = np.concatenate([[0], np.cumsum(random.exponential(profile.off_s, cycles))])
+    profile.packets(duration_s)
+    most_s = min(
+        burst_ends[np.searchsorted((burst_ends + paused[1:])[:-1], duration_s)], duration_s
+    )
+    sending = np.arange(0, max(most_s, 1e-9), profile.burst_gap_s)
+    times = sending + paused[np.searchsorted(burst_ends, sending)]
+    return times[: max(int(np.searchsorted(times, duration_s)), 1)]
+
+
+_PATTERNS = {"constant": _constant, "poisson": _poisson, "onoff": _on_off}
+
+# The pattern and packet size that each built-in policy's application sends by default.
+_APPLICATIONS = {
+    "voip": ("constant", 200),
+    "gaming": ("poisson", 600),
+    "conferencing": ("constant", 1000),
+    "vod": ("onoff", 1400),
+    "telepresence": ("constant", 1200),
+    "vr": ("constant", 1400),
+    "live": ("constant", 1400),
+    "desktop": ("onoff", 500),
+    "telemetry": ("poisson", 800),
+    "iptv": ("constant", 1344),
+}
+
+
+def profile_for(policy: Policy, **given: object) -> Profile:
+    """A policy's usual traffic, at its bandwidth. `given` has fields of `Profile`, or None."""
+    pattern, size = _APPLICATIONS.get(policy.name, ("constant", 500))
+    usual = dataclasses.asdict(Profile(pattern, 0.1, size))
+    usual["rate_mbps"] = policy.bandwidth_mbps or usual["rate_mbps"]
+    return Profile(**usual | {name: v for name, v in given.items() if v is not None})  # type: ignore[arg-type]

@@ -1,0 +1,111 @@
+"""What a flow measured, and whether that keeps its policy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.policy import Policy
+from qroute.controlplane.units import header_units
+from qroute.traffic.flows import NEVER, Record
+from qroute.traffic.generators import Profile
+from qroute.traffic.lag import Stalls
+
+LOSS_SIGNIFICANCE = 0.001
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Delays and jitter are None if no packet arrived."""
+
+    sent: int
+    received: int
+    delay_ms: float | None  # the mean
+    delay_min_ms: float | None
+    delay_p50_ms: float | None
+    delay_p95_ms: float | None
+    delay_p99_ms: float | None
+    delay_max_ms: float | None
+    jitter_ms: float | None  # the 99th percentile less the minimum (RFC 5481)
+    jitter_rfc3550_ms: float | None
+    loss_pct: float
+    reordered: int
+    duplicates: int
+    throughput_mbps: float
+    outage_ms: float  # the sending time of the longest run of lost packets
+    outage_lag_ms: float  # how much of that the machine was stalled for
+    lagged: int  # packets whose delay a stall of the machine explains, wholly or partly
+
+
+def measure(record: Record, profile: Profile, duration_s: float, stalls: Stalls) -> Measurement:
+    sent = record.count("sent")
+    sent_ns, received_ns = record.sent_ns[:sent], record.received_ns[:sent].copy()
+    arrived = received_ns != NEVER
+    received = int(arrived.sum())
+    delay_ms, lagged = _without_lag(sent_ns[arrived], received_ns[arrived], stalls)
+    figures: list[float | None] = [None] * 8
+    if len(delay_ms):
+        least, p50, p95, p99, most = np.percentile(delay_ms, [0, 50, 95, 99, 100]).tolist()
+        mean = min(max(float(delay_ms.mean()), least), most)
+        figures = [mean, least, p50, p95, p99, most, p99 - least, _rfc3550(delay_ms)]
+    start_ns, end_ns = _longest_loss(record.schedule_ns[:sent], arrived, profile.burst_gap_s * 1e9)
+    return Measurement(
+        sent,
+        received,
+        *figures,  # type: ignore[arg-type]
+        loss_pct=100 * (sent - received) / max(sent, 1),
+        reordered=record.count("reordered"),
+        duplicates=record.count("duplicates"),
+        throughput_mbps=received * profile.size * 8 / 1e6 / max(duration_s, profile.gap_s),
+        outage_ms=round(end_ns - start_ns) / 1e6,
+        outage_lag_ms=float(stalls.within(start_ns, end_ns)) / 1e6,
+        lagged=lagged,
+    )  # type: ignore[misc]
+
+
+def _without_lag(sent_ns: NDArray, received_ns: NDArray, stalls: Stalls) -> tuple[NDArray, int]:
+    """Delays in ms, and how many packets lagged.
+
+    A packet lagged if the machine stalled during its flight and it is slower than all packets that
+    met no stall. It is left out if the stall explains that; otherwise it counts, less the stall.
+    """
+    delay_ns, stalled_ns = received_ns - sent_ns, stalls.within(sent_ns, received_ns)
+    if not stalled_ns.any():
+        return delay_ns / 1e6, 0
+    slowest_ns = delay_ns[stalled_ns == 0].max(initial=delay_ns.min() + 1_000_000)
+    lagged = (stalled_ns > 0) & (delay_ns > slowest_ns)
+    net_ns = delay_ns - stalled_ns * lagged
+    return net_ns[~lagged | (net_ns > slowest_ns)] / 1e6, int(lagged.sum())
+
+
+def _rfc3550(delay_ms: NDArray) -> float:
+    """The last value of J += (|D| - J) / 16. Steps older than a thousand no longer count."""
+    steps = np.abs(np.diff(delay_ms[-1000:]))[::-1]
+    return float(steps @ (15 / 16) ** np.arange(len(steps)) / 16)
+
+
+def _longest_loss(schedule_ns: NDArray, arrived: NDArray, gap_ns: float) -> tuple[float, float]:
+    edges = np.flatnonzero(np.diff(np.concatenate([[True], arrived, [True]])))
+    if not len(edges):
+        return 0.0, 0.0
+    starts, ends = schedule_ns[edges[::2]], schedule_ns[edges[1::2] - 1] + gap_ns
+    longest = np.argmax(ends - starts)
+    return float(starts[longest]), float(ends[longest])
+
+
+def loss_exceeds(lost: int, sent: int, bound_pct: float) -> bool:
+    """A one-sided binomial test: would a path at the bound hardly ever lose so many?"""
+    if lost * 100 <= sent * bound_pct:
+        return False
+    from scipy.special import bdtrc  # slow to import, and most flows never come here
+
+    return bool(bdtrc(lost - 1, sent, bound_pct / 100) < LOSS_SIGNIFICANCE)
+
+
+def conformance(measured: Measurement, policy: Policy) -> float:
+    """The policy's score for what was measured. Loss that passes the test counts as none."""
+    if measured.delay_ms is None or measured.jitter_ms is None:
+        return 0.0
+    lossy = loss_exceeds(measured.sent - measured.received, measured.sent, policy.loss_pct)
+    metrics = header_units(measured.delay_ms, measured.jitter_ms, measured.loss_pct * lossy)
+    return policy.score(metrics)
