@@ -5,14 +5,15 @@ import functools
 import hashlib
 import os
 import re
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 
 from qroute.controlplane import progress
 
@@ -59,21 +60,34 @@ def source_hash(module: str) -> str:
     return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
 
 
-@contextlib.contextmanager
-def cached_under(key: str) -> Iterator[None]:
-    """Functions decorated inside this block keep their machine code in a folder named `key`."""
-    config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder() / "kernels" / key)
-    try:
-        yield
-    finally:
-        config.CACHE_DIR = before
+class _Cache(FunctionCache):
+    """Keeps a function's machine code in a folder named `key`."""
+
+    def __init__(self, function: Callable[..., Any], key: str) -> None:
+        config: Any = numba.config
+        before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder() / "kernels" / key)
+        try:
+            super().__init__(function)
+        finally:
+            config.CACHE_DIR = before
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own first imports all that a compilation needs, which takes most of a second."""
+        return self._load_overload(signature, context)
+
+
+def c_function(function: Callable[[int, int], int], key: str) -> Any:
+    """Compile `int64 function(int64, int64)`, for kernels to call by its `address`."""
+    signature = (numba.int64, numba.int64), numba.int64
+    compiled = CFunc(function, signature, {}, {"_nrt": False, "error_model": "numpy"})
+    compiled._cache = _Cache(function, key)
+    compiled.compile()
+    return compiled
 
 
 def _compile(function: F, **options: Any) -> F:
-    with cached_under(source_hash(function.__module__)):
-        jit = numba.njit(cache=True, nogil=True, _nrt=False, error_model="numpy", **options)
-        dispatcher = jit(function)
+    dispatcher = numba.njit(nogil=True, _nrt=False, error_model="numpy", **options)(function)
+    dispatcher._cache = _Cache(function, source_hash(function.__module__))
     # Numba would otherwise compile the function anew for each constant that a kernel passes it.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(_plain, args)), kws)
@@ -99,14 +113,25 @@ def helper(function: F) -> F:
     return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
+_PARTS = {
+    ".pipeline_": "the P4 pipeline",
+    ".planner.primary": "the planner's primary routes",
+    ".planner.backup": "the planner's backup routes",
+    ".planner.": "the planner's searches",
+    ".engine.": "the engine",
+    ".traffic.": "the traffic generator",
+    "": "supporting code",
+}
+
+
 class _Announcer(event.Listener):
     """Tells the user about the one-time compilation, which would otherwise look like a hang."""
 
     def on_start(self, event: Any) -> None:
         function = getattr(event.data["dispatcher"], "py_func", None)
         module = getattr(function, "__module__", None) or ""
-        if module.startswith("qroute.") and module in sys.modules:
-            progress.compiling(module.removeprefix("qroute."))
+        if module.startswith("qroute."):
+            progress.compiling(next(part for name, part in _PARTS.items() if name in module))
 
     def on_end(self, event: Any) -> None:
         pass

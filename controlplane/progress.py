@@ -10,7 +10,7 @@ log = logging.getLogger("qroute")
 @functools.cache
 def compiling(what: str) -> None:
     """Say, once, that `what` is being compiled."""
-    log.info("Compiling %s (first use only)", what)
+    log.info("Compiling %s (first use only)", what, extra={"compiling": what})
 
 
 class Progress:

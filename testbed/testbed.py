@@ -62,6 +62,8 @@ class Testbed:
             resources.callback(engine.close)
             self._failures = Failures(engine)
             self._plan = make_plan(problem)
+            if self.backend != "sim":  # later, loading the tracer would make the machine lag
+                self._routes.path(0, self._moment(BEST_EFFORT, 0))
             engine.start()
             self._switches = engine.switches()
             self._controller = Controller(

@@ -1,5 +1,6 @@
 """Plans a whole network: shares out bandwidth among policies, and destinations among threads."""
 
+import functools
 import os
 import threading
 import time
@@ -9,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import MachineError
-from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.search import OutOfRoomError
-from qroute.controlplane.policy import UNBOUNDED, Policy
+from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
 from qroute.controlplane.progress import Progress
 
 MAX_ROOM = 2**25
@@ -35,6 +36,7 @@ def make_plan(problem: Problem) -> Plan:
     left_mbps = network.values[:, BANDWIDTH].copy()
     entries: dict[str, list[Entries]] = {}
     shares: dict[str, NDArray] = {}
+    _load_kernels(problem.planner)
     started = time.perf_counter()
     while waiting:
         batch: list[Policy] = []
@@ -54,6 +56,14 @@ def make_plan(problem: Problem) -> Plan:
     elapsed_s = time.perf_counter() - started
     backup_s = elapsed_s * workers.backup_share()
     return Plan(problem, entries, shares, elapsed_s - backup_s, backup_s)
+
+
+@functools.cache
+def _load_kernels(planner: str) -> None:
+    """Plan something trivial, so that compiling or loading does not count as planning time."""
+    problem = Problem(Network([Link("a", "b")]), planner=planner)
+    workers = _Workers(problem, build_graph(problem.network, np.ones(2, bool)))
+    workers.plan([BEST_EFFORT], {BEST_EFFORT.name: np.ones(2)})
 
 
 def _share(left_mbps: NDArray, demand_mbps: float) -> NDArray:

@@ -1,5 +1,6 @@
 """The `qroute` command."""
 
+import gc
 import os
 import signal
 import sys
@@ -41,6 +42,7 @@ def options(
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # imports make many objects and little garbage
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     output.show_progress()

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import importlib
 import threading
 import time
 from collections.abc import Callable, Coroutine, Sequence
@@ -55,6 +56,8 @@ class RealBackend(Backend):
 
     def start(self) -> None:
         layout = self.layout
+        for slow in ("qroute.controlplane.runtime.client", "qroute.traffic.layers"):
+            importlib.import_module(slow)  # now, while the other processes are busy
         for job in self._building:
             self._result(job)
         ready = self._world.engine.submit("start", layout.seed, self._epoch_ns, layout.captures)
@@ -179,8 +182,8 @@ class _Listener:
     def carrier(self, link: int, up: bool) -> None:
         self._backend.report_carrier(link, up)
 
-    def compiling(self, message: str) -> None:
-        progress.log.info("%s", message)
+    def compiling(self, what: str) -> None:
+        progress.compiling(what)
 
     def command(self, words: list[str]) -> str:
         return self._backend.on_command(words)

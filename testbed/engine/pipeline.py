@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import cache_folder, cached_under, source_hash
+from qroute.controlplane.jit import c_function, cache_folder, source_hash
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.program import Program
 from qroute.testbed.engine import translate
@@ -36,9 +36,8 @@ def compile_program(program: Program) -> tuple[Any, translate.Translation]:
     assert spec
     assert spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    with cached_under(key):
-        spec.loader.exec_module(module)
-    return module.process, translation
+    spec.loader.exec_module(module)
+    return c_function(module.process, key), translation
 
 
 class Pipeline:

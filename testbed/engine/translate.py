@@ -26,7 +26,7 @@ _REFUSED = {
     "extern_instances": "the extern",
 }
 _PREAMBLE = """\
-from numba import cfunc, njit
+from numba import njit
 from qroute.controlplane.native import bytes_at, int32s_at, int64s_at, scratch
 from qroute.testbed.engine.store import mix
 """
@@ -51,7 +51,6 @@ class Translation:
             [
                 _PREAMBLE,
                 *self._finders,
-                "@cfunc('int64(int64, int64)', cache=True, _nrt=False, error_model='numpy')",
                 "def process(context_at, packet_at):",
                 *indent(body),
                 "",

@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import gc
 import logging
 import os
 import socket
@@ -99,12 +100,14 @@ class Engine:
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # loading kernels makes many objects and little garbage
     loop = asyncio.new_event_loop()
     channel = Channel(int(sys.argv[1]), Engine(loop), lambda: os._exit(0))
 
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            channel.notify("compiling", record.getMessage())
+            if what := getattr(record, "compiling", None):
+                channel.notify("compiling", what)
 
     progress.log.addHandler(Forward())
     progress.log.setLevel(logging.INFO)
