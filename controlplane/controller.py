@@ -72,6 +72,9 @@ class Controller:
         while await self._ports_changed.wait():
             self._ports_changed.clear()
             down = frozenset(self._down)
+            # A returning port must let packets out before any are sent to it.
+            still_down = tables.down_rows(self._problem.network, down & self._marked)
+            await self.rollout.set_rows("exit_state", still_down["exit_state"])
             for name, rows in tables.down_rows(self._problem.network, down).items():
                 await self.rollout.set_rows(name, rows)
             self._marked = down

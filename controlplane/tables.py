@@ -173,7 +173,7 @@ def _set_ranges(name: str, source: NDArray, rows: NDArray) -> NDArray:
 def _transit_rows(routings: Sequence[Routing]) -> NDArray:
     transit = table("transit")
     source, rows = _start("transit", "forward", routings, [r.entries.primary for r in routings])
-    arriving = np.flatnonzero(source[:, column.PORT] == 0)
+    arriving = np.flatnonzero(source[:, column.ROUTER] == rows[:, transit.column("egress_router")])
     # Headroom tightens the plan, but a packet is judged by the policy itself.
     source[arriving[::2], column.MAX_DELAY : column.PORT] = np.minimum(
         [routing.policy.bounds() for routing in routings], np.iinfo(np.uint32).max
@@ -195,6 +195,7 @@ def _backup_rows(routings: Sequence[Routing]) -> NDArray:
     rows[:, at("segment")], rows[:, at("rank")] = source[:, column.SEGMENT], source[:, column.RANK]
     rows[:, at("on_tree")] = source[:, column.FLAGS] & column.ON_TREE != 0
     rows[:, at("squeezed")] = source[:, column.FLAGS] & column.SQUEEZED != 0
+    rows[rows[:, at("ports")] == 0, at("action")] = table("backup").action_index["no_detour"]
     _set_ranges("backup", source, rows)
     return rows
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.progress import log
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed import timekeeping
@@ -37,8 +38,10 @@ class RunResult:
         return {"version": RESULT_VERSION, "passed": self.passed, **plain, "flows": flows}
 
 
-def run_scenario(scenario: Scenario, backend: str = "auto", out: Path | None = None) -> RunResult:
-    """Logs and any captures go to the folder `out`."""
+def run_scenario(
+    scenario: Scenario, backend: str = "auto", out: Path | None = None, plan: Plan | None = None
+) -> RunResult:
+    """Logs and any captures go to the folder `out`. A `plan` made earlier saves planning again."""
     network = scenario.problem.network
     touched = {link for event in scenario.events for link in event.links(network)}
     layout = dataclasses.replace(
@@ -46,7 +49,7 @@ def run_scenario(scenario: Scenario, backend: str = "auto", out: Path | None = N
         logs=out and out / "logs",
         steady_links=frozenset(range(network.link_count)) - touched,
     )
-    with Testbed(scenario.problem, layout, scenario.settings, backend) as testbed:
+    with Testbed(scenario.problem, layout, scenario.settings, backend, plan) as testbed:
         engine = testbed._backend
         flows, start_ns = testbed._start_flows(scenario.flows)
         log.info(

@@ -49,7 +49,14 @@ class Testbed:
 
     __test__ = False  # not a class of tests, whatever pytest makes of its name
 
-    def __init__(self, problem: Problem, layout: Layout, settings: Settings, backend: str) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        layout: Layout,
+        settings: Settings,
+        backend: str,
+        plan: Plan | None = None,
+    ) -> None:
         tables.check_ports(layout.network, layout.hosts)
         self.backend = choose(backend)
         self.routers = list(layout.network.routers)
@@ -61,7 +68,7 @@ class Testbed:
             self._backend = engine = _new_backend(self.backend, layout)
             resources.callback(engine.close)
             self._failures = Failures(engine)
-            self._plan = make_plan(problem)
+            self._plan = plan or make_plan(problem)
             if self.backend != "sim":  # later, loading the tracer would make the machine lag
                 self._routes.path(0, self._moment(BEST_EFFORT, 0))
             engine.start()

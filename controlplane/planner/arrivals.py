@@ -39,8 +39,8 @@ def follow_routes(
     detours: Detours,
     sheet: Sheet,
     arrivals: Arrivals,
-) -> None:
-    """Fill in `arrivals`, and note on the sheet which arcs carry routes."""
+) -> int:
+    """Fill in `arrivals`, and return how many are hard. The sheet gets the routes' totals."""
     for fault in range(len(arrivals.hard)):
         arrivals.easy[fault], arrivals.hard[fault] = False, -1
     count = 0
@@ -66,6 +66,7 @@ def follow_routes(
             spent = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
             u = graph.head[arc]
         sheet.filled[LONGEST_US] = max(sheet.filled[LONGEST_US], spent[0] + spent[1])
+    return count
 
 
 @helper

@@ -23,9 +23,15 @@ from qroute.controlplane.planner.entries import (
 )
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess
 from qroute.controlplane.planner.search import Search, is_dead, nearest_path
-from qroute.controlplane.planner.trees import Tree
+from qroute.controlplane.planner.trees import Tree, passes
 
 _PORTS, _SEGMENT, _FLAGS = range(3, 6)  # after the room that the option leaves in each metric
+
+
+class Guides(NamedTuple):
+    cheapest: Tree
+    roomy: Tree  # by `Limits.blend`
+    lower: NDArray
 
 
 class Options(NamedTuple):
@@ -46,8 +52,7 @@ def new_options(routers: int) -> Options:
 def plan_backup(
     graph: Graph,
     limits: Limits,
-    tree: Tree,
-    lower: NDArray,
+    guides: Guides,
     detours: Detours,
     arrivals: Arrivals,
     search: Search,
@@ -55,6 +60,7 @@ def plan_backup(
     sheet: Sheet,
 ) -> None:
     """Write the backup rows for every arc that carries a route or belongs to the tree."""
+    tree = guides.cheapest
     for u in range(len(tree.arc)):
         for whole_bundle in (False, True):
             for arc in range(graph.first[u], graph.first[u + 1]):
@@ -75,7 +81,7 @@ def plan_backup(
                     count = _offer(limits, options, count, 0.0)
                 if (count == 0 or arrivals.hard[fault] >= 0) and (len(path) or limits.any_thin):
                     count = _cover(
-                        graph, limits, tree, lower, arrivals, fault, search, options, count, sheet
+                        graph, limits, guides, arrivals, fault, search, options, count, sheet
                     )
                 code = graph.port[arc] + WHOLE_BUNDLE * whole_bundle
                 _write_cell(u, code, tree.hops[u], options, count, sheet)
@@ -85,8 +91,7 @@ def plan_backup(
 def _cover(
     graph: Graph,
     limits: Limits,
-    tree: Tree,
-    lower: NDArray,
+    guides: Guides,
     arrivals: Arrivals,
     fault: int,
     search: Search,
@@ -95,13 +100,24 @@ def _cover(
     sheet: Sheet,
 ) -> int:
     """Add options until each hard arrival has its own. The hardest one's usually suits all."""
-    failed, detour = fault >> 1, options.detour
+    failed, whole_bundle = fault >> 1, fault & 1 == 1
+    source, tree, detour = int64(graph.tail[failed]), guides.cheapest, options.detour
     while True:
         hardest = _hardest(limits, arrivals, fault)
-        source, whole_bundle = int64(graph.tail[failed]), fault & 1 == 1
-        length = nearest_path(
-            graph, limits, tree.root, lower, source, hardest, failed, whole_bundle, np.inf, search
-        )
+        length = _sidestep(graph, limits, guides.roomy, hardest, failed, whole_bundle, search)
+        if length < 0:
+            length = nearest_path(
+                graph,
+                limits,
+                tree.root,
+                guides.lower,
+                source,
+                hardest,
+                failed,
+                whole_bundle,
+                np.inf,
+                search,
+            )
         if length < 0:
             return count
         shortage = AMPLE
@@ -130,6 +146,32 @@ def _cover(
             i = following
         if arrivals.hard[fault] < 0:
             return count
+
+
+@helper
+def _sidestep(
+    graph: Graph,
+    limits: Limits,
+    roomy: Tree,
+    spent: tuple[int, int, int],
+    failed: int,
+    whole_bundle: bool,
+    search: Search,
+) -> int:
+    """Like `nearest_path`, if one step aside and then the roomy tree fits; that saves a search."""
+    u, best, least_excess = graph.tail[failed], -1, 0.0
+    for arc in range(graph.first[u], graph.first[u + 1]):
+        v, step = graph.head[arc], graph.metric[arc]
+        there = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
+        over = _excess(limits, there, roomy.metric[v], AMPLE)
+        dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
+        if over <= least_excess and not dead and not passes(roomy, v, u):
+            best, least_excess = arc, over
+    length = -1 if best < 0 else 0
+    while best >= 0:
+        search.path[length], length, best = best, length + 1, roomy.arc[graph.head[best]]
+    search.least[0] = search.least[1] = search.least[2] = 0
+    return length
 
 
 @helper

@@ -9,7 +9,7 @@ from qroute.controlplane.heap import drop_first, push
 from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.graph import FAR, Graph
 from qroute.controlplane.planner.search import OutOfRoomError, Search, is_dead
-from qroute.controlplane.planner.trees import Tree
+from qroute.controlplane.planner.trees import Tree, passes
 
 START, END = 3, 4  # after the three metrics
 
@@ -82,7 +82,7 @@ def _leave_subtree(
         size = drop_first(s.heap, size)
         if estimate > weight[u] + tree.weight[u]:
             continue
-        if not 0 <= tree.enter[u] - tree.enter[start] < tree.size[start]:
+        if not passes(tree, u, start):
             length = 0
             while u != start:
                 s.path[length], length, u = came_by[u], length + 1, graph.tail[came_by[u]]

@@ -21,7 +21,7 @@ WHOLE_BUNDLE = 1 << PORT_BITS  # added to a port in a fault: its parallel links 
 
 # Primary and backup rows: the router, the most that a packet may have spent, and then...
 ROUTER, MAX_DELAY, MAX_JITTER, MAX_LOSS = range(4)
-PORT = 4  # ...for a primary row the port, which is 0 at the destination;
+PORT = 4  # ...for a primary row the port, or 0 for none;
 FAULT, PORTS_LOW, PORTS_HIGH, SEGMENT, RANK, FLAGS = range(4, 10)  # ...for a backup row these.
 ON_TREE, SQUEEZED = 1, 2
 # Segment rows: ROUTER, and then these.

@@ -4,13 +4,13 @@ import time
 from collections.abc import Sequence
 
 from qroute.controlplane.planner.arrivals import follow_routes, new_arrivals
-from qroute.controlplane.planner.backup import new_options, plan_backup
+from qroute.controlplane.planner.backup import Guides, new_options, plan_backup
 from qroute.controlplane.planner.detours import Detours, find_detours
 from qroute.controlplane.planner.entries import Entries, copy_out, new_sheet, wipe
 from qroute.controlplane.planner.graph import Graph, Limits
 from qroute.controlplane.planner.primary import new_routes, plan_primary
 from qroute.controlplane.planner.search import new_search
-from qroute.controlplane.planner.trees import Tree, cheapest_tree, lower_bounds
+from qroute.controlplane.planner.trees import Tree, lower_bounds, shortest_tree
 
 
 class ExactPlanner:
@@ -33,7 +33,7 @@ class ExactPlanner:
         found = []
         for limits in policies:
             if id(limits.usable) not in shared:
-                tree = cheapest_tree(graph, limits.usable, destination, search.heap)
+                tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
                 started = time.perf_counter()
                 shared[id(limits.usable)] = tree, find_detours(graph, limits.usable, tree, search)
                 self.backup_s += time.perf_counter() - started
@@ -41,9 +41,12 @@ class ExactPlanner:
             wipe(sheet)
             plan_primary(graph, limits, tree, lower, search, self._routes, sheet)
             started = time.perf_counter()
-            follow_routes(graph, limits, tree, self._routes, detours, sheet, self._arrivals)
+            roomy = tree
+            if follow_routes(graph, limits, tree, self._routes, detours, sheet, self._arrivals):
+                roomy = shortest_tree(graph, limits.blend, limits.usable, destination, search.heap)
+            guides = Guides(tree, roomy, lower)
             plan_backup(
-                graph, limits, tree, lower, detours, self._arrivals, search, self._options, sheet
+                graph, limits, guides, detours, self._arrivals, search, self._options, sheet
             )
             self.backup_s += time.perf_counter() - started
             found.append(copy_out(sheet))

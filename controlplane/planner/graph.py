@@ -23,6 +23,7 @@ class Graph(NamedTuple):
     bundle: NDArray
     up: NDArray
     metric: NDArray  # delay, jitter and loss, in the header's units
+    cost: NDArray
     weight: NDArray  # orders paths by cost, then by hops
 
 
@@ -34,6 +35,7 @@ class Limits(NamedTuple):
     counted: NDArray  # 1 for a metric that has a bound, else 0
     shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # per arc: up, and with enough bandwidth
+    blend: NDArray  # per arc: its metrics in one number, each in proportion to its bound
     any_thin: bool
     threshold: float
 
@@ -51,6 +53,7 @@ def build_graph(network: Network, up: NDArray) -> Graph:
         bundle=network.bundle,
         up=np.ascontiguousarray(up, bool),
         metric=network.metrics,
+        cost=network.values[:, COST].copy(),
         weight=_weights(network.values[:, COST], count),
     )
 

@@ -11,7 +11,7 @@ from qroute.controlplane.network import Network
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
 from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
 
-PLANNERS = ("exact",)
+PLANNERS = ("exact", "paper")
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
+from qroute.controlplane.planner.paper import PaperPlanner
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.search import OutOfRoomError
 from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
@@ -111,15 +112,17 @@ class _Workers:
             counted=(bounds < UNBOUNDED).astype(np.int64),
             shortage=np.where(share >= 1, AMPLE, policy.shortage(share)),
             usable=self._masks.setdefault(usable.tobytes(), usable),
+            blend=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
             any_thin=bool((share < 1).any()),
             threshold=float(policy.threshold),
         )
 
     def _plan_one(self, destination: int, policies: list[Limits]) -> list[Entries]:
         local, graph = self._local, self._graph
+        kind = ExactPlanner if self._problem.planner == "exact" else PaperPlanner
         if not hasattr(local, "planner"):
             local.room = 16 * (len(graph.first) + len(graph.head))
-            local.planner = ExactPlanner(graph, local.room)
+            local.planner = kind(graph, local.room)
         while True:
             started, local.planner.backup_s = time.perf_counter(), 0.0
             try:
@@ -131,7 +134,7 @@ class _Workers:
                         f"the routes to {name!r} need more than {local.room:,} partial paths"
                     ) from None
                 local.room = min(4 * local.room, MAX_ROOM)
-                local.planner = ExactPlanner(graph, local.room)
+                local.planner = kind(graph, local.room)
             else:
                 self._times.append((time.perf_counter() - started, local.planner.backup_s))
                 return found

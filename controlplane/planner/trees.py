@@ -6,42 +6,50 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.heap import Heap, drop_first, push
-from qroute.controlplane.jit import int64, kernel
+from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.graph import FAR, Graph
 
 
 class Tree(NamedTuple):
-    """The cheapest path from every router to `root`."""
+    """The shortest path from every router to `root`."""
 
     root: int
     arc: NDArray  # the first arc of that path; -1 at the root and where there is none
     weight: NDArray
     metric: NDArray
     hops: NDArray
-    enter: NDArray  # v's path passes u exactly if enter[u] <= enter[v] < enter[u] + size[u]
-    size: NDArray
+    enter: NDArray  # the router's number in preorder
+    size: NDArray  # of its subtree
 
 
-def cheapest_tree(graph: Graph, usable: NDArray, root: int, heap: Heap) -> Tree:
+def shortest_tree(graph: Graph, length: NDArray, usable: NDArray, root: int, heap: Heap) -> Tree:
     count = len(graph.first) - 1
     arc, order = np.empty(count, np.int64), np.empty(count, np.int64)
     weight = np.empty(count)
-    reached = dijkstra(graph, graph.weight, usable, root, heap, weight, arc, order)
+    reached = dijkstra(graph, length, usable, root, heap, weight, arc, order)
     hops, enter, size = np.full(count, count), np.full(count, -1), np.ones(count, np.int64)
     tree = Tree(root, arc, weight, np.full((count, 3), FAR), hops, enter, size)
     _describe(graph, tree, order[:reached], np.empty(count, np.int64))
     return tree
 
 
+def distances(graph: Graph, length: NDArray, usable: NDArray, root: int, heap: Heap) -> NDArray:
+    count = len(graph.first) - 1
+    found = np.empty(count)
+    dijkstra(graph, length, usable, root, heap, found, *np.empty((2, count), np.int64))
+    return found
+
+
 def lower_bounds(graph: Graph, root: int, heap: Heap) -> NDArray:
     """The least delay, the least jitter and the least loss from every router to `root`."""
-    count = len(graph.first) - 1
-    least, arc, order = np.empty((3, count)), np.empty(count, np.int64), np.empty(count, np.int64)
-    for k in range(3):
-        dijkstra(
-            graph, graph.metric[:, k].astype(float), graph.up, root, heap, least[k], arc, order
-        )
-    return np.minimum(least.T, FAR).astype(np.int64, order="C")
+    least = [distances(graph, m.astype(float), graph.up, root, heap) for m in graph.metric.T]
+    return np.minimum(np.stack(least, axis=1), FAR).astype(np.int64)
+
+
+@helper
+def passes(tree: Tree, source: int, router: int) -> bool:
+    """Whether the path from `source` passes `router`."""
+    return 0 <= tree.enter[source] - tree.enter[router] < tree.size[router]
 
 
 @kernel

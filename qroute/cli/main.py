@@ -9,13 +9,13 @@ from typing import Annotated
 import typer
 
 import qroute
-from qroute.cli import inspecting, machine, output, running
+from qroute.cli import inspecting, machine, output, running, studying, verifying
 from qroute.controlplane.errors import QrouteError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(running.demo, running.run, running.up, running.shell),
-    *(inspecting.plan, inspecting.trace, inspecting.topo),
+    *(inspecting.plan, inspecting.trace, verifying.verify, inspecting.topo, studying.study),
     *(machine.doctor, machine.build),
 ):
     app.command(cls=inspecting.TraceCommand if command is inspecting.trace else None)(command)

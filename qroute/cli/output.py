@@ -4,7 +4,7 @@ import json
 import logging
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -44,7 +44,7 @@ def number(value: float | None, digits: int = 2) -> str:
 
 
 def print_table(
-    header: Sequence[str], rows: Iterable[Sequence[object]], numeric: range = range(0)
+    header: Sequence[str], rows: Iterable[Sequence[object]], numeric: Container[int] = ()
 ) -> None:
     """No cell is wrapped or cut, whatever the terminal's width."""
     from rich.cells import cell_len

@@ -17,7 +17,7 @@ from qroute.controlplane.errors import MachineError, SwitchError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.runtime.switches import Switches
-from qroute.p4src.program import qroute_program
+from qroute.p4src.program import Program, qroute_program
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
@@ -76,14 +76,14 @@ class RealBackend(Backend):
     def close(self) -> None:
         self._resources.close()
 
-    def switches(self) -> Switches:
+    def switches(self, program: Program | None = None) -> Switches:
         from qroute.controlplane.runtime.client import Endpoint, RemoteSwitches
 
         endpoints = [
             Endpoint(name, socket_address(self.folder, i), device_id(i))
             for i, name in enumerate(self.layout.network.routers)
         ]
-        return RemoteSwitches(qroute_program(), endpoints)
+        return RemoteSwitches(program or qroute_program(), endpoints)
 
     def fail(self, error: BaseException) -> None:
         if isinstance(error, _DeathError) and not isinstance(self.fault, _DeathError):

@@ -1,0 +1,201 @@
+"""The `paper` planner: Algorithms 1 to 3 of Varyani, Zhang and Dai.
+
+It has only the repairs that it needs to run; docs/planner.md lists them. So, unlike `exact`, it may
+miss routes, and its entries may make a packet late, lose it, or send it round until its hop limit.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.planner.entries import (
+    LONGEST_US,
+    ROUTE_HOPS,
+    Entries,
+    Sheet,
+    add_admission,
+    add_backup,
+    add_primary,
+    copy_out,
+    new_sheet,
+    port_stack,
+    wipe,
+)
+from qroute.controlplane.planner.graph import FAR, Graph, Limits
+from qroute.controlplane.planner.search import Search, new_search
+from qroute.controlplane.planner.subgradient import Relaxation, subgradient
+from qroute.controlplane.planner.trees import distances, lower_bounds
+
+
+class Dag(NamedTuple):
+    room: NDArray  # per arc: the most that any route over it may have spent before it
+    cost: NDArray  # per arc: the cheapest rest of such a route, or infinity if it is unused
+    backup: NDArray  # per router: its arc in the backup DAG, or -1
+    position: NDArray  # per router: its place in the topological order
+
+
+class PaperPlanner:
+    def __init__(self, graph: Graph, room: int) -> None:
+        routers, arcs = len(graph.first) - 1, len(graph.head)
+        self.backup_s = 0.0
+        self._graph = graph
+        self._search = new_search(routers, room)
+        self._sheet = new_sheet(routers, arcs, room)
+
+    def plan(self, destination: int, policies: Sequence[Limits]) -> list[Entries]:
+        lower = lower_bounds(self._graph, destination, self._search.heap)
+        return [self._plan(destination, limits, lower) for limits in policies]
+
+    def _plan(self, root: int, limits: Limits, lower: NDArray) -> Entries:
+        graph, search, sheet = self._graph, self._search, self._sheet
+        routers, arcs = len(graph.first) - 1, len(graph.head)
+
+        def zeros(*shape: int) -> NDArray:
+            return np.zeros(shape, np.int64)
+
+        hops = distances(graph, np.ones(arcs), limits.usable, root, search.heap)
+        relaxation = Relaxation(
+            root=root,
+            least_cost=distances(graph, graph.cost, limits.usable, root, search.heap),
+            lower=lower,
+            cost_norm=float(np.linalg.norm(graph.cost)),
+            multiplier=np.zeros(3),
+            total=zeros(3),
+            distance=np.zeros(routers),
+            best=zeros(routers),
+        )
+        dag = Dag(zeros(arcs, 3), np.full(arcs, np.inf), np.full(routers, -1), zeros(routers))
+        farthest_first = np.argsort(-hops, kind="stable")
+        wipe(sheet)
+        primary_dag(
+            graph, limits, relaxation, farthest_first, hops, search, dag, zeros(routers), sheet
+        )
+        started = time.perf_counter()
+        topological_sort(graph, dag, farthest_first, zeros(routers), zeros(routers))
+        backup_dag(graph, limits, dag)
+        self.backup_s += time.perf_counter() - started
+        forwarding_rules(graph, limits, dag, root, np.lexsort([dag.cost, graph.tail]), sheet)
+        return copy_out(sheet)
+
+
+@kernel
+def primary_dag(
+    graph: Graph,
+    limits: Limits,
+    relaxation: Relaxation,
+    farthest_first: NDArray,
+    hops: NDArray,
+    search: Search,
+    dag: Dag,
+    covered: NDArray,
+    sheet: Sheet,
+) -> None:
+    """Algorithm 1: route the farthest router that no route covers yet, until all are tried."""
+    covered[relaxation.root] = True
+    for source in farthest_first:
+        if covered[source] or hops[source] == np.inf:
+            continue
+        length, over = subgradient(graph, limits, relaxation, source, hops[source], search)
+        if over > 0:
+            continue
+        delay = jitter = loss = 0
+        cost = 0.0
+        for i in range(length - 1, -1, -1):
+            arc = relaxation.best[i]
+            step, cost = graph.metric[arc], cost + graph.cost[arc]
+            delay, jitter, loss = delay + step[0], jitter + step[1], loss + step[2]
+            for k, rest in enumerate((delay, jitter, loss)):
+                dag.room[arc, k] = max(dag.room[arc, k], limits.bound[k] - rest)
+            dag.cost[arc], sheet.carrying[arc] = min(dag.cost[arc], cost), True
+            sheet.filled[ROUTE_HOPS] += 0 if covered[graph.tail[arc]] else length - i
+            covered[graph.tail[arc]] = True
+        sheet.filled[LONGEST_US] = max(sheet.filled[LONGEST_US], delay + jitter)
+
+    for source in range(len(covered)):
+        if covered[source]:
+            continue
+        stack = (0, 0)
+        if limits.threshold < 1 and hops[source] < np.inf:  # section V
+            length, over = subgradient(graph, limits, relaxation, source, hops[source], search)
+            if max(1 - over, 0.0) >= limits.threshold:
+                stack = port_stack(graph, dag.backup, relaxation.best[:length], sheet)
+        add_admission(sheet, source, stack, False)
+
+
+@kernel
+def topological_sort(
+    graph: Graph, dag: Dag, farthest_first: NDArray, stack: NDArray, next_arc: NDArray
+) -> None:
+    """By depth-first search, which simply ignores an arc that closes a cycle."""
+    position, unseen = len(stack), -1
+    for u in range(len(stack)):
+        next_arc[u] = unseen
+    for start in farthest_first[::-1]:
+        if next_arc[start] != unseen:
+            continue
+        stack[0], depth, next_arc[start] = start, 1, graph.first[start]
+        while depth:
+            u = stack[depth - 1]
+            arc, next_arc[u] = next_arc[u], next_arc[u] + 1
+            if arc == graph.first[u + 1]:
+                depth, position = depth - 1, position - 1
+                dag.position[u] = position
+            elif dag.cost[arc] < np.inf and next_arc[graph.head[arc]] == unseen:
+                v = graph.head[arc]
+                stack[depth], depth, next_arc[v] = v, depth + 1, graph.first[v]
+
+
+@kernel
+def backup_dag(graph: Graph, limits: Limits, dag: Dag) -> None:
+    """Algorithm 2: the first later neighbour that is no primary next hop, or else the last."""
+    for u in range(len(dag.position)):
+        best = 2 * len(dag.position)
+        for arc in range(graph.first[u], graph.first[u + 1]):
+            place = dag.position[graph.head[arc]]
+            order = place if dag.cost[arc] == np.inf else 2 * len(dag.position) - 1 - place
+            if limits.usable[arc] and place > dag.position[u] and order < best:
+                dag.backup[u], best = arc, order
+
+
+@kernel
+def forwarding_rules(
+    graph: Graph, limits: Limits, dag: Dag, root: int, by_cost: NDArray, sheet: Sheet
+) -> None:
+    """Algorithm 3: the first matching rule whose port is up, or else the backup DAG.
+
+    One lookup cannot skip a dead port, so each port's backup cell repeats the other rules.
+    """
+    anything = (FAR, FAR, FAR)
+    for u in range(len(dag.position)):
+        if u == root:
+            add_primary(sheet, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
+            add_primary(sheet, u, anything, 0)
+            continue
+        rules, rank = (
+            by_cost[graph.first[u] : graph.first[u + 1]],
+            len(dag.position) - dag.position[u],
+        )
+        default = graph.port[dag.backup[u]] if dag.backup[u] >= 0 else 0
+        for arc in rules:
+            if dag.cost[arc] < np.inf:
+                add_primary(sheet, u, _room(dag, arc), graph.port[arc])
+        add_primary(sheet, u, anything, default)
+        for dead in range(graph.first[u], graph.first[u + 1]):
+            if dag.cost[dead] == np.inf:
+                continue
+            for arc in rules:
+                if arc != dead and dag.cost[arc] < np.inf:
+                    add_backup(
+                        sheet, u, graph.port[dead], _room(dag, arc), (graph.port[arc], 0), rank, 0
+                    )
+            last = default if dag.backup[u] != dead else 0
+            add_backup(sheet, u, graph.port[dead], anything, (last, 0), rank if last else 0, 0)
+
+
+@helper
+def _room(dag: Dag, arc: int) -> tuple[int, int, int]:
+    return dag.room[arc, 0], dag.room[arc, 1], dag.room[arc, 2]

@@ -1,0 +1,1 @@
+"""The evaluations of the papers, to repeat on any machine."""

@@ -1,0 +1,114 @@
+"""What range matching and addition cost on BMv2 (the QROUTE paper's figure 8a).
+
+The baseline is the same compiled program with the transit table's metric keys and the additions
+taken out, on the same switches and path, so nothing else differs.
+"""
+
+import copy
+import dataclasses
+import json
+import statistics
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from qroute.controlplane.controller import Settings
+from qroute.controlplane.network import Link, Network
+from qroute.controlplane.readers.topology import Topology
+from qroute.controlplane.runtime.switches import Operation
+from qroute.p4src.program import Program, qroute_program
+from qroute.scenarios.loader import bare_scenario
+from qroute.scenarios.studies.study import Options, Row, Study, lines
+from qroute.testbed.backends.real import RealBackend
+from qroute.testbed.testbed import Testbed
+
+_ROUTERS = 9
+
+
+def plain_program() -> Program:
+    """Forwarding by policy and egress router alone."""
+    pipeline, p4info = (
+        json.loads(qroute_program().bmv2_json),
+        copy.deepcopy(qroute_program().p4info),
+    )
+    [spec] = (t for t in pipeline["pipelines"][0]["tables"] if t["name"] == "transit")
+    [info] = (t for t in p4info["tables"] if t["preamble"]["name"] == "transit")
+    spec["key"] = [key for key in spec["key"] if key["match_type"] == "exact"]
+    info["matchFields"] = [key for key in info["matchFields"] if key["matchType"] == "EXACT"]
+    spec["match_type"] = "exact"
+    for action in pipeline["actions"]:
+        if action["name"] == "add_metrics":
+            action["primitives"] = []
+    return Program(json.dumps(pipeline).encode(), p4info)
+
+
+async def _load(backend: RealBackend, program: Program, installed: dict[str, NDArray]) -> None:
+    """Replace the program, and give it the same routes."""
+    switches = backend.switches(program)
+    await switches.connect()
+    for name, table in program.schema.tables.items():
+        original, rows = qroute_program().schema.tables[name], installed[name]
+        if table.columns != original.columns:  # keep each cell's default entry
+            rows = rows[rows[:, original.column("elapsed_loss.high")] == 2**32 - 1]
+            rows = rows[:, [original.column(column) for column in table.columns]]
+            rows[:, table.priority] = 0
+            rows = rows[
+                sorted({tuple(row[: table.action]): i for i, row in enumerate(rows)}.values())
+            ]
+        await switches.write(Operation.INSERT, table, rows)
+    await switches.close()
+
+
+def _measure(planner: str, options: Options) -> Iterator[Row]:
+    """The two programs take turns, and each figure is the median of its rounds' median delays."""
+    network = Network(Link(f"r{i}", f"r{i + 1}") for i in range(_ROUTERS - 1))
+    scenario = bare_scenario(Topology(network), "line").with_problem(planner=planner)
+    layout = dataclasses.replace(scenario.layout(), steady_links=frozenset(range(_ROUTERS - 1)))
+    delays: dict[tuple[str, int], list[float]] = {}
+    with Testbed(scenario.problem, layout, Settings(reroute=False), "bmv2") as testbed:
+        backend, rollout = testbed._backend, testbed._controller.rollout
+        assert isinstance(backend, RealBackend)
+        installed = {name: rollout.installed(name) for name in qroute_program().schema.tables}
+        backend.call(testbed._controller.stop())
+        for _ in range(15 if options.full else 3):
+            for name, program in (("plain", plain_program()), ("qroute", qroute_program())):
+                backend.call(_load(backend, program, installed))
+                for switches in range(3, _ROUTERS + 1, 2):
+                    flow = testbed.start_flow(
+                        "r0", f"r{switches - 1}", "voip", rate="400kbps", duration=0.4
+                    )
+                    result = flow.wait()
+                    assert result.delay_p50_ms is not None, f"{name} forwards nothing"
+                    delays.setdefault((name, switches), []).append(1000 * result.delay_p50_ms)
+    for switches in range(3, _ROUTERS + 1, 2):
+        plain, ours = (statistics.median(delays[name, switches]) for name in ("plain", "qroute"))
+        yield {
+            "planner": planner,
+            "switches": switches,
+            "plain_us": round(plain, 1),
+            "qroute_us": round(ours, 1),
+            "added_per_switch_us": round((ours - plain) / switches, 1),
+        }
+
+
+def _planners(options: Options) -> Sequence[str]:
+    return options.planners
+
+
+def _draw(rows: list[Row], figure: Any) -> None:
+    left, right = figure.subplots(1, 2)
+    both = [
+        {
+            "switches": row["switches"],
+            "delay": row[f"{kind}_us"],
+            "program": f"{kind}, {row['planner']}",
+        }
+        for kind in ("plain", "qroute")
+        for row in rows
+    ]
+    lines(left, both, "switches", "delay", "median one-way delay (µs)", by="program")
+    lines(right, rows, "switches", "added_per_switch_us", "added per switch (µs)")
+
+
+OVERHEAD = Study(_planners, _measure, _draw)

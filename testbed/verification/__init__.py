@@ -1,0 +1,1 @@
+"""Checks the promises on installed tables, against a search of its own."""
