@@ -1,53 +1,88 @@
-"""The controller: installs a plan, and reacts to failures. It runs on any asyncio clock."""
+"""The controller: installs a plan, measures the network, and follows it. Any asyncio clock will do.
+
+Two tasks write. One marks dead ports, which turns the backup entries on, and never waits for the
+planner. The other replans, rolls the plan out, and repairs whatever is in doubt.
+"""
 
 import asyncio
+import contextlib
 import dataclasses
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from dataclasses import dataclass
-from typing import Any
+import itertools
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qroute.controlplane import tables
+from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.monitor.monitor import COUNTER_S, Monitor
+from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.rollout import Rollout
 from qroute.controlplane.runtime.switches import Switches
+from qroute.controlplane.settings import Settings
+from qroute.controlplane.triggers import Triggers, Urgency
+
+SPACING_S = 1.0  # between plans, unless a link has failed or returned
+ATTEMPTS = 5
+_LOOK_S = 0.5
 
 
-@dataclass(frozen=True)
-class Settings:
-    reroute: bool = True  # False leaves a failure to the backup entries
-    interval_s: float = 30.0
+class Listeners(NamedTuple):
+    on_plan: Callable[[Plan], None]  # as packets start to follow it
+    on_note: Callable[[str, str], None]  # the kind of thing that happened, and a sentence
+    on_error: Callable[[BaseException], None]  # a fault that ends the controller's work
 
 
 class Controller:
-    """`on_plan` hears of each plan as packets start to follow it; `on_error`, of a fatal fault."""
+    """`first` is the plan for the network as declared. `compute` runs slow work."""
 
     def __init__(
         self,
-        problem: Problem,
+        first: Plan,
         hosts: Sequence[Attachment],
         switches: Switches,
         settings: Settings,
         compute: Callable[..., Awaitable[Any]],
-        on_plan: Callable[[Plan], None],
-        on_error: Callable[[BaseException], None],
+        listeners: Listeners,
     ) -> None:
-        self.rollout = Rollout(switches, hosts, compute)
-        self._problem, self._switches, self._settings = problem, switches, settings
-        self._compute, self._on_plan, self._on_error = compute, on_plan, on_error
-        self._down: set[int] = set()
+        self.plan = self._first = first
+        self.rollout = Rollout(switches, hosts, compute, settings.drain_s)
+        self._network, self._switches, self._settings = first.problem.network, switches, settings
+        self._compute, self._listeners, self._note = compute, listeners, listeners.on_note
         self._marked: frozenset[int] = frozenset()
-        self._ports_changed, self._plan_is_stale = asyncio.Event(), asyncio.Event()
+        self._returned: set[int] = set()  # routers that answer again, and need their tables
+        self._ports_changed, self._news = asyncio.Event(), asyncio.Event()
         self._tasks: list[asyncio.Task] = []
 
-    async def start(self, plan: Plan) -> None:
-        if await self._switches.connect():
-            await self.rollout.read_back()
-        await self._install(plan)
-        self._tasks = [self._spawn(self._mark_ports()), self._spawn(self._replan())]
+    async def start(self, dark: Iterable[int] = (), *, wait: bool = True) -> None:
+        """`dark` links have no carrier. Without `wait`, reconciling goes on in the background."""
+        declared, settings = self._first.problem, self._settings
+        if settings.keep_late:
+            declared = dataclasses.replace(declared, admitted_by=self._first)
+        self.monitor = Monitor(
+            declared, self._switches, settings, self._ports_changed.set, self._news.set
+        )
+        for link in dark:
+            self.carrier(link, False)
+        self._switches.on_change = self._on_switch
+        self._switches.on_deposed = self._listeners.on_error
+        if used := await self._switches.connect():
+            await self._adopt()
+        else:
+            await self._install(self._first)
+        self._spawn(self._mark_ports())
+        if settings.probe_s:
+            self._spawn(self.monitor.probe())
+            self._spawn(self.monitor.count())
+        if used and wait:
+            await self._reconcile()
+        self._spawn(self._steer(reconcile=used and not wait))
 
     async def stop(self) -> None:
+        """Stop at once, even in the middle of an update."""
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -55,40 +90,136 @@ class Controller:
 
     def carrier(self, link: int, up: bool) -> None:
         """A port has gained or lost its carrier."""
-        (self._down.discard if up else self._down.add)(link)
-        self._ports_changed.set()
+        self.monitor.carrier(link, up)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task:
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def report(task: asyncio.Task) -> None:
             if not task.cancelled() and (error := task.exception()):
-                self._on_error(error)
+                self._listeners.on_error(error)
 
-        task = asyncio.create_task(work)
-        task.add_done_callback(report)
-        return task
+        self._tasks.append(asyncio.create_task(work))
+        self._tasks[-1].add_done_callback(report)
+
+    def _on_switch(self, router: int, connected: bool) -> None:
+        """A router that cannot be updated counts as down until it has been programmed again."""
+        name = self._network.routers[router]
+        (self._returned.add if connected else self._returned.discard)(router)
+        self._note("router", f"{name} {'answers again' if connected else 'does not answer'}")
+        self.monitor.presence(router, False)
+        self._news.set()
+
+    async def _persist(self, work: Callable[[bool], Awaitable[None]]) -> None:
+        """`work` is told whether an earlier attempt has left the tables in doubt."""
+        for attempt in itertools.count(1):
+            try:
+                return await work(attempt > 1)
+            except SwitchError as error:
+                if attempt == ATTEMPTS:
+                    raise SwitchError(f"{error} (tried {ATTEMPTS} times)") from None
+                self._note("retry", str(error))
+                await asyncio.sleep(0.05 * 2**attempt)
 
     async def _mark_ports(self) -> None:
-        """One small write turns the backup entries on. It never waits for the planner."""
+        async def mark(in_doubt: bool) -> None:
+            down, before = self.monitor.down, self._marked
+            # A returning port must let packets out before any are sent to it.
+            still_down = tables.down_rows(self._network, down & before)
+            await self.rollout.plain.set("exit_state", self._reachable(still_down["exit_state"]))
+            for name, rows in tables.down_rows(self._network, down).items():
+                await self.rollout.plain.set(name, self._reachable(rows))
+            self._marked = down
+            for link in sorted(down ^ before):
+                ends = " - ".join(self._network.ends(self._network.link_arc[link]))
+                self._note(
+                    *(
+                        ("link_down", f"{ends} is down")
+                        if link in down
+                        else ("link_up", f"{ends} is up")
+                    )
+                )
+
         while await self._ports_changed.wait():
             self._ports_changed.clear()
-            down = frozenset(self._down)
-            # A returning port must let packets out before any are sent to it.
-            still_down = tables.down_rows(self._problem.network, down & self._marked)
-            await self.rollout.set_rows("exit_state", still_down["exit_state"])
-            for name, rows in tables.down_rows(self._problem.network, down).items():
-                await self.rollout.set_rows(name, rows)
-            self._marked = down
-            if self._settings.reroute:
-                self._plan_is_stale.set()
+            await self._persist(mark)
+            self._news.set()
 
-    async def _replan(self) -> None:
-        while await self._plan_is_stale.wait():
-            self._plan_is_stale.clear()
-            if self._marked != self._problem.down:
-                self._problem = dataclasses.replace(self._problem, down=self._marked)
-                await self._install(await self._compute(make_plan, self._problem))
+    def _reachable(self, rows: np.ndarray) -> np.ndarray:
+        return rows[~np.isin(rows[:, 0], list(self._switches.lost))]
 
-    async def _install(self, plan: Plan) -> None:
-        await self.rollout.switch_to(plan)
-        self._on_plan(plan)
-        await self.rollout.clean_up()
+    async def _adopt(self) -> None:
+        """Believe what an earlier controller left in the tables, until probes say otherwise."""
+        network = self._network
+        await self.rollout.read_back()
+        self._marked = tables.marked_links(network, await self.rollout.plain.get("link_state"))
+        if self._settings.probe_s:
+            self.monitor.suspect(sorted(self._marked))
+            rows = await self._switches.read(tables.table("link_metrics"))
+            self.monitor.adopt(tables.installed_metrics(network, rows, self.rollout.version))
+        self._adopted = self.monitor.observed().network.values[:, :BANDWIDTH]
+        self._ports_changed.set()
+
+    async def _reconcile(self) -> None:
+        """Listen long enough to know the demand and the dead links, and write what differs."""
+        if self._settings.probe_s:
+            await asyncio.sleep(max(1.2 * COUNTER_S, 8 * self.monitor.round_s))
+        plan = self._first
+        if self._settings.reroute:
+            problem = self.monitor.observed()
+            problem.network.values[:, :BANDWIDTH] = self._adopted  # small changes can wait
+            if Triggers(plan).judge(problem).urgency or not np.array_equal(
+                problem.network.metrics, self._network.metrics
+            ):
+                plan = await self._plan(problem)
+        await self._install(plan, "reconciled with the switches")
+
+    async def _steer(self, reconcile: bool) -> None:
+        if reconcile:
+            await self._reconcile()
+        clock = asyncio.get_running_loop().time
+        triggers, planned_s, routine_s = Triggers(self.plan), -SPACING_S, clock()
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(_LOOK_S, self._settings.interval_s)):
+                    await self._news.wait()
+            self._news.clear()
+            if self._returned:
+                await self._welcome()
+            if not self._settings.reroute:
+                continue
+            problem, needed = self.monitor.observed(), Urgency.NOW
+            if clock() - planned_s >= SPACING_S:
+                needed = Urgency.SOON
+            if clock() - routine_s >= self._settings.interval_s:
+                needed, routine_s = Urgency.ROUTINE, clock()
+            verdict = triggers.judge(problem)
+            if verdict.urgency >= needed:
+                planned_s = clock()
+                await self._install(await self._plan(problem), verdict.reason)
+                triggers = Triggers(self.plan)
+                self._news.set()
+
+    async def _welcome(self) -> None:
+        returned, self._returned = self._returned, set()
+        await self._install(self.plan, "programmed a router again", in_doubt=True)
+        await self.rollout.drain()  # it has no entries for packets of older versions
+        for router in returned - self._switches.lost - self._returned:
+            self.monitor.presence(router, True)
+        self._ports_changed.set()
+
+    async def _plan(self, problem: Problem) -> Plan:
+        plan: Plan = await self._compute(make_plan, problem, [self._first, self.plan])
+        return plan
+
+    async def _install(self, plan: Plan, reason: str = "", *, in_doubt: bool = False) -> None:
+        async def install(again: bool) -> None:
+            if again or in_doubt:
+                await self.rollout.read_back()
+            writes = self.rollout.writes
+            await self.rollout.switch_to(plan)
+            self.plan = plan
+            self._listeners.on_plan(plan)
+            if reason:
+                self._note("plan", f"{reason}: {self.rollout.writes - writes:,} entries written")
+            await self.rollout.clean_up()
+
+        await self._persist(install)

@@ -1,4 +1,4 @@
-"""What must be written to turn the rows that a table has into the rows that it should have."""
+"""What must be written to turn the rows of a versioned table into those that it should have."""
 
 from typing import NamedTuple
 
@@ -6,29 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, kernel
-from qroute.controlplane.runtime.switches import Operation
 from qroute.controlplane.tables import CELL, ERA, ORDER, stamp
 from qroute.p4src.schema import Table
-
-
-def plain_difference(table: Table, old: NDArray, new: NDArray) -> dict[Operation, NDArray]:
-    """For a table without versions."""
-    if not len(old):
-        return {Operation.INSERT: new}
-    before = {tuple(row[: table.action]): row for row in old.tolist()}
-    insert, modify = [], []
-    for row in new.tolist():
-        former = before.pop(tuple(row[: table.action]), None)
-        if former is None:
-            insert.append(row)
-        elif former != row:
-            modify.append(row)
-    changes = {
-        Operation.DELETE: [*before.values()],
-        Operation.MODIFY: modify,
-        Operation.INSERT: insert,
-    }
-    return {op: np.array(rows, np.int64).reshape(-1, new.shape[1]) for op, rows in changes.items()}
 
 
 class CellDifference(NamedTuple):

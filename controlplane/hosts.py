@@ -1,10 +1,11 @@
 """Hosts: where they attach, and their addresses."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from ipaddress import AddressValueError, IPv4Address
 
-from qroute.controlplane.addresses import GATEWAY_IP
+from qroute.controlplane.addresses import GATEWAY_IP, MAX_PORT
 from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.network import Network
 
@@ -16,6 +17,8 @@ class Host:
     name: str
     router: str
     ip: str | None = None
+    port: int | None = None
+    mac: str | None = None
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,7 @@ class Attachment:
     router: int
     port: int
     ip: IPv4Address
-
-    @property
-    def mac(self) -> int:
-        return 0x02_01_00_00_00_00 | (self.number + 1)
+    mac: int
 
 
 def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attachment]:
@@ -43,13 +43,45 @@ def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attach
     candidates = (IPv4Address("10.0.0.1") + (i << 8) for i in range(1, 65536))
     free = (address for address in candidates if address not in taken)
     last_port = network.core_ports.tolist()
+    used = {*zip(network.src.tolist(), network.port.tolist(), strict=True)}
+    used.update(zip(network.dst.tolist(), network.peer_port.tolist(), strict=True))
+    for host in wanted:
+        router = network.index(host.router)
+        if (router, host.port) in used:
+            raise InputError(f"host {host.name!r}: port {host.port} of {host.router!r} is taken")
+        if host.port:
+            used.add((router, host.port))
+            last_port[router] = max(last_port[router], host.port)
     attached = []
     for number, host in enumerate(wanted):
         router = network.index(host.router)
-        last_port[router] += 1
-        address = _address(host) if host.ip else next(free)
-        attached.append(Attachment(number, host.name, router, last_port[router], address))
+        last_port[router] += not host.port
+        address = _address(host) if host.ip else next(free, None)
+        if address is None:
+            raise InputError("too many hosts; the limit is 65,535")
+        mac = _mac(host) if host.mac else 0x02_01_00_00_00_01 + number
+        attached.append(
+            Attachment(number, host.name, router, host.port or last_port[router], address, mac)
+        )
     return attached
+
+
+def check_ports(network: Network, hosts: Sequence[Attachment]) -> None:
+    ports = network.core_ports.copy()
+    for host in hosts:
+        ports[host.router] = max(ports[host.router], host.port)
+    if ports.max() > MAX_PORT:
+        raise InputError(
+            f"router {network.routers[ports.argmax()]!r} needs {ports.max():,} ports; "
+            f"the limit of the P4 program is {MAX_PORT}"
+        )
+
+
+def _mac(host: Host) -> int:
+    valid = re.fullmatch(r"[0-9a-f][02468ace]([:-][0-9a-f]{2}){5}", str(host.mac), re.IGNORECASE)
+    if not (valid and (mac := int(re.sub("[:-]", "", valid[0]), 16))):
+        raise InputError(f"host {host.name!r}: {host.mac!r} is not a unicast MAC address")
+    return mac
 
 
 def _address(host: Host) -> IPv4Address:

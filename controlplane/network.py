@@ -1,12 +1,12 @@
 """The network: routers, and the links between them.
 
 A *link* joins two routers and fails as a whole. An *arc* is one direction of a link. Routers,
-links and arcs are numbered from 0; ports from 1, in the order of the links.
+links and arcs are numbered from 0; ports from 1, by default in the order of the links.
 """
 
 import copy
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ from qroute.controlplane.units import header_units
 
 ATTRIBUTES = ("delay_ms", "jitter_ms", "loss_pct", "bandwidth_mbps", "cost")
 DELAY, JITTER, LOSS, BANDWIDTH, COST = range(5)
-MAX_ROUTERS = 65_000
+MAX_ROUTERS, MAX_LINKS = 65_000, 2_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,13 +53,15 @@ def check_attribute(name: str, value: float) -> None:
 
 
 class Network:
-    """Routers and links. Arrays are indexed by arc, and arcs are sorted by their source."""
+    """Routers and links. Arrays are indexed by arc, and arcs are sorted by source and port."""
 
     def __init__(
         self,
         links: Iterable[Link],
         routers: Iterable[str] = (),
         positions: Mapping[str, tuple[float, float]] | None = None,
+        link_ports: Sequence[tuple[int, int]] | None = None,
+        degrees: bool = False,
     ) -> None:
         pairs = _pair_up(links)
         ends = (end for link, _ in pairs for end in (link.src, link.dst))
@@ -68,27 +70,27 @@ class Network:
             raise InputError(
                 f"the network has {len(self.routers):,} routers; the limit is 1 to {MAX_ROUTERS:,}"
             )
-        self.positions = dict(positions or {})
+        self.positions, self.degrees = dict(positions or {}), degrees  # if so: longitude, latitude
         self._index = {name: i for i, name in enumerate(self.routers)}
 
         ports = [0] * len(self.routers)
         arcs, values = [], []
         for number, (link, back) in enumerate(pairs):
             a, b = self._index[link.src], self._index[link.dst]
-            ports[a] += 1
-            ports[b] += 1
-            arcs.append((a, b, ports[a], ports[b], number))
+            at_a, at_b = link_ports[number] if link_ports else (ports[a] + 1, ports[b] + 1)
+            ports[a], ports[b] = max(ports[a], at_a), max(ports[b], at_b)
+            arcs.append((a, b, at_a, at_b, number))
             values.append([getattr(link, name) for name in ATTRIBUTES])
             if back:
-                arcs.append((b, a, ports[b], ports[a], number))
+                arcs.append((b, a, at_b, at_a, number))
                 values.append([getattr(back, name) for name in ATTRIBUTES])
         table = np.array(arcs, np.int32).reshape(-1, 5)
-        order = np.argsort(table[:, 0], kind="stable")
+        order = np.lexsort([table[:, 2], table[:, 0]])
         self.src, self.dst, self.port, self.peer_port, self.link = table[order].T.copy()
         self.values = np.array(values, float).reshape(-1, 5)[order]
         self.link_count = len(pairs)
         self.link_arc = np.argsort(order)[np.unique(table[:, 4], return_index=True)[1]]  # as given
-        self.core_ports = np.array(ports)
+        self.core_ports = np.array(ports)  # the highest at each router
         self.first_arc = np.searchsorted(self.src, np.arange(len(ports) + 1)).astype(np.int32)
         self.bundle = self._bundles()
 
@@ -153,6 +155,27 @@ class Network:
         """A mask of the arcs that belong to `links`."""
         return np.isin(self.link, list(links))
 
+    def components(self, without: Iterable[int] = ()) -> NDArray:
+        """For each router, the number of the part within which all routers reach each other."""
+        from scipy.sparse import coo_array, csgraph  # slow to import, and seldom needed
+
+        up, shape = ~self.arcs_of(without), (len(self.routers),) * 2
+        graph = coo_array((np.ones(up.sum()), (self.src[up], self.dst[up])), shape)
+        return np.asarray(csgraph.connected_components(graph, connection="strong")[1])
+
+    def unreachable_pairs(self) -> int:
+        """How many ordered pairs of routers no path joins."""
+        from scipy.sparse import coo_array, csgraph
+
+        part = self.components()
+        sizes, across = np.bincount(part), part[self.src] != part[self.dst]
+        ends = part[self.src[across]], part[self.dst[across]]  # one-way links between parts
+        graph = coo_array((np.ones(across.sum()), ends), (len(sizes),) * 2).tocsr()
+        reached = sizes.copy()
+        for start in np.unique(ends[0]):
+            reached[start] = sizes[csgraph.breadth_first_order(graph, start)[0]].sum()
+        return int(sizes @ (len(part) - reached))
+
     def path_names(self, start: int, arcs: Sequence[int] | NDArray) -> list[str]:
         return [self.routers[start], *(self.routers[self.dst[arc]] for arc in arcs)]
 
@@ -161,11 +184,13 @@ def _pair_up(rows: Iterable[Link]) -> list[tuple[Link, Link | None]]:
     """Each link's two directions. The n-th row from b to a is the way back of the n-th a to b."""
     pairs: list[tuple[Link, Link | None]] = []
     waiting: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
+    answered: Counter[tuple[str, str]] = Counter()
     for row in rows:
         if row.one_way:
             pairs.append((row, None))
-        elif reverse := waiting.get((row.dst, row.src)):
-            number = reverse.pop(0)
+        elif len(waiting.get(reverse := (row.dst, row.src), ())) > answered[reverse]:
+            number = waiting[reverse][answered[reverse]]
+            answered[reverse] += 1
             pairs[number] = (pairs[number][0], row)
         else:
             waiting[row.src, row.dst].append(len(pairs))

@@ -20,21 +20,19 @@ from qroute.controlplane import tables
 from qroute.controlplane.difference import (
     CellDifference,
     cell_difference,
-    plain_difference,
     sort_cells,
 )
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.plain_tables import PlainTables
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.runtime.switches import Operation, Switches
 from qroute.controlplane.tables import CELL, ERA, Routing, stamp, table
-from qroute.p4src.program import qroute_program
 from qroute.p4src.schema import SWITCH
 
 # A large plan is many gigabytes as rows, so they are made a chunk at a time, when needed.
 _DESTINATIONS_PER_CHUNK = 64
 _ROWS_PER_WRITE = 200_000
-DRAIN_MARGIN_S = 0.25
 
 
 class _Place(NamedTuple):
@@ -63,11 +61,13 @@ class Rollout:
         switches: Switches,
         hosts: Sequence[Attachment],
         compute: Callable[..., Awaitable[Any]],
+        margin_s: float,
     ) -> None:
         self.version = 0
-        self.writes = 0
+        self.plain = PlainTables(switches)
         self._switches, self._hosts, self._compute = switches, hosts, compute
-        self._plain: dict[str, NDArray] = {}
+        self._margin_s = margin_s
+        self._versioned_writes = 0
         self._chunks: dict[_Place, _Chunk] = {}
         self._counts: dict[str, NDArray] = {}
         self._fixed: dict[str, NDArray] = {}
@@ -75,39 +75,26 @@ class Rollout:
         self._obsolete: list[_Change] = []
         self._longest_s = self._drain_s = 0.0
 
+    @property
+    def writes(self) -> int:
+        return self._versioned_writes + self.plain.writes
+
     async def read_back(self) -> None:
         """Take what the switches hold as the starting point."""
         self._chunks, self._obsolete, self._counts = {}, [], {}
-        for name, target in qroute_program().schema.tables.items():
-            rows = await self._switches.read(target)
-            if name in CELL:
-                self._chunks |= _split(name, sort_cells(target, rows))
-                self._counts[name] = np.bincount(rows[:, SWITCH])
-                self._see(rows[:, target.column("version")])
-            else:
-                self._plain[name] = rows
-        given = self._plain["port_roles"][:, table("port_roles").column("version")]
+        self.plain.forget()
+        for name in CELL:
+            rows = await self._switches.read(table(name))
+            self._chunks |= _split(name, sort_cells(table(name), rows))
+            self._counts[name] = np.bincount(rows[:, SWITCH])
+            self._see(rows[:, table(name).column("version")])
+        given = (await self.plain.get("port_roles"))[:, table("port_roles").column("version")]
         self._see(given)
         self.version = int(given.max(initial=0))
-
-    def installed(self, name: str) -> NDArray:
-        if name not in CELL:
-            return self._plain.get(name, table(name).empty())
-        chunks = [chunk.rows() for place, chunk in self._chunks.items() if place.table == name]
-        return np.concatenate([table(name).empty(), *chunks])
 
     def _see(self, versions: NDArray) -> None:
         for version in np.unique(versions).tolist():
             self._highest[version > ERA] = max(self._highest[version > ERA], version)
-
-    async def set_rows(self, name: str, rows: NDArray) -> None:
-        """Bring a table without versions to these rows."""
-        if rows is not self._plain.get(name):
-            for operation, part in plain_difference(
-                table(name), self.installed(name), rows
-            ).items():
-                await self._write(operation, name, [part])
-            self._plain[name] = rows
 
     async def switch_to(self, plan: Plan) -> None:
         """Install a plan, and move new packets to it. Call `clean_up` before the next one."""
@@ -126,7 +113,7 @@ class Rollout:
         _check_sizes(peak, network.routers)
 
         for name, rows in self._fixed.items():
-            await self.set_rows(name, rows)
+            await self.plain.set(name, rows)
         writes = self.writes
         for name in CELL:
             fresh = (_inserts(c, version) for c in changes if c.place.table == name)
@@ -134,22 +121,27 @@ class Rollout:
         if self.writes > writes or self._highest[era] > self.version or not self.version:
             self.version = self._highest[era] = version
             self._highest[not era] = ERA * (not era)
-        await self.set_rows("port_roles", tables.port_rows(network, self._hosts, self.version))
+        await self.plain.set("port_roles", tables.port_rows(network, self._hosts, self.version))
 
         for place, _, new, difference in changes:
             rows_of = partial(_stamped, place.table, new.rows, difference.born)
             self._chunks[place] = _Chunk(rows_of, new.source)
         self._obsolete = [change for change in changes if change.difference.obsolete.any()]
         # A repaired packet may go most of its way, back again, and the long way round.
-        longest_s = max(e.longest_us for row in plan.entries.values() for e in row) / 1e6
+        longest_s = (
+            max(sum(e.most_spent.tolist()[:2]) for row in plan.entries.values() for e in row) / 1e6
+        )
         slowest_link_s = network.metrics[:, :2].sum(axis=1).max(initial=0) / 1e6
-        self._drain_s = 3 * max(longest_s, self._longest_s) + slowest_link_s + DRAIN_MARGIN_S
+        self._drain_s = 3 * max(longest_s, self._longest_s) + slowest_link_s + self._margin_s
         self._longest_s = longest_s
+
+    async def drain(self) -> None:
+        await asyncio.sleep(self._drain_s)
 
     async def clean_up(self) -> None:
         """Wait until the packets of older versions are gone, and delete what only they used."""
         if self._obsolete:
-            await asyncio.sleep(self._drain_s)
+            await self.drain()
         for name in CELL:
             changes = [change for change in self._obsolete if change.place.table == name]
             hidden = (change.old.rows()[change.difference.obsolete] for change in changes)
@@ -179,13 +171,12 @@ class Rollout:
 
     async def _write(self, operation: Operation, name: str, parts: Iterable[NDArray]) -> None:
         for rows in _gathered(parts):
-            self.writes += len(rows)
+            self._versioned_writes += len(rows)
             await self._switches.write(operation, table(name), rows)
-            if name in CELL:
-                before = self._counts.get(name, np.zeros(0, np.int64))
-                change = np.bincount(rows[:, SWITCH], minlength=len(before))
-                self._counts[name] = change if operation == Operation.INSERT else -change
-                self._counts[name][: len(before)] += before
+            before = self._counts.get(name, np.zeros(0, np.int64))
+            change = np.bincount(rows[:, SWITCH], minlength=len(before))
+            self._counts[name] = change if operation == Operation.INSERT else -change
+            self._counts[name][: len(before)] += before
 
 
 def _chunks_of(plan: Plan) -> Iterator[tuple[_Place, _Chunk]]:

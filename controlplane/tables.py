@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.addresses import CPU_PORT, GATEWAY_MAC
-from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.controlplane.planner import entries as column
@@ -20,7 +19,6 @@ from qroute.controlplane.policy import Policy
 from qroute.p4src.program import qroute_program
 from qroute.p4src.schema import Table
 
-MAX_PORT = CPU_PORT - 1  # v1model has 9 bits, and 511 drops
 ERA = 0x7FFF  # an entry serves from its own version to the last one of the same era
 ORDER = 0xFFFF  # the bits of a priority that order a cell
 
@@ -44,17 +42,6 @@ class Routing(NamedTuple):
 
 def table(name: str) -> Table:
     return qroute_program().schema.tables[name]
-
-
-def check_ports(network: Network, hosts: Sequence[Attachment]) -> None:
-    ports = network.core_ports + np.bincount(
-        [h.router for h in hosts], minlength=len(network.routers)
-    )
-    if ports.max() > MAX_PORT:
-        raise InputError(
-            f"router {network.routers[ports.argmax()]!r} needs {ports.max():,} ports; "
-            f"the limit of the P4 program is {MAX_PORT}"
-        )
 
 
 def stamp(target: Table, rows: NDArray, version: ArrayLike) -> NDArray:
@@ -102,15 +89,15 @@ def fixed_rows(
 
 def port_rows(network: Network, hosts: Sequence[Attachment], version: int) -> NDArray:
     """`port_roles`, with hosts' packets getting `version`."""
-    roles, count = table("port_roles"), network.core_ports
-    routers = np.repeat(np.arange(len(count)), count)
-    ports = np.arange(len(routers)) - np.repeat(np.cumsum(count) - count, count) + 1
+    roles = table("port_roles")
+    ends = np.array([[network.src, network.dst], [network.port, network.peer_port]]).reshape(2, -1)
+    routers, ports = np.unique(ends, axis=1)
     edge = roles.rows(
         [host.router for host in hosts],
         "host_port",
         port=[host.port for host in hosts],
         version=version,
-        hop_limit=min(16 * len(count), 0xFFFF),  # far above any route with its repairs
+        hop_limit=min(16 * len(network.routers), 0xFFFF),  # far above any route with its repairs
     )
     return np.concatenate([roles.rows(routers, "core_port", port=ports), edge])
 
@@ -126,6 +113,32 @@ def down_rows(network: Network, links: Iterable[int]) -> dict[str, NDArray]:
         "link_state": table("link_state").rows(routers, "link_down", port=ports, fault=faults),
         "exit_state": table("exit_state").rows(routers, "exit_down", port=ports),
     }
+
+
+def _arcs_at(network: Network, rows: NDArray) -> NDArray:
+    """For rows that start with a router and a port, the arc that leaves there, or -1."""
+    arcs = np.full((len(network.routers), CPU_PORT + 2), -1)
+    arcs[network.src, network.port] = np.arange(len(network.src))
+    return arcs[rows[:, 0], rows[:, 1]]
+
+
+def marked_links(network: Network, link_state: NDArray) -> frozenset[int]:
+    """The inverse of `down_rows`."""
+    arcs = _arcs_at(network, link_state)
+    return frozenset(network.link[arcs[arcs >= 0]].tolist())
+
+
+def installed_metrics(network: Network, rows: NDArray, version: int) -> NDArray:
+    """What rows of `link_metrics` add to a packet of `version`; where none does, as declared."""
+    target, metrics = table("link_metrics"), network.metrics
+    at = target.column("version")
+    serving = (
+        (rows[:, at] <= version) & (version <= rows[:, at + 1]) & (_arcs_at(network, rows) >= 0)
+    )
+    rows = rows[serving & (rows[:, target.action] == target.action_index["add_metrics"])]
+    rows = rows[np.argsort(rows[:, target.priority], kind="stable")]
+    metrics[_arcs_at(network, rows)] = rows[:, [*map(target.column, ("delay", "jitter", "loss"))]]
+    return metrics
 
 
 def metric_rows(network: Network) -> NDArray:

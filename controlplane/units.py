@@ -19,6 +19,9 @@ _TIME = {
     "ms": "1e-3",
     "s": "1",
     "min": "60",
+    "usec": "1e-6",
+    "msec": "1e-3",
+    "sec": "1",
 }
 _RATE = {
     prefix + suffix: factor
@@ -41,6 +44,8 @@ def parse(text: object, unit: str, *, bare: bool = False) -> float:
     if not found:
         raise InputError(f"{text!r} is not a quantity like '10{unit}'")
     number, given = found.groups()
+    if re.match(r",\d", given):
+        raise InputError(f"{text!r} has a comma; write a decimal point, and no thousands")
     if not given and not bare and float(number) != 0:
         raise InputError(f"{text!r} has no unit; write, for example, '{number}{unit}'")
     if family is _RATE and re.search(r"B(ps|/s)$", given):
@@ -56,6 +61,22 @@ def parse(text: object, unit: str, *, bare: bool = False) -> float:
     if unit == "%" and value > 100:
         raise InputError(f"{text!r} is above 100%")
     return value
+
+
+def number(text: object) -> float:
+    """A plain number, without a unit."""
+    try:
+        if isinstance(text, str | int | float) and not isinstance(text, bool):
+            return float(text)
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"{str(text)[:60]!r} is not a number")
+
+
+def unit_of(attribute: str) -> str:
+    """The unit that a name such as `delay_ms` ends in; empty if it has none."""
+    suffix = attribute.rpartition("_")[2]
+    return {"ms": "ms", "s": "s", "pct": "%", "mbps": "Mbps"}.get(suffix, "")
 
 
 def header_units(delay_ms: ArrayLike, jitter_ms: ArrayLike, loss_pct: ArrayLike) -> NDArray:

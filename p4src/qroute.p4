@@ -12,6 +12,7 @@
 #include "include/headers.p4"
 #include "include/parser.p4"
 #include "include/edge.p4"
+#include "include/measurement.p4"
 #include "include/forwarding.p4"
 #include "include/delivery.p4"
 #include "include/egress.p4"
@@ -21,10 +22,15 @@ control QrouteIngress(inout headers_t hdr, inout metadata_t meta, inout standard
     @name(".drops") counter(NUM_DROP_REASONS, CounterType.packets_and_bytes) drops;
 
     apply {
-        port_rx.count((bit<32>) std.ingress_port);
         Edge.apply(hdr, meta, std);
         if (meta.drop_reason == DROP_NONE) {
-            Forwarding.apply(hdr, meta);
+            Measurement.apply(hdr, meta, std);
+        }
+        if (!hdr.probe.isValid()) {
+            port_rx.count((bit<32>) std.ingress_port);
+            if (meta.drop_reason == DROP_NONE) {
+                Forwarding.apply(hdr, meta);
+            }
         }
         if (meta.arrived == 1) {
             Delivery.apply(hdr, meta);

@@ -48,6 +48,12 @@ class Counter:
     size: int
 
 
+@dataclass(frozen=True)
+class Digest:
+    id: int
+    name: str
+
+
 class Table:
     def __init__(self, info: dict[str, Any], actions: dict[int, dict[str, Any]]) -> None:
         self.id: int = info["preamble"]["id"]
@@ -117,3 +123,5 @@ class Schema:
             )
             for c in p4info.get("counters", ())
         }
+        preambles = (digest["preamble"] for digest in p4info.get("digests", ()))
+        self.digests = {p["name"]: Digest(p["id"], p["name"]) for p in preambles}

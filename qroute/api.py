@@ -2,19 +2,19 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 
-from qroute.controlplane.network import Link, Network
+from qroute.controlplane.network import Link
 from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
-from qroute.controlplane.readers.topology import Topology
+from qroute.controlplane.readers.sources import from_objects
 from qroute.scenarios.loader import bare_scenario, load_scenario
 from qroute.scenarios.results import run_and_save
 from qroute.scenarios.runner import RunResult
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.testbed import Testbed
 
-Source = str | os.PathLike[str] | Iterable[Link]
+Source = str | os.PathLike[str] | Iterable[Link] | Iterable[Hashable]  # the last is a graph
 
 
 def start(
@@ -30,9 +30,9 @@ def start(
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
-    `network` is a topology, a scenario or some links. Of a scenario it takes everything but the
-    flows, events and expectations, and the other arguments override that. `captures` is a folder
-    that gets one pcap file for each link.
+    `network` is a topology, a scenario, some links or a networkx graph. Of a scenario it takes
+    everything but the flows, events and expectations, and the other arguments override that.
+    `captures` is a folder that gets one pcap file for each link.
     """
     scenario = _open(network)
     if added := list(policies):
@@ -62,4 +62,4 @@ def run(
 def _open(source: Source) -> Scenario:
     if isinstance(source, str | os.PathLike):
         return load_scenario(os.fspath(source))
-    return bare_scenario(Topology(Network(source)), "links")
+    return bare_scenario(from_objects(source), "links")

@@ -3,16 +3,21 @@
 Every scalar stays text until the schema says what it is, so a router may be called `NO` or `010`.
 """
 
-from typing import Any
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
+from pydantic import TypeAdapter, ValidationError
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, SequenceNode
 
 from qroute.controlplane.errors import InputError
+from qroute.controlplane.readers.text import MAX_DEPTH, too_deep
 
-MAX_DEPTH = 32
 MAX_ALIASED_VALUES = 100_000
 
+T = TypeVar("T")
 Place = tuple[str | int, ...]
 
 
@@ -29,7 +34,9 @@ class Document:
             mark = getattr(error, "problem_mark", None)
             cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
             if "depth" in cause:
-                cause = f"nesting is too deep; the limit is {MAX_DEPTH} levels"
+                cause = str(too_deep())
+            elif "'\\t'" in cause:
+                cause = "YAML does not allow a tab here; use spaces"
             raise InputError(cause).at(mark and f"line {mark.line + 1}") from None
         self.value = None if root is None else self._convert(root, ())
 
@@ -40,6 +47,33 @@ class Document:
         )
         field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
         return f"line {self._lines.get(known, 1)}" + f": {field}" * bool(field)
+
+    @contextlib.contextmanager
+    def at(self, *place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise error.at(self.locate(place)) from None
+
+    def read(self, kind: type[T], version: int, what: str, needed: str) -> T:
+        """The whole file, which may leave its version out."""
+        if not isinstance(self.value, dict):
+            raise InputError(f"line 1: {what} is a mapping with at least the key {needed}")
+        with self.at("version"):
+            if str(given := self.value.get("version") or version) != str(version):
+                raise InputError(f"this qroute reads version {version}, not {given}")
+        return self.validate(kind, self.value)
+
+    def validate(self, kind: type[T], value: Any, place: Place = ()) -> T:
+        try:
+            return TypeAdapter(kind).validate_python(value)
+        except ValidationError as failure:
+            first = failure.errors()[0]
+            cause = first.get("ctx", {}).get("error")
+            place = (*place, *first["loc"], *getattr(cause, "place", ()))
+            message = str(cause or re.sub(r" or instance of \w+", "", first["msg"]).lower())
+            message = "it is required" if first["type"] == "missing" else message
+            raise InputError(message).at(self.locate(place)) from None
 
     def _convert(self, node: Any, place: Place) -> Any:
         self._lines.setdefault(place, node.start_mark.line + 1)
@@ -63,6 +97,8 @@ class Document:
             line = key.start_mark.line + 1
             if not isinstance(key.value, str):
                 raise InputError(f"line {line}: a key must be plain text")
+            if node.flow_style and value.value == "" and key.value[:1].isdigit():
+                raise InputError(f"line {line}: a comma ends a value; write a decimal point")
             if key.value in own:
                 raise InputError(f"line {line}: the key {key.value!r} is there twice")
             self._lines[*place, key.value] = line

@@ -15,18 +15,27 @@ from qroute.testbed.failures import select_links
 _KINDS = {
     "link_down": (),
     "link_up": (),
+    "link_blackhole": (),
     "set_link": ("delay", "jitter", "loss", "bandwidth"),
     "router_down": (),
     "router_up": (),
+    "router_restart": (),
+    "controller_stop": (),
+    "controller_start": (),
     "link_flap": ("period", "count"),
     "fail_links": ("over", "repair_after"),
     "fail_routers": ("over", "repair_after"),
 }
+REPLAY = "_set_arcs"
 _METHODS = {
     "link_down": "fail_link",
     "link_up": "restore_link",
     "router_down": "fail_router",
     "router_up": "restore_router",
+    "link_blackhole": "blackhole_link",
+    "router_restart": "restart_router",
+    "controller_stop": "stop_controller",
+    "controller_start": "start_controller",
 }
 
 
@@ -39,6 +48,8 @@ class Event:
 
     def links(self, network: Network) -> list[int]:
         """The links that it acts on."""
+        if self.method == REPLAY:
+            return list(network.link[self.arguments[0]])
         if self.method.endswith("_link"):
             return select_links(network, *self.arguments)
         return network.links_at(*self.arguments) if self.method.endswith("_router") else []
@@ -62,6 +73,10 @@ def _events(
 ) -> Iterator[Event]:
     if kind.startswith("fail_"):
         yield from _campaign(section, kind == "fail_links", subject, network, random)
+    elif kind.startswith("controller_"):
+        if not subject:
+            raise InputError(f"write {kind}: true, or leave the event out")
+        yield Event(section.at, _METHODS[kind])
     elif kind.startswith("router_"):
         yield Event(section.at, _METHODS[kind], (subject,))
     elif kind == "link_flap":

@@ -1,29 +1,29 @@
 """Opens a scenario file, or a bare topology as a scenario without traffic."""
 
-import contextlib
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
 
-from qroute.controlplane.controller import Settings
 from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.hosts import Attachment, Host, HostIndex, attach
 from qroute.controlplane.network import Network, check_attribute
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.policy import BUILT_IN, Policy, find_policy, policy_table
 from qroute.controlplane.progress import log
-from qroute.controlplane.readers.sources import read_topology
-from qroute.controlplane.readers.text import read_text
+from qroute.controlplane.readers.options import Options
+from qroute.controlplane.readers.sources import Source, read_topology
 from qroute.controlplane.readers.topology import Builder, Topology
+from qroute.controlplane.readers.traces import read_trace
+from qroute.controlplane.readers.trees import at
+from qroute.controlplane.settings import Settings
 from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
-from qroute.scenarios.events import Event, expand
+from qroute.scenarios.events import REPLAY, Event, expand
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.base import Latencies
 from qroute.testbed.flow import FlowSpec
@@ -31,70 +31,50 @@ from qroute.traffic.flows import MAX_FLOWS
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import Expectation
 
-T = TypeVar("T")
-_TOPOLOGY_KEY = re.compile(
-    r"""(^|^\s*\{|,)\s*["']?topology["']?\s*:(?!\s*\{\s*"(hosts|switches|default|assignment))""",
-    re.M,
-)
+MAX_SCENARIO_CHARACTERS = 16 << 20
+_TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""", re.MULTILINE)
+_P4_APP = re.compile(r""""switches"\s*:""")
 
 
-def load_scenario(source: str | Path) -> Scenario:
-    path = Path(source)
-    if path.suffix.lower() in (".yaml", ".yml") or path.is_file():
-        try:
-            text = read_text(path)
-            if path.suffix.lower() in (".yaml", ".yml") or _TOPOLOGY_KEY.search(text):
-                return _Resolver(Document(text), path).scenario()
-        except InputError as error:
-            raise error.at(path) from None
-    return bare_scenario(read_topology(str(source)), path.stem)
+def load_scenario(name: str | Path) -> Scenario:
+    source = Source(str(name))
+    if source.is_file:
+        text = source.text
+        named = source.path.suffix.lower() in (".yaml", ".yml")
+        if named or (_TOPOLOGY_KEY.search(text) and not _P4_APP.search(text)):
+            with at(source.path):
+                if len(text) > MAX_SCENARIO_CHARACTERS:
+                    raise InputError(
+                        f"it is too large; the limit is {MAX_SCENARIO_CHARACTERS >> 20} MiB"
+                    )
+                return _Resolver(Document(text), source.path).scenario()
+    topology = source.topology()
+    with at(source.path):
+        return bare_scenario(topology, source.path.stem)
 
 
 def bare_scenario(topology: Topology, name: str) -> Scenario:
-    _tell(topology, name)
-    return Scenario(name, Problem(topology.network), attach(topology.network, topology.hosts))
+    _tell(topology.notes, name)
+    hosts = attach(topology.network, topology.hosts)
+    return Scenario(name, Problem(topology.network), hosts, topology=topology)
 
 
-def _tell(topology: Topology, name: str) -> None:
-    for note in topology.notes:
+def _tell(notes: Iterable[str], name: str) -> None:
+    for note in notes:
         log.warning("%s: %s", name, note)
 
 
 class _Resolver:
     def __init__(self, document: Document, path: Path) -> None:
-        self._document, self._path = document, path
-        if not isinstance(document.value, dict):
-            raise InputError("line 1: a scenario is a mapping with at least the key topology")
-        with self._at("version"):
-            version = document.value.get("version") or schema.VERSION
-            if str(version) != str(schema.VERSION):
-                raise InputError(f"this qroute reads version {schema.VERSION}, not {version}")
-        self._file = self._validate(schema.ScenarioFile, document.value)
-
-    @contextlib.contextmanager
-    def _at(self, *place: str | int) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise error.at(self._document.locate(place)) from None
-
-    def _validate(self, kind: type[T], value: Any, place: Place = ()) -> T:
-        try:
-            return TypeAdapter(kind).validate_python(value)
-        except ValidationError as failure:
-            first = failure.errors()[0]
-            cause = first.get("ctx", {}).get("error")
-            place = (*place, *first["loc"], *getattr(cause, "place", ()))
-            message = str(cause or re.sub(r" or instance of \w+", "", first["msg"]).lower())
-            message = "it is required" if first["type"] == "missing" else message
-            raise InputError(message).at(self._document.locate(place)) from None
+        self._at, self._validate, self._path = document.at, document.validate, path
+        self._file = document.read(schema.ScenarioFile, schema.VERSION, "a scenario", "topology")
 
     def scenario(self) -> Scenario:
         file, topology = self._file, self._topology()
-        _tell(topology, self._path.name)
+        _tell(topology.notes, self._path.name)
         network, policies = topology.network, self._policies()
         hosts = self._hosts(topology)
-        flows = self._flows(HostIndex(network, hosts), policies)
+        flows = self._flows(HostIndex(network, hosts), policies, topology)
         problem = Problem(network, policies, Counter(flow.policy.name for flow in flows))
         for key in ("planner", "headroom"):
             with self._at(key):
@@ -104,14 +84,27 @@ class _Resolver:
             problem=problem,
             hosts=hosts,
             flows=flows,
-            events=self._events(network),
+            events=self._events(topology),
+            topology=topology,
             expectations=self._expectations([flow.name for flow in flows], network),
-            settings=Settings(file.controller.reroute, file.controller.interval),
+            settings=self._settings(),
             latencies=Latencies(file.sim.detection, file.sim.control, file.sim.planning),
             duration_s=file.duration,
             seed=file.seed,
             capture=file.capture,
         )
+
+    def _settings(self) -> Settings:
+        given = self._file.controller
+        with self._at("controller"):
+            return Settings(
+                given.reroute,
+                given.interval,
+                given.probe_interval,
+                given.drain,
+                given.keep_late,
+                given.unknown_capacity,
+            )
 
     def _topology(self) -> Topology:
         given, defaults = self._file.topology, self._file.link_defaults.attributes()
@@ -124,7 +117,7 @@ class _Resolver:
         place: Place = ("topology",)
         if isinstance(given, dict) and set(given) == {"links"}:
             given, place = given["links"], ("topology", "links")
-        builder = Builder(defaults)
+        builder = Builder(Options(defaults))
         for i, link in enumerate(self._validate(list[schema.LinkSection], given, place)):
             with self._at(*place, i):
                 builder.link(link.src, link.dst, one_way=link.one_way, **link.attributes())
@@ -157,20 +150,40 @@ class _Resolver:
             ).items():
                 with self._at("hosts", name):
                     topology.network.index(host.router)
-                hosts.append(Host(name, host.router, host.ip))
+                hosts.append(Host(name, host.router, host.ip, mac=host.mac))
         with self._at("hosts"):
             return attach(topology.network, hosts)
 
-    def _flows(self, hosts: HostIndex, policies: dict[str, Policy]) -> list[FlowSpec]:
+    def _wanted_flows(self, topology: Topology) -> Iterator[tuple[Place, schema.FlowSection]]:
+        yield from ((("flows", i), flow) for i, flow in enumerate(self._file.flows))
+        if not (section := self._file.demands):
+            return
+        with self._at("demands"):
+            demands = [d for d in topology.demands if d.bandwidth_mbps > 0 and d.src != d.dst]
+            if not demands:
+                raise InputError("the topology has no demands; add ,demands=FILE to its name")
+        for demand in sorted(demands, key=lambda d: -d.bandwidth_mbps)[: section.largest]:
+            given = {
+                "name": demand.id,
+                "from": demand.src,
+                "to": demand.dst,
+                "policy": section.policy,
+            }
+            rate = {"rate": f"{demand.bandwidth_mbps * section.scale!r}Mbps", "size": section.size}
+            yield ("demands",), self._validate(schema.FlowSection, given | rate, ("demands",))
+
+    def _flows(
+        self, hosts: HostIndex, policies: dict[str, Policy], topology: Topology
+    ) -> list[FlowSpec]:
         flows: dict[str, FlowSpec] = {}
-        for i, flow in enumerate(self._file.flows):
-            with self._at("flows", i, "from"):
+        for i, (place, flow) in enumerate(self._wanted_flows(topology)):
+            with self._at(*place, "from"):
                 src = hosts[flow.src]
-            with self._at("flows", i, "to"):
+            with self._at(*place, "to"):
                 dst = hosts[flow.dst]
-            with self._at("flows", i, "policy"):
+            with self._at(*place, "policy"):
                 policy = find_policy(policies, flow.policy)
-            with self._at("flows", i):
+            with self._at(*place):
                 name, left_s = (
                     flow.name or f"{policy.name}-{i + 1}",
                     self._file.duration - flow.start,
@@ -194,8 +207,15 @@ class _Resolver:
             flows[name] = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start)
         return list(flows.values())
 
-    def _events(self, network: Network) -> list[Event]:
-        events = []
+    def _events(self, topology: Topology) -> list[Event]:
+        network, events = topology.network, []
+        if replay := self._file.replay:
+            with self._at("replay"):
+                slices, notes = read_trace(replay.files, replay.every, topology, self._path.parent)
+            events = [Event(part.time_s, REPLAY, (part.arcs, part.values)) for part in slices]
+            if late := sum(part.time_s > self._file.duration for part in slices):
+                notes.append(f"times of the trace that lie after the end of the run: {late:,}")
+            _tell(notes, self._path.name)
         for i, section in enumerate(self._file.events):
             with self._at("events", i):
                 events += expand(section, network, np.random.default_rng([self._file.seed, i, 1]))

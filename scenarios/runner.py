@@ -10,6 +10,7 @@ from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.progress import log
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed import timekeeping
+from qroute.testbed.control import Note
 from qroute.testbed.flow import finish
 from qroute.testbed.testbed import Testbed
 from qroute.traffic.verdict import FlowResult
@@ -27,6 +28,8 @@ class RunResult:
     lag_ms: float  # the machine's longest stall
     lag_pct: float  # the share of the run that it was stalled for
     untimely: str | None  # why the machine's lag makes the run void, if it does
+    controller_log: Sequence[Note] = ()
+    entries_written: int = 0  # after the first plan was installed
 
     @property
     def passed(self) -> bool:
@@ -35,6 +38,7 @@ class RunResult:
     def as_json(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "flows"}
         flows = [flow.as_json() for flow in self.flows]
+        plain["controller_log"] = [note._asdict() for note in self.controller_log]
         return {"version": RESULT_VERSION, "passed": self.passed, **plain, "flows": flows}
 
 
@@ -50,7 +54,7 @@ def run_scenario(
         steady_links=frozenset(range(network.link_count)) - touched,
     )
     with Testbed(scenario.problem, layout, scenario.settings, backend, plan) as testbed:
-        engine = testbed._backend
+        engine, installed = testbed._backend, testbed.entries_written
         flows, start_ns = testbed._start_flows(scenario.flows)
         log.info(
             "Running %s on %s: %d routers, %d flows, %g s",
@@ -71,6 +75,7 @@ def run_scenario(
         failures, excuse = _judge(scenario, results)
         untimely = timekeeping.complaint(engine, stalls, results, start_ns, end_ns) or excuse
         engine.check()
+        notes, written = testbed._control.notes(start_ns), testbed.entries_written - installed
     return RunResult(
         scenario=scenario.name,
         backend=testbed.backend,
@@ -80,6 +85,8 @@ def run_scenario(
         lag_ms=stalls.longest_ns(start_ns, end_ns) / 1e6,
         lag_pct=100 * float(stalls.within(start_ns, end_ns)) / (end_ns - start_ns),
         untimely=untimely and str(timekeeping.error(untimely)),
+        controller_log=notes,
+        entries_written=written,
     )
 
 

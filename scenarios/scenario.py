@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qroute.controlplane.controller import Settings
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.plan import Problem
+from qroute.controlplane.readers.topology import Topology
+from qroute.controlplane.settings import Settings
 from qroute.scenarios.events import Event
 from qroute.testbed.backends.base import Latencies, Layout
 from qroute.testbed.flow import FlowSpec
@@ -27,6 +28,7 @@ class Scenario:
     duration_s: float = 10.0
     seed: int = 1
     capture: bool = False
+    topology: Topology | None = None  # as it was read
 
     def with_problem(self, **changes: object) -> "Scenario":
         """With other values for the fields of `Problem` that are not None."""

@@ -22,7 +22,7 @@ LinkName = Annotated[list[Name], Field(min_length=2, max_length=3)]
 def _share(text: object) -> float:
     """`60%`, or 0.6."""
     value = units.parse(text, "%", bare=True)
-    return value / 100 if str(text).endswith("%") else value
+    return value / 100 if str(text).rstrip().endswith("%") else value
 
 
 Share = Annotated[float, BeforeValidator(_share), Field(le=1)]
@@ -104,6 +104,7 @@ class PolicySection(Metrics):
 class HostSection(Section):
     router: Name
     ip: str | None = None
+    mac: str | None = None
 
 
 class FlowSection(Section):
@@ -120,11 +121,22 @@ class FlowSection(Section):
     duration: Seconds | None = None
 
 
+class DemandsSection(Section):
+    policy: Name = "best_effort"
+    scale: Annotated[float, BeforeValidator(_share), Field(gt=0)] = 1
+    largest: Annotated[int, Field(ge=1)] | None = None
+    size: Bytes | None = None
+
+
 class EventSection(Metrics):
     at: Seconds
     link_down: LinkName | None = None
     link_up: LinkName | None = None
+    link_blackhole: LinkName | None = None
     set_link: LinkName | None = None
+    router_restart: Name | None = None
+    controller_stop: bool | None = None
+    controller_start: bool | None = None
     router_down: Name | None = None
     router_up: Name | None = None
     link_flap: LinkName | None = None
@@ -135,10 +147,35 @@ class EventSection(Metrics):
     over: Seconds | None = None
     repair_after: Seconds | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_keys(cls, given: Any) -> Any:
+        """`{at: 3s, controller_stop}` needs no value."""
+        if not isinstance(given, dict):
+            return given
+        return {
+            k: True if v is None and k.startswith("controller_") else v for k, v in given.items()
+        }
+
 
 class ControllerSection(Section):
     reroute: bool = True
-    interval: Annotated[Seconds, Field(gt=0)] = 30
+    interval: Annotated[Seconds, Field(ge=0.01)] = 30
+    probe_interval: Seconds = 0.05
+    drain: Seconds = 0.25
+    keep_late: bool = True
+    unknown_capacity: str = "unlimited"
+
+
+class ReplaySection(Section):
+    files: Annotated[list[Name], Field(min_length=1)]
+    every: Annotated[Seconds, Field(gt=0)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_forms(cls, given: Any) -> Any:
+        given = given if isinstance(given, dict) else {"files": given}
+        return given | {"files": [given["files"]]} if isinstance(given.get("files"), str) else given
 
 
 class SimSection(Section):
@@ -169,7 +206,9 @@ class ScenarioFile(Section):
     planner: str = "exact"
     headroom: Share = 0
     flows: list[FlowSection] = []
+    demands: DemandsSection | None = None
     events: list[EventSection] = []
+    replay: ReplaySection | None = None
     controller: ControllerSection = ControllerSection()
     sim: SimSection = SimSection()
     duration: Annotated[Seconds, Field(gt=0)] = 10

@@ -24,20 +24,20 @@ class Failures:
         self._backend = backend
         self.links: set[int] = set()
         self.routers: set[str] = set()
+        self.blackholes: set[int] = set()  # links that pass nothing, whatever their carrier
         self.dark: frozenset[int] = frozenset()
-
-    @property
-    def dead(self) -> frozenset[int]:
-        return self.dark
+        self.dead: frozenset[int] = frozenset()
 
     def apply(self, observe: Callable[[], None]) -> None:
         """Make the backend match. `observe` is called first, before the controller can react."""
-        network = self._backend.layout.network
-        dark = frozenset(self.links).union(*map(network.links_at, self.routers))
-        before, self.dark = self.dark, dark
+        network, was_dark, was_dead = self._backend.layout.network, self.dark, self.dead
+        self.dark = frozenset(self.links).union(*map(network.links_at, self.routers))
+        self.dead = self.dark | self.blackholes
         observe()
-        self._set(dark - before, passing=False, carrier=False)
-        self._set(before - dark, passing=True, carrier=True)
+        changed = (self.dark ^ was_dark) | (self.dead ^ was_dead)
+        self._set(changed & self.dark, passing=False, carrier=False)
+        self._set(changed & self.dead - self.dark, passing=False, carrier=True)
+        self._set(changed - self.dead, passing=True, carrier=True)
 
     def _set(self, links: Iterable[int], *, passing: bool, carrier: bool) -> None:
         if ordered := sorted(links):

@@ -45,6 +45,7 @@ class Flow:
     def __init__(
         self,
         spec: FlowSpec,
+        number: int,
         backend: Backend,
         routes: RouteFinder,
         moment: Moment,
@@ -54,7 +55,7 @@ class Flow:
 
         self.name = spec.name
         self._spec, self._backend, self._routes, self._moments = spec, backend, routes, [moment]
-        self._frame = flow_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size)
+        self._frame = flow_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, number)
         self._schedule_ns = spec.profile.schedule(spec.duration_s, random)
         self._result: FlowResult | None = None
 

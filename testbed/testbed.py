@@ -11,18 +11,19 @@ from collections.abc import Sequence
 from types import TracebackType
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qroute.controlplane import tables
-from qroute.controlplane.controller import Controller, Settings
 from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import HostIndex
-from qroute.controlplane.network import ATTRIBUTES, check_attribute
+from qroute.controlplane.hosts import HostIndex, check_ports
+from qroute.controlplane.network import ATTRIBUTES, Link, check_attribute
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.policy import BEST_EFFORT, Policy, find_policy
+from qroute.controlplane.settings import Settings
 from qroute.controlplane.tables import Routing
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.choice import choose
+from qroute.testbed.control import Control, Note
 from qroute.testbed.counters import Counters, read_counters
 from qroute.testbed.failures import Failures, select_links
 from qroute.testbed.flow import Flow, FlowSpec, Quantity, optional
@@ -57,7 +58,7 @@ class Testbed:
         backend: str,
         plan: Plan | None = None,
     ) -> None:
-        tables.check_ports(layout.network, layout.hosts)
+        check_ports(layout.network, layout.hosts)
         self.backend = choose(backend)
         self.routers = list(layout.network.routers)
         self._problem, self._layout = problem, layout
@@ -72,21 +73,16 @@ class Testbed:
             if self.backend != "sim":  # later, loading the tracer would make the machine lag
                 self._routes.path(0, self._moment(BEST_EFFORT, 0))
             engine.start()
-            self._switches = engine.switches()
-            self._controller = Controller(
-                problem,
-                layout.hosts,
-                self._switches,
-                settings,
-                engine.compute,
-                self._on_plan,
-                engine.fail,
-            )
-            engine.on_carrier = self._controller.carrier
-            resources.callback(lambda: engine.shut_down(self._controller.stop()))
-            engine.call(self._controller.start(self._plan))
+            self._switches = engine.switches()  # for reading, whether a controller runs or not
+            self._control = Control(engine, self._plan, settings, self._on_plan)
+            resources.callback(lambda: engine.shut_down(self._disconnect()))
+            engine.call(self._control.start())
             self._resources = resources.pop_all()
         self._origin_ns = engine.now_ns()
+
+    async def _disconnect(self) -> None:
+        await self._control.stop()
+        await self._switches.close()
 
     def close(self) -> None:
         """End every process of the network."""
@@ -140,7 +136,7 @@ class Testbed:
         for number, spec in enumerate(specs, len(self._flows)):
             random = np.random.default_rng([self._layout.seed, number])
             moment = self._moment(spec.policy, spec.dst.router)
-            flows.append(Flow(spec, self._backend, self._routes, moment, random))
+            flows.append(Flow(spec, number, self._backend, self._routes, moment, random))
         origin_ns = self._backend.now_ns()
         for flow in flows:
             flow._begin(origin_ns)
@@ -158,8 +154,14 @@ class Testbed:
         self._failures.links.update(select_links(self._layout.network, a, b, number))
         self._apply_failures()
 
+    def blackhole_link(self, a: str, b: str, number: int | None = None) -> None:
+        """Let nothing pass, but keep the carrier up, so that only probes can tell."""
+        self._failures.blackholes.update(select_links(self._layout.network, a, b, number))
+        self._apply_failures()
+
     def restore_link(self, a: str, b: str, number: int | None = None) -> None:
-        self._failures.links.difference_update(select_links(self._layout.network, a, b, number))
+        for failed in (self._failures.links, self._failures.blackholes):
+            failed.difference_update(select_links(self._layout.network, a, b, number))
         self._apply_failures()
 
     def fail_router(self, router: str) -> None:
@@ -172,6 +174,42 @@ class Testbed:
         self._layout.network.index(router)
         self._failures.routers.discard(router)
         self._apply_failures()
+
+    def restart_router(self, router: str) -> None:
+        """Kill a router's switch, and start it again empty."""
+        self._backend.restart(self._layout.network.index(router))
+
+    def stop_controller(self) -> None:
+        """End the controller at once. The routers go on forwarding."""
+        self._backend.call(self._control.stop())
+
+    def start_controller(self) -> None:
+        """Start a new controller, which knows only the declared network and what switches hold."""
+        self._backend.call(self._control.start(self._failures.dark))
+
+    @property
+    def controller_log(self) -> list[Note]:
+        """What the controller noticed and did, as `(time_s, kind, text)`."""
+        return self._control.notes(self._origin_ns)
+
+    @property
+    def entries_written(self) -> int:
+        """Inserts, changes and deletions since the start, by all controllers."""
+        return self._control.writes
+
+    def measured_link(self, a: str, b: str, number: int = 1) -> Link:
+        """The controller's estimate of a link from `a` to `b`, with its available bandwidth."""
+        network = self._backend.call(self._control.observed()).network
+        arcs = network.arcs_of(select_links(network, a, b, number)) & (
+            network.src == network.index(a)
+        )
+        if not arcs.any():
+            raise InputError(f"the link leads only from {b!r} to {a!r}")
+        return Link(a, b, *network.values[arcs][0].tolist())
+
+    def measured_flows(self) -> dict[str, int]:
+        """How many flows of each policy the controller plans for."""
+        return dict(self._backend.call(self._control.observed()).flows)
 
     def set_link(
         self,
@@ -193,11 +231,17 @@ class Testbed:
         }
         if not changes:
             raise InputError("set_link needs a delay, a jitter, a loss or a bandwidth")
-        values = self._backend.values[arcs]
+        values = np.full((len(arcs), len(ATTRIBUTES)), np.nan)
         for column, value in changes.items():
             check_attribute(ATTRIBUTES[column], value)
             values[:, column] = value
-        self._backend.set_values(arcs, values)
+        self._set_arcs(arcs, values)
+
+    def _set_arcs(self, arcs: NDArray, values: NDArray) -> None:
+        """NaN leaves an attribute as it is."""
+        self._backend.set_values(
+            arcs, np.where(np.isnan(values), self._backend.values[arcs], values)
+        )
 
     def address(self, host: str) -> str:
         """The IPv4 address of a host, or of a router's first host."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane import tables
 from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import attach
+from qroute.controlplane.hosts import attach, check_ports
 from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.native import address_of, call
 from qroute.controlplane.network import Network
@@ -76,7 +76,7 @@ class Tracer:
     def __init__(self, problem: Problem) -> None:
         self.network = network = problem.network
         hosts = attach(network)
-        tables.check_ports(network, hosts)
+        check_ports(network, hosts)
         self.pipeline = Pipeline(qroute_program(), len(network.routers))
         for name, rows in tables.fixed_rows(network, hosts, problem.policies.values()).items():
             self._write(Operation.INSERT, name, rows)

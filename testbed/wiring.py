@@ -1,47 +1,69 @@
 """Lays a network and its hosts out as the channels of a fabric.
 
 Channel a is arc a. After the arcs, each host has a channel to its router and one back.
+Then each router has three: from the controller, to it, and to it for digests.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from qroute.controlplane.addresses import CPU_PORT
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.testbed.engine import fabric as channels
-from qroute.testbed.engine.fabric import SINK, Fabric
+from qroute.testbed.engine.fabric import DIGEST_PORT, SINK, Fabric
 from qroute.testbed.engine.pipeline import Pipeline
+
+
+class Sinks(NamedTuple):
+    """The driver's numbers for where frames leave the fabric."""
+
+    hosts: Sequence[int]
+    packets: Sequence[int]  # by router, for the controller
+    digests: Sequence[int]
 
 
 def uplink(network: Network, host: Attachment) -> int:
     return len(network.src) + 2 * host.number
 
 
+def from_controller(network: Network, hosts: Sequence[Attachment]) -> NDArray:
+    """By router. The two channels after each lead back to the controller."""
+    return len(network.src) + 2 * len(hosts) + 3 * np.arange(len(network.routers))
+
+
 def route_through_pipeline(
     network: Network,
     hosts: Sequence[Attachment],
-    sinks: Iterable[int],
+    sinks: Sinks,
     pipeline: Pipeline,
     seed: int,
     epoch_ns: int = 0,
 ) -> Fabric:
-    """A fabric whose routers are the pipeline's switches. `sinks` has a number for each host."""
-    arcs = np.arange(len(network.src))
-    fabric = channels.new_fabric(
-        len(arcs) + 2 * len(hosts), len(network.routers), pipeline, seed, epoch_ns
-    )
-    ends = fabric.channels[["switch", "port"]]
-    ends["switch"][arcs], ends["port"][arcs] = network.dst, network.peer_port
+    """A fabric whose routers are the pipeline's switches."""
+    arcs, control = np.arange(len(network.src)), from_controller(network, hosts)
+    fabric = channels.new_fabric(control[-1] + 3, len(control), pipeline, seed, epoch_ns)
+
+    def lead(which: ArrayLike, switch: ArrayLike, port: ArrayLike) -> None:
+        index = np.asarray(which, np.int64)
+        fabric.channels["switch"][index], fabric.channels["port"][index] = switch, port
+
+    lead(arcs, network.dst, network.peer_port)
     fabric.exits[network.src, network.port] = arcs
     channels.shape(fabric, arcs, network.values)
-    for host, sink in zip(hosts, sinks, strict=True):
-        up = uplink(network, host)
-        ends[up], ends[up + 1] = (host.router, host.port), (SINK, sink)
-        fabric.exits[host.router, host.port] = up + 1
+    for host, sink in zip(hosts, sinks.hosts, strict=True):
+        lead(uplink(network, host), host.router, host.port)
+        lead(uplink(network, host) + 1, SINK, sink)
+        fabric.exits[host.router, host.port] = uplink(network, host) + 1
+    lead(control, np.arange(len(control)), CPU_PORT)
+    lead(control + 1, SINK, sinks.packets)
+    lead(control + 2, SINK, sinks.digests)
+    fabric.exits[:, CPU_PORT], fabric.exits[:, DIGEST_PORT] = control + 1, control + 2
     return fabric
 
 

@@ -1,15 +1,13 @@
 import os
-from pathlib import Path
 
 import pytest
 
+from benchmarks.measure import DATA
 from qroute.controlplane.jit import cache_folder
 from qroute.testbed.backends.choice import obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
-
-DATA = Path(os.environ.get("QROUTE_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 
 def require(backend):

@@ -23,6 +23,13 @@ topology:
   - {src: a, dst: c, delay: 10ms, cost: 5}
   - {src: c, dst: d, delay: 10ms, cost: 5}
 """
+SEND_FRAMES = """
+import socket, sys
+wire = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+wire.bind((socket.if_nameindex()[1][1], 0))
+for frame in sys.argv[1:]:
+    wire.send(bytes.fromhex(frame))
+"""
 
 
 def cli(*words, status=0, **options):
@@ -45,3 +52,11 @@ def write(path, *parts):
 
 def hops(path):
     return set(itertools.pairwise(path))
+
+
+def until(testbed, condition, within_s=20):
+    """Let time pass until something holds."""
+    deadline = testbed.time + within_s
+    while not condition():
+        assert testbed.time < deadline, testbed.controller_log
+        testbed.wait(0.05)

@@ -8,7 +8,7 @@ import pytest
 
 from qroute import Link, Policy
 from tests.conftest import everywhere, with_real_hosts
-from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, hops, write
+from tests.helpers import DIAMOND, DIAMOND_YAML, SEND_FRAMES, cli, cli_json, hops, write
 
 
 @everywhere
@@ -101,15 +101,6 @@ def test_ping_and_tcp_cross_the_overlay_with_full_size_packets(testbed):
         testbed.run("a", "sleep 30", timeout="100ms")
 
 
-_SEND = """
-import socket, sys
-wire = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-wire.bind((socket.if_nameindex()[1][1], 0))
-for frame in sys.argv[1:]:
-    wire.send(bytes.fromhex(frame))
-"""
-
-
 @with_real_hosts
 @pytest.mark.qroute(DIAMOND, policies=[Policy("robot", delay_ms=30, ports=(7000,))])
 def test_the_edge_classifies_by_port_and_drops_forged_and_truncated_packets(testbed):
@@ -127,7 +118,7 @@ def test_the_edge_classifies_by_port_and_drops_forged_and_truncated_packets(test
     good, forged = bytes(ether / packet), bytes(ether / QRoute(egress_router=2) / packet)
     frames = [good, forged, good[:30], good[:-1]]
     testbed.run(
-        "a", [sys.executable, "-c", _SEND, *(frame.hex() for frame in frames)]
+        "a", [sys.executable, "-c", SEND_FRAMES, *(frame.hex() for frame in frames)]
     ).check_returncode()
     testbed.wait(0.4)
     counters = testbed.counters()

@@ -15,7 +15,8 @@ PAIR = [Link("a", "b")]
 @everywhere
 @pytest.mark.qroute(PAIR)
 def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed):
-    hosts, switches, call = table("hosts"), testbed._switches, testbed._backend.call
+    hosts, call = table("hosts"), testbed._backend.call
+    switches = testbed._control.running._switches
     rows = hosts.rows([1, 1, 1], "decapsulate", address=[7, 7, 8], port=3)
     with pytest.raises(SwitchError, match=r"router 'b'.*table hosts"):
         call(switches.write(Operation.INSERT, hosts, rows))
@@ -31,7 +32,7 @@ def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed)
 def test_only_the_primary_client_may_write(testbed):
     hosts, call = table("hosts"), testbed._backend.call
     first, second = testbed._backend.switches(), testbed._backend.switches()
-    call(testbed._controller.stop())
+    testbed.stop_controller()
     assert call(first.connect())
     assert call(second.connect())
     rows = hosts.rows([0], "decapsulate", address=7, port=3)
@@ -43,7 +44,7 @@ def test_only_the_primary_client_may_write(testbed):
 
 
 def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
-    from qroute.testbed.backends.sim import SimSwitches
+    from qroute.testbed.backends.sim_control import SimSwitches
 
     monkeypatch.setattr(table("transit"), "size", 20)
     monkeypatch.setattr(SimSwitches, "write", None)

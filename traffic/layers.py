@@ -12,6 +12,7 @@ from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.entries import PORT_BITS
 
 ETHERTYPE_QROUTE = 0x88B5
+_SOURCE_PORTS = 16384  # routers tell flows apart by these
 
 
 class QRoute(Packet):
@@ -56,11 +57,11 @@ bind_layers(QRoute, IP, has_stack=0)
 bind_layers(PortStack, IP)
 
 
-def flow_frame(src: Attachment, dst: Attachment, dscp: int, size: int) -> bytes:
+def flow_frame(src: Attachment, dst: Attachment, dscp: int, size: int, number: int) -> bytes:
     """An IP packet of `size` bytes. It has no UDP checksum, so its payload can be rewritten."""
     return bytes(
         Ether(src=mac_text(src.mac), dst=mac_text(GATEWAY_MAC))
         / IP(src=str(src.ip), dst=str(dst.ip), tos=dscp << 2, flags="DF")
-        / UDP(sport=FLOW_PORT, dport=FLOW_PORT, chksum=0)
+        / UDP(sport=FLOW_PORT + number % _SOURCE_PORTS, dport=FLOW_PORT, chksum=0)
         / bytes(size - 28)
     )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.planner.detours import Detours, detour_row
-from qroute.controlplane.planner.entries import LONGEST_US, ROUTE_HOPS, Sheet
+from qroute.controlplane.planner.entries import ROUTE_HOPS, Sheet, note_route
 from qroute.controlplane.planner.graph import Graph, Limits, fits
 from qroute.controlplane.planner.primary import FITS, Routes, admits
 from qroute.controlplane.planner.search import OutOfRoomError
@@ -65,7 +65,7 @@ def follow_routes(
             step = graph.metric[arc]
             spent = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
             u = graph.head[arc]
-        sheet.filled[LONGEST_US] = max(sheet.filled[LONGEST_US], spent[0] + spent[1])
+        note_route(sheet, spent)
     return count
 
 

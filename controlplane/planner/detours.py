@@ -34,7 +34,7 @@ def find_detours(graph: Graph, usable: NDArray, tree: Tree, search: Search) -> D
     routers = len(tree.arc)
     detours = Detours(np.empty((3 * routers, 5), np.int64), np.empty(len(search.value), np.int64))
     _find_all(graph, usable, tree, search, np.empty(routers), detours)
-    return detours
+    return detours._replace(arcs=detours.arcs[: detours.table[-1, END]])
 
 
 @kernel

@@ -29,7 +29,7 @@ SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 # Admission rows: ROUTER, and then these. Without ports the source is refused.
 PIN_PORTS, PIN_SEGMENT, PIN_SQUEEZED = range(1, 4)
 
-PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS, LONGEST_US = range(6)
+PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,9 @@ class Entries:
     segments: NDArray
     admission: NDArray
     route_hops: int  # the hops of all its routes: what forwarding by source would install
-    longest_us: int  # the most delay plus jitter of any route
+    most_spent: NDArray  # the most delay, jitter and loss of any route
     carrying: NDArray  # packed bits: the arcs that its routes cross
+    touched: NDArray  # likewise: if any other arc gets worse, these entries stay as they are
 
 
 class Sheet(NamedTuple):
@@ -53,7 +54,9 @@ class Sheet(NamedTuple):
     segments: NDArray
     admission: NDArray
     filled: NDArray
+    most_spent: NDArray
     carrying: NDArray
+    touched: NDArray
     newest_segment: NDArray
 
 
@@ -63,20 +66,22 @@ def new_sheet(routers: int, arcs: int, rows: int) -> Sheet:
         backup=np.empty((rows, 10), np.uint32),
         segments=np.empty((rows, 5), np.int64),
         admission=np.empty((routers, 4), np.int64),
-        filled=np.zeros(LONGEST_US + 1, np.int64),
+        filled=np.zeros(ROUTE_HOPS + 1, np.int64),
+        most_spent=np.zeros(3, np.int64),
         carrying=np.zeros(arcs, bool),
+        touched=np.zeros(arcs, bool),
         newest_segment=np.empty(routers, np.int64),
     )
 
 
 def wipe(sheet: Sheet) -> None:
-    sheet.filled.fill(0)
-    sheet.carrying.fill(False)
+    for array in (sheet.filled, sheet.most_spent, sheet.carrying, sheet.touched):
+        array.fill(0)
     sheet.newest_segment.fill(-1)
 
 
 def copy_out(sheet: Sheet) -> Entries:
-    primary, backup, segments, admission, hops, longest_us = sheet.filled.tolist()
+    primary, backup, segments, admission, hops = sheet.filled.tolist()
     by_router = np.argsort(sheet.segments[:segments, ROUTER], kind="stable")
     return Entries(
         sheet.primary[:primary].copy(),
@@ -84,8 +89,9 @@ def copy_out(sheet: Sheet) -> Entries:
         sheet.segments[by_router, :_SEGMENT_SIBLING],
         sheet.admission[:admission].copy(),
         hops,
-        longest_us,
+        sheet.most_spent.copy(),
         np.packbits(sheet.carrying),
+        np.packbits(sheet.carrying | sheet.touched),
     )
 
 
@@ -101,6 +107,12 @@ def _add_row(
     for k in range(3):
         row[MAX_DELAY + k] = min(room[k], METRIC_MAX)
     return count[table] - 1
+
+
+@helper
+def note_route(sheet: Sheet, spent: tuple[int, int, int]) -> None:
+    for k in range(3):
+        sheet.most_spent[k] = max(sheet.most_spent[k], spent[k])
 
 
 @helper
@@ -138,6 +150,8 @@ def port_stack(graph: Graph, tree_arc: NDArray, path: NDArray, sheet: Sheet) -> 
     What does not fit in one stack becomes segments, each held by the router where it starts.
     They are cut from the far end, so detours that end alike share them.
     """
+    for arc in path:
+        sheet.touched[arc] = True
     end = len(path)
     while end > 1 and tree_arc[graph.tail[path[end - 1]]] == path[end - 1]:
         end -= 1

@@ -48,6 +48,7 @@ class ExactPlanner:
             plan_backup(
                 graph, limits, guides, detours, self._arrivals, search, self._options, sheet
             )
+            sheet.touched[detours.arcs] = sheet.touched[roomy.arc[roomy.arc >= 0]] = True
             self.backup_s += time.perf_counter() - started
             found.append(copy_out(sheet))
         return found

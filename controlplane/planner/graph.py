@@ -38,6 +38,7 @@ class Limits(NamedTuple):
     blend: NDArray  # per arc: its metrics in one number, each in proportion to its bound
     any_thin: bool
     threshold: float
+    admitted: NDArray  # by destination and source: routed whatever it scores. 1 × 1 if all alike.
 
 
 def build_graph(network: Network, up: NDArray) -> Graph:
@@ -84,3 +85,9 @@ def excess(limits: Limits, delay: int, jitter: int, loss: int, shortage: float) 
         (loss - limits.bound[2]) / limits.width[2],
         shortage,
     )
+
+
+@helper
+def threshold_for(limits: Limits, source: int, destination: int) -> float:
+    size = len(limits.admitted)
+    return 0.0 if limits.admitted[destination % size, source % size] else limits.threshold

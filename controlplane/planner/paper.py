@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.planner.entries import (
-    LONGEST_US,
     ROUTE_HOPS,
     Entries,
     Sheet,
@@ -22,10 +21,11 @@ from qroute.controlplane.planner.entries import (
     add_primary,
     copy_out,
     new_sheet,
+    note_route,
     port_stack,
     wipe,
 )
-from qroute.controlplane.planner.graph import FAR, Graph, Limits
+from qroute.controlplane.planner.graph import FAR, Graph, Limits, threshold_for
 from qroute.controlplane.planner.search import Search, new_search
 from qroute.controlplane.planner.subgradient import Relaxation, subgradient
 from qroute.controlplane.planner.trees import distances, lower_bounds
@@ -71,6 +71,7 @@ class PaperPlanner:
         dag = Dag(zeros(arcs, 3), np.full(arcs, np.inf), np.full(routers, -1), zeros(routers))
         farthest_first = np.argsort(-hops, kind="stable")
         wipe(sheet)
+        sheet.touched.fill(True)  # any arc may have steered an iteration
         primary_dag(
             graph, limits, relaxation, farthest_first, hops, search, dag, zeros(routers), sheet
         )
@@ -113,15 +114,16 @@ def primary_dag(
             dag.cost[arc], sheet.carrying[arc] = min(dag.cost[arc], cost), True
             sheet.filled[ROUTE_HOPS] += 0 if covered[graph.tail[arc]] else length - i
             covered[graph.tail[arc]] = True
-        sheet.filled[LONGEST_US] = max(sheet.filled[LONGEST_US], delay + jitter)
+        note_route(sheet, (delay, jitter, loss))
 
     for source in range(len(covered)):
         if covered[source]:
             continue
         stack = (0, 0)
-        if limits.threshold < 1 and hops[source] < np.inf:  # section V
+        threshold = threshold_for(limits, source, relaxation.root)
+        if threshold < 1 and hops[source] < np.inf:  # section V
             length, over = subgradient(graph, limits, relaxation, source, hops[source], search)
-            if max(1 - over, 0.0) >= limits.threshold:
+            if max(1 - over, 0.0) >= threshold:
                 stack = port_stack(graph, dag.backup, relaxation.best[:length], sheet)
         add_admission(sheet, source, stack, False)
 

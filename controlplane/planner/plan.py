@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.network import Network
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
+from qroute.controlplane.planner.graph import Limits
 from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
 
 PLANNERS = ("exact", "paper")
@@ -24,12 +25,18 @@ class Problem:
     down: frozenset[int] = frozenset()  # links
     headroom: float = 0.0
     planner: str = "exact"
+    # Pairs that this earlier plan routes are never refused: they get the best path that there is.
+    admitted_by: "Plan | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.planner not in PLANNERS:
             raise unknown("planner", self.planner, PLANNERS)
         if not 0 <= self.headroom < 1:
             raise InputError("the headroom must be at least 0% and below 100%")
+
+    def by_precedence(self) -> list[Policy]:
+        """The order in which policies get bandwidth: those with flows first."""
+        return sorted(self.policies.values(), key=lambda policy: not self.flows.get(policy.name))
 
     def demand_mbps(self, policy: Policy) -> float:
         """The paper's III-A3, counting one flow for a policy that has none yet."""
@@ -43,8 +50,10 @@ class Plan:
     problem: Problem
     entries: Mapping[str, list[Entries]]  # by policy, then destination
     bandwidth_share: Mapping[str, NDArray]  # by policy, then arc: what it found of its demand, to 1
+    limits: Mapping[str, Limits]
     primary_s: float
     backup_s: float
+    computed: int  # sets of entries that were not taken over from an earlier plan
 
     def usable(self, policy: str) -> NDArray:
         """The arcs that had the bandwidth for a policy."""
@@ -56,6 +65,16 @@ class Plan:
             for destination, entries in enumerate(self.entries[policy]):
                 for source, ports in entries.admission[:, [ROUTER, PIN_PORTS]].tolist():
                     yield policy, source, destination, ports != 0
+
+    def admitted(self, policy: str) -> NDArray:
+        """By destination and source, whether the pair has a route; 1 × 1 if all have."""
+        refused = [
+            e.admission[e.admission[:, PIN_PORTS] == 0, ROUTER] for e in self.entries[policy]
+        ]
+        admitted = np.ones((len(refused) if any(map(len, refused)) else 1,) * 2, bool)
+        for row, sources in zip(admitted, refused, strict=False):
+            row[sources] = False
+        return admitted
 
     def qos_policies(self) -> list[str]:
         return [name for name in self.problem.policies if name != BEST_EFFORT.name]

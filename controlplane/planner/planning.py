@@ -4,18 +4,21 @@ import functools
 import os
 import threading
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import MachineError
+from qroute.controlplane.hosts import check_ports
 from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
 from qroute.controlplane.planner.paper import PaperPlanner
 from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.reuse import still_valid
 from qroute.controlplane.planner.search import OutOfRoomError
 from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
 from qroute.controlplane.progress import Progress
@@ -24,16 +27,17 @@ MAX_ROOM = 2**25
 _SLACK_MBPS = 1e-9  # subtracting decimal demands leaves this much error at most
 
 
-def make_plan(problem: Problem) -> Plan:
-    """Plan every policy and destination.
+def make_plan(problem: Problem, earlier: Sequence[Plan] = ()) -> Plan:
+    """Plan every policy and destination, taking over what still holds in `earlier` plans.
 
     Bandwidth follows the paper's III-A3: a policy keeps to links that have its demand left, and
-    that demand is then taken from every link that its routes use. Policies with flows go first.
+    that demand is then taken from every link that its routes use.
     Consecutive policies are planned together for as long as their order cannot matter.
     """
     network = problem.network
-    workers = _Workers(problem, build_graph(network, ~network.arcs_of(problem.down)))
-    waiting = sorted(problem.policies.values(), key=lambda p: not problem.flows.get(p.name))
+    check_ports(network, ())
+    workers = _Workers(problem, build_graph(network, ~network.arcs_of(problem.down)), earlier)
+    waiting = problem.by_precedence()
     left_mbps = network.values[:, BANDWIDTH].copy()
     entries: dict[str, list[Entries]] = {}
     shares: dict[str, NDArray] = {}
@@ -43,8 +47,10 @@ def make_plan(problem: Problem) -> Plan:
         batch: list[Policy] = []
         at_worst_mbps = left_mbps.copy()
         for policy in waiting:
-            share = _share(left_mbps, problem.demand_mbps(policy))
-            if not np.array_equal(share, _share(at_worst_mbps, problem.demand_mbps(policy))):
+            share = bandwidth_share(left_mbps, problem.demand_mbps(policy))
+            if not np.array_equal(
+                share, bandwidth_share(at_worst_mbps, problem.demand_mbps(policy))
+            ):
                 break
             batch.append(policy)
             shares[policy.name] = share
@@ -56,7 +62,9 @@ def make_plan(problem: Problem) -> Plan:
             left_mbps -= np.unpackbits(carrying, count=len(left_mbps)) * problem.demand_mbps(policy)
     elapsed_s = time.perf_counter() - started
     backup_s = elapsed_s * workers.backup_share()
-    return Plan(problem, entries, shares, elapsed_s - backup_s, backup_s)
+    return Plan(
+        problem, entries, shares, workers.limits, elapsed_s - backup_s, backup_s, workers.computed
+    )
 
 
 @functools.cache
@@ -67,7 +75,8 @@ def _load_kernels(planner: str) -> None:
     workers.plan([BEST_EFFORT], {BEST_EFFORT.name: np.ones(2)})
 
 
-def _share(left_mbps: NDArray, demand_mbps: float) -> NDArray:
+def bandwidth_share(left_mbps: NDArray, demand_mbps: float) -> NDArray:
+    """How much of a demand each arc can carry, up to 1."""
     if demand_mbps == 0:
         return np.ones(len(left_mbps))
     return np.clip((left_mbps + _SLACK_MBPS) / demand_mbps, 0, 1)
@@ -76,28 +85,47 @@ def _share(left_mbps: NDArray, demand_mbps: float) -> NDArray:
 class _Workers:
     """Threads, each with a planner of its own. The kernels run without the GIL."""
 
-    def __init__(self, problem: Problem, graph: Graph) -> None:
-        self._problem, self._graph = problem, graph
+    def __init__(self, problem: Problem, graph: Graph, earlier: Sequence[Plan] = ()) -> None:
+        self.limits: dict[str, Limits] = {}
+        self.computed = 0
+        self._problem, self._graph, self._earlier = problem, graph, earlier
         self._local = threading.local()
         self._masks: dict[bytes, NDArray] = {}
-        self._times: list[tuple[float, float]] = []
+        self._times = [(1e-9, 0.0)]  # for each destination: in all, and for backups
 
     def plan(self, policies: list[Policy], shares: dict[str, NDArray]) -> dict[str, list[Entries]]:
-        limits = {policy.name: self._limits(policy, shares[policy.name]) for policy in policies}
-        keys = {name: b"".join(np.asarray(x).tobytes() for x in v) for name, v in limits.items()}
-        distinct = {keys[name]: value for name, value in limits.items()}
+        alike: dict[bytes, list[str]] = {}
+        for policy in policies:
+            limits = self.limits[policy.name] = self._limits(policy, shares[policy.name])
+            key = b"".join(np.asarray(part).tobytes() for part in limits)
+            alike.setdefault(key, []).append(policy.name)
+        found = {
+            name: still_valid(self._earlier, self._problem, name, self.limits[name])
+            for name, *_ in alike.values()
+        }
         count = len(self._problem.network.routers)
         progress = Progress("Planning destinations", count)
+
+        def complete(destination: int) -> int:
+            missing = [name for name, row in found.items() if destination not in row]
+            made = self._plan_one(destination, [self.limits[n] for n in missing]) if missing else []
+            for name, entries in zip(missing, made, strict=True):
+                found[name][destination] = entries
+            return len(made)
+
         # On a small network the threads would only queue for the GIL.
         pool = ThreadPoolExecutor((os.cpu_count() or 1) if count > 60 else 1)
         try:
-            answers = []
-            for found in pool.map(self._plan_one, range(count), [[*distinct.values()]] * count):
-                answers.append(dict(zip(distinct, found, strict=True)))
+            for computed in pool.map(complete, range(count)):
+                self.computed += computed
                 progress.advance()
         finally:
             pool.shutdown(cancel_futures=True)
-        return {name: [answer[key] for answer in answers] for name, key in keys.items()}
+        return {
+            name: [found[names[0]][d] for d in range(count)]
+            for names in alike.values()
+            for name in names
+        }
 
     def backup_share(self) -> float:
         total_s, backup_s = np.sum(self._times, axis=0)
@@ -105,7 +133,7 @@ class _Workers:
 
     def _limits(self, policy: Policy, share: NDArray) -> Limits:
         usable = self._graph.up & (share >= 1)
-        bounds = policy.bounds(self._problem.headroom)
+        bounds, before = policy.bounds(self._problem.headroom), self._problem.admitted_by
         return Limits(
             bound=bounds,
             width=policy.widths(),
@@ -115,6 +143,7 @@ class _Workers:
             blend=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
             any_thin=bool((share < 1).any()),
             threshold=float(policy.threshold),
+            admitted=before.admitted(policy.name) if before else np.zeros((1, 1), bool),
         )
 
     def _plan_one(self, destination: int, policies: list[Limits]) -> list[Entries]:

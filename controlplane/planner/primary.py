@@ -22,7 +22,7 @@ from qroute.controlplane.planner.entries import (
     add_primary,
     port_stack,
 )
-from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits
+from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits, threshold_for
 from qroute.controlplane.planner.search import OutOfRoomError, Search, cheapest_path, nearest_path
 from qroute.controlplane.planner.trees import Tree
 from qroute.controlplane.units import METRIC_MAX
@@ -137,9 +137,9 @@ def _pin_or_refuse(
     sheet: Sheet,
 ) -> None:
     """No path meets the policy: spell out the best one if it scores enough, else refuse."""
-    length = -1
-    if limits.threshold < 1:
-        most = 1 - limits.threshold + 1e-12 if limits.threshold > 0 else np.inf
+    length, threshold = -1, threshold_for(limits, source, tree.root)
+    if threshold < 1:
+        most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
         length = nearest_path(
             graph, limits, tree.root, lower, source, (0, 0, 0), -1, False, most, search
         )

@@ -25,7 +25,17 @@ def read_topohub(key: str, builder: Builder) -> None:
         raise unknown("topohub network", key, catalogue())
     graph = json.loads(path.read_bytes())
     for node in graph["nodes"]:
-        builder.router(node["id"], node.get("name"), node.get("pos"))
+        builder.router(str(node["id"]), node.get("name", node["id"]), node.get("pos"))
+    # topohub gives lengths even to those SNDlib networks whose coordinates are pixels.
+    planar = key.startswith("gabriel/")
+    if not planar:
+        whole = not any(x % 1 or y % 1 for x, y in builder.positions.values())
+        builder.judge_coordinates(not (whole and key.startswith("sndlib/")))
     for edge in graph["edges"]:
-        ends = builder.names[edge["source"]], builder.names[edge["target"]]
-        builder.link(*ends, delay_ms=round(edge["dist"] / KM_PER_MS, 3))
+        delay_ms = round(edge["dist"] / KM_PER_MS, 3) if planar or builder.degrees else None
+        builder.edge(
+            builder.name(str(edge["source"])), builder.name(str(edge["target"])), delay_ms=delay_ms
+        )
+    for src, row in (graph["graph"].get("demands") or {}).items():
+        for dst, value in row.items():
+            builder.demand(f"{src}-{dst}", src, dst, value)

@@ -1,32 +1,78 @@
 """Opens whatever names a network."""
 
+import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.readers import generators, hub
-from qroute.controlplane.readers.link_table import read_link_table
+from qroute.controlplane.network import Link, Network
+from qroute.controlplane.readers import generators, graphs, hub
+from qroute.controlplane.readers.demand_table import read_demands
+from qroute.controlplane.readers.formats import read_any
+from qroute.controlplane.readers.options import Options, split_options
 from qroute.controlplane.readers.text import read_text
 from qroute.controlplane.readers.topology import Builder, Topology
+from qroute.controlplane.readers.trees import at
+
+
+class Source:
+    """A file, relative to `folder`, a generator or a topohub name; each with any options."""
+
+    def __init__(
+        self, text: str, folder: Path = Path(), defaults: Mapping[str, float] | None = None
+    ) -> None:
+        self.name, self._options = split_options(text, folder, Options(defaults or {}))
+        self._folder, self.path = folder, folder / self.name
+        shape, colon, _ = self.name.partition(":")
+        self.is_file = not self.name.startswith(hub.PREFIX) and not (
+            colon and shape in generators.SHAPES
+        )
+
+    @functools.cached_property
+    def text(self) -> str:
+        """Read once, since the file may be a pipe."""
+        with at(self.path):
+            return read_text(self.path, self._options.encoding)
+
+    def topology(self) -> Topology:
+        builder = Builder(self._options, self.path)
+        if self.is_file:
+            text = self.text
+            with at(self.path):
+                topology = builder.finish(read_any(text, builder))
+        elif self.name.startswith(hub.PREFIX):
+            hub.read_topohub(self.name.removeprefix(hub.PREFIX), builder)
+            topology = builder.finish("topohub")
+        else:
+            with at(self.name):
+                shape, _, parameters = self.name.partition(":")
+                generators.generate(shape, parameters, builder)
+                topology = builder.finish("generated")
+        return self._with_demands(topology)
+
+    def _with_demands(self, topology: Topology) -> Topology:
+        source, folder = self._options.demands, self._folder
+        first = self.path.parent / f"{self.path.stem}.0000.demands"
+        if not source and topology.format == "REPETITA" and first.is_file():
+            source, folder = first.name, first.parent
+        if not source:
+            return topology
+        demands, notes = read_demands(source, topology.network, folder)
+        return dataclasses.replace(topology, demands=demands, notes=[*topology.notes, *notes])
 
 
 def read_topology(
     source: str, folder: Path = Path(), defaults: Mapping[str, float] | None = None
 ) -> Topology:
-    """`source` is a file, relative to `folder`, a generator or a topohub name."""
-    builder = Builder(defaults or {})
-    if source.startswith(hub.PREFIX):
-        hub.read_topohub(source.removeprefix(hub.PREFIX), builder)
-        return builder.finish()
-    shape, colon, parameters = source.partition(":")
-    if colon and shape in generators.SHAPES:
-        try:
-            generators.generate(shape, parameters, builder)
-        except InputError as error:
-            raise error.at(source) from None
-        return builder.finish()
-    try:
-        read_link_table(read_text(folder / source), builder)
-        return builder.finish()
-    except InputError as error:
-        raise error.at(folder / source) from None
+    return Source(source, folder, defaults).topology()
+
+
+def from_objects(given: Any) -> Topology:
+    """A networkx graph, or some `Link`s."""
+    if not hasattr(given, "is_directed"):
+        links: list[Link] = list(given)
+        return Topology(Network(links))
+    builder = Builder()
+    graphs.read_networkx(given, builder)
+    return builder.finish("networkx")

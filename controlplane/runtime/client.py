@@ -1,145 +1,48 @@
 """The P4Runtime client: one connection for each switch, all used at once."""
 
 import asyncio
-import contextlib
+import functools
 import hashlib
-import time
-from collections.abc import Awaitable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Iterable, Sequence
 from typing import Any, TypeVar
 
-import grpc
 import numpy as np
 from google.protobuf import json_format
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import SwitchError
-from qroute.controlplane.runtime import codec
-from qroute.controlplane.runtime.protos import U128, p4i, p4r, p4r_grpc
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
+from qroute.controlplane.runtime.protos import p4i, p4r
+from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
 
 T = TypeVar("T")
-
-BATCH = 500
-TIMEOUT_S = 30.0
-# A switch opens its socket a moment after it starts; gRPC's own first retry comes after 1 s.
-_RETRY_SOON = [
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 200),
-    ("grpc.use_local_subchannel_pool", 1),
-]
+_INBOX_LIMIT = 100_000
+_RETRY_S = 0.1
 
 
-@dataclass(frozen=True)
-class Endpoint:
-    name: str
-    address: str
-    device_id: int
+class RemoteSwitches(Switches):
+    """`patience_s` is how long a switch may take to open its socket at the start."""
 
+    max_packet_rate = 800.0  # each costs this process about 0.2 ms, out and back
 
-class Connection:
-    """To one switch. `number` is its value in the `switch` column."""
+    def __init__(
+        self, program: Program, endpoints: Sequence[Endpoint], patience_s: float = TIMEOUT_S
+    ) -> None:
+        super().__init__()
+        self._program, self._endpoints, self._patience_s = program, endpoints, patience_s
+        self._tasks: list[asyncio.Task] = []
+        self._packets: list[tuple[int, bytes, float]] = []
+        self._digests: list[tuple[int, ...]] = []
 
-    def __init__(self, endpoint: Endpoint, number: int) -> None:
-        self.endpoint, self._number = endpoint, number
-        self._channel = grpc.aio.insecure_channel(
-            endpoint.address, codec.GRPC_OPTIONS + _RETRY_SOON
-        )
-        self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)
-        self._stream: Any = None
-        # A later controller must outbid an earlier one, so the id is the time.
-        self._election = U128.encode(time.time_ns())
+    @functools.cached_property
+    def _connections(self) -> list[Connection]:
+        """Made on first use, since a channel belongs to the event loop that is running."""
+        return [Connection(endpoint, i) for i, endpoint in enumerate(self._endpoints)]
 
-    @contextlib.contextmanager
-    def _reporting(self, doing: str) -> Iterator[None]:
-        try:
-            yield
-        except grpc.aio.AioRpcError as failure:
-            faults = [error for error in codec.update_errors(failure) if error.canonical_code]
-            cause = f"{failure.code().name}: {failure.details()}"
-            if faults:
-                cause = f"{len(faults)} updates failed, the first with {faults[0].message!r}"
-            raise SwitchError(f"router {self.endpoint.name!r}: {doing}: {cause}") from None
-        except TimeoutError:
-            where = f"router {self.endpoint.name!r}: {doing}"
-            raise SwitchError(f"{where}: no answer from {self.endpoint.address}") from None
-
-    async def arbitrate(self) -> None:
-        update = p4r.MasterArbitrationUpdate(
-            device_id=self.endpoint.device_id, election_id=self._election
-        )
-        with self._reporting("connecting"):
-            async with asyncio.timeout(TIMEOUT_S):
-                await self._channel.channel_ready()
-                self._stream = self._stub.StreamChannel()
-                await self._stream.write(p4r.StreamMessageRequest(arbitration=update))
-                answer = await self._stream.read()
-        if answer is grpc.aio.EOF or answer.arbitration.status.code:
-            raise SwitchError(f"router {self.endpoint.name!r}: another controller is its primary")
-
-    async def load(self, config: Any) -> bool:
-        """Push the pipeline unless the switch has it. Returns whether it had."""
-        ask = p4r.GetForwardingPipelineConfigRequest(device_id=self.endpoint.device_id)
-        ask.response_type = ask.COOKIE_ONLY
-        with self._reporting("loading the pipeline"):
-            try:
-                present = await self._stub.GetForwardingPipelineConfig(ask, timeout=TIMEOUT_S)
-                if present.config.cookie == config.cookie:
-                    return True
-            except grpc.aio.AioRpcError as failure:
-                if failure.code() != grpc.StatusCode.FAILED_PRECONDITION:
-                    raise
-            push = p4r.SetForwardingPipelineConfigRequest(
-                device_id=self.endpoint.device_id, election_id=self._election, config=config
-            )
-            push.action = push.VERIFY_AND_COMMIT
-            await self._stub.SetForwardingPipelineConfig(push, timeout=TIMEOUT_S)
-        return False
-
-    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
-        for start in range(0, len(rows), BATCH):
-            request = p4r.WriteRequest(
-                device_id=self.endpoint.device_id, election_id=self._election
-            )
-            for row in rows[start : start + BATCH].tolist():
-                update = request.updates.add(type=operation)
-                codec.encode(table, row, update.entity.table_entry)
-            with self._reporting(f"{operation.name.lower()} in table {table.name}"):
-                await self._stub.Write(request, timeout=TIMEOUT_S)
-
-    async def _read(self, wanted: Any, what: str) -> list[Any]:
-        request = p4r.ReadRequest(device_id=self.endpoint.device_id, entities=[wanted])
-        with self._reporting(f"reading {what}"):
-            responses = self._stub.Read(request, timeout=TIMEOUT_S)
-            return [entity async for response in responses for entity in response.entities]
-
-    async def read(self, table: Table) -> NDArray:
-        found = await self._read(
-            p4r.Entity(table_entry=p4r.TableEntry(table_id=table.id)), table.name
-        )
-        rows = [codec.decode(table, entity.table_entry, self._number) for entity in found]
-        return np.array(rows, np.int64).reshape(-1, len(table.columns))
-
-    async def read_counter(self, counter: Any) -> NDArray:
-        cells = np.zeros((counter.size, 2), np.int64)
-        wanted = p4r.Entity(counter_entry=p4r.CounterEntry(counter_id=counter.id))
-        for entity in await self._read(wanted, counter.name):
-            entry = entity.counter_entry
-            cells[entry.index.index] = entry.data.packet_count, entry.data.byte_count
-        return cells
-
-    async def close(self) -> None:
-        await self._channel.close()
-
-
-class RemoteSwitches:
-    """`Switches`, over P4Runtime."""
-
-    def __init__(self, program: Program, endpoints: Sequence[Endpoint]) -> None:
-        self._program, self._endpoints = program, endpoints
-        self._connections: list[Connection] = []
+    def _live(self) -> list[Connection]:
+        return [c for c in self._connections if c.number not in self.lost]
 
     async def connect(self) -> bool:
         config = p4r.ForwardingPipelineConfig(
@@ -147,28 +50,74 @@ class RemoteSwitches:
             p4_device_config=self._program.bmv2_json,
         )
         config.cookie.cookie = int.from_bytes(hashlib.sha256(config.p4_device_config).digest()[:8])
+        await _all(c.arbitrate(self._patience_s) for c in self._connections)
+        had = await _all(c.load(config) for c in self._connections)
+        self._tasks = [asyncio.create_task(self._keep(c, config)) for c in self._connections]
+        return any(had)
 
-        async def join(connection: Connection) -> bool:
-            await connection.arbitrate()
-            return await connection.load(config)
+    async def _keep(self, connection: Connection, config: Any) -> None:
+        while True:
+            try:
+                if connection.number in self.lost:
+                    await asyncio.sleep(_RETRY_S)
+                    await connection.arbitrate()
+                    await connection.load(config)
+                    self.lost.discard(connection.number)
+                    self.on_change(connection.number, True)
+                await connection.listen(self._deliver)
+                self.lost.add(connection.number)
+                self.on_change(connection.number, False)
+            except DeposedError as error:
+                self.on_deposed(error)
+                return
+            except SwitchError:
+                continue  # it is not back yet
 
-        self._connections = [Connection(e, i) for i, e in enumerate(self._endpoints)]
-        return any(await _all(map(join, self._connections)))
+    def _deliver(self, switch: int, message: Any) -> None:
+        if len(message.packet.payload) >= FRAME_BYTES and len(self._packets) < _INBOX_LIMIT:
+            now_s = asyncio.get_running_loop().time()
+            self._packets.append((switch, message.packet.payload[:FRAME_BYTES], now_s))
+        for data in message.digest.data if len(self._digests) < _INBOX_LIMIT else ():
+            fields = (int.from_bytes(member.bitstring) for member in data.struct.members)
+            self._digests.append((switch, *fields))
+
+    def send(self, switches: NDArray, frames: NDArray) -> None:
+        for switch, frame in zip(switches.tolist(), frames, strict=True):
+            self._connections[switch].send(frame.tobytes())
+
+    def receive(self) -> Inbox:
+        packets, digests, self._packets, self._digests = self._packets, self._digests, [], []
+        return Inbox(
+            np.array([packet[0] for packet in packets], np.int64),
+            np.frombuffer(b"".join(p[1] for p in packets), np.uint8).reshape(-1, FRAME_BYTES),
+            np.array([packet[2] for packet in packets], float),
+            digests,
+        )
 
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
         rows = rows[np.argsort(rows[:, SWITCH], kind="stable")]
         switches, starts = np.unique(rows[:, SWITCH], return_index=True)
-        shares = zip(switches, np.split(rows, starts[1:]), strict=False)
-        await _all(self._connections[s].write(operation, table, share) for s, share in shares)
+        shares = dict(zip(switches.tolist(), np.split(rows, starts[1:]), strict=False))
+        await _all(
+            c.write(operation, table, shares[c.number]) for c in self._live() if c.number in shares
+        )
 
     async def read(self, table: Table) -> NDArray:
-        return np.concatenate(await _all(c.read(table) for c in self._connections))
+        return np.concatenate([table.empty(), *await _all(c.read(table) for c in self._live())])
 
-    async def read_counter(self, name: str) -> NDArray:
+    async def read_counter(self, name: str, last: NDArray | None = None) -> NDArray:
         counter = self._program.schema.counters[name]
-        return np.array(await _all(c.read_counter(counter) for c in self._connections))
+        cells = np.zeros((len(self._endpoints), counter.size, 2), np.int64)
+        await _all(
+            c.read_counter(counter, None if last is None else int(last[c.number]), cells[c.number])
+            for c in self._live()
+        )
+        return cells
 
     async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
         await _all(connection.close() for connection in self._connections)
 
 

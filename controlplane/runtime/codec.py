@@ -20,7 +20,7 @@ class EntryError(ValueError):
         self.code = code
 
 
-def _bytes(value: int, bits: int = 0) -> bytes:
+def to_bytes(value: int, bits: int = 0) -> bytes:
     return value.to_bytes(((bits or value.bit_length() or 1) + 7) // 8)
 
 
@@ -33,23 +33,23 @@ def encode(table: Table, row: Sequence[int], entry: Any, *, pad_ranges: bool = T
     for key in table.keys:
         value, second = row[key.column], row[key.column + 1]
         if key.kind == "EXACT":
-            entry.match.add(field_id=key.id).exact.value = _bytes(value)
+            entry.match.add(field_id=key.id).exact.value = to_bytes(value)
         elif key.kind == "RANGE":
             if value or second != key.top:
                 bounds, bits = entry.match.add(field_id=key.id).range, key.bits * pad_ranges
-                bounds.low, bounds.high = _bytes(value, bits), _bytes(second, bits)
+                bounds.low, bounds.high = to_bytes(value, bits), to_bytes(second, bits)
         elif second:
             match = entry.match.add(field_id=key.id)
             if key.kind == "LPM":
-                match.lpm.value, match.lpm.prefix_len = _bytes(value), second
+                match.lpm.value, match.lpm.prefix_len = to_bytes(value), second
             elif key.kind == "TERNARY":
-                match.ternary.value, match.ternary.mask = _bytes(value), _bytes(second)
+                match.ternary.value, match.ternary.mask = to_bytes(value), to_bytes(second)
             else:
-                match.optional.value = _bytes(value)
+                match.optional.value = to_bytes(value)
     action, message = table.actions[row[table.action]], entry.action.action
     message.action_id = action.id
     for parameter in action.parameters:
-        message.params.add(param_id=parameter.id, value=_bytes(row[parameter.column]))
+        message.params.add(param_id=parameter.id, value=to_bytes(row[parameter.column]))
 
 
 def decode(table: Table, entry: Any, switch: int, *, with_action: bool = True) -> list[int]:

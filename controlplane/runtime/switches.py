@@ -1,11 +1,15 @@
 """What a controller needs of a network's switches, whether they are real or simulated."""
 
 import enum
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 from numpy.typing import NDArray
 
 from qroute.p4src.schema import Table
+
+FRAME_BYTES = 56  # of every packet between the controller and a switch
 
 
 class Operation(enum.IntEnum):
@@ -16,20 +20,53 @@ class Operation(enum.IntEnum):
     DELETE = 3
 
 
-class Switches(Protocol):
-    """All switches at once. Rows are as `qroute.p4src.schema` lays them out."""
+class Inbox(NamedTuple):
+    """What the switches have sent since the last look."""
 
+    switches: NDArray
+    frames: NDArray  # rows of FRAME_BYTES bytes
+    times_s: NDArray  # on the event loop's clock
+    digests: list[tuple[int, ...]]  # the switch, then the digest's fields
+
+
+class Switches(ABC):
+    """All switches at once. Rows are as `qroute.p4src.schema` lays them out.
+
+    A switch whose connection breaks is `lost`: writes skip it, and reads find it empty. It is
+    connected again, and given the program if it has lost that, as soon as it answers.
+    """
+
+    max_packet_rate = float("inf")  # how many packets a second `send` can be asked to carry
+
+    def __init__(self) -> None:
+        self.lost: set[int] = set()
+        self.on_change: Callable[[int, bool], None] = lambda switch, connected: None
+        self.on_deposed: Callable[[BaseException], None] = lambda error: None
+
+    @abstractmethod
     async def connect(self) -> bool:
         """Become the primary client, and load the program where it is missing.
 
-        Returns whether any switch had it already, and so may hold entries.
+        Returns whether any switch had it already, and so may hold entries. Reading needs no
+        connection.
         """
 
+    @abstractmethod
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None: ...
 
+    @abstractmethod
     async def read(self, table: Table) -> NDArray: ...
 
-    async def read_counter(self, name: str) -> NDArray:
-        """By switch and index: packets, and bytes."""
+    @abstractmethod
+    async def read_counter(self, name: str, last: NDArray | None = None) -> NDArray:
+        """By switch and index: packets, and bytes. `last` is each switch's last index to read."""
 
+    @abstractmethod
+    def send(self, switches: NDArray, frames: NDArray) -> None:
+        """Packet-outs. Each frame's last eight bytes get the loop's time of sending, in µs."""
+
+    @abstractmethod
+    def receive(self) -> Inbox: ...
+
+    @abstractmethod
     async def close(self) -> None: ...

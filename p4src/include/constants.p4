@@ -12,6 +12,7 @@ typedef bit<8>  reason_t;
 
 const bit<16> ETHERTYPE_IPV4   = 0x0800;
 const bit<16> ETHERTYPE_QROUTE = 0x88B5;  // IEEE 802 local experimental
+const bit<16> ETHERTYPE_PROBE  = 0x88B6;
 
 const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
@@ -21,7 +22,10 @@ const bit<32> QROUTE_BYTES   = 28;
 const bit<32> STACK_BYTES    = 12;
 
 const port_t NO_PORT        = 0;
+const port_t CPU_PORT       = 510;
 const rank_t NEVER_REPAIRED = 0xFFFF;
+
+const bit<48> REPORT_GAP_US = 5000;  // a router reports at most 200 flows a second
 
 // Indices of the `drops` counter. The control plane reads the names from this file.
 const reason_t DROP_NONE           = 0;

@@ -6,8 +6,14 @@ parser QrouteParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
         transition select(hdr.ethernet.ether_type) {
             ETHERTYPE_QROUTE: parse_qroute;
             ETHERTYPE_IPV4:   parse_ipv4;
+            ETHERTYPE_PROBE:  parse_probe;
             default:          accept;
         }
+    }
+
+    state parse_probe {
+        packet.extract(hdr.probe);
+        transition accept;
     }
 
     state parse_qroute {

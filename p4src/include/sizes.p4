@@ -12,3 +12,4 @@
 #define BACKUP_SIZE      65536
 #define SEGMENT_SIZE     16384
 #define METRICS_SIZE     2048
+#define KNOWN_FLOWS      4096

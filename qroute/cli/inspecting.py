@@ -1,7 +1,6 @@
-"""Commands that plan or describe a network without running it."""
+"""Commands that plan or trace a network without running it."""
 
 import itertools
-import math
 from typing import Annotated, Any
 
 import typer
@@ -99,22 +98,3 @@ def trace(
         output.print_table(header, rows, range(1, 5))
     if src and dst and not any(route["delivered"] for route in routes):
         raise typer.Exit(1)
-
-
-def topo(network: NetworkArgument, json: JsonOption = False) -> None:
-    """Show a network's routers and links."""
-    from qroute.controlplane.network import ATTRIBUTES
-    from qroute.scenarios.loader import load_scenario
-
-    graph = load_scenario(network).problem.network
-    links = [
-        {"src": link.src, "dst": link.dst}
-        | {name: None if math.isinf(v := getattr(link, name)) else v for name in ATTRIBUTES}
-        for link in graph.links
-    ]
-    if json:
-        output.print_json({"routers": graph.routers, "links": links})
-        return
-    output.say(f"{len(graph.routers):,} routers, {graph.link_count:,} links\n")
-    rows = [["-" if value is None else value for value in link.values()] for link in links]
-    output.print_table(("src", "dst", *ATTRIBUTES), rows, range(2, 7))

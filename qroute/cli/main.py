@@ -9,13 +9,22 @@ from typing import Annotated
 import typer
 
 import qroute
-from qroute.cli import inspecting, machine, output, running, studying, verifying
+from qroute.cli import (
+    controlling,
+    converting,
+    inspecting,
+    machine,
+    output,
+    running,
+    studying,
+    verifying,
+)
 from qroute.controlplane.errors import QrouteError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(running.demo, running.run, running.up, running.shell),
-    *(inspecting.plan, inspecting.trace, verifying.verify, inspecting.topo, studying.study),
+    *(running.demo, running.run, running.up, running.shell, controlling.control),
+    *(inspecting.plan, inspecting.trace, verifying.verify, converting.topo, studying.study),
     *(machine.doctor, machine.build),
 ):
     app.command(cls=inspecting.TraceCommand if command is inspecting.trace else None)(command)

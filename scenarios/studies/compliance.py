@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from qroute.controlplane.controller import Settings
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.policy import BEST_EFFORT
+from qroute.controlplane.settings import Settings
 from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario

@@ -13,10 +13,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.controller import Settings
 from qroute.controlplane.network import Link, Network
 from qroute.controlplane.readers.topology import Topology
 from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.settings import Settings
 from qroute.p4src.program import Program, qroute_program
 from qroute.scenarios.loader import bare_scenario
 from qroute.scenarios.studies.study import Options, Row, Study, lines
@@ -67,10 +67,11 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
     layout = dataclasses.replace(scenario.layout(), steady_links=frozenset(range(_ROUTERS - 1)))
     delays: dict[tuple[str, int], list[float]] = {}
     with Testbed(scenario.problem, layout, Settings(reroute=False), "bmv2") as testbed:
-        backend, rollout = testbed._backend, testbed._controller.rollout
+        backend = testbed._backend
         assert isinstance(backend, RealBackend)
-        installed = {name: rollout.installed(name) for name in qroute_program().schema.tables}
-        backend.call(testbed._controller.stop())
+        testbed.stop_controller()
+        tables = qroute_program().schema.tables
+        installed = {name: backend.call(testbed._switches.read(tables[name])) for name in tables}
         for _ in range(15 if options.full else 3):
             for name, program in (("plain", plain_program()), ("qroute", qroute_program())):
                 backend.call(_load(backend, program, installed))

@@ -1,12 +1,12 @@
 """What a study is, and how its table and plot are written."""
 
-import csv
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from qroute.controlplane.progress import Progress
+from qroute.controlplane.writers import csv_text, save
 
 Row = dict[str, Any]
 
@@ -40,19 +40,11 @@ def run_study(name: str, study: Study, options: Options, out: Path) -> tuple[lis
         rows += study.measure(case, options)
         progress.advance()
     table, plot = out / f"{name}.csv", out / f"{name}.png"
-    with table.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(rows[0])
-        writer.writerows(map(_as_text, row.values()) for row in rows)
+    save(table, csv_text(rows[0], (row.values() for row in rows)))
     figure = Figure(figsize=(12, 4.5), layout="constrained")
     study.draw(rows, figure)
     figure.savefig(plot, dpi=120)
     return rows, [table, plot]
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would take a name such as =1+1 for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
 def _series(rows: list[Row], by: str) -> dict[str, list[Row]]:

@@ -85,6 +85,10 @@ class Backend(ABC):
     @abstractmethod
     def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None: ...
 
+    @abstractmethod
+    def restart(self, router: int) -> None:
+        """End a router's switch, and start it again without a program."""
+
     def set_values(self, arcs: NDArray, values: NDArray) -> None:
         """Give arcs new attributes, as rows of `Network.values`."""
         self.values[arcs] = values

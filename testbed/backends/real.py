@@ -77,7 +77,8 @@ class RealBackend(Backend):
         self._resources.close()
 
     def switches(self, program: Program | None = None) -> Switches:
-        from qroute.controlplane.runtime.client import Endpoint, RemoteSwitches
+        from qroute.controlplane.runtime.client import RemoteSwitches
+        from qroute.controlplane.runtime.connection import Endpoint
 
         endpoints = [
             Endpoint(name, socket_address(self.folder, i), device_id(i))
@@ -110,9 +111,11 @@ class RealBackend(Backend):
 
     def shut_down(self, work: Coroutine[Any, Any, None]) -> None:
         async def last() -> None:
-            for task in asyncio.all_tasks() - {asyncio.current_task()}:
+            others = asyncio.all_tasks() - {asyncio.current_task()}
+            for task in others:
                 task.cancel()
             await work
+            await asyncio.gather(*others, return_exceptions=True)
 
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
 
@@ -147,6 +150,9 @@ class RealBackend(Backend):
         if self.name == "embedded":
             for link in links:
                 self.report_carrier(link, carrier)
+
+    def restart(self, router: int) -> None:
+        (self.world if self.name == "bmv2" else self._engine)("restart", router)
 
     def report_carrier(self, link: int, up: bool) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has closed

@@ -9,15 +9,21 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import MachineError, SwitchError
+from qroute.controlplane.errors import MachineError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.jit import int64, kernel
 from qroute.controlplane.native import memcpy
-from qroute.controlplane.runtime.switches import Operation, Switches
+from qroute.controlplane.runtime.switches import Switches
 from qroute.p4src.program import qroute_program
-from qroute.p4src.schema import SWITCH, Table
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.backends.sim_control import (
+    ControlNetwork,
+    Mail,
+    SimSwitches,
+    controller_sinks,
+    post,
+)
 from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine.fabric import (
     SLOTS,
@@ -31,7 +37,6 @@ from qroute.testbed.engine.fabric import (
     transmit,
 )
 from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.engine.store import Status
 from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
 from qroute.traffic.flows import PAYLOAD_AT, FlowTable, next_send_ns, note_arrival, take_next
 
@@ -66,11 +71,12 @@ class SimBackend(Backend):
         super().__init__(layout)
         network, hosts = layout.network, layout.hosts
         self.pipeline = Pipeline(qroute_program(), len(network.routers))
+        sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
         self.fabric = wiring.route_through_pipeline(
-            network, hosts, range(len(hosts)), self.pipeline, layout.seed
+            network, hosts, sinks, self.pipeline, layout.seed
         )
         self.loop = VirtualLoop(self._advance)
-        self.loaded = False
+        self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
         self._captures: list[int] = []
 
     def start(self) -> None:
@@ -85,7 +91,7 @@ class SimBackend(Backend):
             os.close(self._captures.pop())
 
     def switches(self) -> Switches:
-        return SimSwitches(self)
+        return SimSwitches(self._control)
 
     def call(self, work: Coroutine[Any, Any, T]) -> T:
         outer = asyncio._get_running_loop()  # a notebook has one, and loops do not nest
@@ -108,7 +114,7 @@ class SimBackend(Backend):
         self.check()
 
     def _advance(self, until_ns: int) -> int:
-        while not _simulate(self.fabric, self.traffic.table, until_ns):
+        while not _simulate(self.fabric, self.traffic.table, self._control.mail, until_ns):
             pass
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
@@ -123,6 +129,9 @@ class SimBackend(Backend):
 
         self.loop.call_later(self.layout.latencies.detection_s, report)
 
+    def restart(self, router: int) -> None:
+        self._control.restart(router)
+
     def _shape(self, arcs: NDArray, values: NDArray) -> None:
         channels.shape(self.fabric, arcs, values)
 
@@ -130,40 +139,8 @@ class SimBackend(Backend):
         return wiring.uplink(self.layout.network, src), dst.number
 
 
-class SimSwitches:
-    """`Switches` that load rows straight into the engine, after the control latency."""
-
-    def __init__(self, backend: SimBackend) -> None:
-        self._backend, self._pipeline = backend, backend.pipeline
-
-    async def _travel(self) -> None:
-        await asyncio.sleep(self._backend.layout.latencies.control_s)
-
-    async def connect(self) -> bool:
-        had, self._backend.loaded = self._backend.loaded, True
-        return had
-
-    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
-        await self._travel()
-        status = self._pipeline.tables[table.name].write(operation, rows)
-        await self._travel()
-        if status.any():
-            router = self._backend.layout.network.routers[rows[status.argmax(), SWITCH]]
-            raise SwitchError(f"router {router!r}: table {table.name}: {Status(status.max()).name}")
-
-    async def read(self, table: Table) -> NDArray:
-        await self._travel()
-        return self._pipeline.tables[table.name].read()
-
-    async def read_counter(self, name: str) -> NDArray:
-        return self._pipeline.counter(name).copy()
-
-    async def close(self) -> None:
-        pass
-
-
 @kernel
-def _simulate(fabric: Fabric, table: FlowTable, until_ns: int) -> bool:
+def _simulate(fabric: Fabric, table: FlowTable, mail: Mail, until_ns: int) -> bool:
     """Run what happens before `until_ns`. Returns False if there is more of that to do."""
     send_ns = next_send_ns(table)
     for _ in range(_EVENTS_PER_CALL):
@@ -182,6 +159,10 @@ def _simulate(fabric: Fabric, table: FlowTable, until_ns: int) -> bool:
         slot = step(fabric)
         if slot >= 0:
             packet = fabric.packets[slot]
-            note_arrival(table, packet[PORT], frame_at(fabric, slot) + PAYLOAD_AT, packet[NOW_NS])
+            frame = frame_at(fabric, slot)
+            if packet[PORT] >= 0:
+                note_arrival(table, packet[PORT], frame + PAYLOAD_AT, packet[NOW_NS])
+            else:
+                post(mail, packet[PORT], frame, packet[LENGTH], packet[NOW_NS])
             release(fabric, slot)
     return False

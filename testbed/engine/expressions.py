@@ -4,14 +4,17 @@ Every field is one element of the int64 array `f`. p4c masks the result of each 
 overflow, so arithmetic modulo 2**64 gives BMv2's answers for fields of up to 63 bits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qroute.controlplane.errors import InputError
+from qroute.p4src.schema import Digest
 
 DROP_PORT = 511
 MAX_BITS = 63
 STANDARD = "standard_metadata"
+# After a packet, the context holds here how many words of digest it made; then its id and fields.
+DIGEST_AT, DIGEST_WORDS = 1, 7
 _STANDARD_FIELDS = {
     "ingress_port",
     "egress_spec",
@@ -61,8 +64,11 @@ class Fields:
 class Expressions:
     """Counters and registers are ranges of the switch's array `state`: see `cells`."""
 
-    def __init__(self, program: dict[str, Any]) -> None:
+    def __init__(self, program: dict[str, Any], digests: Mapping[str, Digest]) -> None:
         self.field = Fields(program)
+        self._learn_lists = {
+            spec["id"]: (digests[spec["name"]], spec["elements"]) for spec in program["learn_lists"]
+        }
         self.cells: dict[str, tuple[int, int]] = {}  # first cell, and number of elements
         self.cell_count = 0
         self._register_bits = {r["name"]: r["bitwidth"] for r in program["register_arrays"]}
@@ -130,6 +136,12 @@ class Expressions:
                 return [f"{field(first, n)} = {field(arguments[1]['value'], n)}" for n in names]
             case "mark_to_drop":
                 return [f"{field(STANDARD, 'egress_spec')} = {DROP_PORT}"]
+            case "generate_digest":
+                digest, elements = self._learn_lists[int(arguments[1]["value"], 16)]
+                words = [len(elements) + 1, digest.id, *(self.value(e) for e in elements)]
+                if len(elements) >= DIGEST_WORDS:
+                    raise UnsupportedError(f"the digest {digest.name}, of {len(elements)} fields")
+                return [f"context[{DIGEST_AT + i}] = {word}" for i, word in enumerate(words)]
             case "count":
                 cell = self.cells[first][0]
                 return [

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.native import address_of, call, int32s_at, write
+from qroute.controlplane.native import address_of, call, int32s_at, int64s_at, memcpy, write
 from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
+from qroute.testbed.engine.expressions import DIGEST_AT, DROP_PORT
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
 from qroute.testbed.engine.translate import (
     BUFFER,
@@ -33,6 +34,7 @@ MAX_FRAME = SLOT_BYTES - HEADROOM
 SLOTS = 1 << 18
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
 SINK = -1
+DIGEST_PORT = DROP_PORT  # no packet leaves by it, so its channel is free for digests
 
 CHANNEL = np.dtype(
     [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
@@ -144,12 +146,13 @@ def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a frame on a channel: it queues, is serialised, and may be lost on the way."""
     channel, packet = fabric.channels[index], fabric.packets[slot]
     start_ns = max(float(now_ns), channel["busy_until_ns"])
+    sent_ns = start_ns + packet[LENGTH] * channel["ns_per_byte"]
     if channel["cut"]:
         channel["cut_off"] += 1
-    elif channel["ns_per_byte"] > 0 and start_ns - now_ns > channel["queue_ns"]:
+    elif channel["ns_per_byte"] > 0 and sent_ns - now_ns > channel["queue_ns"]:
         channel["overflowed"] += 1
     else:
-        sent_ns = channel["busy_until_ns"] = start_ns + packet[LENGTH] * channel["ns_per_byte"]
+        channel["busy_until_ns"] = sent_ns
         if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
             channel["lost"] += 1
         else:
@@ -194,8 +197,21 @@ def step(fabric: Fabric) -> int:
         return slot
     state[HOPS] += 1
     port = call(state[_FUNCTION], state[_CONTEXT], address_of(packet))
+    if int64s_at(state[_CONTEXT])[DIGEST_AT]:
+        _send_digest(fabric, int64(fabric.exits[channel["switch"], DIGEST_PORT]), now_ns)
     if port < 0 or fabric.exits[channel["switch"], port] < 0:
         release(fabric, slot)
     else:
         transmit(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
     return -1
+
+
+@helper
+def _send_digest(fabric: Fabric, channel: int, now_ns: int) -> None:
+    """As a frame of int64s: the digest's id, then its fields."""
+    slot = allocate(fabric) if channel >= 0 else -1
+    if slot >= 0:
+        digest = fabric.state[_CONTEXT] + 8 * DIGEST_AT
+        fabric.packets[slot, LENGTH] = 8 * int64s_at(digest)[0]
+        memcpy(frame_at(fabric, slot), digest + 8, fabric.packets[slot, LENGTH])
+        transmit(fabric, channel, slot, now_ns)

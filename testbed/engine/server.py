@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
 
 import grpc
@@ -18,6 +18,7 @@ from qroute.testbed.engine.store import Status
 
 Code = grpc.StatusCode
 _READ_BATCH = 1000
+_STREAM_BACKLOG = 10_000
 
 
 class SwitchService:
@@ -27,6 +28,9 @@ class SwitchService:
         self._pipeline, self._switch, self._device_id = pipeline, switch, device_id
         self._tables = {table.id: table for table in pipeline.program.schema.tables.values()}
         self._config: Any = None
+        self._digests: dict[int, Any] = {}  # those that the client has turned on
+        self._list_ids = itertools.count(1)
+        self.on_packet_out: Callable[[bytes], object] = lambda frame: None
         self._clients: dict[asyncio.Queue, int] = {}  # their streams and election ids
         self._highest = 0  # the highest election id ever seen: only its owner is primary
 
@@ -36,6 +40,27 @@ class SwitchService:
         server.add_insecure_port(address)
         await server.start()
         return server
+
+    def forget(self) -> None:
+        """Lose everything, as in a restart."""
+        self._pipeline.reset(self._switch)
+        self._config, self._digests, self._highest = None, {}, 0
+
+    def packet_in(self, frame: bytes) -> None:
+        self._tell_primary(p4r.StreamMessageResponse(packet=p4r.PacketIn(payload=frame)))
+
+    def digest(self, words: bytes) -> None:
+        digest_id, *fields = np.frombuffer(words, np.int64).tolist()
+        if digest_id in self._digests:
+            message = p4r.DigestList(digest_id=digest_id, list_id=next(self._list_ids))
+            members = message.data.add().struct.members
+            for value in fields:
+                members.add(bitstring=codec.to_bytes(value))
+            self._tell_primary(p4r.StreamMessageResponse(digest=message))
+
+    def _tell_primary(self, message: Any) -> None:
+        if (outbox := self._primary()) and outbox.qsize() < _STREAM_BACKLOG:
+            outbox.put_nowait(message)
 
     async def Capabilities(self, request: Any, context: Any) -> Any:
         return p4r.CapabilitiesResponse(p4runtime_api_version="1.3.0")
@@ -57,6 +82,8 @@ class SwitchService:
         async for request in requests:
             if request.HasField("arbitration"):
                 self._arbitrate(request.arbitration, outbox)
+            elif request.HasField("packet") and self._config and outbox is self._primary():
+                self.on_packet_out(request.packet.payload)
         outbox.put_nowait(None)
 
     def _arbitrate(self, update: Any, outbox: asyncio.Queue) -> None:
@@ -100,7 +127,7 @@ class SwitchService:
             await context.abort(Code.INVALID_ARGUMENT, "the engine runs only its own program")
         if request.action == request.VERIFY_AND_COMMIT:
             self._pipeline.reset(self._switch)
-            self._config = request.config
+            self._config, self._digests = request.config, {}
         elif request.action != request.VERIFY:
             await context.abort(Code.UNIMPLEMENTED, "use VERIFY or VERIFY_AND_COMMIT")
         return p4r.SetForwardingPipelineConfigResponse()
@@ -122,7 +149,10 @@ class SwitchService:
         valid = []
         for update, error in zip(request.updates, errors, strict=True):
             try:
-                valid.append((*self._decode(update), error))
+                if update.entity.HasField("digest_entry"):
+                    self._configure_digest(update)
+                else:
+                    valid.append((*self._decode(update), error))
             except codec.EntryError as fault:
                 error.canonical_code, error.message = fault.code.value[0], str(fault)
         for (table, operation), same in itertools.groupby(valid, key=lambda item: item[:2]):
@@ -134,6 +164,17 @@ class SwitchService:
         if any(error.canonical_code for error in errors):
             await context.abort(Code.UNKNOWN, "some updates failed", codec.error_details(errors))
         return p4r.WriteResponse()
+
+    def _configure_digest(self, update: Any) -> None:
+        entry, known = update.entity.digest_entry, self._pipeline.program.schema.digests.values()
+        if entry.digest_id not in (digest.id for digest in known):
+            raise codec.EntryError(f"unknown digest {entry.digest_id}")
+        if update.type == Operation.INSERT and entry.digest_id in self._digests:
+            raise codec.EntryError("the digest is configured already", Code.ALREADY_EXISTS)
+        if update.type != Operation.INSERT and not self._digests.pop(entry.digest_id, None):
+            raise codec.EntryError("the digest is not configured", Code.NOT_FOUND)
+        if update.type != Operation.DELETE:
+            self._digests[entry.digest_id] = update.entity
 
     def _decode(self, update: Any) -> tuple[Table, Operation, list[int]]:
         entry = update.entity.table_entry
@@ -165,19 +206,20 @@ class SwitchService:
             asked = wanted.counter_entry
             counters = {c.id: c for c in self._pipeline.program.schema.counters.values()}
             for counter in _select(counters, asked.counter_id):
-                cells = self._pipeline.counter(counter.name)[self._switch].tolist()
+                cells = self._pipeline.counter(counter.name)[self._switch]
                 if not 0 <= asked.index.index < len(cells):
                     raise codec.EntryError(f"{counter.name} has no such index", Code.OUT_OF_RANGE)
                 for index in [asked.index.index] if asked.HasField("index") else range(len(cells)):
                     entity = p4r.Entity()
                     entry = entity.counter_entry
                     entry.counter_id, entry.index.index = counter.id, index
-                    entry.data.packet_count, entry.data.byte_count = cells[index]
+                    entry.data.packet_count, entry.data.byte_count = cells[index].tolist()
                     yield entity
+        elif wanted.HasField("digest_entry"):
+            digest_id = wanted.digest_entry.digest_id
+            yield from (entity for i, entity in self._digests.items() if digest_id in (0, i))
         else:
-            raise codec.EntryError(
-                "only table entries and counters can be read", Code.UNIMPLEMENTED
-            )
+            raise codec.EntryError("this kind of entity cannot be read", Code.UNIMPLEMENTED)
 
     def _rows(self, table: Table, wanted: Any) -> NDArray:
         rows = self._pipeline.tables[table.name].read(self._switch)

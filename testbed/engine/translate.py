@@ -1,8 +1,8 @@
 """Turns p4c's BMv2 JSON into the source of one function that does what simple_switch does.
 
 `process(context, packet)` takes two addresses. `context` holds where each switch's counters and
-registers are, then a descriptor for each table. `packet` is laid out as below; the frame is
-rewritten in place. The result is the egress port, or -1 for a drop.
+registers are, room for a digest, and a descriptor for each table. `packet` is laid out as below;
+the frame is rewritten in place. The result is the egress port, or -1 for a drop.
 """
 
 import json
@@ -11,11 +11,18 @@ from typing import Any
 from qroute.p4src.program import Program
 from qroute.p4src.schema import Table
 from qroute.testbed.engine import store
-from qroute.testbed.engine.expressions import DROP_PORT, STANDARD, Expressions, UnsupportedError
+from qroute.testbed.engine.expressions import (
+    DIGEST_AT,
+    DIGEST_WORDS,
+    DROP_PORT,
+    STANDARD,
+    Expressions,
+    UnsupportedError,
+)
 from qroute.testbed.engine.headers import deparser_source, indent, number_nodes, parser_source
 
 SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, PACKET_SIZE = range(7)
-STATE_AT, FIRST_DESCRIPTOR = range(2)
+STATE_AT, FIRST_DESCRIPTOR = 0, DIGEST_AT + 1 + DIGEST_WORDS
 
 _REFUSED = {
     "header_stacks": "the header stack",
@@ -45,7 +52,7 @@ class Translation:
         self._tables = program.schema.tables
         self._actions = {action["id"]: action for action in self._json["actions"]}
         self._finders: list[str] = []
-        self.code = Expressions(self._json)
+        self.code = Expressions(self._json, program.schema.digests)
         body = self._process()
         self.source = "\n".join(
             [
@@ -74,6 +81,7 @@ class Translation:
                 f"context[{descriptor_at(i) + store.LAST_HIT}] = 0"
                 for i in range(len(self._tables))
             ),
+            f"context[{DIGEST_AT}] = 0",
             f"{standard('ingress_port')} = packet[{PORT}]",
             f"{standard('packet_length')} = length",
             f"{standard('ingress_global_timestamp')} = {now_us}",

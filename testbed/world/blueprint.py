@@ -3,6 +3,7 @@
 Nodes and interfaces have generated names, because Mininet passes names to a shell.
 """
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -42,8 +43,11 @@ def switch_id(router: int) -> str:
     return f"s{router + 1}"
 
 
-def host_id(number: int) -> str:
-    return f"h{number + 1}"
+def host_ids(hosts: Sequence[Machine]) -> list[str]:
+    """Hosts that are all named in Mininet's own way keep their names."""
+    if all(re.fullmatch(r"h[0-9]{1,8}", host.name) for host in hosts):
+        return [host.name for host in hosts]
+    return [f"h{number + 1}" for number in range(len(hosts))]
 
 
 def port_interface(router: int, port: int) -> str:

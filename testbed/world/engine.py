@@ -1,13 +1,15 @@
 """The engine's process in a run's namespaces: the wires of `bmv2`, or all routers of `embedded`."""
 
 import asyncio
+import contextlib
 import ctypes
 import gc
 import logging
 import os
 import socket
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +28,7 @@ from qroute.testbed.world import blueprint as names
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
 from qroute.traffic.lag import read_log
-from qroute.traffic.sockets import dropped, packet_socket
+from qroute.traffic.sockets import dropped, packet_socket, timestamped
 
 
 class Engine:
@@ -35,7 +37,9 @@ class Engine:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._mutex = ctypes.create_string_buffer(64)  # all zeros is an unlocked pthread mutex
-        self._servers: list[Any] = []
+        self._services: list[Any] = []
+        self._servers: dict[int, Any] = {}
+        self._to_controller: list[tuple[socket.socket, socket.socket]] = []
 
     def prepare(self, blueprint: Blueprint, network: Network, hosts: Sequence[Attachment]) -> None:
         """What can be done before the interfaces exist."""
@@ -52,9 +56,29 @@ class Engine:
 
         for router in range(len(self._network.routers)):
             service = SwitchService(self._pipeline, router, names.device_id(router))
-            self._servers.append(
-                await service.serve(names.socket_address(self._blueprint.folder, router))
-            )
+            packets, digests = self._pipe(service.packet_in), self._pipe(service.digest)
+            service.on_packet_out = partial(_send_if_room, packets[0])
+            self._to_controller.append((packets[1], digests[1]))
+            self._services.append(service)
+            await self._listen(router)
+
+    async def _listen(self, router: int) -> None:
+        address = names.socket_address(self._blueprint.folder, router)
+        self._servers[router] = await self._services[router].serve(address)
+
+    def _pipe(self, deliver: Callable[[bytes], None]) -> tuple[socket.socket, socket.socket]:
+        """The server's end and the fabric's end of a socket pair."""
+        ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._loop.add_reader(ours, lambda: deliver(ours.recv(channels.SLOT_BYTES)))
+        return ours, timestamped(theirs)
+
+    def restart(self, router: int) -> None:
+        async def cycle() -> None:
+            await self._servers[router].stop(None)
+            self._services[router].forget()
+            await self._listen(router)
+
+        asyncio.run_coroutine_threadsafe(cycle(), self._loop).result()
 
     def start(self, seed: int, epoch_ns: int, captures: Path | None) -> None:
         entries = (self._wires if self._blueprint.bmv2 else self._routers)(seed, epoch_ns)
@@ -66,13 +90,16 @@ class Engine:
     def _routers(self, seed: int, epoch_ns: int) -> dict[socket.socket, int]:
         network, hosts = self._network, self._hosts
         sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
-        sinks = [sock.fileno() for sock in sockets]
+        packets, digests = zip(*self._to_controller, strict=True)
+        sinks = wiring.Sinks(
+            *([s.fileno() for s in group] for group in (sockets, packets, digests))
+        )
         self._fabric = wiring.route_through_pipeline(
             network, hosts, sinks, self._pipeline, seed, epoch_ns
         )
-        return {
-            sock: wiring.uplink(network, host) for sock, host in zip(sockets, hosts, strict=True)
-        }
+        entries = [wiring.uplink(network, host) for host in hosts]
+        entries += wiring.from_controller(network, hosts).tolist()
+        return dict(zip([*sockets, *packets], entries, strict=True))
 
     def _wires(self, seed: int, epoch_ns: int) -> dict[socket.socket, int]:
         network = self._network
@@ -97,6 +124,11 @@ class Engine:
 
     def overruns(self) -> int:
         return sum(map(dropped, self._sockets)) + int(self._fabric.state[channels.STARVED])
+
+
+def _send_if_room(sock: socket.socket, frame: bytes) -> None:
+    with contextlib.suppress(OSError):
+        sock.send(frame, socket.MSG_DONTWAIT)
 
 
 def main() -> None:

@@ -28,6 +28,7 @@ class Init:
 
     def __init__(self, folder: Path, channel_fd: int, engine_fd: int, sockets_fd: int) -> None:
         self._folder, self._sockets = folder, socket.socket(fileno=sockets_fd)
+        self._processes: dict[str, subprocess.Popen] = {}
         self._commands: list[Command] = []
         self._main_thread: queue.Queue = queue.Queue()
         self._channel = Channel(channel_fd, self, self._end)
@@ -55,22 +56,25 @@ class Init:
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, pass_fds=fds
             )
 
+        self._processes[name] = process
+
         def watch() -> None:
             status = process.wait()
+            if self._processes.get(name) is not process:
+                return  # we ended it ourselves
             tail = path.read_text(errors="replace")[-_LOG_TAIL:].strip()
             self._channel.notify("died", who, status, tail)
 
         threading.Thread(target=watch, daemon=True).start()
 
     def build(self, blueprint: Blueprint) -> None:
-        from qroute.testbed.world.topology import bmv2_command, build_mininet
+        from qroute.testbed.world.topology import build_mininet
 
         self._blueprint = blueprint
         self._net = build_mininet(blueprint)
         if blueprint.bmv2:
-            for router, switch in enumerate(self._net.switches):
-                who = f"the switch of router {blueprint.routers[router]!r}"
-                self._supervise(who, switch.name, bmv2_command(blueprint, router, switch))
+            for router in range(len(blueprint.routers)):
+                self._start_switch(router)
             links = {port_interface(*end): c.link for c in blueprint.cables for end in c.ends()}
             linux.watch_carriers(links, lambda link, up: self._channel.notify("carrier", link, up))
         index = {
@@ -78,6 +82,19 @@ class Init:
             "backend": "bmv2" if blueprint.bmv2 else "embedded",
         }
         (self._folder / INDEX).write_text(json.dumps(index))
+
+    def _start_switch(self, router: int) -> None:
+        from qroute.testbed.world.topology import bmv2_command
+
+        who = f"the switch of router {self._blueprint.routers[router]!r}"
+        switch = self._net.switches[router]
+        self._supervise(who, switch.name, bmv2_command(self._blueprint, router, switch))
+
+    def restart(self, router: int) -> None:
+        process = self._processes.pop(self._net.switches[router].name)
+        process.kill()
+        process.wait()
+        self._start_switch(router)
 
     def set_carrier(self, links: list[int], up: bool) -> None:
         """Take down the wire's side, so that the switches' ports lose carrier but stay up."""

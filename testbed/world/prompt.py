@@ -15,7 +15,7 @@ from mininet.cli import CLI
 from mininet.log import lg, setLogLevel
 
 from qroute.controlplane.errors import QrouteError
-from qroute.testbed.world.blueprint import Blueprint, host_id, switch_id
+from qroute.testbed.world.blueprint import Blueprint, host_ids, switch_id
 
 
 def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) -> None:
@@ -34,9 +34,9 @@ def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) 
 
         def do_routers(self, line: str) -> None:
             """List each host and router, with its name at this prompt."""
-            for number, host in enumerate(blueprint.hosts):
+            for name, host in zip(host_ids(blueprint.hosts), blueprint.hosts, strict=True):
                 router = f"{switch_id(host.router):<5} {blueprint.routers[host.router]}"
-                print(f"{host_id(number):<5} {host.ip:<15} {router}")
+                print(f"{name:<5} {host.ip:<15} {router}")
 
         def do_fail(self, line: str) -> None:
             """fail A B: fail the link between two routers. fail A: fail a router."""

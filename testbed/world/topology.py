@@ -18,7 +18,7 @@ from qroute.testbed.world.blueprint import (
     Blueprint,
     Machine,
     device_id,
-    host_id,
+    host_ids,
     port_interface,
     socket_address,
     switch_id,
@@ -35,8 +35,8 @@ def build_mininet(blueprint: Blueprint) -> Any:
     linux.set_up("lo", True)
     net = Mininet(switch=Switch, controller=None, build=False)
     switches = [net.addSwitch(switch_id(i)) for i in range(len(blueprint.routers))]
-    for number, machine in enumerate(blueprint.hosts):
-        host = net.addHost(host_id(number), ip=None)
+    for name, machine in zip(host_ids(blueprint.hosts), blueprint.hosts, strict=True):
+        host = net.addHost(name, ip=None)
         with linux.inside(host.pid):
             linux.turn_off_ipv6()
         macs = {"addr1": mac_text(machine.mac), "addr2": mac_text(GATEWAY_MAC)}

@@ -3,9 +3,11 @@
 import random
 import struct
 
+from qroute.controlplane.addresses import CPU_PORT
 from qroute.p4src.program import qroute_program
 
 PORTS = [1, 2, 3, 255, 256, 509]
+WIRED = [*PORTS, CPU_PORT]
 ADDRESSES = [0x0A000101, 0x0A000102, 0x0A000201, 0x0B000001, 0x0A800001]
 POOLS = {
     "port": PORTS,
@@ -115,6 +117,10 @@ def packet(draw, serial, roles):
             has_stack << 15 | keys["on_tree"] << 14 | draw.getrandbits(14),
         )
         body = header + body
+    if draw.random() < 0.06:
+        port = draw.choice([port, CPU_PORT])
+        if draw.random() < 0.8:
+            kind, body = 0x88B6, draw.choice(WIRED).to_bytes(2) + draw.randbytes(40)
     frame = draw.randbytes(12) + kind.to_bytes(2) + body
     if draw.random() < 0.05:
         frame = frame[: draw.randrange(14, len(frame))]
@@ -126,3 +132,10 @@ def make_case(seed, packets=500):
     state = table_state(draw)
     roles = {row[1]: row[3] for row in state["port_roles"]}  # 0 is a host's port
     return state, [packet(draw, serial, roles) for serial in range(packets)]
+
+
+def timeless(frame):
+    """As hex, without a probe's two timestamps."""
+    if frame[12:14] == b"\x88\xb6":
+        frame = frame[:26] + bytes(6) + frame[32:34] + bytes(6) + frame[40:]
+    return frame.hex()

@@ -12,13 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from qroute.controlplane.runtime.client import Endpoint, RemoteSwitches
+from qroute.controlplane.runtime.client import RemoteSwitches
+from qroute.controlplane.runtime.connection import Endpoint
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.program import hash_sources, qroute_program
 from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command
 from qroute.traffic.sockets import packet_socket
-from tests.differential.cases import PORTS, make_case
+from tests.differential.cases import WIRED, make_case, timeless
 
 RECORDING = Path(__file__).parents[1] / "data" / "bmv2-answers.json.gz"
 
@@ -51,7 +52,7 @@ async def _serve(questions, folder):
     linux.mount_sysfs()
     linux.turn_off_ipv6()
     command = ["simple_switch_grpc", "--no-p4", "--device-id", "1"]
-    for port in PORTS:
+    for port in WIRED:
         subprocess.run(f"ip link add s{port} type veth peer name t{port}".split(), check=True)
         for end in "st":
             linux.set_up(f"{end}{port}", True)
@@ -60,7 +61,7 @@ async def _serve(questions, folder):
     linux.set_up("lo", True)
     address = f"unix:{folder}/switch.sock"
     subprocess.Popen([*command, "--", "--grpc-server-addr", address], stdout=sys.stderr)
-    sockets = {port: packet_socket(f"t{port}") for port in PORTS}
+    sockets = {port: packet_socket(f"t{port}") for port in WIRED}
     schema = qroute_program().schema
     switch = RemoteSwitches(qroute_program(), [Endpoint("reference", address, 1)])
     await switch.connect()
@@ -76,16 +77,20 @@ async def _serve(questions, folder):
         before, out = await counters(), []
         for port, frame in question["packets"]:
             sockets[port].send(bytes.fromhex(frame))
-        # Each packet ends in one of three counters, and is sent soon after that.
+        # Each packet ends in one of four counters, and is sent soon after that.
         for _ in range(50):
             after = await counters()
             grown = {name: after[name] - before[name] for name in after}
             while ready := select.select(sockets.values(), [], [], 0.02)[0]:
                 out += [
-                    [port, sock.recv(2000).hex()] for port, sock in sockets.items() if sock in ready
+                    [port, timeless(sock.recv(2000))]
+                    for port, sock in sockets.items()
+                    if sock in ready
                 ]
-            ended = sum(grown[name][:, 0].sum() for name in ("drops", "dead_exits", "port_tx"))
-            if ended == len(question["packets"]) and len(out) >= grown["port_tx"][PORTS, 0].sum():
+            count = {name: cells[:, 0].sum() for name, cells in grown.items()}
+            ended = sum(count[name] for name in ("drops", "dead_exits", "port_tx", "probes"))
+            sent = grown["port_tx"][WIRED, 0].sum() + count["probes"]
+            if ended == len(question["packets"]) and len(out) >= sent:
                 break
         else:
             raise TimeoutError(f"{ended} packets ended, and {len(out)} came out")

@@ -13,7 +13,7 @@ from qroute.testbed.console import shell_python
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import socket_address
 from tests.conftest import require
-from tests.differential.cases import PORTS, make_case
+from tests.differential.cases import WIRED, make_case, timeless
 from tests.differential.reference import RECORDING, as_question, ask_bmv2, nonzero
 from tests.helpers import ABILENE, cli
 
@@ -32,7 +32,9 @@ def ask_engine(question):
     pipeline = loaded(question["tables"])
     out = [pipeline.process(0, port, bytes.fromhex(frame)) for port, frame in question["packets"]]
     return {
-        "out": sorted([port, frame.hex()] for port, frame in filter(None, out) if port in PORTS),
+        "out": sorted(
+            [port, timeless(frame)] for port, frame in filter(None, out) if port in WIRED
+        ),
         "counters": {
             name: nonzero(pipeline.counter(name)[0]) for name in qroute_program().schema.counters
         },

@@ -1,0 +1,1 @@
+"""What the controller measures: links, bandwidth and demand."""

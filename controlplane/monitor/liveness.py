@@ -1,0 +1,58 @@
+"""Which links are down: by carrier, by silence, or because a router is away."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.monitor.estimates import MAJORITY, Estimates
+from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS, Network
+
+FEWEST_MISSED, WHEN_CONGESTED, MOST_MISSED = 3, 12, 40  # probes in a row
+_FALSE_ALARM = 1e-7  # the chance, in each round, that a link's own loss looks like silence
+_MARGIN_MS, _QUEUE_MS = 10.0, 20.0
+
+
+class Liveness:
+    def __init__(self, network: Network, estimates: Estimates) -> None:
+        self.dark: set[int] = set()  # links without carrier
+        self.away: set[int] = set()  # routers that do not answer, or lack their tables
+        self._network, self._estimates = network, estimates
+        self._silent = np.zeros(len(network.src), bool)
+        self._heard_before = np.zeros(len(network.src), np.int64)
+
+    def down(self) -> frozenset[int]:
+        return frozenset(self._network.link[self._silent | self._excused()].tolist())
+
+    def _excused(self) -> NDArray:
+        network, away = self._network, np.zeros(len(self._network.routers), bool)
+        away[list(self.away)] = True
+        return network.arcs_of(self.dark) | away[network.src] | away[network.dst]
+
+    def suspect(self, links: Iterable[int]) -> None:
+        """Take links for dead until their probes arrive."""
+        self._silent |= self._network.arcs_of(links)
+
+    def judge(self, heartbeats: NDArray, round_s: float) -> None:
+        """Only rounds that both routers have answered count, so a slow router fails no link."""
+        network, estimates = self._network, self._estimates
+        values, latest_ms = estimates.values, estimates.latest_delay_ms
+        flight_ms = np.maximum(values[:, DELAY] + values[:, JITTER], latest_ms) + _MARGIN_MS
+        answered = np.minimum(heartbeats[network.src], heartbeats[network.dst])
+        missed = answered - flight_ms // (1e3 * round_s) - estimates.newest_round
+        silent = (missed >= self._patience()) & ~self._excused()
+        self._heard_before[silent] = estimates.heard[silent]
+        # It returns with enough samples to show its delay, which may be why it fell silent.
+        self._silent = silent | self._silent & (estimates.heard - self._heard_before < MAJORITY)
+
+    def _patience(self) -> NDArray:
+        estimates = self._estimates
+        values, latest_ms = estimates.values, estimates.latest_delay_ms
+        loss = np.clip(np.maximum(values[:, LOSS] / 100, estimates.recent_loss), 1e-9, 0.99)
+        usual_ms = np.where(
+            np.isfinite(values[:, BANDWIDTH]),
+            np.minimum(values[:, DELAY] + _MARGIN_MS, estimates.declared[:, DELAY] + _QUEUE_MS),
+            values[:, DELAY] + _MARGIN_MS,
+        )
+        fewest = np.where(latest_ms > usual_ms + values[:, JITTER], WHEN_CONGESTED, FEWEST_MISSED)
+        return np.clip(np.log(_FALSE_ALARM) / np.log(loss), fewest, MOST_MISSED)

@@ -1,0 +1,120 @@
+"""The controller's picture of the network, from probes, counters, flow reports and carrier."""
+
+import asyncio
+import contextlib
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import SwitchError
+from qroute.controlplane.monitor.bandwidth import Bandwidth
+from qroute.controlplane.monitor.damping import Damping
+from qroute.controlplane.monitor.demand import Demand
+from qroute.controlplane.monitor.estimates import Estimates
+from qroute.controlplane.monitor.liveness import Liveness
+from qroute.controlplane.monitor.probes import Prober
+from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.planner.plan import Problem
+from qroute.controlplane.runtime.switches import Switches
+from qroute.controlplane.settings import Settings
+from qroute.controlplane.units import user_units
+
+COUNTER_S = 1.0
+_ROUNDS_PER_TREND = 8
+
+
+class Monitor:
+    """`on_down` is called when `down` has changed, and `on_news` when anything else may have."""
+
+    def __init__(
+        self,
+        declared: Problem,
+        switches: Switches,
+        settings: Settings,
+        on_down: Callable[[], None],
+        on_news: Callable[[], None],
+    ) -> None:
+        self.down: frozenset[int] = frozenset()
+        self._declared, self._switches = declared, switches
+        self._on_down, self._on_news = on_down, on_news
+        self._clock = asyncio.get_running_loop().time
+        self._network = network = declared.network
+        session = round(self._clock() * 1e6) + 1
+        self._prober = Prober(network, switches, session)
+        self._estimates = Estimates(network.values)
+        self._liveness = Liveness(network, self._estimates)
+        self._damping = Damping(network)
+        self._bandwidth = Bandwidth(network, settings.unknown_capacity)
+        self._demand = Demand(session, self._clock())
+        self._down_arcs = np.zeros(len(network.src), bool)
+        self.round_s = max(settings.probe_s, len(self._prober) / switches.max_packet_rate)
+
+    def observed(self) -> Problem:
+        """The declared problem, as it stands now."""
+        declared, values = self._declared, self._estimates.values.copy()
+        values[:, BANDWIDTH] = self._bandwidth.available_mbps(values)
+        reported = self._demand.flows()
+        flows = {
+            name: count
+            for name, policy in declared.policies.items()
+            if (count := max(declared.flows.get(name, 0), reported[policy.id]))
+        }
+        down = declared.down | self._damping.avoided(self._clock())
+        return dataclasses.replace(
+            declared, network=self._network.with_values(values), flows=flows, down=down
+        )
+
+    def mute_routers(self) -> list[int]:
+        """Those that have never returned a heartbeat."""
+        return np.flatnonzero(self._prober.heard == 0).tolist()
+
+    def adopt(self, metrics: NDArray) -> None:
+        """Start from the metrics, in the header's units, that an earlier controller measured."""
+        other = (metrics != self._network.metrics).any(axis=1)
+        self._estimates.values[other, :BANDWIDTH] = user_units(metrics[other])
+
+    def suspect(self, links: list[int]) -> None:
+        self._liveness.suspect(links)
+        self._review()
+
+    def carrier(self, link: int, up: bool) -> None:
+        (self._liveness.dark.discard if up else self._liveness.dark.add)(link)
+        self._review()
+
+    def presence(self, router: int, present: bool) -> None:
+        (self._liveness.away.discard if present else self._liveness.away.add)(router)
+        self._prober.forget_clock(router)
+        self._review()
+
+    def _review(self) -> None:
+        if (down := self._liveness.down()) != self.down:
+            self._estimates.excuse(self._network.arcs_of(self.down - down), self._prober.round)
+            self.down, self._down_arcs = down, self._network.arcs_of(down)
+            self._damping.observe(down, self._clock())
+            self._on_down()
+
+    async def probe(self) -> None:
+        """Rounds are never hurried after a late one: a missed probe must mean time in silence."""
+        while True:
+            self._prober.send_round(self._demand.census(self._clock()))
+            await asyncio.sleep(self.round_s)
+            inbox, before = self._switches.receive(), self._estimates.values.copy()
+            self._demand.add(inbox.digests)
+            self._estimates.add(self._prober.read(inbox), self._down_arcs)
+            self._estimates.follow_steps()
+            if self._prober.round % _ROUNDS_PER_TREND == 0:
+                self._estimates.follow_trends()
+            self._liveness.judge(self._prober.heard, self.round_s)
+            self._review()
+            if not np.array_equal(before, self._estimates.values):
+                self._on_news()
+
+    async def count(self) -> None:
+        while np.isfinite(self._network.values[:, BANDWIDTH]).any():
+            with contextlib.suppress(SwitchError):  # the loss of a switch is noticed elsewhere
+                cells = await self._switches.read_counter("unreserved_tx", self._network.core_ports)
+                cells[list(self._switches.lost)] = -1
+                self._bandwidth.count(cells, self._clock())
+            await asyncio.sleep(COUNTER_S)

@@ -1,0 +1,87 @@
+"""Probes across every link, and the one-way delays that they show.
+
+In each round the controller sends a probe out of every port, and a heartbeat to every router and
+straight back. A probe is timed by the two routers' own clocks. The heartbeats relate those to the
+controller's, as NTP does, and show that a silent link is not merely a busy router.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.addresses import CPU_PORT
+from qroute.controlplane.network import Network
+from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Switches
+
+ETHERTYPE_PROBE = 0x88B6
+PROBE = np.dtype(
+    [
+        ("addresses", "V12"),
+        ("ether_type", ">u2"),
+        ("port", ">u2"),
+        ("tag", ">u4"),  # the arc; in a heartbeat, the census number
+        ("round", ">u4"),
+        ("sent_us", ">i8"),
+        ("received_us", ">i8"),
+        ("session", ">u8"),  # tells this controller's probes from those of an earlier one
+        ("controller_us", ">i8"),
+    ]
+)
+assert PROBE.itemsize == FRAME_BYTES
+_ROUNDS_PER_WINDOW = 100  # clocks drift, so old comparisons must lapse
+
+
+class Samples(NamedTuple):
+    arc: NDArray
+    round: NDArray
+    delay_ms: NDArray  # NaN until both clocks are known
+
+
+class Prober:
+    def __init__(self, network: Network, switches: Switches, session: int) -> None:
+        self.round = 0
+        self.heard = np.zeros(len(network.routers), np.int64)  # each router's newest heartbeat
+        self._network, self._switches, self._session = network, switches, session
+        self._senders = np.concatenate([network.src, np.arange(len(network.routers))])
+        self._frames = np.zeros(len(self._senders), PROBE)
+        self._frames["ether_type"], self._frames["session"] = ETHERTYPE_PROBE, session
+        self._frames["port"], self._frames["tag"] = CPU_PORT, np.arange(len(self._senders))
+        self._frames["port"][: len(network.src)] = network.port
+        # By window and router: the least apparent time to the router, and the least back.
+        self._least_us = np.full((2, 2, len(network.routers)), np.inf)
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def send_round(self, census: int) -> None:
+        self.round += 1
+        if self.round % _ROUNDS_PER_WINDOW == 0:
+            self._least_us[1], self._least_us[0] = self._least_us[0], np.inf
+        self._frames["round"] = self.round % 2**32
+        self._frames["tag"][len(self._network.src) :] = census
+        self._switches.send(self._senders, self._frames.view(np.uint8).reshape(-1, FRAME_BYTES))
+
+    def forget_clock(self, router: int) -> None:
+        self._least_us[:, :, router] = np.inf
+
+    def read(self, inbox: Inbox) -> Samples:
+        network, probes = self._network, inbox.frames.view(PROBE)[:, 0]
+        ours = (probes["ether_type"] == ETHERTYPE_PROBE) & (probes["session"] == self._session)
+        rounds = self.round - (self.round - probes["round"].astype(np.int64)) % 2**32
+
+        beat = ours & (probes["port"] == CPU_PORT)
+        routers, clock_us = inbox.switches[beat], probes["sent_us"][beat]
+        np.maximum.at(self.heard, routers, rounds[beat])
+        np.minimum.at(self._least_us[0, 0], routers, clock_us - probes["controller_us"][beat])
+        np.minimum.at(self._least_us[0, 1], routers, inbox.times_s[beat] * 1e6 - clock_us)
+
+        crossed = np.flatnonzero(ours & ~beat & (probes["tag"] < len(network.src)))
+        crossed = crossed[network.dst[probes["tag"][crossed]] == inbox.switches[crossed]]
+        arcs = probes["tag"][crossed].astype(np.int64)
+        there, back = self._least_us.min(axis=0)
+        with np.errstate(invalid="ignore"):
+            ahead_us = (there - back) / 2
+        delay_us = probes["received_us"][crossed] - probes["sent_us"][crossed]
+        delay_us = delay_us - ahead_us[network.dst[arcs]] + ahead_us[network.src[arcs]]
+        return Samples(arcs, rounds[crossed], np.maximum(delay_us, 0) / 1e3)

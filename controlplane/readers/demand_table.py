@@ -1,0 +1,43 @@
+"""Demands from a file: `id,src,dst,bandwidth_mbps,delay_ms,hops`, or REPETITA's."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qroute.controlplane.demands import Demand
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.network import Network
+from qroute.controlplane.readers import repetita
+from qroute.controlplane.readers.options import Options, split_options
+from qroute.controlplane.readers.sheet import read_sheet
+from qroute.controlplane.readers.text import read_text
+from qroute.controlplane.readers.topology import Builder
+from qroute.controlplane.readers.trees import at
+
+COLUMNS = ("id", "src", "dst", "bandwidth_mbps", "delay_ms", "hops")
+
+
+def read_demands(
+    source: str, network: Network, folder: Path = Path()
+) -> tuple[Sequence[Demand], list[str]]:
+    """The demands, and notes on what was assumed."""
+    name, options = split_options(source, folder, Options())
+    builder, ids = Builder(options), set[str]()
+
+    def take(row: dict[str, Any]) -> None:
+        demand = Demand(**{"id": str(len(ids) + 1), **row})
+        for end in (demand.src, demand.dst):
+            network.index(end)
+        if demand.id in ids:
+            raise InputError(f"another demand has the id {demand.id!r} too")
+        ids.add(demand.id)
+        builder.demands.append(demand)
+
+    with at(folder / name):
+        text = read_text(folder / name, options.encoding)
+        if text.lstrip().startswith("DEMANDS"):
+            builder.names = {str(i): router for i, router in enumerate(network.routers)}
+            repetita.read_demands(text, builder)
+        else:
+            read_sheet(text, COLUMNS, builder, take, ("src", "dst", "bandwidth_mbps"))
+    return builder.demands, builder.notes()

@@ -1,0 +1,211 @@
+"""The P4Runtime connection to one switch."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import SwitchError
+from qroute.controlplane.runtime import codec
+from qroute.controlplane.runtime.protos import U128, p4r, p4r_grpc
+from qroute.controlplane.runtime.switches import Operation
+from qroute.p4src.schema import Counter, Table
+
+BATCH = 500
+TIMEOUT_S = 20.0
+_BACKLOG = 2000
+_ROWS_PER_TURN = 10  # encoding is slow, and the event loop must stay free to answer a failure
+_OPTIONS = [
+    *codec.GRPC_OPTIONS,
+    # A switch opens its socket a moment after it starts; gRPC's own first retry comes after 1 s.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 200),
+    ("grpc.use_local_subchannel_pool", 1),
+]
+Code = grpc.StatusCode
+
+
+class DeposedError(SwitchError):
+    """Another controller is the switch's primary."""
+
+
+@dataclass(frozen=True)
+class Tls:
+    """PEM text. Without `ca`, the system's authorities are trusted."""
+
+    ca: bytes | None = None
+    certificate: bytes | None = None
+    key: bytes | None = None
+    server_name: str | None = None  # if the certificates do not name the address
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    name: str
+    address: str
+    device_id: int
+    tls: Tls | None = None
+
+
+class Connection:
+    """`number` is the switch's value in the `switch` column."""
+
+    def __init__(self, endpoint: Endpoint, number: int) -> None:
+        self.endpoint, self.number = endpoint, number
+        if tls := endpoint.tls:
+            credentials = grpc.ssl_channel_credentials(tls.ca, tls.key, tls.certificate)
+            name = [("grpc.ssl_target_name_override", tls.server_name)] if tls.server_name else []
+            self._channel = grpc.aio.secure_channel(endpoint.address, credentials, _OPTIONS + name)
+        else:
+            self._channel = grpc.aio.insecure_channel(endpoint.address, _OPTIONS)
+        self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)
+        self._stream: Any = None
+        self._outbox: asyncio.Queue = asyncio.Queue(_BACKLOG)
+        self._election = U128.encode(0)
+
+    def _error(self, doing: str, cause: str, kind: type[SwitchError] = SwitchError) -> SwitchError:
+        return kind(f"router {self.endpoint.name!r} at {self.endpoint.address}: {doing}: {cause}")
+
+    @contextlib.contextmanager
+    def _reporting(self, doing: str) -> Iterator[None]:
+        try:
+            yield
+        except grpc.aio.AioRpcError as failure:
+            # A request that timed out may still take effect. A new election id shuts it out.
+            if failure.code() == Code.DEADLINE_EXCEEDED and self._stream:
+                self._stream.cancel()
+            faults = [error for error in codec.update_errors(failure) if error.canonical_code]
+            cause = f"{failure.code().name}: {failure.details()}"
+            if faults:
+                cause = f"{len(faults)} updates failed, the first with {faults[0].message!r}"
+            raise self._error(doing, cause) from None
+
+    async def arbitrate(self, patience_s: float = TIMEOUT_S) -> None:
+        """The election id is the time, so that a later controller outbids an earlier one."""
+        self._election = U128.encode(time.time_ns())
+        update = p4r.MasterArbitrationUpdate(
+            device_id=self.endpoint.device_id, election_id=self._election
+        )
+        with self._reporting("connecting"):
+            with contextlib.suppress(TimeoutError):  # the first call then says what is wrong
+                await asyncio.wait_for(self._channel.channel_ready(), patience_s)
+            self._stream = self._stub.StreamChannel()
+            try:
+                async with asyncio.timeout(TIMEOUT_S):
+                    with contextlib.suppress(asyncio.InvalidStateError):
+                        await self._stream.write(p4r.StreamMessageRequest(arbitration=update))
+                    answer = await self._stream.read()
+            except TimeoutError:
+                raise self._error("connecting", "no answer") from None
+        if answer is grpc.aio.EOF:
+            raise self._error("connecting", "it closed the stream")
+        if answer.arbitration.status.code:
+            raise self._error("connecting", "another controller is its primary", DeposedError)
+
+    async def load(self, config: Any) -> bool:
+        """Push the pipeline if it is missing, and turn digests on. Returns whether it was there."""
+        device_id, had = self.endpoint.device_id, False
+        ask = p4r.GetForwardingPipelineConfigRequest(device_id=device_id)
+        ask.response_type = ask.COOKIE_ONLY
+        with self._reporting("loading the pipeline"):
+            try:
+                present = await self._stub.GetForwardingPipelineConfig(ask, timeout=TIMEOUT_S)
+                had = present.config.cookie == config.cookie
+            except grpc.aio.AioRpcError as failure:
+                if failure.code() != Code.FAILED_PRECONDITION:
+                    raise
+            if not had:
+                push = p4r.SetForwardingPipelineConfigRequest(
+                    device_id=device_id, election_id=self._election, config=config
+                )
+                push.action = push.VERIFY_AND_COMMIT
+                await self._stub.SetForwardingPipelineConfig(push, timeout=TIMEOUT_S)
+            for digest in config.p4info.digests:
+                await self._turn_on(digest.preamble.id, had)
+        return had
+
+    async def _turn_on(self, digest_id: int, may_be_on: bool) -> None:
+        entity = p4r.Entity(digest_entry=p4r.DigestEntry(digest_id=digest_id))
+        with contextlib.suppress(SwitchError):  # BMv2 reports a digest that is off as an error
+            if may_be_on and await self._read([entity], "digests"):
+                return
+        entity.digest_entry.config.max_list_size = 1
+        request = self._write_request()
+        request.updates.add(type=Operation.INSERT, entity=entity)
+        await self._stub.Write(request, timeout=TIMEOUT_S)
+
+    async def listen(self, deliver: Callable[[int, Any], None]) -> None:
+        """Exchange packets and digests until the stream breaks."""
+        self._outbox = asyncio.Queue(_BACKLOG)
+        sender = asyncio.create_task(self._send_all())
+        try:
+            while (message := await self._stream.read()) is not grpc.aio.EOF:
+                if message.HasField("arbitration") and message.arbitration.status.code:
+                    raise self._error(
+                        "listening", "another controller has taken over", DeposedError
+                    )
+                deliver(self.number, message)
+        except grpc.aio.AioRpcError:
+            pass
+        except asyncio.CancelledError:
+            task = asyncio.current_task()
+            if task and task.cancelling():  # otherwise only the stream was cancelled
+                raise
+        finally:
+            sender.cancel()
+            self._stream.cancel()
+
+    def send(self, frame: bytes) -> None:
+        with contextlib.suppress(asyncio.QueueFull):
+            self._outbox.put_nowait(frame)
+
+    async def _send_all(self) -> None:
+        loop = asyncio.get_running_loop()
+        with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
+            while frame := await self._outbox.get():
+                payload = frame[:-8] + round(loop.time() * 1e6).to_bytes(8)
+                packet = p4r.PacketOut(payload=payload)
+                await self._stream.write(p4r.StreamMessageRequest(packet=packet))
+
+    def _write_request(self) -> Any:
+        return p4r.WriteRequest(device_id=self.endpoint.device_id, election_id=self._election)
+
+    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
+        for start in range(0, len(rows), BATCH):
+            request = self._write_request()
+            for row in rows[start : start + BATCH].tolist():
+                codec.encode(table, row, request.updates.add(type=operation).entity.table_entry)
+                if len(request.updates) % _ROWS_PER_TURN == 0:
+                    await asyncio.sleep(0)
+            with self._reporting(f"{operation.name.lower()} in table {table.name}"):
+                await self._stub.Write(request, timeout=TIMEOUT_S)
+
+    async def _read(self, wanted: list[Any], what: str) -> list[Any]:
+        request = p4r.ReadRequest(device_id=self.endpoint.device_id, entities=wanted)
+        with self._reporting(f"reading {what}"):
+            responses = self._stub.Read(request, timeout=TIMEOUT_S)
+            return [entity async for response in responses for entity in response.entities]
+
+    async def read(self, table: Table) -> NDArray:
+        wanted = p4r.Entity(table_entry=p4r.TableEntry(table_id=table.id))
+        found = await self._read([wanted], table.name)
+        rows = [codec.decode(table, entity.table_entry, self.number) for entity in found]
+        return np.array(rows, np.int64).reshape(-1, len(table.columns))
+
+    async def read_counter(self, counter: Counter, last: int | None, cells: NDArray) -> None:
+        indices = [None] if last is None else [p4r.Index(index=i) for i in range(last + 1)]
+        entries = (p4r.CounterEntry(counter_id=counter.id, index=index) for index in indices)
+        for entity in await self._read(
+            [p4r.Entity(counter_entry=e) for e in entries], counter.name
+        ):
+            entry = entity.counter_entry
+            cells[entry.index.index] = entry.data.packet_count, entry.data.byte_count
+
+    async def close(self) -> None:
+        await self._channel.close()

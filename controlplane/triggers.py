@@ -1,0 +1,109 @@
+"""Whether what the controller has measured is worth a new plan, and how soon."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.planning import bandwidth_share
+
+SMALL_CHANGE = 0.1  # of a link's own value
+
+
+class Urgency(enum.IntEnum):
+    NONE = 0
+    ROUTINE = 1  # at the next interval
+    SOON = 2  # as soon as the last plan is old enough
+    NOW = 3
+
+
+class Verdict(NamedTuple):
+    urgency: Urgency
+    reason: str = ""
+
+
+class _Routes(NamedTuple):
+    """One policy's routes, by destination."""
+
+    carrying: NDArray
+    slack: NDArray
+
+
+class Triggers:
+    """Compares observations with the plan in force."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+
+    @functools.cached_property
+    def _routes(self) -> dict[str, _Routes]:
+        plan = self._plan
+        return {
+            name: _Routes(
+                np.stack([entries.carrying for entries in row]),
+                plan.limits[name].bound - np.stack([entries.most_spent for entries in row]),
+            )
+            for name, row in plan.entries.items()
+        }
+
+    @functools.cached_property
+    def _used(self) -> dict[str, NDArray]:
+        count = len(self._plan.problem.network.src)
+        return {
+            name: np.unpackbits(np.bitwise_or.reduce(routes.carrying), count=count).astype(bool)
+            for name, routes in self._routes.items()
+        }
+
+    @functools.cached_property
+    def _unsatisfied(self) -> bool:
+        return any(self._plan.exceptions())
+
+    def judge(self, now: Problem) -> Verdict:
+        then = self._plan.problem
+        if now.down != then.down:
+            return Verdict(
+                Urgency.NOW, "a link failed" if now.down - then.down else "a link returned"
+            )
+        return max(self._by_metrics(now), self._by_bandwidth(now))
+
+    def _by_metrics(self, now: Problem) -> Verdict:
+        before = self._plan.problem.network.metrics
+        change = (now.network.metrics - before) * ~now.network.arcs_of(now.down)[:, None]
+        if not change.any():
+            return Verdict(Urgency.NONE)
+        worse = np.flatnonzero((change > 0).any(axis=1))
+        for name, routes in self._routes.items():
+            # The most that any route to a destination can have gained.
+            crossed = routes.carrying[:, worse >> 3] >> (7 - (worse & 7)) & 1
+            gained = crossed @ np.maximum(change[worse], 0)
+            if (gained > np.maximum(routes.slack, 0)).any():
+                return Verdict(Urgency.SOON, f"a route may break the bounds of {name}")
+        large = np.abs(change) > SMALL_CHANGE * before
+        if (large & (change < 0)).any() and self._unsatisfied:
+            return Verdict(Urgency.SOON, "a link improved, and some pairs miss their policy")
+        return Verdict(Urgency.ROUTINE if large.any() else Urgency.NONE, "links changed")
+
+    def _by_bandwidth(self, now: Problem) -> Verdict:
+        """Share the bandwidth out as the planner would, among the routes as they are."""
+        verdict, left_mbps = Verdict(Urgency.NONE), now.network.values[:, BANDWIDTH].copy()
+        if np.isinf(left_mbps).all() and all(
+            s.min(initial=1) >= 1 for s in self._plan.bandwidth_share.values()
+        ):
+            return verdict
+        for policy in now.by_precedence():
+            had, used = self._plan.usable(policy.name), self._used[policy.name]
+            has = bandwidth_share(left_mbps, now.demand_mbps(policy)) >= 1
+            if (had & ~has & used).any():
+                return Verdict(Urgency.SOON, f"a link lacks the bandwidth for {policy.name}")
+            if (has & ~had).any() and self._unsatisfied:
+                return Verdict(
+                    Urgency.SOON, "bandwidth came free, and some pairs miss their policy"
+                )
+            if (had != has).any():
+                verdict = Verdict(Urgency.ROUTINE, "the available bandwidth changed")
+            left_mbps -= used * now.demand_mbps(policy)
+        return verdict

@@ -1,0 +1,49 @@
+"""Draws a network with Matplotlib."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from qroute.controlplane.errors import unknown
+from qroute.controlplane.network import Network
+from qroute.drawing.layout import place_routers
+
+SUFFIXES = (".png", ".svg", ".pdf")
+_LABELLED_UP_TO = 120
+
+
+def draw_network(network: Network, suffix: str) -> bytes:
+    axes, _ = _canvas(network, suffix, "#8a94a3")
+    return _render(axes, suffix)
+
+
+def _canvas(network: Network, suffix: str, link_colour: str) -> tuple[Any, NDArray]:
+    if suffix.lower() not in SUFFIXES:
+        raise unknown("picture type", suffix, SUFFIXES)
+    points, few = place_routers(network), len(network.routers) <= _LABELLED_UP_TO
+    axes: Any = Figure(figsize=(11, 8), layout="constrained").subplots()
+    ends = np.stack([network.src, network.dst], axis=1)[network.link_arc]
+    axes.add_collection(
+        LineCollection(list(points[ends]), colors=link_colour, linewidths=1 if few else 0.3)
+    )
+    axes.scatter(*points.T, s=40 if few else 4, color="#1f3a5f", zorder=3)
+    for name, point in zip(network.routers if few else (), points, strict=False):
+        offset = {"xytext": (5, 5), "textcoords": "offset points"}
+        axes.annotate(name[:40], point, **offset, fontsize=8, parse_math=False)
+    axes.set(aspect="equal")
+    axes.margins(0.08)
+    axes.set_axis_off()
+    return axes, points
+
+
+def _render(axes: Any, suffix: str) -> bytes:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        axes.figure.savefig(picture, format=suffix[1:].lower(), dpi=130, bbox_inches="tight")
+    return picture.getvalue()

@@ -1,0 +1,76 @@
+"""`qroute control`, against BMv2 switches that the test starts on loopback."""
+
+import contextlib
+import shutil
+import socket
+import subprocess
+
+import pytest
+
+from tests.helpers import cli, cli_json, write
+
+SCENARIO = "topology: [[a, b]]\ncontroller: {probe_interval: 0s}\n"
+
+
+def certify(folder, name, *signed):
+    files = ["-keyout", folder / f"{name}.key", "-out", folder / f"{name}.pem"]
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2", "-subj"]
+    subprocess.run([*request, f"/CN={name}", *files, *signed], check=True, capture_output=True)
+
+
+@contextlib.contextmanager
+def switches(folder, *options):
+    if not shutil.which("simple_switch_grpc"):
+        pytest.skip("simple_switch_grpc is not on PATH")
+    lines, processes = ["switches:\n"], []
+    try:
+        for device, (name, other) in enumerate(("ab", "ba"), 1):
+            with socket.create_server(("127.0.0.1", 0)) as free:
+                address = f"127.0.0.1:{free.getsockname()[1]}"
+            command = ["simple_switch_grpc", "--no-p4", "--device-id", str(device), "--"]
+            command += ["--grpc-server-addr", address, "--cpu-port", "510", *options]
+            processes.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=folder))
+            entry = f"address: '{address}', device_id: {device}, ports: {{{other}: 7}}"
+            lines.append(f"  {name}: {{{entry}}}\n")
+        (folder / "map.yaml").write_text("".join(lines))
+        yield "control", write(folder / "s.yaml", SCENARIO), folder / "map.yaml", "--duration", 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_it_programs_switches_and_finds_nothing_to_do_the_second_time(tmp_path):
+    with switches(tmp_path) as command:
+        assert cli_json(*command)["entries_written"] > 50
+        assert cli_json(*command)["entries_written"] == 0
+
+
+def test_tls_with_a_client_certificate(tmp_path):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not on PATH")
+    certify(tmp_path, "ca")
+    signed = ["-CA", tmp_path / "ca.pem", "-CAkey", tmp_path / "ca.key"]
+    certify(tmp_path, "switch", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    certify(tmp_path, "client", *signed)
+    server = ["ssl", "with-client-auth", "cacert=ca.pem", "cert=switch.pem", "key=switch.key"]
+    trust = ["--ca", tmp_path / "ca.pem"]
+    identity = ["--cert", tmp_path / "client.pem", "--key", tmp_path / "client.key"]
+    with switches(tmp_path, *(f"--grpc-server-{option}" for option in server)) as command:
+        assert cli_json(*command, *trust, *identity)["entries_written"] > 50
+        assert "router 'a' at 127.0.0.1" in cli(*command, *trust, status=3).stderr
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("", "line 1: switches: router 'b' has no switch"),
+        ("c: {address: 'unix:c', device_id: 2}", "line 3: switches.c: unknown router 'c'"),
+        ("b: {address: 'unix:a', device_id: 1}", "'a' has this address and device id too"),
+        ("b: {address: 'unix:b', device_id: 2, ports: {}}", "the link a - b has no port"),
+    ],
+)
+def test_a_wrong_map_is_refused(tmp_path, entry, message):
+    text = f"switches:\n  a: {{address: 'unix:a', device_id: 1}}\n  {entry}\n"
+    files = write(tmp_path / "s.yaml", SCENARIO), write(tmp_path / "map.yaml", text)
+    assert message in cli("control", *files, status=2, cwd=tmp_path).stderr
