@@ -12,7 +12,8 @@ from qroute.controlplane.monitor.probes import Samples
 from qroute.controlplane.network import DELAY, JITTER, LOSS
 
 MAJORITY, RECENT, WINDOW = 5, 9, 64  # samples
-NOISE_MS = 1.0  # what a software switch and the comparison of clocks may add
+NOISE_MS = 1.0  # what an idle software switch and the comparison of clocks may add
+_NOISE_PER_LAG = 4.0  # a probe waits in two switches, and jitter is the spread of that
 _LOSS_MEMORY = np.array([64.0, 1024.0])  # in probes: for quick changes, and for small ones
 _TO_CHANGE, _TO_RETURN = 12.0, 3.0  # evidence in nats: for a new loss, and for the declared one
 _MEDIAN_STEP = 1 - 0.5**0.5  # between two uniform draws, as a share of their range
@@ -22,6 +23,7 @@ class Estimates:
     def __init__(self, declared: NDArray) -> None:
         self.declared, self.values = declared, declared.copy()  # as `Network.values`
         self.newest_round = np.zeros(len(declared), np.int64)
+        self._noise_ms = NOISE_MS
         self.heard = np.zeros(len(declared), np.int64)  # probes, in all
         self._delays = np.zeros((len(declared), WINDOW))  # the newest last
         self._samples = np.zeros((len(declared), 2), np.int64)  # in all, and since the last step
@@ -36,8 +38,13 @@ class Estimates:
         """The lost share of the last probes, however few."""
         return self._trials[:, 0, 1] / np.maximum(self._trials[:, 0, 0], RECENT)
 
-    def add(self, samples: Samples, down: NDArray) -> None:
-        """What arcs that are `down` have lost is a failure, and does not count as loss."""
+    def add(self, samples: Samples, down: NDArray, lag_ms: float) -> None:
+        """What arcs that are `down` have lost is a failure, and does not count as loss.
+
+        Routers that lag delay the probes too. Taking that for the links' doing would cause
+        replanning, and so more lag.
+        """
+        self._noise_ms = NOISE_MS + _NOISE_PER_LAG * lag_ms
         self.heard += np.bincount(samples.arc, minlength=len(self.heard))
         _add(
             samples,
@@ -57,7 +64,7 @@ class Estimates:
         """By medians, which a stall of the machine hardly moves."""
         delay, jitter = self.values[:, DELAY], self.values[:, JITTER]
         recent = np.sort(self._delays[:, -RECENT:])[:, RECENT // 2]
-        stepped = (self._samples[:, 1] >= RECENT) & (np.abs(recent - delay) > NOISE_MS + jitter / 2)
+        stepped = (self._samples[:, 1] >= RECENT) & (np.abs(recent - delay) > self._noise_ms + jitter / 2)
         if stepped.any():
             self._set(DELAY, stepped, np.median(self._delays[stepped, -MAJORITY:], axis=1))
             self._samples[stepped, 1] = MAJORITY
@@ -67,19 +74,19 @@ class Estimates:
         delay, jitter = self.values[:, DELAY], self.values[:, JITTER]
         spread = np.median(np.abs(np.diff(self._delays)), axis=1) / _MEDIAN_STEP
         changed = (self._samples[:, 0] >= WINDOW) & (
-            np.abs(spread - jitter) > NOISE_MS + 0.7 * jitter
+            np.abs(spread - jitter) > self._noise_ms + 0.7 * jitter
         )
         self._set(JITTER, changed, spread[changed])
         settled = np.median(self._delays, axis=1)
         drifted = (self._samples[:, 1] >= WINDOW) & (
-            np.abs(settled - delay) > NOISE_MS + jitter / 4
+            np.abs(settled - delay) > self._noise_ms + jitter / 4
         )
         self._set(DELAY, drifted, settled[drifted])
         self._follow_loss()
 
     def _set(self, column: int, arcs: NDArray, found_ms: NDArray) -> None:
         declared_ms = self.declared[arcs, column]
-        as_declared = np.abs(found_ms - declared_ms) <= NOISE_MS + self.declared[arcs, JITTER] / 4
+        as_declared = np.abs(found_ms - declared_ms) <= self._noise_ms + self.declared[arcs, JITTER] / 4
         self.values[arcs, column] = np.where(as_declared, declared_ms, found_ms.round(3))
 
     def _follow_loss(self) -> None:

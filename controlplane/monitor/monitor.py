@@ -102,7 +102,7 @@ class Monitor:
             await asyncio.sleep(self.round_s)
             inbox, before = self._switches.receive(), self._estimates.values.copy()
             self._demand.add(inbox.digests)
-            self._estimates.add(self._prober.read(inbox), self._down_arcs)
+            self._estimates.add(self._prober.read(inbox), self._down_arcs, self._prober.lag_ms)
             self._estimates.follow_steps()
             if self._prober.round % _ROUNDS_PER_TREND == 0:
                 self._estimates.follow_trends()

@@ -2,9 +2,12 @@
 
 In each round the controller sends a probe out of every port, and a heartbeat to every router and
 straight back. A probe is timed by the two routers' own clocks. The heartbeats relate those to the
-controller's, as NTP does, and show that a silent link is not merely a busy router.
+controller's, as NTP does, and show that a slow or silent link is not merely a busy router.
 """
 
+from collections import deque
+from itertools import islice
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +33,7 @@ PROBE = np.dtype(
 )
 assert PROBE.itemsize == FRAME_BYTES
 _ROUNDS_PER_WINDOW = 100  # clocks drift, so old comparisons must lapse
+_LAG_READINGS, _NEWEST_READINGS = 64, 8
 
 
 class Samples(NamedTuple):
@@ -50,6 +54,12 @@ class Prober:
         self._frames["port"][: len(network.src)] = network.port
         # By window and router: the least apparent time to the router, and the least back.
         self._least_us = np.full((2, 2, len(network.routers)), np.inf)
+        self._lag_ms: deque[float] = deque([0.0], _LAG_READINGS)
+
+    @property
+    def lag_ms(self) -> float:
+        """How much longer than at best the routers have lately taken to handle a heartbeat."""
+        return max(fmean(self._lag_ms), fmean(islice(reversed(self._lag_ms), _NEWEST_READINGS)))
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -73,13 +83,16 @@ class Prober:
         beat = ours & (probes["port"] == CPU_PORT)
         routers, clock_us = inbox.switches[beat], probes["sent_us"][beat]
         np.maximum.at(self.heard, routers, rounds[beat])
-        np.minimum.at(self._least_us[0, 0], routers, clock_us - probes["controller_us"][beat])
+        there_us = clock_us - probes["controller_us"][beat]
+        np.minimum.at(self._least_us[0, 0], routers, there_us)
         np.minimum.at(self._least_us[0, 1], routers, inbox.times_s[beat] * 1e6 - clock_us)
 
         crossed = np.flatnonzero(ours & ~beat & (probes["tag"] < len(network.src)))
         crossed = crossed[network.dst[probes["tag"][crossed]] == inbox.switches[crossed]]
         arcs = probes["tag"][crossed].astype(np.int64)
         there, back = self._least_us.min(axis=0)
+        if len(routers):
+            self._lag_ms.append(float(np.mean(there_us - there[routers])) / 1e3)
         with np.errstate(invalid="ignore"):
             ahead_us = (there - back) / 2
         delay_us = probes["received_us"][crossed] - probes["sent_us"][crossed]

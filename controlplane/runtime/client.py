@@ -20,6 +20,7 @@ from qroute.p4src.schema import SWITCH, Table
 T = TypeVar("T")
 _INBOX_LIMIT = 100_000
 _RETRY_S = 0.1
+_SENDING_SHARE = 0.7  # of the time between rounds, at the highest rate
 
 
 class RemoteSwitches(Switches):
@@ -82,8 +83,12 @@ class RemoteSwitches(Switches):
             self._digests.append((switch, *fields))
 
     def send(self, switches: NDArray, frames: NDArray) -> None:
-        for switch, frame in zip(switches.tolist(), frames, strict=True):
-            self._connections[switch].send(frame.tobytes())
+        """One switch after another: software switches that all wake at once delay each other."""
+        loop, wait_s = asyncio.get_running_loop(), 0.0
+        for switch in np.unique(switches).tolist():
+            own = [frame.tobytes() for frame in frames[switches == switch]]
+            loop.call_later(wait_s, self._connections[switch].send, own)
+            wait_s += len(own) / self.max_packet_rate * _SENDING_SHARE
 
     def receive(self) -> Inbox:
         packets, digests, self._packets, self._digests = self._packets, self._digests, [], []

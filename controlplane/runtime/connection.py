@@ -161,9 +161,10 @@ class Connection:
             sender.cancel()
             self._stream.cancel()
 
-    def send(self, frame: bytes) -> None:
+    def send(self, frames: list[bytes]) -> None:
         with contextlib.suppress(asyncio.QueueFull):
-            self._outbox.put_nowait(frame)
+            for frame in frames:
+                self._outbox.put_nowait(frame)
 
     async def _send_all(self) -> None:
         loop = asyncio.get_running_loop()
