@@ -18,6 +18,7 @@ from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.monitor.monitor import COUNTER_S, Monitor
 from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.planner.pins import Pin
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.rollout import Rollout
@@ -56,6 +57,7 @@ class Controller:
         self._returned: set[int] = set()  # routers that answer again, and need their tables
         self._ports_changed, self._news = asyncio.Event(), asyncio.Event()
         self._tasks: list[asyncio.Task] = []
+        self._pins, self._updating = first.problem.pins, asyncio.Lock()
 
     async def start(self, dark: Iterable[int] = (), *, wait: bool = True) -> None:
         """`dark` links have no carrier. Without `wait`, reconciling goes on in the background."""
@@ -91,6 +93,12 @@ class Controller:
     def carrier(self, link: int, up: bool) -> None:
         """A port has gained or lost its carrier."""
         self.monitor.carrier(link, up)
+
+    async def pin(self, pins: tuple[Pin, ...]) -> None:
+        """Give these flows, and no others, paths of their own."""
+        async with self._updating:
+            self._pins = pins
+            await self._install(await self._plan(self.plan.problem), "a flow was pinned")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def report(task: asyncio.Task) -> None:
@@ -174,7 +182,8 @@ class Controller:
 
     async def _steer(self, reconcile: bool) -> None:
         if reconcile:
-            await self._reconcile()
+            async with self._updating:
+                await self._reconcile()
         clock = asyncio.get_running_loop().time
         triggers, planned_s, routine_s = Triggers(self.plan), -SPACING_S, clock()
         while True:
@@ -183,7 +192,8 @@ class Controller:
                     await self._news.wait()
             self._news.clear()
             if self._returned:
-                await self._welcome()
+                async with self._updating:
+                    await self._welcome()
             if not self._settings.reroute:
                 continue
             problem, needed = self.monitor.observed(), Urgency.NOW
@@ -194,7 +204,8 @@ class Controller:
             verdict = triggers.judge(problem)
             if verdict.urgency >= needed:
                 planned_s = clock()
-                await self._install(await self._plan(problem), verdict.reason)
+                async with self._updating:
+                    await self._install(await self._plan(problem), verdict.reason)
                 triggers = Triggers(self.plan)
                 self._news.set()
 
@@ -207,6 +218,7 @@ class Controller:
         self._ports_changed.set()
 
     async def _plan(self, problem: Problem) -> Plan:
+        problem = dataclasses.replace(problem, pins=self._pins)
         plan: Plan = await self._compute(make_plan, problem, [self._first, self.plan])
         return plan
 

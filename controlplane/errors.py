@@ -24,6 +24,10 @@ class MachineError(QrouteError):
     """This machine could not run the network, or could not keep time."""
 
 
+class WorkLimitError(MachineError):
+    """A search gave up before it knew whether there is an answer."""
+
+
 class SwitchError(MachineError):
     """A switch died, or refused a request."""
 

@@ -26,6 +26,10 @@ _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from qroute\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
+class OutOfRoomError(Exception):
+    """A kernel filled one of its arrays. The caller starts again with larger ones."""
+
+
 @functools.cache
 def cache_folder() -> Path:
     """`$QROUTE_CACHE`, else the user's cache folder, else a temporary one."""
@@ -118,6 +122,8 @@ _PARTS = {
     ".planner.primary": "the planner's primary routes",
     ".planner.backup": "the planner's backup routes",
     ".planner.": "the planner's searches",
+    ".paths.": "the path algorithms",
+    ".admission.": "the admission algorithms",
     ".engine.": "the engine",
     ".traffic.": "the traffic generator",
     "": "supporting code",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.addresses import CPU_PORT, GATEWAY_MAC
+from qroute.controlplane.addresses import CPU_PORT, FLOW_PORT, GATEWAY_MAC
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.controlplane.planner import entries as column
@@ -174,7 +174,11 @@ def _set_ranges(name: str, source: NDArray, rows: NDArray) -> NDArray:
     target = table(name)
     for k, metric in enumerate(("elapsed_delay", "elapsed_jitter", "elapsed_loss")):
         rows[:, target.column(metric) + 1] = source[:, column.MAX_DELAY + k]
-    first = np.zeros(len(rows), bool)
+    return _order_cells(name, rows)
+
+
+def _order_cells(name: str, rows: NDArray) -> NDArray:
+    target, first = table(name), np.zeros(len(rows), bool)
     first[:1] = True
     for key in map(target.column, CELL[name]):
         first[1:] |= rows[1:, key] != rows[:-1, key]
@@ -220,12 +224,33 @@ def _segment_rows(routings: Sequence[Routing]) -> NDArray:
     return rows
 
 
+def _admission_cells(entries: Entries) -> NDArray:
+    """Each router's pinned flows, then the row for the whole pair, whose flow is 0.
+
+    A pair that is simply admitted needs a row, with -1 for its ports, only below a pinned flow.
+    """
+    if not len(entries.pins) + len(entries.admission):
+        return entries.pins
+    plain = np.setdiff1d(entries.pins[:, column.ROUTER], entries.admission[:, column.ROUTER])
+    last = np.zeros((len(entries.admission) + len(plain), column.PIN_FLOW + 1), np.int64)
+    last[len(plain) :, : column.PIN_FLOW] = entries.admission
+    last[: len(plain), column.ROUTER], last[: len(plain), column.PIN_PORTS] = plain, -1
+    rows = np.concatenate([entries.pins, last])
+    return rows[np.argsort(rows[:, column.ROUTER], kind="stable")]
+
+
 def _admission_rows(routings: Sequence[Routing]) -> NDArray:
     admission = table("admission")
     at = admission.column
-    source, rows = _start("admission", "pin", routings, [r.entries.admission for r in routings])
-    rows[:, [at("ports"), at("segment"), at("squeezed")]] = source[:, column.PIN_PORTS :]
-    rows[source[:, column.PIN_PORTS] == 0, admission.action] = admission.action_index["refuse"]
+    cells = [_admission_cells(routing.entries) for routing in routings]
+    source, rows = _start("admission", "pin", routings, cells)
+    stacks, flow = source[:, column.PIN_PORTS : column.PIN_FLOW], source[:, column.PIN_FLOW]
+    rows[:, [at("ports"), at("segment"), at("squeezed")]] = np.maximum(stacks, 0)
+    rows[stacks[:, 0] == 0, admission.action] = admission.action_index["refuse"]
+    rows[stacks[:, 0] < 0, admission.action] = admission.action_index["admit"]
+    rows[flow > 0, at("src_port") : at("src_port") + 2] = flow[flow > 0, None]
+    rows[flow > 0, at("dst_port") : at("dst_port") + 2] = FLOW_PORT
+    _order_cells("admission", rows)
     return rows
 
 

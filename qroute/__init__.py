@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qroute.api import run, start
-    from qroute.controlplane.errors import InputError, MachineError, QrouteError
+    from qroute.controlplane.errors import InputError, MachineError, QrouteError, WorkLimitError
     from qroute.controlplane.network import Link
+    from qroute.controlplane.paths.graphs import Route
     from qroute.controlplane.policy import Policy
+    from qroute.paths import find_path, find_paths, register_algorithm
     from qroute.scenarios.runner import RunResult
     from qroute.testbed.counters import Counters
     from qroute.testbed.flow import Flow
@@ -29,8 +31,13 @@ __all__ = [
     "Process",
     "QRoute",
     "QrouteError",
+    "Route",
     "RunResult",
     "Testbed",
+    "WorkLimitError",
+    "find_path",
+    "find_paths",
+    "register_algorithm",
     "run",
     "start",
 ]
@@ -38,7 +45,9 @@ __all__ = [
 # Imported on first use: pytest loads this package at every start, and so does `qroute --help`.
 _HOMES = {
     "api": ("run", "start"),
-    "controlplane.errors": ("InputError", "MachineError", "QrouteError"),
+    "controlplane.errors": ("InputError", "MachineError", "QrouteError", "WorkLimitError"),
+    "controlplane.paths.graphs": ("Route",),
+    "paths": ("find_path", "find_paths", "register_algorithm"),
     "controlplane.network": ("Link",),
     "controlplane.policy": ("Policy",),
     "scenarios.runner": ("RunResult",),

@@ -12,6 +12,7 @@ import numpy as np
 from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.hosts import Attachment, Host, HostIndex, attach
 from qroute.controlplane.network import Network, check_attribute
+from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.policy import BUILT_IN, Policy, find_policy, policy_table
 from qroute.controlplane.progress import log
@@ -26,7 +27,7 @@ from qroute.scenarios.document import Document, Place
 from qroute.scenarios.events import REPLAY, Event, expand
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.base import Latencies
-from qroute.testbed.flow import FlowSpec
+from qroute.testbed.flow import FlowSpec, check_pins
 from qroute.traffic.flows import MAX_FLOWS
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import Expectation
@@ -36,8 +37,8 @@ _TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""",
 _P4_APP = re.compile(r""""switches"\s*:""")
 
 
-def load_scenario(name: str | Path) -> Scenario:
-    source = Source(str(name))
+def load_scenario(name: str | Path | Source) -> Scenario:
+    source = name if isinstance(name, Source) else Source(str(name))
     if source.is_file:
         text = source.text
         named = source.path.suffix.lower() in (".yaml", ".yml")
@@ -204,7 +205,15 @@ class _Resolver:
                     off_s=flow.off,
                 )
                 profile.packets(duration_s)
-            flows[name] = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start)
+            with self._at(*place, "route"):
+                route = (
+                    None
+                    if flow.route is None
+                    else resolve_route(topology.network, flow.route, src.router, dst.router)
+                )
+            flows[name] = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
+        with self._at("flows"):
+            check_pins(list(flows.values()))
         return list(flows.values())
 
     def _events(self, topology: Topology) -> list[Event]:

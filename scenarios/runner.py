@@ -53,7 +53,9 @@ def run_scenario(
         logs=out and out / "logs",
         steady_links=frozenset(range(network.link_count)) - touched,
     )
-    with Testbed(scenario.problem, layout, scenario.settings, backend, plan) as testbed:
+    pins = tuple(pin for number, flow in enumerate(scenario.flows) if (pin := flow.pin(number)))
+    problem = dataclasses.replace(scenario.problem, pins=pins)
+    with Testbed(problem, layout, scenario.settings, backend, plan) as testbed:
         engine, installed = testbed._backend, testbed.entries_written
         flows, start_ns = testbed._start_flows(scenario.flows)
         log.info(

@@ -119,6 +119,7 @@ class FlowSection(Section):
     off: Seconds | None = None
     start: Seconds = 0
     duration: Seconds | None = None
+    route: Name | list[Name] | None = None
 
 
 class DemandsSection(Section):

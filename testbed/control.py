@@ -1,11 +1,14 @@
 """A testbed's controller, which can be stopped and started again, and the record of its work."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from qroute.controlplane.controller import Controller, Listeners
 from qroute.controlplane.errors import InputError
+from qroute.controlplane.planner.pins import Pin
 from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.settings import Settings
 from qroute.testbed.backends.base import Backend
 
@@ -60,6 +63,14 @@ class Control:
             self._backend.on_carrier = lambda link, up: None
             await controller.stop()
             self._earlier_writes, self.running = self.writes, None
+
+    async def pin(self, pin: Pin) -> None:
+        if not self.running:
+            raise InputError("the controller is stopped, so no flow can be pinned")
+        declared = self._first.problem
+        declared = dataclasses.replace(declared, pins=(*declared.pins, pin))
+        self._first = await self._backend.compute(make_plan, declared, [self._first])
+        await self.running.pin(declared.pins)
 
     async def observed(self) -> Problem:
         if not self.running:

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qroute.controlplane import units
+from qroute.controlplane.addresses import SOURCE_PORTS, source_port
+from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.planner.pins import Hops, Pin
 from qroute.controlplane.policy import Policy
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
@@ -32,6 +35,20 @@ class FlowSpec:
     profile: Profile
     duration_s: float
     start_s: float = 0.0
+    route: str | Hops | None = None
+
+    def pin(self, number: int) -> Pin | None:
+        """`number` is its place among the flows of its testbed."""
+        if self.route is None:
+            return None
+        return Pin(
+            source_port(number), self.policy.name, self.src.router, self.dst.router, self.route
+        )
+
+
+def check_pins(specs: Sequence[FlowSpec]) -> None:
+    if len(specs) > SOURCE_PORTS and any(spec.route is not None for spec in specs):
+        raise InputError(f"too many flows; with pinned ones, the limit is {SOURCE_PORTS:,}")
 
 
 def optional(quantity: Quantity | None, unit: str) -> float | None:
@@ -53,7 +70,7 @@ class Flow:
     ) -> None:
         from qroute.traffic.layers import flow_frame  # scapy is slow to import
 
-        self.name = spec.name
+        self.name, self._port = spec.name, source_port(number)
         self._spec, self._backend, self._routes, self._moments = spec, backend, routes, [moment]
         self._frame = flow_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, number)
         self._schedule_ns = spec.profile.schedule(spec.duration_s, random)
@@ -77,7 +94,7 @@ class Flow:
     @property
     def path(self) -> list[str]:
         """The routers that its packets cross now, or crossed last. Empty if it has no route."""
-        return list(self._routes.path(self._spec.src.router, self._moments[-1]))
+        return list(self._routes.path(self._spec.src.router, self._moments[-1], self._port))
 
     def stop(self) -> None:
         """Send no more packets."""
@@ -136,7 +153,9 @@ class Flow:
 
     @functools.cached_property
     def _walks(self) -> list[list[int] | None]:
-        return [self._routes.arcs(self._spec.src.router, moment) for moment in self._moments]
+        return [
+            self._routes.arcs(self._spec.src.router, moment, self._port) for moment in self._moments
+        ]
 
     def _drained_ns(self) -> int:
         """When even a slow packet, sent last, will have arrived."""

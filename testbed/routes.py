@@ -27,7 +27,7 @@ class RouteFinder:
     def _tracer(self) -> Tracer:
         return Tracer(self._problem)
 
-    def arcs(self, source: int, moment: Moment) -> list[int] | None:
+    def arcs(self, source: int, moment: Moment, port: int = 0) -> list[int] | None:
         """The arcs that a packet crosses, or None if it is not delivered."""
         tracer, routing = self._tracer, moment.routing
         if tracer.network is not moment.network:
@@ -36,10 +36,10 @@ class RouteFinder:
             tracer.set_down(moment.down)
             self._down = moment.down
         tracer.load([routing])
-        walks = tracer.walk(routing.policy.id, source, routing.destination)
+        walks = tracer.walk(routing.policy.id, source, routing.destination, port)
         tracer.load([routing], Operation.DELETE)
         return walks.path(0).tolist() if walks.delivered[0] else None
 
-    def path(self, source: int, moment: Moment) -> tuple[str, ...]:
-        arcs = self.arcs(source, moment)
+    def path(self, source: int, moment: Moment, port: int = 0) -> tuple[str, ...]:
+        arcs = self.arcs(source, moment, port)
         return () if arcs is None else tuple(moment.network.path_names(source, arcs))

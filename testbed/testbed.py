@@ -6,6 +6,7 @@ The methods of `Testbed` act on the network itself, and tell the controller noth
 """
 
 import contextlib
+import dataclasses
 import subprocess
 from collections.abc import Sequence
 from types import TracebackType
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import HostIndex, check_ports
 from qroute.controlplane.network import ATTRIBUTES, Link, check_attribute
+from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.policy import BEST_EFFORT, Policy, find_policy
@@ -26,7 +28,7 @@ from qroute.testbed.backends.choice import choose
 from qroute.testbed.control import Control, Note
 from qroute.testbed.counters import Counters, read_counters
 from qroute.testbed.failures import Failures, select_links
-from qroute.testbed.flow import Flow, FlowSpec, Quantity, optional
+from qroute.testbed.flow import Flow, FlowSpec, Quantity, check_pins, optional
 from qroute.testbed.process import Process
 from qroute.testbed.routes import Moment, RouteFinder
 from qroute.traffic.generators import profile_for
@@ -120,13 +122,24 @@ class Testbed:
         pattern: str | None = None,
         duration: Quantity = 60,
         name: str | None = None,
+        route: str | Sequence[str] | None = None,
     ) -> Flow:
-        """Send UDP between two hosts or routers, by default as the policy's application would."""
+        """Send UDP between two hosts or routers, by default as the policy's application would.
+
+        `route`, an algorithm's name or a list of routers, first pins the flow to that path.
+        """
         chosen = find_policy(self._problem.policies, policy)
         profile = profile_for(chosen, rate_mbps=optional(rate, "Mbps"), size=size, pattern=pattern)
         ends = self._hosts[src], self._hosts[dst]
         name = name or f"{policy}-{len(self._flows) + 1}"
         spec = FlowSpec(name, *ends, chosen, profile, optional(duration, "s") or 0.0)
+        if route is not None:
+            hops = resolve_route(self._layout.network, route, *(end.router for end in ends))
+            spec = dataclasses.replace(spec, route=hops)
+        if self._plan.problem.pins or route is not None:
+            check_pins([*(flow._spec for flow in self._flows), spec])
+        if pin := spec.pin(len(self._flows)):
+            self._backend.call(self._control.pin(pin))
         return self._start_flows([spec])[0][0]
 
     def _start_flows(self, specs: Sequence[FlowSpec]) -> tuple[list[Flow], int]:

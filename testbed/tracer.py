@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane import tables
+from qroute.controlplane.addresses import FLOW_PORT
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import attach, check_ports
 from qroute.controlplane.jit import helper, int64, kernel
@@ -23,8 +24,8 @@ from qroute.testbed.engine.store import Status
 
 # A fate is one of these, or else an index of the `drops` counter.
 IN_POLICY, OUT_OF_POLICY, DEAD_LINK, MISDELIVERED = -1, -2, -3, -4
-_FRAME = bytes.fromhex("0" * 24 + "0800" + "45000014" + "0" * 8 + "40fd" + "0" * 20)  # bare IPv4
-_TOS_AT, _DST_AT = 15, 30
+_FRAME = bytes.fromhex("0" * 24 + "0800" + "4500001c" + "0" * 8 + "4011" + "0" * 36)  # empty UDP
+_TOS_AT, _DST_AT, _PORTS_AT = 15, 30, 34
 
 
 def fate_name(fate: int) -> str:
@@ -137,9 +138,13 @@ class Tracer:
             )
         assert not status.any(), f"{name}: {Status(status.max()).name}"
 
-    def walk(self, dscp: ArrayLike, src: ArrayLike, dst: ArrayLike) -> Walks:
-        """Send one packet for each element, from the host of router `src` to that of `dst`."""
-        packets = np.stack(np.broadcast_arrays(*np.atleast_1d(dscp, src, dst)), 1).astype(np.int64)
+    def walk(self, dscp: ArrayLike, src: ArrayLike, dst: ArrayLike, port: int = 0) -> Walks:
+        """Send one packet for each element, from the host of router `src` to that of `dst`.
+
+        With `port`, they belong to the generated flow that has this source port.
+        """
+        fields = np.atleast_1d(dscp, src, dst, port and port << 16 | FLOW_PORT)
+        packets = np.stack(np.broadcast_arrays(*fields), 1).astype(np.int64)
         fate, first = np.zeros(len(packets), np.int64), np.zeros(len(packets) + 1, np.int64)
         arcs = np.empty(8 * len(packets) + 2 * _MOST_HOPS, np.int32)
         buffer, frame = np.zeros(2 * HEADROOM, np.uint8), np.frombuffer(_FRAME, np.uint8)
@@ -176,6 +181,7 @@ def _walk_some(
         buffer[HEADROOM + _TOS_AT] = dscp << 2
         for k in range(4):
             buffer[HEADROOM + _DST_AT + k] = net.host_ip[dst] >> (24 - 8 * k)
+            buffer[HEADROOM + _PORTS_AT + k] = packets[i, 3] >> (24 - 8 * k)
         state[translate.BUFFER], state[translate.START] = address_of(buffer), HEADROOM
         state[translate.LENGTH], state[translate.PORT] = len(frame), net.host_port[router]
         net.late[dst, dscp, 0], end = 0, first[i]

@@ -7,12 +7,11 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet, bind_layers
 
-from qroute.controlplane.addresses import FLOW_PORT, GATEWAY_MAC, mac_text
+from qroute.controlplane.addresses import FLOW_PORT, GATEWAY_MAC, mac_text, source_port
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.entries import PORT_BITS
 
 ETHERTYPE_QROUTE = 0x88B5
-_SOURCE_PORTS = 16384  # routers tell flows apart by these
 
 
 class QRoute(Packet):
@@ -62,6 +61,6 @@ def flow_frame(src: Attachment, dst: Attachment, dscp: int, size: int, number: i
     return bytes(
         Ether(src=mac_text(src.mac), dst=mac_text(GATEWAY_MAC))
         / IP(src=str(src.ip), dst=str(dst.ip), tos=dscp << 2, flags="DF")
-        / UDP(sport=FLOW_PORT + number % _SOURCE_PORTS, dport=FLOW_PORT, chksum=0)
+        / UDP(sport=source_port(number), dport=FLOW_PORT, chksum=0)
         / bytes(size - 28)
     )

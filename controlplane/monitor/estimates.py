@@ -64,7 +64,9 @@ class Estimates:
         """By medians, which a stall of the machine hardly moves."""
         delay, jitter = self.values[:, DELAY], self.values[:, JITTER]
         recent = np.sort(self._delays[:, -RECENT:])[:, RECENT // 2]
-        stepped = (self._samples[:, 1] >= RECENT) & (np.abs(recent - delay) > self._noise_ms + jitter / 2)
+        stepped = (self._samples[:, 1] >= RECENT) & (
+            np.abs(recent - delay) > self._noise_ms + jitter / 2
+        )
         if stepped.any():
             self._set(DELAY, stepped, np.median(self._delays[stepped, -MAJORITY:], axis=1))
             self._samples[stepped, 1] = MAJORITY
@@ -86,7 +88,9 @@ class Estimates:
 
     def _set(self, column: int, arcs: NDArray, found_ms: NDArray) -> None:
         declared_ms = self.declared[arcs, column]
-        as_declared = np.abs(found_ms - declared_ms) <= self._noise_ms + self.declared[arcs, JITTER] / 4
+        as_declared = (
+            np.abs(found_ms - declared_ms) <= self._noise_ms + self.declared[arcs, JITTER] / 4
+        )
         self.values[arcs, column] = np.where(as_declared, declared_ms, found_ms.round(3))
 
     def _follow_loss(self) -> None:

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.jit import OutOfRoomError, helper, kernel
 from qroute.controlplane.planner.detours import Detours, detour_row
 from qroute.controlplane.planner.entries import ROUTE_HOPS, Sheet, note_route
 from qroute.controlplane.planner.graph import Graph, Limits, fits
 from qroute.controlplane.planner.primary import FITS, Routes, admits
-from qroute.controlplane.planner.search import OutOfRoomError
 from qroute.controlplane.planner.trees import Tree
 
 NEXT = 3  # after the three metrics
@@ -55,18 +54,52 @@ def follow_routes(
                 while not admits(sheet.primary[row], spent):
                     row += 1
                 arc = routes.row_arc[row]
-            sheet.carrying[arc] = True
             sheet.filled[ROUTE_HOPS] += 1
-            detour = detours.table[detour_row(graph, tree, arc, False)]
-            count = _note(limits, arrivals, 2 * arc, detour, spent, count)
-            if graph.bundle[arc] >= 0:
-                detour = detours.table[detour_row(graph, tree, arc, True)]
-                count = _note(limits, arrivals, 2 * graph.bundle[arc] + 1, detour, spent, count)
-            step = graph.metric[arc]
-            spent = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
+            spent, count = _cross(graph, limits, tree, detours, sheet, arrivals, arc, spent, count)
             u = graph.head[arc]
         note_route(sheet, spent)
     return count
+
+
+@kernel
+def follow_path(
+    graph: Graph,
+    limits: Limits,
+    tree: Tree,
+    path: NDArray,
+    detours: Detours,
+    sheet: Sheet,
+    arrivals: Arrivals,
+    count: int,
+) -> int:
+    """Add a pinned flow's arrivals to the `count` hard ones that there are."""
+    spent = (0, 0, 0)
+    for arc in path:
+        spent, count = _cross(graph, limits, tree, detours, sheet, arrivals, arc, spent, count)
+    note_route(sheet, spent)
+    return count
+
+
+@helper
+def _cross(
+    graph: Graph,
+    limits: Limits,
+    tree: Tree,
+    detours: Detours,
+    sheet: Sheet,
+    arrivals: Arrivals,
+    arc: int,
+    spent: tuple[int, int, int],
+    count: int,
+) -> tuple[tuple[int, int, int], int]:
+    sheet.carrying[arc] = True
+    detour = detours.table[detour_row(graph, tree, arc, False)]
+    count = _note(limits, arrivals, 2 * arc, detour, spent, count)
+    if graph.bundle[arc] >= 0:
+        detour = detours.table[detour_row(graph, tree, arc, True)]
+        count = _note(limits, arrivals, 2 * graph.bundle[arc] + 1, detour, spent, count)
+    step = graph.metric[arc]
+    return (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2]), count
 
 
 @helper

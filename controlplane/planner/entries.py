@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.jit import OutOfRoomError, helper, kernel
 from qroute.controlplane.planner.graph import Graph
-from qroute.controlplane.planner.search import OutOfRoomError
+from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.units import METRIC_MAX
 
 STACK_DEPTH = 7
@@ -28,6 +28,7 @@ ON_TREE, SQUEEZED = 1, 2
 SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 # Admission rows: ROUTER, and then these. Without ports the source is refused.
 PIN_PORTS, PIN_SEGMENT, PIN_SQUEEZED = range(1, 4)
+PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its source port
 
 PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
 
@@ -44,6 +45,8 @@ class Entries:
     most_spent: NDArray  # the most delay, jitter and loss of any route
     carrying: NDArray  # packed bits: the arcs that its routes cross
     touched: NDArray  # likewise: if any other arc gets worse, these entries stay as they are
+    pinned: Pinned
+    pins: NDArray  # a row for each of those
 
 
 class Sheet(NamedTuple):
@@ -80,7 +83,15 @@ def wipe(sheet: Sheet) -> None:
     sheet.newest_segment.fill(-1)
 
 
-def copy_out(sheet: Sheet) -> Entries:
+def finish(
+    graph: Graph, usable: NDArray, tree_arc: NDArray, pinned: Pinned, sheet: Sheet
+) -> Entries:
+    """Spell out the pinned flows, and copy the sheet. `tree_arc` is where default rows lead."""
+    pins = np.empty((len(pinned), PIN_FLOW + 1), np.int64)
+    for row, (port, arcs) in zip(pins, pinned, strict=True):
+        path = np.array(arcs)
+        stack = port_stack(graph, tree_arc, path, sheet)
+        row[:] = graph.tail[path[0]], *stack, not usable[path].all(), port
     primary, backup, segments, admission, hops = sheet.filled.tolist()
     by_router = np.argsort(sheet.segments[:segments, ROUTER], kind="stable")
     return Entries(
@@ -92,6 +103,8 @@ def copy_out(sheet: Sheet) -> Entries:
         sheet.most_spent.copy(),
         np.packbits(sheet.carrying),
         np.packbits(sheet.carrying | sheet.touched),
+        pinned,
+        pins,
     )
 
 

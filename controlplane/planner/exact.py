@@ -3,11 +3,14 @@
 import time
 from collections.abc import Sequence
 
-from qroute.controlplane.planner.arrivals import follow_routes, new_arrivals
+import numpy as np
+
+from qroute.controlplane.planner.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.backup import Guides, new_options, plan_backup
 from qroute.controlplane.planner.detours import Detours, find_detours
-from qroute.controlplane.planner.entries import Entries, copy_out, new_sheet, wipe
+from qroute.controlplane.planner.entries import Entries, finish, new_sheet, wipe
 from qroute.controlplane.planner.graph import Graph, Limits
+from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.primary import new_routes, plan_primary
 from qroute.controlplane.planner.search import new_search
 from qroute.controlplane.planner.trees import Tree, lower_bounds, shortest_tree
@@ -26,12 +29,12 @@ class ExactPlanner:
         self._options = new_options(routers)
         self._sheet = new_sheet(routers, arcs, room)
 
-    def plan(self, destination: int, policies: Sequence[Limits]) -> list[Entries]:
+    def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
         graph, search, sheet = self._graph, self._search, self._sheet
         lower = lower_bounds(graph, destination, search.heap)
         shared: dict[int, tuple[Tree, Detours]] = {}
         found = []
-        for limits in policies:
+        for limits, pinned in policies:
             if id(limits.usable) not in shared:
                 tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
                 started = time.perf_counter()
@@ -41,14 +44,15 @@ class ExactPlanner:
             wipe(sheet)
             plan_primary(graph, limits, tree, lower, search, self._routes, sheet)
             started = time.perf_counter()
-            roomy = tree
-            if follow_routes(graph, limits, tree, self._routes, detours, sheet, self._arrivals):
+            roomy, arrivals = tree, self._arrivals
+            hard = follow_routes(graph, limits, tree, self._routes, detours, sheet, arrivals)
+            for path in (np.array(arcs) for _, arcs in pinned):
+                hard = follow_path(graph, limits, tree, path, detours, sheet, arrivals, hard)
+            if hard:
                 roomy = shortest_tree(graph, limits.blend, limits.usable, destination, search.heap)
             guides = Guides(tree, roomy, lower)
-            plan_backup(
-                graph, limits, guides, detours, self._arrivals, search, self._options, sheet
-            )
+            plan_backup(graph, limits, guides, detours, arrivals, search, self._options, sheet)
             sheet.touched[detours.arcs] = sheet.touched[roomy.arc[roomy.arc >= 0]] = True
             self.backup_s += time.perf_counter() - started
-            found.append(copy_out(sheet))
+            found.append(finish(graph, limits.usable, tree.arc, pinned, sheet))
         return found

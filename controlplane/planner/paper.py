@@ -19,13 +19,14 @@ from qroute.controlplane.planner.entries import (
     add_admission,
     add_backup,
     add_primary,
-    copy_out,
+    finish,
     new_sheet,
     note_route,
     port_stack,
     wipe,
 )
 from qroute.controlplane.planner.graph import FAR, Graph, Limits, threshold_for
+from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search import Search, new_search
 from qroute.controlplane.planner.subgradient import Relaxation, subgradient
 from qroute.controlplane.planner.trees import distances, lower_bounds
@@ -46,11 +47,11 @@ class PaperPlanner:
         self._search = new_search(routers, room)
         self._sheet = new_sheet(routers, arcs, room)
 
-    def plan(self, destination: int, policies: Sequence[Limits]) -> list[Entries]:
+    def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
         lower = lower_bounds(self._graph, destination, self._search.heap)
-        return [self._plan(destination, limits, lower) for limits in policies]
+        return [self._plan(destination, *policy, lower) for policy in policies]
 
-    def _plan(self, root: int, limits: Limits, lower: NDArray) -> Entries:
+    def _plan(self, root: int, limits: Limits, pinned: Pinned, lower: NDArray) -> Entries:
         graph, search, sheet = self._graph, self._search, self._sheet
         routers, arcs = len(graph.first) - 1, len(graph.head)
 
@@ -64,6 +65,7 @@ class PaperPlanner:
             lower=lower,
             cost_norm=float(np.linalg.norm(graph.cost)),
             multiplier=np.zeros(3),
+            slope=np.zeros(3),
             total=zeros(3),
             distance=np.zeros(routers),
             best=zeros(routers),
@@ -80,7 +82,7 @@ class PaperPlanner:
         backup_dag(graph, limits, dag)
         self.backup_s += time.perf_counter() - started
         forwarding_rules(graph, limits, dag, root, np.lexsort([dag.cost, graph.tail]), sheet)
-        return copy_out(sheet)
+        return finish(graph, limits.usable, dag.backup, pinned, sheet)
 
 
 @kernel

@@ -10,6 +10,7 @@ from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.network import Network
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
 from qroute.controlplane.planner.graph import Limits
+from qroute.controlplane.planner.pins import Pin
 from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
 
 PLANNERS = ("exact", "paper")
@@ -25,6 +26,7 @@ class Problem:
     down: frozenset[int] = frozenset()  # links
     headroom: float = 0.0
     planner: str = "exact"
+    pins: tuple[Pin, ...] = ()
     # Pairs that this earlier plan routes are never refused: they get the best path that there is.
     admitted_by: "Plan | None" = field(default=None, repr=False)
 
@@ -92,7 +94,7 @@ class Plan:
             "degraded": len(pins) - unroutable,
             "primary_entries": sum(len(e.primary) for e in every),
             "backup_entries": sum(len(e.backup) + len(e.segments) for e in every),
-            "admission_entries": sum(len(e.admission) for e in every),
+            "admission_entries": sum(len(e.admission) + len(e.pins) for e in every),
             "source_destination_entries": sum(e.route_hops for e in every),
             "primary_s": self.primary_s,
             "backup_s": self.backup_s,

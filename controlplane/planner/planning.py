@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.errors import MachineError
 from qroute.controlplane.hosts import check_ports
+from qroute.controlplane.jit import OutOfRoomError
 from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
 from qroute.controlplane.planner.paper import PaperPlanner
+from qroute.controlplane.planner.pins import Pinned, find_pinned
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.reuse import still_valid
-from qroute.controlplane.planner.search import OutOfRoomError
 from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
 from qroute.controlplane.progress import Progress
 
@@ -94,13 +95,18 @@ class _Workers:
         self._times = [(1e-9, 0.0)]  # for each destination: in all, and for backups
 
     def plan(self, policies: list[Policy], shares: dict[str, NDArray]) -> dict[str, list[Entries]]:
+        problem, up = self._problem, self._graph.up
+        pinned = {
+            policy.name: find_pinned(problem.network, up, policy, problem.headroom, problem.pins)
+            for policy in policies
+        }
         alike: dict[bytes, list[str]] = {}
         for policy in policies:
             limits = self.limits[policy.name] = self._limits(policy, shares[policy.name])
             key = b"".join(np.asarray(part).tobytes() for part in limits)
-            alike.setdefault(key, []).append(policy.name)
+            alike.setdefault(key + repr(pinned[policy.name]).encode(), []).append(policy.name)
         found = {
-            name: still_valid(self._earlier, self._problem, name, self.limits[name])
+            name: still_valid(self._earlier, problem, name, self.limits[name], pinned[name])
             for name, *_ in alike.values()
         }
         count = len(self._problem.network.routers)
@@ -108,7 +114,8 @@ class _Workers:
 
         def complete(destination: int) -> int:
             missing = [name for name, row in found.items() if destination not in row]
-            made = self._plan_one(destination, [self.limits[n] for n in missing]) if missing else []
+            wanted = [(self.limits[n], pinned[n].get(destination, ())) for n in missing]
+            made = self._plan_one(destination, wanted) if wanted else []
             for name, entries in zip(missing, made, strict=True):
                 found[name][destination] = entries
             return len(made)
@@ -146,7 +153,7 @@ class _Workers:
             admitted=before.admitted(policy.name) if before else np.zeros((1, 1), bool),
         )
 
-    def _plan_one(self, destination: int, policies: list[Limits]) -> list[Entries]:
+    def _plan_one(self, destination: int, policies: list[tuple[Limits, Pinned]]) -> list[Entries]:
         local, graph = self._local, self._graph
         kind = ExactPlanner if self._problem.planner == "exact" else PaperPlanner
         if not hasattr(local, "planner"):

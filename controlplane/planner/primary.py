@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
 from qroute.controlplane.planner.entries import (
     MAX_DELAY,
     MAX_JITTER,
@@ -23,7 +23,7 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits, threshold_for
-from qroute.controlplane.planner.search import OutOfRoomError, Search, cheapest_path, nearest_path
+from qroute.controlplane.planner.search import Search, cheapest_path, nearest_path
 from qroute.controlplane.planner.trees import Tree
 from qroute.controlplane.units import METRIC_MAX
 

@@ -1,17 +1,22 @@
 """Finds the entries of earlier plans that a change of the network leaves as they are."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from qroute.controlplane.network import COST
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.graph import Limits
+from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.plan import Plan, Problem
 
 
 def still_valid(
-    earlier: Sequence[Plan], problem: Problem, policy: str, limits: Limits
+    earlier: Sequence[Plan],
+    problem: Problem,
+    policy: str,
+    limits: Limits,
+    pinned: Mapping[int, Pinned],
 ) -> dict[int, Entries]:
     """By destination. The earlier plans must be for the same routers, links and policies.
 
@@ -34,6 +39,8 @@ def still_valid(
         changed = ~up | (metrics != old_metrics).any(axis=1) | (limits.shortage != old.shortage)
         worse = np.packbits(was_up & changed)
         for destination, entries in enumerate(plan.entries[policy]):
-            if not (entries.touched & worse).any():
+            if not (entries.touched & worse).any() and entries.pinned == pinned.get(
+                destination, ()
+            ):
                 found[destination] = entries
     return found

@@ -10,15 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
-from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits
 from qroute.controlplane.planner.trees import Tree
 
 _DELAY, _JITTER, _LOSS, _ROUTER, _PARENT, _ARC, _SIBLING = range(7)
-
-
-class OutOfRoomError(Exception):
-    """A kernel filled one of its arrays. The caller starts again with larger ones."""
 
 
 class Search(NamedTuple):

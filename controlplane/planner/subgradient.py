@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.heap import drop_first, push
 from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.paths.multipliers import FIRST_MULTIPLIER, ITERATIONS, step_multipliers
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, excess
 from qroute.controlplane.planner.search import Search
 
-ITERATIONS = 20  # the paper leaves this open
-FIRST_MULTIPLIER = 3.0
-UNIT = (1e-3, 1e-3, 1e-9)  # and the scale too: delay and jitter are in ms, loss is -ln(1 - p)
+UNIT = (1e-3, 1e-3, 1e-9)  # the paper leaves the scale open: times are in ms, loss is -ln(1 - p)
 
 
 class Relaxation(NamedTuple):
@@ -26,6 +25,7 @@ class Relaxation(NamedTuple):
     lower: NDArray
     cost_norm: float
     multiplier: NDArray
+    slope: NDArray
     total: NDArray  # the metrics of the latest path
     distance: NDArray
     best: NDArray  # the arcs of the answer
@@ -52,23 +52,12 @@ def subgradient(
             best_length, best = length, (over, cost)
             for i in range(length):
                 r.best[i] = search.path[length - 1 - i]
-        penalty = norm = 0.0
         for k in range(3):
-            penalty += r.multiplier[k] * _slope(limits, r, k)
-            norm += _slope(limits, r, k) ** 2
-        if over == 0:
-            if penalty == 0:  # Theorem 2
-                break
-            upper = cost
-        step = (upper - (cost + penalty)) / norm
-        for k in range(3):
-            r.multiplier[k] = max(0.0, r.multiplier[k] + step * _slope(limits, r, k))
+            r.slope[k] = (r.total[k] - limits.bound[k]) * limits.counted[k] * UNIT[k]
+        upper = step_multipliers(r.multiplier, r.slope, cost, over == 0, upper)
+        if np.isnan(upper):
+            break
     return best_length, best[0]
-
-
-@helper
-def _slope(limits: Limits, r: Relaxation, k: int) -> float:
-    return (r.total[k] - limits.bound[k]) * limits.counted[k] * UNIT[k]
 
 
 @helper

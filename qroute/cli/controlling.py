@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from qroute.cli import output
-from qroute.cli.output import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
 
 
 def control(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from qroute.cli import output
-from qroute.cli.output import JsonOption, NetworkArgument
+from qroute.cli.options import JsonOption, NetworkArgument
 from qroute.controlplane.errors import InputError
 
 if TYPE_CHECKING:

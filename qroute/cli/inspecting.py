@@ -7,7 +7,8 @@ import typer
 from typer.core import TyperCommand
 
 from qroute.cli import output
-from qroute.cli.output import JsonOption, NetworkArgument, PlannerOption, number
+from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.output import number
 from qroute.controlplane.errors import InputError
 
 _LISTED = 20

@@ -3,7 +3,7 @@
 import shutil
 
 from qroute.cli import output
-from qroute.cli.output import JsonOption
+from qroute.cli.options import JsonOption
 
 
 def doctor(json: JsonOption = False) -> None:

@@ -12,6 +12,7 @@ import qroute
 from qroute.cli import (
     controlling,
     converting,
+    finding,
     inspecting,
     machine,
     output,
@@ -24,7 +25,8 @@ from qroute.controlplane.errors import QrouteError
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(running.demo, running.run, running.up, running.shell, controlling.control),
-    *(inspecting.plan, inspecting.trace, verifying.verify, converting.topo, studying.study),
+    *(inspecting.plan, inspecting.trace, verifying.verify, converting.topo),
+    *(finding.path, finding.algorithms, studying.study),
     *(machine.doctor, machine.build),
 ):
     app.command(cls=inspecting.TraceCommand if command is inspecting.trace else None)(command)

@@ -5,19 +5,9 @@ import logging
 import re
 import sys
 from collections.abc import Container, Iterable, Sequence
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from qroute.controlplane.progress import log
-
-NetworkArgument = Annotated[
-    str,
-    typer.Argument(metavar="NETWORK", help="A scenario, a topology file or topohub:GROUP/NAME."),
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
-BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
-PlannerOption = Annotated[str | None, typer.Option(help="exact (the default) or paper.")]
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from qroute.cli import output
-from qroute.cli.output import BackendOption, JsonOption, NetworkArgument, PlannerOption, number
+from qroute.cli.options import (
+    BackendOption,
+    JsonOption,
+    NetworkArgument,
+    PlannerOption,
+    PluginOption,
+    load_plugins,
+)
+from qroute.cli.output import number
 from qroute.controlplane.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,12 +36,15 @@ def run(
     out: OutOption = None,
     planner: PlannerOption = None,
     pcap: Annotated[bool, typer.Option("--pcap", help="Capture every link.")] = False,
+    plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
     """Run a scenario, and check its expectations."""
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.results import run_and_save
 
+    if plugin:
+        load_plugins(plugin)
     loaded = load_scenario(scenario).with_problem(planner=planner)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")

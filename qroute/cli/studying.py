@@ -6,39 +6,67 @@ from typing import Annotated
 import typer
 
 from qroute.cli import output
-from qroute.cli.output import JsonOption
+from qroute.cli.options import JsonOption, PluginOption, load_plugins
 from qroute.controlplane.errors import unknown
+
+_NAMES = "size, shape, compliance, failures, overhead, 4d, admission or blocking."
+_OUT = Path("qroute-studies")
 
 
 def study(
-    name: Annotated[str, typer.Argument(help="size, shape, compliance, failures or overhead.")],
+    name: Annotated[str, typer.Argument(help=_NAMES)],
     network: Annotated[str | None, typer.Option(help="Use this network instead.")] = None,
     full: Annotated[bool, typer.Option("--full", help="The paper's scale; takes longer.")] = False,
     planner: Annotated[str | None, typer.Option(help="Only exact, or only paper.")] = None,
-    flows: Annotated[int | None, typer.Option(min=1, help="How many flows to send.")] = None,
+    algorithm: Annotated[
+        list[str] | None, typer.Option(help="Only this algorithm or scheduler. May be repeated.")
+    ] = None,
+    flows: Annotated[
+        int | None,
+        typer.Option("--flows", "--requests", min=1, help="How many, in each case."),
+    ] = None,
     headroom: Annotated[str | None, typer.Option(help="Such as 2%.")] = None,
     seed: Annotated[int, typer.Option(min=0)] = 1,
-    out: Annotated[Path, typer.Option(help="The folder for the CSV and plot.")] = Path(
-        "qroute-studies"
-    ),
+    out: Annotated[Path, typer.Option(help="The folder for the CSV and plots.")] = _OUT,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Processes; by default all cores.")
+    ] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Repeat a part of the QROUTE paper's evaluation, for both planners."""
+    """Repeat a paper's evaluation. Run again after an interruption, it resumes."""
     from qroute.controlplane import units
     from qroute.controlplane.planner.plan import PLANNERS
+    from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.studies.catalogue import STUDIES
-    from qroute.scenarios.studies.study import Options, run_study
+    from qroute.scenarios.studies.execution import run_study
+    from qroute.scenarios.studies.study import Options
 
+    name = name.lower()
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
     if planner not in (None, *PLANNERS):
         raise unknown("planner", planner, PLANNERS)
-    share = None if headroom is None else units.parse(headroom, "%") / 100
-    options = Options(network, full, seed, flows, share, [planner] if planner else PLANNERS)
-    rows, files = run_study(name, STUDIES[name], options, out)
+    options = Options(
+        plugins=load_plugins(plugin),
+        network=load_scenario(network) if network else None,
+        full=full,
+        seed=seed,
+        flows=flows,
+        headroom=None if headroom is None else units.parse(headroom, "%") / 100,
+        planners=[planner] if planner else PLANNERS,
+        algorithms=list(dict.fromkeys(algorithm or ())),
+    )
+    rows, files = run_study(name, options, out, jobs, cluster)
+    summary, advice = STUDIES[name].summarise(rows)
     if json:
-        output.print_json({"study": name, "rows": rows, "files": list(map(str, files))})
+        shown = {"summary": summary, "advice": advice, "files": list(map(str, files))}
+        output.print_json({"study": name, "rows": rows, **shown})
         return
-    numeric = [i for i, cell in enumerate(rows[0].values()) if not isinstance(cell, str)]
-    output.print_table(list(rows[0]), [list(row.values()) for row in rows], numeric)
-    output.say(f"\nWrote {' and '.join(map(str, files))}")
+    numeric = [i for i, cell in enumerate(summary[0].values()) if not isinstance(cell, str)]
+    cells = [["-" if cell is None else cell for cell in row.values()] for row in summary]
+    output.print_table(list(summary[0]), cells, numeric)
+    output.say("\n".join(["", *advice, f"Wrote {', '.join(map(str, files))}"]))

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from qroute.cli import output
-from qroute.cli.output import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
 
 
 def verify(

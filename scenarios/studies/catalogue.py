@@ -1,6 +1,6 @@
 """The studies, by name."""
 
-from qroute.scenarios.studies import compliance, overhead, planning
+from qroute.scenarios.studies import compliance, four_d, overhead, planning
 
 STUDIES = {
     "size": planning.SIZE,
@@ -8,4 +8,5 @@ STUDIES = {
     "compliance": compliance.APPLICATIONS,
     "failures": compliance.FAILURES,
     "overhead": overhead.OVERHEAD,
+    "4d": four_d.FOUR_D,
 }

@@ -2,23 +2,27 @@
 links (the QROUTE paper's figures 8b and 8c). As there, the controller does not replan."""
 
 import dataclasses
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from qroute.controlplane.errors import InputError
+from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.policy import BEST_EFFORT
 from qroute.controlplane.settings import Settings
+from qroute.controlplane.tables import Routing
 from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema import EventSection
-from qroute.scenarios.studies.study import Options, Row, Study, bars, lines
+from qroute.scenarios.studies.charts import bars, lines
+from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
 from qroute.testbed.flow import FlowSpec
+from qroute.testbed.routes import Moment, RouteFinder
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import FlowResult
 
@@ -28,9 +32,8 @@ _SETTLE_S, _SEND_S = 0.1, 3.0
 
 def loaded_scenario(options: Options) -> Scenario:
     """Flows between random pairs of hosts, with each policy in turn and its usual traffic."""
-    base = load_scenario(
-        options.network or f"mesh:{1000 if options.full else 100},seed={options.seed}"
-    )
+    size = 1000 if options.full else 100
+    base = options.network or load_scenario(f"mesh:{size},seed={options.seed}")
     if len(base.hosts) < 2:
         raise InputError("the study needs at least two hosts")
     random, flows = np.random.default_rng(options.seed), []
@@ -76,28 +79,38 @@ def _by_application(planner: str, options: Options) -> Iterator[Row]:
         yield {"planner": planner, "policy": name, **_shares(own, _routable(flows))}
 
 
-def _by_failures(planner: str, options: Options) -> Iterator[Row]:
+def _failure_cases(options: Options) -> list[tuple[str, int]]:
+    links = loaded_scenario(options).problem.network.link_count
+    counts = [count for count in (0, 1, 2, 5, 10, 20, 50) if count <= links / 4]
+    return list(itertools.product(options.planners, counts))
+
+
+_last_plan: dict[str, Plan] = {}  # a worker's cases mostly share it
+
+
+def _by_failures(case: tuple[str, int], options: Options) -> Iterator[Row]:
     """Each set of failed links contains the smaller ones."""
+    planner, count = case
     scenario = loaded_scenario(options).with_problem(planner=planner)
-    network, plan = scenario.problem.network, make_plan(scenario.problem)
-    routable: set[str] = set()
-    for count in (0, 1, 2, 5, 10, 20, 50):
-        if count > network.link_count / 4:
-            break
-        section = EventSection.model_validate({"at": 0, "fail_links": count})
-        events = expand(section, network, np.random.default_rng(options.seed))
-        flows = run_scenario(dataclasses.replace(scenario, events=events), "sim", plan=plan).flows
-        routable = routable if count else _routable(flows)
-        yield {"planner": planner, "failed_links": count, **_shares(flows, routable)}
+    network, key = scenario.problem.network, planner + options.fingerprint()
+    if not (plan := _last_plan.get(key)):
+        _last_plan.clear()
+        plan = _last_plan[key] = make_plan(scenario.problem)
+    finder, routable = RouteFinder(plan.problem), set()
+    for flow in scenario.flows:
+        to = flow.dst.router
+        routing = Routing(flow.policy, to, plan.entries[flow.policy.name][to])
+        if finder.path(flow.src.router, Moment(routing, plan.problem.network, frozenset())):
+            routable.add(flow.name)
+    section = EventSection.model_validate({"at": 0, "fail_links": count})
+    events = expand(section, network, np.random.default_rng(options.seed))
+    flows = run_scenario(dataclasses.replace(scenario, events=events), "sim", plan=plan).flows
+    yield {"planner": planner, "failed_links": count, **_shares(flows, routable)}
 
 
-def _planners(options: Options) -> Sequence[str]:
-    return options.planners
-
-
-def _draw_applications(rows: list[Row], figure: Any) -> None:
+def _draw_applications(rows: list[Row], new_figure: NewFigure) -> None:
     bars(
-        figure.subplots(),
+        new_figure().subplots(),
         rows,
         "policy",
         "compliant_of_all_pct",
@@ -105,9 +118,9 @@ def _draw_applications(rows: list[Row], figure: Any) -> None:
     )
 
 
-def _draw_failures(rows: list[Row], figure: Any) -> None:
+def _draw_failures(rows: list[Row], new_figure: NewFigure) -> None:
     lines(
-        figure.subplots(),
+        new_figure().subplots(),
         rows,
         "failed_links",
         "compliant_of_all_pct",
@@ -115,5 +128,5 @@ def _draw_failures(rows: list[Row], figure: Any) -> None:
     )
 
 
-APPLICATIONS = Study(_planners, _by_application, _draw_applications)
-FAILURES = Study(_planners, _by_failures, _draw_failures)
+APPLICATIONS = Study(planners, _by_application, _draw_applications)
+FAILURES = Study(_failure_cases, _by_failures, _draw_failures)

@@ -8,8 +8,7 @@ import copy
 import dataclasses
 import json
 import statistics
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 from numpy.typing import NDArray
 
@@ -19,7 +18,8 @@ from qroute.controlplane.runtime.switches import Operation
 from qroute.controlplane.settings import Settings
 from qroute.p4src.program import Program, qroute_program
 from qroute.scenarios.loader import bare_scenario
-from qroute.scenarios.studies.study import Options, Row, Study, lines
+from qroute.scenarios.studies.charts import lines
+from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
 from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.testbed import Testbed
 
@@ -93,12 +93,8 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
         }
 
 
-def _planners(options: Options) -> Sequence[str]:
-    return options.planners
-
-
-def _draw(rows: list[Row], figure: Any) -> None:
-    left, right = figure.subplots(1, 2)
+def _draw(rows: list[Row], new_figure: NewFigure) -> None:
+    left, right = new_figure().subplots(1, 2)
     both = [
         {
             "switches": row["switches"],
@@ -112,4 +108,4 @@ def _draw(rows: list[Row], figure: Any) -> None:
     lines(right, rows, "switches", "added_per_switch_us", "added per switch (µs)")
 
 
-OVERHEAD = Study(_planners, _measure, _draw)
+OVERHEAD = Study(planners, _measure, _draw, alone=True)

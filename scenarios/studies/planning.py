@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,8 @@ from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.readers.generators import random_metrics
 from qroute.scenarios.loader import load_scenario
-from qroute.scenarios.studies.study import Options, Row, Study, bars, lines
+from qroute.scenarios.studies.charts import bars, lines
+from qroute.scenarios.studies.study import NewFigure, Options, Row, Study
 from qroute.testbed.survey import pairs, within_policy
 from qroute.testbed.tracer import Tracer
 
@@ -28,7 +28,9 @@ _MEASURES = {
 def _sizes(options: Options) -> list[str]:
     sizes = (20, 50, 100, 200, 500, 1000) if options.full else (20, 50, 100)
     return (
-        [options.network] if options.network else [f"mesh:{n},seed={options.seed}" for n in sizes]
+        [options.network.name]
+        if options.network
+        else [f"mesh:{n},seed={options.seed}" for n in sizes]
     )
 
 
@@ -36,12 +38,14 @@ def _shapes(options: Options) -> list[str]:
     size = 500 if options.full else 50  # a star cannot be larger: its hub needs a port for each
     made = [f"{shape}:{size},seed={options.seed}" for shape in ("mesh", "ring", "star", "tree")]
     zoo = [f"topohub:topozoo/{name}" for name in _ZOO[: None if options.full else 3]]
-    return [options.network] if options.network else made + zoo
+    return [options.network.name] if options.network else made + zoo
 
 
 def _problem(source: str, options: Options) -> Problem:
     """As in the paper, Zoo networks have delay from their geography and made-up other metrics."""
-    problem = load_scenario(source).with_problem(headroom=options.headroom).problem
+    problem = (
+        (options.network or load_scenario(source)).with_problem(headroom=options.headroom).problem
+    )
     if options.network or not source.startswith("topohub:"):
         return problem
     random, network = np.random.default_rng(options.seed), problem.network
@@ -93,15 +97,15 @@ def _measure(source: str, options: Options) -> Iterator[Row]:
         }
 
 
-def _draw_sizes(rows: list[Row], figure: Any) -> None:
-    for axes, (column, label) in zip(figure.subplots(1, 3), _MEASURES.items(), strict=True):
+def _draw_sizes(rows: list[Row], new_figure: NewFigure) -> None:
+    for axes, (column, label) in zip(new_figure().subplots(1, 3), _MEASURES.items(), strict=True):
         lines(axes, rows, "routers", column, label)
 
 
-def _draw_shapes(rows: list[Row], figure: Any) -> None:
-    for axes, (column, label) in zip(figure.subplots(1, 3), _MEASURES.items(), strict=True):
+def _draw_shapes(rows: list[Row], new_figure: NewFigure) -> None:
+    for axes, (column, label) in zip(new_figure().subplots(1, 3), _MEASURES.items(), strict=True):
         bars(axes, rows, "network", column, label)
 
 
-SIZE = Study(_sizes, _measure, _draw_sizes)
-SHAPE = Study(_shapes, _measure, _draw_shapes)
+SIZE = Study(_sizes, _measure, _draw_sizes, alone=True)
+SHAPE = Study(_shapes, _measure, _draw_shapes, alone=True)

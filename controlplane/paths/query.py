@@ -1,0 +1,136 @@
+"""A request with its graph and working memory, and the paths that algorithms build in it.
+
+A path is a *label*: a row that holds its last arc, its totals and the label before. So paths that
+start alike share their rows, and a path is passed around as one number.
+"""
+
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from qroute.controlplane.heap import Heap
+from qroute.controlplane.jit import OutOfRoomError, helper, int64
+from qroute.controlplane.native import wall_ns
+
+COST, DELAY = 0, 1  # the metrics: further constraints follow
+NONE = 0  # the label of no path, whose totals are infinite
+NODE, PARENT, ARC, HOPS, SIBLING, CHILD, STATUS = range(7)
+OPEN, SETTLED, DROPPED = range(3)
+LABELS, WORK_LEFT, QUEUED, ANSWERS, STARTED_NS, ENDED_NS = range(6)
+
+
+class OutOfWorkError(Exception):
+    """A search has reached its work limit."""
+
+
+class Query(NamedTuple):
+    source: int
+    target: int
+    limit: NDArray  # per metric; that of cost is infinite unless an algorithm sets it
+    hops_left: NDArray  # per node, the fewest hops to the target, for A*'s guess
+
+    first: NDArray  # the arcs out of node u are first[u] .. first[u + 1] - 1
+    tail: NDArray
+    head: NDArray
+    first_in: NDArray  # the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
+    arcs_in: NDArray
+    metric: NDArray  # per arc and metric
+    least: NDArray  # per metric, that of the shortest arc
+
+    mix: NDArray  # the shortest-path searches minimise the metrics, weighted by this
+    heap: Heap  # of nodes
+    distance: NDArray
+    came_by: NDArray
+    tree_arc: NDArray  # per tree and node: the first arc towards the target, or -1
+    tree_hops: NDArray
+    rest: NDArray  # per tree, node and metric: the total from there to the target
+
+    label: NDArray
+    total: NDArray  # per label and metric
+    rank: NDArray  # per label, two numbers: the lower, the better
+    queue: Heap  # of labels
+    kept: NDArray  # per direction and node, the first of a list of labels
+    answers: NDArray
+    state: NDArray
+
+
+@helper
+def spend(q: Query, steps: int) -> None:
+    """The clock runs inside the kernels, since calling one takes longer than a small search."""
+    if not q.state[STARTED_NS]:
+        q.state[STARTED_NS] = wall_ns()
+    q.state[WORK_LEFT] -= steps
+    if q.state[WORK_LEFT] < 0:
+        raise OutOfWorkError
+
+
+@helper
+def draft(q: Query, parent: int, arc: int, node: int) -> int:
+    """The path `parent` and one more arc. The next draft overwrites it, unless it is committed."""
+    new = q.state[LABELS]
+    if new >= len(q.label):
+        raise OutOfRoomError
+    for k in range(len(q.limit)):
+        q.total[new, k] = q.total[parent, k] + q.metric[arc, k] if parent else 0.0
+    q.label[new, NODE], q.label[new, PARENT], q.label[new, ARC] = node, parent, arc
+    return new
+
+
+@helper
+def commit(q: Query, new: int) -> int:
+    spend(q, 1)
+    q.label[new, HOPS] = q.label[q.label[new, PARENT], HOPS] + 1
+    q.label[new, SIBLING], q.label[new, CHILD], q.label[new, STATUS] = NONE, NONE, OPEN
+    q.state[LABELS] += 1
+    return new
+
+
+@helper
+def start(q: Query, node: int) -> int:
+    """The path that has not left `node` yet."""
+    return commit(q, draft(q, NONE, -1, node))
+
+
+@helper
+def extend(q: Query, path: int, arc: int) -> int:
+    return commit(q, draft(q, path, arc, int64(q.head[arc])))
+
+
+@helper
+def cost(q: Query, path: int) -> float:
+    return q.total[path, COST]
+
+
+@helper
+def delay(q: Query, path: int) -> float:
+    return q.total[path, DELAY]
+
+
+@helper
+def fits(q: Query, path: int) -> bool:
+    for k in range(DELAY, len(q.limit)):
+        if q.total[path, k] > q.limit[k]:
+            return False
+    return True
+
+
+@helper
+def better(q: Query, best: int, path: int) -> int:
+    """`path`, if it is feasible and cheaper than `best`."""
+    return path if cost(q, path) < cost(q, best) and fits(q, path) else best
+
+
+@helper
+def passes(q: Query, path: int, node: int) -> bool:
+    while path and q.label[path, NODE] != node:
+        path = q.label[path, PARENT]
+    return path != NONE
+
+
+@helper
+def answer(q: Query, path: int) -> None:
+    """Give a path as a result, if it is feasible."""
+    if fits(q, path):
+        q.answers[q.state[ANSWERS]] = path
+        q.state[ANSWERS] += 1
+    q.state[ENDED_NS] = wall_ns()

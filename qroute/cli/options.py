@@ -1,0 +1,34 @@
+"""The arguments and options that several commands take."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from qroute.controlplane.paths.plugins import Plugin
+
+NetworkArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="NETWORK", help="A scenario, a topology file, ring:8 or topohub:GROUP/NAME."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
+PlannerOption = Annotated[str | None, typer.Option(help="exact (the default) or paper.")]
+PluginOption = Annotated[
+    list[Path] | None,
+    typer.Option(help="Run this Python file first, for the algorithms that it registers."),
+]
+
+
+def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":
+    from qroute.controlplane.paths import plugins
+
+    plugins.load_installed()
+    found = tuple(map(plugins.read_plugin, paths or ()))
+    for plugin in found:
+        plugins.run_plugin(plugin)
+    return found

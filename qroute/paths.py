@@ -1,0 +1,79 @@
+"""The public functions for single paths."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.paths import catalogue, plugins
+from qroute.controlplane.paths.finder import WORK_LIMIT
+from qroute.controlplane.paths.graphs import GraphFinder, Route
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def find_path(
+    graph: Any,
+    source: Hashable,
+    target: Hashable,
+    bounds: Mapping[str, float],
+    *,
+    cost: str | None = "cost",
+    algorithm: str = "exact",
+    work_limit: int = WORK_LIMIT,
+) -> Route | None:
+    """The cheapest path of a networkx graph on which each attribute in `bounds` adds up to at most
+    its bound; or None, if the algorithm finds no such path.
+
+    `cost` names the attribute to minimise; None counts hops. A search that runs out of work
+    raises `WorkLimitError`.
+    """
+    found = find_paths(
+        graph, source, target, bounds, 1, cost=cost, algorithm=algorithm, work_limit=work_limit
+    )
+    return found[0] if found else None
+
+
+def find_paths(
+    graph: Any,
+    source: Hashable,
+    target: Hashable,
+    bounds: Mapping[str, float],
+    k: int,
+    *,
+    cost: str | None = "cost",
+    algorithm: str = "a*prune",
+    work_limit: int = WORK_LIMIT,
+) -> list[Route]:
+    """As `find_path`, but the k cheapest, in order."""
+    plugins.load_installed()
+    for name, bound in bounds.items():
+        if isinstance(bound, str) or not bound >= 0:
+            raise InputError(f"the bound on {name} is {bound!r}; it must be a number, zero or more")
+    given: Mapping[Any, float] = bounds or {None: math.inf}
+    finder = GraphFinder(graph, cost, list(given))
+    ends, chosen = (finder.index(source), finder.index(target)), catalogue.find_algorithm(algorithm)
+    found = finder.run(chosen, *ends, list(given.values()), k, work_limit)
+    routes = [finder.route(source, arcs) for arcs in found.paths]
+    return routes if bounds else [Route(r.nodes, r.edges, r.cost, {}) for r in routes]
+
+
+def register_algorithm(
+    name: str, *, optimal: bool = False, complete: bool = False, constraints: int | None = None
+) -> Callable[[F], F]:
+    """A decorator for `function(graph, source, target, bounds)`, to use it by `name`.
+
+    `graph` is a networkx `MultiDiGraph` whose edges have `cost` and each attribute in `bounds`. The
+    function returns the path's nodes, or its edges as `(from, to, key)`, or None. `constraints=1`
+    says that it handles only one bound.
+    """
+
+    def decorate(function: F) -> F:
+        catalogue.register(
+            catalogue.Algorithm(
+                name, function, {}, optimal, complete, constraints != 1, compiled=False
+            )
+        )
+        return function
+
+    return decorate

@@ -1,0 +1,75 @@
+"""A study gives the same results on one core, after an interruption, and on a cluster."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+
+from tests.helpers import QROUTE, cli_json, write
+
+# Slow enough to be interrupted.
+PLUGIN = """
+import time
+import qroute
+
+@qroute.register_algorithm("slow")
+def slow(graph, source, target, bounds):
+    time.sleep(0.02)
+"""
+
+
+@pytest.fixture(scope="module")
+def words(tmp_path_factory):
+    plugin = write(tmp_path_factory.mktemp("plugin") / "slow.py", PLUGIN)
+    algorithms = "--algorithm", "larac", "--algorithm", "slow"
+    return ["study", "4d", *algorithms, "--requests", "7", "--plugin", str(plugin)]
+
+
+def untimed(result):
+    return [{k: v for k, v in row.items() if "time" not in k} for row in result["rows"]]
+
+
+@pytest.fixture(scope="module")
+def local(words, tmp_path_factory):
+    return untimed(cli_json(*words, "--jobs", 1, "--out", tmp_path_factory.mktemp("local")))
+
+
+def launch(words, folder, *more):
+    """Returns once some cases are done."""
+    command = [*QROUTE, *words, "--out", folder, "--json", *more]
+    study = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    deadline = time.monotonic() + 120
+    while len(list(folder.glob(".4d-*/[0-9]*.json"))) < 4:
+        assert study.poll() is None, study.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return study
+
+
+def test_an_interrupted_study_resumes(words, local, tmp_path):
+    with launch(words, tmp_path, "--jobs", "2") as study:
+        study.send_signal(signal.SIGINT)
+        assert "Traceback" not in study.communicate(timeout=30)[1]
+    assert not (tmp_path / "4d.csv").exists()
+    done = subprocess.run([*QROUTE, *words, "--out", tmp_path, "--json"], capture_output=True)
+    assert b"Resuming" in done.stderr
+    assert untimed(json.loads(done.stdout)) == local
+    assert not list(tmp_path.glob(".4d-*"))
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(words, local, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, **settings) as cluster,
+        launch(words, tmp_path, "--cluster", cluster.scheduler_address) as study,
+    ):
+        os.kill(cluster.workers[0].pid, signal.SIGKILL)
+        assert study.poll() is None
+        output, errors = study.communicate(timeout=120)
+    assert study.returncode == 0, errors
+    assert untimed(json.loads(output)) == local
