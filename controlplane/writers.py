@@ -35,6 +35,12 @@ def save(path: Path, content: str | bytes) -> None:
             draft.unlink()
 
 
+def refuse_overwriting(path: Path, *inputs: str | None) -> None:
+    for name in filter(None, inputs):
+        if os.path.exists(path) and os.path.exists(name) and path.samefile(name):
+            raise InputError(f"{path}: that would overwrite the input itself")
+
+
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     def cell(value: object) -> object:
         if isinstance(value, float):

@@ -4,7 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qroute.admission import Reservation, Reservations, admit
     from qroute.api import run, start
+    from qroute.controlplane.admission.admit import Admission
+    from qroute.controlplane.demands import Demand
     from qroute.controlplane.errors import InputError, MachineError, QrouteError, WorkLimitError
     from qroute.controlplane.network import Link
     from qroute.controlplane.paths.graphs import Route
@@ -20,7 +23,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Admission",
     "Counters",
+    "Demand",
     "Flow",
     "FlowResult",
     "InputError",
@@ -31,10 +36,13 @@ __all__ = [
     "Process",
     "QRoute",
     "QrouteError",
+    "Reservation",
+    "Reservations",
     "Route",
     "RunResult",
     "Testbed",
     "WorkLimitError",
+    "admit",
     "find_path",
     "find_paths",
     "register_algorithm",
@@ -44,6 +52,9 @@ __all__ = [
 
 # Imported on first use: pytest loads this package at every start, and so does `qroute --help`.
 _HOMES = {
+    "admission": ("Reservation", "Reservations", "admit"),
+    "controlplane.admission.admit": ("Admission",),
+    "controlplane.demands": ("Demand",),
     "api": ("run", "start"),
     "controlplane.errors": ("InputError", "MachineError", "QrouteError", "WorkLimitError"),
     "controlplane.paths.graphs": ("Route",),

@@ -34,7 +34,7 @@ def start(
     everything but the flows, events and expectations, and the other arguments override that.
     `captures` is a folder that gets one pcap file for each link.
     """
-    scenario = _open(network)
+    scenario = open_network(network)
     if added := list(policies):
         kept = scenario.problem.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
         added += [p for p in scenario.problem.policies.values() if p.name in kept]
@@ -56,10 +56,10 @@ def run(
     out: str | os.PathLike[str] | None = None,
 ) -> RunResult:
     """Run a scenario file, as `qroute run` does."""
-    return run_and_save(_open(scenario), backend, None if out is None else Path(out))[0]
+    return run_and_save(open_network(scenario), backend, None if out is None else Path(out))[0]
 
 
-def _open(source: Source) -> Scenario:
+def open_network(source: Source) -> Scenario:
     if isinstance(source, str | os.PathLike):
         return load_scenario(os.fspath(source))
     return bare_scenario(from_objects(source), "links")

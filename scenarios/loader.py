@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,8 @@ import numpy as np
 from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.hosts import Attachment, Host, HostIndex, attach
 from qroute.controlplane.network import Network, check_attribute
-from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.policy import BUILT_IN, Policy, find_policy, policy_table
+from qroute.controlplane.policy import BUILT_IN, Policy, policy_table
 from qroute.controlplane.progress import log
 from qroute.controlplane.readers.options import Options
 from qroute.controlplane.readers.sources import Source, read_topology
@@ -25,11 +24,9 @@ from qroute.controlplane.settings import Settings
 from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.events import REPLAY, Event, expand
+from qroute.scenarios.flows import Flows
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.base import Latencies
-from qroute.testbed.flow import FlowSpec, check_pins
-from qroute.traffic.flows import MAX_FLOWS
-from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import Expectation
 
 MAX_SCENARIO_CHARACTERS = 16 << 20
@@ -68,6 +65,7 @@ def _tell(notes: Iterable[str], name: str) -> None:
 class _Resolver:
     def __init__(self, document: Document, path: Path) -> None:
         self._at, self._validate, self._path = document.at, document.validate, path
+        self._document = document
         self._file = document.read(schema.ScenarioFile, schema.VERSION, "a scenario", "topology")
 
     def scenario(self) -> Scenario:
@@ -75,7 +73,10 @@ class _Resolver:
         _tell(topology.notes, self._path.name)
         network, policies = topology.network, self._policies()
         hosts = self._hosts(topology)
-        flows = self._flows(HostIndex(network, hosts), policies, topology)
+        index, folder = HostIndex(network, hosts), self._path.parent
+        traffic = Flows(self._document, file, topology, index, policies, folder)
+        flows = traffic.specs
+        _tell(traffic.notes, self._path.name)
         problem = Problem(network, policies, Counter(flow.policy.name for flow in flows))
         for key in ("planner", "headroom"):
             with self._at(key):
@@ -87,7 +88,11 @@ class _Resolver:
             flows=flows,
             events=self._events(topology),
             topology=topology,
-            expectations=self._expectations([flow.name for flow in flows], network),
+            expectations=self._expectations([flow.name for flow in flows], network)
+            + traffic.promises,
+            scheduler=file.reservations.scheduler,
+            queues=traffic.queues,
+            rejected=traffic.rejected,
             settings=self._settings(),
             latencies=Latencies(file.sim.detection, file.sim.control, file.sim.planning),
             duration_s=file.duration,
@@ -155,67 +160,6 @@ class _Resolver:
         with self._at("hosts"):
             return attach(topology.network, hosts)
 
-    def _wanted_flows(self, topology: Topology) -> Iterator[tuple[Place, schema.FlowSection]]:
-        yield from ((("flows", i), flow) for i, flow in enumerate(self._file.flows))
-        if not (section := self._file.demands):
-            return
-        with self._at("demands"):
-            demands = [d for d in topology.demands if d.bandwidth_mbps > 0 and d.src != d.dst]
-            if not demands:
-                raise InputError("the topology has no demands; add ,demands=FILE to its name")
-        for demand in sorted(demands, key=lambda d: -d.bandwidth_mbps)[: section.largest]:
-            given = {
-                "name": demand.id,
-                "from": demand.src,
-                "to": demand.dst,
-                "policy": section.policy,
-            }
-            rate = {"rate": f"{demand.bandwidth_mbps * section.scale!r}Mbps", "size": section.size}
-            yield ("demands",), self._validate(schema.FlowSection, given | rate, ("demands",))
-
-    def _flows(
-        self, hosts: HostIndex, policies: dict[str, Policy], topology: Topology
-    ) -> list[FlowSpec]:
-        flows: dict[str, FlowSpec] = {}
-        for i, (place, flow) in enumerate(self._wanted_flows(topology)):
-            with self._at(*place, "from"):
-                src = hosts[flow.src]
-            with self._at(*place, "to"):
-                dst = hosts[flow.dst]
-            with self._at(*place, "policy"):
-                policy = find_policy(policies, flow.policy)
-            with self._at(*place):
-                name, left_s = (
-                    flow.name or f"{policy.name}-{i + 1}",
-                    self._file.duration - flow.start,
-                )
-                duration_s = left_s if flow.duration is None else min(flow.duration, left_s)
-                if i >= MAX_FLOWS:
-                    raise InputError(f"too many flows; the limit is {MAX_FLOWS:,}")
-                if name in flows:
-                    raise InputError(f"another flow is called {name!r} too")
-                if duration_s <= 0:
-                    raise InputError("the flow has no time to send before the scenario ends")
-                profile = profile_for(
-                    policy,
-                    pattern=flow.pattern,
-                    rate_mbps=flow.rate,
-                    size=flow.size,
-                    on_s=flow.on,
-                    off_s=flow.off,
-                )
-                profile.packets(duration_s)
-            with self._at(*place, "route"):
-                route = (
-                    None
-                    if flow.route is None
-                    else resolve_route(topology.network, flow.route, src.router, dst.router)
-                )
-            flows[name] = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
-        with self._at("flows"):
-            check_pins(list(flows.values()))
-        return list(flows.values())
-
     def _events(self, topology: Topology) -> list[Event]:
         network, events = topology.network, []
         if replay := self._file.replay:
@@ -246,6 +190,7 @@ class _Resolver:
                 compliant=section.compliant,
                 min_delay_ms=section.min_delay,
                 max_delay_ms=section.max_delay,
+                max_delay_max_ms=section.max_packet_delay,
                 max_jitter_ms=section.max_jitter,
                 max_loss_pct=section.max_loss,
                 max_outage_ms=section.max_outage,

@@ -1,8 +1,8 @@
 """Runs a scenario, and judges its expectations."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ class RunResult:
     untimely: str | None  # why the machine's lag makes the run void, if it does
     controller_log: Sequence[Note] = ()
     entries_written: int = 0  # after the first plan was installed
+    rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
 
     @property
     def passed(self) -> bool:
@@ -50,6 +51,8 @@ def run_scenario(
     touched = {link for event in scenario.events for link in event.links(network)}
     layout = dataclasses.replace(
         scenario.layout(out / "captures" if out and scenario.capture else None),
+        scheduler=scenario.scheduler,
+        queues=scenario.queues,
         logs=out and out / "logs",
         steady_links=frozenset(range(network.link_count)) - touched,
     )
@@ -89,6 +92,7 @@ def run_scenario(
         untimely=untimely and str(timekeeping.error(untimely)),
         controller_log=notes,
         entries_written=written,
+        rejected=scenario.rejected,
     )
 
 

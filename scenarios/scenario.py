@@ -1,7 +1,7 @@
 """A scenario with every name resolved, ready to run."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from qroute.controlplane.readers.topology import Topology
 from qroute.controlplane.settings import Settings
 from qroute.scenarios.events import Event
 from qroute.testbed.backends.base import Latencies, Layout
+from qroute.testbed.engine.queueing import Reserved
 from qroute.testbed.flow import FlowSpec
 from qroute.traffic.verdict import Expectation
 
@@ -29,6 +30,9 @@ class Scenario:
     seed: int = 1
     capture: bool = False
     topology: Topology | None = None  # as it was read
+    scheduler: str = "fifo"
+    queues: Sequence[Reserved] = ()
+    rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
 
     def with_problem(self, **changes: object) -> "Scenario":
         """With other values for the fields of `Problem` that are not None."""

@@ -120,6 +120,26 @@ class FlowSection(Section):
     start: Seconds = 0
     duration: Seconds | None = None
     route: Name | list[Name] | None = None
+    burst: Bytes | None = None
+    deadline: Millis | None = None
+
+
+class AdmitSection(Section):
+    demands: Name | None = None
+    algorithm: str = "ripup"
+    scale: Annotated[float, BeforeValidator(_share), Field(gt=0)] = 1
+    size: Bytes = 1000
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, given: Any) -> Any:
+        return {"demands": given} if isinstance(given, str) else given
+
+
+class ReservationsSection(Section):
+    scheduler: str = "wfq"
+    node_delay: Millis = 0.04
+    slack: Annotated[Share, Field(lt=1)] = 0
 
 
 class DemandsSection(Section):
@@ -190,6 +210,7 @@ class ExpectSection(Section):
     compliant: bool | None = None
     min_delay: Millis | None = None
     max_delay: Millis | None = None
+    max_packet_delay: Millis | None = None
     max_jitter: Millis | None = None
     max_loss: Percent | None = None
     max_outage: Millis | None = None
@@ -208,6 +229,8 @@ class ScenarioFile(Section):
     headroom: Share = 0
     flows: list[FlowSection] = []
     demands: DemandsSection | None = None
+    admit: AdmitSection | None = None
+    reservations: ReservationsSection = ReservationsSection()
     events: list[EventSection] = []
     replay: ReplaySection | None = None
     controller: ControllerSection = ControllerSection()

@@ -36,6 +36,7 @@ class FlowSpec:
     duration_s: float
     start_s: float = 0.0
     route: str | Hops | None = None
+    worst_case_ms: float | None = None
 
     def pin(self, number: int) -> Pin | None:
         """`number` is its place among the flows of its testbed."""
@@ -121,6 +122,7 @@ class Flow:
         compliant: bool | None = True,
         min_delay: Quantity | None = None,
         max_delay: Quantity | None = None,
+        max_packet_delay: Quantity | None = None,
         max_jitter: Quantity | None = None,
         max_loss: Quantity | None = None,
         max_outage: Quantity | None = None,
@@ -137,6 +139,7 @@ class Flow:
             compliant=compliant,
             min_delay_ms=optional(min_delay, "ms"),
             max_delay_ms=optional(max_delay, "ms"),
+            max_delay_max_ms=optional(max_packet_delay, "ms"),
             max_jitter_ms=optional(max_jitter, "ms"),
             max_loss_pct=optional(max_loss, "%"),
             max_outage_ms=optional(max_outage, "ms"),
@@ -185,6 +188,7 @@ class Flow:
             dst=spec.dst.name,
             policy=spec.policy,
             paths=tuple(path for path, _ in itertools.groupby(paths)),
+            worst_case_ms=spec.worst_case_ms,
         )
 
 

@@ -120,6 +120,7 @@ class Testbed:
         rate: Quantity | None = None,
         size: int | None = None,
         pattern: str | None = None,
+        burst: int | None = None,
         duration: Quantity = 60,
         name: str | None = None,
         route: str | Sequence[str] | None = None,
@@ -129,7 +130,9 @@ class Testbed:
         `route`, an algorithm's name or a list of routers, first pins the flow to that path.
         """
         chosen = find_policy(self._problem.policies, policy)
-        profile = profile_for(chosen, rate_mbps=optional(rate, "Mbps"), size=size, pattern=pattern)
+        profile = profile_for(
+            chosen, rate_mbps=optional(rate, "Mbps"), size=size, pattern=pattern, burst=burst
+        )
         ends = self._hosts[src], self._hosts[dst]
         name = name or f"{policy}-{len(self._flows) + 1}"
         spec = FlowSpec(name, *ends, chosen, profile, optional(duration, "s") or 0.0)

@@ -40,7 +40,8 @@ def local(words, tmp_path_factory):
 def launch(words, folder, *more):
     """Returns once some cases are done."""
     command = [*QROUTE, *words, "--out", folder, "--json", *more]
-    study = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    study = subprocess.Popen(["env", "--default-signal=INT", *command], **pipes)
     deadline = time.monotonic() + 120
     while len(list(folder.glob(".4d-*/[0-9]*.json"))) < 4:
         assert study.poll() is None, study.stderr.read()

@@ -1,4 +1,4 @@
-"""When a flow sends: constant-rate, Poisson and on/off schedules."""
+"""When a flow sends: constant-rate, Poisson, on/off and greedy schedules."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from qroute.controlplane.policy import Policy
 MIN_SIZE, MAX_SIZE = 36, 1500
 MAX_PACKET_RATE = 1_000_000
 MAX_PACKETS = 50_000_000
+MAX_BURST = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,17 @@ class Profile:
     size: int
     on_s: float = 0.2  # the mean lengths of an on/off flow's bursts and pauses
     off_s: float = 0.2
+    burst: int = 0  # the bytes that a greedy flow sends at once
 
     def __post_init__(self) -> None:
         if self.pattern not in _PATTERNS:
             raise unknown("pattern", self.pattern, _PATTERNS)
         if not MIN_SIZE <= self.size <= MAX_SIZE:
             raise InputError(f"size is {self.size}; it must be {MIN_SIZE} to {MAX_SIZE} bytes")
+        if self.burst and (self.pattern != "greedy" or not self.size <= self.burst <= MAX_BURST):
+            raise InputError(
+                f"a burst needs the greedy pattern, and from one packet to {MAX_BURST:,} bytes"
+            )
         if not (self.rate_mbps > 0 and self.on_s > 0):
             raise InputError("the rate and the length of a burst must be above zero")
         if 1 / self.burst_gap_s > MAX_PACKET_RATE:
@@ -85,7 +91,14 @@ def _on_off(profile: Profile, duration_s: float, random: np.random.Generator) ->
     return times[: max(int(np.searchsorted(times, duration_s)), 1)]
 
 
-_PATTERNS = {"constant": _constant, "poisson": _poisson, "onoff": _on_off}
+def _greedy(profile: Profile, duration_s: float, random: np.random.Generator) -> NDArray:
+    """Each packet as soon as a leaky bucket, which starts full, allows it."""
+    ahead = max(profile.burst / profile.size, 1)
+    times = (np.arange(1, profile.packets(duration_s) + ahead + 1) - ahead) * profile.gap_s
+    return np.maximum(times[times < duration_s], 0)
+
+
+_PATTERNS = {"constant": _constant, "poisson": _poisson, "onoff": _on_off, "greedy": _greedy}
 
 # The pattern and packet size that each built-in policy's application sends by default.
 _APPLICATIONS = {
@@ -105,6 +118,6 @@ _APPLICATIONS = {
 def profile_for(policy: Policy, **given: object) -> Profile:
     """A policy's usual traffic, at its bandwidth. `given` has fields of `Profile`, or None."""
     pattern, size = _APPLICATIONS.get(policy.name, ("constant", 500))
-    usual = dataclasses.asdict(Profile(pattern, 0.1, size))
+    usual = dataclasses.asdict(Profile("greedy" if given.get("burst") else pattern, 0.1, size))
     usual["rate_mbps"] = policy.bandwidth_mbps or usual["rate_mbps"]
     return Profile(**usual | {name: v for name, v in given.items() if v is not None})  # type: ignore[arg-type]

@@ -20,6 +20,7 @@ class FlowResult(Measurement):
     dst: str
     policy: Policy
     paths: tuple[tuple[str, ...], ...]  # the routes that it had, in turn; () for none
+    worst_case_ms: float | None = None  # what its reservation guarantees
 
     @property
     def violations(self) -> list[str]:
@@ -61,6 +62,7 @@ class FlowResult(Measurement):
             "to": self.dst,
             "policy": self.policy.name,
             **measured,
+            "worst_case_ms": self.worst_case_ms,
             "compliant": self.compliant,
             "score": self.score,
             "violations": self.violations,
@@ -75,6 +77,7 @@ class Expectation:
     compliant: bool | None = None
     min_delay_ms: float | None = None
     max_delay_ms: float | None = None
+    max_delay_max_ms: float | None = None  # of any one packet
     max_jitter_ms: float | None = None
     max_loss_pct: float | None = None
     max_outage_ms: float | None = None
@@ -104,6 +107,8 @@ class Expectation:
             if bound is None or side not in ("min", "max"):
                 continue
             value, (what, _, suffix) = getattr(result, name), name.partition("_")
+            if name == "delay_max_ms":
+                what, suffix = "the longest delay", "ms"
             unit = {"ms": " ms", "pct": "%", "mbps": " Mbit/s", "": ""}[suffix]
             wanted = f"expected at {'least' if side == 'min' else 'most'} {bound:g}{unit}"
             if value is None:

@@ -66,7 +66,9 @@ def _rank(q: Query, path: int, ranking: int, power: float) -> tuple[float, float
             rest = q.label[rest, SIBLING]
         return cheapest, cheapest
     if ranking == DCCR:  # equation 6
-        if delay(q, path) > q.limit[DELAY] or cost(q, path) >= q.limit[COST]:
+        least_cost = cost(q, path) + q.least[COST] * q.hops_left[node]
+        least_delay = delay(q, path) + q.least[DELAY] * q.hops_left[node]
+        if least_delay > q.limit[DELAY] or least_cost >= q.limit[COST]:
             return discard
         return delay(q, path) / (1 - cost(q, path) / q.limit[COST]), cost(q, path)
     if q.rest[LOOK_AHEAD, node, COST] == np.inf:

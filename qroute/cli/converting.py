@@ -43,8 +43,7 @@ def topo(
 
         files[draw] = draw_network(graph, draw.suffix)
     for path, content in files.items():
-        if path.exists() and Path(network).exists() and path.samefile(network):
-            raise InputError(f"{path}: that would overwrite the network itself")
+        writers.refuse_overwriting(path, network)
         writers.save(path, content)
     summary = _summary(scenario)
     if json:

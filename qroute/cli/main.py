@@ -10,6 +10,7 @@ import typer
 
 import qroute
 from qroute.cli import (
+    admitting,
     controlling,
     converting,
     finding,
@@ -26,7 +27,7 @@ app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_mar
 for command in (
     *(running.demo, running.run, running.up, running.shell, controlling.control),
     *(inspecting.plan, inspecting.trace, verifying.verify, converting.topo),
-    *(finding.path, finding.algorithms, studying.study),
+    *(finding.path, finding.algorithms, admitting.admit, admitting.reserve, studying.study),
     *(machine.doctor, machine.build),
 ):
     app.command(cls=inspecting.TraceCommand if command is inspecting.trace else None)(command)

@@ -73,6 +73,9 @@ def _print_result(result: "RunResult", folder: Path | None) -> None:
     output.print_table((*header, "score", "kept policy"), rows, range(2, 9))
     for failure in result.failures:
         output.say(f"\n{failure}")
+    if result.rejected:
+        listed = [f"{name} ({reason})" for name, reason in result.rejected.items()]
+        output.say(f"\nNot admitted: {', '.join(listed[:10])}{', …' * (len(listed) > 10)}")
     if result.lag_ms:
         lagged = sum(flow.lagged for flow in result.flows)
         output.say(

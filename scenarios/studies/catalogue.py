@@ -1,6 +1,6 @@
 """The studies, by name."""
 
-from qroute.scenarios.studies import compliance, four_d, overhead, planning
+from qroute.scenarios.studies import admission, blocking, compliance, four_d, overhead, planning
 
 STUDIES = {
     "size": planning.SIZE,
@@ -9,4 +9,6 @@ STUDIES = {
     "failures": compliance.FAILURES,
     "overhead": overhead.OVERHEAD,
     "4d": four_d.FOUR_D,
+    "admission": admission.ADMISSION,
+    "blocking": blocking.BLOCKING,
 }

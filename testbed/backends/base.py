@@ -12,6 +12,7 @@ from qroute.controlplane.errors import MachineError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.controlplane.runtime.switches import Switches
+from qroute.testbed.engine.queueing import Reserved
 from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import Stalls
 
@@ -37,6 +38,8 @@ class Layout:
     steady_links: frozenset[int] = frozenset()  # these will never fail or change
     terminal: bool = False  # Mininet's prompt will be wanted
     latencies: Latencies = field(default_factory=Latencies)
+    scheduler: str = "fifo"  # of the links that have `queues`
+    queues: Sequence[Reserved] = ()
 
 
 class Backend(ABC):

@@ -60,7 +60,7 @@ class RealBackend(Backend):
             importlib.import_module(slow)  # now, while the other processes are busy
         for job in self._building:
             self._result(job)
-        ready = self._world.engine.submit("start", layout.seed, self._epoch_ns, layout.captures)
+        ready = self._world.engine.submit("start", layout, self._epoch_ns)
         self._senders, self._receivers = [], []
         for host in layout.hosts:
             self.world("send_sockets", host.number)

@@ -72,9 +72,8 @@ class SimBackend(Backend):
         network, hosts = layout.network, layout.hosts
         self.pipeline = Pipeline(qroute_program(), len(network.routers))
         sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
-        self.fabric = wiring.route_through_pipeline(
-            network, hosts, sinks, self.pipeline, layout.seed
-        )
+        fabric = wiring.route_through_pipeline(network, hosts, sinks, self.pipeline, layout.seed)
+        self.fabric = channels.with_queues(fabric, layout.scheduler, layout.queues)
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
         self._captures: list[int] = []

@@ -7,6 +7,7 @@ driver to deal with: a socket on the real clock, a modelled host on the virtual 
 import math
 import os
 import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.native import address_of, call, int32s_at, int64s_at, memcpy, write
 from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
+from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DIGEST_AT, DROP_PORT
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
 from qroute.testbed.engine.translate import (
@@ -40,7 +42,9 @@ CHANNEL = np.dtype(
     [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
     + [(name, np.float64) for name in ("busy_until_ns", "last_due_ns")]
     + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
-    + [(name, np.int64) for name in ("delivered", "lost", "overflowed", "cut_off")],
+    + [(name, np.int64) for name in ("delivered", "lost", "overflowed", "cut_off")]
+    + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
+    + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
 )
 CHANNEL_OF, _CUTS = PACKET_SIZE, PACKET_SIZE + 1  # a slot's words after the pipeline's
@@ -50,11 +54,13 @@ QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT, HOPS = 
 class Fabric(NamedTuple):
     channels: NDArray  # `switch` is SINK, with the driver's own number in `port`, or a switch
     exits: NDArray  # by switch and port: the channel that starts there, or -1
-    events: Heap
+    events: Heap  # a slot arrives; or, for -1 - c, channel c has finished sending
     packets: NDArray  # by slot
     buffers: NDArray
     spare: NDArray
     state: NDArray
+    queues: NDArray  # of the channels that have a scheduler
+    waiting: NDArray  # by slot
 
 
 def new_fabric(
@@ -71,11 +77,13 @@ def new_fabric(
     return Fabric(
         channels=table,
         exits=np.full((switches, 512), -1, np.int32),
-        events=new_heap(SLOTS + 1),
+        events=new_heap(SLOTS + channels + 1),
         packets=np.zeros((SLOTS, _CUTS + 1), np.int64),
         buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
         spare=np.zeros(SLOTS, np.int64),
         state=state,
+        queues=np.zeros(0, queueing.QUEUE),
+        waiting=np.zeros(SLOTS, queueing.WAITING),
     )
 
 
@@ -87,6 +95,27 @@ def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
     table["loss"][channels] = values[:, LOSS] / 100
     table["ns_per_byte"][channels] = ns_per_byte
     table["queue_ns"][channels] = np.maximum(QUEUE_NS, QUEUE_BYTES * ns_per_byte)
+
+
+def with_queues(fabric: Fabric, scheduler: str, reserved: Sequence[queueing.Reserved]) -> Fabric:
+    """Give a scheduler to each channel that has a rate and reserved flows. Shape them first."""
+    by_channel: dict[int, list[queueing.Reserved]] = {}
+    for flow in reserved if scheduler != "fifo" else ():
+        if fabric.channels[flow.arc]["ns_per_byte"]:
+            by_channel.setdefault(flow.arc, []).append(flow)
+    rows: list[tuple[float, ...]] = []
+    for index, flows in by_channel.items():
+        channel = fabric.channels[index]
+        channel["scheduler"] = queueing.SCHEDULERS.index(scheduler)
+        channel["first_queue"], channel["queues"] = len(rows), len(flows) + 1
+        shares = [flow.rate_mbps * channel["ns_per_byte"] / 8e3 for flow in flows]
+        per_share = (1500 + queueing.OVERHEAD_BYTES) / min(shares)  # the least quantum is a packet
+        rest = 1 - sum(shares)
+        limits = [(flow.port, flow.buffer_bytes) for flow in flows]
+        limits.append((0, int(max(QUEUE_NS * rest / channel["ns_per_byte"], QUEUE_BYTES))))
+        for share, (port, limit) in zip([*shares, rest], limits, strict=True):
+            rows.append((share, 0, share * per_share, 0, port, limit, 0, 0, 0))
+    return fabric._replace(queues=np.array(rows, queueing.QUEUE))
 
 
 def cut(fabric: Fabric, channels: NDArray, severed: bool) -> None:
@@ -145,29 +174,68 @@ def _uniform(channel: np.void) -> float:
 def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a frame on a channel: it queues, is serialised, and may be lost on the way."""
     channel, packet = fabric.channels[index], fabric.packets[slot]
+    packet[CHANNEL_OF], packet[_CUTS] = index, channel["cuts"]
     start_ns = max(float(now_ns), channel["busy_until_ns"])
     sent_ns = start_ns + packet[LENGTH] * channel["ns_per_byte"]
     if channel["cut"]:
         channel["cut_off"] += 1
+        release(fabric, slot)
+    elif channel["scheduler"]:
+        _schedule(fabric, index, slot, start_ns, float(now_ns))
     elif channel["ns_per_byte"] > 0 and sent_ns - now_ns > channel["queue_ns"]:
         channel["overflowed"] += 1
+        release(fabric, slot)
     else:
-        channel["busy_until_ns"] = sent_ns
-        if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
-            channel["lost"] += 1
-        else:
-            delay_ns = channel["delay_ns"]
-            if channel["jitter_ns"] > 0:
-                delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
-            due_ns = channel["last_due_ns"] = max(
-                np.rint(sent_ns + delay_ns), channel["last_due_ns"]
-            )
-            packet[CHANNEL_OF], packet[_CUTS] = index, channel["cuts"]
-            state = fabric.state
-            state[_SERIAL] += 1
-            state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, float(state[_SERIAL]), slot)
-            return
-    release(fabric, slot)
+        _launch(fabric, channel, slot, sent_ns)
+
+
+@helper
+def _add_event(fabric: Fabric, due_ns: float, item: int) -> None:
+    state = fabric.state
+    state[_SERIAL] += 1
+    state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, float(state[_SERIAL]), item)
+
+
+@helper
+def _launch(fabric: Fabric, channel: np.void, slot: int, sent_ns: float) -> None:
+    channel["busy_until_ns"], delay_ns = sent_ns, channel["delay_ns"]
+    if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
+        channel["lost"] += 1
+        release(fabric, slot)
+        return
+    if channel["jitter_ns"] > 0:
+        delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
+    channel["last_due_ns"] = max(np.rint(sent_ns + delay_ns), channel["last_due_ns"])
+    _add_event(fabric, channel["last_due_ns"], slot)
+
+
+@helper
+def _queues_of(channel: np.void) -> slice:
+    return slice(channel["first_queue"], channel["first_queue"] + channel["queues"])
+
+
+@kernel
+def _schedule(fabric: Fabric, index: int, slot: int, start_ns: float, now_ns: float) -> None:
+    channel, frame = fabric.channels[index], frame_at(fabric, slot)
+    fabric.waiting[slot]["length"] = fabric.packets[slot, LENGTH]
+    if not queueing.enqueue(
+        channel, fabric.queues[_queues_of(channel)], fabric.waiting, slot, frame, now_ns
+    ):
+        channel["overflowed"] += 1
+        release(fabric, slot)
+    elif not channel["serving"]:
+        _send_next(fabric, index, start_ns)
+
+
+@kernel
+def _send_next(fabric: Fabric, index: int, start_ns: float) -> None:
+    channel = fabric.channels[index]
+    channel["serving"] = channel["backlog"] > 0
+    if channel["serving"]:
+        slot = queueing.dequeue(channel, fabric.queues[_queues_of(channel)], fabric.waiting)
+        sent_ns = start_ns + fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
+        _add_event(fabric, np.floor(sent_ns), -1 - index)
+        _launch(fabric, channel, slot, sent_ns)
 
 
 @helper
@@ -180,6 +248,9 @@ def step(fabric: Fabric) -> int:
     """Deliver the earliest frame. At a sink, return its slot, to be released; otherwise -1."""
     state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
     state[QUEUED] = drop_first(fabric.events, state[QUEUED])
+    if slot < 0:
+        _send_next(fabric, -1 - slot, fabric.channels[-1 - slot]["busy_until_ns"])
+        return -1
     packet = fabric.packets[slot]
     channel = fabric.channels[packet[CHANNEL_OF]]
     if packet[_CUTS] != channel["cuts"]:

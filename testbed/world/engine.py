@@ -10,7 +10,6 @@ import socket
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.p4src.program import qroute_program
 from qroute.testbed import wiring
+from qroute.testbed.backends.base import Layout
 from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.realtime import RealTime, compile_loop
@@ -37,6 +37,7 @@ class Engine:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
         self._mutex = ctypes.create_string_buffer(64)  # all zeros is an unlocked pthread mutex
+        self._fabric: channels.Fabric
         self._services: list[Any] = []
         self._servers: dict[int, Any] = {}
         self._to_controller: list[tuple[socket.socket, socket.socket]] = []
@@ -80,10 +81,11 @@ class Engine:
 
         asyncio.run_coroutine_threadsafe(cycle(), self._loop).result()
 
-    def start(self, seed: int, epoch_ns: int, captures: Path | None) -> None:
-        entries = (self._wires if self._blueprint.bmv2 else self._routers)(seed, epoch_ns)
-        if captures:
-            wiring.capture_links(self._fabric, self._network, captures)
+    def start(self, layout: Layout, epoch_ns: int) -> None:
+        entries = (self._wires if self._blueprint.bmv2 else self._routers)(layout.seed, epoch_ns)
+        self._fabric = channels.with_queues(self._fabric, layout.scheduler, layout.queues)
+        if layout.captures:
+            wiring.capture_links(self._fabric, self._network, layout.captures)
         self._driver = RealTime(self._fabric, entries, ctypes.addressof(self._mutex))
         self._sockets = list(entries)
 

@@ -140,11 +140,12 @@ def test_the_published_optima(data):
 def test_running_out_of_work_is_not_no_path(name):
     graph = nx.MultiDiGraph()
     for i in range(18):
-        graph.add_edge(i, i + 1, cost=2 ** (17 - i), delay=0)
-        graph.add_edge(i, i + 1, cost=0, delay=2 ** (17 - i))
+        size = 2 ** (17 - i if name == "sms-pbo" else i)
+        graph.add_edge(i, i + 1, cost=size, delay=0)
+        graph.add_edge(i, i + 1, cost=0, delay=size)
     graph.add_edge(18, 19, cost=0, delay=2**17)
     with pytest.raises(WorkLimitError, match="work limit of 1,000 steps"):
-        find_path(graph, 0, 19, {"delay": 2**17 + 2**16 + 0x5555}, algorithm=name, work_limit=1000)
+        find_path(graph, 0, 19, {"delay": 2**17 + 2**12 + 5}, algorithm=name, work_limit=1000)
 
 
 def test_undirected_graphs_and_hop_counts():

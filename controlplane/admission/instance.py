@@ -1,0 +1,62 @@
+"""A network and its demands as kernels see them: in bit/s and ns, so that sums are exact."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qroute.controlplane.demands import Demand
+from qroute.controlplane.network import BANDWIDTH, DELAY, Network
+
+UNLIMITED = 2**60
+Paths = dict[int, list[int]]  # the arcs of each admitted demand
+
+
+class Instance(NamedTuple):
+    first: NDArray  # the arcs out of router u are first[u] .. first[u + 1] - 1
+    tail: NDArray
+    head: NDArray
+    first_in: NDArray  # the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
+    arcs_in: NDArray
+    delay: NDArray
+    capacity: NDArray
+    least_delay: int
+    src: NDArray  # from here on, by demand
+    dst: NDArray
+    band: NDArray
+    max_delay: NDArray
+    max_hops: NDArray
+
+
+def _millionths(values: ArrayLike, up: bool) -> NDArray:
+    """Rounded to the safe side, but not for the error of binary floating point."""
+    scaled = np.minimum(np.asarray(values, float) * 1e6, UNLIMITED)
+    exact = np.abs(scaled - np.rint(scaled)) <= 1e-14 * scaled
+    return np.where(exact, np.rint(scaled), np.ceil(scaled) if up else np.floor(scaled)).astype(
+        np.int64
+    )
+
+
+def build_instance(network: Network, demands: Sequence[Demand]) -> Instance:
+    count, arcs_in = len(network.routers), np.argsort(network.dst, kind="stable").astype(np.int32)
+    delay = _millionths(network.values[:, DELAY], up=True)
+    return Instance(
+        first=network.first_arc,
+        tail=network.src,
+        head=network.dst,
+        first_in=np.searchsorted(network.dst[arcs_in], np.arange(count + 1)).astype(np.int32),
+        arcs_in=arcs_in,
+        delay=delay,
+        capacity=_millionths(network.values[:, BANDWIDTH], up=False),
+        least_delay=int(delay.min()) if len(delay) else 0,
+        src=np.array([network.index(d.src) for d in demands], np.int64),
+        dst=np.array([network.index(d.dst) for d in demands], np.int64),
+        band=_millionths([d.bandwidth_mbps for d in demands], up=True),
+        max_delay=_millionths([d.delay_ms for d in demands], up=False),
+        max_hops=np.array([min(d.hops, count) for d in demands], np.int64),
+    )
+
+
+def admitted_bandwidth(instance: Instance, paths: Paths) -> int:
+    return sum(instance.band[list(paths)].tolist())

@@ -1,0 +1,197 @@
+"""The default: route each demand by an exact search, then make room for those left out.
+
+A rejected demand takes the path that is least in others' way. Those that it displaces look for new
+paths, and the exchange stands if it gains, or, early on, loses only a little (simulated annealing).
+Arcs that are fought over get dearer, so demands with a choice move elsewhere.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.admission.instance import Instance, Paths, admitted_bandwidth
+from qroute.controlplane.admission.paper import sort_demands
+from qroute.controlplane.admission.search import (
+    BY_CONFLICT,
+    BY_ROOM,
+    WORK,
+    Search,
+    find,
+    request_of,
+    with_room,
+)
+from qroute.controlplane.jit import OutOfRoomError, helper, kernel
+from qroute.controlplane.progress import Progress
+
+# The effort is counted, not timed, so that the result is the same on any machine.
+_WORK_PER_DEMAND, _MOST_SWEEPS, _STAGES = 8000, 400, 40
+_HEAT = 0.15  # of the mean demand: what an exchange may lose at the start
+_PRICE_STEP, _PRICE_MEMORY = 0.05, 0.9
+_ARC, _DEMAND, _ONWARD, _NEXT_USER = range(4)
+_REJECTED = -1
+
+
+class Ledger(NamedTuple):
+    """Each use of an arc is in two lists, its path's and its arc's. Use 0 ends a list."""
+
+    use: NDArray
+    path: NDArray  # per demand, its first use, or _REJECTED
+    users: NDArray  # per arc
+    spare: NDArray  # the first of the unused rows, which are a list too
+    journal: NDArray  # the displaced paths, each as its demand, its length and its arcs
+
+
+def admit_by_ripup(net: Instance) -> Paths:
+    return with_room(net, partial(_anneal, net))
+
+
+def _anneal(net: Instance, s: Search, room: int) -> Paths:
+    use = np.zeros((room, 4), np.int64)
+    use[1:-1, _ONWARD] = np.arange(2, room)
+    paths, users = np.full(len(net.src), _REJECTED), np.zeros(len(net.head), np.int64)
+    book = Ledger(use, paths, users, np.ones(1, np.int64), np.empty(room, np.int64))
+    order, random = np.argsort(sort_demands(net, 3)), np.random.default_rng(1)
+    _fill(net, s, book, order)
+    first = _read(book)
+    progress, heat = (
+        Progress("Making room, stages", _STAGES),
+        _HEAT * net.band.sum(dtype=float) / max(len(paths), 1),
+    )
+    for stage in range(_STAGES):
+        until = s.state[WORK] + _WORK_PER_DEMAND * max(len(paths), 1000) // _STAGES
+        for _ in range(_MOST_SWEEPS // _STAGES):
+            waiting = random.permutation(np.flatnonzero(paths == _REJECTED))
+            allowed = (
+                heat * max(1 - 1.2 * stage / _STAGES, 0) * random.exponential(size=len(waiting))
+            )
+            _sweep(net, s, book, waiting, allowed, random.random(4099), until)
+        s.price[:] *= _PRICE_MEMORY
+        progress.advance()
+    _fill(net, s, book, order)
+    return max(_read(book), first, key=partial(admitted_bandwidth, net))
+
+
+def _read(book: Ledger) -> Paths:
+    paths, arcs, onward = Paths(), book.use[:, _ARC], book.use[:, _ONWARD]
+    for i, at in enumerate(book.path.tolist()):
+        if at != _REJECTED:
+            paths[i] = []
+            while at:
+                paths[i].append(arcs.item(at))
+                at = onward.item(at)
+    return paths
+
+
+@kernel
+def _place(net: Instance, s: Search, book: Ledger, i: int, arcs: NDArray) -> None:
+    book.path[i] = 0
+    for k in range(len(arcs) - 1, -1, -1):
+        at, arc = book.spare[0], arcs[k]
+        if not at:
+            raise OutOfRoomError
+        row, book.spare[0] = book.use[at], book.use[at, _ONWARD]
+        row[_ARC], row[_DEMAND], row[_ONWARD], row[_NEXT_USER] = (
+            arc,
+            i,
+            book.path[i],
+            book.users[arc],
+        )
+        book.path[i] = book.users[arc] = at
+        s.left[arc] -= net.band[i]
+
+
+@kernel
+def _remove(net: Instance, s: Search, book: Ledger, i: int) -> int:
+    """Returns the length of its path, which is left in `s.path`."""
+    at, book.path[i], length = book.path[i], _REJECTED, 0
+    while at > 0:
+        arc, onward = book.use[at, _ARC], book.use[at, _ONWARD]
+        s.left[arc] += net.band[i]
+        s.path[length], length = arc, length + 1
+        if book.users[arc] == at:
+            book.users[arc] = book.use[at, _NEXT_USER]
+        else:
+            before = book.users[arc]
+            while book.use[before, _NEXT_USER] != at:
+                before = book.use[before, _NEXT_USER]
+            book.use[before, _NEXT_USER] = book.use[at, _NEXT_USER]
+        book.use[at, _ONWARD], book.spare[0], at = book.spare[0], at, onward
+    return length
+
+
+@kernel
+def _route(net: Instance, s: Search, book: Ledger, i: int, rule: int) -> bool:
+    length = find(net, s, request_of(net, i), rule)
+    if length >= 0:
+        _place(net, s, book, i, s.path[:length])
+    return length >= 0
+
+
+@kernel
+def _fill(net: Instance, s: Search, book: Ledger, order: NDArray) -> None:
+    for i in order:
+        if book.path[i] == _REJECTED:
+            _route(net, s, book, i, BY_ROOM)
+
+
+@helper
+def _victim(net: Instance, s: Search, book: Ledger, arc: int, intruder: int, luck: NDArray) -> int:
+    """A random user of an overfull arc, by preference a small one that alone frees enough."""
+    victim, lowest, at = -1, np.inf, book.users[arc]
+    while at:
+        i, at = book.use[at, _DEMAND], book.use[at, _NEXT_USER]
+        s.state[WORK] += 1
+        size = net.band[i] if net.band[i] >= -s.left[arc] else -2 * s.left[arc]
+        score = size * (0.5 + luck[s.state[WORK] % len(luck)])
+        if i != intruder and net.band[i] and score < lowest:
+            victim, lowest = i, score
+    return victim
+
+
+@helper
+def _displace(net: Instance, s: Search, book: Ledger, intruder: int, luck: NDArray) -> int:
+    """Take paths off the overfull arcs, into the journal. Returns how much of that they fill."""
+    at, used = book.path[intruder], 0
+    while at:
+        arc, at = book.use[at, _ARC], book.use[at, _ONWARD]
+        s.price[arc] += _PRICE_STEP * (s.left[arc] < 0)
+        while s.left[arc] < 0:
+            i = _victim(net, s, book, arc, intruder, luck)
+            length = _remove(net, s, book, i)
+            if used + 2 + length > len(book.journal):
+                raise OutOfRoomError
+            book.journal[used], book.journal[used + 1] = i, length
+            for k in range(length):
+                book.journal[used + 2 + k] = s.path[k]
+            used += 2 + length
+    return used
+
+
+@kernel
+def _sweep(
+    net: Instance,
+    s: Search,
+    book: Ledger,
+    waiting: NDArray,
+    allowed_loss: NDArray,
+    luck: NDArray,
+    until: int,
+) -> None:
+    journal = book.journal
+    for n, intruder in enumerate(waiting):
+        if s.state[WORK] >= until or not _route(net, s, book, intruder, BY_CONFLICT):
+            continue
+        used, at = _displace(net, s, book, intruder, luck), 0
+        gain = net.band[intruder] + allowed_loss[n]
+        while at < used and gain >= 0:
+            gain -= 0 if _route(net, s, book, journal[at], BY_ROOM) else net.band[journal[at]]
+            at += 2 + journal[at + 1]
+        if gain < 0:
+            _remove(net, s, book, intruder)
+            at = 0
+            while at < used:
+                _remove(net, s, book, journal[at])
+                _place(net, s, book, journal[at], journal[at + 2 : at + 2 + journal[at + 1]])
+                at += 2 + journal[at + 1]
