@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: demo test lint setup system
+.PHONY: demo test bench lint setup system
 
 demo: setup
 	$(BIN)/qroute demo
 
 test: setup
 	$(BIN)/pytest $(ARGS)
+
+bench: setup
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,8 +1,13 @@
 """What the benchmarks share."""
 
 import os
+import statistics
+import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
+
+from qroute.testbed.backends.choice import obstacle
 
 Row = dict[str, Any]
 DATA = Path(os.environ.get("QROUTE_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
@@ -16,3 +21,21 @@ def data(name: str) -> Path:
     if not (DATA / name).exists():
         raise UnavailableError(f"{name} is not in the test data folder; set QROUTE_TEST_DATA")
     return DATA / name
+
+
+def require(backend: str) -> str:
+    if reason := obstacle(backend):
+        raise UnavailableError(reason)
+    return backend
+
+
+def seconds(work: Callable[..., object], *arguments: Any) -> float:
+    started = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - started
+
+
+def spread(values: Iterable[float]) -> str:
+    """The median, and the range."""
+    ordered = sorted(values)
+    return f"{statistics.median(ordered):.4g}[{ordered[0]:.3g}..{ordered[-1]:.3g}]"

@@ -19,7 +19,7 @@ def outages_ms(backend: str, how: str) -> Iterator[float | None]:
             for hop in itertools.pairwise(net.path(*pair, "voip")):
                 users.setdefault(frozenset(hop), []).append(pair)
         net.wait(1)
-        for link, pairs in [*users.items()] * 2:
+        for link, pairs in users.items():
             pair, give_up_s = pairs[random.integers(len(pairs))], net.time + 20
             while link not in map(frozenset, itertools.pairwise(net.path(*pair, "voip"))):
                 assert net.time < give_up_s, f"{set(link)} is not used: {net.controller_log[-9:]}"

@@ -31,6 +31,7 @@ from qroute.testbed.failures import Failures, select_links
 from qroute.testbed.flow import Flow, FlowSpec, Quantity, check_pins, optional
 from qroute.testbed.process import Process
 from qroute.testbed.routes import Moment, RouteFinder
+from qroute.testbed.tracer import require_table_memory
 from qroute.traffic.generators import profile_for
 
 
@@ -72,6 +73,7 @@ class Testbed:
             resources.callback(engine.close)
             self._failures = Failures(engine)
             self._plan = plan or make_plan(problem)
+            require_table_memory(self._plan, self._plan.entries)
             if self.backend != "sim":  # later, loading the tracer would make the machine lag
                 self._routes.path(0, self._moment(BEST_EFFORT, 0))
             engine.start()

@@ -12,6 +12,7 @@ from qroute.controlplane.addresses import FLOW_PORT
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import attach, check_ports
 from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.memory import require_memory
 from qroute.controlplane.native import address_of, call
 from qroute.controlplane.network import Network
 from qroute.controlplane.planner.plan import Plan, Problem
@@ -25,7 +26,14 @@ from qroute.testbed.engine.store import Status
 # A fate is one of these, or else an index of the `drops` counter.
 IN_POLICY, OUT_OF_POLICY, DEAD_LINK, MISDELIVERED = -1, -2, -3, -4
 _FRAME = bytes.fromhex("0" * 24 + "0800" + "4500001c" + "0" * 8 + "4011" + "0" * 36)  # empty UDP
+_BYTES_PER_ENTRY = 100
 _TOS_AT, _DST_AT, _PORTS_AT = 15, 30, 34
+
+
+def require_table_memory(plan: Plan, policies: Iterable[str]) -> None:
+    """For holding these policies' entries in the engine."""
+    rows = sum(len(e.primary) + len(e.backup) for name in policies for e in plan.entries[name])
+    require_memory(rows * _BYTES_PER_ENTRY, f"installing {rows:,} entries")
 
 
 def fate_name(fate: int) -> str:
@@ -100,8 +108,10 @@ class Tracer:
 
     @classmethod
     def with_plan(cls, plan: Plan, policies: Iterable[str] | None = None) -> "Tracer":
+        names = list(plan.entries if policies is None else policies)
+        require_table_memory(plan, names)
         tracer = cls(plan.problem)
-        for name in plan.entries if policies is None else policies:
+        for name in names:
             policy = plan.problem.policies[name]
             routings = [Routing(policy, *item) for item in enumerate(plan.entries[name])]
             for start in range(0, len(routings), 64):

@@ -26,9 +26,9 @@ from qroute.controlplane.jit import OutOfRoomError, helper, kernel
 from qroute.controlplane.progress import Progress
 
 # The effort is counted, not timed, so that the result is the same on any machine.
-_WORK_PER_DEMAND, _MOST_SWEEPS, _STAGES = 8000, 400, 40
-_HEAT = 0.15  # of the mean demand: what an exchange may lose at the start
-_PRICE_STEP, _PRICE_MEMORY = 0.05, 0.9
+_WORK_PER_DEMAND, _MOST_SWEEPS, _STAGES = 7000, 400, 40
+_HEAT = 0.4  # of the mean demand: what an exchange may lose at the start
+_PRICE_STEP, _PRICE_MEMORY = 0.2, 0.95
 _ARC, _DEMAND, _ONWARD, _NEXT_USER = range(4)
 _REJECTED = -1
 
@@ -52,7 +52,7 @@ def _anneal(net: Instance, s: Search, room: int) -> Paths:
     use[1:-1, _ONWARD] = np.arange(2, room)
     paths, users = np.full(len(net.src), _REJECTED), np.zeros(len(net.head), np.int64)
     book = Ledger(use, paths, users, np.ones(1, np.int64), np.empty(room, np.int64))
-    order, random = np.argsort(sort_demands(net, 3)), np.random.default_rng(1)
+    order, random = np.argsort(sort_demands(net, 2)), np.random.default_rng(1)
     _fill(net, s, book, order)
     first = _read(book)
     progress, heat = (

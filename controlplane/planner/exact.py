@@ -52,7 +52,7 @@ class ExactPlanner:
                 roomy = shortest_tree(graph, limits.blend, limits.usable, destination, search.heap)
             guides = Guides(tree, roomy, lower)
             plan_backup(graph, limits, guides, detours, arrivals, search, self._options, sheet)
-            sheet.touched[detours.arcs] = sheet.touched[roomy.arc[roomy.arc >= 0]] = True
+            sheet.touched[detours.arcs] = True
             self.backup_s += time.perf_counter() - started
             found.append(finish(graph, limits.usable, tree.arc, pinned, sheet))
         return found

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.errors import MachineError
 from qroute.controlplane.hosts import check_ports
 from qroute.controlplane.jit import OutOfRoomError
+from qroute.controlplane.memory import require_memory
 from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
@@ -25,6 +26,7 @@ from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
 from qroute.controlplane.progress import Progress
 
 MAX_ROOM = 2**25
+_BYTES_PER_ROUTE = 90  # measured on meshes: about 1.2 primary rows and 1.6 backup rows
 _SLACK_MBPS = 1e-9  # subtracting decimal demands leaves this much error at most
 
 
@@ -37,6 +39,8 @@ def make_plan(problem: Problem, earlier: Sequence[Plan] = ()) -> Plan:
     """
     network = problem.network
     check_ports(network, ())
+    if not earlier:
+        require_memory(estimated_bytes(problem), f"planning {len(network.routers):,} routers")
     workers = _Workers(problem, build_graph(network, ~network.arcs_of(problem.down)), earlier)
     waiting = problem.by_precedence()
     left_mbps = network.values[:, BANDWIDTH].copy()
@@ -66,6 +70,13 @@ def make_plan(problem: Problem, earlier: Sequence[Plan] = ()) -> Plan:
     return Plan(
         problem, entries, shares, workers.limits, elapsed_s - backup_s, backup_s, workers.computed
     )
+
+
+def estimated_bytes(problem: Problem) -> int:
+    """Policies with the same bounds share their entries."""
+    distinct = len({policy.bounds().tobytes() for policy in problem.policies.values()})
+    routers, arcs = len(problem.network.routers), len(problem.network.src)
+    return distinct * routers * (routers * _BYTES_PER_ROUTE + arcs // 4)
 
 
 @functools.cache

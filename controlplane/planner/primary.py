@@ -35,6 +35,9 @@ class Routes(NamedTuple):
     """The routes to one destination. Candidate u, for a router u, is its path in the tree."""
 
     outcome: NDArray  # per source
+    best: NDArray  # per source: its route's candidate, or until that is found, the tree's
+    floor: NDArray  # the weight of that
+    known: NDArray  # and its metrics
     candidate: NDArray
     weight: NDArray
     first_row: NDArray  # router u's cell is rows first_row[u] .. first_row[u + 1] - 1
@@ -49,6 +52,9 @@ def new_routes(routers: int, rows: int) -> Routes:
 
     return Routes(
         outcome=empty(routers),
+        best=empty(routers),
+        floor=np.empty(routers),
+        known=empty(routers, 3),
         candidate=empty(rows, 6),
         weight=np.empty(rows),
         first_row=empty(routers + 1),
@@ -74,19 +80,25 @@ def plan_primary(
         row = routes.candidate[u]
         row[0], row[1], row[2] = tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]
         row[_ARC], row[_SIBLING] = tree.arc[u], -1
-        routes.weight[u] = tree.weight[u]
+        routes.weight[u] = routes.floor[u] = tree.weight[u]
+        routes.outcome[u], routes.best[u] = NO_ROUTE, u
+        for k in range(3):
+            routes.known[u, k] = tree.metric[u, k]
     candidates = routers
+    for u in tree.order:  # nearest first, since each answer guides the searches from further out
+        if not fits(limits, tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]):
+            length = -1
+            if fits(limits, lower[u, 0], lower[u, 1], lower[u, 2]):
+                length = cheapest_path(graph, limits, routes.known, routes.floor, lower, u, search)
+            if length < 0:
+                routes.floor[u] = np.inf
+                continue
+            candidates = _add_candidates(graph, search.path[:length], routes, candidates)
+        routes.outcome[u] = FITS
     routes.first_pinned[0] = 0
     for u in range(routers):
-        routes.outcome[u], routes.first_pinned[u + 1] = FITS, routes.first_pinned[u]
-        if fits(limits, tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]):
-            continue
-        length = -1
-        if tree.arc[u] >= 0 and fits(limits, lower[u, 0], lower[u, 1], lower[u, 2]):
-            length = cheapest_path(graph, limits, tree, lower, u, search)
-        if length > 0:
-            candidates = _add_candidates(graph, search.path[:length], routes, candidates)
-        else:
+        routes.first_pinned[u + 1] = routes.first_pinned[u]
+        if routes.outcome[u] != FITS:
             _pin_or_refuse(graph, limits, tree, lower, u, search, routes, sheet)
     for u in range(routers):
         routes.first_row[u] = sheet.filled[PRIMARY]
@@ -102,7 +114,7 @@ def plan_primary(
 def _add_candidates(graph: Graph, path: NDArray, routes: Routes, count: int) -> int:
     """Give each router on `path` the rest of it, keeping its list in order of weight."""
     table = routes.candidate
-    rest = int64(graph.head[path[-1]])
+    rest = routes.best[graph.head[path[-1]]]
     for i in range(len(path) - 1, -1, -1):
         arc = path[i]
         weight = routes.weight[rest] + graph.weight[arc]
@@ -122,6 +134,10 @@ def _add_candidates(graph: Graph, path: NDArray, routes: Routes, count: int) -> 
             table[count, _SIBLING], table[at, _SIBLING] = table[at, _SIBLING], count
             at, count = count, count + 1
         rest = at
+    source = graph.tail[path[0]]
+    routes.best[source], routes.floor[source] = rest, routes.weight[rest]
+    for k in range(3):
+        routes.known[source, k] = table[rest, k]
     return count
 
 
@@ -144,7 +160,6 @@ def _pin_or_refuse(
             graph, limits, tree.root, lower, source, (0, 0, 0), -1, False, most, search
         )
     if length < 0:
-        routes.outcome[source] = NO_ROUTE
         add_admission(sheet, source, (0, 0), False)
         return
     start, squeezed = routes.first_pinned[source], False

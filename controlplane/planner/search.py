@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits
-from qroute.controlplane.planner.trees import Tree
 
 _DELAY, _JITTER, _LOSS, _ROUTER, _PARENT, _ARC, _SIBLING = range(7)
 
@@ -110,38 +109,46 @@ def _unwind(s: Search, i: int) -> int:
 
 @kernel
 def cheapest_path(
-    graph: Graph, limits: Limits, tree: Tree, lower: NDArray, source: int, s: Search
+    graph: Graph,
+    limits: Limits,
+    known: NDArray,
+    floor: NDArray,
+    lower: NDArray,
+    source: int,
+    s: Search,
 ) -> int:
-    """The cheapest path within the limits, as far as the router where it joins `tree` for good.
+    """The cheapest path within the limits, as far as the router where it joins a known one.
 
-    Returns its length in `s.path`, or -1 if there is none.
+    No path from router u that fits is lighter than `floor[u]`, and one of that weight has the
+    metrics `known[u]`. Returns the length in `s.path`, or -1 if there is none.
     """
     s.serial[0] += 1
     _store(s, 0, (0, 0, 0), source, -1, -1)
     s.value[0] = 0.0
-    size, labels = push(s.heap, 0, 0.0, 0.0, 0), 1
+    size, labels, ceiling = push(s.heap, 0, 0.0, 0.0, 0), 1, np.inf
     while size:
         i = s.heap.item[0]
         size = drop_first(s.heap, size)
-        u, spent, rest = s.label[i, _ROUTER], s.label[i], tree.metric[s.label[i, _ROUTER]]
+        u, spent, rest = s.label[i, _ROUTER], s.label[i], known[s.label[i, _ROUTER]]
         if fits(limits, spent[0] + rest[0], spent[1] + rest[1], spent[2] + rest[2]):
             return _unwind(s, i)
         if not _settle(s, i):
             continue
         for arc in range(graph.first[u], graph.first[u + 1]):
-            v = int64(graph.head[arc])
+            v, weight = int64(graph.head[arc]), s.value[i] + graph.weight[arc]
+            if weight + floor[v] >= ceiling or not limits.usable[arc]:
+                continue
             delay, jitter, loss = _extend(graph, limits, s, i, arc)
-            weight = s.value[i] + graph.weight[arc]
-            if (
-                limits.usable[arc]
-                and fits(limits, delay + lower[v, 0], jitter + lower[v, 1], loss + lower[v, 2])
-                and tree.weight[v] < np.inf
-                and not _dominated(s, v, delay, jitter, loss, weight)
-            ):
-                _store(s, labels, (delay, jitter, loss), v, i, arc)
-                s.value[labels] = weight
-                size = push(s.heap, size, weight + tree.weight[v], float(labels), labels)
-                labels += 1
+            if fits(limits, delay + known[v, 0], jitter + known[v, 1], loss + known[v, 2]):
+                ceiling = weight + floor[v]
+            elif not fits(
+                limits, delay + lower[v, 0], jitter + lower[v, 1], loss + lower[v, 2]
+            ) or _dominated(s, v, delay, jitter, loss, weight):
+                continue
+            _store(s, labels, (delay, jitter, loss), v, i, arc)
+            s.value[labels] = weight
+            size = push(s.heap, size, weight + floor[v], float(labels), labels)
+            labels += 1
     return -1
 
 

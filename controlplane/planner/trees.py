@@ -20,6 +20,7 @@ class Tree(NamedTuple):
     hops: NDArray
     enter: NDArray  # the router's number in preorder
     size: NDArray  # of its subtree
+    order: NDArray  # the routers that have a path, nearest first
 
 
 def shortest_tree(graph: Graph, length: NDArray, usable: NDArray, root: int, heap: Heap) -> Tree:
@@ -28,8 +29,8 @@ def shortest_tree(graph: Graph, length: NDArray, usable: NDArray, root: int, hea
     weight = np.empty(count)
     reached = dijkstra(graph, length, usable, root, heap, weight, arc, order)
     hops, enter, size = np.full(count, count), np.full(count, -1), np.ones(count, np.int64)
-    tree = Tree(root, arc, weight, np.full((count, 3), FAR), hops, enter, size)
-    _describe(graph, tree, order[:reached], np.empty(count, np.int64))
+    tree = Tree(root, arc, weight, np.full((count, 3), FAR), hops, enter, size, order[:reached])
+    _describe(graph, tree, tree.order, np.empty(count, np.int64))
     return tree
 
 

@@ -1,0 +1,41 @@
+"""Installing mesh-20 on BMv2 in batches, against one entry to a request."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.measure import Row, data, require, seconds, spread
+from qroute.controlplane.runtime import connection
+from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.settings import Settings
+from qroute.p4src.program import qroute_program
+from qroute.scenarios.loader import load_scenario
+from qroute.testbed.testbed import Testbed
+
+
+def run() -> Iterator[Row]:
+    """Either way, all switches are written to at once."""
+    scenario, batch = load_scenario(data("mesh/mesh-20.csv")), connection.BATCH
+    with Testbed(scenario.problem, scenario.layout(), Settings(probe_s=0), require("bmv2")) as net:
+        net.stop_controller()
+        call, switches = net._backend.call, net._backend.switches()
+        call(switches.connect())
+        rows = {t: call(switches.read(t)) for t in qroute_program().schema.tables.values()}
+
+        def write(operation: Operation, size: int) -> None:
+            connection.BATCH = size
+            for table, entries in rows.items():
+                call(switches.write(operation, table, entries))
+
+        times_s = []
+        for size in (batch, 1) * 3:
+            write(Operation.DELETE, batch)
+            times_s.append(seconds(write, Operation.INSERT, size))
+        call(switches.close())
+    batched_s, singly_s = np.reshape(times_s, (-1, 2)).T
+    yield {
+        "entries": sum(map(len, rows.values())),
+        "batched_s": spread(batched_s),
+        "singly_s": spread(singly_s),
+        "faster": spread(singly_s / batched_s),
+    }

@@ -1,0 +1,32 @@
+"""What four links of 5 ms, with 1 ms of jitter each, do to a flow as the load beside it rises."""
+
+from collections.abc import Iterator
+
+import qroute
+from benchmarks.measure import Row
+from qroute.testbed.backends.choice import obstacle
+from qroute.testbed.flow import finish
+
+LOADS_PPS = {
+    "sim": (0,),
+    "embedded": (0, 10_000, 30_000, 60_000, 100_000),
+    "bmv2": (0, 1000, 2000, 4000, 8000),
+}
+
+
+def run() -> Iterator[Row]:
+    for backend in (name for name in LOADS_PPS if not obstacle(name)):
+        with qroute.start("line:5,delay=5ms,jitter=1ms", backend=backend, reroute=False) as net:
+            for pps in LOADS_PPS[backend]:
+                load = [net.start_flow("r4", "r0", rate=f"{pps * 800}bps", size=100)] if pps else []
+                flow = net.start_flow("r0", "r4", rate="160kbps", size=100)
+                net.wait(2)
+                (found, *others), stalls = finish([flow, *load])
+                yield {
+                    "backend": backend,
+                    "load_pps": pps,
+                    "delay_ms": found.delay_ms,
+                    "jitter_ms": found.jitter_ms,
+                    "loss_pct": max(result.loss_pct for result in (found, *others)),
+                    "stalled_pct": float(stalls.within(flow._start_ns, flow._end_ns)) / 2e7,
+                }

@@ -1,0 +1,42 @@
+"""How long commands take with warm caches, against starting Python and importing NumPy."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.measure import Row, seconds, spread
+from qroute.testbed.backends.choice import obstacle
+
+ABILENE = "topohub:topozoo/Abilene"
+FIRST_PACKET = f"""
+import os, qroute, sys
+net = qroute.start({ABILENE!r}, backend=sys.argv[1])
+flow = net.start_flow("New York", "Seattle", rate="1Mbps")
+while not flow._record.count("received"):
+    net.wait(0.005)
+os._exit(0)
+"""
+
+
+def run() -> Iterator[Row]:
+    commands = {
+        "numpy": ["-c", "import numpy"],
+        "help": ["-m", "qroute", "--help"],
+        "plan": ["-m", "qroute", "plan", ABILENE],
+    }
+    for backend in (name for name in ("embedded", "bmv2") if not obstacle(name)):
+        commands[f"first_packet_{backend}"] = ["-c", FIRST_PACKET, backend]
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (10_000, 100_000):
+            lines = (f"r{i % 9973},s{i // 7},{i % 50}.5\n" for i in range(rows))
+            (path := Path(folder, f"{rows}.csv")).write_text("src,dst,delay_ms\n" + "".join(lines))
+            commands[f"read_{rows}_links"] = ["-m", "qroute", "topo", str(path)]
+        for name, words in commands.items():
+            once = partial(
+                subprocess.run, [sys.executable, *words], capture_output=True, check=True
+            )
+            once()
+            yield {"command": name, "seconds": spread(seconds(once) for _ in range(3))}
