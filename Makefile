@@ -8,6 +8,7 @@ demo: setup
 	$(BIN)/qroute demo
 
 test: setup
+	@sh tools/system-packages.sh $(PYTHON) test
 	$(BIN)/pytest $(ARGS)
 
 bench: setup

@@ -8,6 +8,7 @@ import numpy as np
 
 import qroute
 from benchmarks.measure import Row, require, seconds, spread
+from qroute.controlplane.hosts import Host, attach
 from qroute.controlplane.settings import Settings
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.engine.fabric import HOPS
@@ -19,7 +20,11 @@ TRIALS = 3
 def line(routers: int, backend: str) -> Testbed:
     """Without delay or probes."""
     scenario = load_scenario(f"line:{routers},delay=0ms")
-    layout = dataclasses.replace(scenario.layout(), steady_links=frozenset(range(routers)))
+    network, ends = scenario.problem.network, [Host("near", "r0"), Host("beside", "r0")]
+    hosts = attach(network, [*ends, Host("far", network.routers[-1])])
+    layout = dataclasses.replace(
+        scenario.layout(), hosts=hosts, steady_links=frozenset(range(routers))
+    )
     return Testbed(scenario.problem, layout, Settings(probe_s=0), require(backend))
 
 
@@ -34,8 +39,8 @@ def tcp_mbps(net: Testbed) -> float:
 def switch_pps(net: Testbed) -> float:
     """The most that one switch delivers, of rising offers."""
     delivered = []
-    for offered in (20_000, 40_000, 80_000):
-        flow = net.start_flow("r0", "r0", rate=f"{offered * 800}bps", size=100, duration=1)
+    for offered in (10_000, 20_000, 40_000):
+        flow = net.start_flow("near", "beside", rate=f"{offered * 800}bps", size=100, duration=1)
         net.wait(1)
         delivered.append(flow._record.count("received"))
         net.wait(0.3)

@@ -19,7 +19,7 @@ from qroute.controlplane.progress import log
 from qroute.controlplane.readers import demand_table
 from qroute.controlplane.readers.sheet import guard
 
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def save(path: Path, content: str | bytes) -> None:
@@ -103,7 +103,7 @@ def network_text(network: Network, suffix: str) -> str:
         return "\n".join(networkx.generate_gml(to_networkx(network))) + "\n"
     if suffix != ".graphml":
         raise unknown("file type", suffix, (".csv", ".json", ".gml", ".graphml"))
-    if name := next(filter(_NOT_XML.search, network.routers), None):
+    if name := next(filter(NOT_XML.search, network.routers), None):
         raise InputError(f"XML cannot hold the control character in the name {name!r}")
     data = io.BytesIO()
     networkx.write_graphml(to_networkx(network), data)

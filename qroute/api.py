@@ -8,9 +8,9 @@ from pathlib import Path
 from qroute.controlplane.network import Link
 from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
 from qroute.controlplane.readers.sources import from_objects
+from qroute.recording import run_and_save
 from qroute.scenarios.loader import bare_scenario, load_scenario
-from qroute.scenarios.results import run_and_save
-from qroute.scenarios.runner import RunResult
+from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.testbed import Testbed
 
@@ -55,8 +55,11 @@ def run(
     backend: str = "auto",
     out: str | os.PathLike[str] | None = None,
 ) -> RunResult:
-    """Run a scenario file, as `qroute run` does."""
-    return run_and_save(open_network(scenario), backend, None if out is None else Path(out))[0]
+    """Run a scenario file. With `out`, or captures, it leaves a run folder."""
+    loaded = open_network(scenario)
+    if out is None and not loaded.capture:
+        return run_scenario(loaded, backend)
+    return run_and_save(loaded, backend, None if out is None else Path(out))[0]
 
 
 def open_network(source: Source) -> Scenario:

@@ -101,8 +101,8 @@ class Flows:
                 burst=flow.burst,
             )
             profile.packets(duration_s)
-        name = flow.name or f"{policy.name}-{len(self.specs) + 1}"
-        return FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
+            name = flow.name or f"{policy.name}-{len(self.specs) + 1}"
+            return FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
 
     def _admit(self, folder: Path) -> None:
         file, network, demands = self._file, self._topology.network, self._topology.demands

@@ -3,19 +3,34 @@
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from qroute.controlplane import units
 from qroute.controlplane.errors import unknown
 
 VERSION = 1
 
-Seconds = Annotated[float, BeforeValidator(partial(units.parse, unit="s")), Field(le=1e6)]
-Millis = Annotated[float, BeforeValidator(partial(units.parse, unit="ms"))]
-Percent = Annotated[float, BeforeValidator(partial(units.parse, unit="%"))]
-Mbps = Annotated[float, BeforeValidator(partial(units.parse, unit="Mbps"))]
-Bytes = Annotated[int, BeforeValidator(partial(units.parse, unit="B", bare=True))]
-Name = Annotated[str, Field(min_length=1)]
+
+def _written(*units: str) -> WithJsonSchema:
+    """How an editor should check a quantity. Only zero needs no unit."""
+    pattern = rf"^[0-9.eE+-]+ *({'|'.join(units)})$"
+    return WithJsonSchema({"anyOf": [{"type": "string", "pattern": pattern}, {"const": 0}]})
+
+
+_TIME, _ANY_SCALAR = (
+    _written("[nuµμm]?s", "[um]?sec", "min"),
+    WithJsonSchema({"type": ["string", "number"]}),
+)
+Seconds = Annotated[float, BeforeValidator(partial(units.parse, unit="s")), Field(le=1e6), _TIME]
+Millis = Annotated[float, BeforeValidator(partial(units.parse, unit="ms")), _TIME]
+Percent = Annotated[float, BeforeValidator(partial(units.parse, unit="%")), _written("%")]
+Mbps = Annotated[
+    float,
+    BeforeValidator(partial(units.parse, unit="Mbps")),
+    _written("[kKmMgGtT]?(bps|bit/s|b/s|bit)"),
+]
+Bytes = Annotated[int, BeforeValidator(partial(units.parse, unit="B", bare=True)), _ANY_SCALAR]
+Name = Annotated[str, Field(min_length=1), _ANY_SCALAR]
 LinkName = Annotated[list[Name], Field(min_length=2, max_length=3)]
 
 
@@ -25,11 +40,11 @@ def _share(text: object) -> float:
     return value / 100 if str(text).rstrip().endswith("%") else value
 
 
-Share = Annotated[float, BeforeValidator(_share), Field(le=1)]
+Share = Annotated[float, BeforeValidator(_share), Field(le=1), _ANY_SCALAR]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
 
     @model_validator(mode="before")
     @classmethod
@@ -127,7 +142,7 @@ class FlowSection(Section):
 class AdmitSection(Section):
     demands: Name | None = None
     algorithm: str = "ripup"
-    scale: Annotated[float, BeforeValidator(_share), Field(gt=0)] = 1
+    scale: Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR] = 1
     size: Bytes = 1000
 
     @model_validator(mode="before")
@@ -144,7 +159,7 @@ class ReservationsSection(Section):
 
 class DemandsSection(Section):
     policy: Name = "best_effort"
-    scale: Annotated[float, BeforeValidator(_share), Field(gt=0)] = 1
+    scale: Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR] = 1
     largest: Annotated[int, Field(ge=1)] | None = None
     size: Bytes | None = None
 

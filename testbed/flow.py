@@ -1,9 +1,9 @@
 """A flow that a testbed is sending."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from qroute.testbed.routes import Moment, RouteFinder
 from qroute.traffic.flows import NEVER
 from qroute.traffic.generators import Profile
 from qroute.traffic.lag import Stalls
-from qroute.traffic.metrics import measure
+from qroute.traffic.metrics import measure, timeline
 from qroute.traffic.verdict import Expectation, FlowResult
 
 Quantity = str | float
@@ -37,6 +37,10 @@ class FlowSpec:
     start_s: float = 0.0
     route: str | Hops | None = None
     worst_case_ms: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.src == self.dst:
+            raise InputError(f"the flow starts and ends at the host {self.src.name!r}")
 
     def pin(self, number: int) -> Pin | None:
         """`number` is its place among the flows of its testbed."""
@@ -75,10 +79,12 @@ class Flow:
         self._spec, self._backend, self._routes, self._moments = spec, backend, routes, [moment]
         self._frame = flow_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, number)
         self._schedule_ns = spec.profile.schedule(spec.duration_s, random)
+        self._since_s = [spec.start_s]  # for each moment
         self._result: FlowResult | None = None
 
     def _begin(self, origin_ns: int) -> None:
         spec = self._spec
+        self._origin_ns = origin_ns
         self._start_ns = origin_ns + round(spec.start_s * 1e9)
         self._end_ns = self._start_ns + round(spec.duration_s * 1e9)
         self._schedule_ns += self._start_ns
@@ -90,6 +96,7 @@ class Flow:
         if now_ns <= self._start_ns:
             self._moments = [moment]
         elif now_ns < self._end_ns and moment != self._moments[-1]:
+            self._since_s.append((now_ns - self._origin_ns) / 1e9)
             self._moments.append(moment)
 
     @property
@@ -174,10 +181,14 @@ class Flow:
 
     def _measure(self, stalls: Stalls) -> FlowResult:
         spec, network = self._spec, self._backend.layout.network
-        paths = (
-            () if arcs is None else tuple(network.path_names(spec.src.router, arcs))
-            for arcs in self._walks
-        )
+        paths: list[tuple[str, ...]] = []
+        course: dict[str, Any] = {"start_s": spec.start_s, "since_s": [], "repaired": []}
+        for arcs, moment, since_s in zip(self._walks, self._moments, self._since_s, strict=False):
+            path = () if arcs is None else tuple(network.path_names(spec.src.router, arcs))
+            if path not in paths[-1:]:
+                paths.append(path)
+                course["since_s"].append(since_s)
+                course["repaired"].append(bool(moment.down - moment.avoided))
         measured = measure(
             self._record, spec.profile, (self._end_ns - self._start_ns) / 1e9, stalls
         )
@@ -187,7 +198,8 @@ class Flow:
             src=spec.src.name,
             dst=spec.dst.name,
             policy=spec.policy,
-            paths=tuple(path for path, _ in itertools.groupby(paths)),
+            paths=tuple(paths),
+            _timeline=course | timeline(self._record, self._start_ns, self._end_ns, stalls),
             worst_case_ms=spec.worst_case_ms,
         )
 

@@ -16,6 +16,7 @@ class Moment(NamedTuple):
     routing: Routing
     network: Network  # as planned
     down: frozenset[int]
+    avoided: frozenset[int] = frozenset()  # the links that the plan knew to be down
 
 
 class RouteFinder:

@@ -11,6 +11,7 @@ from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.policy import find_policy
 from qroute.controlplane.units import user_units
+from qroute.testbed.explain import explain
 from qroute.testbed.tracer import Tracer, Walks, fate_name
 
 
@@ -46,14 +47,14 @@ def trace_routes(
     plan = make_plan(problem)
     policies = plan.qos_policies() if policy is None else [policy]
     tracer = Tracer.with_plan(plan, policies)
-    tracer.set_down(down)
+    tracer.set_down(down := list(down))
     for name in policies:
         walks = tracer.walk(problem.policies[name].id, sources, destinations)
         within, delivered = within_policy(plan, name, walks).tolist(), walks.delivered.tolist()
         spent = user_units(walks.total(network.metrics)).round(6).tolist()
         costs = walks.total(network.values[:, COST]).tolist()
         for i, (source, destination) in enumerate(zip(sources, destinations, strict=True)):
-            yield {
+            route = {
                 "policy": name,
                 "from": network.routers[source],
                 "to": network.routers[destination],
@@ -64,3 +65,9 @@ def trace_routes(
                 "cost": costs[i],
                 **dict(zip(("delay_ms", "jitter_ms", "loss_pct"), spent[i], strict=True)),
             }
+            if len(policies) == len(sources) == 1:
+                hops = explain(
+                    tracer, problem.policies[name], source, destination, network.arcs_of(down)
+                )
+                route["hops"] = list(hops)
+            yield route

@@ -289,7 +289,7 @@ class Testbed:
     def _moment(self, policy: Policy, destination: int) -> Moment:
         plan = self._plan
         routing = Routing(policy, destination, plan.entries[policy.name][destination])
-        return Moment(routing, plan.problem.network, self._failures.dead)
+        return Moment(routing, plan.problem.network, self._failures.dead, plan.problem.down)
 
     def _observe(self) -> None:
         for flow in self._flows:

@@ -2,12 +2,14 @@ import itertools
 import json
 import subprocess
 import sys
+import tempfile
 import textwrap
 
 from qroute import Link
 
 ABILENE = "topohub:topozoo/Abilene"
 QROUTE = [sys.executable, "-P", "-m", "qroute"]
+SCRATCH = tempfile.TemporaryDirectory()  # for the run folders that no test looks at
 
 # From a to d: cheap and slow by b, dear and quick by c.
 DIAMOND = [
@@ -33,6 +35,7 @@ for frame in sys.argv[1:]:
 
 
 def cli(*words, status=0, **options):
+    options.setdefault("cwd", SCRATCH.name)
     done = subprocess.run(
         [*QROUTE, *map(str, words)], capture_output=True, text=True, timeout=600, **options
     )

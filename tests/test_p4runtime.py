@@ -52,3 +52,15 @@ def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
         InputError, match="router 'a' needs 33 entries in table transit, whose limit is 20"
     ):
         qroute.start(PAIR, backend="sim")
+
+
+@with_real_hosts
+@pytest.mark.qroute(PAIR)
+def test_a_large_failed_batch_still_reports_each_update(testbed):
+    testbed.stop_controller()
+    switches, call = testbed._backend.switches(), testbed._backend.call
+    call(switches.connect())
+    rows = table("link_state").rows([0] * 500, "link_down", port=range(1, 501), fault=1)
+    with pytest.raises(SwitchError, match="500 updates failed"):
+        call(switches.write(Operation.DELETE, table("link_state"), rows))
+    call(switches.close())

@@ -26,7 +26,7 @@ def test_one_seed_gives_identical_results(tmp_path):
         cli_json("run", write(tmp_path / "s.yaml", BUSY, f"seed: {seed}"), "--backend", "sim")
         for seed in (1, 1, 2)
     )
-    assert first == again
+    assert first | {"folder": None} == again | {"folder": None}
     assert first["flows"] != other["flows"]
 
 

@@ -18,7 +18,7 @@ def test_an_overloaded_machine_exits_3_and_blames_only_itself(qroute_backend, tm
         "expect: [{flow: call, compliant: true}]",
     )
     command = ["nice", "-n", "19", *QROUTE, "run", scenario, "--backend", qroute_backend, "--json"]
-    with subprocess.Popen(command, stdout=-1, stderr=-1, text=True) as run:
+    with subprocess.Popen(command, stdout=-1, stderr=-1, text=True, cwd=tmp_path) as run:
         assert any("Running" in line for line in run.stderr)
         count = 8 * len(os.sched_getaffinity(0))
         burners = [subprocess.Popen([sys.executable, "-S", "-c", _BURN]) for _ in range(count)]

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs the Debian packages that are missing, where that is possible. Usage: $0 PYTHON
+# Installs the Debian packages that are missing, where that is possible. Usage: $0 PYTHON [test]
 set -u
 missing=""
 need() { command -v "$1" >/dev/null 2>&1 || missing="$missing $2"; }
@@ -11,6 +11,11 @@ need ifconfig net-tools
 need unshare util-linux
 need ping iputils-ping
 need iperf3 iperf3
+if [ "${2:-}" = test ]; then
+    need chromium chromium
+    need tshark tshark
+    need openssl openssl
+fi
 [ -n "$missing" ] || exit 0
 
 sudo=""
@@ -25,4 +30,4 @@ if command -v apt-get >/dev/null 2>&1 && $sudo true 2>/dev/null; then
         exit 0
 fi
 echo "These system packages are missing, and could not be installed:$missing" >&2
-echo "Without Mininet, only the sim backend can run." >&2
+echo "Tests that need them skip. Without Mininet, only the sim backend can run." >&2

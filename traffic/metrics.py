@@ -1,6 +1,8 @@
 """What a flow measured, and whether that keeps its policy."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ from qroute.traffic.generators import Profile
 from qroute.traffic.lag import Stalls
 
 LOSS_SIGNIFICANCE = 0.001
+_MOST_STEPS = 150
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ def measure(record: Record, profile: Profile, duration_s: float, stalls: Stalls)
     sent_ns, received_ns = record.sent_ns[:sent], record.received_ns[:sent].copy()
     arrived = received_ns != NEVER
     received = int(arrived.sum())
-    delay_ms, lagged = _without_lag(sent_ns[arrived], received_ns[arrived], stalls)
+    delay_ms, _, lagged = _without_lag(sent_ns[arrived], received_ns[arrived], stalls)
     figures: list[float | None] = [None] * 8
     if len(delay_ms):
         least, p50, p95, p99, most = np.percentile(delay_ms, [0, 50, 95, 99, 100]).tolist()
@@ -63,19 +66,22 @@ def measure(record: Record, profile: Profile, duration_s: float, stalls: Stalls)
     )  # type: ignore[misc]
 
 
-def _without_lag(sent_ns: NDArray, received_ns: NDArray, stalls: Stalls) -> tuple[NDArray, int]:
-    """Delays in ms, and how many packets lagged.
+def _without_lag(
+    sent_ns: NDArray, received_ns: NDArray, stalls: Stalls
+) -> tuple[NDArray, NDArray, int]:
+    """Delays in ms, a mask of the packets that they are of, and how many packets lagged.
 
     A packet lagged if the machine stalled during its flight and it is slower than all packets that
     met no stall. It is left out if the stall explains that; otherwise it counts, less the stall.
     """
     delay_ns, stalled_ns = received_ns - sent_ns, stalls.within(sent_ns, received_ns)
     if not stalled_ns.any():
-        return delay_ns / 1e6, 0
+        return delay_ns / 1e6, stalled_ns == 0, 0
     slowest_ns = delay_ns[stalled_ns == 0].max(initial=delay_ns.min() + 1_000_000)
     lagged = (stalled_ns > 0) & (delay_ns > slowest_ns)
     net_ns = delay_ns - stalled_ns * lagged
-    return net_ns[~lagged | (net_ns > slowest_ns)] / 1e6, int(lagged.sum())
+    counted = ~lagged | (net_ns > slowest_ns)
+    return net_ns[counted] / 1e6, counted, int(lagged.sum())
 
 
 def _rfc3550(delay_ms: NDArray) -> float:
@@ -109,3 +115,27 @@ def conformance(measured: Measurement, policy: Policy) -> float:
     lossy = loss_exceeds(measured.sent - measured.received, measured.sent, policy.loss_pct)
     metrics = header_units(measured.delay_ms, measured.jitter_ms, measured.loss_pct * lossy)
     return policy.score(metrics)
+
+
+def timeline(record: Record, start_ns: int, end_ns: int, stalls: Stalls) -> dict[str, Any]:
+    """Delay and loss by time of sending, in equal steps. A step without packets has None."""
+    sent = record.count("sent")
+    sent_ns, received_ns = record.sent_ns[:sent], record.received_ns[:sent].copy()
+    steps, arrived = min(max(sent // 4, 1), _MOST_STEPS), received_ns != NEVER
+    step_ns = max(end_ns - start_ns, 1) / steps
+    index = np.clip((sent_ns - start_ns) // step_ns, 0, steps - 1).astype(np.int64)
+    delay_ms, counted, _ = _without_lag(sent_ns[arrived], received_ns[arrived], stalls)
+    where, highest = index[arrived][counted], np.full(steps, np.nan)
+    np.fmax.at(highest, where, delay_ms)
+    with np.errstate(invalid="ignore"):
+        series = {
+            "delay_ms": np.bincount(where, delay_ms, steps) / np.bincount(where, minlength=steps),
+            "delay_max_ms": highest,
+            "loss_pct": 100
+            * np.bincount(index, ~arrived, steps)
+            / np.bincount(index, minlength=steps),
+        }
+    return {"step_s": step_ns / 1e9} | {
+        name: [None if math.isnan(value) else value for value in values.round(3).tolist()]
+        for name, values in series.items()
+    }

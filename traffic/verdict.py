@@ -21,6 +21,7 @@ class FlowResult(Measurement):
     policy: Policy
     paths: tuple[tuple[str, ...], ...]  # the routes that it had, in turn; () for none
     worst_case_ms: float | None = None  # what its reservation guarantees
+    _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     @property
     def violations(self) -> list[str]:

@@ -8,7 +8,11 @@ import grpc
 from qroute.controlplane.runtime.protos import p4r, rpc_status
 from qroute.p4src.schema import SWITCH, Field, Table
 
-GRPC_OPTIONS = [("grpc.max_receive_message_length", 1 << 28), ("grpc.enable_http_proxy", 0)]
+GRPC_OPTIONS = [
+    ("grpc.max_receive_message_length", 1 << 28),
+    ("grpc.max_metadata_size", 1 << 22),  # a failed batch reports each of its updates there
+    ("grpc.enable_http_proxy", 0),
+]
 _DETAILS = "grpc-status-details-bin"
 
 

@@ -88,25 +88,31 @@ class Connection:
 
     async def arbitrate(self, patience_s: float = TIMEOUT_S) -> None:
         """The election id is the time, so that a later controller outbids an earlier one."""
-        self._election = U128.encode(time.time_ns())
-        update = p4r.MasterArbitrationUpdate(
-            device_id=self.endpoint.device_id, election_id=self._election
-        )
         with self._reporting("connecting"):
             with contextlib.suppress(TimeoutError):  # the first call then says what is wrong
                 await asyncio.wait_for(self._channel.channel_ready(), patience_s)
             self._stream = self._stub.StreamChannel()
-            try:
-                async with asyncio.timeout(TIMEOUT_S):
-                    with contextlib.suppress(asyncio.InvalidStateError):
-                        await self._stream.write(p4r.StreamMessageRequest(arbitration=update))
-                    answer = await self._stream.read()
-            except TimeoutError:
-                raise self._error("connecting", "no answer") from None
-        if answer is grpc.aio.EOF:
-            raise self._error("connecting", "it closed the stream")
-        if answer.arbitration.status.code:
+            answer = await self._bid(time.time_ns())
+            if answer.status.code == Code.NOT_FOUND.value[0]:  # a former primary bid higher
+                answer = await self._bid(U128.decode(answer.election_id) + 1)
+        if answer.status.code:
             raise self._error("connecting", "another controller is its primary", DeposedError)
+
+    async def _bid(self, election: int) -> Any:
+        self._election = U128.encode(election)
+        update = p4r.MasterArbitrationUpdate(
+            device_id=self.endpoint.device_id, election_id=self._election
+        )
+        try:
+            async with asyncio.timeout(TIMEOUT_S):
+                with contextlib.suppress(asyncio.InvalidStateError):
+                    await self._stream.write(p4r.StreamMessageRequest(arbitration=update))
+                while (answer := await self._stream.read()) is not grpc.aio.EOF:
+                    if answer.HasField("arbitration"):
+                        return answer.arbitration
+        except TimeoutError:
+            raise self._error("connecting", "no answer") from None
+        raise self._error("connecting", "it closed the stream")
 
     async def load(self, config: Any) -> bool:
         """Push the pipeline if it is missing, and turn digests on. Returns whether it was there."""

@@ -14,23 +14,34 @@ from qroute.cli import (
     controlling,
     converting,
     finding,
-    inspecting,
     machine,
     output,
+    planning,
+    reporting,
     running,
+    starting,
     studying,
+    tracing,
     verifying,
 )
 from qroute.controlplane.errors import QrouteError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(running.demo, running.run, running.up, running.shell, controlling.control),
-    *(inspecting.plan, inspecting.trace, verifying.verify, converting.topo),
+    *(
+        running.demo,
+        starting.init,
+        running.run,
+        reporting.report,
+        running.up,
+        running.shell,
+        controlling.control,
+    ),
+    *(planning.plan, tracing.trace, verifying.verify, converting.topo),
     *(finding.path, finding.algorithms, admitting.admit, admitting.reserve, studying.study),
-    *(machine.doctor, machine.build),
+    *(machine.doctor, machine.build, starting.schema, starting.dissector),
 ):
-    app.command(cls=inspecting.TraceCommand if command is inspecting.trace else None)(command)
+    app.command(cls=tracing.TraceCommand if command is tracing.trace else None)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -33,6 +33,10 @@ def number(value: float | None, digits: int = 2) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
 
 
+def bounds(by_metric: dict[str, float | None]) -> list[str]:
+    return ["∞" if value is None else f"{value:.6g}" for value in by_metric.values()]
+
+
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], numeric: Container[int] = ()
 ) -> None:

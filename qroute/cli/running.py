@@ -16,18 +16,34 @@ from qroute.cli.options import (
     load_plugins,
 )
 from qroute.cli.output import number
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from qroute.scenarios.runner import RunResult
 
-OutOption = Annotated[Path | None, typer.Option(help="A folder for the result, logs and captures.")]
-DEMO = Path(__file__).parent.parent / "scenarios" / "examples" / "demo.yaml"
+OutOption = Annotated[
+    Path | None, typer.Option(help="The run's folder; by default a new one in qroute-runs.")
+]
+EXAMPLES = {
+    path.stem: path
+    for path in sorted((Path(__file__).parent.parent / "scenarios/examples").glob("*.yaml"))
+}
 
 
-def demo(backend: BackendOption = "auto", out: OutOption = None, json: JsonOption = False) -> None:
-    """Send voice, video and gaming across Abilene while a link fails."""
-    run(str(DEMO), backend, out, json=json)
+def demo(
+    example: Annotated[str, typer.Argument(help=f"One of {', '.join(EXAMPLES)}.")] = "demo",
+    backend: BackendOption = "auto",
+    out: OutOption = None,
+    show: Annotated[bool, typer.Option("--show", help="Only print its scenario.")] = False,
+    json: JsonOption = False,
+) -> None:
+    """Send voice, video and gaming across Abilene while a link fails; or run another example."""
+    if example not in EXAMPLES:
+        raise unknown("example", example, EXAMPLES)
+    if show:
+        print(EXAMPLES[example].read_text(), end="")
+    else:
+        run(str(EXAMPLES[example]), backend, out, json=json)
 
 
 def run(
@@ -36,13 +52,17 @@ def run(
     out: OutOption = None,
     planner: PlannerOption = None,
     pcap: Annotated[bool, typer.Option("--pcap", help="Capture every link.")] = False,
+    junit: Annotated[Path | None, typer.Option(help="Also write JUnit XML here.")] = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
     """Run a scenario, and check its expectations."""
+    from qroute.controlplane.writers import refuse_overwriting, save
+    from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.results import run_and_save
 
+    if junit:
+        refuse_overwriting(junit, scenario)
     if plugin:
         load_plugins(plugin)
     loaded = load_scenario(scenario).with_problem(planner=planner)
@@ -50,8 +70,10 @@ def run(
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")
     loaded = dataclasses.replace(loaded, capture=loaded.capture or pcap)
     result, folder = run_and_save(loaded, backend, out)
+    if junit:
+        save(junit, (folder / "junit.xml").read_bytes())
     if json:
-        output.print_json(result.as_json() | {"folder": folder and str(folder)})
+        output.print_json(result.as_json() | {"folder": str(folder)})
     else:
         _print_result(result, folder)
     if result.untimely:
@@ -59,7 +81,7 @@ def run(
     raise typer.Exit(3 if result.untimely else 0 if result.passed else 1)
 
 
-def _print_result(result: "RunResult", folder: Path | None) -> None:
+def _print_result(result: "RunResult", folder: Path) -> None:
     header = ("flow", "policy", "sent", "received", "delay ms", "jitter ms", "loss %", "outage ms")
     rows = [
         (
@@ -83,7 +105,7 @@ def _print_result(result: "RunResult", folder: Path | None) -> None:
             f"{result.lag_ms:.0f} ms. That delayed {lagged} packets, and is left out above."
         )
     verdict = "VOID" if result.untimely else "PASSED" if result.passed else "FAILED"
-    output.say(f"\n{verdict} on backend {result.backend}" + f"; files in {folder}" * bool(folder))
+    output.say(f"\n{verdict} on backend {result.backend}. The report is {folder / 'report.html'}")
 
 
 def up(

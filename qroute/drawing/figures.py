@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.errors import unknown
 from qroute.controlplane.network import Network
+from qroute.controlplane.planner.entries import PORT, PORT_BITS, PORTS_LOW, ROUTER
+from qroute.controlplane.planner.plan import Plan
 from qroute.drawing.layout import place_routers
 
 SUFFIXES = (".png", ".svg", ".pdf")
@@ -19,6 +21,36 @@ _LABELLED_UP_TO = 120
 
 def draw_network(network: Network, suffix: str) -> bytes:
     axes, _ = _canvas(network, suffix, "#8a94a3")
+    return _render(axes, suffix)
+
+
+def draw_dags(plan: Plan, policy: str, destination: int, suffix: str) -> bytes:
+    """The next hops of the primary entries, and the first hops of the backup entries' detours."""
+    network, entries = plan.problem.network, plan.entries[policy][destination]
+    axes, points = _canvas(network, suffix, "#dde2e8")
+    beyond = dict(zip(zip(network.src, network.port, strict=True), network.dst, strict=True))
+    first_ports = entries.backup[:, PORTS_LOW] % (1 << PORT_BITS)
+    for name, colour, style, bend, exits in (
+        ("primary", "#1f66d0", "-", 0, entries.primary[:, [ROUTER, PORT]]),
+        ("backup", "#e08600", "--", 0.15, np.stack([entries.backup[:, ROUTER], first_ports], 1)),
+    ):
+        look = {
+            "color": colour,
+            "linestyle": style,
+            "linewidth": 1.5 if len(points) <= _LABELLED_UP_TO else 0.4,
+        }
+        axes.plot([], [], label=name, **look)
+        arrow = look | {
+            "arrowstyle": "-|>",
+            "shrinkA": 5,
+            "shrinkB": 5,
+            "connectionstyle": f"arc3,rad={bend}",
+        }
+        for router, port in np.unique(exits[exits[:, 1] > 0], axis=0).tolist():
+            axes.annotate("", points[beyond[router, port]], points[router], arrowprops=arrow)
+    axes.scatter(*points[destination], s=260, marker="*", color="#17794a", zorder=4)
+    axes.set_title(f"{policy}, towards {network.routers[destination]}", parse_math=False)
+    axes.legend()
     return _render(axes, suffix)
 
 

@@ -2,11 +2,11 @@
 
 import dataclasses
 import hashlib
+import importlib.metadata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import qroute
 from qroute.controlplane.paths.plugins import Plugin
 from qroute.scenarios.scenario import Scenario
 
@@ -29,7 +29,10 @@ class Options:
 
     def fingerprint(self) -> str:
         """Cases measured under the same one can be used again."""
-        inputs: list[object] = [qroute.__version__, dataclasses.replace(self, network=None)]
+        inputs: list[object] = [
+            importlib.metadata.version("qroute"),
+            dataclasses.replace(self, network=None),
+        ]
         if self.network:
             problem = self.network.problem
             inputs += problem.network.links, problem.policies, problem.headroom, self.network.hosts

@@ -75,7 +75,7 @@ class SwitchService:
                 yield message
         finally:
             listener.cancel()
-            if self._clients.pop(outbox, None) == self._highest:
+            if self._clients.pop(outbox, None) == self._highest > 0:
                 self._announce(list(self._clients))
 
     async def _listen(self, requests: Any, outbox: asyncio.Queue) -> None:
@@ -89,13 +89,18 @@ class SwitchService:
     def _arbitrate(self, update: Any, outbox: asyncio.Queue) -> None:
         election = U128.decode(update.election_id)
         if update.device_id != self._device_id:
-            outbox.put_nowait((Code.NOT_FOUND, f"this is device {self._device_id}"))
+            code = Code.FAILED_PRECONDITION if outbox in self._clients else Code.NOT_FOUND
+            outbox.put_nowait((code, f"this is device {self._device_id}"))
+        elif update.role.name or update.role.id:
+            outbox.put_nowait((Code.UNIMPLEMENTED, "there is only the default role"))
         elif election and any(e == election for o, e in self._clients.items() if o is not outbox):
             outbox.put_nowait((Code.INVALID_ARGUMENT, "another client has this election id"))
         else:
-            self._clients[outbox] = election
+            was_primary, self._clients[outbox] = outbox is self._primary(), election
             self._highest = max(self._highest, election)
-            self._announce(list(self._clients) if election == self._highest else [outbox])
+            self._announce(
+                list(self._clients) if was_primary or outbox is self._primary() else [outbox]
+            )
 
     def _primary(self) -> asyncio.Queue | None:
         return next((o for o, e in self._clients.items() if e and e == self._highest), None)
@@ -108,7 +113,7 @@ class SwitchService:
             )
             update = p4r.MasterArbitrationUpdate(
                 device_id=self._device_id,
-                election_id=U128.encode(self._highest),
+                election_id=U128.encode(self._highest) if self._highest else None,
                 status=rpc_status.Status(code=code.value[0]),
             )
             outbox.put_nowait(p4r.StreamMessageResponse(arbitration=update))

@@ -46,6 +46,8 @@ def descriptor_at(table_number: int) -> int:
 class Translation:
     def __init__(self, program: Program) -> None:
         self._json: dict[str, Any] = json.loads(program.bmv2_json)
+        if (major := self._json["__meta__"]["version"][0]) != 2:
+            raise UnsupportedError(f"version {major} of BMv2's JSON format")
         for section, what in _REFUSED.items():
             if self._json.get(section):
                 raise UnsupportedError(f"{what} {self._json[section][0]['name']}")

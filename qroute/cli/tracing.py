@@ -1,4 +1,4 @@
-"""Commands that plan or trace a network without running it."""
+"""`qroute trace`."""
 
 import itertools
 from typing import Annotated, Any
@@ -10,37 +10,6 @@ from qroute.cli import output
 from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
 from qroute.cli.output import number
 from qroute.controlplane.errors import InputError
-
-_LISTED = 20
-
-
-def plan(network: NetworkArgument, planner: PlannerOption = None, json: JsonOption = False) -> None:
-    """Plan every policy and pair, and count routes and table entries."""
-    from qroute.controlplane.planner.planning import make_plan
-    from qroute.scenarios.loader import load_scenario
-
-    problem = load_scenario(network).with_problem(planner=planner).problem
-    made, routers = make_plan(problem), problem.network.routers
-    summary = made.summary()
-    missed = [
-        {"policy": policy, "from": routers[src], "to": routers[dst], "routed": routed}
-        for policy, src, dst, routed in itertools.islice(
-            made.exceptions(), 10_000 if json else _LISTED
-        )
-    ]
-    if json:
-        output.print_json({"planner": problem.planner, **summary, "missed": missed})
-        return
-    output.say(
-        "{routes:,} routes; {unroutable:,} pairs unroutable, {degraded:,} outside their policy\n"
-        "{primary_entries:,} primary entries in {primary_s:.2f} s "
-        "(forwarding by source would need {source_destination_entries:,})\n"
-        "{backup_entries:,} backup entries in {backup_s:.2f} s".format(**summary)
-    )
-    if missed:
-        output.say(f"\nNo path meets these (the first {len(missed)}):")
-        rows = [(*[*m.values()][:3], "best conformance" if m["routed"] else "none") for m in missed]
-        output.print_table(("policy", "from", "to", "route"), rows)
 
 
 class TraceCommand(TyperCommand):
@@ -75,7 +44,7 @@ def trace(
     planner: PlannerOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Send a packet along each route, through the compiled pipeline."""
+    """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
     from qroute.testbed.survey import trace_routes
 
@@ -97,5 +66,26 @@ def trace(
         ]
         header = ("policy", "cost", "delay ms", "jitter ms", "loss %", "outcome", "path")
         output.print_table(header, rows, range(1, 5))
+        for route in (route for route in routes if "hops" in route):
+            _print_hops(route["hops"])
     if src and dst and not any(route["delivered"] for route in routes):
         raise typer.Exit(1)
+
+
+def _print_hops(hops: list[dict[str, Any]]) -> None:
+    def entry(hop: dict[str, Any]) -> str:
+        if not hop["action"]:
+            return hop["table"] or "none"
+        ranges = zip(output.bounds(hop["at_most"]), ("ms", "ms", "%"), strict=True)
+        limits = ", ".join(" ".join(pair) for pair in ranges)
+        bounded = any(value is not None for value in hop["at_most"].values())
+        return f"{hop['table']}: {hop['action']}" + (
+            f" if spent ≤ {limits}" if bounded else " (any budget)"
+        )
+
+    output.say("\nAt each router, the budget left and the entry that decided:")
+    output.print_table(
+        ("router", "delay ms", "jitter ms", "loss %", "next", "entry"),
+        [(h["router"], *output.bounds(h["left"]), h["next"] or "-", entry(h)) for h in hops],
+        range(1, 4),
+    )

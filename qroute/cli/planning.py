@@ -1,0 +1,94 @@
+"""`qroute plan`."""
+
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from qroute.cli import output
+from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
+from qroute.controlplane.errors import InputError
+
+if TYPE_CHECKING:
+    from qroute.controlplane.planner.plan import Plan
+
+_LISTED = 20
+
+
+def plan(
+    network: NetworkArgument,
+    planner: PlannerOption = None,
+    table: Annotated[
+        str | None, typer.Option(metavar="ROUTER", help="Print this router's primary entries.")
+    ] = None,
+    draw: Annotated[
+        Path | None, typer.Option(help="Draw the DAGs towards --to in this .png, .svg or .pdf.")
+    ] = None,
+    policy: Annotated[str | None, typer.Option(help="The policy to print or draw.")] = None,
+    dst: Annotated[str | None, typer.Option("--to", help="The destination for that.")] = None,
+    json: JsonOption = False,
+) -> None:
+    """Plan every policy and pair, and count routes and table entries."""
+    from qroute.controlplane.planner.planning import make_plan
+    from qroute.controlplane.policy import find_policy
+    from qroute.scenarios.loader import load_scenario
+
+    problem = load_scenario(network).with_problem(planner=planner).problem
+    graph = problem.network
+    if draw and dst is None:
+        raise InputError("--draw needs a destination: add --to ROUTER")
+    if (policy or dst) and not (draw or table):
+        raise InputError("--policy and --to go with --table or --draw")
+    policies = [find_policy(problem.policies, policy).name] if policy else list(problem.policies)
+    destinations = list(range(len(graph.routers))) if dst is None else [graph.index(dst)]
+    router = None if table is None else graph.index(table)
+    made = make_plan(problem)
+    shown: dict[str, Any] = {
+        "planner": problem.planner,
+        **made.summary(),
+        "missed": _missed(made, json),
+    }
+    if router is not None:
+        from qroute.testbed.explain import forwarding_table
+
+        shown["table"] = list(forwarding_table(made, router, policies, destinations))
+    if draw:
+        from qroute.controlplane.writers import save
+        from qroute.drawing.figures import draw_dags
+
+        save(draw, draw_dags(made, policies[0], destinations[0], draw.suffix))
+    (output.print_json if json else _print)(shown)
+
+
+def _missed(made: "Plan", many: bool) -> list[dict[str, Any]]:
+    routers = made.problem.network.routers
+    return [
+        {"policy": policy, "from": routers[src], "to": routers[dst], "routed": routed}
+        for policy, src, dst, routed in itertools.islice(
+            made.exceptions(), 10_000 if many else _LISTED
+        )
+    ]
+
+
+def _print(shown: dict[str, Any]) -> None:
+    output.say(
+        "{routes:,} routes; {unroutable:,} pairs unroutable, {degraded:,} outside their policy\n"
+        "{primary_entries:,} primary entries in {primary_s:.2f} s "
+        "(forwarding by source would need {source_destination_entries:,})\n"
+        "{backup_entries:,} backup entries in {backup_s:.2f} s".format(**shown)
+    )
+    if "table" in shown:
+        output.say("\nA packet takes the first row whose maxima its elapsed metrics are within.")
+        output.print_table(
+            ("policy", "destination", "delay ms", "jitter ms", "loss %", "next hop"),
+            [
+                (r["policy"], r["destination"], *output.bounds(r["at_most"]), r["next"] or "none")
+                for r in shown["table"]
+            ],
+            range(2, 5),
+        )
+    elif missed := shown["missed"]:
+        output.say(f"\nNo path meets these (the first {len(missed)}):")
+        rows = [(*[*m.values()][:3], "best conformance" if m["routed"] else "none") for m in missed]
+        output.print_table(("policy", "from", "to", "route"), rows)

@@ -1,0 +1,57 @@
+"""Commands that hand out files to start from."""
+
+import json as json_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qroute.cli import output
+from qroute.cli.options import JsonOption
+from qroute.controlplane.errors import InputError
+
+ASSETS = Path(__file__).parent.parent / "assets"
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(help="By default, the current one.")] = Path(),
+    json: JsonOption = False,
+) -> None:
+    """Write a topology, a scenario and a pytest file that pass, to change into your own."""
+    from qroute.controlplane.writers import save
+
+    files = {
+        folder / source.name.removesuffix(".txt"): source.read_text()
+        for source in sorted((ASSETS / "starter").iterdir())
+    }
+    files[folder / "scenario.schema.json"] = _schema_text()
+    for path in filter(Path.exists, files):
+        raise InputError(f"{path}: it is there already; name another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+    for path, text in files.items():
+        save(path, text)
+    if json:
+        output.print_json({"files": list(map(str, files))})
+    else:
+        output.say(
+            f"Wrote {', '.join(map(str, files))}\n\nThere, run: qroute run scenario.yaml\nor: pytest"
+        )
+
+
+def _schema_text() -> str:
+    from qroute.scenarios.json_schema import scenario_schema
+
+    return json_module.dumps(scenario_schema(), indent=1) + "\n"
+
+
+def schema(json: JsonOption = False) -> None:
+    """Print the JSON Schema of scenario files."""
+    print(_schema_text(), end="")
+
+
+def dissector() -> None:
+    """Print the Wireshark dissector. Save it as qroute.lua in Wireshark's plugin folder."""
+    print((ASSETS / "qroute.lua").read_text(), end="")

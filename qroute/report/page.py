@@ -1,0 +1,73 @@
+"""Fills the report's template from stored runs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.network import Link, Network
+from qroute.controlplane.writers import save
+from qroute.drawing.layout import place_routers
+from qroute.scenarios.run_folder import StoredRun, load_run
+
+REPORT = "report.html"
+
+
+def write_report(folders: Sequence[Path], path: Path) -> None:
+    import jinja2
+
+    runs = []
+    for folder in folders:
+        try:
+            runs.append(_view(load_run(folder), folder.absolute().name))
+        except (KeyError, TypeError, IndexError, AttributeError) as error:
+            raise InputError(f"{folder}: the run's files are damaged ({error!r})") from None
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
+    template.environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    save(path, template.render(runs=runs))
+
+
+def _view(run: StoredRun, label: str) -> dict[str, Any]:
+    result, scenario = run.result, run.scenario
+    routers, pairs = (
+        scenario["routers"],
+        {frozenset((k["src"], k["dst"])): None for k in scenario["links"]},
+    )
+    links = [Link(*sorted(pair)) for pair in pairs]  # type: ignore[arg-type]
+    network = Network(links, routers, scenario["positions"], degrees=scenario["degrees"])
+    flows = [
+        flow | {"timeline": timeline}
+        for flow, timeline in zip(result["flows"], run.timeline["flows"], strict=False)
+    ]
+    policies: dict[str, dict[str, Any]] = {}
+    for flow in flows:
+        tally = policies.setdefault(
+            flow["policy"], {**scenario["policies"][flow["policy"]], "flows": 0, "kept": 0}
+        )
+        tally["flows"] += 1
+        tally["kept"] += flow["compliant"]
+    why = result["interrupted"] or result["untimely"]
+    verdict = (
+        "interrupted"
+        if result["interrupted"]
+        else "void"
+        if why
+        else "passed"
+        if result["passed"]
+        else "failed"
+    )
+    return {
+        **{
+            key: result[key]
+            for key in ("scenario", "backend", "seed", "failures", "lag_ms", "lag_pct", "rejected")
+        },
+        **{key: scenario[key] for key in ("planner", "duration_s", "tools", "routers")},
+        **{"label": label, "verdict": verdict, "why": why, "flows": flows, "policies": policies},
+        "points": place_routers(network).round(4).tolist(),
+        "links": [[network.index(link.src), network.index(link.dst)] for link in links],
+        "events": [
+            {key: event[key] for key in ("at_s", "action", "links")} for event in scenario["events"]
+        ],
+        "log": result["controller_log"],
+    }

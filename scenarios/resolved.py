@@ -1,0 +1,87 @@
+"""A scenario as it ran: every default filled in, random events drawn, and the tools' versions."""
+
+import dataclasses
+import importlib.metadata
+import json
+import math
+import platform
+import shutil
+import subprocess
+from typing import Any
+
+import numpy as np
+
+from qroute.p4src.program import SOURCES, STAMP
+from qroute.scenarios.events import REPLAY, Event
+from qroute.scenarios.scenario import Scenario
+from qroute.testbed.backends.choice import BMV2
+
+
+def tool_versions(backend: str) -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    versions |= {
+        name: importlib.metadata.version(name) for name in ("qroute", "numpy", "numba", "mininet")
+    }
+    versions |= json.loads((SOURCES / "compiled" / STAMP).read_text())
+    if backend == "bmv2" and shutil.which(BMV2):
+        asked = subprocess.run([BMV2, "--version"], capture_output=True, text=True)
+        versions["bmv2"] = asked.stdout.strip()
+    return versions | {"system": f"{platform.system()} {platform.release()} {platform.machine()}"}
+
+
+def _plain(value: Any) -> Any:
+    """For JSON. No bound, and no change, are null."""
+    if dataclasses.is_dataclass(value):
+        return {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
+    network = scenario.problem.network
+    links = [] if event.method == REPLAY else event.links(network)
+    return {
+        "at_s": event.at_s,
+        "action": "replay" if event.method == REPLAY else event.method,
+        "arguments": event.arguments,
+        "options": dict(event.options),
+        "links": [network.ends(network.link_arc[link]) for link in links],
+    }
+
+
+def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
+    problem, network = scenario.problem, scenario.problem.network
+    flows = [
+        {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}
+        | vars(f.profile)
+        | {"start_s": f.start_s, "duration_s": f.duration_s, "route": f.route}
+        for f in scenario.flows
+    ]
+    content: dict[str, Any] = _plain(
+        {
+            **{key: getattr(scenario, key) for key in ("name", "seed", "duration_s", "scheduler")},
+            **{"backend": backend, "tools": tool_versions(backend)},
+            **{"planner": problem.planner, "headroom": problem.headroom},
+            **{"controller": scenario.settings, "sim": scenario.latencies},
+            "policies": dict(problem.policies),
+            **{"routers": network.routers, "positions": network.positions},
+            **{"degrees": network.degrees, "links": network.links},
+            "hosts": [
+                {"name": host.name, "router": network.routers[host.router], "ip": str(host.ip)}
+                for host in scenario.hosts
+            ],
+            "flows": flows,
+            "queues": [queue._asdict() for queue in scenario.queues],
+            "events": [_event(event, scenario) for event in scenario.events],
+            "expect": [
+                {"flow": name} | {k: v for k, v in vars(expected).items() if v is not None}
+                for name, expected in scenario.expectations
+            ],
+        }
+    )
+    return content

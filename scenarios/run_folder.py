@@ -1,0 +1,85 @@
+"""The folder that keeps a run. docs/formats.md describes its files.
+
+Each file appears whole or not at all, and `result.json` comes last.
+"""
+
+import contextlib
+import itertools
+import json
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qroute.controlplane.errors import InputError
+from qroute.controlplane.progress import log
+from qroute.controlplane.readers.text import read_text
+from qroute.controlplane.readers.trees import at, expect, parse_json
+from qroute.controlplane.writers import csv_text, save
+from qroute.scenarios.junit import junit_text
+from qroute.scenarios.resolved import describe
+from qroute.scenarios.runner import RESULT_VERSION, RunResult
+from qroute.scenarios.scenario import Scenario
+
+RESULT, SCENARIO, TIMELINE = "result.json", "scenario.json", "timeline.json"
+DEFAULT_PARENT = Path("qroute-runs")
+
+
+class StoredRun(NamedTuple):
+    result: dict[str, Any]
+    scenario: dict[str, Any]
+    timeline: dict[str, Any]
+
+
+def claim_folder(wanted: Path) -> Path:
+    """`wanted` itself, or a new numbered folder inside it if any of a run's files is there."""
+    ours = (RESULT, SCENARIO, TIMELINE, "flows.csv", "junit.xml", "report.html", "captures")
+    numbered = (wanted / f"run-{number}" for number in itertools.count(2))
+    for folder in itertools.chain([wanted], numbered):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with contextlib.suppress(FileExistsError):
+                if not any((folder / name).exists() for name in ours):
+                    (folder / "logs").mkdir()  # of two runs at once, only one can do this
+                    break
+        except OSError as error:
+            raise InputError(f"{folder}: {error.strerror}") from None
+    return folder
+
+
+def default_folder(name: str) -> Path:
+    try:
+        return claim_folder(DEFAULT_PARENT / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+    except InputError as error:
+        log.warning("%s, so the run's files go to a temporary folder", error)
+        return claim_folder(Path(tempfile.mkdtemp(prefix="qroute-run-")))
+
+
+def _save_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
+    save(path, json.dumps({"version": RESULT_VERSION} | content, indent=indent, allow_nan=False))
+
+
+def save_scenario(folder: Path, scenario: Scenario, backend: str) -> None:
+    _save_json(folder / SCENARIO, describe(scenario, backend), 1)
+
+
+def save_result(folder: Path, result: RunResult) -> None:
+    rows = [flow.as_json() for flow in result.flows]
+    for row in rows:
+        row["violations"] = "; ".join(row["violations"])
+        row["paths"] = "; ".join(" > ".join(path) or "no route" for path in row["paths"])
+    save(folder / "flows.csv", csv_text(rows[0] if rows else (), (row.values() for row in rows)))
+    save(folder / "junit.xml", junit_text(result))
+    _save_json(folder / TIMELINE, {"flows": [flow._timeline for flow in result.flows]})
+    _save_json(folder / RESULT, result.as_json(), 1)
+
+
+def load_run(path: Path) -> StoredRun:
+    """`path` is the folder, or a file in it."""
+    folder, parts = path.parent if path.is_file() else path, []
+    for name in (RESULT, SCENARIO, TIMELINE):
+        with at(folder / name):
+            parts.append(expect(parse_json(read_text(folder / name)), dict))
+            if (version := parts[-1].get("version")) != RESULT_VERSION:
+                raise InputError(f"this qroute reads version {RESULT_VERSION}, not {version}")
+    return StoredRun(*parts)

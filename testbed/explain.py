@@ -1,0 +1,88 @@
+"""One packet's way through the compiled pipeline, with the entries that it matched."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.hosts import attach
+from qroute.controlplane.planner.entries import MAX_DELAY, PORT, ROUTER
+from qroute.controlplane.planner.plan import Plan
+from qroute.controlplane.policy import METRICS, UNBOUNDED, Policy
+from qroute.controlplane.tables import table
+from qroute.controlplane.units import METRIC_MAX, user_units
+from qroute.testbed.tracer import Tracer
+
+_ELAPSED = ("elapsed_delay", "elapsed_jitter", "elapsed_loss")
+
+
+def _in_user_units(metrics: NDArray, unbounded: NDArray) -> dict[str, float | None]:
+    values = user_units(metrics * ~unbounded).round(6).tolist()
+    return {
+        name: None if none else v for name, v, none in zip(METRICS, values, unbounded, strict=True)
+    }
+
+
+def explain(
+    tracer: Tracer, policy: Policy, src: int, dst: int, dead: NDArray
+) -> Iterator[dict[str, Any]]:
+    """For each router: the budget left on arrival, the entry that decided, and the next router."""
+    from scapy.layers.l2 import Ether  # slow to import
+
+    from qroute.traffic.layers import QRoute, flow_frame
+
+    network, hosts, bounds = tracer.network, attach(tracer.network), policy.bounds()
+    frame, router, port = flow_frame(hosts[src], hosts[dst], policy.id, 64, 0), src, hosts[src].port
+    while True:
+        header = Ether(frame).getlayer(QRoute)
+        spent = np.array([getattr(header, name) if header else 0 for name in _ELAPSED])
+        sent = tracer.pipeline.process(router, port, frame)
+        arcs = np.flatnonzero((network.src == router) & (network.port == (sent[0] if sent else 0)))
+        yield {
+            "router": network.routers[router],
+            "left": _in_user_units(bounds - spent, bounds >= UNBOUNDED),
+            **_deciding_entry(tracer, bool(header and header.has_stack)),
+            "next": network.routers[network.dst[arcs[0]]] if len(arcs) else None,
+        }
+        if not sent or not len(arcs) or dead[arcs[0]]:
+            return
+        router, port, frame = network.dst[arcs[0]], network.peer_port[arcs[0]], sent[1]
+
+
+def _deciding_entry(tracer: Tracer, has_stack: bool) -> dict[str, Any]:
+    for name in ("backup", "admission", "transit"):
+        if (row := tracer.pipeline.tables[name].last_hit()) is not None:
+            target = table(name)
+            action = target.actions[row[target.action]].name
+            if action == "forward" and has_stack:
+                break
+            highs = np.array(
+                [row[target.column(k) + 1] if k in target.columns else METRIC_MAX for k in _ELAPSED]
+            )
+            return {
+                "table": name,
+                "action": action,
+                "at_most": _in_user_units(highs, highs == METRIC_MAX),
+            }
+    return {"table": "port stack" if has_stack else None, "action": None, "at_most": None}
+
+
+def forwarding_table(
+    plan: Plan, router: int, policies: list[str], destinations: list[int]
+) -> Iterator[dict[str, Any]]:
+    """As the paper's Table 2: the first row that a packet's elapsed metrics fit decides."""
+    network = plan.problem.network
+    own = range(network.first_arc[router], network.first_arc[router + 1])
+    beyond = {network.port[arc]: network.routers[network.dst[arc]] for arc in own}
+    for policy in policies:
+        for destination in (d for d in destinations if d != router):
+            rows = plan.entries[policy][destination].primary
+            for row in rows[rows[:, ROUTER] == router]:
+                highs = row[MAX_DELAY:PORT]
+                yield {
+                    "policy": policy,
+                    "destination": network.routers[destination],
+                    "at_most": _in_user_units(highs, highs == METRIC_MAX),
+                    "next": beyond.get(row[PORT]),
+                }
