@@ -32,9 +32,11 @@ def admit(
         demands, notes = read_demands(name, scenario.problem.network)
         for note in notes:
             log.warning("%s: %s", name, note)
-    elif demands is None and not (demands := scenario.topology and scenario.topology.demands):
-        raise InputError("the network has no demands of its own; give a file of them")
-    return bulk.admit(scenario.problem.network, list(demands or ()), algorithm, bound)
+    elif demands is None:
+        if not (scenario.topology and scenario.topology.demands):
+            raise InputError("the network has no demands of its own; give a file of them")
+        demands = scenario.topology.demands
+    return bulk.admit(scenario.problem.network, list(demands), algorithm, bound)
 
 
 class Reservation:
@@ -85,7 +87,8 @@ class Reservations:
         """The cheapest reservation under which no flow can be late; None if there is none."""
         burst_kbit = units.parse(burst, "B", bare=True) * 8e-3
         bucket = Bucket(units.parse(rate, "Mbps"), burst_kbit, units.parse(deadline, "ms"))
-        if not (held := self._book.admit(*map(self._network.index, (src, dst)), bucket)):
+        ends = self._network.index(src), self._network.index(dst)
+        if not (held := self._book.admit(*ends, bucket)):
             return None
         self._held.append(Reservation(self._book, held))
         return self._held[-1]

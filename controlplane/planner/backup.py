@@ -22,8 +22,8 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess
-from qroute.controlplane.planner.search import Search, is_dead, nearest_path
-from qroute.controlplane.planner.trees import Tree, passes
+from qroute.controlplane.planner.search import TOO_HARD, Search, is_dead, nearest_path
+from qroute.controlplane.planner.trees import Tree, dijkstra, follow, passes
 
 _PORTS, _SEGMENT, _FLAGS = range(3, 6)  # after the room that the option leaves in each metric
 
@@ -40,11 +40,23 @@ class Options(NamedTuple):
     table: NDArray
     level: NDArray
     detour: NDArray  # the detour being offered: its metrics, _PORTS, _SEGMENT and _FLAGS
+    lower: NDArray  # lower bounds without the failed arc, and room to find them in
+    alive: NDArray
+    length: NDArray
+    distance: NDArray
+    spare: NDArray
 
 
-def new_options(routers: int) -> Options:
+def new_options(routers: int, arcs: int) -> Options:
     return Options(
-        np.empty((routers + 2, 6), np.int64), np.empty(routers + 2), np.empty(6, np.int64)
+        table=np.empty((routers + 2, 6), np.int64),
+        level=np.empty(routers + 2),
+        detour=np.empty(6, np.int64),
+        lower=np.empty((routers, 3), np.int64),
+        alive=np.empty(arcs, bool),
+        length=np.empty(arcs),
+        distance=np.empty(routers),
+        spare=np.empty((2, routers), np.int64),
     )
 
 
@@ -102,6 +114,7 @@ def _cover(
     """Add options until each hard arrival has its own. The hardest one's usually suits all."""
     failed, whole_bundle = fault >> 1, fault & 1 == 1
     source, tree, detour = int64(graph.tail[failed]), guides.cheapest, options.detour
+    lower, most_labels = guides.lower, 2 * len(tree.arc) + 20
     while True:
         hardest = _hardest(limits, arrivals, fault)
         length = _sidestep(graph, limits, guides.roomy, hardest, failed, whole_bundle, search)
@@ -109,15 +122,20 @@ def _cover(
             length = nearest_path(
                 graph,
                 limits,
-                tree.root,
-                guides.lower,
+                guides.roomy,
+                lower,
                 source,
                 hardest,
                 failed,
                 whole_bundle,
                 np.inf,
+                most_labels,
                 search,
             )
+        if length == TOO_HARD:
+            _bound_without(graph, tree.root, failed, whole_bundle, search, options)
+            lower, most_labels = options.lower, FAR
+            continue
         if length < 0:
             return count
         shortage = AMPLE
@@ -148,6 +166,20 @@ def _cover(
             return count
 
 
+@kernel
+def _bound_without(
+    graph: Graph, root: int, failed: int, whole_bundle: bool, search: Search, o: Options
+) -> None:
+    """The usual bounds count on the failed arc. Where nothing is nearly as good, they mislead."""
+    for k in range(3):
+        for arc in range(len(o.alive)):
+            o.alive[arc] = graph.up[arc] and not is_dead(graph, arc, failed, whole_bundle)
+            o.length[arc] = graph.metric[arc, k]
+        dijkstra(graph, o.length, o.alive, root, search.heap, o.distance, o.spare[0], o.spare[1])
+        for u in range(len(o.distance)):
+            o.lower[u, k] = min(o.distance[u], FAR)
+
+
 @helper
 def _sidestep(
     graph: Graph,
@@ -167,11 +199,8 @@ def _sidestep(
         dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
         if over <= least_excess and not dead and not passes(roomy, v, u):
             best, least_excess = arc, over
-    length = -1 if best < 0 else 0
-    while best >= 0:
-        search.path[length], length, best = best, length + 1, roomy.arc[graph.head[best]]
-    search.least[0] = search.least[1] = search.least[2] = 0
-    return length
+    search.path[0], search.least[0], search.least[1], search.least[2] = best, 0, 0, 0
+    return -1 if best < 0 else follow(graph, roomy, int64(graph.head[best]), search.path, 1)
 
 
 @helper

@@ -26,7 +26,7 @@ class ExactPlanner:
         self._search = new_search(routers, room)
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(arcs, room)
-        self._options = new_options(routers)
+        self._options = new_options(routers, arcs)
         self._sheet = new_sheet(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:

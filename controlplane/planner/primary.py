@@ -157,7 +157,7 @@ def _pin_or_refuse(
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
         length = nearest_path(
-            graph, limits, tree.root, lower, source, (0, 0, 0), -1, False, most, search
+            graph, limits, tree, lower, source, (0, 0, 0), -1, False, most, FAR, search
         )
     if length < 0:
         add_admission(sheet, source, (0, 0), False)

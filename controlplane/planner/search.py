@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits
+from qroute.controlplane.planner.trees import Tree, follow, passes
 
 _DELAY, _JITTER, _LOSS, _ROUTER, _PARENT, _ARC, _SIBLING = range(7)
+TOO_HARD = -2
 
 
 class Search(NamedTuple):
@@ -156,58 +158,74 @@ def cheapest_path(
 def nearest_path(
     graph: Graph,
     limits: Limits,
-    root: int,
+    guide: Tree,
     lower: NDArray,
     source: int,
     spent: tuple[int, int, int],
     failed: int,
     whole_bundle: bool,
     give_up_at: float,
+    most_labels: int,
     s: Search,
 ) -> int:
-    """The path of least `excess` for a packet that has `spent` so much, avoiding a failed arc.
+    """A path that fits a packet that has `spent` so much, avoiding a failed arc; or if none does,
+    the one of least `excess`. Each label is tried with the rest of its way along `guide`.
 
-    So it is the path with the most room if any fits, and otherwise that of best conformance.
-    Returns its length in `s.path`, or -1 if none has an excess of at most `give_up_at`.
+    Returns its length in `s.path`, or -1 if none has an excess of at most `give_up_at`;
+    or TOO_HARD, after `most_labels`.
     """
     s.serial[0] += 1
     _store(s, 0, spent, source, -1, -1)
     s.value[0] = AMPLE
     size, labels = push(s.heap, 0, AMPLE, 0.0, 0), 1
-    while size and s.heap.key[0] <= give_up_at:
+    best, ceiling = -1, np.inf
+    s.least[0] = s.least[1] = s.least[2] = FAR
+    while size and s.heap.key[0] <= give_up_at and max(s.heap.key[0], 0.0) < ceiling:
+        if labels > most_labels:
+            return TOO_HARD
         i = s.heap.item[0]
-        u = s.label[i, _ROUTER]
-        if u == root:
-            _bound_the_rest(limits, lower, s, size)
-            return _unwind(s, i)
-        size = drop_first(s.heap, size)
+        size, u = drop_first(s.heap, size), s.label[i, _ROUTER]
         if not _settle(s, i):
             continue
         for arc in range(graph.first[u], graph.first[u + 1]):
             v = int64(graph.head[arc])
             if not graph.up[arc] or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
                 continue
-            delay, jitter, loss = _extend(graph, limits, s, i, arc)
-            shortage = max(s.value[i], limits.shortage[arc])
-            if _dominated(s, v, delay, jitter, loss, shortage):
-                continue
-            _store(s, labels, (delay, jitter, loss), v, i, arc)
-            s.value[labels] = shortage
-            delay += lower[v, 0] * limits.counted[0]
-            jitter += lower[v, 1] * limits.counted[1]
-            loss += lower[v, 2] * limits.counted[2]
-            total = delay / limits.width[0] + jitter / limits.width[1] + loss / limits.width[2]
-            size = push(s.heap, size, excess(limits, delay, jitter, loss, shortage), total, labels)
-            labels += 1
-    return -1
+            there, shortage = (
+                _extend(graph, limits, s, i, arc),
+                max(s.value[i], limits.shortage[arc]),
+            )
+            at_best = _plus(limits, there, lower[v])
+            key = excess(limits, at_best[0], at_best[1], at_best[2], shortage)
+            if key >= ceiling:
+                _bound(s, at_best, spent)
+            elif not _dominated(s, v, there[0], there[1], there[2], shortage):
+                _store(s, labels, there, v, i, arc)
+                s.value[labels] = shortage
+                delay, jitter, loss = _plus(limits, there, guide.metric[v])
+                over = excess(limits, delay, jitter, loss, shortage)
+                if over < ceiling and guide.enter[v] >= 0 and not passes(guide, v, source):
+                    best, ceiling = labels, over
+                size, labels = push(s.heap, size, key, over, labels), labels + 1
+    if best < 0 or ceiling > give_up_at:
+        return -1
+    for i in s.heap.item[:size]:
+        there = s.label[i, _DELAY], s.label[i, _JITTER], s.label[i, _LOSS]
+        _bound(s, _plus(limits, there, lower[s.label[i, _ROUTER]]), spent)
+    return follow(graph, guide, s.label[best, _ROUTER], s.path, _unwind(s, best))
 
 
 @helper
-def _bound_the_rest(limits: Limits, lower: NDArray, s: Search, size: int) -> None:
-    """Every path is dominated by an extension of an open label, so those bound them all."""
+def _plus(limits: Limits, spent: tuple[int, int, int], rest: NDArray) -> tuple[int, int, int]:
+    return (
+        spent[0] + rest[0] * limits.counted[0],
+        spent[1] + rest[1] * limits.counted[1],
+        spent[2] + rest[2] * limits.counted[2],
+    )
+
+
+@helper
+def _bound(s: Search, at_best: tuple[int, int, int], spent: tuple[int, int, int]) -> None:
+    """Every path is dominated by one through a label that was left, so those bound them all."""
     for k in range(3):
-        s.least[k] = FAR
-    for i in s.heap.item[:size]:
-        for k in range(3):
-            best = s.label[i, k] - s.label[0, k] + lower[s.label[i, _ROUTER], k] * limits.counted[k]
-            s.least[k] = min(s.least[k], best)
+        s.least[k] = min(s.least[k], at_best[k] - spent[k])

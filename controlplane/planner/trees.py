@@ -53,6 +53,15 @@ def passes(tree: Tree, source: int, router: int) -> bool:
     return 0 <= tree.enter[source] - tree.enter[router] < tree.size[router]
 
 
+@helper
+def follow(graph: Graph, tree: Tree, router: int, path: NDArray, length: int) -> int:
+    """Add the arcs from `router` to the `length` that `path` has, and return the new length."""
+    while tree.arc[router] >= 0:
+        path[length], length = tree.arc[router], length + 1
+        router = int64(graph.head[tree.arc[router]])
+    return length
+
+
 @kernel
 def dijkstra(
     graph: Graph,

@@ -99,7 +99,7 @@ class Book:
             if through_cost[arc] < math.inf and bucket.rate_mbps * through_cost[arc] <= ceiling
         }
         to_go_ms = distances(network, {arc: fixed[arc] for arc in most}, dst, backward=True)[0]
-        task, excluded = Task(src, dst, tight, most, to_go_ms, self._equal_rates), []
+        task, excluded = Task(src, dst, tight, most, to_go_ms, self._equal_rates), list[list[int]]()
         while to_go_ms[src] < tight.deadline_ms and (rates := solve(links, task, excluded)):
             if found := self._fit(bucket, rates, free):
                 return best if best and self.cost(best) < self.cost(found) else found

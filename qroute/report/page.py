@@ -34,7 +34,7 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         scenario["routers"],
         {frozenset((k["src"], k["dst"])): None for k in scenario["links"]},
     )
-    links = [Link(*sorted(pair)) for pair in pairs]  # type: ignore[arg-type]
+    links = [Link(*sorted(pair)) for pair in pairs]
     network = Network(links, routers, scenario["positions"], degrees=scenario["degrees"])
     flows = [
         flow | {"timeline": timeline}

@@ -50,13 +50,14 @@ def requests(field: Field, count: int, random: np.random.Generator) -> list[_Req
     finder, found = field.finder, list[_Request]()
     ldp, fb, cbf = map(find_algorithm, ("ldp", "fb", "cbf"))
     for _ in range(100 * count):
-        ends = [nodes[random.integers(len(nodes))] for nodes in (field.sources, field.targets)]
+        source, target = (n[int(random.integers(len(n)))] for n in (field.sources, field.targets))
+        ends = source, target
         extremes = [path for a in (ldp, fb) for path in finder.run(a, *ends, [math.inf]).paths]
         if len(extremes) == 2 and extremes[0] and len(found) < count:
             level, (quickest, cheapest) = len(found) % LEVELS + 1, map(finder.totals, extremes)
             bounds = [deadline(quickest[1], cheapest[1], level, random.random())]
             costs = [finder.totals(path)[0] for path in finder.run(cbf, *ends, bounds).paths]
-            found.append(_Request(ends[0], ends[1], bounds, level, min(costs, default=math.nan)))
+            found.append(_Request(*ends, bounds, level, min(costs, default=math.nan)))
         if len(found) == count:
             return found
     raise InputError("the study needs routers that paths join")
@@ -119,7 +120,7 @@ def _spread(name: str, values: np.ndarray) -> Row:
 
 
 def _summarise(rows: list[Row]) -> tuple[list[Row], list[str]]:
-    summary, first_with = [], dict[tuple[float, ...], str]()
+    summary, first_with = list[Row](), dict[tuple[float, ...], str]()
     for name, own in groups((r for r in rows if r["level"] == "all"), "algorithm").items():
         gave_up = sum(row["gave_up"] > 0 for row in own)
         twin = first_with.setdefault(tuple(row["total_cost"] for row in own), name)

@@ -31,7 +31,7 @@ from qroute.testbed.engine.translate import (
     SWITCH,
 )
 
-SLOT_BYTES = 2048
+SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few cache sets
 MAX_FRAME = SLOT_BYTES - HEADROOM
 SLOTS = 1 << 18
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
@@ -42,19 +42,20 @@ CHANNEL = np.dtype(
     [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
     + [(name, np.float64) for name in ("busy_until_ns", "last_due_ns")]
     + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
-    + [(name, np.int64) for name in ("delivered", "lost", "overflowed", "cut_off")]
+    + [(name, np.int64) for name in ("delivered", "lost", "overflowed", "cut_off", "last")]
     + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
     + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
 )
-CHANNEL_OF, _CUTS = PACKET_SIZE, PACKET_SIZE + 1  # a slot's words after the pipeline's
+# A slot's words after the pipeline's. The last three chain the frames on one channel.
+CHANNEL_OF, _CUTS, _DUE_NS, _TIE, _BEHIND = range(PACKET_SIZE, PACKET_SIZE + 5)
 QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT, HOPS = range(9)
 
 
 class Fabric(NamedTuple):
     channels: NDArray  # `switch` is SINK, with the driver's own number in `port`, or a switch
     exits: NDArray  # by switch and port: the channel that starts there, or -1
-    events: Heap  # a slot arrives; or, for -1 - c, channel c has finished sending
+    events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c has finished sending
     packets: NDArray  # by slot
     buffers: NDArray
     spare: NDArray
@@ -68,7 +69,7 @@ def new_fabric(
 ) -> Fabric:
     """Times count from `epoch_ns`, which only captures show. Untouched slots use no memory."""
     table = np.zeros(channels, CHANNEL)
-    table["capture_fd"] = -1
+    table["capture_fd"] = table["last"] = -1
     table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
     state = np.zeros(HOPS + 1, np.int64)
     state[EPOCH_NS] = epoch_ns
@@ -77,8 +78,8 @@ def new_fabric(
     return Fabric(
         channels=table,
         exits=np.full((switches, 512), -1, np.int32),
-        events=new_heap(SLOTS + channels + 1),
-        packets=np.zeros((SLOTS, _CUTS + 1), np.int64),
+        events=new_heap(2 * channels + 1),
+        packets=np.zeros((SLOTS, _BEHIND + 1), np.int64),
         buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
         spare=np.zeros(SLOTS, np.int64),
         state=state,
@@ -170,7 +171,7 @@ def _uniform(channel: np.void) -> float:
     return (z >> 11 & (2**53 - 1)) / 2.0**53
 
 
-@kernel
+@helper
 def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a frame on a channel: it queues, is serialised, and may be lost on the way."""
     channel, packet = fabric.channels[index], fabric.packets[slot]
@@ -206,7 +207,14 @@ def _launch(fabric: Fabric, channel: np.void, slot: int, sent_ns: float) -> None
     if channel["jitter_ns"] > 0:
         delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
     channel["last_due_ns"] = max(np.rint(sent_ns + delay_ns), channel["last_due_ns"])
-    _add_event(fabric, channel["last_due_ns"], slot)
+    packet, ahead, channel["last"] = fabric.packets[slot], channel["last"], slot
+    packet[_BEHIND] = -1
+    if ahead < 0:
+        _add_event(fabric, channel["last_due_ns"], slot)
+    else:  # a channel keeps order, so only its first frame need be in the heap
+        fabric.state[_SERIAL] += 1
+        packet[_DUE_NS], packet[_TIE] = channel["last_due_ns"], fabric.state[_SERIAL]
+        fabric.packets[ahead, _BEHIND] = slot
 
 
 @helper
@@ -243,7 +251,7 @@ def next_due_ns(fabric: Fabric) -> float:
     return fabric.events.key[0] if fabric.state[QUEUED] else math.inf
 
 
-@kernel
+@helper
 def step(fabric: Fabric) -> int:
     """Deliver the earliest frame. At a sink, return its slot, to be released; otherwise -1."""
     state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
@@ -253,6 +261,12 @@ def step(fabric: Fabric) -> int:
         return -1
     packet = fabric.packets[slot]
     channel = fabric.channels[packet[CHANNEL_OF]]
+    if packet[_BEHIND] < 0:
+        channel["last"] = -1
+    else:
+        behind = fabric.packets[packet[_BEHIND]]
+        due_ns, tie = float(behind[_DUE_NS]), float(behind[_TIE])
+        state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[_BEHIND])
     if packet[_CUTS] != channel["cuts"]:
         channel["cut_off"] += 1
         release(fabric, slot)
