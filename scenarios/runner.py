@@ -119,11 +119,11 @@ class _Run:
         return dataclasses.replace(result, failures=failures)
 
     def salvage(self, reason: str) -> RunResult:
-        """No expectation is judged. If the network has died, packets in flight count as lost."""
+        """No expectation is judged. Packets that cannot drain count as lost."""
         end_ns = self._engine.now_ns()
         try:
             results, stalls = finish(self._flows)
-        except QrouteError:
+        except (KeyboardInterrupt, SystemExit, QrouteError):
             results, stalls = [flow._measure(Stalls()) for flow in self._flows], Stalls()
         interrupted = f"the run ended after {(end_ns - self._start_ns) / 1e9:.1f} s: {reason}"
         return dataclasses.replace(self._result(results, stalls, end_ns), interrupted=interrupted)

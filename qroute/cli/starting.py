@@ -36,9 +36,8 @@ def init(
     if json:
         output.print_json({"files": list(map(str, files))})
     else:
-        output.say(
-            f"Wrote {', '.join(map(str, files))}\n\nThere, run: qroute run scenario.yaml\nor: pytest"
-        )
+        output.say(f"Wrote {', '.join(map(str, files))}")
+        output.say("\nThere, run: qroute run scenario.yaml\nor: pytest")
 
 
 def _schema_text() -> str:

@@ -17,6 +17,7 @@ from qroute.controlplane.runtime.switches import Switches
 from qroute.p4src.program import qroute_program
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.backends.interrupts import HeldInterrupts
 from qroute.testbed.backends.sim_control import (
     ControlNetwork,
     Mail,
@@ -77,6 +78,7 @@ class SimBackend(Backend):
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
         self._captures: list[int] = []
+        self._interrupts = HeldInterrupts()
 
     def start(self) -> None:
         if self.layout.captures:
@@ -96,13 +98,15 @@ class SimBackend(Backend):
         outer = asyncio._get_running_loop()  # a notebook has one, and loops do not nest
         asyncio._set_running_loop(None)
         try:
-            return self.loop.run_until_complete(work)
+            with self._interrupts:
+                return self.loop.run_until_complete(work)
         finally:
             asyncio._set_running_loop(outer)
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
         await asyncio.sleep(self.layout.latencies.planning_s)
-        return function(*arguments)
+        with self._interrupts.let_through():
+            return function(*arguments)
 
     def now_ns(self) -> int:
         return self.loop.now_ns
@@ -113,8 +117,9 @@ class SimBackend(Backend):
         self.check()
 
     def _advance(self, until_ns: int) -> int:
+        self._interrupts.deliver()
         while not _simulate(self.fabric, self.traffic.table, self._control.mail, until_ns):
-            pass
+            self._interrupts.deliver()
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
         return until_ns
