@@ -196,3 +196,9 @@ def _pair_up(rows: Iterable[Link]) -> list[tuple[Link, Link | None]]:
             waiting[row.src, row.dst].append(len(pairs))
             pairs.append((row, row))
     return pairs
+
+
+def incoming(head: NDArray, routers: int) -> tuple[NDArray, NDArray]:
+    """`first` and `arcs`, such that the arcs into u are `arcs[first[u] : first[u + 1]]`."""
+    arcs = np.argsort(head, kind="stable").astype(np.int32)
+    return np.searchsorted(head[arcs], np.arange(routers + 1)).astype(np.int32), arcs

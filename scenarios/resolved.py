@@ -65,12 +65,17 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
     content: dict[str, Any] = _plain(
         {
             **{key: getattr(scenario, key) for key in ("name", "seed", "duration_s", "scheduler")},
-            **{"backend": backend, "tools": tool_versions(backend)},
-            **{"planner": problem.planner, "headroom": problem.headroom},
-            **{"controller": scenario.settings, "sim": scenario.latencies},
+            "backend": backend,
+            "tools": tool_versions(backend),
+            "planner": problem.planner,
+            "headroom": problem.headroom,
+            "controller": scenario.settings,
+            "sim": scenario.latencies,
             "policies": dict(problem.policies),
-            **{"routers": network.routers, "positions": network.positions},
-            **{"degrees": network.degrees, "links": network.links},
+            "routers": network.routers,
+            "positions": network.positions,
+            "degrees": network.degrees,
+            "links": network.links,
             "hosts": [
                 {"name": host.name, "router": network.routers[host.router], "ip": str(host.ip)}
                 for host in scenario.hosts

@@ -22,6 +22,7 @@ from qroute.scenarios.runner import RESULT_VERSION, RunResult
 from qroute.scenarios.scenario import Scenario
 
 RESULT, SCENARIO, TIMELINE = "result.json", "scenario.json", "timeline.json"
+DATA_FILES = (RESULT, SCENARIO, TIMELINE, "flows.csv", "junit.xml")
 DEFAULT_PARENT = Path("qroute-runs")
 
 
@@ -33,7 +34,7 @@ class StoredRun(NamedTuple):
 
 def claim_folder(wanted: Path) -> Path:
     """`wanted` itself, or a new numbered folder inside it if any of a run's files is there."""
-    ours = (RESULT, SCENARIO, TIMELINE, "flows.csv", "junit.xml", "report.html", "captures")
+    ours = (*DATA_FILES, "report.html", "captures")
     numbered = (wanted / f"run-{number}" for number in itertools.count(2))
     for folder in itertools.chain([wanted], numbered):
         try:

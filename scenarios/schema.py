@@ -17,10 +17,8 @@ def _written(*units: str) -> WithJsonSchema:
     return WithJsonSchema({"anyOf": [{"type": "string", "pattern": pattern}, {"const": 0}]})
 
 
-_TIME, _ANY_SCALAR = (
-    _written("[nuµμm]?s", "[um]?sec", "min"),
-    WithJsonSchema({"type": ["string", "number"]}),
-)
+_TIME = _written("[nuµμm]?s", "[um]?sec", "min")
+_ANY_SCALAR = WithJsonSchema({"type": ["string", "number"]})
 Seconds = Annotated[float, BeforeValidator(partial(units.parse, unit="s")), Field(le=1e6), _TIME]
 Millis = Annotated[float, BeforeValidator(partial(units.parse, unit="ms")), _TIME]
 Percent = Annotated[float, BeforeValidator(partial(units.parse, unit="%")), _written("%")]

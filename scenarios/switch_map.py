@@ -138,10 +138,8 @@ def _hosts(scenario: Scenario, file: MapFile) -> Sequence[Host] | None:
         for router, switch in file.switches.items()
         for name, host in (switch.hosts or {}).items()
     ]
-    routers, same = (
-        scenario.problem.network.routers,
-        all(s.ports is None for s in file.switches.values()),
-    )
+    routers = scenario.problem.network.routers
+    same = all(s.ports is None for s in file.switches.values())
     return hosts or [
         Host(h.name, routers[h.router], str(h.ip), h.port if same else None, mac_text(h.mac))
         for h in scenario.hosts

@@ -39,10 +39,8 @@ def test_tshark_reads_the_header_as_scapy_does(tmp_path):
         net.wait(0.2)
         net.fail_link("b", "d")
         net.wait(1)
-    script, capture = (
-        write(tmp_path / "qroute.lua", cli("dissector").stdout),
-        tmp_path / "0-a-b.pcap",
-    )
+    script = write(tmp_path / "qroute.lua", cli("dissector").stdout)
+    capture = tmp_path / "0-a-b.pcap"
     names = [f.name for f in qroute.QRoute.fields_desc[1:9]]
     fields = [*(f"qroute.{name}" for name in names), "qroute.stack.port", "udp.dstport"]
     command = [

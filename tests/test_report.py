@@ -81,10 +81,8 @@ def page():
     if not shutil.which("chromium"):
         pytest.skip("chromium is not on PATH")
     with playwright.sync_playwright() as driver:
-        tab, trouble = (
-            driver.chromium.launch(executable_path=shutil.which("chromium")).new_page(),
-            [],
-        )
+        tab = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        trouble = []
         tab.on("console", lambda message: trouble.append(message.text))
         tab.on("pageerror", lambda error: trouble.append(str(error)))
         tab.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))

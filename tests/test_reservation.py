@@ -86,11 +86,9 @@ def as_flows(book):
 
 
 def ask(draw, book, network):
-    ends, rate, deadline = (
-        draw.sample(range(len(network.routers)), 2),
-        draw.uniform(0.5, 6),
-        draw.uniform(3, 25),
-    )
+    ends = draw.sample(range(len(network.routers)), 2)
+    rate = draw.uniform(0.5, 6)
+    deadline = draw.uniform(3, 25)
     names = (network.routers[end] for end in ends)
     found = book.admit(*names, rate=f"{rate}Mbps", burst=4500, deadline=f"{deadline}ms")
     return found, (ends, rate, 36, deadline)

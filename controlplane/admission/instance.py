@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.demands import Demand
-from qroute.controlplane.network import BANDWIDTH, DELAY, Network
+from qroute.controlplane.network import BANDWIDTH, DELAY, Network, incoming
 
 UNLIMITED = 2**60
 Paths = dict[int, list[int]]  # the arcs of each admitted demand
@@ -39,13 +39,14 @@ def _millionths(values: ArrayLike, up: bool) -> NDArray:
 
 
 def build_instance(network: Network, demands: Sequence[Demand]) -> Instance:
-    count, arcs_in = len(network.routers), np.argsort(network.dst, kind="stable").astype(np.int32)
+    count = len(network.routers)
+    first_in, arcs_in = incoming(network.dst, count)
     delay = _millionths(network.values[:, DELAY], up=True)
     return Instance(
         first=network.first_arc,
         tail=network.src,
         head=network.dst,
-        first_in=np.searchsorted(network.dst[arcs_in], np.arange(count + 1)).astype(np.int32),
+        first_in=first_in,
         arcs_in=arcs_in,
         delay=delay,
         capacity=_millionths(network.values[:, BANDWIDTH], up=False),

@@ -55,10 +55,8 @@ def _anneal(net: Instance, s: Search, room: int) -> Paths:
     order, random = np.argsort(sort_demands(net, 2)), np.random.default_rng(1)
     _fill(net, s, book, order)
     first = _read(book)
-    progress, heat = (
-        Progress("Making room, stages", _STAGES),
-        _HEAT * net.band.sum(dtype=float) / max(len(paths), 1),
-    )
+    progress = Progress("Making room, stages", _STAGES)
+    heat = _HEAT * net.band.sum(dtype=float) / max(len(paths), 1)
     for stage in range(_STAGES):
         until = s.state[WORK] + _WORK_PER_DEMAND * max(len(paths), 1000) // _STAGES
         for _ in range(_MOST_SWEEPS // _STAGES):

@@ -143,11 +143,9 @@ def next_path(net: Instance, s: Search, want: Request, rule: int, keep: int, lis
 
     A router passes on at most `keep` labels. Only when `listing` do dominated ones count.
     """
-    room, serial, router = (
-        net.capacity if rule == BY_CONFLICT else s.left,
-        s.state[_SERIAL],
-        s.router,
-    )
+    room = net.capacity if rule == BY_CONFLICT else s.left
+    serial = s.state[_SERIAL]
+    router = s.router
     floor = float(net.least_delay) if rule == BY_DELAY else 0.0 if rule == BY_PRICE else 1.0
     while s.state[_QUEUED]:
         i = s.heap.item[0]

@@ -10,13 +10,13 @@ from collections.abc import Iterable
 CENSUS_S = 2.0
 
 
-class Demand:
+class Census:
     def __init__(self, first_census: int, now_s: float) -> None:
         self._number, self._started_s = first_census, now_s
         self._before: set[tuple[int, ...]] = set()
         self._flows: set[tuple[int, ...]] = set()
 
-    def census(self, now_s: float) -> int:
+    def number(self, now_s: float) -> int:
         """The number that routers should have now. It is never 0, which turns reports off."""
         if now_s - self._started_s >= CENSUS_S:
             self._number, self._started_s = self._number + 1, now_s

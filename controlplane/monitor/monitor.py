@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.monitor.bandwidth import Bandwidth
 from qroute.controlplane.monitor.damping import Damping
-from qroute.controlplane.monitor.demand import Demand
+from qroute.controlplane.monitor.demand import Census
 from qroute.controlplane.monitor.estimates import Estimates
 from qroute.controlplane.monitor.liveness import Liveness
 from qroute.controlplane.monitor.probes import Prober
@@ -47,7 +47,7 @@ class Monitor:
         self._liveness = Liveness(network, self._estimates)
         self._damping = Damping(network)
         self._bandwidth = Bandwidth(network, settings.unknown_capacity)
-        self._demand = Demand(session, self._clock())
+        self._census = Census(session, self._clock())
         self._down_arcs = np.zeros(len(network.src), bool)
         self.round_s = max(settings.probe_s, len(self._prober) / switches.max_packet_rate)
 
@@ -55,7 +55,7 @@ class Monitor:
         """The declared problem, as it stands now."""
         declared, values = self._declared, self._estimates.values.copy()
         values[:, BANDWIDTH] = self._bandwidth.available_mbps(values)
-        reported = self._demand.flows()
+        reported = self._census.flows()
         flows = {
             name: count
             for name, policy in declared.policies.items()
@@ -98,10 +98,10 @@ class Monitor:
     async def probe(self) -> None:
         """Rounds are never hurried after a late one: a missed probe must mean time in silence."""
         while True:
-            self._prober.send_round(self._demand.census(self._clock()))
+            self._prober.send_round(self._census.number(self._clock()))
             await asyncio.sleep(self.round_s)
             inbox, before = self._switches.receive(), self._estimates.values.copy()
-            self._demand.add(inbox.digests)
+            self._census.add(inbox.digests)
             self._estimates.add(self._prober.read(inbox), self._down_arcs, self._prober.lag_ms)
             self._estimates.follow_steps()
             if self._prober.round % _ROUNDS_PER_TREND == 0:

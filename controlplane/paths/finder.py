@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from qroute.controlplane.errors import InputError, WorkLimitError
 from qroute.controlplane.heap import new_heap
 from qroute.controlplane.jit import OutOfRoomError, kernel
+from qroute.controlplane.network import incoming
 from qroute.controlplane.paths import custom, query
 from qroute.controlplane.paths.catalogue import Algorithm, find_algorithm
 from qroute.controlplane.paths.query import OutOfWorkError, Query
@@ -49,18 +50,18 @@ class Finder:
 
     def _allocate(self, room: int) -> None:
         count, (arcs, width) = len(self.nodes), self.metrics.shape
-        tail, head, nodes = self.tail[self._order], self.head[self._order], np.arange(count + 1)
-        arcs_in = np.argsort(head, kind="stable")
+        tail, head = self.tail[self._order], self.head[self._order]
+        first_in, arcs_in = incoming(head, count)
         self._query = q = Query(
             source=0,
             target=0,
             limit=np.zeros(width),
             hops_left=np.zeros(count, np.int32),
-            first=np.searchsorted(tail, nodes),
+            first=np.searchsorted(tail, np.arange(count + 1)).astype(np.int32),
             tail=tail,
             head=head,
-            first_in=np.searchsorted(head[arcs_in], nodes),
-            arcs_in=arcs_in.astype(np.int32),
+            first_in=first_in,
+            arcs_in=arcs_in,
             metric=self.metrics[self._order],
             least=self.metrics.min(axis=0) if arcs else np.zeros(width),
             mix=np.zeros(width),

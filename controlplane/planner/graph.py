@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper
-from qroute.controlplane.network import COST, Network
+from qroute.controlplane.network import COST, Network, incoming
 
 FAR = 2**52  # the metrics of a path that does not exist
 AMPLE = -1e30  # the shortage of an arc that has the bandwidth for the policy
@@ -43,12 +43,12 @@ class Limits(NamedTuple):
 
 def build_graph(network: Network, up: NDArray) -> Graph:
     count = len(network.routers)
-    arcs_in = np.argsort(network.dst, kind="stable").astype(np.int32)
+    first_in, arcs_in = incoming(network.dst, count)
     return Graph(
         first=network.first_arc,
         tail=network.src,
         head=network.dst,
-        first_in=np.searchsorted(network.dst[arcs_in], np.arange(count + 1)).astype(np.int32),
+        first_in=first_in,
         arcs_in=arcs_in,
         port=network.port,
         bundle=network.bundle,

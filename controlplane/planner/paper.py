@@ -179,10 +179,8 @@ def forwarding_rules(
             add_primary(sheet, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
             add_primary(sheet, u, anything, 0)
             continue
-        rules, rank = (
-            by_cost[graph.first[u] : graph.first[u + 1]],
-            len(dag.position) - dag.position[u],
-        )
+        rules = by_cost[graph.first[u] : graph.first[u + 1]]
+        rank = len(dag.position) - dag.position[u]
         default = graph.port[dag.backup[u]] if dag.backup[u] >= 0 else 0
         for arc in rules:
             if dag.cost[arc] < np.inf:

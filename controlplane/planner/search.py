@@ -191,10 +191,8 @@ def nearest_path(
             v = int64(graph.head[arc])
             if not graph.up[arc] or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
                 continue
-            there, shortage = (
-                _extend(graph, limits, s, i, arc),
-                max(s.value[i], limits.shortage[arc]),
-            )
+            there = _extend(graph, limits, s, i, arc)
+            shortage = max(s.value[i], limits.shortage[arc])
             at_best = _plus(limits, there, lower[v])
             key = excess(limits, at_best[0], at_best[1], at_best[2], shortage)
             if key >= ceiling:

@@ -120,10 +120,8 @@ def read_matrix(text: str, builder: Builder) -> None:
     count = builder.options.routers or len(names)
     if count > len(names):
         raise InputError(f"routers={count}, but the matrix has {len(names)}")
-    names, delay_ms = (
-        [builder.router(i, n) for i, n in enumerate(names[:count])],
-        delay_ms[:count, :count],
-    )
+    names = [builder.router(i, n) for i, n in enumerate(names[:count])]
+    delay_ms = delay_ms[:count, :count]
     builder.note("pairs without a measurement", int(np.isnan(delay_ms).sum()) - count)
     wanted = ~np.isnan(delay_ms)
     if builder.options.neighbours:

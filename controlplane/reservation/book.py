@@ -21,11 +21,9 @@ def distances(
     arcs_at: dict[int, list[int]] = {}
     for arc in length:
         arcs_at.setdefault(near.item(arc), []).append(arc)
-    found, by_arc, heap = (
-        [math.inf] * len(network.routers),
-        [-1] * len(network.routers),
-        [(0.0, root, -1)],
-    )
+    found = [math.inf] * len(network.routers)
+    by_arc = [-1] * len(network.routers)
+    heap = [(0.0, root, -1)]
     while heap:
         distance, router, arc = heapq.heappop(heap)
         if found[router] == math.inf:

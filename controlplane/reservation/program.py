@@ -29,7 +29,7 @@ def solve(links: Links, task: Task, excluded: Sequence[Sequence[int]]) -> dict[i
     try:
         from pyscipopt import Model, quicksum
     except ImportError:
-        raise MachineError("reserving needs SCIP; run `pip install 'qroute[reserve]'`") from None
+        raise MachineError("reserving needs SCIP; run `pip install pyscipopt`") from None
     network, bucket, arcs = links.network, task.bucket, list(task.most_mbps)
     budget_ms = bucket.deadline_ms - task.to_go_ms[task.src]
     unit = max(bucket.rate_mbps, (bucket.burst_kbit + links.per_rate_kbit) / budget_ms)

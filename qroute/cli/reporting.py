@@ -16,11 +16,14 @@ def report(
     json: JsonOption = False,
 ) -> None:
     """Write a run's report again, or one that compares two runs."""
+    from qroute.controlplane.writers import refuse_overwriting
     from qroute.report.page import REPORT, write_report
+    from qroute.scenarios.run_folder import DATA_FILES
 
     folders = [path.parent if path.is_file() else path for path in filter(None, (run, other))]
     path = out or folders[-1] / ("comparison.html" if other else REPORT)
     path = path / REPORT if path.is_dir() else path
+    refuse_overwriting(path, *(str(folder / name) for folder in folders for name in DATA_FILES))
     write_report(folders, path)
     if json:
         output.print_json({"report": str(path)})

@@ -30,10 +30,8 @@ def write_report(folders: Sequence[Path], path: Path) -> None:
 
 def _view(run: StoredRun, label: str) -> dict[str, Any]:
     result, scenario = run.result, run.scenario
-    routers, pairs = (
-        scenario["routers"],
-        {frozenset((k["src"], k["dst"])): None for k in scenario["links"]},
-    )
+    routers = scenario["routers"]
+    pairs = {frozenset((k["src"], k["dst"])): None for k in scenario["links"]}
     links = [Link(*sorted(pair)) for pair in pairs]
     network = Network(links, routers, scenario["positions"], degrees=scenario["degrees"])
     flows = [
@@ -47,23 +45,15 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         )
         tally["flows"] += 1
         tally["kept"] += flow["compliant"]
-    why = result["interrupted"] or result["untimely"]
-    verdict = (
-        "interrupted"
-        if result["interrupted"]
-        else "void"
-        if why
-        else "passed"
-        if result["passed"]
-        else "failed"
-    )
+    measured = ("scenario", "backend", "seed", "failures", "lag_ms", "lag_pct", "rejected")
     return {
-        **{
-            key: result[key]
-            for key in ("scenario", "backend", "seed", "failures", "lag_ms", "lag_pct", "rejected")
-        },
+        **{key: result[key] for key in measured},
         **{key: scenario[key] for key in ("planner", "duration_s", "tools", "routers")},
-        **{"label": label, "verdict": verdict, "why": why, "flows": flows, "policies": policies},
+        "label": label,
+        "verdict": _verdict(result),
+        "why": result["interrupted"] or result["untimely"],
+        "flows": flows,
+        "policies": policies,
         "points": place_routers(network).round(4).tolist(),
         "links": [[network.index(link.src), network.index(link.dst)] for link in links],
         "events": [
@@ -71,3 +61,11 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         ],
         "log": result["controller_log"],
     }
+
+
+def _verdict(result: dict[str, Any]) -> str:
+    if result["interrupted"]:
+        return "interrupted"
+    if result["untimely"]:
+        return "void"
+    return "passed" if result["passed"] else "failed"

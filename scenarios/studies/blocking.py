@@ -77,10 +77,8 @@ def _measure(case: tuple[str, str, float], options: Options) -> Iterator[Row]:
     given = options.network.problem if options.network else read_topology(f"topohub:topozoo/{name}")
     network, (scheduler, _, manner) = as_in_the_paper(given.network), variant.partition("-")
     book = Book(Links(network, scheduler), _SLACK * (manner == "slack"), manner == "equal")
-    random, count = (
-        np.random.default_rng(options.seed),
-        options.flows or (500 if options.full else 100),
-    )
+    random = np.random.default_rng(options.seed)
+    count = options.flows or (500 if options.full else 100)
     now_s, leaving, refused, times_s = 0.0, list[tuple[float, Held]](), 0, []
     for number, request in enumerate(
         itertools.islice(requests(network, random), int(load) + count)

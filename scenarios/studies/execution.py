@@ -95,7 +95,7 @@ def _on_cluster(name: str, cases: dict[int, Any], options: Options, address: str
     try:
         import distributed
     except ImportError:
-        raise MachineError("--cluster needs Dask; run `pip install 'qroute[cluster]'`") from None
+        raise MachineError("--cluster needs Dask; run `pip install distributed`") from None
     try:
         client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -81,8 +81,13 @@ def _measure(case: tuple[str, int, int, Sequence[str]], options: Options) -> Ite
             with np.errstate(invalid="ignore", divide="ignore"):
                 excess = np.where(cost == optimum, 0, (100 * cost / optimum - 100).round(6))
             yield {
-                **{"topology": topology, "m": m, "n": n, "algorithm": name},
-                **{"level": level or "all", "requests": len(own), "gave_up": int(gave_up.sum())},
+                "topology": topology,
+                "m": m,
+                "n": n,
+                "algorithm": name,
+                "level": level or "all",
+                "requests": len(own),
+                "gave_up": int(gave_up.sum()),
                 "missed": int((np.isnan(cost) & ~np.isnan(optimum) & (gave_up == 0)).sum()),
                 "total_cost": round(float(np.nansum(cost)), 6),
                 **_spread("inefficiency_pct", excess),

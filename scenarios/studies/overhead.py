@@ -28,10 +28,8 @@ _ROUTERS = 9
 
 def plain_program() -> Program:
     """Forwarding by policy and egress router alone."""
-    pipeline, p4info = (
-        json.loads(qroute_program().bmv2_json),
-        copy.deepcopy(qroute_program().p4info),
-    )
+    pipeline = json.loads(qroute_program().bmv2_json)
+    p4info = copy.deepcopy(qroute_program().p4info)
     [spec] = (t for t in pipeline["pipelines"][0]["tables"] if t["name"] == "transit")
     [info] = (t for t in p4info["tables"] if t["preamble"]["name"] == "transit")
     spec["key"] = [key for key in spec["key"] if key["match_type"] == "exact"]

@@ -36,6 +36,7 @@ class Options:
         if self.network:
             problem = self.network.problem
             inputs += problem.network.links, problem.policies, problem.headroom, self.network.hosts
+            inputs.append(self.network.topology and self.network.topology.demands)
         return hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]
 
 

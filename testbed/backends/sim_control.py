@@ -112,10 +112,8 @@ class SimSwitches(Switches):
 
     def receive(self) -> Inbox:
         mail = self._control.mail
-        frames, (sinks, lengths, times_ns) = (
-            mail.frames[: mail.filled[0]],
-            mail.labels[: mail.filled[0]].T,
-        )
+        frames = mail.frames[: mail.filled[0]]
+        sinks, lengths, times_ns = mail.labels[: mail.filled[0]].T
         mail.filled[0] = 0
         switches, is_digest = np.divmod(-1 - sinks, 2)
         digests = [
