@@ -9,6 +9,7 @@ from qroute import Link
 
 ABILENE = "topohub:topozoo/Abilene"
 QROUTE = [sys.executable, "-P", "-m", "qroute"]
+INTERRUPTIBLE = ["env", "--default-signal=INT", *QROUTE]  # a background job ignores Ctrl-C
 SCRATCH = tempfile.TemporaryDirectory()  # for the run folders that no test looks at
 
 # From a to d: cheap and slow by b, dear and quick by c.

@@ -13,7 +13,7 @@ import pytest
 
 from qroute.testbed.world.isolation import search_path
 from tests.conftest import with_real_hosts
-from tests.helpers import DIAMOND_YAML, QROUTE, write
+from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, write
 
 FLOW = (
     "flows: [{name: call, from: a, to: d, policy: voip}]\nexpect: [{flow: call, compliant: true}]\n"
@@ -26,7 +26,7 @@ def running(folder, backend, duration, prefix=()):
     folder.mkdir(exist_ok=True)
     scenario = write(folder / "s.yaml", DIAMOND_YAML, FLOW, f"duration: {duration}\n")
     with subprocess.Popen(
-        [*prefix, *QROUTE, "run", scenario, "--backend", backend, "--json"],
+        [*prefix, *INTERRUPTIBLE, "run", scenario, "--backend", backend, "--json"],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.conftest import everywhere
-from tests.helpers import DIAMOND_YAML, QROUTE, cli, cli_json, write
+from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, cli, cli_json, write
 
 SCRIPT, FORMULA = "</script><script>alert(1)</script>", "=1+1"
 HOSTILE = f"""\
@@ -54,7 +54,7 @@ def test_a_run_folder_has_everything_and_is_never_overwritten(folders):
 def test_an_interrupted_run_keeps_what_it_measured(qroute_backend, tmp_path):
     flow = "flows: [{from: a, to: d, policy: voip}]\nduration: 5000s\n"
     words = "run", write(tmp_path / "s.yaml", DIAMOND_YAML, flow), "--backend", qroute_backend
-    command = ["env", "--default-signal=INT", *QROUTE, *words, "--out", tmp_path]
+    command = [*INTERRUPTIBLE, *words, "--out", tmp_path]
     cli("demo", "conformance", "--backend", "sim")  # so that nothing is left to compile
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         assert any("Running" in line for line in run.stderr)
