@@ -9,7 +9,12 @@ demo: setup
 
 test: setup
 	@sh tools/system-packages.sh $(PYTHON) test
+ifdef ARGS
 	$(BIN)/pytest $(ARGS)
+else
+	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -m real_clock
+endif
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

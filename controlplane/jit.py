@@ -1,6 +1,7 @@
 """Compiles kernels with Numba, and keeps the machine code between runs."""
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import os
@@ -78,6 +79,12 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba's own first imports all that a compilation needs, which takes most of a second."""
         return self._load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Two processes that saved different signatures at once would give them one file."""
+        with contextlib.suppress(OSError), open(cache_folder() / "kernels.lock", "a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            self._save_overload(signature, compiled)
 
 
 def c_function(function: Callable[[int, int], int], key: str) -> Any:

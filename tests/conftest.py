@@ -10,6 +10,14 @@ os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        if given.get("qroute_backend", "sim") != "sim":
+            item.add_marker(pytest.mark.real_clock)
+
+
 def require(backend):
     if reason := obstacle(backend):
         pytest.skip(f"{backend}: {reason}")

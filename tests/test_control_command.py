@@ -40,12 +40,14 @@ def switches(folder, *options):
             process.wait()
 
 
+@pytest.mark.real_clock
 def test_it_programs_switches_and_finds_nothing_to_do_the_second_time(tmp_path):
     with switches(tmp_path) as command:
         assert cli_json(*command)["entries_written"] > 50
         assert cli_json(*command)["entries_written"] == 0
 
 
+@pytest.mark.real_clock
 def test_tls_with_a_client_certificate(tmp_path):
     if not shutil.which("openssl"):
         pytest.skip("openssl is not on PATH")

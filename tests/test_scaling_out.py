@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from tests.helpers import QROUTE, cli_json, write
+from tests.helpers import INTERRUPTIBLE, QROUTE, cli_json, write
 
 # Slow enough to be interrupted.
 PLUGIN = """
@@ -39,9 +39,9 @@ def local(words, tmp_path_factory):
 
 def launch(words, folder, *more):
     """Returns once some cases are done."""
-    command = [*QROUTE, *words, "--out", folder, "--json", *more]
+    command = [*INTERRUPTIBLE, *words, "--out", folder, "--json", *more]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    study = subprocess.Popen(["env", "--default-signal=INT", *command], **pipes)
+    study = subprocess.Popen(command, **pipes)
     deadline = time.monotonic() + 120
     while len(list(folder.glob(".4d-*/[0-9]*.json"))) < 4:
         assert study.poll() is None, study.stderr.read()

@@ -48,6 +48,7 @@ def test_it_runs_inside_another_event_loop():
     assert asyncio.run(notebook()) == 1
 
 
+@pytest.mark.real_clock
 def test_sim_and_bmv2_agree_on_paths_and_mean_delay(start_testbed):
     seen = []
     for backend in (require("bmv2"), "sim"):

@@ -39,6 +39,7 @@ def test_the_schema_refuses_mistakes(fault, validator):
     assert not validator.is_valid({"topology": "ring:3"} | fault)
 
 
+@pytest.mark.real_clock
 def test_init_writes_files_that_pass_beside_the_users_own_modules(tmp_path):
     for name in ("traffic", "testbed", "scenarios"):
         write(tmp_path / f"{name}.py", "raise SystemExit('shadowed')")
@@ -66,7 +67,12 @@ def test_the_wheel_holds_every_file_under_one_name(tmp_path):
     assert {f"qroute/{name}" for name in (*needed, "assets/starter/links.csv")} <= names
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    runs = re.search(r"^\$ qroute (run|demo) ", page.read_text(), re.MULTILINE)
+    return pytest.param(page, id=page.name, marks=[pytest.mark.real_clock] if runs else [])
+
+
+@pytest.mark.parametrize("page", list(map(marked, PAGES)))
 def test_a_page_has_working_links_and_examples(page, pytester, validator):
     """A block whose first line names a file is saved as that. `console` blocks are run."""
     text = page.read_text()

@@ -36,6 +36,7 @@ def test_flows_comply_and_exact_loses_fewer_to_failures(tmp_path):
     assert kept["exact", 5] > kept["paper", 5]
 
 
+@pytest.mark.real_clock
 def test_the_overhead_study_forwards_with_both_programs(tmp_path):
     require("bmv2")
     rows = study("overhead", tmp_path, "--planner", "exact")

@@ -41,6 +41,7 @@ def ask_engine(question):
     }
 
 
+@pytest.mark.real_clock
 def test_the_engine_and_bmv2_give_the_same_bytes_and_counts():
     require("bmv2")
     questions = [as_question(make_case(seed)) for seed in SEEDS]
@@ -134,6 +135,7 @@ def shell():
         pytest.skip(str(error))
 
 
+@pytest.mark.real_clock
 def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
     dumps = []
     for backend in map(require, ("bmv2", "embedded")):
@@ -153,6 +155,7 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
 
 
 @pytest.mark.parametrize("backend", ["embedded", "bmv2"])
+@pytest.mark.real_clock
 def test_the_shell_attaches_to_a_running_router(shell, backend):
     with qroute.start([qroute.Link("here", "there")], backend=require(backend)) as net:
         script = "for entry in table_entry['hosts'].read(): print(entry)\n\nexit\n"
