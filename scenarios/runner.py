@@ -151,7 +151,7 @@ def _judge(scenario: Scenario, results: Sequence[FlowResult]) -> tuple[list[str]
     failures, excuse = [], None
     for name, expectation in scenario.expectations:
         if expectation.excused_by_lag(by_name[name]):
-            excuse = timekeeping.outage_excuse(by_name[name])
+            excuse = timekeeping.excuse(by_name[name])
         elif faults := expectation.faults(by_name[name]):
             failures.append(by_name[name].describe(faults))
     judged = {name for name, _ in scenario.expectations}

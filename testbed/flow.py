@@ -19,7 +19,7 @@ from qroute.testbed.routes import Moment, RouteFinder
 from qroute.traffic.flows import NEVER
 from qroute.traffic.generators import Profile
 from qroute.traffic.lag import Stalls
-from qroute.traffic.metrics import measure, timeline
+from qroute.traffic.metrics import measure, measure_at_best, timeline
 from qroute.traffic.verdict import Expectation, FlowResult
 
 Quantity = str | float
@@ -156,7 +156,7 @@ class Flow:
         )
         result = self.result()
         if expectation.excused_by_lag(result):
-            raise timekeeping.error(timekeeping.outage_excuse(result))
+            raise timekeeping.error(timekeeping.excuse(result))
         if faults := expectation.faults(result):
             raise AssertionError(result.describe(faults))
         return result
@@ -189,11 +189,11 @@ class Flow:
                 paths.append(path)
                 course["since_s"].append(since_s)
                 course["repaired"].append(bool(moment.down - moment.avoided))
-        measured = measure(
-            self._record, spec.profile, (self._end_ns - self._start_ns) / 1e9, stalls
-        )
+        inputs = self._record, spec.profile, (self._end_ns - self._start_ns) / 1e9, stalls
+        lagging = stalls.crowded or stalls.within(self._start_ns, self._end_ns)
         return FlowResult(
-            **vars(measured),
+            **vars(measure(*inputs)),
+            _at_best=measure_at_best(*inputs) if lagging else None,
             name=spec.name,
             src=spec.src.name,
             dst=spec.dst.name,

@@ -14,7 +14,7 @@ _ALWAYS_TOLERATED_NS = 250e6  # so that one stall does not spoil a short flow
 def error(reason: str) -> MachineError:
     return MachineError(
         f"this machine could not keep time: {reason}. That says nothing about the network; "
-        "stop other work, send fewer packets, or use the sim backend"
+        "stop other work, send fewer packets or probes, or use the sim backend"
     )
 
 
@@ -40,8 +40,5 @@ def require(
         raise error(reason)
 
 
-def outage_excuse(result: FlowResult) -> str:
-    return (
-        f"it stalled for {result.outage_lag_ms:.0f} ms of the {result.outage_ms:.0f} ms outage "
-        f"of flow {result.name!r}"
-    )
+def excuse(result: FlowResult) -> str:
+    return f"flow {result.name!r} missed its bounds only while threads stalled or cores were short"

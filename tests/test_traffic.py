@@ -9,13 +9,18 @@ from qroute.controlplane.policy import BUILT_IN
 from qroute.traffic.flows import NEVER, PAYLOAD_AT, Traffic, next_send_ns, note_arrival, take_next
 from qroute.traffic.generators import Profile, profile_for
 from qroute.traffic.lag import Stalls
-from qroute.traffic.metrics import LOSS_SIGNIFICANCE, loss_exceeds, measure
+from qroute.traffic.metrics import LOSS_SIGNIFICANCE, loss_exceeds, measure, measure_at_best
+from qroute.traffic.verdict import Expectation, FlowResult
 
 MS = 1_000_000
 EVERY_10_MS = Profile("constant", 0.1, 125)
 
 
-def measured(delays_ms, stalls_ms=()):
+def spans(times_ms):
+    return [np.array(times_ms, np.int64).reshape(-1, 2) * MS]
+
+
+def measured(delays_ms, stalls_ms=(), crowded_ms=(), how=measure):
     """A flow with these delays, None for a loss."""
     traffic, arrivals = Traffic(), []
     record = traffic.add(bytes(60), np.arange(len(delays_ms)) * 10 * MS, 0, 0)
@@ -27,8 +32,8 @@ def measured(delays_ms, stalls_ms=()):
     for when, payload in sorted(arrivals, key=lambda arrival: arrival[0]):
         note_arrival(traffic.table, 0, payload.ctypes.data, when)
     assert (record.received_ns == NEVER).sum() == delays_ms.count(None)
-    stalls = Stalls([np.array(stalls_ms, np.int64).reshape(-1, 2) * MS])
-    return measure(record, EVERY_10_MS, len(delays_ms) / 100, stalls)
+    stalls = Stalls(spans(stalls_ms), Stalls(spans(crowded_ms)))
+    return how(record, EVERY_10_MS, len(delays_ms) / 100, stalls)
 
 
 def test_the_header_starts_with_the_papers_20_bytes():
@@ -74,6 +79,28 @@ def test_a_stall_excuses_only_the_delay_that_it_explains():
     excused = measured([5, 5, 13, 5], [(21, 30)])
     assert (excused.delay_max_ms, excused.lagged, excused.received) == (5, 1, 4)
     assert measured([5, 5, 50, 5], [(21, 30)]).delay_max_ms == 41
+
+
+@pytest.mark.parametrize(
+    ("delays", "crowded_ms", "bounds", "excused"),
+    [
+        ([5, 5, 40, 5], [(15, 70)], {"max_jitter_ms": 10}, True),
+        ([5, 5, 40, 5], [(70, 90)], {"max_jitter_ms": 10}, False),
+        ([5, None, None, 5], [(5, 35)], {"max_loss_pct": 0, "max_outage_ms": 5}, True),
+        ([5, None, None, 5], [(15, 35)], {"max_loss_pct": 0}, False),
+        ([30, 30, 40, 30], [(0, 90)], {"max_delay_ms": 20}, False),
+        ([None] * 4, [(0, 90)], {"compliant": True}, False),
+    ],
+)
+def test_a_shortage_of_cores_voids_only_the_faults_that_it_explains(
+    delays, crowded_ms, bounds, excused
+):
+    found = measured(delays, crowded_ms=crowded_ms)
+    assert found == measured(delays)
+    at_best = measured(delays, crowded_ms=crowded_ms, how=measure_at_best)
+    result = FlowResult(*vars(found).values(), "f", "a", "b", BUILT_IN[0], ((),), _at_best=at_best)
+    assert Expectation(**bounds).faults(result)
+    assert Expectation(**bounds).excused_by_lag(result) == excused
 
 
 def test_the_loss_verdict_is_a_binomial_test():

@@ -49,9 +49,10 @@ def note_lag(log: LagLog, due_ns: int, now_ns: int) -> None:
 
 
 class Stalls:
-    """The union of several logs' stalls."""
+    """The union of several logs' stalls. `crowded` is when cores were short, if they ever were."""
 
-    def __init__(self, logs: Iterable[NDArray] = ()) -> None:
+    def __init__(self, logs: Iterable[NDArray] = (), crowded: "Stalls | None" = None) -> None:
+        self.crowded = crowded
         spans = np.concatenate([np.zeros((1, 2), np.int64), *logs])
         spans = spans[np.argsort(spans[:, 0], kind="stable")]
         reach = np.maximum.accumulate(spans[:, 1])
@@ -59,6 +60,9 @@ class Stalls:
         self._spans = np.stack([spans[first, 0], reach[np.roll(first, -1)]], axis=1)
         total = np.cumsum(self._spans[:, 1] - self._spans[:, 0])
         self._totals = np.stack([np.concatenate([[0], total[:-1]]), total], axis=1).ravel()
+
+    def __or__(self, other: "Stalls") -> "Stalls":
+        return Stalls([self._spans, other._spans])
 
     def within(self, start_ns: ArrayLike, end_ns: ArrayLike) -> NDArray:
         """How much of each interval was stalled."""

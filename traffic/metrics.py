@@ -1,5 +1,6 @@
 """What a flow measured, and whether that keeps its policy."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -64,6 +65,26 @@ def measure(record: Record, profile: Profile, duration_s: float, stalls: Stalls)
         outage_lag_ms=float(stalls.within(start_ns, end_ns)) / 1e6,
         lagged=lagged,
     )  # type: ignore[misc]
+
+
+def measure_at_best(
+    record: Record, profile: Profile, duration_s: float, stalls: Stalls
+) -> Measurement:
+    """What an idle machine might have measured. It is never reported, and passes no flow.
+
+    Every time that cores were short counts as a stall, and what was lost then as received.
+    """
+    crowded, sent = stalls.crowded or Stalls(), record.count("sent")
+    found = measure(record, profile, duration_s, stalls | crowded)
+    lost_ns = record.sent_ns[:sent][record.received_ns[:sent] == NEVER]
+    received = found.received + int(np.count_nonzero(crowded.within(lost_ns, lost_ns + 1000)))
+    return dataclasses.replace(
+        found,
+        received=received,
+        loss_pct=100 * (found.sent - received) / max(found.sent, 1),
+        throughput_mbps=found.throughput_mbps * received / max(found.received, 1),
+        outage_ms=found.outage_ms - found.outage_lag_ms,
+    )
 
 
 def _without_lag(

@@ -22,6 +22,7 @@ class FlowResult(Measurement):
     paths: tuple[tuple[str, ...], ...]  # the routes that it had, in turn; () for none
     worst_case_ms: float | None = None  # what its reservation guarantees
     _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
+    _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def violations(self) -> list[str]:
@@ -97,9 +98,9 @@ class Expectation:
         return found
 
     def excused_by_lag(self, result: FlowResult) -> bool:
-        """Whether the only fault is an outage that a stall of the machine made too long."""
-        unstalled = dataclasses.replace(result, outage_ms=result.outage_ms - result.outage_lag_ms)
-        return bool(self.faults(result)) and not self.faults(unstalled)
+        """Whether it has faults, and stalls or a shortage of cores could explain them all."""
+        at_best = dataclasses.replace(result, **vars(result._at_best or result))
+        return bool(self.faults(result)) and not self.faults(at_best)
 
     def _out_of_bounds(self, result: FlowResult) -> Iterator[str]:
         for field in dataclasses.fields(self):

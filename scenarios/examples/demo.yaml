@@ -5,10 +5,11 @@ link_defaults: {jitter: 0.5ms, bandwidth: 1Gbps}
 flows:
   - {name: voice, from: New York, to: Seattle, policy: voip}
   - {name: video, from: Chicago, to: Sunnyvale, policy: conferencing}
-  - {name: game, from: Denver, to: Indianapolis, policy: gaming, rate: 1Mbps}
+  - {name: game, from: Kansas City, to: New York, policy: gaming, rate: 1Mbps}
 events:
   - {at: 3s, link_down: [Kansas City, Indianapolis]}
   - {at: 6s, link_up: [Kansas City, Indianapolis]}
+controller: {probe_interval: 200ms}  # at the default, probes keep a slow core busy
 duration: 10s
 seed: 1
 expect:

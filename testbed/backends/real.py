@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextlib
 import importlib
+import os
 import threading
 import time
 from collections.abc import Callable, Coroutine, Sequence
@@ -21,11 +22,13 @@ from qroute.p4src.program import Program, qroute_program
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
+from qroute.traffic.crowding import Crowding
 from qroute.traffic.lag import Stalls, Watchers, read_log
 from qroute.traffic.realtime import SocketDriver
 from qroute.traffic.sockets import dropped, timestamped
 
 T = TypeVar("T")
+_CONTROLLER_NICENESS = 10
 
 
 class RealBackend(Backend):
@@ -40,7 +43,7 @@ class RealBackend(Backend):
         self._resources = contextlib.ExitStack()
         self._loop = asyncio.new_event_loop()
         self._resources.callback(self._loop.close)
-        thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        thread = threading.Thread(target=self._run_controller, daemon=True)
         thread.start()
         self._resources.callback(thread.join)
         self._resources.callback(self._loop.call_soon_threadsafe, self._loop.stop)
@@ -53,6 +56,11 @@ class RealBackend(Backend):
             self._world.mininet.submit("build", self._blueprint),
             self._world.engine.submit("prepare", self._blueprint, layout.network, layout.hosts),
         ]
+
+    def _run_controller(self) -> None:
+        """Where cores are short, packets go first. Threads that this one starts inherit that."""
+        os.nice(_CONTROLLER_NICENESS)  # on Linux, of this thread alone
+        self._loop.run_forever()
 
     def start(self) -> None:
         layout = self.layout
@@ -71,6 +79,8 @@ class RealBackend(Backend):
         self._resources.callback(self._driver.stop)
         self._watchers = Watchers(self._epoch_ns)
         self._resources.callback(self._watchers.stop)
+        self._crowding = Crowding(self._epoch_ns)
+        self._resources.callback(self._crowding.stop)
         self._result(ready)
 
     def close(self) -> None:
@@ -165,7 +175,9 @@ class RealBackend(Backend):
         return self._senders[src.number].fileno(), self._receivers[dst.number].fileno()
 
     def stalls(self) -> Stalls:
-        return Stalls([*self._watchers.logs(), read_log(self._driver.lag), self._engine("stalls")])
+        logs = [*self._watchers.logs(), read_log(self._driver.lag), self._engine("stalls")]
+        crowded = self._crowding.spans()
+        return Stalls(logs, Stalls([crowded]) if len(crowded) else None)
 
     def overruns(self) -> int:
         return sum(map(dropped, self._receivers)) + int(self._engine("overruns"))

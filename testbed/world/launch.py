@@ -42,7 +42,11 @@ class World:
             stderr=self._log,
             pass_fds=theirs,
             env=os.environ | {"PATH": search_path(), "QROUTE_CACHE": str(cache_folder())},
-            start_new_session=True,  # Ctrl-C is for the user's process to handle
+            # Ctrl-C is for the user's process to handle. Only the prompt gets a session, to read
+            # the terminal: Linux may share the cores out by session, and would then starve the
+            # switches while the user's process, which watches for lag, runs on time.
+            start_new_session=terminal,
+            process_group=None if terminal else 0,
         )
         for pair in pairs:
             pair[1].close()
