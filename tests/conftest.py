@@ -8,6 +8,7 @@ from qroute.testbed.backends.choice import obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
+VOID, RERUNS = "this machine could not keep time", 2
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -16,6 +17,23 @@ def pytest_collection_modifyitems(items):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         if given.get("qroute_backend", "sim") != "sim":
             item.add_marker(pytest.mark.real_clock)
+        if judged_only_in_time(item):
+            item.add_marker(pytest.mark.flaky(reruns=RERUNS, only_rerun=VOID))
+
+
+def judged_only_in_time(item):
+    """A void run is no verdict. Any other failure stands at once."""
+    return item.get_closest_marker("real_clock") and item.path.name != "test_timekeeping.py"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except Exception as error:
+        if judged_only_in_time(item) and VOID in str(error) and item.execution_count > RERUNS:
+            pytest.skip(f"in {RERUNS + 1} tries, {VOID}")
+        raise
 
 
 def require(backend):

@@ -159,7 +159,11 @@ def test_the_command_gives_paths_and_reasons(tmp_path):
 @everywhere
 def test_admitted_demands_meet_their_bounds(qroute_backend, tmp_path):
     write(tmp_path / "n.csv", LINKS), write(tmp_path / "d.csv", DEMANDS)
-    scenario = write(tmp_path / "s.yaml", "topology: n.csv\nadmit: d.csv\nduration: 2s\n")
+    scenario = write(
+        tmp_path / "s.yaml",
+        "topology: n.csv\nadmit: d.csv\nduration: 2s\n",
+        "expect: [{flow: loose, max_loss: 0%}, {flow: tight, max_loss: 0%}]",
+    )
     result = qroute.run(scenario, backend=qroute_backend, out=tmp_path / "run")
     assert result.passed, result.failures or result.untimely
     assert [(f.name, f.paths, f.loss_pct) for f in result.flows] == [

@@ -97,7 +97,7 @@ def test_two_runs_at_once_do_not_collide(qroute_backend, tmp_path):
         with running(tmp_path / "2", qroute_backend, "1s") as second:
             result = json.load(second.stdout)
         assert first.poll() is None
-    assert result["passed"]
+    assert result["passed"], result["untimely"] or result["failures"]
     assert result["flows"][0]["sent"] == result["flows"][0]["received"]
 
 
@@ -127,4 +127,5 @@ def test_a_user_without_privileges_can_run_it(qroute_backend, tmp_path):
         tmp_path, qroute_backend, "500ms", ["env", f"TMPDIR={tmp_path}", *ordinary]
     ) as run:
         assert "CapEff:\t0000000000000000" in Path(f"/proc/{run.pid}/status").read_text()
-        assert json.load(run.stdout)["passed"]
+        result = json.load(run.stdout)
+    assert result["passed"], result["untimely"] or result["failures"]

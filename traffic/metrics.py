@@ -12,7 +12,7 @@ from qroute.controlplane.policy import Policy
 from qroute.controlplane.units import header_units
 from qroute.traffic.flows import NEVER, Record
 from qroute.traffic.generators import Profile
-from qroute.traffic.lag import Stalls
+from qroute.traffic.lag import STALL_NS, Stalls
 
 LOSS_SIGNIFICANCE = 0.001
 _MOST_STEPS = 150
@@ -72,12 +72,16 @@ def measure_at_best(
 ) -> Measurement:
     """What an idle machine might have measured. It is never reported, and passes no flow.
 
-    Every time that cores were short counts as a stall, and what was lost then as received.
+    Queues may be of the machine's making while cores are short, and while a late sender catches
+    up. Those times count as stalls, and what was lost in them as received.
     """
-    crowded, sent = stalls.crowded or Stalls(), record.count("sent")
-    found = measure(record, profile, duration_s, stalls | crowded)
-    lost_ns = record.sent_ns[:sent][record.received_ns[:sent] == NEVER]
-    received = found.received + int(np.count_nonzero(crowded.within(lost_ns, lost_ns + 1000)))
+    sent = record.count("sent")
+    sent_ns, late_ns = record.sent_ns[:sent], record.sent_ns[:sent] - record.schedule_ns[:sent]
+    bursts = np.stack([sent_ns, sent_ns + late_ns], axis=1)[late_ns >= STALL_NS]
+    queueing = Stalls([bursts]) | (stalls.crowded or Stalls())
+    found = measure(record, profile, duration_s, stalls | queueing)
+    lost_ns = sent_ns[record.received_ns[:sent] == NEVER]
+    received = found.received + int(np.count_nonzero(queueing.within(lost_ns, lost_ns + 1000)))
     return dataclasses.replace(
         found,
         received=received,
