@@ -58,7 +58,7 @@ def awkward_case(seed, **policy_options):
             delay_ms=draw.choice([0, 0.1, 0.2, 0.7, 1, 2, 5]),
             jitter_ms=draw.choice([0, 0, 0.1, 0.3, 1]),
             loss_pct=draw.choice([0, 0, 0.1, 0.2, 1]),
-            bandwidth_mbps=draw.choice([1000] * 7 + [0.7]),
+            bandwidth_mbps=draw.choice([1000] * 15 + [0.55, 0.7, 0.9]),
             cost=draw.choice([0, 0.1, 0.2, 0.3, 1, 1, 2, 7]),
             one_way=draw.random() < 0.2,
         )

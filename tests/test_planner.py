@@ -170,3 +170,8 @@ def test_pairs_without_a_route_are_counted_and_named():
     plan = make_plan(Problem(network, policy_table()))
     assert (plan.summary()["routes"], plan.summary()["unroutable"]) == (38, 82)
     assert ("vr", 0, 1, False) in plan.exceptions()
+
+
+def test_the_demand_of_many_flows_may_be_a_large_whole_number():
+    policies = [Policy("busy", bandwidth_mbps=3, dscp=1)]
+    assert paths(THIN_OR_ROUND, policies, flows={"busy": 100}) == {"busy": "acb"}

@@ -105,3 +105,13 @@ def test_the_command_names_bridges_and_shows_counterexamples(tmp_path):
     shown = cli("verify", network, "--planner", "paper", status=1).stdout
     assert "An example of lost but reachable: voip from" in shown
     assert "no routing can protect: c - tail" in shown
+
+
+def test_a_mesh_with_half_its_links_too_thin_is_clean():
+    """Many detours must then cross a thin link, and bounds that ignore that guide no search."""
+    scenario = load_scenario("mesh:100,seed=1")
+    policies = {name: scenario.problem.policies[name] for name in ("vr", "telemetry")}
+    flows = {"vr": 100, "telemetry": 1000}
+    plan = make_plan(scenario.with_problem(policies=policies, flows=flows).problem)
+    assert 0.3 < plan.usable("telemetry").mean() < 0.7
+    assert Verifier(plan, Tracer.with_plan(plan)).verify().faults == dict.fromkeys(FAULTS, 0)

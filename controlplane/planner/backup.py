@@ -12,6 +12,13 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.arrivals import NEXT, Arrivals
+from qroute.controlplane.planner.bounds import (
+    Bounds,
+    Scratch,
+    bound_without,
+    new_bounds,
+    new_scratch,
+)
 from qroute.controlplane.planner.detours import END, START, Detours, detour_row
 from qroute.controlplane.planner.entries import (
     ON_TREE,
@@ -21,9 +28,9 @@ from qroute.controlplane.planner.entries import (
     add_backup,
     port_stack,
 )
-from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess
-from qroute.controlplane.planner.search import TOO_HARD, Search, is_dead, nearest_path
-from qroute.controlplane.planner.trees import Tree, dijkstra, follow, passes
+from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, is_dead
+from qroute.controlplane.planner.search import TOO_HARD, Quest, Search, least_excess, nearest_path
+from qroute.controlplane.planner.trees import Tree, follow, passes
 
 _PORTS, _SEGMENT, _FLAGS = range(3, 6)  # after the room that the option leaves in each metric
 
@@ -31,7 +38,7 @@ _PORTS, _SEGMENT, _FLAGS = range(3, 6)  # after the room that the option leaves 
 class Guides(NamedTuple):
     cheapest: Tree
     roomy: Tree  # by `Limits.blend`
-    lower: NDArray
+    bounds: Bounds
 
 
 class Options(NamedTuple):
@@ -40,11 +47,8 @@ class Options(NamedTuple):
     table: NDArray
     level: NDArray
     detour: NDArray  # the detour being offered: its metrics, _PORTS, _SEGMENT and _FLAGS
-    lower: NDArray  # lower bounds without the failed arc, and room to find them in
-    alive: NDArray
-    length: NDArray
-    distance: NDArray
-    spare: NDArray
+    bounds: Bounds  # without the failed arc
+    scratch: Scratch
 
 
 def new_options(routers: int, arcs: int) -> Options:
@@ -52,11 +56,8 @@ def new_options(routers: int, arcs: int) -> Options:
         table=np.empty((routers + 2, 6), np.int64),
         level=np.empty(routers + 2),
         detour=np.empty(6, np.int64),
-        lower=np.empty((routers, 3), np.int64),
-        alive=np.empty(arcs, bool),
-        length=np.empty(arcs),
-        distance=np.empty(routers),
-        spare=np.empty((2, routers), np.int64),
+        bounds=new_bounds(routers),
+        scratch=new_scratch(routers, arcs),
     )
 
 
@@ -91,7 +92,8 @@ def plan_backup(
                     detour[_PORTS], detour[_SEGMENT] = port_stack(graph, tree.arc, path, sheet)
                     detour[_FLAGS] = ON_TREE
                     count = _offer(limits, options, count, 0.0)
-                if (count == 0 or arrivals.hard[fault] >= 0) and (len(path) or limits.any_thin):
+                possible = len(path) or limits.mildest < np.inf
+                if possible and (count == 0 or arrivals.hard[fault] >= 0):
                     count = _cover(
                         graph, limits, guides, arrivals, fault, search, options, count, sheet
                     )
@@ -114,27 +116,18 @@ def _cover(
     """Add options until each hard arrival has its own. The hardest one's usually suits all."""
     failed, whole_bundle = fault >> 1, fault & 1 == 1
     source, tree, detour = int64(graph.tail[failed]), guides.cheapest, options.detour
-    lower, most_labels = guides.lower, 2 * len(tree.arc) + 20
+    roomy, bounds, most_labels = guides.roomy, guides.bounds, 2 * len(tree.arc) + 20
     while True:
         hardest = _hardest(limits, arrivals, fault)
-        length = _sidestep(graph, limits, guides.roomy, hardest, failed, whole_bundle, search)
+        quest = Quest(source, hardest, failed, whole_bundle)
+        length = _sidestep(graph, limits, roomy, quest, search)
         if length < 0:
-            length = nearest_path(
-                graph,
-                limits,
-                guides.roomy,
-                lower,
-                source,
-                hardest,
-                failed,
-                whole_bundle,
-                np.inf,
-                most_labels,
-                search,
-            )
+            length = nearest_path(graph, limits, roomy, bounds, quest, np.inf, most_labels, search)
         if length == TOO_HARD:
-            _bound_without(graph, tree.root, failed, whole_bundle, search, options)
-            lower, most_labels = options.lower, FAR
+            bounds, scratch, most_labels = options.bounds, options.scratch, FAR
+            bound_without(
+                graph, limits, tree.root, failed, whole_bundle, search.heap, scratch, bounds
+            )
             continue
         if length < 0:
             return count
@@ -157,7 +150,7 @@ def _cover(
             if level <= 0 < allowed:
                 count, allowed = _offer(limits, options, count, 0.0), 0.0
             elif level > 0 and spent != hardest:
-                if level <= _excess(limits, spent, search.least, AMPLE):
+                if level <= least_excess(limits, search, spent):
                     count = _offer(limits, options, count, level)
                 else:
                     row[NEXT], arrivals.hard[fault] = arrivals.hard[fault], i
@@ -166,40 +159,19 @@ def _cover(
             return count
 
 
-@kernel
-def _bound_without(
-    graph: Graph, root: int, failed: int, whole_bundle: bool, search: Search, o: Options
-) -> None:
-    """The usual bounds count on the failed arc. Where nothing is nearly as good, they mislead."""
-    for k in range(3):
-        for arc in range(len(o.alive)):
-            o.alive[arc] = graph.up[arc] and not is_dead(graph, arc, failed, whole_bundle)
-            o.length[arc] = graph.metric[arc, k]
-        dijkstra(graph, o.length, o.alive, root, search.heap, o.distance, o.spare[0], o.spare[1])
-        for u in range(len(o.distance)):
-            o.lower[u, k] = min(o.distance[u], FAR)
-
-
 @helper
-def _sidestep(
-    graph: Graph,
-    limits: Limits,
-    roomy: Tree,
-    spent: tuple[int, int, int],
-    failed: int,
-    whole_bundle: bool,
-    search: Search,
-) -> int:
+def _sidestep(graph: Graph, limits: Limits, roomy: Tree, quest: Quest, search: Search) -> int:
     """Like `nearest_path`, if one step aside and then the roomy tree fits; that saves a search."""
-    u, best, least_excess = graph.tail[failed], -1, 0.0
+    u, spent, failed, whole_bundle = quest
+    best, least = -1, 0.0
     for arc in range(graph.first[u], graph.first[u + 1]):
         v, step = graph.head[arc], graph.metric[arc]
         there = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
         over = _excess(limits, there, roomy.metric[v], AMPLE)
         dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
-        if over <= least_excess and not dead and not passes(roomy, v, u):
-            best, least_excess = arc, over
-    search.path[0], search.least[0], search.least[1], search.least[2] = best, 0, 0, 0
+        if over <= least and not dead and not passes(roomy, v, u):
+            best, least = arc, over
+    search.path[0], search.least[0, 0], search.least[0, 1], search.least[0, 2] = best, 0, 0, 0
     return -1 if best < 0 else follow(graph, roomy, int64(graph.head[best]), search.path, 1)
 
 

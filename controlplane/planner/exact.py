@@ -4,16 +4,18 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qroute.controlplane.planner.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.backup import Guides, new_options, plan_backup
+from qroute.controlplane.planner.bounds import Bounds, least_shortage, lower_bounds
 from qroute.controlplane.planner.detours import Detours, find_detours
 from qroute.controlplane.planner.entries import Entries, finish, new_sheet, wipe
 from qroute.controlplane.planner.graph import Graph, Limits
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.primary import new_routes, plan_primary
 from qroute.controlplane.planner.search import new_search
-from qroute.controlplane.planner.trees import Tree, lower_bounds, shortest_tree
+from qroute.controlplane.planner.trees import Tree, shortest_tree
 
 
 class ExactPlanner:
@@ -31,18 +33,27 @@ class ExactPlanner:
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
         graph, search, sheet = self._graph, self._search, self._sheet
-        lower = lower_bounds(graph, destination, search.heap)
-        shared: dict[int, tuple[Tree, Detours]] = {}
+        least = lower_bounds(graph, graph.up, destination, search.heap)
+        shortage = np.empty(len(least))
+        shared: dict[int, tuple[Tree, NDArray, Detours]] = {}
         found = []
         for limits, pinned in policies:
+            any_thin = limits.mildest < np.inf
             if id(limits.usable) not in shared:
+                ample = least
+                if any_thin:
+                    ample = lower_bounds(graph, limits.usable, destination, search.heap)
                 tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
                 started = time.perf_counter()
-                shared[id(limits.usable)] = tree, find_detours(graph, limits.usable, tree, search)
+                detours = find_detours(graph, limits.usable, tree, search)
+                shared[id(limits.usable)] = tree, ample, detours
                 self.backup_s += time.perf_counter() - started
-            tree, detours = shared[id(limits.usable)]
+            tree, ample, detours = shared[id(limits.usable)]
+            if any_thin:
+                least_shortage(graph, limits, graph.up, destination, search.heap, shortage)
+            bounds = Bounds(ample, least, shortage)
             wipe(sheet)
-            plan_primary(graph, limits, tree, lower, search, self._routes, sheet)
+            plan_primary(graph, limits, tree, bounds, search, self._routes, sheet)
             started = time.perf_counter()
             roomy, arrivals = tree, self._arrivals
             hard = follow_routes(graph, limits, tree, self._routes, detours, sheet, arrivals)
@@ -50,7 +61,7 @@ class ExactPlanner:
                 hard = follow_path(graph, limits, tree, path, detours, sheet, arrivals, hard)
             if hard:
                 roomy = shortest_tree(graph, limits.blend, limits.usable, destination, search.heap)
-            guides = Guides(tree, roomy, lower)
+            guides = Guides(tree, roomy, bounds)
             plan_backup(graph, limits, guides, detours, arrivals, search, self._options, sheet)
             sheet.touched[detours.arcs] = True
             self.backup_s += time.perf_counter() - started

@@ -36,7 +36,7 @@ class Limits(NamedTuple):
     shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # per arc: up, and with enough bandwidth
     blend: NDArray  # per arc: its metrics in one number, each in proportion to its bound
-    any_thin: bool
+    mildest: float  # the least shortage of an arc that lacks the bandwidth; infinite if none does
     threshold: float
     admitted: NDArray  # by destination and source: routed whatever it scores. 1 × 1 if all alike.
 
@@ -69,6 +69,11 @@ def _weights(cost: NDArray, routers: int) -> NDArray:
     longest = min(cost.sum(), cost.max(initial=0) * 2 * routers)
     digits = math.floor(math.log10(2**52 / per_hop / longest)) if longest > 1e-290 else 0
     return np.rint(cost * 10.0**digits) * per_hop + 1
+
+
+@helper
+def is_dead(graph: Graph, arc: int, failed: int, whole_bundle: bool) -> bool:
+    return arc == failed or (whole_bundle and graph.bundle[arc] == graph.bundle[failed])
 
 
 @helper

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.planner.bounds import lower_bounds
 from qroute.controlplane.planner.entries import (
     ROUTE_HOPS,
     Entries,
@@ -29,7 +30,7 @@ from qroute.controlplane.planner.graph import FAR, Graph, Limits, threshold_for
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search import Search, new_search
 from qroute.controlplane.planner.subgradient import Relaxation, subgradient
-from qroute.controlplane.planner.trees import distances, lower_bounds
+from qroute.controlplane.planner.trees import distances
 
 
 class Dag(NamedTuple):
@@ -48,7 +49,7 @@ class PaperPlanner:
         self._sheet = new_sheet(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
-        lower = lower_bounds(self._graph, destination, self._search.heap)
+        lower = lower_bounds(self._graph, self._graph.up, destination, self._search.heap)
         return [self._plan(destination, *policy, lower) for policy in policies]
 
     def _plan(self, root: int, limits: Limits, pinned: Pinned, lower: NDArray) -> Entries:

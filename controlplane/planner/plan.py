@@ -42,7 +42,7 @@ class Problem:
 
     def demand_mbps(self, policy: Policy) -> float:
         """The paper's III-A3, counting one flow for a policy that has none yet."""
-        return policy.bandwidth_mbps * max(self.flows.get(policy.name, 0), 1)
+        return float(policy.bandwidth_mbps) * max(self.flows.get(policy.name, 0), 1)
 
 
 @dataclass(frozen=True, eq=False)

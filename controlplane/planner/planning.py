@@ -152,14 +152,15 @@ class _Workers:
     def _limits(self, policy: Policy, share: NDArray) -> Limits:
         usable = self._graph.up & (share >= 1)
         bounds, before = policy.bounds(self._problem.headroom), self._problem.admitted_by
+        shortage = np.where(share >= 1, AMPLE, policy.shortage(share))
         return Limits(
             bound=bounds,
             width=policy.widths(),
             counted=(bounds < UNBOUNDED).astype(np.int64),
-            shortage=np.where(share >= 1, AMPLE, policy.shortage(share)),
+            shortage=shortage,
             usable=self._masks.setdefault(usable.tobytes(), usable),
             blend=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
-            any_thin=bool((share < 1).any()),
+            mildest=float(shortage[self._graph.up & ~usable].min(initial=np.inf)),
             threshold=float(policy.threshold),
             admitted=before.admitted(policy.name) if before else np.zeros((1, 1), bool),
         )

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
+from qroute.controlplane.planner.bounds import Bounds
 from qroute.controlplane.planner.entries import (
     MAX_DELAY,
     MAX_JITTER,
@@ -23,7 +24,7 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits, threshold_for
-from qroute.controlplane.planner.search import Search, cheapest_path, nearest_path
+from qroute.controlplane.planner.search import Quest, Search, cheapest_path, nearest_path
 from qroute.controlplane.planner.trees import Tree
 from qroute.controlplane.units import METRIC_MAX
 
@@ -69,13 +70,13 @@ def plan_primary(
     graph: Graph,
     limits: Limits,
     tree: Tree,
-    lower: NDArray,
+    bounds: Bounds,
     search: Search,
     routes: Routes,
     sheet: Sheet,
 ) -> None:
     """Find the route from every source, and write the primary and admission rows."""
-    routers = len(tree.arc)
+    routers, lower = len(tree.arc), bounds.ample
     for u in range(routers):
         row = routes.candidate[u]
         row[0], row[1], row[2] = tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]
@@ -99,7 +100,7 @@ def plan_primary(
     for u in range(routers):
         routes.first_pinned[u + 1] = routes.first_pinned[u]
         if routes.outcome[u] != FITS:
-            _pin_or_refuse(graph, limits, tree, lower, u, search, routes, sheet)
+            _pin_or_refuse(graph, limits, tree, bounds, u, search, routes, sheet)
     for u in range(routers):
         routes.first_row[u] = sheet.filled[PRIMARY]
         if u == tree.root:
@@ -146,7 +147,7 @@ def _pin_or_refuse(
     graph: Graph,
     limits: Limits,
     tree: Tree,
-    lower: NDArray,
+    bounds: Bounds,
     source: int,
     search: Search,
     routes: Routes,
@@ -156,9 +157,8 @@ def _pin_or_refuse(
     length, threshold = -1, threshold_for(limits, source, tree.root)
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
-        length = nearest_path(
-            graph, limits, tree, lower, source, (0, 0, 0), -1, False, most, FAR, search
-        )
+        quest = Quest(source, (0, 0, 0), -1, False)
+        length = nearest_path(graph, limits, tree, bounds, quest, most, FAR, search)
     if length < 0:
         add_admission(sheet, source, (0, 0), False)
         return

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
-from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits
+from qroute.controlplane.planner.bounds import Bounds
+from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits, is_dead
 from qroute.controlplane.planner.trees import Tree, follow, passes
 
 _DELAY, _JITTER, _LOSS, _ROUTER, _PARENT, _ARC, _SIBLING = range(7)
@@ -26,7 +27,8 @@ class Search(NamedTuple):
     visit: NDArray
     serial: NDArray
     path: NDArray  # the arcs of the answer
-    least: NDArray  # after `nearest_path`: no path of that search has smaller metrics
+    least: NDArray  # after `nearest_path`: see `least_excess`
+    floor: NDArray
 
 
 def new_search(routers: int, labels: int) -> Search:
@@ -41,13 +43,9 @@ def new_search(routers: int, labels: int) -> Search:
         visit=zeros(routers),
         serial=zeros(1),
         path=zeros(routers),
-        least=zeros(3),
+        least=np.zeros((2, 3), np.int64),
+        floor=np.zeros(1),
     )
-
-
-@helper
-def is_dead(graph: Graph, arc: int, failed: int, whole_bundle: bool) -> bool:
-    return arc == failed or (whole_bundle and graph.bundle[arc] == graph.bundle[failed])
 
 
 @helper
@@ -154,32 +152,72 @@ def cheapest_path(
     return -1
 
 
-@kernel
+class Quest(NamedTuple):
+    """A packet at `source` that has `spent` so much, and the arc that it must avoid, or -1."""
+
+    source: int
+    spent: tuple[int, int, int]
+    failed: int
+    whole_bundle: bool
+
+
+@helper
 def nearest_path(
     graph: Graph,
     limits: Limits,
     guide: Tree,
-    lower: NDArray,
-    source: int,
-    spent: tuple[int, int, int],
-    failed: int,
-    whole_bundle: bool,
+    bounds: Bounds,
+    quest: Quest,
     give_up_at: float,
     most_labels: int,
     s: Search,
 ) -> int:
-    """A path that fits a packet that has `spent` so much, avoiding a failed arc; or if none does,
-    the one of least `excess`. Each label is tried with the rest of its way along `guide`.
+    """A path that fits the packet; or if none does, the one of least `excess`.
 
     Returns its length in `s.path`, or -1 if none has an excess of at most `give_up_at`;
-    or TOO_HARD, after `most_labels`.
+    or TOO_HARD, after `most_labels`. Paths without a thin arc are searched first, and apart:
+    bounds that count on thin arcs would guide that search nowhere.
     """
+    s.floor[0], s.least[1, 0], s.least[1, 1], s.least[1, 2] = limits.mildest, 0, 0, 0
+    most = min(give_up_at, limits.mildest)
+    length = _nearest(graph, limits, guide, bounds, quest, False, most, most_labels, s)
+    if length != -1 or limits.mildest == np.inf:
+        return length
+    s.floor[0] = bounds.shortage[quest.source]
+    return _nearest(graph, limits, guide, bounds, quest, True, give_up_at, most_labels, s)
+
+
+@helper
+def least_excess(limits: Limits, s: Search, spent: tuple[int, int, int]) -> float:
+    """After `nearest_path`: no path does better for another packet at the same place."""
+    ample, thin = _plus(limits, spent, s.least[0]), _plus(limits, spent, s.least[1])
+    return min(
+        excess(limits, ample[0], ample[1], ample[2], AMPLE),
+        excess(limits, thin[0], thin[1], thin[2], s.floor[0]),
+    )
+
+
+@kernel
+def _nearest(
+    graph: Graph,
+    limits: Limits,
+    guide: Tree,
+    bounds: Bounds,
+    quest: Quest,
+    thin: bool,
+    give_up_at: float,
+    most_labels: int,
+    s: Search,
+) -> int:
+    """Each label is tried with the rest of its way along `guide`."""
+    alive, lower = (graph.up, bounds.any) if thin else (limits.usable, bounds.ample)
+    source, spent, failed, whole_bundle = quest
     s.serial[0] += 1
     _store(s, 0, spent, source, -1, -1)
-    s.value[0] = AMPLE
+    s.value[0] = s.floor[0] if thin else AMPLE
     size, labels = push(s.heap, 0, AMPLE, 0.0, 0), 1
-    best, ceiling = -1, np.inf
-    s.least[0] = s.least[1] = s.least[2] = FAR
+    best, ceiling, least = -1, np.inf, s.least[int64(thin)]
+    least[0] = least[1] = least[2] = FAR
     while size and s.heap.key[0] <= give_up_at and max(s.heap.key[0], 0.0) < ceiling:
         if labels > most_labels:
             return TOO_HARD
@@ -189,14 +227,14 @@ def nearest_path(
             continue
         for arc in range(graph.first[u], graph.first[u + 1]):
             v = int64(graph.head[arc])
-            if not graph.up[arc] or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
+            if not alive[arc] or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
                 continue
             there = _extend(graph, limits, s, i, arc)
-            shortage = max(s.value[i], limits.shortage[arc])
+            shortage = max(s.value[i], limits.shortage[arc], bounds.shortage[v]) if thin else AMPLE
             at_best = _plus(limits, there, lower[v])
-            key = excess(limits, at_best[0], at_best[1], at_best[2], shortage)
-            if key >= ceiling:
-                _bound(s, at_best, spent)
+            hope = excess(limits, at_best[0], at_best[1], at_best[2], AMPLE)
+            if max(hope, shortage) >= ceiling:
+                _bound(least, at_best, spent)
             elif not _dominated(s, v, there[0], there[1], there[2], shortage):
                 _store(s, labels, there, v, i, arc)
                 s.value[labels] = shortage
@@ -204,12 +242,13 @@ def nearest_path(
                 over = excess(limits, delay, jitter, loss, shortage)
                 if over < ceiling and guide.enter[v] >= 0 and not passes(guide, v, source):
                     best, ceiling = labels, over
-                size, labels = push(s.heap, size, key, over, labels), labels + 1
-    if best < 0 or ceiling > give_up_at:
-        return -1
+                size = push(s.heap, size, max(hope, shortage), hope if thin else over, labels)
+                labels += 1
     for i in s.heap.item[:size]:
         there = s.label[i, _DELAY], s.label[i, _JITTER], s.label[i, _LOSS]
-        _bound(s, _plus(limits, there, lower[s.label[i, _ROUTER]]), spent)
+        _bound(least, _plus(limits, there, lower[s.label[i, _ROUTER]]), spent)
+    if best < 0 or ceiling > give_up_at:
+        return -1
     return follow(graph, guide, s.label[best, _ROUTER], s.path, _unwind(s, best))
 
 
@@ -223,7 +262,7 @@ def _plus(limits: Limits, spent: tuple[int, int, int], rest: NDArray) -> tuple[i
 
 
 @helper
-def _bound(s: Search, at_best: tuple[int, int, int], spent: tuple[int, int, int]) -> None:
+def _bound(least: NDArray, at_best: tuple[int, int, int], spent: tuple[int, int, int]) -> None:
     """Every path is dominated by one through a label that was left, so those bound them all."""
     for k in range(3):
-        s.least[k] = min(s.least[k], at_best[k] - spent[k])
+        least[k] = min(least[k], at_best[k] - spent[k])

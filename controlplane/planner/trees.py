@@ -41,12 +41,6 @@ def distances(graph: Graph, length: NDArray, usable: NDArray, root: int, heap: H
     return found
 
 
-def lower_bounds(graph: Graph, root: int, heap: Heap) -> NDArray:
-    """The least delay, the least jitter and the least loss from every router to `root`."""
-    least = [distances(graph, m.astype(float), graph.up, root, heap) for m in graph.metric.T]
-    return np.minimum(np.stack(least, axis=1), FAR).astype(np.int64)
-
-
 @helper
 def passes(tree: Tree, source: int, router: int) -> bool:
     """Whether the path from `source` passes `router`."""
