@@ -12,13 +12,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.arrivals import NEXT, Arrivals
-from qroute.controlplane.planner.bounds import (
-    Bounds,
-    Scratch,
-    bound_without,
-    new_bounds,
-    new_scratch,
-)
+from qroute.controlplane.planner.bounds import Bounds, forget
 from qroute.controlplane.planner.detours import END, START, Detours, detour_row
 from qroute.controlplane.planner.entries import (
     ON_TREE,
@@ -29,7 +23,7 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, is_dead
-from qroute.controlplane.planner.search import TOO_HARD, Quest, Search, least_excess, nearest_path
+from qroute.controlplane.planner.search import Quest, Search, least_excess, nearest_path
 from qroute.controlplane.planner.trees import Tree, follow, passes
 
 _PORTS, _SEGMENT, _FLAGS = range(3, 6)  # after the room that the option leaves in each metric
@@ -47,17 +41,13 @@ class Options(NamedTuple):
     table: NDArray
     level: NDArray
     detour: NDArray  # the detour being offered: its metrics, _PORTS, _SEGMENT and _FLAGS
-    bounds: Bounds  # without the failed arc
-    scratch: Scratch
 
 
-def new_options(routers: int, arcs: int) -> Options:
+def new_options(routers: int) -> Options:
     return Options(
         table=np.empty((routers + 2, 6), np.int64),
         level=np.empty(routers + 2),
         detour=np.empty(6, np.int64),
-        bounds=new_bounds(routers),
-        scratch=new_scratch(routers, arcs),
     )
 
 
@@ -92,7 +82,7 @@ def plan_backup(
                     detour[_PORTS], detour[_SEGMENT] = port_stack(graph, tree.arc, path, sheet)
                     detour[_FLAGS] = ON_TREE
                     count = _offer(limits, options, count, 0.0)
-                possible = len(path) or limits.mildest < np.inf
+                possible = len(path) or len(limits.levels) > 2
                 if possible and (count == 0 or arrivals.hard[fault] >= 0):
                     count = _cover(
                         graph, limits, guides, arrivals, fault, search, options, count, sheet
@@ -116,19 +106,13 @@ def _cover(
     """Add options until each hard arrival has its own. The hardest one's usually suits all."""
     failed, whole_bundle = fault >> 1, fault & 1 == 1
     source, tree, detour = int64(graph.tail[failed]), guides.cheapest, options.detour
-    roomy, bounds, most_labels = guides.roomy, guides.bounds, 2 * len(tree.arc) + 20
+    forget(guides.bounds.tight)
     while True:
         hardest = _hardest(limits, arrivals, fault)
         quest = Quest(source, hardest, failed, whole_bundle)
-        length = _sidestep(graph, limits, roomy, quest, search)
+        length = _sidestep(graph, limits, guides.roomy, quest, search)
         if length < 0:
-            length = nearest_path(graph, limits, roomy, bounds, quest, np.inf, most_labels, search)
-        if length == TOO_HARD:
-            bounds, scratch, most_labels = options.bounds, options.scratch, FAR
-            bound_without(
-                graph, limits, tree.root, failed, whole_bundle, search.heap, scratch, bounds
-            )
-            continue
+            length = nearest_path(graph, limits, guides.roomy, guides.bounds, quest, np.inf, search)
         if length < 0:
             return count
         shortage = AMPLE
@@ -171,7 +155,7 @@ def _sidestep(graph: Graph, limits: Limits, roomy: Tree, quest: Quest, search: S
         dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
         if over <= least and not dead and not passes(roomy, v, u):
             best, least = arc, over
-    search.path[0], search.least[0, 0], search.least[0, 1], search.least[0, 2] = best, 0, 0, 0
+    search.path[0], search.levels[1] = best, 0.0  # which is all that `least_excess` can say
     return -1 if best < 0 else follow(graph, roomy, int64(graph.head[best]), search.path, 1)
 
 

@@ -5,97 +5,89 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap, drop_first, push
-from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.heap import Heap
+from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.planner.graph import FAR, Graph, Limits, is_dead
 from qroute.controlplane.planner.trees import dijkstra
 
-
-class Bounds(NamedTuple):
-    """By router. An arc is *thin* if it lacks the policy's bandwidth."""
-
-    ample: NDArray  # the least delay, the least jitter and the least loss without a thin arc
-    any: NDArray  # the same over all arcs
-    shortage: NDArray  # the least shortage of a path that has a thin arc, or has had one
+_SLOTS = 16
 
 
-class Scratch(NamedTuple):
+class Tight(NamedTuple):
+    """Bounds without one failed arc, for some of `Limits.levels`; and room to find them in."""
+
+    level: NDArray  # by slot, or -1
+    least: NDArray
     alive: NDArray
     length: NDArray
     distance: NDArray
     spare: NDArray
 
 
-def new_bounds(routers: int) -> Bounds:
-    return Bounds(*np.empty((2, routers, 3), np.int64), np.empty(routers))
+class Bounds(NamedTuple):
+    """The least delay, the least jitter and the least loss from every router."""
+
+    usable: NDArray  # over the arcs that have the policy's bandwidth
+    up: NDArray  # over all
+    tight: Tight
 
 
-def new_scratch(routers: int, arcs: int) -> Scratch:
-    spare = np.empty((2, routers), np.int64)
-    return Scratch(np.empty(arcs, bool), np.empty(arcs), np.empty(routers), spare)
+def new_tight(routers: int, arcs: int) -> Tight:
+    return Tight(
+        level=np.full(_SLOTS, -1),
+        least=np.empty((_SLOTS, routers, 3), np.int64),
+        alive=np.empty(arcs, bool),
+        length=np.empty(arcs),
+        distance=np.empty(routers),
+        spare=np.empty((2, routers), np.int64),
+    )
 
 
 def lower_bounds(graph: Graph, alive: NDArray, root: int, heap: Heap) -> NDArray:
-    """The least delay, the least jitter and the least loss from every router to `root`."""
     least = np.empty((len(graph.first) - 1, 3), np.int64)
-    _least_metrics(graph, alive, root, heap, new_scratch(len(least), len(alive)), least)
+    _fill(graph, alive, root, heap, new_tight(len(least), len(alive)), least)
     return least
 
 
 @kernel
-def _least_metrics(
-    graph: Graph, alive: NDArray, root: int, heap: Heap, s: Scratch, least: NDArray
-) -> None:
+def _fill(graph: Graph, alive: NDArray, root: int, heap: Heap, t: Tight, least: NDArray) -> None:
     for k in range(3):
         for arc in range(len(alive)):
-            s.length[arc] = graph.metric[arc, k]
-        dijkstra(graph, s.length, alive, root, heap, s.distance, s.spare[0], s.spare[1])
+            t.length[arc] = graph.metric[arc, k]
+        dijkstra(graph, t.length, alive, root, heap, t.distance, t.spare[0], t.spare[1])
         for u in range(len(least)):
-            least[u, k] = min(s.distance[u], FAR)
-
-
-@kernel
-def least_shortage(
-    graph: Graph, limits: Limits, alive: NDArray, root: int, heap: Heap, least: NDArray
-) -> None:
-    """Dijkstra's algorithm, with a path as short as its worst arc."""
-    for u in range(len(least)):
-        least[u] = np.inf
-    least[root] = limits.mildest
-    size = push(heap, 0, limits.mildest, 0.0, root)
-    while size:
-        so_far, v = heap.key[0], heap.item[0]
-        size = drop_first(heap, size)
-        if so_far > least[v]:
-            continue
-        for arc in graph.arcs_in[graph.first_in[v] : graph.first_in[v + 1]]:
-            u, worst = int64(graph.tail[arc]), max(so_far, limits.shortage[arc])
-            if alive[arc] and worst < least[u]:
-                least[u] = worst
-                size = push(heap, size, worst, 0.0, u)
+            least[u, k] = min(t.distance[u], FAR)
 
 
 @helper
-def _without(graph: Graph, arcs: NDArray, failed: int, whole_bundle: bool, alive: NDArray) -> None:
-    for arc in range(len(alive)):
-        alive[arc] = arcs[arc] and not is_dead(graph, arc, failed, whole_bundle)
+def forget(tight: Tight) -> None:
+    """For another failed arc, destination or policy."""
+    for slot in range(_SLOTS):
+        tight.level[slot] = -1
+
+
+@helper
+def best_known(bounds: Bounds, level: int) -> tuple[NDArray, bool]:
+    """The bounds for a level, and whether they are tight."""
+    if bounds.tight.level[level % _SLOTS] == level:
+        return bounds.tight.least[level % _SLOTS], True
+    return (bounds.up if level else bounds.usable), False
 
 
 @kernel
-def bound_without(
+def tighten(
     graph: Graph,
     limits: Limits,
     root: int,
+    level: int,
     failed: int,
     whole_bundle: bool,
     heap: Heap,
-    s: Scratch,
-    bounds: Bounds,
+    tight: Tight,
 ) -> None:
-    """The usual bounds count on the failed arc. Where nothing is nearly as good, they mislead."""
-    _without(graph, limits.usable, failed, whole_bundle, s.alive)
-    _least_metrics(graph, s.alive, root, heap, s, bounds.ample)
-    if limits.mildest < np.inf:
-        _without(graph, graph.up, failed, whole_bundle, s.alive)
-        _least_metrics(graph, s.alive, root, heap, s, bounds.any)
-        least_shortage(graph, limits, s.alive, root, heap, bounds.shortage)
+    """The usual bounds count on arcs that a search may not take, and can mislead it badly."""
+    for arc in range(len(tight.alive)):
+        wide = graph.up[arc] and limits.shortage[arc] <= limits.levels[level]
+        tight.alive[arc] = wide and not is_dead(graph, arc, failed, whole_bundle)
+    _fill(graph, tight.alive, root, heap, tight, tight.least[level % _SLOTS])
+    tight.level[level % _SLOTS] = level

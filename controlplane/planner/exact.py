@@ -4,11 +4,10 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qroute.controlplane.planner.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.backup import Guides, new_options, plan_backup
-from qroute.controlplane.planner.bounds import Bounds, least_shortage, lower_bounds
+from qroute.controlplane.planner.bounds import Bounds, lower_bounds, new_tight
 from qroute.controlplane.planner.detours import Detours, find_detours
 from qroute.controlplane.planner.entries import Entries, finish, new_sheet, wipe
 from qroute.controlplane.planner.graph import Graph, Limits
@@ -28,30 +27,27 @@ class ExactPlanner:
         self._search = new_search(routers, room)
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(arcs, room)
-        self._options = new_options(routers, arcs)
+        self._options = new_options(routers)
+        self._tight = new_tight(routers, arcs)
         self._sheet = new_sheet(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
         graph, search, sheet = self._graph, self._search, self._sheet
         least = lower_bounds(graph, graph.up, destination, search.heap)
-        shortage = np.empty(len(least))
-        shared: dict[int, tuple[Tree, NDArray, Detours]] = {}
+        shared: dict[int, tuple[Tree, Bounds, Detours]] = {}
         found = []
         for limits, pinned in policies:
-            any_thin = limits.mildest < np.inf
             if id(limits.usable) not in shared:
-                ample = least
-                if any_thin:
-                    ample = lower_bounds(graph, limits.usable, destination, search.heap)
+                bounds = Bounds(least, least, self._tight)
+                if len(limits.levels) > 2:
+                    usable = lower_bounds(graph, limits.usable, destination, search.heap)
+                    bounds = bounds._replace(usable=usable)
                 tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
                 started = time.perf_counter()
                 detours = find_detours(graph, limits.usable, tree, search)
-                shared[id(limits.usable)] = tree, ample, detours
+                shared[id(limits.usable)] = tree, bounds, detours
                 self.backup_s += time.perf_counter() - started
-            tree, ample, detours = shared[id(limits.usable)]
-            if any_thin:
-                least_shortage(graph, limits, graph.up, destination, search.heap, shortage)
-            bounds = Bounds(ample, least, shortage)
+            tree, bounds, detours = shared[id(limits.usable)]
             wipe(sheet)
             plan_primary(graph, limits, tree, bounds, search, self._routes, sheet)
             started = time.perf_counter()

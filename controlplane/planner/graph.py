@@ -36,7 +36,7 @@ class Limits(NamedTuple):
     shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # per arc: up, and with enough bandwidth
     blend: NDArray  # per arc: its metrics in one number, each in proportion to its bound
-    mildest: float  # the least shortage of an arc that lacks the bandwidth; infinite if none does
+    levels: NDArray  # AMPLE, the other values of `shortage` in rising order, and infinity
     threshold: float
     admitted: NDArray  # by destination and source: routed whatever it scores. 1 × 1 if all alike.
 

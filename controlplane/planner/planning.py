@@ -160,7 +160,7 @@ class _Workers:
             shortage=shortage,
             usable=self._masks.setdefault(usable.tobytes(), usable),
             blend=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
-            mildest=float(shortage[self._graph.up & ~usable].min(initial=np.inf)),
+            levels=np.unique(np.append(shortage, [AMPLE, np.inf])),
             threshold=float(policy.threshold),
             admitted=before.admitted(policy.name) if before else np.zeros((1, 1), bool),
         )

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
-from qroute.controlplane.planner.bounds import Bounds
+from qroute.controlplane.planner.bounds import Bounds, forget
 from qroute.controlplane.planner.entries import (
     MAX_DELAY,
     MAX_JITTER,
@@ -76,7 +76,7 @@ def plan_primary(
     sheet: Sheet,
 ) -> None:
     """Find the route from every source, and write the primary and admission rows."""
-    routers, lower = len(tree.arc), bounds.ample
+    routers, lower = len(tree.arc), bounds.usable
     for u in range(routers):
         row = routes.candidate[u]
         row[0], row[1], row[2] = tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]
@@ -97,6 +97,7 @@ def plan_primary(
             candidates = _add_candidates(graph, search.path[:length], routes, candidates)
         routes.outcome[u] = FITS
     routes.first_pinned[0] = 0
+    forget(bounds.tight)
     for u in range(routers):
         routes.first_pinned[u + 1] = routes.first_pinned[u]
         if routes.outcome[u] != FITS:
@@ -158,7 +159,7 @@ def _pin_or_refuse(
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
         quest = Quest(source, (0, 0, 0), -1, False)
-        length = nearest_path(graph, limits, tree, bounds, quest, most, FAR, search)
+        length = nearest_path(graph, limits, tree, bounds, quest, most, search)
     if length < 0:
         add_admission(sheet, source, (0, 0), False)
         return

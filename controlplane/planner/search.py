@@ -11,24 +11,25 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
-from qroute.controlplane.planner.bounds import Bounds
+from qroute.controlplane.planner.bounds import Bounds, best_known, tighten
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess, fits, is_dead
 from qroute.controlplane.planner.trees import Tree, follow, passes
 
 _DELAY, _JITTER, _LOSS, _ROUTER, _PARENT, _ARC, _SIBLING = range(7)
-TOO_HARD = -2
+_TOO_HARD = -2
+_BELOW, _AT, _LATEST = range(3)
 
 
 class Search(NamedTuple):
     heap: Heap
     label: NDArray
-    value: NDArray  # per label: its weight, or the worst shortage on its way
+    value: NDArray  # per label: its weight
     settled: NDArray  # per router: its newest settled label, if `visit` is current
     visit: NDArray
     serial: NDArray
     path: NDArray  # the arcs of the answer
-    least: NDArray  # after `nearest_path`: see `least_excess`
-    floor: NDArray
+    least: NDArray  # no path _BELOW, or _AT, the answer's level has smaller metrics
+    levels: NDArray  # the answer's, and the next
 
 
 def new_search(routers: int, labels: int) -> Search:
@@ -43,8 +44,8 @@ def new_search(routers: int, labels: int) -> Search:
         visit=zeros(routers),
         serial=zeros(1),
         path=zeros(routers),
-        least=np.zeros((2, 3), np.int64),
-        floor=np.zeros(1),
+        least=np.zeros((3, 3), np.int64),
+        levels=np.zeros(2),
     )
 
 
@@ -161,7 +162,7 @@ class Quest(NamedTuple):
     whole_bundle: bool
 
 
-@helper
+@kernel
 def nearest_path(
     graph: Graph,
     limits: Limits,
@@ -169,80 +170,92 @@ def nearest_path(
     bounds: Bounds,
     quest: Quest,
     give_up_at: float,
-    most_labels: int,
     s: Search,
 ) -> int:
     """A path that fits the packet; or if none does, the one of least `excess`.
 
-    Returns its length in `s.path`, or -1 if none has an excess of at most `give_up_at`;
-    or TOO_HARD, after `most_labels`. Paths without a thin arc are searched first, and apart:
-    bounds that count on thin arcs would guide that search nowhere.
+    Returns its length in `s.path`, or -1 if none has an excess of at most `give_up_at`.
+    A level of shortage admits the arcs that are no shorter of bandwidth. The answer is at the
+    lowest level whose best path is no worse than the next level, and bisection finds that.
     """
-    s.floor[0], s.least[1, 0], s.least[1, 1], s.least[1, 2] = limits.mildest, 0, 0, 0
-    most = min(give_up_at, limits.mildest)
-    length = _nearest(graph, limits, guide, bounds, quest, False, most, most_labels, s)
-    if length != -1 or limits.mildest == np.inf:
-        return length
-    s.floor[0] = bounds.shortage[quest.source]
-    return _nearest(graph, limits, guide, bounds, quest, True, give_up_at, most_labels, s)
+    levels, found = limits.levels, -1
+    low, high, level = 0, len(levels) - 1, 0
+    s.least[_BELOW, 0] = s.least[_BELOW, 1] = s.least[_BELOW, 2] = FAR
+    while low < high:
+        if levels[level] > give_up_at:
+            high, level = level, (low + level) // 2
+            continue
+        most = min(give_up_at, levels[level + 1])
+        length = _nearest(graph, limits, guide, bounds, quest, level, most, s)
+        if length == _TOO_HARD:
+            failed, whole_bundle = quest.failed, quest.whole_bundle
+            tighten(graph, limits, guide.root, level, failed, whole_bundle, s.heap, bounds.tight)
+            continue
+        for k in range(3):
+            s.least[_BELOW if length < 0 else _AT, k] = s.least[_LATEST, k]
+        if length < 0:
+            low = level + 1
+        else:
+            found, high, s.levels[0], s.levels[1] = length, level, levels[level], levels[level + 1]
+        level = (low + high) // 2
+    return found
 
 
 @helper
 def least_excess(limits: Limits, s: Search, spent: tuple[int, int, int]) -> float:
     """After `nearest_path`: no path does better for another packet at the same place."""
-    ample, thin = _plus(limits, spent, s.least[0]), _plus(limits, spent, s.least[1])
+    below, at = _plus(limits, spent, s.least[_BELOW]), _plus(limits, spent, s.least[_AT])
     return min(
-        excess(limits, ample[0], ample[1], ample[2], AMPLE),
-        excess(limits, thin[0], thin[1], thin[2], s.floor[0]),
+        excess(limits, below[0], below[1], below[2], AMPLE),
+        excess(limits, at[0], at[1], at[2], s.levels[0]),
+        s.levels[1],
     )
 
 
-@kernel
+@helper
 def _nearest(
     graph: Graph,
     limits: Limits,
     guide: Tree,
     bounds: Bounds,
     quest: Quest,
-    thin: bool,
+    level: int,
     give_up_at: float,
-    most_labels: int,
     s: Search,
 ) -> int:
-    """Each label is tried with the rest of its way along `guide`."""
-    alive, lower = (graph.up, bounds.any) if thin else (limits.usable, bounds.ample)
+    """The search at one level. Each label is tried with the rest of its way along `guide`."""
+    (lower, tight), shortage = best_known(bounds, level), limits.levels[level]
     source, spent, failed, whole_bundle = quest
     s.serial[0] += 1
     _store(s, 0, spent, source, -1, -1)
-    s.value[0] = s.floor[0] if thin else AMPLE
+    s.value[0] = 0.0
     size, labels = push(s.heap, 0, AMPLE, 0.0, 0), 1
-    best, ceiling, least = -1, np.inf, s.least[int64(thin)]
+    best, ceiling, least = -1, np.inf, s.least[_LATEST]
     least[0] = least[1] = least[2] = FAR
     while size and s.heap.key[0] <= give_up_at and max(s.heap.key[0], 0.0) < ceiling:
-        if labels > most_labels:
-            return TOO_HARD
+        if labels > 2 * len(lower) + 20 and not tight:
+            return _TOO_HARD
         i = s.heap.item[0]
         size, u = drop_first(s.heap, size), s.label[i, _ROUTER]
         if not _settle(s, i):
             continue
         for arc in range(graph.first[u], graph.first[u + 1]):
-            v = int64(graph.head[arc])
-            if not alive[arc] or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
+            v, alive = int64(graph.head[arc]), graph.up[arc] and limits.shortage[arc] <= shortage
+            if not alive or lower[v, 0] >= FAR or is_dead(graph, arc, failed, whole_bundle):
                 continue
             there = _extend(graph, limits, s, i, arc)
-            shortage = max(s.value[i], limits.shortage[arc], bounds.shortage[v]) if thin else AMPLE
             at_best = _plus(limits, there, lower[v])
             hope = excess(limits, at_best[0], at_best[1], at_best[2], AMPLE)
             if max(hope, shortage) >= ceiling:
                 _bound(least, at_best, spent)
-            elif not _dominated(s, v, there[0], there[1], there[2], shortage):
+            elif not _dominated(s, v, there[0], there[1], there[2], 0.0):
                 _store(s, labels, there, v, i, arc)
-                s.value[labels] = shortage
+                s.value[labels] = 0.0
                 delay, jitter, loss = _plus(limits, there, guide.metric[v])
                 over = excess(limits, delay, jitter, loss, shortage)
                 if over < ceiling and guide.enter[v] >= 0 and not passes(guide, v, source):
                     best, ceiling = labels, over
-                size = push(s.heap, size, max(hope, shortage), hope if thin else over, labels)
+                size = push(s.heap, size, max(hope, shortage), hope if level else over, labels)
                 labels += 1
     for i in s.heap.item[:size]:
         there = s.label[i, _DELAY], s.label[i, _JITTER], s.label[i, _LOSS]
