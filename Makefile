@@ -33,5 +33,5 @@ system:
 .venv/installed: pyproject.toml | system
 	$(PYTHON) -m venv .venv
 	@echo "Installing Python packages into .venv; this takes a minute or two."
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	@touch $@

@@ -15,6 +15,8 @@ if [ "${2:-}" = test ]; then
     need chromium chromium
     need tshark tshark
     need openssl openssl
+    # Playwright's driver links against it.
+    ldconfig -p | grep -q libatomic.so || missing="$missing libatomic1"
 fi
 [ -n "$missing" ] || exit 0
 
