@@ -194,6 +194,7 @@ class Flow:
         return FlowResult(
             **vars(measure(*inputs)),
             _at_best=measure_at_best(*inputs) if lagging else None,
+            _crowded=bool(stalls.crowded and stalls.crowded.within(self._start_ns, self._end_ns)),
             name=spec.name,
             src=spec.src.name,
             dst=spec.dst.name,

@@ -1,6 +1,5 @@
 """The routes that flows had over time, worked out by the tracer only when someone asks."""
 
-import functools
 from typing import NamedTuple
 
 from qroute.controlplane.network import Network
@@ -22,25 +21,28 @@ class Moment(NamedTuple):
 class RouteFinder:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._down: frozenset[int] = frozenset()
-
-    @functools.cached_property
-    def _tracer(self) -> Tracer:
-        return Tracer(self._problem)
+        self._last: tuple[Tracer, Moment] | None = None  # a tracer, and what it is set up for
 
     def arcs(self, source: int, moment: Moment, port: int = 0) -> list[int] | None:
         """The arcs that a packet crosses, or None if it is not delivered."""
-        tracer, routing = self._tracer, moment.routing
+        tracer, before = self._last or (Tracer(self._problem), None)
+        self._last, routing = None, moment.routing  # Ctrl-C may leave the tracer half changed
         if tracer.network is not moment.network:
             tracer.set_metrics(moment.network)
-        if self._down != moment.down:
+        if before is None or before.down != moment.down:
             tracer.set_down(moment.down)
-            self._down = moment.down
-        tracer.load([routing])
+        if before is None or not _same(before.routing, routing):
+            if before:
+                tracer.load([before.routing], Operation.DELETE)
+            tracer.load([routing])
         walks = tracer.walk(routing.policy.id, source, routing.destination, port)
-        tracer.load([routing], Operation.DELETE)
+        self._last = tracer, moment
         return walks.path(0).tolist() if walks.delivered[0] else None
 
     def path(self, source: int, moment: Moment, port: int = 0) -> tuple[str, ...]:
         arcs = self.arcs(source, moment, port)
         return () if arcs is None else tuple(moment.network.path_names(source, arcs))
+
+
+def _same(a: Routing, b: Routing) -> bool:
+    return a.entries is b.entries and (a.policy, a.destination) == (b.policy, b.destination)

@@ -103,6 +103,13 @@ def test_a_shortage_of_cores_voids_only_the_faults_that_it_explains(
     assert Expectation(**bounds).excused_by_lag(result) == excused
 
 
+@pytest.mark.parametrize("crowded", [False, True])
+def test_a_wrong_path_is_void_only_if_cores_were_short(crowded):
+    figures = vars(measured([5, 5])).values()
+    result = FlowResult(*figures, "f", "a", "b", BUILT_IN[0], (("a", "b"),), _crowded=crowded)
+    assert Expectation(path=("a", "c", "b")).excused_by_lag(result) == crowded
+
+
 def test_the_loss_verdict_is_a_binomial_test():
     for lost in range(40):
         unlikely = binomtest(lost, 1000, 0.01, "greater").pvalue < LOSS_SIGNIFICANCE

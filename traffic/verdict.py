@@ -23,6 +23,7 @@ class FlowResult(Measurement):
     worst_case_ms: float | None = None  # what its reservation guarantees
     _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
     _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
+    _crowded: bool = dataclasses.field(default=False, repr=False, compare=False)
 
     @property
     def violations(self) -> list[str]:
@@ -100,7 +101,9 @@ class Expectation:
     def excused_by_lag(self, result: FlowResult) -> bool:
         """Whether it has faults, and stalls or a shortage of cores could explain them all."""
         at_best = dataclasses.replace(result, **vars(result._at_best or result))
-        return bool(self.faults(result)) and not self.faults(at_best)
+        # A controller that is short of a core may not have moved the flow yet.
+        lenient = dataclasses.replace(self, path=None) if result._crowded else self
+        return bool(self.faults(result)) and not lenient.faults(at_best)
 
     def _out_of_bounds(self, result: FlowResult) -> Iterator[str]:
         for field in dataclasses.fields(self):

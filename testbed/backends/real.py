@@ -28,7 +28,7 @@ from qroute.traffic.realtime import SocketDriver
 from qroute.traffic.sockets import dropped, timestamped
 
 T = TypeVar("T")
-_CONTROLLER_NICENESS = 10
+_CONTROLLER_NICENESS = 5
 
 
 class RealBackend(Backend):
