@@ -9,6 +9,7 @@ from qroute.testbed.backends.choice import obstacle
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
 VOID, RERUNS = "this machine could not keep time", 2
+MOST_RERUNS, void_runs = 4, []  # in all, so that a stalling machine does not triple the time
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -31,8 +32,10 @@ def pytest_runtest_call(item):
     try:
         return (yield)
     except Exception as error:
-        if judged_only_in_time(item) and VOID in str(error) and item.execution_count > RERUNS:
-            pytest.skip(f"in {RERUNS + 1} tries, {VOID}")
+        if judged_only_in_time(item) and VOID in str(error):
+            void_runs.append(item.nodeid)
+            if item.execution_count > RERUNS or len(void_runs) > MOST_RERUNS:
+                pytest.skip(VOID)
         raise
 
 
