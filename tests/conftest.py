@@ -8,8 +8,8 @@ from qroute.testbed.backends.choice import obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
-VOID, RERUNS = "this machine could not keep time", 2
-MOST_RERUNS, void_runs = 4, []  # in all, so that a stalling machine does not triple the time
+# A void run is no verdict, so it is repeated. A third one fails, and so does anything else at once.
+AGAIN_IF_VOID = pytest.mark.flaky(reruns=2, only_rerun="this machine could not keep time")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -18,25 +18,8 @@ def pytest_collection_modifyitems(items):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         if given.get("qroute_backend", "sim") != "sim":
             item.add_marker(pytest.mark.real_clock)
-        if judged_only_in_time(item):
-            item.add_marker(pytest.mark.flaky(reruns=RERUNS, only_rerun=VOID))
-
-
-def judged_only_in_time(item):
-    """A void run is no verdict. Any other failure stands at once."""
-    return item.get_closest_marker("real_clock") and item.path.name != "test_timekeeping.py"
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item):
-    try:
-        return (yield)
-    except Exception as error:
-        if judged_only_in_time(item) and VOID in str(error):
-            void_runs.append(item.nodeid)
-            if item.execution_count > RERUNS or len(void_runs) > MOST_RERUNS:
-                pytest.skip(VOID)
-        raise
+        if item.get_closest_marker("real_clock") and item.path.name != "test_timekeeping.py":
+            item.add_marker(AGAIN_IF_VOID)
 
 
 def require(backend):
