@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(PATH):/usr/sbin:/sbin
+# Packages are installed without bytecode, which is quick only if the first import may write it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test bench lint setup system
 
