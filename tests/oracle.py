@@ -1,6 +1,8 @@
 """Right answers by brute force, in exact arithmetic, and the small networks to ask them of."""
 
+import functools
 import random
+from collections import defaultdict
 from fractions import Fraction
 
 from qroute import Link, Policy
@@ -9,24 +11,30 @@ from qroute.controlplane.network import Network
 SLIVER = Fraction(1, 10**14)  # a bound is a float, which holds only so many of a path's digits
 
 
+@functools.cache
 def exact(value):
     return Fraction(str(value))
 
 
 def simple_paths(network, source, destination, down=()):
     """Every simple path, as a tuple of arcs."""
-    stack = [(source, (), {source})]
+    stack, leaving = [(source, (), {source})], defaultdict(list)
+    for arc, (start, end) in enumerate(
+        zip(network.src.tolist(), network.dst.tolist(), strict=True)
+    ):
+        if network.link[arc] not in down:
+            leaving[start].append((arc, end))
     while stack:
         router, arcs, seen = stack.pop()
         if router == destination:
             yield arcs
             continue
-        for arc in range(len(network.src)):
-            onward = int(network.dst[arc])
-            if network.src[arc] == router and onward not in seen and network.link[arc] not in down:
+        for arc, onward in leaving[router]:
+            if onward not in seen:
                 stack.append((onward, (*arcs, arc), seen | {onward}))
 
 
+@functools.lru_cache(10_000)
 def totals(network, arcs):
     """Delay, jitter, loss in percent, and cost."""
     delay = jitter = cost = Fraction(0)

@@ -1,10 +1,19 @@
 """Section V of the paper: scores, and the best route where none meets the policy."""
 
+import heapq
+import operator
+from collections import Counter, defaultdict
+
 import numpy as np
 import pytest
 
 from qroute import Link, Policy
+from qroute.controlplane.planner.plan import Problem
+from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.units import header_units
+from qroute.scenarios.loader import load_scenario
+from qroute.testbed.survey import pairs
+from qroute.testbed.tracer import Tracer
 from tests.helpers import cli_json, write
 from tests.oracle import meets, simple_paths
 from tests.test_planner import traced
@@ -56,6 +65,52 @@ def test_a_late_detour_is_the_best_scoring_one():
                     assert score(network, policy, after.path(i)) == pytest.approx(best), seed
                     late += 0 < best < 1
     assert late > 100
+
+
+def undominated(network, destination, down):
+    """By router: the delay, jitter, loss and -bandwidth of each path that no other beats in all."""
+    found, queue = defaultdict(list), [((0, 0, 0, -1), destination)]
+    arcs = np.column_stack([network.src, network.dst, network.metrics])
+    arcs = list(zip(arcs.tolist(), network.values[:, 3], network.link, strict=True))
+    while queue:
+        rest, router = heapq.heappop(queue)
+        if not any(all(map(operator.le, other, rest)) for other in found[router]):
+            found[router].append(rest)
+            for (start, end, *step), mbps, link in arcs:
+                if end == router and link != down:
+                    longer = (*map(operator.add, rest, step), max(rest[3], -mbps))
+                    heapq.heappush(queue, (longer, start))
+    return found
+
+
+@pytest.mark.parametrize("thin", [0, 0.15])
+def test_each_of_many_late_packets_at_one_link_gets_its_own_best_detour(thin):
+    mesh, draw = load_scenario("mesh:50,seed=3").problem.network, np.random.default_rng(1)
+    values = mesh.values.copy()
+    values[:, 3] = np.where(draw.random(len(values)) < thin, draw.uniform(0.6, 1, len(values)), 99)
+    network, zero_at = mesh.with_values(values), {"delay_ms": 200, "jitter_ms": 35, "loss_pct": 0.8}
+    policy = Policy("p", 35, 6, 0.08, 1, dscp=1, threshold=0, zero_at=zero_at)
+    tracer, detours = Tracer.with_plan(make_plan(Problem(network, {"p": policy}))), Counter()
+    for destination in range(0, 50, 10):
+        src, dst = pairs(range(50), [destination])
+        tracer.set_down([])
+        routes = list(map(tracer.walk(policy.id, src, dst).path, range(len(src))))
+        crossings = Counter(network.link[np.concatenate(routes)])
+        for link, _ in crossings.most_common(6):
+            tracer.set_down([link])
+            after, rests = tracer.walk(policy.id, src, dst), undominated(network, destination, link)
+            for i, route in enumerate(map(list, routes)):
+                for n in np.flatnonzero(network.link[route] == link):
+                    spent, taken = network.metrics[route[:n]].sum(axis=0), list(after.path(i))
+                    own = policy.score(
+                        network.metrics[taken].sum(axis=0), min(values[taken[n:], 3])
+                    )
+                    options = rests[network.src[route[n]]]
+                    best = max(policy.score(spent + rest[:3], -rest[3]) for rest in options)
+                    assert own == pytest.approx(best), (destination, link, i)
+                    detours[destination, link, *taken[n:]] += 0 < best < 1
+    assert detours.total() > 150
+    assert len(+detours) > 50  # for 30 links, so one detour does not suit all
 
 
 def test_the_plan_says_so_and_the_flow_reports_its_score(tmp_path, start_testbed):

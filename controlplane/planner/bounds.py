@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap
 from qroute.controlplane.jit import helper, kernel
-from qroute.controlplane.planner.graph import FAR, Graph, Limits, is_dead
-from qroute.controlplane.planner.trees import dijkstra
+from qroute.controlplane.planner.graph import Graph, Limits, is_dead
+from qroute.controlplane.planner.lanes import LANES, LONGEST, new_rows, relax
 
+UNREACHED = LONGEST + 1
 _SLOTS = 16
 
 
@@ -19,13 +19,11 @@ class Tight(NamedTuple):
     level: NDArray  # by slot, or -1
     least: NDArray
     alive: NDArray
-    length: NDArray
-    distance: NDArray
-    spare: NDArray
+    queue: NDArray
 
 
 class Bounds(NamedTuple):
-    """The least delay, the least jitter and the least loss from every router."""
+    """By router and mix, the least of any path from there, or UNREACHED."""
 
     usable: NDArray  # over the arcs that have the policy's bandwidth
     up: NDArray  # over all
@@ -35,28 +33,44 @@ class Bounds(NamedTuple):
 def new_tight(routers: int, arcs: int) -> Tight:
     return Tight(
         level=np.full(_SLOTS, -1),
-        least=np.empty((_SLOTS, routers, 3), np.int64),
+        least=new_rows(_SLOTS * routers, np.int32).reshape(_SLOTS, routers, LANES),
         alive=np.empty(arcs, bool),
-        length=np.empty(arcs),
-        distance=np.empty(routers),
-        spare=np.empty((2, routers), np.int64),
+        queue=_new_queue(routers),
     )
 
 
-def lower_bounds(graph: Graph, alive: NDArray, root: int, heap: Heap) -> NDArray:
-    least = np.empty((len(graph.first) - 1, 3), np.int64)
-    _fill(graph, alive, root, heap, new_tight(len(least), len(alive)), least)
+def _new_queue(routers: int) -> NDArray:
+    """This round's routers, the next round's, and whether each is in one of them."""
+    return np.zeros((3, routers + 1), np.uint32)
+
+
+def lower_bounds(graph: Graph, alive: NDArray, root: int) -> NDArray:
+    least = new_rows(len(graph.first) - 1, np.int32)
+    _fill(graph, alive, root, _new_queue(len(least)), least)
     return least
 
 
 @kernel
-def _fill(graph: Graph, alive: NDArray, root: int, heap: Heap, t: Tight, least: NDArray) -> None:
-    for k in range(3):
-        for arc in range(len(alive)):
-            t.length[arc] = graph.metric[arc, k]
-        dijkstra(graph, t.length, alive, root, heap, t.distance, t.spare[0], t.spare[1])
-        for u in range(len(least)):
-            least[u, k] = min(t.distance[u], FAR)
+def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArray) -> None:
+    """Bellman-Ford, which unlike Dijkstra can work on all mixes at once."""
+    for u in range(len(least)):
+        for lane in range(LANES):
+            least[u, lane] = 0 if u == root else UNREACHED
+    current, following, queued = queue[0], queue[1], queue[2]
+    current[0], count = root, 1
+    while count:
+        waiting = 0
+        for v in current[:count]:
+            queued[v] = False
+            for i in range(graph.first_in[v], graph.first_in[v + 1]):
+                arc = graph.arcs_in[i]
+                if alive[arc]:
+                    u = graph.tail[arc]
+                    # A branch on this would be mispredicted, and cost more than all the rest.
+                    fresh = relax(least[u], least[v], graph.mixed_in[i]) & (queued[u] == 0)
+                    following[waiting], waiting = u, waiting + fresh
+                    queued[u] |= fresh
+        current, following, count = following, current, waiting
 
 
 @helper
@@ -82,12 +96,11 @@ def tighten(
     level: int,
     failed: int,
     whole_bundle: bool,
-    heap: Heap,
     tight: Tight,
 ) -> None:
     """The usual bounds count on arcs that a search may not take, and can mislead it badly."""
     for arc in range(len(tight.alive)):
         wide = graph.up[arc] and limits.shortage[arc] <= limits.levels[level]
         tight.alive[arc] = wide and not is_dead(graph, arc, failed, whole_bundle)
-    _fill(graph, tight.alive, root, heap, tight, tight.least[level % _SLOTS])
+    _fill(graph, tight.alive, root, tight.queue, tight.least[level % _SLOTS])
     tight.level[level % _SLOTS] = level

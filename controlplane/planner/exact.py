@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qroute.controlplane.planner.arrivals import follow_path, follow_routes, new_arrivals
-from qroute.controlplane.planner.backup import Guides, new_options, plan_backup
+from qroute.controlplane.planner.backup import Guides, plan_backup
 from qroute.controlplane.planner.bounds import Bounds, lower_bounds, new_tight
 from qroute.controlplane.planner.detours import Detours, find_detours
 from qroute.controlplane.planner.entries import Entries, finish, new_sheet, wipe
 from qroute.controlplane.planner.graph import Graph, Limits
+from qroute.controlplane.planner.options import new_options
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.primary import new_routes, plan_primary
 from qroute.controlplane.planner.search import new_search
@@ -27,20 +28,20 @@ class ExactPlanner:
         self._search = new_search(routers, room)
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(arcs, room)
-        self._options = new_options(routers)
+        self._options = new_options(room)
         self._tight = new_tight(routers, arcs)
         self._sheet = new_sheet(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
         graph, search, sheet = self._graph, self._search, self._sheet
-        least = lower_bounds(graph, graph.up, destination, search.heap)
+        least = lower_bounds(graph, graph.up, destination)
         shared: dict[int, tuple[Tree, Bounds, Detours]] = {}
         found = []
         for limits, pinned in policies:
             if id(limits.usable) not in shared:
                 bounds = Bounds(least, least, self._tight)
                 if len(limits.levels) > 2:
-                    usable = lower_bounds(graph, limits.usable, destination, search.heap)
+                    usable = lower_bounds(graph, limits.usable, destination)
                     bounds = bounds._replace(usable=usable)
                 tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
                 started = time.perf_counter()

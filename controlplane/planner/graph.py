@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper
 from qroute.controlplane.network import COST, Network, incoming
+from qroute.controlplane.planner.mixes import mix_weights, mixed_lengths
 
 FAR = 2**52  # the metrics of a path that does not exist
 AMPLE = -1e30  # the shortage of an arc that has the bandwidth for the policy
@@ -23,6 +24,7 @@ class Graph(NamedTuple):
     bundle: NDArray
     up: NDArray
     metric: NDArray  # delay, jitter and loss, in the header's units
+    mixed_in: NDArray  # the weighted sums of those, in the order of `arcs_in`
     cost: NDArray
     weight: NDArray  # orders paths by cost, then by hops
 
@@ -32,6 +34,7 @@ class Limits(NamedTuple):
 
     bound: NDArray
     width: NDArray  # how far past a bound its satisfaction curve reaches 0
+    gauge: NDArray  # both, for the weighted sums
     counted: NDArray  # 1 for a metric that has a bound, else 0
     shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # per arc: up, and with enough bandwidth
@@ -54,6 +57,7 @@ def build_graph(network: Network, up: NDArray) -> Graph:
         bundle=network.bundle,
         up=np.ascontiguousarray(up, bool),
         metric=network.metrics,
+        mixed_in=mixed_lengths(network.metrics[arcs_in], mix_weights(network.metrics)),
         cost=network.values[:, COST].copy(),
         weight=_weights(network.values[:, COST], count),
     )
@@ -90,6 +94,13 @@ def excess(limits: Limits, delay: int, jitter: int, loss: int, shortage: float) 
         (loss - limits.bound[2]) / limits.width[2],
         shortage,
     )
+
+
+@helper
+def excess_after(
+    limits: Limits, spent: tuple[int, int, int], rest: NDArray, shortage: float
+) -> float:
+    return excess(limits, spent[0] + rest[0], spent[1] + rest[1], spent[2] + rest[2], shortage)
 
 
 @helper

@@ -49,7 +49,7 @@ class PaperPlanner:
         self._sheet = new_sheet(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
-        lower = lower_bounds(self._graph, self._graph.up, destination, self._search.heap)
+        lower = lower_bounds(self._graph, self._graph.up, destination)
         return [self._plan(destination, *policy, lower) for policy in policies]
 
     def _plan(self, root: int, limits: Limits, pinned: Pinned, lower: NDArray) -> Entries:

@@ -18,6 +18,7 @@ from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
+from qroute.controlplane.planner.mixes import gauge, mix_weights
 from qroute.controlplane.planner.paper import PaperPlanner
 from qroute.controlplane.planner.pins import Pinned, find_pinned
 from qroute.controlplane.planner.plan import Plan, Problem
@@ -156,6 +157,7 @@ class _Workers:
         return Limits(
             bound=bounds,
             width=policy.widths(),
+            gauge=gauge(mix_weights(self._graph.metric), bounds, policy.widths()),
             counted=(bounds < UNBOUNDED).astype(np.int64),
             shortage=shortage,
             usable=self._masks.setdefault(usable.tobytes(), usable),

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
 from qroute.controlplane.planner.bounds import Bounds, forget
+from qroute.controlplane.planner.cheapest import cheapest_path
 from qroute.controlplane.planner.entries import (
     MAX_DELAY,
     MAX_JITTER,
@@ -24,7 +25,8 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits, threshold_for
-from qroute.controlplane.planner.search import Quest, Search, cheapest_path, nearest_path
+from qroute.controlplane.planner.nearest import Quest, move_on, nearest_path
+from qroute.controlplane.planner.search import Search
 from qroute.controlplane.planner.trees import Tree
 from qroute.controlplane.units import METRIC_MAX
 
@@ -159,6 +161,7 @@ def _pin_or_refuse(
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
         quest = Quest(source, (0, 0, 0), -1, False)
+        move_on(search)
         length = nearest_path(graph, limits, tree, bounds, quest, most, search)
     if length < 0:
         add_admission(sheet, source, (0, 0), False)

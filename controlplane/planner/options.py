@@ -1,0 +1,99 @@
+"""The backup cell in the making: its detours, and which packets each is offered to.
+
+Rows are ordered by the excess that they allow, so the first that matches is the best for a packet.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.heap import Heap, drop_first, new_heap, push
+from qroute.controlplane.jit import OutOfRoomError, helper, int64
+from qroute.controlplane.planner.entries import ON_TREE, SQUEEZED, Sheet, add_backup
+from qroute.controlplane.planner.graph import FAR, Limits, excess_after
+
+_PORTS, _SEGMENT, _OFFERED = range(3, 6)  # after a detour's metrics
+_DETOURS, _OFFERS = range(2)
+
+
+class Options(NamedTuple):
+    detour: NDArray
+    shortage: NDArray  # per detour
+    offers: Heap  # detours, by the excess allowed
+    filled: NDArray
+
+
+def new_options(rows: int) -> Options:
+    return Options(
+        np.empty((rows, 6), np.int64), np.empty(rows), new_heap(rows + 1), np.zeros(2, np.int64)
+    )
+
+
+@helper
+def add_detour(
+    options: Options, metrics: tuple[int, int, int], shortage: float, stack: tuple[int, int]
+) -> int:
+    """Returns its number."""
+    number = options.filled[_DETOURS]
+    if number >= len(options.detour):
+        raise OutOfRoomError
+    row = options.detour[number]
+    row[0], row[1], row[2] = metrics
+    row[_PORTS], row[_SEGMENT], row[_OFFERED] = stack[0], stack[1], False
+    options.shortage[number], options.filled[_DETOURS] = shortage, number + 1
+    return number
+
+
+@helper
+def best_detour(limits: Limits, options: Options, spent: tuple[int, int, int]) -> tuple[int, float]:
+    """The first that fits a packet, or else the nearest, or -1; and its excess, from 0."""
+    best, least = -1, np.inf
+    for number in range(options.filled[_DETOURS]):
+        over = excess_after(limits, spent, options.detour[number], options.shortage[number])
+        if over <= 0:
+            return number, 0.0
+        if over < least:
+            best, least = number, over
+    return best, least
+
+
+@helper
+def offer(options: Options, number: int, level: float) -> None:
+    """Offer a detour to the packets that it leaves with an excess of at most `level`."""
+    if level == 0:
+        if options.detour[number, _OFFERED]:
+            return
+        options.detour[number, _OFFERED] = True
+    count = options.filled[_OFFERS]
+    if count >= len(options.detour):
+        raise OutOfRoomError
+    options.filled[_OFFERS] = push(options.offers, count, level, float(number), number)
+
+
+@helper
+def write_cell(
+    limits: Limits, options: Options, router: int, fault: int, rank: int, sheet: Sheet
+) -> None:
+    """Turn the offers into rows, and start the next cell."""
+    offers, count = options.offers, options.filled[_OFFERS]
+    while count:
+        level, number = offers.key[0], offers.item[0]
+        count, row = drop_first(offers, count), options.detour[number]
+        if count and offers.item[0] == number:
+            continue  # the next row has the same detour, and more room
+        room = FAR, FAR, FAR
+        if count:
+            room = (
+                _room(limits, row, level, 0),
+                _room(limits, row, level, 1),
+                _room(limits, row, level, 2),
+            )
+        flags = ON_TREE | SQUEEZED * (options.shortage[number] > 0)
+        add_backup(sheet, router, fault, room, (row[_PORTS], row[_SEGMENT]), rank, flags)
+    options.filled[_DETOURS] = options.filled[_OFFERS] = 0
+
+
+@helper
+def _room(limits: Limits, detour: NDArray, level: float, k: int) -> int:
+    return limits.bound[k] + int64(min(limits.width[k] * level * (1 + 1e-12), FAR)) - detour[k]
