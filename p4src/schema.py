@@ -39,6 +39,7 @@ class Action:
     id: int
     name: str
     parameters: tuple[Field, ...]
+    default_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,9 @@ class Table:
                 self._add(f"{name}.{SECOND_COLUMN.get(kind, 'mask')}", 7 if kind == "LPM" else bits)
         self.priority = self._add("priority", 31)
         self.action = self._add("action", 8)
-        self.actions = [self._action(actions[ref["id"]]) for ref in info["actionRefs"]]
+        self.actions = [
+            self._action(actions[ref["id"]], ref.get("scope")) for ref in info["actionRefs"]
+        ]
         self.action_index = {action.name: i for i, action in enumerate(self.actions)}
         self.default_action = next(
             (a.name for a in self.actions if a.id == info.get("constDefaultActionId")), None
@@ -80,7 +83,7 @@ class Table:
         self.bits.append(bits)
         return len(self.columns) - 1
 
-    def _action(self, info: dict[str, Any]) -> Action:
+    def _action(self, info: dict[str, Any], scope: str | None) -> Action:
         parameters = []
         for p in info.get("params", ()):
             if p["name"] not in self.columns[self.action + 1 :]:
@@ -88,7 +91,8 @@ class Table:
             column = self.columns.index(p["name"], self.action + 1)
             self.bits[column] = max(self.bits[column], p["bitwidth"])
             parameters.append(Field(p["id"], p["name"], p["bitwidth"], column))
-        return Action(info["preamble"]["id"], info["preamble"]["name"], tuple(parameters))
+        preamble = info["preamble"]
+        return Action(preamble["id"], preamble["name"], tuple(parameters), scope == "DEFAULT_ONLY")
 
     def column(self, name: str) -> int:
         return self.columns.index(name)

@@ -166,14 +166,21 @@ def test_the_prompt_runs_commands_and_fails_links(qroute_backend, tmp_path):
         fail "São Paulo" s2
         fail s1 nowhere
         path s1 s2
+        dpctl show
+        switch s1 stop
+        px raise SystemExit(7)
         sh sleep 0.5
         h1 ping -c 1 h2
+        iperfudp 1M h1 h2
         """
     shown = cli("up", network, "--backend", qroute_backend, input=script, cwd=tmp_path).stdout
     for part in (
         "a; touch x is down",
         "unknown router 'nowhere'",
         "São Paulo → NO → a; touch x",
+        "no OpenFlow",
+        "error: px raise SystemExit(7): 7",
+        "receiver",
         "1 received",
     ):
         assert part in shown

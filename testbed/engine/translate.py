@@ -120,7 +120,7 @@ class Translation:
     def _apply(self, spec: dict[str, Any], number: dict[str | None, int]) -> list[str]:
         def run(action: dict[str, Any], data: list[str], outcome: str) -> list[str]:
             following = spec["next_tables"]
-            target = following[outcome if outcome in following else action["name"]]
+            target = following.get(outcome, following.get(action["name"]))
             steps = [line for p in action["primitives"] for line in self.code.primitive(p, data)]
             return [*steps, f"node = {number[target]}"]
 

@@ -58,6 +58,39 @@ def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) 
             """path A B [POLICY]: show the route that a packet would take now."""
             forward("path", line)
 
+        def do_dpctl(self, line: str) -> None:
+            """These routers have no OpenFlow. Run `qroute shell ROUTER` in another terminal."""
+            print(self.do_dpctl.__doc__)
+
+        def do_switch(self, line: str) -> None:
+            """To stop and start a router, use: fail A, restore A."""
+            print(self.do_switch.__doc__)
+
+        # Mininet's own two wait for ever for a line that iperf 2.1 does not print.
+        def do_iperf(self, line: str) -> None:
+            """iperf [CLIENT SERVER]: measure TCP for two seconds."""
+            self._iperf(line.split(), "")
+
+        def do_iperfudp(self, line: str) -> None:
+            """iperfudp [RATE CLIENT SERVER]: measure UDP for two seconds."""
+            rate, *hosts = line.split() or ["10M"]
+            self._iperf(hosts, f"-u -b {shlex.quote(rate)}")
+
+        def _iperf(self, hosts: list[str], options: str) -> None:
+            if hosts and (len(hosts) != 2 or not {*hosts} <= {host.name for host in net.hosts}):
+                raise ValueError("name two hosts, or none")
+            client, server = hosts or (net.hosts[0].name, net.hosts[-1].name)
+            self.default(f"{server} iperf3 --server --one-off --daemon; sleep 0.3")
+            self.default(f"{client} iperf3 -t 2 --connect-timeout 5000 {options} -c {server}")
+
+        def onecmd(self, line: str) -> bool:
+            """Mininet's commands raise or exit when they fail, which would end the network."""
+            try:
+                return bool(super().onecmd(line))
+            except (Exception, SystemExit) as error:
+                print(f"error: {line}: {error}")
+                return False
+
         def run(self) -> None:
             if sys.stdin.isatty():
                 super().run()

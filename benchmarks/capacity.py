@@ -1,0 +1,32 @@
+"""How many routers each backend holds: it starts, and ten flows keep their policy and the clock."""
+
+import time
+from collections.abc import Iterator
+
+import qroute
+from benchmarks.measure import Row
+from qroute.controlplane.memory import available_bytes
+from qroute.testbed.backends.choice import obstacle
+
+ROUTERS = {"bmv2": (20, 50, 100, 150), "embedded": (20, 50, 100, 200), "sim": (300, 1000, 2000)}
+
+
+def run() -> Iterator[Row]:
+    for backend in (name for name in ROUTERS if not obstacle(name)):
+        for routers in ROUTERS[backend]:
+            row: Row = {"backend": backend, "routers": routers}
+            free, started = available_bytes(), time.perf_counter()
+            try:
+                with qroute.start(f"mesh:{routers},seed=1", backend=backend) as net:
+                    row["start_s"] = time.perf_counter() - started
+                    row["used_mib"] = int(free - available_bytes()) >> 20
+                    ends = [(f"r{i}", f"r{routers - 1 - i}") for i in range(10)]
+                    flows = [net.start_flow(*pair, "vod", duration=3) for pair in ends]
+                    results = [flow.wait() for flow in flows]
+                row["compliant"] = sum(result.compliant for result in results)
+                row["lagged_pct"] = (
+                    100 * sum(r.lagged for r in results) / sum(r.sent for r in results)
+                )
+            except qroute.MachineError as error:
+                row["refused"] = str(error)
+            yield row

@@ -1,0 +1,201 @@
+"""Raw requests to both servers, with the answers that the P4Runtime specification asks for."""
+
+import asyncio
+import copy
+import queue
+
+import finsy
+import grpc
+import pytest
+
+from qroute import Link
+from qroute.controlplane.runtime import codec
+from qroute.controlplane.runtime.protos import U128, p4r, p4r_grpc
+from qroute.controlplane.tables import table
+from qroute.p4src.program import qroute_program
+from qroute.p4src.schema import Schema
+from qroute.testbed.engine.digests import Digests
+from qroute.testbed.engine.entities import Entities
+from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.world.blueprint import device_id, socket_address
+from tests.conftest import with_real_hosts
+
+INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
+SCHEMA, HOSTS, TRANSIT = qroute_program().schema, table("hosts"), table("transit")
+COUNTER, DIGEST = next(iter(SCHEMA.counters.values())), next(iter(SCHEMA.digests.values()))
+# Where BMv2 1.15.5 departs from the specification.
+BMV2_DIFFERS = {
+    *("read by metadata", "read by priority", "read by action", "modify without action"),
+    *("wide value", "constant", "no entity", "index too high", "other device", "other role"),
+    "no pipeline",
+}
+
+
+class Client:
+    """The primary of the first router. A request returns its status by name, or what it read."""
+
+    def __init__(self, channel):
+        self.stub, self.outbox = p4r_grpc.P4RuntimeStub(channel), queue.Queue()
+        self.names = {"device_id": device_id(0), "election_id": U128.encode(2**100)}
+        self.stream = self.stub.StreamChannel(iter(self.outbox.get, None), timeout=60)
+        assert self.bid() == "OK"
+
+    def bid(self, **more):
+        update = p4r.MasterArbitrationUpdate(**self.names | more)
+        self.outbox.put(p4r.StreamMessageRequest(arbitration=update))
+        answers = (m.arbitration for m in self.stream if m.HasField("arbitration"))
+        return answer(lambda: name_of(next(answers).status.code))
+
+    def write(self, operation, entity, **more):
+        request = p4r.WriteRequest(**self.names | more)
+        request.updates.add(type=operation, entity=entity)
+        return answer(lambda: self.stub.Write(request, timeout=20) and "OK")
+
+    def read(self, entity, **more):
+        request = p4r.ReadRequest(device_id=device_id(0), entities=[entity], **more)
+        return answer(lambda: [e for r in self.stub.Read(request, timeout=20) for e in r.entities])
+
+    def set_pipeline(self, **more):
+        request = p4r.SetForwardingPipelineConfigRequest(**self.names | more)
+        return answer(lambda: self.stub.SetForwardingPipelineConfig(request, timeout=20) and "OK")
+
+
+def name_of(number):
+    return next(code.name for code in grpc.StatusCode if code.value[0] == number)
+
+
+def answer(request):
+    try:
+        return request()
+    except grpc.RpcError as failure:
+        details = dict(failure.trailing_metadata())
+        failure.trailing_metadata = lambda: details
+        errors = codec.update_errors(failure)
+        return name_of(errors[0].canonical_code) if errors else failure.code().name
+
+
+def entry(**fields):
+    return p4r.Entity(table_entry=p4r.TableEntry(**fields))
+
+
+def host(address, port=3, **fields):
+    """Without a port, it has no action."""
+    entity = entry(**fields)
+    [row] = HOSTS.rows([0], "decapsulate", address=address, port=port or 0).tolist()
+    codec.encode(HOSTS, row, entity.table_entry)
+    if port is None:
+        entity.table_entry.ClearField("action")
+    return entity
+
+
+def cell(index, packets=0):
+    found = p4r.CounterEntry(counter_id=COUNTER.id, index={"index": index})
+    found.data.packet_count = packets
+    return p4r.Entity(counter_entry=found)
+
+
+def exchanges(client):
+    """What is tried, the answer, and the right answer."""
+    write, read = client.write, client.read
+    noted = host(7, metadata=b"mine", controller_metadata=5)
+    yield "insert", write(INSERT, noted), "OK"
+    yield "insert again", write(INSERT, host(7)), "ALREADY_EXISTS"
+    yield "read by key", read(host(7, None)), [noted]
+    yield "read by metadata", read(entry(table_id=HOSTS.id, metadata=b"mine")), [noted]
+    yield "modify", write(MODIFY, host(7, 4)), "OK"
+    yield "modify without action", write(MODIFY, host(7, None)), "OK"
+    yield "read modified", read(host(7, None)), [host(7, 4)]
+    yield "insert without action", write(INSERT, host(8, None)), "INVALID_ARGUMENT"
+    yield "modify missing", write(MODIFY, host(8)), "NOT_FOUND"
+    yield "delete by key", write(DELETE, host(7, None)), "OK"
+    yield "read deleted", read(host(7, None)), []
+    yield "wide value", write(INSERT, host(8, 2**20)), "OUT_OF_RANGE"
+    yield "constant", write(INSERT, host(9, is_const=True)), "INVALID_ARGUMENT"
+    yield "timeout", write(INSERT, host(10, idle_timeout_ns=1)), "INVALID_ARGUMENT"
+    yield "direct counter", write(INSERT, host(11, counter_data={})), "INVALID_ARGUMENT"
+    yield "no type", write(0, host(12)), "INVALID_ARGUMENT"
+    yield "no entity", write(INSERT, p4r.Entity()), "INVALID_ARGUMENT"
+    yield "unknown table", write(INSERT, entry(table_id=HOSTS.id + 1)), "INVALID_ARGUMENT"
+
+    every = read(entry(table_id=TRANSIT.id))
+    priority = every[0].table_entry.priority
+    action = {"action": {"action_id": every[0].table_entry.action.action.action_id}}
+    for field, value, alike in (
+        ("priority", priority, lambda e: e.priority == priority),
+        ("action", action, lambda e: e.action.action.action_id == action["action"]["action_id"]),
+    ):
+        count = sum(alike(e.table_entry) for e in every)
+        assert 0 < count < len(every)
+        yield f"read by {field}", len(read(entry(table_id=TRANSIT.id, **{field: value}))), count
+
+    default = entry(table_id=HOSTS.id, is_default_action=True)
+    yield "insert default", write(INSERT, default), "INVALID_ARGUMENT"
+    [found] = read(default)
+    fixed = HOSTS.actions[HOSTS.action_index[HOSTS.default_action]]
+    yield "read default", found.table_entry.action.action.action_id, fixed.id
+    yield "modify constant default", write(MODIFY, found), "PERMISSION_DENIED"
+
+    last = COUNTER.size - 1
+    yield "set counter", write(MODIFY, cell(last, 41)), "OK"
+    yield "read counter", read(cell(last)), [cell(last, 41)]
+    yield "insert counter", write(INSERT, cell(last)), "INVALID_ARGUMENT"
+    yield "negative index", read(cell(-1)), "INVALID_ARGUMENT"
+    yield "index too high", read(cell(last + 1)), "OUT_OF_RANGE"
+
+    digest = p4r.Entity(digest_entry={"digest_id": DIGEST.id, "config": {"max_list_size": 1}})
+    yield "digest twice", write(INSERT, digest), "ALREADY_EXISTS"
+    yield "digest off", [write(DELETE, digest) for _ in range(2)], ["OK", "NOT_FOUND"]
+
+    yield "other device", write(INSERT, host(14), device_id=999), "NOT_FOUND"
+    yield "other role", write(INSERT, host(15), role="other"), "NOT_FOUND"
+    yield "old election", write(INSERT, host(16), election_id={"low": 1}), "PERMISSION_DENIED"
+    yield "atomic", write(INSERT, host(17), atomicity="DATAPLANE_ATOMIC"), "UNIMPLEMENTED"
+    yield "pipeline without action", client.set_pipeline(), "INVALID_ARGUMENT"
+
+
+async def as_finsy_sees_it(address):
+    """Another client, which starts with the primary's election id."""
+    options = finsy.SwitchOptions(device_id=device_id(0), initial_election_id=2**100)
+    async with asyncio.timeout(20), finsy.Switch("a", address, options) as switch:
+        return switch.election_id, switch.is_primary, switch.p4info.tables[HOSTS.id].name
+
+
+@with_real_hosts
+@pytest.mark.qroute([Link("a", "b")])
+def test_the_server_answers_as_the_specification_says(testbed, qroute_backend):
+    testbed.stop_controller()
+    address = socket_address(testbed._backend.folder, 0)
+    with grpc.insecure_channel(address, codec.GRPC_OPTIONS) as channel:
+        client = Client(channel)
+        wrong = {what: got for what, got, right in exchanges(client) if got != right}
+        assert asyncio.run(as_finsy_sees_it(address)) == (2**100 - 1, False, "hosts")
+        assert client.bid(device_id=999) == "FAILED_PRECONDITION"
+        client.outbox.put(None)
+        testbed._backend.restart(0)
+        ask = p4r.GetForwardingPipelineConfigRequest(device_id=device_id(0))
+        get = client.stub.GetForwardingPipelineConfig
+        if got := answer(lambda: get(ask, timeout=20, wait_for_ready=True).HasField("config")):
+            wrong["no pipeline"] = got
+    assert wrong.keys() <= (BMV2_DIFFERS if qroute_backend == "bmv2" else set()), wrong
+
+
+def test_an_action_that_is_only_a_default_cannot_be_in_an_entry(monkeypatch):
+    pipeline, p4info = Pipeline(qroute_program(), 1), copy.deepcopy(qroute_program().p4info)
+    for action in (action for info in p4info["tables"] for action in info["actionRefs"]):
+        action["scope"] = "DEFAULT_ONLY"
+    monkeypatch.setattr(SCHEMA, "tables", Schema(p4info).tables)
+    [error] = Entities(pipeline, 0).write([p4r.Update(type=INSERT, entity=host(7))])
+    assert name_of(error.canonical_code) == "PERMISSION_DENIED"
+
+
+def test_a_digest_is_not_repeated_until_it_is_acknowledged():
+    digests, config = Digests(SCHEMA), {"ack_timeout_ns": 10**12}
+    first, other = (b"".join(n.to_bytes(8, "little") for n in (DIGEST.id, i)) for i in (1, 2))
+    assert digests.report(first) is None
+    digests.write(INSERT, p4r.DigestEntry(digest_id=DIGEST.id, config=config))
+    sent = digests.report(first)
+    assert digests.report(first) is None
+    assert digests.report(other).data[0].struct.members[0].bitstring == b"\2"
+    digests.acknowledge(sent.list_id)
+    assert digests.report(other) is None
+    assert digests.report(first).data == sent.data
