@@ -1,7 +1,8 @@
 """The errors that qroute raises on purpose. Each carries the exit status of the command line."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class QrouteError(Exception):
@@ -30,6 +31,15 @@ class WorkLimitError(MachineError):
 
 class SwitchError(MachineError):
     """A switch died, or refused a request."""
+
+
+@contextlib.contextmanager
+def at(*places: object) -> Iterator[None]:
+    """Put these places before the cause of any `InputError` raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise error.at(*places) from None
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

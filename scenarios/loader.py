@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qroute.controlplane.errors import InputError, unknown
+from qroute.controlplane.errors import InputError, at, unknown
 from qroute.controlplane.hosts import Attachment, Host, HostIndex, attach
 from qroute.controlplane.network import Network, check_attribute
 from qroute.controlplane.planner.plan import Problem
@@ -19,7 +19,6 @@ from qroute.controlplane.readers.options import Options
 from qroute.controlplane.readers.sources import Source, read_topology
 from qroute.controlplane.readers.topology import Builder, Topology
 from qroute.controlplane.readers.traces import read_trace
-from qroute.controlplane.readers.trees import at
 from qroute.controlplane.settings import Settings
 from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place

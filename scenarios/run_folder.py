@@ -11,10 +11,10 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.progress import log
 from qroute.controlplane.readers.text import read_text
-from qroute.controlplane.readers.trees import at, expect, parse_json
+from qroute.controlplane.readers.trees import expect, parse_json
 from qroute.controlplane.writers import csv_text, save
 from qroute.scenarios.junit import junit_text
 from qroute.scenarios.resolved import describe

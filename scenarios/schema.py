@@ -39,6 +39,7 @@ def _share(text: object) -> float:
 
 
 Share = Annotated[float, BeforeValidator(_share), Field(le=1), _ANY_SCALAR]
+Scale = Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR]
 
 
 class Section(BaseModel):
@@ -140,7 +141,7 @@ class FlowSection(Section):
 class AdmitSection(Section):
     demands: Name | None = None
     algorithm: str = "ripup"
-    scale: Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR] = 1
+    scale: Scale = 1
     size: Bytes = 1000
 
     @model_validator(mode="before")
@@ -157,7 +158,7 @@ class ReservationsSection(Section):
 
 class DemandsSection(Section):
     policy: Name = "best_effort"
-    scale: Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR] = 1
+    scale: Scale = 1
     largest: Annotated[int, Field(ge=1)] | None = None
     size: Bytes | None = None
 

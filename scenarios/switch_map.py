@@ -8,11 +8,10 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BeforeValidator, Field
 
 from qroute.controlplane.addresses import MAX_PORT, mac_text
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.hosts import Host, attach
 from qroute.controlplane.network import Network
 from qroute.controlplane.readers.text import read_text
-from qroute.controlplane.readers.trees import at
 from qroute.controlplane.runtime.connection import Endpoint, Tls
 from qroute.scenarios.document import Document
 from qroute.scenarios.scenario import Scenario

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.network import COST
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import find_policy
+from qroute.controlplane.policy import METRICS, find_policy
 from qroute.controlplane.units import user_units
 from qroute.testbed.explain import explain
 from qroute.testbed.tracer import Tracer, Walks, fate_name
@@ -63,7 +63,7 @@ def trace_routes(
                 "within_policy": within[i],
                 "outcome": fate_name(int(walks.fate[i])),
                 "cost": costs[i],
-                **dict(zip(("delay_ms", "jitter_ms", "loss_pct"), spent[i], strict=True)),
+                **dict(zip(METRICS, spent[i], strict=True)),
             }
             if len(policies) == len(sources) == 1:
                 hops = explain(

@@ -7,11 +7,15 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet, bind_layers
 
-from qroute.controlplane.addresses import FLOW_PORT, GATEWAY_MAC, mac_text, source_port
+from qroute.controlplane.addresses import (
+    ETHERTYPE_QROUTE,
+    FLOW_PORT,
+    GATEWAY_MAC,
+    mac_text,
+    source_port,
+)
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.entries import PORT_BITS
-
-ETHERTYPE_QROUTE = 0x88B5
 
 
 class QRoute(Packet):

@@ -24,10 +24,10 @@ def timestamped(sock: socket.socket) -> socket.socket:
     return sock
 
 
-def packet_socket(interface: str, *, listen: bool = True) -> socket.socket:
+def packet_socket(interface: str) -> socket.socket:
     sock = timestamped(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
     sock.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
-    sock.bind((interface, _ETH_P_ALL if listen else 0))
+    sock.bind((interface, _ETH_P_ALL))
     return sock
 
 

@@ -8,9 +8,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import NamedTuple
 
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.readers.text import read_text
-from qroute.controlplane.readers.trees import at
 
 
 class Plugin(NamedTuple):

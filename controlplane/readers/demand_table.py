@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from qroute.controlplane.demands import Demand
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.network import Network
 from qroute.controlplane.readers import repetita
 from qroute.controlplane.readers.options import Options, split_options
 from qroute.controlplane.readers.sheet import read_sheet
 from qroute.controlplane.readers.text import read_text
 from qroute.controlplane.readers.topology import Builder
-from qroute.controlplane.readers.trees import at
 
 COLUMNS = ("id", "src", "dst", "bandwidth_mbps", "delay_ms", "hops")
 

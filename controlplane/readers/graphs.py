@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qroute.controlplane import units
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.readers.fields import (
     LINK_COLUMNS,
     converter,
@@ -14,7 +14,7 @@ from qroute.controlplane.readers.fields import (
     truth,
 )
 from qroute.controlplane.readers.topology import Builder
-from qroute.controlplane.readers.trees import Node, at, expect, parse_gml
+from qroute.controlplane.readers.trees import Node, expect, parse_gml
 
 
 class Item(NamedTuple):

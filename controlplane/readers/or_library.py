@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane import units
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.network import MAX_ROUTERS
-from qroute.controlplane.readers.trees import at
 
 _HEADER = re.compile(r"\s*([1-9]\d{0,8})[ \t]+([1-9]\d{0,8})[ \t]+([1-9]\d{0,2})[ \t]*\n")
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from qroute.controlplane import units
 from qroute.controlplane.addresses import CPU_PORT
-from qroute.controlplane.errors import InputError, unknown
+from qroute.controlplane.errors import InputError, at, unknown
 from qroute.controlplane.hosts import Host
 from qroute.controlplane.readers.topology import Builder
-from qroute.controlplane.readers.trees import at, expect
+from qroute.controlplane.readers.trees import expect
 
 _ATTRIBUTES = {
     "delay": "delay_ms",

@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 
 from qroute.controlplane import units
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.readers.topology import Builder
-from qroute.controlplane.readers.trees import at
 
 _COLUMNS = {
     "NODES": "label x y",

@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterator
 
 from qroute.controlplane import units
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.readers.text import read_text
 from qroute.controlplane.readers.topology import Builder
-from qroute.controlplane.readers.trees import at
 
 _KINDS = {"latencies": "delay_ms", "weights": "cost"}
 

@@ -4,9 +4,9 @@ import math
 import re
 
 from qroute.controlplane import units
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.readers.topology import Builder
-from qroute.controlplane.readers.trees import Node, at
+from qroute.controlplane.readers.trees import Node
 
 _SECTION = re.compile(r"([A-Z_]+)\s*\(\s*")
 _FORMS = {

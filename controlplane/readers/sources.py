@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from qroute.controlplane.errors import at
 from qroute.controlplane.network import Link, Network
 from qroute.controlplane.readers import generators, graphs, hub
 from qroute.controlplane.readers.demand_table import read_demands
@@ -13,7 +14,6 @@ from qroute.controlplane.readers.formats import read_any
 from qroute.controlplane.readers.options import Options, split_options
 from qroute.controlplane.readers.text import read_text
 from qroute.controlplane.readers.topology import Builder, Topology
-from qroute.controlplane.readers.trees import at
 
 
 class Source:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.errors import InputError, at
 from qroute.controlplane.network import ATTRIBUTES, COST, DELAY, Network, check_attribute
 from qroute.controlplane.readers import link_table
 from qroute.controlplane.readers.fields import link_attributes
@@ -20,7 +20,6 @@ from qroute.controlplane.readers.options import split_options
 from qroute.controlplane.readers.sheet import find_header, read_sheet
 from qroute.controlplane.readers.text import read_text
 from qroute.controlplane.readers.topology import Builder, Topology
-from qroute.controlplane.readers.trees import at
 
 
 class Slice(NamedTuple):

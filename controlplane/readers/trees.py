@@ -1,10 +1,8 @@
 """GML, XML and JSON as trees, within limits, and with the places that errors name."""
 
-import contextlib
 import html
 import json
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 from xml.parsers import expat
@@ -44,14 +42,6 @@ class Node:
         if value is None:
             raise InputError(f"the {self.tag} has no {name}")
         return value
-
-
-@contextlib.contextmanager
-def at(*places: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise error.at(*places) from None
 
 
 def parse_gml(text: str) -> Node:

@@ -7,7 +7,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, NetworkArgument, PluginOption, load_plugins
-from qroute.controlplane.errors import InputError, WorkLimitError, unknown
+from qroute.controlplane.errors import InputError, WorkLimitError, at, unknown
 
 if TYPE_CHECKING:
     from qroute.controlplane.paths.finder import Finder
@@ -85,7 +85,6 @@ def _request(
     from qroute.controlplane.policy import BEST_EFFORT, METRICS, find_policy
     from qroute.controlplane.readers.or_library import is_or_library
     from qroute.controlplane.readers.sources import Source
-    from qroute.controlplane.readers.trees import at
     from qroute.scenarios.loader import load_scenario
 
     source = Source(name)
@@ -126,14 +125,15 @@ def _or_library_request(text: str, src: str | None, dst: str | None) -> _Request
 
 
 def _describe(request: _Request, arcs: list[int]) -> dict[str, Any]:
+    from qroute.controlplane.policy import METRICS
+
     finder = request.finder
     cost, *used = finder.totals(arcs).round(9).tolist()
     figures = dict(zip(finder.names, used, strict=True))
     if request.values is not None:
         delay, jitter, loss = request.values[arcs, :3].T
         totals = delay.sum(), jitter.sum(), 100 * (1 - (1 - loss / 100).prod())
-        names = ("delay_ms", "jitter_ms", "loss_pct")
-        figures = {name: round(float(v), 9) for name, v in zip(names, totals, strict=True)}
+        figures = {name: round(float(v), 9) for name, v in zip(METRICS, totals, strict=True)}
     nodes = [finder.nodes[i] for i in (request.source, *finder.head[arcs])]
     return {"path": nodes, "cost": cost, **figures}
 

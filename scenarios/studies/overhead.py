@@ -16,6 +16,7 @@ from qroute.controlplane.network import Link, Network
 from qroute.controlplane.readers.topology import Topology
 from qroute.controlplane.runtime.switches import Operation
 from qroute.controlplane.settings import Settings
+from qroute.controlplane.units import METRIC_MAX
 from qroute.p4src.program import Program, qroute_program
 from qroute.scenarios.loader import bare_scenario
 from qroute.scenarios.studies.charts import lines
@@ -48,7 +49,7 @@ async def _load(backend: RealBackend, program: Program, installed: dict[str, NDA
     for name, table in program.schema.tables.items():
         original, rows = qroute_program().schema.tables[name], installed[name]
         if table.columns != original.columns:  # keep each cell's default entry
-            rows = rows[rows[:, original.column("elapsed_loss.high")] == 2**32 - 1]
+            rows = rows[rows[:, original.column("elapsed_loss.high")] == METRIC_MAX]
             rows = rows[:, [original.column(column) for column in table.columns]]
             rows[:, table.priority] = 0
             rows = rows[

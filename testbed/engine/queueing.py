@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import FLOW_PORT
+from qroute.controlplane.addresses import ETHERTYPE_QROUTE, FLOW_PORT
 from qroute.controlplane.jit import helper, int64
 from qroute.controlplane.native import bytes_at
 
@@ -39,7 +39,7 @@ def _short(frame: int, at: int) -> int:
 @helper
 def _flow_of(frame: int, length: int) -> int:
     """The source port of a generated flow inside the overlay."""
-    if _short(frame, 12) != 0x88B5:
+    if _short(frame, 12) != ETHERTYPE_QROUTE:
         return _NOT_DATA
     ip = OVERHEAD_BYTES if bytes_at(frame)[40] & 0x80 else OVERHEAD_BYTES - 12
     if length >= ip + 24 and bytes_at(frame)[ip + 9] == 17 and _short(frame, ip + 22) == FLOW_PORT:
