@@ -8,7 +8,7 @@ from benchmarks.measure import Row
 from qroute.controlplane.memory import available_bytes
 from qroute.testbed.backends.choice import obstacle
 
-ROUTERS = {"bmv2": (20, 50, 100, 150), "embedded": (20, 50, 100, 200), "sim": (300, 1000, 2000)}
+ROUTERS = {"bmv2": (20, 50, 100), "embedded": (50, 100, 200, 300), "sim": (1000, 1500, 2000)}
 
 
 def run() -> Iterator[Row]:
@@ -27,6 +27,6 @@ def run() -> Iterator[Row]:
                 row["lagged_pct"] = (
                     100 * sum(r.lagged for r in results) / sum(r.sent for r in results)
                 )
-            except qroute.MachineError as error:
+            except qroute.QrouteError as error:
                 row["refused"] = str(error)
             yield row

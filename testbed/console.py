@@ -29,7 +29,7 @@ def shell_python() -> Path:
         log.info("Installing p4runtime-shell into %s (first use only)", home)
         for command in (
             [sys.executable, "-m", "venv", "--clear", home],
-            [python, "-m", "pip", "install", REQUIREMENT],
+            [python, "-m", "pip", "install", "--no-compile", REQUIREMENT],
         ):
             done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
             if done.returncode:

@@ -21,7 +21,9 @@ from tests.oracle import exact, simple_paths, totals
 
 
 def within_limits(network, demand, arcs):
-    in_time = math.isinf(demand.delay_ms) or totals(network, arcs)[0] <= exact(demand.delay_ms)
+    in_time = math.isinf(demand.delay_ms) or totals(network, tuple(arcs))[0] <= exact(
+        demand.delay_ms
+    )
     return in_time and len(arcs) <= demand.hops
 
 
