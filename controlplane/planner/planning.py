@@ -27,7 +27,7 @@ from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
 from qroute.controlplane.progress import Progress
 
 MAX_ROOM = 2**25
-_BYTES_PER_ROUTE = 90  # measured on meshes: about 1.2 primary rows and 1.6 backup rows
+_BYTES_PER_ROUTE = 100  # measured on meshes: about 1.3 primary rows and 1.6 backup rows
 _SLACK_MBPS = 1e-9  # subtracting decimal demands leaves this much error at most
 
 
