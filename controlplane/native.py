@@ -76,6 +76,22 @@ def call(typing: Any, function: Any, first: Any, second: Any) -> Any:
     return _LONG(_LONG, _LONG, _LONG), generate
 
 
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Start to load the cache line at an address, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, word = cgutils.voidptr_t, cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, keep_longest, as_data = word(0), word(3), word(1)
+        builder.call(
+            function, [builder.inttoptr(arguments[0], pointer), to_read, keep_longest, as_data]
+        )
+
+    return types.void(_LONG), generate
+
+
 @helper
 def address_of(array: NDArray) -> int:
     return types.int64(array.ctypes.data)

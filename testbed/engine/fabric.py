@@ -16,7 +16,15 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.native import address_of, call, int32s_at, int64s_at, memcpy, write
+from qroute.controlplane.native import (
+    address_of,
+    call,
+    int32s_at,
+    int64s_at,
+    memcpy,
+    prefetch,
+    write,
+)
 from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DIGEST_AT, DROP_PORT
@@ -47,7 +55,7 @@ CHANNEL = np.dtype(
     + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
 )
-# A slot's words after the pipeline's. The last three chain the frames on one channel.
+# A slot's words after the pipeline's. The last three describe the next frame on its channel.
 CHANNEL_OF, _CUTS, _DUE_NS, _TIE, _BEHIND = range(PACKET_SIZE, PACKET_SIZE + 5)
 QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT, HOPS = range(9)
 
@@ -213,8 +221,8 @@ def _launch(fabric: Fabric, channel: np.void, slot: int, sent_ns: float) -> None
         _add_event(fabric, channel["last_due_ns"], slot)
     else:  # a channel keeps order, so only its first frame need be in the heap
         fabric.state[_SERIAL] += 1
-        packet[_DUE_NS], packet[_TIE] = channel["last_due_ns"], fabric.state[_SERIAL]
-        fabric.packets[ahead, _BEHIND] = slot
+        row = fabric.packets[ahead]
+        row[_DUE_NS], row[_TIE], row[_BEHIND] = channel["last_due_ns"], fabric.state[_SERIAL], slot
 
 
 @helper
@@ -252,6 +260,14 @@ def next_due_ns(fabric: Fabric) -> float:
 
 
 @helper
+def _warm(fabric: Fabric, slot: int) -> None:
+    """A frame that was long in flight has left the cache. Its headers lie round `HEADROOM`."""
+    row, frame = address_of(fabric.packets[slot]), address_of(fabric.buffers[slot]) + HEADROOM
+    for address in (row, row + 8 * _BEHIND, frame - 40, frame + 24):
+        prefetch(address)
+
+
+@helper
 def step(fabric: Fabric) -> int:
     """Deliver the earliest frame. At a sink, return its slot, to be released; otherwise -1."""
     state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
@@ -264,9 +280,9 @@ def step(fabric: Fabric) -> int:
     if packet[_BEHIND] < 0:
         channel["last"] = -1
     else:
-        behind = fabric.packets[packet[_BEHIND]]
-        due_ns, tie = float(behind[_DUE_NS]), float(behind[_TIE])
+        due_ns, tie = float(packet[_DUE_NS]), float(packet[_TIE])
         state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[_BEHIND])
+        _warm(fabric, packet[_BEHIND])
     if packet[_CUTS] != channel["cuts"]:
         channel["cut_off"] += 1
         release(fabric, slot)
