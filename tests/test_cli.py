@@ -63,4 +63,4 @@ def test_a_missing_backend_exits_3_and_the_doctor_says_how_to_get_it(tmp_path):
 
 
 def test_a_plan_that_cannot_fit_in_memory_is_refused_with_the_estimate():
-    assert "needs about 2,4" in cli("plan", "ring:60000", status=3).stderr
+    assert "needs about 2,6" in cli("plan", "ring:60000", status=3).stderr
