@@ -57,7 +57,8 @@ def plan_backup(
                     metrics = cheapest[0], cheapest[1], cheapest[2]
                     stack = port_stack(graph, tree.arc, path, sheet)
                     offer(options, add_detour(options, metrics, AMPLE, stack), 0.0)
-                if hard if len(path) else len(limits.levels) > 2:
+                # With no cheapest detour, there may still be one over arcs short of bandwidth.
+                if (len(path) and hard) or (not len(path) and len(limits.levels) > 2):
                     _cover(graph, limits, guides, arrivals, fault, search, options, sheet)
                 code = graph.port[arc] + WHOLE_BUNDLE * whole_bundle
                 write_cell(limits, options, u, code, tree.hops[u], sheet)

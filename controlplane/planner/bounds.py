@@ -66,7 +66,7 @@ def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArra
                 arc = graph.arcs_in[i]
                 if alive[arc]:
                     u = graph.tail[arc]
-                    # A branch on this would be mispredicted, and cost more than all the rest.
+                    # Without a branch, since whether a router improves is unpredictable.
                     fresh = relax(least[u], least[v], graph.mixed_in[i]) & (queued[u] == 0)
                     following[waiting], waiting = u, waiting + fresh
                     queued[u] |= fresh

@@ -113,8 +113,8 @@ class Entities:
             raise _unsupported(kind)
 
     def _default(self, table: Table, wanted: Any) -> Iterator[Any]:
-        action = table.actions[table.action_index[table.default_action or table.actions[0].name]]
-        if action.parameters or not table.default_action:
+        action = next((a for a in table.actions if a.name == table.default_action), None)
+        if action is None or action.parameters:  # P4Info does not give those
             raise _unsupported(f"reading the default entry of {table.name}")
         entry = p4r.TableEntry(table_id=table.id, is_default_action=True)
         entry.action.action.action_id = action.id

@@ -49,7 +49,6 @@ class Engine:
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
             self._pipeline = Pipeline(qroute_program(), len(network.routers), mutex)
-            self._pipeline.reset(0)  # compiles the writer
             asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
 
     async def _serve(self) -> None:

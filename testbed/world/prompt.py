@@ -66,7 +66,7 @@ def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) 
             """To stop and start a router, use: fail A, restore A."""
             print(self.do_switch.__doc__)
 
-        # Mininet's own two wait for ever for a line that iperf 2.1 does not print.
+        # Mininet's own `iperf` hangs on Debian 12, so these two use iperf3.
         def do_iperf(self, line: str) -> None:
             """iperf [CLIENT SERVER]: measure TCP for two seconds."""
             self._iperf(line.split(), "")
