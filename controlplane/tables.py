@@ -4,6 +4,7 @@ Rows of a versioned table come without a version, sorted by cell, with a priorit
 them within their cell. `stamp` completes them.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.addresses import CPU_PORT, FLOW_PORT, GATEWAY_MAC
+from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.controlplane.planner import entries as column
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.policy import Policy
-from qroute.p4src.program import qroute_program
+from qroute.p4src.program import SOURCES, is_stale, qroute_program
 from qroute.p4src.schema import Table
 
 ERA = 0x7FFF  # an entry serves from its own version to the last one of the same era
@@ -40,7 +42,14 @@ class Routing(NamedTuple):
     entries: Entries
 
 
+@functools.cache
 def table(name: str) -> Table:
+    """A table of the program. Whatever runs it comes here first, so a stale one is refused here."""
+    if is_stale():
+        raise InputError(
+            f"{SOURCES.resolve()}: the P4 sources have changed since they were compiled; "
+            "run `qroute build`, which needs p4c, or undo the change"
+        )
     return qroute_program().schema.tables[name]
 
 

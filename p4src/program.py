@@ -30,10 +30,18 @@ def qroute_program() -> Program:
 
 
 def hash_sources(folder: Path = SOURCES) -> str:
+    """Line endings do not count, and neither do the hidden files that editors leave."""
     digest = hashlib.sha256()
-    for path in sorted(folder.rglob("*.p4")):
-        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
+    for path in sorted(folder.rglob("[!.]*.p4")):
+        text = path.read_bytes().replace(b"\r\n", b"\n")
+        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + text)
     return digest.hexdigest()
+
+
+def is_stale(folder: Path = SOURCES) -> bool:
+    """Whether the sources have been edited since p4c last compiled them."""
+    stamp = json.loads((folder / "compiled" / STAMP).read_bytes())
+    return stamp["sources_sha256"] != hash_sources(folder)
 
 
 @functools.cache

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import pytest
@@ -7,6 +8,7 @@ from qroute import InputError
 from qroute.p4src.program import JSON, P4INFO, SOURCES, STAMP, Program, hash_sources, qroute_program
 from qroute.testbed import toolchain
 from qroute.testbed.engine.pipeline import Pipeline
+from tests.helpers import cli
 
 STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
 
@@ -14,6 +16,18 @@ STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
 def test_the_committed_output_is_of_these_sources():
     assert STAMPED["sources_sha256"] == hash_sources(), "run `qroute build`"
     assert b"source_info" not in qroute_program().bmv2_json
+
+
+def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path):
+    unwanted = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(SOURCES.parent, tmp_path / "qroute", ignore=unwanted)
+    edited = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    sizes = package / "p4src" / "include" / "sizes.p4"
+    sizes.write_bytes(sizes.read_bytes().replace(b"\n", b"\r\n"))
+    cli("trace", "line:2", **edited)
+    sizes.write_text(sizes.read_text().replace("65536", "99999"))
+    for command in (("trace", "line:2"), ("demo", "--backend", "sim")):
+        assert "run `qroute build`" in cli(*command, status=2, **edited).stderr
 
 
 def test_p4c_gives_the_committed_output(tmp_path):
