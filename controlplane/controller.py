@@ -54,6 +54,7 @@ class Controller:
         self._network, self._switches, self._settings = first.problem.network, switches, settings
         self._compute, self._listeners, self._note = compute, listeners, listeners.on_note
         self._marked: frozenset[int] = frozenset()
+        self.marked_dark: frozenset[int] = frozenset()  # the routers know that these lack carrier
         self._returned: set[int] = set()  # routers that answer again, and need their tables
         self._ports_changed, self._news = asyncio.Event(), asyncio.Event()
         self._tasks: list[asyncio.Task] = []
@@ -129,13 +130,13 @@ class Controller:
 
     async def _mark_ports(self) -> None:
         async def mark(in_doubt: bool) -> None:
-            down, before = self.monitor.down, self._marked
+            down, dark, before = self.monitor.down, self.monitor.dark, self._marked
             # A returning port must let packets out before any are sent to it.
-            still_down = tables.down_rows(self._network, down & before)
+            still_down = tables.down_rows(self._network, dark & self.marked_dark)
             await self.rollout.plain.set("exit_state", self._reachable(still_down["exit_state"]))
-            for name, rows in tables.down_rows(self._network, down).items():
+            for name, rows in tables.down_rows(self._network, down, down - dark).items():
                 await self.rollout.plain.set(name, self._reachable(rows))
-            self._marked = down
+            self._marked, self.marked_dark = down, dark
             for link in sorted(down ^ before):
                 ends = " - ".join(self._network.ends(self._network.link_arc[link]))
                 self._note(
@@ -159,6 +160,7 @@ class Controller:
         network = self._network
         await self.rollout.read_back()
         self._marked = tables.marked_links(network, await self.rollout.plain.get("link_state"))
+        self.marked_dark = tables.marked_links(network, await self.rollout.plain.get("exit_state"))
         if self._settings.probe_s:
             self.monitor.suspect(sorted(self._marked))
             rows = await self._switches.read(tables.table("link_metrics"))

@@ -163,6 +163,18 @@ class Network:
         graph = coo_array((np.ones(up.sum()), (self.src[up], self.dst[up])), shape)
         return np.asarray(csgraph.connected_components(graph, connection="strong")[1])
 
+    def has_way_round(self, link: int, without: Iterable[int] = ()) -> bool:
+        """Whether other links still lead from each end of a link to where it goes."""
+        up = ~self.arcs_of([link, *without])
+        for arc in np.flatnonzero(self.link == link):
+            reached = np.arange(len(self.routers)) == self.src[arc]
+            while not reached[self.dst[arc]]:
+                beyond = self.dst[up & reached[self.src] & ~reached[self.dst]]
+                if not len(beyond):
+                    return False
+                reached[beyond] = True
+        return True
+
     def unreachable_pairs(self) -> int:
         """How many ordered pairs of routers no path joins."""
         from scipy.sparse import coo_array, csgraph

@@ -111,17 +111,24 @@ def port_rows(network: Network, hosts: Sequence[Attachment], version: int) -> ND
     return np.concatenate([roles.rows(routers, "core_port", port=ports), edge])
 
 
-def down_rows(network: Network, links: Iterable[int]) -> dict[str, NDArray]:
-    """The tables that tell routers which of their ports are dead."""
+def down_rows(
+    network: Network, links: Iterable[int], silent: Iterable[int] = ()
+) -> dict[str, NDArray]:
+    """The tables that tell routers which of their ports are dead.
+
+    Those of the links that are only `silent` still carry the packets that have no other way.
+    """
     down = network.arcs_of(links)
+    may_work = network.arcs_of(silent)[down]
     bundle = network.bundle[down]
     whole = (bundle >= 0) & ~np.isin(bundle, network.bundle[~down])
     routers, ports = network.src[down], network.port[down]
     faults = np.where(whole, network.port[bundle] + column.WHOLE_BUNDLE, ports)
-    return {
-        "link_state": table("link_state").rows(routers, "link_down", port=ports, fault=faults),
-        "exit_state": table("exit_state").rows(routers, "exit_down", port=ports),
-    }
+    marks = table("link_state").rows(
+        routers, "link_down", port=ports, fault=faults, silent=may_work
+    )
+    exits = table("exit_state").rows(routers[~may_work], "exit_down", port=ports[~may_work])
+    return {"link_state": marks, "exit_state": exits}
 
 
 def _arcs_at(network: Network, rows: NDArray) -> NDArray:
@@ -131,9 +138,9 @@ def _arcs_at(network: Network, rows: NDArray) -> NDArray:
     return arcs[rows[:, 0], rows[:, 1]]
 
 
-def marked_links(network: Network, link_state: NDArray) -> frozenset[int]:
-    """The inverse of `down_rows`."""
-    arcs = _arcs_at(network, link_state)
+def marked_links(network: Network, rows: NDArray) -> frozenset[int]:
+    """The inverse of `down_rows`, for either table."""
+    arcs = _arcs_at(network, rows)
     return frozenset(network.link[arcs[arcs >= 0]].tolist())
 
 

@@ -49,6 +49,20 @@ def test_a_silent_failure_is_found_and_so_is_its_end(testbed):
 
 
 @everywhere
+@pytest.mark.parametrize("fault_ms", [120, 1000])
+@pytest.mark.qroute("line:3")
+def test_a_silent_link_with_no_way_round_carries_traffic_as_soon_as_it_can(testbed, fault_ms):
+    flow = testbed.start_flow("r0", "r2", "voip", rate="400kbps")
+    testbed.wait(0.5)
+    testbed.blackhole_link("r1", "r2")
+    testbed.wait(fault_ms / 1000)
+    testbed.restore_link("r1", "r2")
+    testbed.wait(0.5)
+    assert fault_ms - 5 <= flow.result().outage_ms <= fault_ms + 30
+    assert fault_ms < 1000 or "link_down" in kinds(testbed)
+
+
+@everywhere
 @pytest.mark.qroute(DIAMOND)
 def test_a_restarted_controller_loses_no_packet_and_writes_nothing(testbed):
     flow = testbed.start_flow("a", "d", "voip", rate="400kbps")

@@ -28,11 +28,14 @@ class Damping:
                 self._held.add(link)
         self._down = down
 
-    def avoided(self, now_s: float) -> frozenset[int]:
-        """The links that are down, and the held ones that the network can do without."""
+    def avoided(self, dark: frozenset[int], now_s: float) -> frozenset[int]:
+        """The links without carrier, and the silent or held ones that the network can do without.
+
+        A silent link may work again at any moment, which is better than no route.
+        """
         self._held = {link for link in self._held if self._now(link, now_s) >= RELEASE_BELOW}
-        avoided, parts = self._down, self._network.components
-        for link in sorted(self._held - avoided):
-            if parts(avoided | {link}).max() == parts(avoided).max():
+        avoided = dark
+        for link in (*sorted(self._down - dark), *sorted(self._held - self._down)):
+            if self._network.has_way_round(link, avoided):
                 avoided |= {link}
         return avoided

@@ -37,6 +37,7 @@ class Monitor:
         on_news: Callable[[], None],
     ) -> None:
         self.down: frozenset[int] = frozenset()
+        self.dark: frozenset[int] = frozenset()  # those of them that have no carrier
         self._declared, self._switches = declared, switches
         self._on_down, self._on_news = on_down, on_news
         self._clock = asyncio.get_running_loop().time
@@ -61,7 +62,7 @@ class Monitor:
             for name, policy in declared.policies.items()
             if (count := max(declared.flows.get(name, 0), reported[policy.id]))
         }
-        down = declared.down | self._damping.avoided(self._clock())
+        down = declared.down | self._damping.avoided(self.dark, self._clock())
         return dataclasses.replace(
             declared, network=self._network.with_values(values), flows=flows, down=down
         )
@@ -89,9 +90,11 @@ class Monitor:
         self._review()
 
     def _review(self) -> None:
-        if (down := self._liveness.down()) != self.down:
+        down, dark = self._liveness.down(), frozenset(self._liveness.dark)
+        if (down, dark) != (self.down, self.dark):
             self._estimates.excuse(self._network.arcs_of(self.down - down), self._prober.round)
-            self.down, self._down_arcs = down, self._network.arcs_of(down)
+            self.down, self.dark = down, dark
+            self._down_arcs = self._network.arcs_of(down)
             self._damping.observe(down, self._clock())
             self._on_down()
 

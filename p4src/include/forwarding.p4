@@ -3,6 +3,7 @@
 control Forwarding(inout headers_t hdr, inout metadata_t meta) {
     port_t  transit_port = NO_PORT;
     fault_t dead = 0;
+    bit<1>  may_work = 0;
 
     @name(".refill") action refill(ports_t ports, segment_t next) {
         hdr.stack.ports = ports;
@@ -50,9 +51,11 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         size = TRANSIT_SIZE;
     }
 
-    // P4 cannot see a port's carrier, so the controller lists the dead ports here.
-    @name(".link_down") action link_down(fault_t fault) {
+    // P4 cannot see a port's carrier, so the controller lists the dead ports here. One that is
+    // only `silent` has its carrier, and may work again before the controller knows.
+    @name(".link_down") action link_down(fault_t fault, bit<1> silent) {
         dead = fault;
+        may_work = silent;
     }
     @name(".link_up") action link_up() {}
     @name(".link_state") table link_state {
@@ -121,11 +124,13 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
                 hdr.qroute.on_tree = detour_on_tree;
                 hdr.qroute.squeezed = hdr.qroute.squeezed | detour_squeezed;
                 meta.port = (port_t) hdr.stack.ports;
-            } else if (transit_port != NO_PORT && transit_port != meta.port) {
-                // Only the stack led to the dead link. Transit entries alone never loop.
+            } else if (transit_port != NO_PORT && (transit_port != meta.port || may_work == 1)) {
+                // Only the stack led to the dead link, or that link is the last chance. Transit
+                // entries alone never loop.
                 hdr.stack.setInvalid();
                 meta.port = transit_port;
-            } else {
+            } else if (may_work == 0 || own_rank != NEVER_REPAIRED) {
+                // A silent link is still tried, unless a refused detour has replaced the stack.
                 meta.drop_reason = DROP_LINK_DOWN;
                 return;
             }
