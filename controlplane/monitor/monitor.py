@@ -23,6 +23,7 @@ from qroute.controlplane.units import user_units
 
 COUNTER_S = 1.0
 _ROUNDS_PER_TREND = 8
+_ROUNDING_S = 1e-6
 
 
 class Monitor:
@@ -99,10 +100,14 @@ class Monitor:
             self._on_down()
 
     async def probe(self) -> None:
-        """Rounds are never hurried after a late one: a missed probe must mean time in silence."""
+        """Rounds keep their beat, but a late one is not made up: a miss must mean silence."""
+        due_s = self._clock()
         while True:
             self._prober.send_round(self._census.number(self._clock()))
-            await asyncio.sleep(self.round_s)
+            late_s = self._clock() - due_s
+            made_up_s = late_s if _ROUNDING_S < late_s < self.round_s / 4 else 0.0
+            due_s = self._clock() + self.round_s - made_up_s
+            await asyncio.sleep(self.round_s - made_up_s)
             inbox, before = self._switches.receive(), self._estimates.values.copy()
             self._census.add(inbox.digests)
             self._estimates.add(self._prober.read(inbox), self._down_arcs, self._prober.lag_ms)

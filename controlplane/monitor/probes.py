@@ -3,6 +3,9 @@
 In each round the controller sends a probe out of every port, and a heartbeat to every router and
 straight back. A probe is timed by the two routers' own clocks. The heartbeats relate those to the
 controller's, as NTP does, and show that a slow or silent link is not merely a busy router.
+
+The links of the real backends time a probe themselves, since BMv2's clock is the wall's and not
+the run's. Where a probe has such a stamp, the routers' clocks are not needed.
 """
 
 from collections import deque
@@ -13,11 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import CPU_PORT
+from qroute.controlplane.addresses import CPU_PORT, ETHERTYPE_PROBE
 from qroute.controlplane.network import Network
 from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Switches
 
-ETHERTYPE_PROBE = 0x88B6
 PROBE = np.dtype(
     [
         ("addresses", "V12"),
@@ -27,11 +29,13 @@ PROBE = np.dtype(
         ("round", ">u4"),
         ("sent_us", ">i8"),
         ("received_us", ">i8"),
-        ("session", ">u8"),  # tells this controller's probes from those of an earlier one
+        ("link_us", "=i4"),  # 1 more than the link took, if it says so; else 0
+        ("session", ">u4"),  # tells this controller's probes from those of an earlier one
         ("controller_us", ">i8"),
     ]
 )
 assert PROBE.itemsize == FRAME_BYTES
+STAMP_AT = 40  # where `link_us` lies
 _ROUNDS_PER_WINDOW = 100  # clocks drift, so old comparisons must lapse
 _LAG_READINGS, _NEWEST_READINGS = 64, 8
 
@@ -46,10 +50,12 @@ class Prober:
     def __init__(self, network: Network, switches: Switches, session: int) -> None:
         self.round = 0
         self.heard = np.zeros(len(network.routers), np.int64)  # each router's newest heartbeat
-        self._network, self._switches, self._session = network, switches, session
+        self._network, self._switches = network, switches
+        self._session = session % 2**32
+        self._stamped = False
         self._senders = np.concatenate([network.src, np.arange(len(network.routers))])
         self._frames = np.zeros(len(self._senders), PROBE)
-        self._frames["ether_type"], self._frames["session"] = ETHERTYPE_PROBE, session
+        self._frames["ether_type"], self._frames["session"] = ETHERTYPE_PROBE, self._session
         self._frames["port"], self._frames["tag"] = CPU_PORT, np.arange(len(self._senders))
         self._frames["port"][: len(network.src)] = network.port
         # By window and router: the least apparent time to the router, and the least back.
@@ -59,6 +65,8 @@ class Prober:
     @property
     def lag_ms(self) -> float:
         """How much longer than at best the routers have lately taken to handle a heartbeat."""
+        if self._stamped:
+            return 0.0  # their lag is then in no sample
         return max(fmean(self._lag_ms), fmean(islice(reversed(self._lag_ms), _NEWEST_READINGS)))
 
     def __len__(self) -> int:
@@ -97,4 +105,7 @@ class Prober:
             ahead_us = (there - back) / 2
         delay_us = probes["received_us"][crossed] - probes["sent_us"][crossed]
         delay_us = delay_us - ahead_us[network.dst[arcs]] + ahead_us[network.src[arcs]]
+        link_us = probes["link_us"][crossed]
+        self._stamped |= bool(link_us.any())
+        delay_us = np.where(link_us, link_us - 1, delay_us)
         return Samples(arcs, rounds[crossed], np.maximum(delay_us, 0) / 1e3)

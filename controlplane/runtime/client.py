@@ -1,15 +1,17 @@
 """The P4Runtime client: one connection for each switch, all used at once."""
 
 import asyncio
+import contextlib
 import functools
 import hashlib
-from collections.abc import Awaitable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from google.protobuf import json_format
 from numpy.typing import NDArray
 
+from qroute.controlplane.addresses import CPU_PORT
 from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
 from qroute.controlplane.runtime.protos import p4i, p4r
@@ -21,18 +23,32 @@ T = TypeVar("T")
 _INBOX_LIMIT = 100_000
 _RETRY_S = 0.1
 _SENDING_SHARE = 0.7  # of the time between rounds, at the highest rate
+# How long a run clock lets each kind of request take, before it waits for the answer.
+_WRITE_S, _ROW_S, _READ_S, _HEARTBEAT_S, _CONNECT_S = 0.005, 0.0001, 0.05, 0.02, 0.5
+
+# Begins work: it takes seconds to allow and whether routes change, and returns what ends it.
+Allow = Callable[[float, bool], Callable[[], None]]
 
 
 class RemoteSwitches(Switches):
-    """`patience_s` is how long a switch may take to open its socket at the start."""
+    """`patience_s` is how long a switch may take to open its socket at the start.
+
+    On a testbed, `allow` tells the run clock of each request that is under way.
+    """
 
     max_packet_rate = 800.0  # each costs this process about 0.2 ms, out and back
 
     def __init__(
-        self, program: Program, endpoints: Sequence[Endpoint], patience_s: float = TIMEOUT_S
+        self,
+        program: Program,
+        endpoints: Sequence[Endpoint],
+        patience_s: float = TIMEOUT_S,
+        allow: Allow = lambda allowance_s, changes_routes: lambda: None,
     ) -> None:
         super().__init__()
         self._program, self._endpoints, self._patience_s = program, endpoints, patience_s
+        self._allow = allow
+        self._heartbeats: dict[int, Callable[[], None]] = {}  # the awaited ones, by switch
         self._tasks: list[asyncio.Task] = []
         self._packets: list[tuple[int, bytes, float]] = []
         self._digests: list[tuple[int, ...]] = []
@@ -45,14 +61,23 @@ class RemoteSwitches(Switches):
     def _live(self) -> list[Connection]:
         return [c for c in self._connections if c.number not in self.lost]
 
+    @contextlib.contextmanager
+    def _within(self, allowance_s: float, changes_routes: bool = False) -> Iterator[None]:
+        end = self._allow(allowance_s, changes_routes)
+        try:
+            yield
+        finally:
+            end()
+
     async def connect(self) -> bool:
         config = p4r.ForwardingPipelineConfig(
             p4info=json_format.ParseDict(self._program.p4info, p4i.P4Info(), True),
             p4_device_config=self._program.bmv2_json,
         )
         config.cookie.cookie = int.from_bytes(hashlib.sha256(config.p4_device_config).digest()[:8])
-        await _all(c.arbitrate(self._patience_s) for c in self._connections)
-        had = await _all(c.load(config) for c in self._connections)
+        with self._within(_CONNECT_S, changes_routes=True):
+            await _all(c.arbitrate(self._patience_s) for c in self._connections)
+            had = await _all(c.load(config) for c in self._connections)
         self._tasks = [asyncio.create_task(self._keep(c, config)) for c in self._connections]
         return any(had)
 
@@ -61,11 +86,13 @@ class RemoteSwitches(Switches):
             try:
                 if connection.number in self.lost:
                     await asyncio.sleep(_RETRY_S)
-                    await connection.arbitrate()
-                    await connection.load(config)
+                    with self._within(_CONNECT_S, changes_routes=True):
+                        await connection.arbitrate()
+                        await connection.load(config)
                     self.lost.discard(connection.number)
                     self.on_change(connection.number, True)
                 await connection.listen(self._deliver)
+                self._heard(connection.number)
                 self.lost.add(connection.number)
                 self.on_change(connection.number, False)
             except DeposedError as error:
@@ -75,6 +102,8 @@ class RemoteSwitches(Switches):
                 continue  # it is not back yet
 
     def _deliver(self, switch: int, message: Any) -> None:
+        if message.packet.payload[14:16] == CPU_PORT.to_bytes(2):
+            self._heard(switch)
         if len(message.packet.payload) >= FRAME_BYTES and len(self._packets) < _INBOX_LIMIT:
             now_s = asyncio.get_running_loop().time()
             self._packets.append((switch, message.packet.payload[:FRAME_BYTES], now_s))
@@ -87,8 +116,18 @@ class RemoteSwitches(Switches):
         loop, wait_s = asyncio.get_running_loop(), 0.0
         for switch in np.unique(switches).tolist():
             own = [frame.tobytes() for frame in frames[switches == switch]]
-            loop.call_later(wait_s, self._connections[switch].send, own)
+            loop.call_later(wait_s, self._send_to, switch, own)
             wait_s += len(own) / self.max_packet_rate * _SENDING_SHARE
+
+    def _send_to(self, switch: int, frames: list[bytes]) -> None:
+        if self._tasks and switch not in self.lost:
+            if switch not in self._heartbeats:
+                self._heartbeats[switch] = self._allow(_HEARTBEAT_S, False)
+            self._connections[switch].send(frames)
+
+    def _heard(self, switch: int) -> None:
+        if end := self._heartbeats.pop(switch, None):
+            end()
 
     def receive(self) -> Inbox:
         packets, digests, self._packets, self._digests = self._packets, self._digests, [], []
@@ -103,26 +142,35 @@ class RemoteSwitches(Switches):
         rows = rows[np.argsort(rows[:, SWITCH], kind="stable")]
         switches, starts = np.unique(rows[:, SWITCH], return_index=True)
         shares = dict(zip(switches.tolist(), np.split(rows, starts[1:]), strict=False))
-        await _all(
-            c.write(operation, table, shares[c.number]) for c in self._live() if c.number in shares
-        )
+        with self._within(_WRITE_S + _ROW_S * len(rows), changes_routes=True):
+            wanted = (c for c in self._live() if c.number in shares)
+            await _all(c.write(operation, table, shares[c.number]) for c in wanted)
 
     async def read(self, table: Table) -> NDArray:
-        return np.concatenate([table.empty(), *await _all(c.read(table) for c in self._live())])
+        with self._within(_READ_S):
+            return np.concatenate([table.empty(), *await _all(c.read(table) for c in self._live())])
+
+    def connection(self, switch: int) -> Connection:
+        """For reading one switch alone."""
+        return self._connections[switch]
 
     async def read_counter(self, name: str, last: NDArray | None = None) -> NDArray:
         counter = self._program.schema.counters[name]
         cells = np.zeros((len(self._endpoints), counter.size, 2), np.int64)
-        await _all(
-            c.read_counter(counter, None if last is None else int(last[c.number]), cells[c.number])
-            for c in self._live()
-        )
+        lasts = [None] * len(cells) if last is None else last.tolist()
+        with self._within(_READ_S):
+            await _all(
+                c.read_counter(counter, lasts[c.number], cells[c.number]) for c in self._live()
+            )
         return cells
 
     async def close(self) -> None:
-        for task in self._tasks:
+        tasks, self._tasks = self._tasks, []
+        for task in tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        for switch in list(self._heartbeats):
+            self._heard(switch)
+        await asyncio.gather(*tasks, return_exceptions=True)
         await _all(connection.close() for connection in self._connections)
 
 

@@ -63,7 +63,10 @@ class Switches(ABC):
 
     @abstractmethod
     def send(self, switches: NDArray, frames: NDArray) -> None:
-        """Packet-outs. Each frame's last eight bytes get the loop's time of sending, in µs."""
+        """Packet-outs. Each frame's last eight bytes get the loop's time of sending, in µs.
+
+        Each switch's last one is a heartbeat, which it sends straight back.
+        """
 
     @abstractmethod
     def receive(self) -> Inbox: ...
