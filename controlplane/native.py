@@ -3,8 +3,10 @@
 Calling libc by name, unlike through ctypes, leaves a kernel cacheable.
 """
 
+import platform
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -28,9 +30,13 @@ lock = _libc("pthread_mutex_lock", _INT, _LONG)
 unlock = _libc("pthread_mutex_unlock", _INT, _LONG)
 _recvmsg = _libc("recvmsg", _LONG, _INT, _LONG, _INT)
 _ppoll = _libc("ppoll", _INT, _LONG, _LONG, _LONG, _LONG)
+_epoll_wait = _libc("epoll_wait", _INT, _INT, _LONG, _INT, _INT)
 _clock_gettime = _libc("clock_gettime", _INT, _INT, _LONG)
 
 MSG_DONTWAIT, MSG_NOSIGNAL, _MSG_TRUNC = 0x40, 0x4000, 0x20
+_POLLIN = 1
+_GAP = 0 if platform.machine() == "x86_64" else 4  # Linux packs `epoll_event` only there
+EPOLL_EVENT = np.dtype([("events", f"i{4 + _GAP}"), ("fd", "i4"), ("unused", "i4")])
 
 
 def _pointer_to(element: Any) -> Any:
@@ -98,18 +104,30 @@ def address_of(array: NDArray) -> int:
 
 
 @helper
-def wall_ns() -> int:
-    """CLOCK_REALTIME, which is the clock of the kernel's packet timestamps."""
+def clock_ns(clock_id: int) -> int:
+    """The reading of one of the system's clocks, or 0 if there is no such clock."""
     timespec = scratch(2)
-    _clock_gettime(0, timespec)
+    _clock_gettime(clock_id, timespec)
     return int64s_at(timespec)[0] * 1_000_000_000 + int64s_at(timespec)[1]
 
 
 @helper
-def poll(pollfds: int, count: int, timeout_ns: int) -> int:
-    timespec = scratch(2)
-    int64s_at(timespec)[0], int64s_at(timespec)[1] = divmod(max(timeout_ns, 0), 1_000_000_000)
-    return _ppoll(pollfds, count, timespec, 0)
+def wall_ns() -> int:
+    """CLOCK_REALTIME, which is the clock of the kernel's packet timestamps."""
+    return clock_ns(0)
+
+
+@helper
+def wait_for_events(epoll: int, events: int, room: int, timeout_ns: int) -> int:
+    """Like `epoll_wait`, whose own time-out is in whole milliseconds."""
+    ready = _epoll_wait(epoll, events, room, 0)
+    if ready <= 0 and timeout_ns > 0:
+        timespec, pollfd = scratch(2), scratch(1)
+        int64s_at(timespec)[0], int64s_at(timespec)[1] = divmod(timeout_ns, 1_000_000_000)
+        int32s_at(pollfd)[0], int32s_at(pollfd)[1] = epoll, _POLLIN
+        if _ppoll(pollfd, 1, timespec, 0) > 0:
+            ready = _epoll_wait(epoll, events, room, 0)
+    return max(ready, 0)
 
 
 @helper

@@ -13,6 +13,7 @@ from qroute.controlplane.policy import METRICS, UNBOUNDED, Policy
 from qroute.controlplane.tables import table
 from qroute.controlplane.units import METRIC_MAX, user_units
 from qroute.testbed.tracer import Tracer
+from qroute.traffic.flows import udp_frame
 
 _ELAPSED = ("elapsed_delay", "elapsed_jitter", "elapsed_loss")
 
@@ -30,10 +31,10 @@ def explain(
     """For each router: the budget left on arrival, the entry that decided, and the next router."""
     from scapy.layers.l2 import Ether  # slow to import
 
-    from qroute.traffic.layers import QRoute, flow_frame
+    from qroute.traffic.layers import QRoute
 
     network, hosts, bounds = tracer.network, attach(tracer.network), policy.bounds()
-    frame, router, port = flow_frame(hosts[src], hosts[dst], policy.id, 64, 0), src, hosts[src].port
+    frame, router, port = udp_frame(hosts[src], hosts[dst], policy.id, 64), src, hosts[src].port
     while True:
         header = Ether(frame).getlayer(QRoute)
         spent = np.array([getattr(header, name) if header else 0 for name in _ELAPSED])

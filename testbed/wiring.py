@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.addresses import CPU_PORT
+from qroute.controlplane.addresses import CPU_PORT, ETHERTYPE_PROBE
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.testbed.engine import fabric as channels
-from qroute.testbed.engine.fabric import DIGEST_PORT, SINK, Fabric
+from qroute.testbed.engine.fabric import DIGEST_PORT, PROBE_TYPE, SINK, Fabric
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.trails import Trails
 
 
 class Sinks(NamedTuple):
@@ -42,12 +43,14 @@ def route_through_pipeline(
     hosts: Sequence[Attachment],
     sinks: Sinks,
     pipeline: Pipeline,
+    trails: Trails,
     seed: int,
-    epoch_ns: int = 0,
 ) -> Fabric:
     """A fabric whose routers are the pipeline's switches."""
     arcs, control = np.arange(len(network.src)), from_controller(network, hosts)
-    fabric = channels.new_fabric(control[-1] + 3, len(control), pipeline, seed, epoch_ns)
+    drops = pipeline.counter("drops")[..., 0]
+    fabric = channels.new_fabric(len(arcs), control[-1] + 3, drops, pipeline, trails, seed)
+    fabric.state[PROBE_TYPE] = ETHERTYPE_PROBE
 
     def lead(which: ArrayLike, switch: ArrayLike, port: ArrayLike) -> None:
         index = np.asarray(which, np.int64)
@@ -67,12 +70,18 @@ def route_through_pipeline(
     return fabric
 
 
-def wires_only(network: Network, sinks: NDArray, seed: int, epoch_ns: int) -> Fabric:
+def wires_only(network: Network, sinks: NDArray, trails: Trails, seed: int) -> Fabric:
     """A fabric that only carries frames between other switches. `sinks` is by arc."""
-    fabric = channels.new_fabric(len(network.src), 1, None, seed, epoch_ns)
-    fabric.channels["switch"], fabric.channels["port"] = SINK, sinks
+    fabric = channels.new_fabric(len(sinks), len(sinks), no_drops(), None, trails, seed)
+    fabric.state[PROBE_TYPE] = ETHERTYPE_PROBE
+    fabric.channels["port"][: len(sinks)] = sinks
     channels.shape(fabric, np.arange(len(network.src)), network.values)
     return fabric
+
+
+def no_drops() -> NDArray:
+    """In place of a program's counter. It is laid out alike, so one compiled kernel serves both."""
+    return np.zeros((2, 2, 2), np.int64)[..., 0]
 
 
 def capture_path(folder: Path, network: Network, link: int) -> Path:

@@ -1,30 +1,37 @@
 """The flows of a run, as kernels send and receive them on either clock.
 
-A packet's payload starts with its flow's number and its own. Times stay in memory.
+A packet ends with a *tag* of eight bytes, which names its flow and its number in that flow. No
+header that a switch adds can move it from there. Times stay in memory.
 """
 
+import struct
+import threading
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.addresses import GATEWAY_MAC
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.heap import Heap, drop_first, new_heap, push
+from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.native import int32s_at, int64s_at
+from qroute.traffic.memory import Memory
 
 MAX_FLOWS = 100_000
-PAYLOAD_AT = 42  # after Ethernet, IPv4 and UDP
+TAG_BYTES = 8
 NEVER = -1
+_TAG_MASK = 0x51524F5554450000  # so that zeros, or a count, in other traffic are no tag
 
 _FLOW = np.dtype(
     [
         (name, np.int64)
         for name in (
-            *("schedule_at", "sent_at", "received_at", "frame_at"),  # addresses
-            *("length", "packets", "outlet", "inlet", "stop_ns"),
-            *("sent", "received", "highest", "reordered", "duplicates"),
+            *("sent_at", "received_at", "trail_at", "lag_at", "frame_at"),  # offsets in `Memory`
+            *("length", "packets", "src", "dst", "router", "stop_ns"),
+            *("sent", "received", "duplicates"),
         )
     ]
 )
@@ -32,9 +39,10 @@ _ADDED, _SEEN, _QUEUED = range(3)
 
 
 class FlowTable(NamedTuple):
-    flows: NDArray
-    due: Heap
+    flows: NDArray  # `src` and `dst` are hosts' numbers, and `router` is that of `src`
+    due: Heap  # the flows, by the time of their next packet
     state: NDArray
+    base: int  # of the `Memory`
 
 
 @dataclass(frozen=True)
@@ -42,13 +50,15 @@ class Record:
     """What happened to each packet of one flow. Kernels write to these arrays."""
 
     row: NDArray
-    schedule_ns: NDArray
-    sent_ns: NDArray
+    sent_ns: NDArray  # the schedule, which the run clock waits for
     received_ns: NDArray
+    trail: NDArray  # the way that it has gone, as a node of `Trails`
+    lag_us: NDArray  # how much of its delay came from switches that were behind with their work
     frame: NDArray
 
     def stop(self, at_ns: int) -> None:
-        self.row["stop_ns"] = min(at_ns, int(self.row["stop_ns"][0]))
+        """Send nothing from this time on."""
+        self.row["stop_ns"] = min(at_ns, self.count("stop_ns"))
 
     def count(self, name: str) -> int:
         return int(self.row[name][0])
@@ -57,35 +67,50 @@ class Record:
 class Traffic:
     """Keeps every flow's arrays alive for as long as kernels may use them."""
 
-    def __init__(self) -> None:
-        flows = np.zeros(MAX_FLOWS, _FLOW)
-        self.table = FlowTable(flows, new_heap(MAX_FLOWS + 1), np.zeros(3, np.int64))
+    def __init__(self, memory: Memory) -> None:
+        flows, state = memory.zeros(MAX_FLOWS, _FLOW), memory.zeros(3, np.int64)
+        self.table = FlowTable(flows, new_heap(MAX_FLOWS + 1), state, memory.base)
+        self._memory = memory
         self._records: list[Record] = []
+        self._adding = threading.Lock()
 
-    def add(self, frame: bytes, schedule_ns: NDArray, outlet: int, inlet: int) -> Record:
-        """`outlet` and `inlet` are the driver's numbers for the sending and receiving host."""
-        number = len(self._records)
-        if number >= MAX_FLOWS:
-            raise InputError(f"too many flows; the limit is {MAX_FLOWS:,}")
-        row = self.table.flows[number : number + 1]
-        arrays = (
-            np.ascontiguousarray(schedule_ns, np.int64),
-            np.zeros(len(schedule_ns), np.int64),
-            np.full(len(schedule_ns), NEVER, np.int64),
-            np.frombuffer(frame, np.uint8).copy(),
-        )
-        addresses = (array.ctypes.data for array in arrays)
-        row[0] = (*addresses, len(frame), len(schedule_ns), outlet, inlet, 2**62, 0, 0, 0, 0, 0)
-        self._records.append(Record(row, *arrays))
-        self.table.state[_ADDED] += 1
-        return self._records[-1]
+    def add(self, frame: bytes, schedule_ns: NDArray, src: Attachment, dst: Attachment) -> Record:
+        """Have a frame sent at each of these times."""
+        with self._adding:
+            number, memory, packets = len(self._records), self._memory, len(schedule_ns)
+            if number >= MAX_FLOWS:
+                raise InputError(f"too many flows; the limit is {MAX_FLOWS:,}")
+            arrays = [memory.zeros(packets, t) for t in (np.int64, np.int64, np.int32, np.int32)]
+            arrays.append(memory.zeros(len(frame), np.uint8))
+            record = Record(self.table.flows[number : number + 1], *arrays)
+            record.sent_ns[:] = schedule_ns
+            record.received_ns[:] = NEVER
+            record.trail[:] = src.router
+            record.frame[:] = np.frombuffer(frame, np.uint8)
+            given = len(frame), packets, src.number, dst.number, src.router, 2**62
+            record.row[0] = (*map(memory.offset, arrays), *given, 0, 0, 0)
+            self._records.append(record)
+            self.table.state[_ADDED] += 1
+            return record
+
+
+def udp_frame(
+    src: Attachment, dst: Attachment, dscp: int, size: int, ports: tuple[int, int] = (0, 0)
+) -> bytes:
+    """An IP packet of `size` bytes. It has no UDP checksum, so its payload can be rewritten."""
+    ethernet = GATEWAY_MAC.to_bytes(6) + src.mac.to_bytes(6) + b"\x08\x00"
+    ip = struct.pack(">BBHHHBBH", 0x45, dscp << 2, size, 1, 0x4000, 64, 17, 0)
+    ip += src.ip.packed + dst.ip.packed
+    checksum = -sum(struct.unpack(">10H", ip)) % 0xFFFF
+    udp = struct.pack(">HHHH", *ports, size - 20, 0)
+    return ethernet + ip[:10] + checksum.to_bytes(2) + ip[12:] + udp + bytes(size - 28)
 
 
 @helper
 def _queue(table: FlowTable, number: int) -> None:
     flow = table.flows[number]
     if flow["sent"] < flow["packets"]:
-        due_ns = float(int64s_at(flow["schedule_at"])[flow["sent"]])
+        due_ns = float(int64s_at(table.base + flow["sent_at"])[flow["sent"]])
         table.state[_QUEUED] = push(table.due, table.state[_QUEUED], due_ns, float(number), number)
 
 
@@ -102,32 +127,61 @@ def next_send_ns(table: FlowTable) -> float:
 
 
 @kernel
-def take_next(table: FlowTable, now_ns: int) -> int:
-    """Number the frame that is due, note it as sent, and return its flow."""
+def take_next(table: FlowTable) -> int:
+    """Tag the frame that is due, note it as sent, and return the packet, as `packet_in` does."""
     number = table.due.item[0]
     table.state[_QUEUED] = drop_first(table.due, table.state[_QUEUED])
     flow = table.flows[number]
-    tag = int32s_at(flow["frame_at"] + PAYLOAD_AT)
-    tag[0], tag[1] = number, flow["sent"]
-    int64s_at(flow["sent_at"])[flow["sent"]] = now_ns
+    packet = number << 32 | flow["sent"]
+    int64s_at(table.base + flow["frame_at"] + flow["length"] - TAG_BYTES)[0] = packet ^ _TAG_MASK
     flow["sent"] += 1
     _queue(table, number)
-    return number
+    return packet
+
+
+@helper
+def flow_of(table: FlowTable, packet: int) -> np.void:
+    """The row of a packet's flow."""
+    return table.flows[packet >> 32]
+
+
+@helper
+def _number_of(packet: int) -> int:
+    return packet & 0xFFFFFFFF
+
+
+@helper
+def packet_in(table: FlowTable, data: int, length: int) -> int:
+    """Which generated packet these bytes end with: its flow and its number in one; or -1."""
+    if length < TAG_BYTES:
+        return -1
+    packet = int64s_at(data + length - TAG_BYTES)[0] ^ _TAG_MASK
+    if not 0 <= packet >> 32 < table.state[_SEEN]:
+        return -1
+    return packet if _number_of(packet) < flow_of(table, packet)["sent"] else -1
 
 
 @kernel
-def note_arrival(table: FlowTable, inlet: int, payload: int, now_ns: int) -> None:
-    """A payload reached a host. One that no flow sent to this host is ignored."""
-    number, sequence = int32s_at(payload)[0], int32s_at(payload)[1]
-    if not 0 <= number < table.state[_SEEN]:
-        return
-    flow = table.flows[number]
-    if flow["inlet"] != inlet or not 0 <= sequence < flow["sent"]:
-        return
-    if int64s_at(flow["received_at"])[sequence] != NEVER:
+def trail_cell(table: FlowTable, packet: int) -> int:
+    """The address of a packet's element of `Record.trail`."""
+    return table.base + flow_of(table, packet)["trail_at"] + 4 * _number_of(packet)
+
+
+@helper
+def note_lag(table: FlowTable, packet: int, lag_ns: int) -> None:
+    int32s_at(table.base + flow_of(table, packet)["lag_at"])[_number_of(packet)] += lag_ns // 1000
+
+
+@kernel
+def note_arrival(table: FlowTable, host: int, packet: int, now_ns: int) -> bool:
+    """A packet reached a host. Returns whether it was meant for that one."""
+    flow = flow_of(table, packet)
+    if flow["dst"] != host:
+        return False
+    received_ns = int64s_at(table.base + flow["received_at"])
+    if received_ns[_number_of(packet)] == NEVER:
+        received_ns[_number_of(packet)] = now_ns
+        flow["received"] += 1
+    else:
         flow["duplicates"] += 1
-        return
-    int64s_at(flow["received_at"])[sequence] = now_ns
-    flow["received"] += 1
-    flow["reordered"] += sequence < flow["highest"]
-    flow["highest"] = max(flow["highest"], sequence)
+    return True

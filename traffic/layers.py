@@ -3,18 +3,11 @@
 from typing import ClassVar
 
 from scapy.fields import BitField, IntField, ShortField, XShortField
-from scapy.layers.inet import IP, UDP
+from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet, bind_layers
 
-from qroute.controlplane.addresses import (
-    ETHERTYPE_QROUTE,
-    FLOW_PORT,
-    GATEWAY_MAC,
-    mac_text,
-    source_port,
-)
-from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.addresses import ETHERTYPE_QROUTE
 from qroute.controlplane.planner.entries import PORT_BITS
 
 
@@ -58,13 +51,3 @@ bind_layers(Ether, QRoute, type=ETHERTYPE_QROUTE)
 bind_layers(QRoute, PortStack, has_stack=1)
 bind_layers(QRoute, IP, has_stack=0)
 bind_layers(PortStack, IP)
-
-
-def flow_frame(src: Attachment, dst: Attachment, dscp: int, size: int, number: int) -> bytes:
-    """An IP packet of `size` bytes. It has no UDP checksum, so its payload can be rewritten."""
-    return bytes(
-        Ether(src=mac_text(src.mac), dst=mac_text(GATEWAY_MAC))
-        / IP(src=str(src.ip), dst=str(dst.ip), tos=dscp << 2, flags="DF")
-        / UDP(sport=source_port(number), dport=FLOW_PORT, chksum=0)
-        / bytes(size - 28)
-    )

@@ -2,18 +2,11 @@
 
 import contextlib
 import ctypes
-import select
 import socket
-import struct
-from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
-_SO_TIMESTAMPNS, _SO_MEMINFO = 35, 55
+_SO_TIMESTAMPNS = 35
 _SOL_PACKET, _PACKET_IGNORE_OUTGOING, _ETH_P_ALL = 263, 23, 3
 _PR_SET_TIMERSLACK = 29
-_POLLFD = np.dtype([("fd", np.int32), ("events", np.int16), ("revents", np.int16)])
 
 
 def timestamped(sock: socket.socket) -> socket.socket:
@@ -29,15 +22,6 @@ def packet_socket(interface: str) -> socket.socket:
     sock.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
     sock.bind((interface, _ETH_P_ALL))
     return sock
-
-
-def dropped(sock: socket.socket) -> int:
-    """How many datagrams found the socket's buffer full."""
-    return int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
-
-
-def pollfds(sockets: Sequence[socket.socket]) -> NDArray:
-    return np.array([(sock.fileno(), select.POLLIN, 0) for sock in sockets], _POLLFD)
 
 
 def sharpen_timers() -> None:

@@ -1,5 +1,6 @@
 """What a testbed needs of a backend."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
@@ -13,8 +14,10 @@ from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.controlplane.runtime.switches import Switches
 from qroute.testbed.engine.queueing import Reserved
+from qroute.testbed.engine.trails import Trails
+from qroute.testbed.timekeeping import Lag
 from qroute.traffic.flows import Traffic
-from qroute.traffic.lag import Stalls
+from qroute.traffic.lag import Spans
 
 T = TypeVar("T")
 
@@ -35,11 +38,12 @@ class Layout:
     seed: int = 0
     captures: Path | None = None  # a folder for one pcap file per link
     logs: Path | None = None  # a folder that gets the switches' logs at the end
-    steady_links: frozenset[int] = frozenset()  # these will never fail or change
+    bare: bool = False  # for benchmarks: BMv2 switches are joined by veth pairs, with no link model
     terminal: bool = False  # Mininet's prompt will be wanted
     latencies: Latencies = field(default_factory=Latencies)
     scheduler: str = "fifo"  # of the links that have `queues`
     queues: Sequence[Reserved] = ()
+    slow: float = 1  # seconds of wall time to one of the run's, on the real backends
 
 
 class Backend(ABC):
@@ -49,10 +53,11 @@ class Backend(ABC):
     """
 
     name: str
+    traffic: Traffic
+    trails: Trails
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.traffic = Traffic()
         self.values = layout.network.values.copy()  # what the links really do now
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
@@ -80,6 +85,14 @@ class Backend(ABC):
         """Run slow work for the controller without holding up the event loop."""
 
     @abstractmethod
+    def call_at(self, time_ns: int, callback: Callable[[], None]) -> None:
+        """Have the event loop call a function at a time."""
+
+    def paused(self) -> contextlib.AbstractContextManager[object]:
+        """Within it, time passes only in `sleep_until` and `call`."""
+        return contextlib.nullcontext()
+
+    @abstractmethod
     def now_ns(self) -> int: ...
 
     @abstractmethod
@@ -101,15 +114,20 @@ class Backend(ABC):
     def _shape(self, arcs: NDArray, values: NDArray) -> None: ...
 
     @abstractmethod
-    def flow_ends(self, src: Attachment, dst: Attachment) -> tuple[int, int]:
-        """The outlet and inlet for `Traffic.add`."""
+    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        """The port and frame that a router's entries would make of a frame. Nothing is sent."""
 
-    def stalls(self) -> Stalls:
-        return Stalls()
+    @abstractmethod
+    def queue_drops(self) -> NDArray:
+        """By arc, how many packets have found its queue full."""
 
-    def overruns(self) -> int:
-        """How many packets the machine, and not the network, has lost."""
-        return 0
+    def lag_meter(self) -> Callable[[], Lag]:
+        """A function that says how the machine has lagged since this call."""
+        return Lag
+
+    def slow_work(self) -> Spans:
+        """When the controller was changing routes, and a quicker machine might have finished."""
+        return []
 
     def world(self, method: str, *arguments: Any) -> Any:
         """Call the process that holds Mininet."""

@@ -3,90 +3,80 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import importlib
 import os
 import threading
 import time
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane import progress
 from qroute.controlplane.errors import MachineError, SwitchError
-from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.network import BANDWIDTH
-from qroute.controlplane.runtime.switches import Switches
 from qroute.p4src.program import Program, qroute_program
+from qroute.testbed import timekeeping
+from qroute.testbed.backends import bmv2
 from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.backends.holds import Pauses, RunLoop
+from qroute.testbed.clock import FOREVER
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
-from qroute.traffic.crowding import Crowding
-from qroute.traffic.lag import Stalls, Watchers, read_log
-from qroute.traffic.realtime import SocketDriver
-from qroute.traffic.sockets import dropped, timestamped
+from qroute.testbed.world.shared import Shared
+from qroute.traffic.lag import Spans
+from qroute.traffic.memory import SharedMemory
+
+if TYPE_CHECKING:
+    from qroute.controlplane.runtime.client import RemoteSwitches
 
 T = TypeVar("T")
-_CONTROLLER_NICENESS = 5
+_COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
+_LOOK_S = 0.0002
 
 
 class RealBackend(Backend):
-    """The controller's event loop and the traffic run in threads of the user's process."""
+    """The controller's event loop runs in a thread of the user's process.
+
+    The engine's process sends the flows, runs the links and keeps the run clock.
+    """
 
     def __init__(self, layout: Layout, name: str) -> None:
         super().__init__(layout)
         self.name = name
         self.on_command: Callable[[list[str]], str] = lambda words: ""
-        self._epoch_ns = time.time_ns()
         self._failed = threading.Event()
         self._resources = contextlib.ExitStack()
-        self._loop = asyncio.new_event_loop()
+        memory = SharedMemory()
+        self._resources.callback(os.close, memory.fd)
+        self._shared = shared = Shared(memory, len(layout.network.routers), layout.slow)
+        self.traffic, self.trails, self._clock = shared.traffic, shared.trails, shared.clock
+        self._pauses = Pauses(self._clock)
+        self._resources.callback(self._pauses.close)
+        self._loop = RunLoop(self._clock)
         self._resources.callback(self._loop.close)
-        thread = threading.Thread(target=self._run_controller, daemon=True)
+        thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         thread.start()
         self._resources.callback(thread.join)
         self._resources.callback(self._loop.call_soon_threadsafe, self._loop.stop)
 
-        self._world = World(_Listener(self), self.fail, layout.terminal, layout.logs)
+        self._world = World(_Listener(self), self.fail, memory.fd, layout.terminal, layout.logs)
         self._resources.callback(self._world.close)
         self.folder = self._world.folder
-        self._blueprint = _blueprint(layout, name == "bmv2", str(self.folder))
-        self._building = [
-            self._world.mininet.submit("build", self._blueprint),
-            self._world.engine.submit("prepare", self._blueprint, layout.network, layout.hosts),
-        ]
-
-    def _run_controller(self) -> None:
-        """Where cores are short, packets go first. Threads that this one starts inherit that."""
-        os.nice(_CONTROLLER_NICENESS)  # on Linux, of this thread alone
-        self._loop.run_forever()
+        blueprint = _blueprint(layout, name == "bmv2", str(self.folder))
+        self._built = self._world.mininet.submit("build", blueprint)
+        self._prepared = self._world.engine.submit("prepare", blueprint, layout)
 
     def start(self) -> None:
-        layout = self.layout
-        for slow in ("qroute.controlplane.runtime.client", "qroute.traffic.layers"):
-            importlib.import_module(slow)  # now, while the other processes are busy
-        for job in self._building:
-            self._result(job)
-        ready = self._world.engine.submit("start", layout, self._epoch_ns)
-        self._senders, self._receivers = [], []
-        for host in layout.hosts:
-            self.world("send_sockets", host.number)
-            sender, receiver = map(self._resources.enter_context, self._world.receive_sockets())
-            self._senders.append(timestamped(sender))
-            self._receivers.append(timestamped(receiver))
-        self._driver = SocketDriver(self.traffic.table, self._receivers, self._epoch_ns)
-        self._resources.callback(self._driver.stop)
-        self._watchers = Watchers(self._epoch_ns)
-        self._resources.callback(self._watchers.stop)
-        self._crowding = Crowding(self._epoch_ns)
-        self._resources.callback(self._crowding.stop)
-        self._result(ready)
+        importlib.import_module("qroute.controlplane.runtime.client")  # while the others are busy
+        self._result(self._prepared)
+        self._engine("start", *self._result(self._built))
 
     def close(self) -> None:
         self._resources.close()
 
-    def switches(self, program: Program | None = None) -> Switches:
+    def switches(self, program: Program | None = None) -> "RemoteSwitches":
         from qroute.controlplane.runtime.client import RemoteSwitches
         from qroute.controlplane.runtime.connection import Endpoint
 
@@ -94,7 +84,11 @@ class RealBackend(Backend):
             Endpoint(name, socket_address(self.folder, i), device_id(i))
             for i, name in enumerate(self.layout.network.routers)
         ]
-        return RemoteSwitches(program or qroute_program(), endpoints)
+        return RemoteSwitches(program or qroute_program(), endpoints, allow=self._loop.allow)
+
+    @functools.cached_property
+    def _reader(self) -> "RemoteSwitches":
+        return self.switches()
 
     def fail(self, error: BaseException) -> None:
         if isinstance(error, _DeathError) and not isinstance(self.fault, _DeathError):
@@ -116,8 +110,19 @@ class RealBackend(Backend):
             self.check()
         return job.result()
 
-    def call(self, work: Coroutine[Any, Any, T]) -> T:
+    def _on_loop(self, work: Coroutine[Any, Any, T]) -> T:
         return self._result(asyncio.run_coroutine_threadsafe(work, self._loop))
+
+    def call(self, work: Coroutine[Any, Any, T]) -> T:
+        async def with_the_clock_running() -> T:
+            run_until(FOREVER)
+            try:
+                return await work
+            finally:
+                run_until(self.now_ns())
+
+        with self._pauses.paused() as run_until:
+            return self._on_loop(with_the_clock_running())
 
     def shut_down(self, work: Coroutine[Any, Any, None]) -> None:
         async def last() -> None:
@@ -126,11 +131,20 @@ class RealBackend(Backend):
                 task.cancel()
             await work
             await asyncio.gather(*others, return_exceptions=True)
+            if "_reader" in vars(self):
+                await self._reader.close()
 
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.to_thread(function, *arguments)
+        end = self._loop.allow(_COMPUTE_S, changes_routes=True, computes=True)
+        try:
+            return await asyncio.to_thread(function, *arguments)
+        finally:
+            end()
+
+    def call_at(self, time_ns: int, callback: Callable[[], None]) -> None:
+        self._loop.call_soon_threadsafe(self._loop.call_at, time_ns / 1e9, callback)
 
     def world(self, method: str, *arguments: Any) -> Any:
         return self._result(self._world.mininet.submit(method, *arguments))
@@ -142,45 +156,55 @@ class RealBackend(Backend):
     def _engine(self, method: str, *arguments: Any) -> Any:
         return self._result(self._world.engine.submit(method, *arguments))
 
+    def paused(self) -> contextlib.AbstractContextManager[object]:
+        return self._pauses.paused()
+
     def now_ns(self) -> int:
-        return time.time_ns() - self._epoch_ns
+        return self._clock.now_ns
 
     def sleep_until(self, time_ns: int) -> None:
-        self._failed.wait(max(time_ns - self.now_ns(), 0) / 1e9)
+        with self._pauses.paused() as run_until:
+            run_until(max(time_ns, self.now_ns()))
+            while self.now_ns() < time_ns and not self.fault:
+                wall_s = self._clock.wall_s_until(time_ns)
+                self._failed.wait(max(wall_s, _LOOK_S) if wall_s > -5 * _LOOK_S else 5 * _LOOK_S)
         self.check()
 
     def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
-        arcs = np.flatnonzero(self.layout.network.arcs_of(links))
-        if passing:
-            self._engine("cut", arcs, False)
-        if self.name == "bmv2":
-            self.world("set_carrier", list(links), carrier)
-        if not passing:
-            self._engine("cut", arcs, True)
-        if self.name == "embedded":
+        async def report() -> None:
             for link in links:
-                self.report_carrier(link, carrier)
+                self.on_carrier(link, carrier)
+
+        self._engine("cut", np.flatnonzero(self.layout.network.arcs_of(links)), not passing)
+        self._on_loop(report())
 
     def restart(self, router: int) -> None:
-        (self.world if self.name == "bmv2" else self._engine)("restart", router)
-
-    def report_carrier(self, link: int, up: bool) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(lambda: self.on_carrier(link, up))
+        self._engine("restart", router, self.name == "bmv2" and self.world("restart", router))
 
     def _shape(self, arcs: NDArray, values: NDArray) -> None:
         self._engine("shape", arcs, values)
 
-    def flow_ends(self, src: Attachment, dst: Attachment) -> tuple[int, int]:
-        return self._senders[src.number].fileno(), self._receivers[dst.number].fileno()
+    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        if self.name == "bmv2":
+            entries = self._on_loop(bmv2.read_entries(self._reader, router))
+            return bmv2.rehearse(entries, port, frame)
+        sent: tuple[int, bytes] | None = self._engine("rehearse", router, port, frame)
+        return sent
 
-    def stalls(self) -> Stalls:
-        logs = [*self._watchers.logs(), read_log(self._driver.lag), self._engine("stalls")]
-        crowded = self._crowding.spans()
-        return Stalls(logs, Stalls([crowded]) if len(crowded) else None)
+    def read_drops(self, router: int) -> list[int] | None:
+        """A BMv2 switch's drops by reason; None if it has no program."""
+        ports = int(self.layout.network.core_ports[router])
+        return self._on_loop(bmv2.read_drops(self._reader, router, ports))
 
-    def overruns(self) -> int:
-        return sum(map(dropped, self._receivers)) + int(self._engine("overruns"))
+    def queue_drops(self) -> NDArray:
+        return np.asarray(self._engine("queue_drops"))
+
+    def lag_meter(self) -> Callable[[], timekeeping.Lag]:
+        routers = self.layout.network.routers
+        return timekeeping.LagMeter(self._clock, self._shared.switch_cpu_ns, routers).read
+
+    def slow_work(self) -> Spans:
+        return sorted(self._loop.slow_spans())
 
 
 class _DeathError(SwitchError):
@@ -197,8 +221,12 @@ class _Listener:
         how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
         self._backend.fail(_DeathError(f"{who} {how}. Its log:\n{log or '(empty)'}"))
 
-    def carrier(self, link: int, up: bool) -> None:
-        self._backend.report_carrier(link, up)
+    def drops(self, router: int) -> list[int] | None:
+        return self._backend.read_drops(router)
+
+    def stuck(self, router: int) -> None:
+        name = self._backend.layout.network.routers[router]
+        self._backend.fail(SwitchError(f"the switch of router {name!r} has not run for 30 s"))
 
     def compiling(self, what: str) -> None:
         progress.compiling(what)
@@ -207,14 +235,12 @@ class _Listener:
         return self._backend.on_command(words)
 
 
-def _blueprint(layout: Layout, bmv2: bool, folder: str) -> Blueprint:
+def _blueprint(layout: Layout, is_bmv2: bool, folder: str) -> Blueprint:
     network, cables = layout.network, []
-    ideal = ~network.values[:, :BANDWIDTH].any(axis=1) & np.isinf(network.values[:, BANDWIDTH])
-    for link in range(network.link_count if bmv2 else 0):
-        arcs = np.flatnonzero(network.link == link)
-        bare = link in layout.steady_links and len(arcs) == 2 and ideal[arcs].all()
-        a, b = int(network.src[arcs[0]]), int(network.dst[arcs[0]])
-        a_port, b_port = int(network.port[arcs[0]]), int(network.peer_port[arcs[0]])
-        cables.append(Cable(link, a, a_port, b, b_port, wired=bool(layout.captures) or not bare))
+    for link in range(network.link_count if is_bmv2 else 0):
+        arc = np.flatnonzero(network.link == link)[0]
+        a, b = int(network.src[arc]), int(network.dst[arc])
+        a_port, b_port = int(network.port[arc]), int(network.peer_port[arc])
+        cables.append(Cable(a, a_port, b, b_port, wired=not layout.bare))
     machines = [Machine(h.name, h.router, h.port, str(h.ip), h.mac) for h in layout.hosts]
-    return Blueprint(folder, bmv2, network.routers, machines, cables)
+    return Blueprint(folder, is_bmv2, network.routers, machines, cables)

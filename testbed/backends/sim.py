@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import MachineError
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.jit import int64, kernel
 from qroute.controlplane.native import memcpy
 from qroute.controlplane.runtime.switches import Switches
@@ -29,6 +28,7 @@ from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine.fabric import (
     SLOTS,
     STARVED,
+    TRAIL_CELL,
     Fabric,
     allocate,
     frame_at,
@@ -38,8 +38,19 @@ from qroute.testbed.engine.fabric import (
     transmit,
 )
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.trails import MISDELIVERED, follow, new_trails
 from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
-from qroute.traffic.flows import PAYLOAD_AT, FlowTable, next_send_ns, note_arrival, take_next
+from qroute.traffic.flows import (
+    FlowTable,
+    Traffic,
+    flow_of,
+    next_send_ns,
+    note_arrival,
+    packet_in,
+    take_next,
+    trail_cell,
+)
+from qroute.traffic.memory import Memory
 
 T = TypeVar("T")
 _EVENTS_PER_CALL = 200_000  # a kernel ignores Ctrl-C
@@ -71,9 +82,13 @@ class SimBackend(Backend):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         network, hosts = layout.network, layout.hosts
+        self.traffic, self.trails = Traffic(Memory()), new_trails(Memory(), len(network.routers))
+        self._uplinks = np.array([wiring.uplink(network, host) for host in hosts], np.int64)
         self.pipeline = Pipeline(qroute_program(), len(network.routers))
         sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
-        fabric = wiring.route_through_pipeline(network, hosts, sinks, self.pipeline, layout.seed)
+        fabric = wiring.route_through_pipeline(
+            network, hosts, sinks, self.pipeline, self.trails, layout.seed
+        )
         self.fabric = channels.with_queues(fabric, layout.scheduler, layout.queues)
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
@@ -108,6 +123,9 @@ class SimBackend(Backend):
         with self._interrupts.let_through():
             return function(*arguments)
 
+    def call_at(self, time_ns: int, callback: Callable[[], None]) -> None:
+        self.loop.call_at(time_ns / 1e9, callback)
+
     def now_ns(self) -> int:
         return self.loop.now_ns
 
@@ -118,7 +136,8 @@ class SimBackend(Backend):
 
     def _advance(self, until_ns: int) -> int:
         self._interrupts.deliver()
-        while not _simulate(self.fabric, self.traffic.table, self._control.mail, until_ns):
+        table, mail = self.traffic.table, self._control.mail
+        while not _simulate(self.fabric, table, self._uplinks, mail, until_ns):
             self._interrupts.deliver()
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
@@ -135,16 +154,22 @@ class SimBackend(Backend):
 
     def restart(self, router: int) -> None:
         self._control.restart(router)
+        self.fabric.drops_seen[router] = 0
 
     def _shape(self, arcs: NDArray, values: NDArray) -> None:
         channels.shape(self.fabric, arcs, values)
 
-    def flow_ends(self, src: Attachment, dst: Attachment) -> tuple[int, int]:
-        return wiring.uplink(self.layout.network, src), dst.number
+    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        return self.pipeline.rehearse(router, port, frame)
+
+    def queue_drops(self) -> NDArray:
+        return self.fabric.channels["overflowed"][: len(self.values)].copy()
 
 
 @kernel
-def _simulate(fabric: Fabric, table: FlowTable, mail: Mail, until_ns: int) -> bool:
+def _simulate(
+    fabric: Fabric, table: FlowTable, uplinks: NDArray, mail: Mail, until_ns: int
+) -> bool:
     """Run what happens before `until_ns`. Returns False if there is more of that to do."""
     send_ns = next_send_ns(table)
     for _ in range(_EVENTS_PER_CALL):
@@ -152,21 +177,24 @@ def _simulate(fabric: Fabric, table: FlowTable, mail: Mail, until_ns: int) -> bo
         if min(send_ns, due_ns) >= until_ns:
             return True
         if send_ns < due_ns:
-            flow = table.flows[take_next(table, int64(send_ns))]
+            packet = take_next(table)
+            flow = flow_of(table, packet)
             slot = allocate(fabric)
             if slot >= 0:
-                memcpy(frame_at(fabric, slot), flow["frame_at"], flow["length"])
+                memcpy(frame_at(fabric, slot), table.base + flow["frame_at"], flow["length"])
                 fabric.packets[slot, LENGTH] = flow["length"]
-                transmit(fabric, flow["outlet"], slot, int64(send_ns))
+                fabric.packets[slot, TRAIL_CELL] = trail_cell(table, packet)
+                transmit(fabric, uplinks[flow["src"]], slot, int64(send_ns))
             send_ns = next_send_ns(table)
             continue
         slot = step(fabric)
         if slot >= 0:
-            packet = fabric.packets[slot]
-            frame = frame_at(fabric, slot)
-            if packet[PORT] >= 0:
-                note_arrival(table, packet[PORT], frame + PAYLOAD_AT, packet[NOW_NS])
+            row, frame = fabric.packets[slot], frame_at(fabric, slot)
+            if row[PORT] < 0:
+                post(mail, row[PORT], frame, row[LENGTH], row[NOW_NS])
             else:
-                post(mail, packet[PORT], frame, packet[LENGTH], packet[NOW_NS])
+                packet = packet_in(table, frame, row[LENGTH])
+                if packet < 0 or not note_arrival(table, row[PORT], packet, row[NOW_NS]):
+                    follow(fabric.trails, row[TRAIL_CELL], MISDELIVERED)
             release(fabric, slot)
     return False

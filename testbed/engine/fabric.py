@@ -1,7 +1,9 @@
 """Frames in flight: one-way channels with delay, jitter, loss, a rate and a queue, in time order.
 
 A channel ends at a switch, whose pipeline then picks the next channel, or at a *sink*, for the
-driver to deal with: a socket on the real clock, a modelled host on the virtual one.
+driver to deal with: a socket on the real clock, a modelled host on the virtual one. The last
+channel is the *lobby*, where a driver can leave a frame until a time. A generated packet has a
+trail, to which the fabric adds each arc that it is put on, and the cause if it is lost.
 """
 
 import math
@@ -18,6 +20,7 @@ from qroute.controlplane.heap import Heap, drop_first, new_heap, push
 from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.native import (
     address_of,
+    bytes_at,
     call,
     int32s_at,
     int64s_at,
@@ -29,6 +32,15 @@ from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DIGEST_AT, DROP_PORT
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
+from qroute.testbed.engine.trails import (
+    BY_PROGRAM,
+    LINK_DOWN,
+    LINK_LOSS,
+    MISDELIVERED,
+    QUEUE_FULL,
+    Trails,
+    follow,
+)
 from qroute.testbed.engine.translate import (
     BUFFER,
     LENGTH,
@@ -50,14 +62,24 @@ CHANNEL = np.dtype(
     [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
     + [(name, np.float64) for name in ("busy_until_ns", "last_due_ns")]
     + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
-    + [(name, np.int64) for name in ("delivered", "lost", "overflowed", "cut_off", "last")]
+    + [(name, np.int64) for name in ("overflowed", "last")]
     + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
     + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
 )
 # A slot's words after the pipeline's. The last three describe the next frame on its channel.
-CHANNEL_OF, _CUTS, _DUE_NS, _TIE, _BEHIND = range(PACKET_SIZE, PACKET_SIZE + 5)
-QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT, HOPS = range(9)
+(
+    CHANNEL_OF,
+    TRAIL_CELL,  # the address of its trail, or 0
+    ONWARD,  # in the lobby: the channel that it is waiting for
+    _ENTERED_NS,
+    _CUTS,
+    _DUE_NS,
+    _TIE,
+    _BEHIND,
+) = range(PACKET_SIZE, PACKET_SIZE + 8)
+QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT = range(8)
+_ARCS, PROBE_TYPE, PROBE_STAMP_AT, HOPS = range(8, 12)
 
 
 class Fabric(NamedTuple):
@@ -70,22 +92,27 @@ class Fabric(NamedTuple):
     state: NDArray
     queues: NDArray  # of the channels that have a scheduler
     waiting: NDArray  # by slot
+    trails: Trails
+    drops: NDArray  # by switch and reason: the program's counter of dropped packets
+    drops_seen: NDArray  # its values after the last drop, which shows the reason for the next
 
 
 def new_fabric(
-    channels: int, switches: int, pipeline: Pipeline | None, seed: int, epoch_ns: int = 0
+    arcs: int, channels: int, drops: NDArray, pipeline: Pipeline | None, trails: Trails, seed: int
 ) -> Fabric:
-    """Times count from `epoch_ns`, which only captures show. Untouched slots use no memory."""
+    """The first channels are the network's `arcs`. Untouched slots use no memory."""
+    channels += 1
     table = np.zeros(channels, CHANNEL)
+    table["switch"] = SINK
     table["capture_fd"] = table["last"] = -1
     table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
     state = np.zeros(HOPS + 1, np.int64)
-    state[EPOCH_NS] = epoch_ns
+    state[_ARCS] = arcs
     if pipeline:
         state[_FUNCTION], state[_CONTEXT] = pipeline.function, pipeline.context
     return Fabric(
         channels=table,
-        exits=np.full((switches, 512), -1, np.int32),
+        exits=np.full((len(drops), 512), -1, np.int32),
         events=new_heap(2 * channels + 1),
         packets=np.zeros((SLOTS, _BEHIND + 1), np.int64),
         buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
@@ -93,6 +120,9 @@ def new_fabric(
         state=state,
         queues=np.zeros(0, queueing.QUEUE),
         waiting=np.zeros(SLOTS, queueing.WAITING),
+        trails=trails,
+        drops=drops,
+        drops_seen=drops.copy(),
     )
 
 
@@ -155,6 +185,7 @@ def allocate(fabric: Fabric) -> int:
         state[STARVED] += 1
         return -1
     fabric.packets[slot, START] = HEADROOM
+    fabric.packets[slot, TRAIL_CELL] = 0
     return slot
 
 
@@ -167,6 +198,24 @@ def release(fabric: Fabric, slot: int) -> None:
 @helper
 def frame_at(fabric: Fabric, slot: int) -> int:
     return fabric.packets[slot, BUFFER] + fabric.packets[slot, START]
+
+
+@helper
+def _lose(fabric: Fabric, slot: int, cause: int) -> None:
+    follow(fabric.trails, fabric.packets[slot, TRAIL_CELL], cause)
+    release(fabric, slot)
+
+
+@helper
+def _is_probe(fabric: Fabric, slot: int) -> bool:
+    frame = bytes_at(frame_at(fabric, slot))
+    return int64(frame[12]) << 8 | frame[13] == fabric.state[PROBE_TYPE]
+
+
+@helper
+def _overflow(fabric: Fabric, channel: np.void, slot: int) -> None:
+    channel["overflowed"] += not _is_probe(fabric, slot)
+    _lose(fabric, slot, QUEUE_FULL)
 
 
 @helper
@@ -184,16 +233,17 @@ def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a frame on a channel: it queues, is serialised, and may be lost on the way."""
     channel, packet = fabric.channels[index], fabric.packets[slot]
     packet[CHANNEL_OF], packet[_CUTS] = index, channel["cuts"]
+    packet[_ENTERED_NS] = now_ns
+    if index < fabric.state[_ARCS]:
+        follow(fabric.trails, packet[TRAIL_CELL], index)
     start_ns = max(float(now_ns), channel["busy_until_ns"])
     sent_ns = start_ns + packet[LENGTH] * channel["ns_per_byte"]
     if channel["cut"]:
-        channel["cut_off"] += 1
-        release(fabric, slot)
+        _lose(fabric, slot, LINK_DOWN)
     elif channel["scheduler"]:
         _schedule(fabric, index, slot, start_ns, float(now_ns))
     elif channel["ns_per_byte"] > 0 and sent_ns - now_ns > channel["queue_ns"]:
-        channel["overflowed"] += 1
-        release(fabric, slot)
+        _overflow(fabric, channel, slot)
     else:
         _launch(fabric, channel, slot, sent_ns)
 
@@ -209,8 +259,7 @@ def _add_event(fabric: Fabric, due_ns: float, item: int) -> None:
 def _launch(fabric: Fabric, channel: np.void, slot: int, sent_ns: float) -> None:
     channel["busy_until_ns"], delay_ns = sent_ns, channel["delay_ns"]
     if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
-        channel["lost"] += 1
-        release(fabric, slot)
+        _lose(fabric, slot, LINK_LOSS)
         return
     if channel["jitter_ns"] > 0:
         delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
@@ -237,8 +286,7 @@ def _schedule(fabric: Fabric, index: int, slot: int, start_ns: float, now_ns: fl
     if not queueing.enqueue(
         channel, fabric.queues[_queues_of(channel)], fabric.waiting, slot, frame, now_ns
     ):
-        channel["overflowed"] += 1
-        release(fabric, slot)
+        _overflow(fabric, channel, slot)
     elif not channel["serving"]:
         _send_next(fabric, index, start_ns)
 
@@ -284,10 +332,10 @@ def step(fabric: Fabric) -> int:
         state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[_BEHIND])
         _warm(fabric, packet[_BEHIND])
     if packet[_CUTS] != channel["cuts"]:
-        channel["cut_off"] += 1
-        release(fabric, slot)
+        _lose(fabric, slot, LINK_DOWN)
         return -1
-    channel["delivered"] += 1
+    if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[_ARCS] and _is_probe(fabric, slot):
+        _stamp(fabric, slot, now_ns)
     packet[SWITCH], packet[PORT], packet[NOW_NS] = channel["switch"], channel["port"], now_ns
     if channel["capture_fd"] >= 0 and packet[START] >= 16:
         record = int32s_at(frame_at(fabric, slot) - 16)
@@ -300,11 +348,33 @@ def step(fabric: Fabric) -> int:
     port = call(state[_FUNCTION], state[_CONTEXT], address_of(packet))
     if int64s_at(state[_CONTEXT])[DIGEST_AT]:
         _send_digest(fabric, int64(fabric.exits[channel["switch"], DIGEST_PORT]), now_ns)
-    if port < 0 or fabric.exits[channel["switch"], port] < 0:
-        release(fabric, slot)
+    if port < 0:
+        _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, channel["switch"]))
+    elif fabric.exits[channel["switch"], port] < 0:
+        _lose(fabric, slot, MISDELIVERED)
     else:
         transmit(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
     return -1
+
+
+@helper
+def _stamp(fabric: Fabric, slot: int, now_ns: int) -> None:
+    """Write into a probe how long the link took, as a transparent clock does in PTP."""
+    at = fabric.state[PROBE_STAMP_AT]
+    if fabric.packets[slot, LENGTH] >= at + 4:
+        took_us = (now_ns - fabric.packets[slot, _ENTERED_NS]) // 1000
+        int32s_at(frame_at(fabric, slot) + at)[0] = 1 + min(took_us, 2**31 - 2)
+
+
+@helper
+def _drop_reason(fabric: Fabric, switch: int) -> int:
+    """The cell of the program's counter that the last drop raised; 0 if it raised none."""
+    found = 0
+    for reason in range(fabric.drops.shape[1]):
+        if fabric.drops[switch, reason] > fabric.drops_seen[switch, reason]:
+            found = reason
+        fabric.drops_seen[switch, reason] = fabric.drops[switch, reason]
+    return found
 
 
 @helper

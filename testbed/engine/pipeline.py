@@ -1,5 +1,6 @@
 """A compiled P4 program, with the tables, counters and registers of many switches."""
 
+import ctypes
 import functools
 import hashlib
 import importlib.util
@@ -44,7 +45,7 @@ class Pipeline:
     """`mutex` is the address of a pthread mutex, if another thread will run the pipeline."""
 
     def __init__(self, program: Program, switches: int, mutex: int = 0) -> None:
-        self.program = program
+        self.program, self._mutex = program, mutex
         self._process, translation = compile_program(program)
         self._cells = translation.code.cells
         self._state = np.zeros((switches, translation.code.cell_count), np.int64)
@@ -86,3 +87,16 @@ class Pipeline:
         port = self._process.ctypes(self.context, packet.ctypes.data)
         start, length = packet[translate.START], packet[translate.LENGTH]
         return None if port < 0 else (port, buffer[start : start + length].tobytes())
+
+    def rehearse(self, switch: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        """Like `process`, but it leaves no mark on any counter or register."""
+        libc, mutex = ctypes.CDLL(None), ctypes.c_void_p(self._mutex)
+        if self._mutex:
+            libc.pthread_mutex_lock(mutex)
+        before = self._state[switch].copy()
+        try:
+            return self.process(switch, port, frame)
+        finally:
+            self._state[switch] = before
+            if self._mutex:
+                libc.pthread_mutex_unlock(mutex)

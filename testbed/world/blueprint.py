@@ -20,7 +20,6 @@ class Machine(NamedTuple):
 class Cable(NamedTuple):
     """A link between two BMv2 switches: a bare veth pair, or two with the engine's wire between."""
 
-    link: int
     a: int
     a_port: int
     b: int

@@ -1,4 +1,5 @@
-"""The engine's process in a run's namespaces: the wires of `bmv2`, or all routers of `embedded`."""
+"""The engine's process in a run's namespaces: the flows, the links and the run clock, and on
+`embedded` all routers too."""
 
 import asyncio
 import contextlib
@@ -6,9 +7,13 @@ import ctypes
 import gc
 import logging
 import os
+import select
 import socket
 import sys
-from collections.abc import Callable, Sequence
+import threading
+import time
+import traceback
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,39 +21,53 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane import progress
-from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.network import Network
+from qroute.controlplane.addresses import FLOW_PORT
+from qroute.controlplane.monitor.probes import STAMP_AT
 from qroute.p4src.program import qroute_program
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
 from qroute.testbed.engine import fabric as channels
+from qroute.testbed.engine import realtime
+from qroute.testbed.engine.outside import KERNEL, new_outside
 from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.engine.realtime import RealTime, compile_loop
 from qroute.testbed.world import blueprint as names
+from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
-from qroute.traffic.lag import read_log
-from qroute.traffic.sockets import dropped, packet_socket, timestamped
+from qroute.testbed.world.drops import READING_GAP_S, SwitchDrops
+from qroute.testbed.world.shared import Shared
+from qroute.traffic.memory import SharedMemory
+from qroute.traffic.sockets import packet_socket, sharpen_timers, timestamped
+
+Inlets = dict[socket.socket, int]  # with the channel that each feeds
 
 
 class Engine:
     """Its public methods are called through the channel."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
+    def __init__(self, loop: asyncio.AbstractEventLoop, channel_fd: int, memory_fd: int) -> None:
+        self.channel = Channel(channel_fd, self, lambda: os._exit(0))
+        self._loop, self._memory = loop, SharedMemory(memory_fd)
         self._mutex = ctypes.create_string_buffer(64)  # all zeros is an unlocked pthread mutex
+        self._epoll = select.epoll()
         self._fabric: channels.Fabric
         self._services: list[Any] = []
         self._servers: dict[int, Any] = {}
         self._to_controller: list[tuple[socket.socket, socket.socket]] = []
 
-    def prepare(self, blueprint: Blueprint, network: Network, hosts: Sequence[Attachment]) -> None:
-        """What can be done before the interfaces exist."""
-        self._blueprint, self._network, self._hosts = blueprint, network, hosts
-        compile_loop()
+    def prepare(self, blueprint: Blueprint, layout: Layout) -> None:
+        """What can be done before the interfaces exist, such as loading the kernels."""
+        self._blueprint, self._layout = blueprint, layout
+        self._network, self._hosts = layout.network, layout.hosts
+        self._shared = shared = Shared(self._memory, len(blueprint.routers), layout.slow)
+        self._outside = new_outside(shared.switch_cpu_ns)
+        nothing = np.zeros(0, np.int64)
+        fabric = wiring.wires_only(self._network, self._network.src, shared.trails, 0)
+        sockets = realtime.new_sockets(self._epoll, {}, {}, [], nothing, nothing)
+        realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
-            self._pipeline = Pipeline(qroute_program(), len(network.routers), mutex)
+            self._pipeline = Pipeline(qroute_program(), len(blueprint.routers), mutex)
             asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
 
     async def _serve(self) -> None:
@@ -72,23 +91,64 @@ class Engine:
         self._loop.add_reader(ours, lambda: deliver(ours.recv(channels.SLOT_BYTES)))
         return ours, timestamped(theirs)
 
-    def restart(self, router: int) -> None:
+    def restart(self, router: int, pid: int) -> None:
+        """Empty an embedded router, or take note of the new process of a BMv2 switch."""
+
         async def cycle() -> None:
             await self._servers[router].stop(None)
             self._services[router].forget()
+            self._fabric.drops_seen[router] = 0
             await self._listen(router)
 
-        asyncio.run_coroutine_threadsafe(cycle(), self._loop).result()
+        if self._blueprint.bmv2:
+            self._drops.watch(router, pid)
+        else:
+            asyncio.run_coroutine_threadsafe(cycle(), self._loop).result()
 
-    def start(self, layout: Layout, epoch_ns: int) -> None:
-        entries = (self._wires if self._blueprint.bmv2 else self._routers)(layout.seed, epoch_ns)
-        self._fabric = channels.with_queues(self._fabric, layout.scheduler, layout.queues)
+    def start(self, host_pids: list[int], switch_pids: list[int]) -> None:
+        """Connect to the interfaces, and start the clock."""
+        layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
+        wires, controller = self._wires() if bmv2 else self._routers()
+        self._fabric = fabric = channels.with_queues(self._fabric, layout.scheduler, layout.queues)
+        fabric.state[channels.PROBE_STAMP_AT] = STAMP_AT
         if layout.captures:
-            wiring.capture_links(self._fabric, self._network, layout.captures)
-        self._driver = RealTime(self._fabric, entries, ctypes.addressof(self._mutex))
-        self._sockets = list(entries)
+            wiring.capture_links(fabric, self._network, layout.captures)
+        hosts = list(map(_host_sockets, host_pids, names.host_ids(self._blueprint.hosts)))
+        self._keep_open = wires, controller, hosts
+        beyond = self._network.dst if bmv2 else np.full(len(fabric.channels), KERNEL)
+        first = np.array([host.router if bmv2 else KERNEL for host in self._hosts], np.int64)
+        sockets = realtime.new_sockets(
+            self._epoll, wires, controller, hosts, beyond.astype(np.int64), first
+        )
+        self._driven = fabric, shared.traffic.table, sockets, self._outside, shared.clock
+        self._drops = SwitchDrops(
+            self._outside,
+            shared.traffic.table,
+            shared.trails,
+            read=lambda router: self.channel.submit("drops", router).result(),
+            take_in=lambda: realtime.take_in_all(*self._driven, 0),
+            on_stuck=partial(self.channel.notify, "stuck"),
+        )
+        for router, pid in enumerate(switch_pids):
+            self._drops.watch(router, pid)
+        shared.clock.state["origin_ns"] = fabric.state[channels.EPOCH_NS] = time.time_ns()
+        threading.Thread(target=self._run, daemon=True).start()
 
-    def _routers(self, seed: int, epoch_ns: int) -> dict[socket.socket, int]:
+    def _run(self) -> None:
+        sharpen_timers()
+        try:
+            while True:
+                wall_s = READING_GAP_S if self._drops.unexplained else 60
+                until_ns = time.time_ns() + round(wall_s * 1e9)
+                overdue = realtime.serve(*self._driven, ctypes.addressof(self._mutex), until_ns)
+                if overdue >= 0:
+                    self._drops.look_for(overdue)
+                self._drops.explain_when_due()
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)  # without its clock, the run would hang
+
+    def _routers(self) -> tuple[Inlets, Inlets]:
         network, hosts = self._network, self._hosts
         sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
         packets, digests = zip(*self._to_controller, strict=True)
@@ -96,23 +156,24 @@ class Engine:
             *([s.fileno() for s in group] for group in (sockets, packets, digests))
         )
         self._fabric = wiring.route_through_pipeline(
-            network, hosts, sinks, self._pipeline, seed, epoch_ns
+            network, hosts, sinks, self._pipeline, self._shared.trails, self._layout.seed
         )
-        entries = [wiring.uplink(network, host) for host in hosts]
-        entries += wiring.from_controller(network, hosts).tolist()
-        return dict(zip([*sockets, *packets], entries, strict=True))
+        uplinks = [wiring.uplink(network, host) for host in hosts]
+        from_controller = wiring.from_controller(network, hosts).tolist()
+        wires = dict(zip(sockets, uplinks, strict=True))
+        return wires, dict(zip(packets, from_controller, strict=True))
 
-    def _wires(self, seed: int, epoch_ns: int) -> dict[socket.socket, int]:
+    def _wires(self) -> tuple[Inlets, Inlets]:
         network = self._network
         wired = [end for cable in self._blueprint.cables if cable.wired for end in cable.ends()]
         self._ends = {end: packet_socket(names.wire_interface(*end)) for end in wired}
-        entries, sinks = {}, np.full(len(network.src), -1)
+        wires, sinks = {}, np.full(len(network.src), -1)
         for arc in range(len(network.src)):
             if start := self._ends.get((network.src[arc], network.port[arc])):
-                entries[start] = arc
+                wires[start] = arc
                 sinks[arc] = self._ends[network.dst[arc], network.peer_port[arc]].fileno()
-        self._fabric = wiring.wires_only(network, sinks, seed, epoch_ns)
-        return entries
+        self._fabric = wiring.wires_only(network, sinks, self._shared.trails, self._layout.seed)
+        return wires, {}
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
         channels.cut(self._fabric, arcs, severed)
@@ -120,11 +181,24 @@ class Engine:
     def shape(self, arcs: NDArray, values: NDArray) -> None:
         channels.shape(self._fabric, arcs, values)
 
-    def stalls(self) -> NDArray:
-        return read_log(self._driver.lag)
+    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        async def between_requests() -> tuple[int, bytes] | None:
+            return self._pipeline.rehearse(router, port, frame)
 
-    def overruns(self) -> int:
-        return sum(map(dropped, self._sockets)) + int(self._fabric.state[channels.STARVED])
+        return asyncio.run_coroutine_threadsafe(between_requests(), self._loop).result()
+
+    def queue_drops(self) -> NDArray:
+        return self._fabric.channels["overflowed"][: len(self._network.src)]
+
+
+def _host_sockets(pid: int, name: str) -> tuple[socket.socket, socket.socket]:
+    """A host's sockets for sending frames and for receiving flows."""
+    with linux.inside(pid):
+        sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        sender.bind((f"{name}-eth0", 0))
+        receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        receiver.bind(("", FLOW_PORT))
+    return timestamped(sender), timestamped(receiver)
 
 
 def _send_if_room(sock: socket.socket, frame: bytes) -> None:
@@ -135,7 +209,7 @@ def _send_if_room(sock: socket.socket, frame: bytes) -> None:
 def main() -> None:
     gc.set_threshold(100_000)  # loading kernels makes many objects and little garbage
     loop = asyncio.new_event_loop()
-    channel = Channel(int(sys.argv[1]), Engine(loop), lambda: os._exit(0))
+    channel = Engine(loop, *map(int, sys.argv[1:])).channel
 
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:

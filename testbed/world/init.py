@@ -6,16 +6,13 @@ import queue
 import resource
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import threading
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.addresses import FLOW_PORT
-from qroute.testbed.world import linux
-from qroute.testbed.world.blueprint import Blueprint, port_interface, wire_interface
+from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.commands import Command
 from qroute.testbed.world.isolation import INDEX
@@ -26,19 +23,21 @@ _LOG_TAIL = 4000
 class Init:
     """Its public methods are called through the channel."""
 
-    def __init__(self, folder: Path, channel_fd: int, engine_fd: int, sockets_fd: int) -> None:
-        self._folder, self._sockets = folder, socket.socket(fileno=sockets_fd)
+    def __init__(self, folder: Path, channel_fd: int, engine_fd: int, memory_fd: int) -> None:
+        self._folder = folder
         self._processes: dict[str, subprocess.Popen] = {}
         self._commands: list[Command] = []
         self._main_thread: queue.Queue = queue.Queue()
         self._channel = Channel(channel_fd, self, self._end)
-        for fd in (channel_fd, engine_fd, sockets_fd):
+        for fd in (channel_fd, engine_fd, memory_fd):
             os.set_inheritable(fd, False)
-        engine = [sys.executable, "-P", "-m", "qroute.testbed.world.engine", str(engine_fd)]
+        engine = [sys.executable, "-P", "-m", "qroute.testbed.world.engine"]
+        who = "the engine, which runs every link and embedded router,"
         self._supervise(
-            "the engine, which runs every link and embedded router,", "engine", engine, engine_fd
+            who, "engine", [*engine, str(engine_fd), str(memory_fd)], engine_fd, memory_fd
         )
         os.close(engine_fd)
+        os.close(memory_fd)
 
     def run(self) -> None:
         self._channel.open()
@@ -67,52 +66,35 @@ class Init:
 
         threading.Thread(target=watch, daemon=True).start()
 
-    def build(self, blueprint: Blueprint) -> None:
+    def build(self, blueprint: Blueprint) -> tuple[list[int], list[int]]:
+        """Returns the process ids of the hosts, and of any switches."""
         from qroute.testbed.world.topology import build_mininet
 
         self._blueprint = blueprint
         self._net = build_mininet(blueprint)
-        if blueprint.bmv2:
-            for router in range(len(blueprint.routers)):
-                self._start_switch(router)
-            links = {port_interface(*end): c.link for c in blueprint.cables for end in c.ends()}
-            linux.watch_carriers(links, lambda link, up: self._channel.notify("carrier", link, up))
+        routers = range(len(blueprint.routers) if blueprint.bmv2 else 0)
+        switches = [self._start_switch(router) for router in routers]
         index = {
             "routers": list(blueprint.routers),
             "backend": "bmv2" if blueprint.bmv2 else "embedded",
         }
         (self._folder / INDEX).write_text(json.dumps(index))
+        return [host.pid for host in self._net.hosts], switches
 
-    def _start_switch(self, router: int) -> None:
+    def _start_switch(self, router: int) -> int:
         from qroute.testbed.world.topology import bmv2_command
 
         who = f"the switch of router {self._blueprint.routers[router]!r}"
         switch = self._net.switches[router]
         self._supervise(who, switch.name, bmv2_command(self._blueprint, router, switch))
+        return self._processes[switch.name].pid
 
-    def restart(self, router: int) -> None:
+    def restart(self, router: int) -> int:
+        """Returns the id of the new process."""
         process = self._processes.pop(self._net.switches[router].name)
         process.kill()
         process.wait()
-        self._start_switch(router)
-
-    def set_carrier(self, links: list[int], up: bool) -> None:
-        """Take down the wire's side, so that the switches' ports lose carrier but stay up."""
-        for link in links:
-            for end in self._blueprint.cables[link].ends():
-                linux.set_up(wire_interface(*end), up)
-
-    def send_sockets(self, number: int) -> None:
-        """Hand over a host's sockets for sending frames and for receiving flows."""
-        host = self._net.hosts[number]
-        with (
-            linux.inside(host.pid),
-            socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sender,
-            socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as receiver,
-        ):
-            sender.bind((host.defaultIntf().name, 0))
-            receiver.bind(("", FLOW_PORT))
-            socket.send_fds(self._sockets, [b"."], [sender.fileno(), receiver.fileno()])
+        return self._start_switch(router)
 
     def spawn(self, number: int, words: list[str], folder: str) -> int:
         command = Command(self._net.hosts[number], words, folder)

@@ -19,19 +19,21 @@ from qroute.testbed.world.isolation import new_run_folder, search_path, unshare_
 
 
 class World:
-    """`mininet` and `engine` are channels to the two processes inside."""
+    """`mininet` and `engine` are channels to the two processes inside. The engine gets the
+    shared memory that `memory_fd` stands for."""
 
     def __init__(
         self,
         listener: object,
         on_fault: Callable[[BaseException], None],
+        memory_fd: int,
         terminal: bool,
         logs: Path | None,
     ) -> None:
         self._on_fault, self._logs, self._closing = on_fault, logs, False
         self.folder, self._lock = new_run_folder()
-        pairs = [socket.socketpair() for _ in range(3)]
-        theirs = [pair[1].fileno() for pair in pairs]
+        pairs = [socket.socketpair() for _ in range(2)]
+        theirs = [*(pair[1].fileno() for pair in pairs), memory_fd]
         # -P: the user's folder may hold modules named like the standard library's.
         module = [sys.executable, "-P", "-m", "qroute.testbed.world.init"]
         self._log = open(self.folder / "mininet.log", "w+")  # noqa: SIM115
@@ -44,7 +46,7 @@ class World:
             env=os.environ | {"PATH": search_path(), "QROUTE_CACHE": str(cache_folder())},
             # Ctrl-C is for the user's process to handle. Only the prompt gets a session, to read
             # the terminal: Linux may share the cores out by session, and would then starve the
-            # switches while the user's process, which watches for lag, runs on time.
+            # switches.
             start_new_session=terminal,
             process_group=None if terminal else 0,
         )
@@ -52,7 +54,6 @@ class World:
             pair[1].close()
         self.mininet = Channel(pairs[0][0].detach(), listener, self._lost).open()
         self.engine = Channel(pairs[1][0].detach(), listener, lambda: None).open()
-        self._sockets = pairs[2][0]
 
     def _lost(self) -> None:
         if not self._closing:
@@ -60,9 +61,6 @@ class World:
             self._on_fault(
                 MachineError(f"Mininet ended unexpectedly. Its log:\n{self._log.read()}")
             )
-
-    def receive_sockets(self) -> list[socket.socket]:
-        return [socket.socket(fileno=fd) for fd in socket.recv_fds(self._sockets, 1, 2)[1]]
 
     def close(self) -> None:
         self._closing = True
@@ -77,7 +75,6 @@ class World:
             self._process.kill()
             self._process.wait()
         self.engine.close()
-        self._sockets.close()
         self._log.close()
         shutil.rmtree(self.folder, ignore_errors=True)
         os.close(self._lock)

@@ -1,4 +1,4 @@
-"""Interfaces and network namespaces, by system call: a failure must not wait for a new process."""
+"""Interfaces and network namespaces, by system call, which is quicker than a new process."""
 
 import contextlib
 import ctypes
@@ -6,14 +6,12 @@ import fcntl
 import os
 import socket
 import struct
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
 _CLONE_NEWNET = 0x40000000
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _SIOCSIFMTU, _SIOCETHTOOL = 0x8913, 0x8914, 0x8922, 0x8946
-_IFF_UP, _IFF_LOWER_UP = 0x1, 0x10000
-_RTMGRP_LINK, _RTM_NEWLINK = 1, 16
+_IFF_UP = 0x1
 _SET_TX_CHECKSUM, _SET_SCATTER_GATHER, _SET_TSO, _SET_GSO = 0x17, 0x19, 0x1F, 0x24
 
 
@@ -68,24 +66,3 @@ def turn_off_ipv6() -> None:
     """In this thread's namespace. Its interfaces would otherwise chatter into the switches."""
     with contextlib.suppress(FileNotFoundError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
-
-
-def watch_carriers(links: Mapping[str, int], report: Callable[[int, bool], None]) -> None:
-    """Report, from the kernel's own notices, each link whose ports gain or lose carrier."""
-    notices = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-    notices.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
-    notices.bind((0, _RTMGRP_LINK))
-    link_of = {socket.if_nametoindex(name): link for name, link in links.items()}
-    dark: dict[int, set[int]] = {link: set() for link in links.values()}
-
-    def listen() -> None:
-        while True:
-            kind, index, flags = struct.unpack_from("=4xH10x4xiI", notices.recv(65536))
-            if kind == _RTM_NEWLINK and index in link_of:
-                ports = dark[link_of[index]]
-                was_up = not ports
-                (ports.discard if flags & _IFF_LOWER_UP else ports.add)(index)
-                if was_up != (not ports):
-                    report(link_of[index], not ports)
-
-    threading.Thread(target=listen, daemon=True).start()

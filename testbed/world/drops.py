@@ -1,0 +1,140 @@
+"""Finds out what became of a packet that a BMv2 switch has not handed back.
+
+It is either still in there, or dropped. A switch whose threads all sleep holds nothing, so then it
+was dropped, and the counter that has gone up meanwhile gives the reason.
+"""
+
+import os
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+
+from qroute.testbed.engine.outside import KERNEL, Outside, forget
+from qroute.testbed.engine.trails import (
+    BY_PROGRAM,
+    NO_PROGRAM,
+    OVERRUN,
+    UNEXPLAINED,
+    Trails,
+    note_loss,
+)
+from qroute.traffic.flows import FlowTable, trail_cell
+
+READING_GAP_S = 0.02  # between readings of a switch's counters, while the same flows lose packets
+_LONGEST_QUEUE_NS = 500_000_000  # of work: a switch that never sleeps has lost what is older
+_MOST_LOOKS = 15_000  # at a switch that does not run, 2 ms apart
+
+
+class SwitchDrops:
+    """`read` gives a switch's drops by the program's reason, or None if it has no program.
+
+    `take_in` reads the sockets, and returns whether they are empty. `on_stuck` is told of a switch
+    that neither runs nor sleeps.
+    """
+
+    def __init__(
+        self,
+        outside: Outside,
+        table: FlowTable,
+        trails: Trails,
+        read: Callable[[int], Sequence[int] | None],
+        take_in: Callable[[], bool],
+        on_stuck: Callable[[int], None],
+    ) -> None:
+        self.unexplained: dict[int, list[int]] = defaultdict(list)  # dropped packets, by switch
+        self._outside, self._table, self._trails = outside, table, trails
+        self._read, self._take_in, self._on_stuck = read, take_in, on_stuck
+        self._pids: dict[int, int] = {}
+        self._counted: dict[int, Counter[int]] = defaultdict(Counter)  # by switch, then cause
+        self._last_cause: dict[tuple[int, int], int] = {}  # by switch and flow
+        self._read_at_s = 0.0
+        self._looks: Counter[int] = Counter()  # in vain, by switch, since it last used a core
+        self._cpu_seen_ns: dict[int, int] = {}
+
+    def watch(self, switch: int, pid: int) -> None:
+        """Take this new process for the switch."""
+        self._pids[switch] = pid
+        self._counted[switch] = Counter()
+        self._outside.cpu_clocks[switch] = ~pid << 3 | 2  # as `clock_getcpuclockid` makes it
+
+    def look_for(self, i: int) -> None:
+        """Decide about the i-th packet that is outside, if that is possible yet."""
+        packet, switch, _, _, cpu_then_ns, _ = self._outside.packets[i].tolist()
+        if switch == KERNEL:
+            forget(self._outside, i)
+            note_loss(self._trails, trail_cell(self._table, packet), OVERRUN)
+            return
+        cpu_ns = self._cpu_ns(switch)
+        if _all_threads_sleep(self._pids[switch]) and self._cpu_ns(switch) == cpu_ns:
+            if self._take_in():
+                self._give_up(switch, self._inside(switch))
+        elif cpu_ns - cpu_then_ns > _LONGEST_QUEUE_NS:
+            self._give_up(switch, [i])
+        elif cpu_ns != self._cpu_seen_ns.get(switch):
+            self._cpu_seen_ns[switch], self._looks[switch] = cpu_ns, 0
+        else:
+            self._looks[switch] += 1
+            if self._looks[switch] == _MOST_LOOKS:
+                self._on_stuck(switch)
+
+    def explain_when_due(self) -> None:
+        """Give the dropped packets their causes, unless the counters were read just now."""
+        if time.monotonic() - self._read_at_s >= READING_GAP_S:
+            for switch in list(self.unexplained):
+                self._explain(switch)
+
+    def _cpu_ns(self, switch: int) -> int:
+        try:
+            return time.clock_gettime_ns(int(self._outside.cpu_clocks[switch]))
+        except OSError:  # it has ended
+            return 0
+
+    def _inside(self, switch: int) -> list[int]:
+        switches = self._outside.packets["switch"][: self._outside.used[0]].tolist()
+        return [i for i, where in enumerate(switches) if where == switch]
+
+    def _give_up(self, switch: int, indices: list[int]) -> None:
+        """A flow's first drop at a switch is explained at once, before another can blur it."""
+        packets = self._outside.packets["packet"][indices].tolist()
+        for i in reversed(indices):
+            forget(self._outside, i)
+        if packets:
+            self.unexplained[switch] += packets
+        if any((switch, packet >> 32) not in self._last_cause for packet in packets):
+            self._explain(switch)
+
+    def _explain(self, switch: int) -> None:
+        packets, reading = self.unexplained.pop(switch), self._read(switch)
+        self._read_at_s = time.monotonic()
+        totals = Counter({BY_PROGRAM - reason: n for reason, n in enumerate(reading or ())})
+        new = totals - self._counted[switch]
+        known = {p: self._last_cause.get((switch, p >> 32), UNEXPLAINED) for p in packets}
+        for packet in sorted(packets, key=lambda packet: not new[known[packet]]):
+            cause = NO_PROGRAM if reading is None else _take_cause(new, known[packet])
+            if cause != UNEXPLAINED:
+                self._last_cause[switch, packet >> 32] = cause
+            note_loss(self._trails, trail_cell(self._table, packet), cause)
+        # What is left over belongs to real programs, or to packets not yet given up.
+        inside = len(self._inside(switch))
+        self._counted[switch] = totals - Counter({c: min(n, inside) for c, n in new.items()})
+
+
+def _take_cause(new: Counter[int], last: int) -> int:
+    """Account for one drop: by the flow's last cause if that is possible, else by the only one."""
+    possible = list(+new)
+    if not possible:
+        return OVERRUN
+    cause = last if last in possible else possible[0] if len(possible) == 1 else UNEXPLAINED
+    new[cause] -= 1
+    return cause
+
+
+def _all_threads_sleep(pid: int) -> bool:
+    try:
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with open(f"/proc/{pid}/task/{thread}/stat", "rb", buffering=0) as stat:
+                if stat.read(64).rpartition(b") ")[2][:1] not in b"SZ":
+                    return False
+    except (FileNotFoundError, ProcessLookupError):
+        return not os.path.exists(f"/proc/{pid}")
+    return True
