@@ -1,10 +1,10 @@
-"""How many routers each backend holds: it starts, and ten flows keep their policy and the clock."""
+"""How many routers each backend holds: it starts, and ten flows keep their policy."""
 
 import time
 from collections.abc import Iterator
 
 import qroute
-from benchmarks.measure import Row
+from benchmarks.measure import Row, seconds
 from qroute.controlplane.memory import available_bytes
 from qroute.testbed.backends.choice import obstacle
 
@@ -22,11 +22,9 @@ def run() -> Iterator[Row]:
                     row["used_mib"] = int(free - available_bytes()) >> 20
                     ends = [(f"r{i}", f"r{routers - 1 - i}") for i in range(10)]
                     flows = [net.start_flow(*pair, "vod", duration=3) for pair in ends]
-                    results = [flow.wait() for flow in flows]
+                    row["wall_s_per_s"] = seconds(net.wait, 3) / 3
+                    results = [flow.result() for flow in flows]
                 row["compliant"] = sum(result.compliant for result in results)
-                row["lagged_pct"] = (
-                    100 * sum(r.lagged for r in results) / sum(r.sent for r in results)
-                )
             except qroute.QrouteError as error:
                 row["refused"] = str(error)
             yield row

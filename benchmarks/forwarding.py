@@ -22,9 +22,7 @@ def line(routers: int, backend: str) -> Testbed:
     scenario = load_scenario(f"line:{routers},delay=0ms")
     network, ends = scenario.problem.network, [Host("near", "r0"), Host("beside", "r0")]
     hosts = attach(network, [*ends, Host("far", network.routers[-1])])
-    layout = dataclasses.replace(
-        scenario.layout(), hosts=hosts, steady_links=frozenset(range(routers))
-    )
+    layout = dataclasses.replace(scenario.layout(), hosts=hosts, bare=True)
     return Testbed(scenario.problem, layout, Settings(probe_s=0), require(backend))
 
 
@@ -37,13 +35,12 @@ def tcp_mbps(net: Testbed) -> float:
 
 
 def switch_pps(net: Testbed) -> float:
-    """The most that one switch delivers, of rising offers."""
+    """The most that one switch delivers in a second of wall time, of rising offers."""
     delivered = []
     for offered in (10_000, 20_000, 40_000):
         flow = net.start_flow("near", "beside", rate=f"{offered * 800}bps", size=100, duration=1)
-        net.wait(1)
-        delivered.append(flow._record.count("received"))
-        net.wait(0.3)
+        elapsed_s = seconds(net.wait, 1)
+        delivered.append(flow.result().received / elapsed_s)
     return max(delivered)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import qroute
-from benchmarks.measure import Row
+from benchmarks.measure import Row, seconds
 from qroute.testbed.backends.choice import obstacle
 from qroute.testbed.flow import finish
 
@@ -20,13 +20,13 @@ def run() -> Iterator[Row]:
             for pps in LOADS_PPS[backend]:
                 load = [net.start_flow("r4", "r0", rate=f"{pps * 800}bps", size=100)] if pps else []
                 flow = net.start_flow("r0", "r4", rate="160kbps", size=100)
-                net.wait(2)
-                (found, *others), stalls = finish([flow, *load])
+                wall_s = seconds(net.wait, 2)
+                found, *others = finish([flow, *load])
                 yield {
                     "backend": backend,
                     "load_pps": pps,
                     "delay_ms": found.delay_ms,
                     "jitter_ms": found.jitter_ms,
                     "loss_pct": max(result.loss_pct for result in (found, *others)),
-                    "stalled_pct": float(stalls.within(flow._start_ns, flow._end_ns)) / 2e7,
+                    "wall_s_per_s": wall_s / 2,
                 }

@@ -15,7 +15,7 @@ FIRST_PACKET = f"""
 import os, qroute, sys
 net = qroute.start({ABILENE!r}, backend=sys.argv[1])
 flow = net.start_flow("New York", "Seattle", rate="1Mbps")
-while not flow._record.count("received"):
+while not flow._records[0].count("received"):
     net.wait(0.005)
 os._exit(0)
 """

@@ -1,9 +1,10 @@
-"""The P4 program's counters, by name."""
+"""The counters of the P4 program and of the links, by name."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.runtime.switches import Switches
@@ -23,9 +24,15 @@ class Counters:
     drops: Counter[tuple[str, str]]  # by router and reason
     in_policy: Counter[str]  # by policy, judged at the last router from the header
     out_of_policy: Counter[str]
+    queue_drops: Counter[tuple[str, str]] = field(
+        default_factory=Counter
+    )  # by router and neighbour
 
 
-async def read_counters(switches: Switches, layout: Layout, problem: Problem) -> Counters:
+async def read_counters(
+    switches: Switches, layout: Layout, problem: Problem, queue_drops: NDArray
+) -> Counters:
+    """`queue_drops` is by arc, from the backend."""
     names = ("port_tx", "port_rx", "repairs", "drops", "dead_exits", "in_policy", "out_of_policy")
     tx, rx, repairs, drops, dead, good, bad = [
         (await switches.read_counter(n))[..., 0] for n in names
@@ -55,4 +62,5 @@ async def read_counters(switches: Switches, layout: Layout, problem: Problem) ->
         drops=+dropped,
         in_policy=+Counter({policy.name: int(good[:, policy.id].sum()) for policy in policies}),
         out_of_policy=+Counter({policy.name: int(bad[:, policy.id].sum()) for policy in policies}),
+        queue_drops=by_ends(queue_drops),
     )

@@ -1,6 +1,6 @@
 """Which links work, given the links and routers that have been failed."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.network import Network
@@ -28,12 +28,11 @@ class Failures:
         self.dark: frozenset[int] = frozenset()
         self.dead: frozenset[int] = frozenset()
 
-    def apply(self, observe: Callable[[], None]) -> None:
-        """Make the backend match. `observe` is called first, before the controller can react."""
+    def apply(self) -> None:
+        """Make the backend match."""
         network, was_dark, was_dead = self._backend.layout.network, self.dark, self.dead
         self.dark = frozenset(self.links).union(*map(network.links_at, self.routers))
         self.dead = self.dark | self.blackholes
-        observe()
         changed = (self.dark ^ was_dark) | (self.dead ^ was_dead)
         self._set(changed & self.dark, passing=False, carrier=False)
         self._set(changed & self.dead - self.dark, passing=False, carrier=True)

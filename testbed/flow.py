@@ -1,29 +1,34 @@
 """A flow that a testbed is sending."""
 
-import functools
+import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qroute.controlplane import units
-from qroute.controlplane.addresses import SOURCE_PORTS, source_port
-from qroute.controlplane.errors import InputError
+from qroute.controlplane.addresses import FLOW_PORT, SOURCE_PORTS, source_port
+from qroute.controlplane.errors import InputError, MachineError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.pins import Hops, Pin
 from qroute.controlplane.policy import Policy
+from qroute.controlplane.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
-from qroute.testbed.routes import Moment, RouteFinder
-from qroute.traffic.flows import NEVER
-from qroute.traffic.generators import Profile
-from qroute.traffic.lag import Stalls
-from qroute.traffic.metrics import measure, measure_at_best, timeline
+from qroute.testbed.engine import trails
+from qroute.testbed.results import Outcome, sent_packets
+from qroute.testbed.routes import Routes
+from qroute.traffic.flows import NEVER, Record, udp_frame
+from qroute.traffic.generators import MAX_PACKETS, Profile
+from qroute.traffic.lag import Spans
 from qroute.traffic.verdict import Expectation, FlowResult
 
 Quantity = str | float
-_DRAIN_MARGIN_NS = 200_000_000
+_MINUTE_NS = 60 * 10**9  # a flow without a duration is scheduled for this long at first
+_AHEAD_NS = 10**9  # and further, this long before that runs out
+_LOOK_NS = 10_000_000
+_DRAIN_MARGIN_NS = 30 * 10**9  # for queues
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class FlowSpec:
     dst: Attachment
     policy: Policy
     profile: Profile
-    duration_s: float
+    duration_s: float  # infinite for a flow that sends until it is stopped
     start_s: float = 0.0
     route: str | Hops | None = None
     worst_case_ms: float | None = None
@@ -64,63 +69,88 @@ def optional(quantity: Quantity | None, unit: str) -> float | None:
 class Flow:
     """Made by `Testbed.start_flow`. Asking for its result stops it."""
 
-    def __init__(
-        self,
-        spec: FlowSpec,
-        number: int,
-        backend: Backend,
-        routes: RouteFinder,
-        moment: Moment,
-        random: np.random.Generator,
-    ) -> None:
-        from qroute.traffic.layers import flow_frame  # scapy is slow to import
-
-        self.name, self._port = spec.name, source_port(number)
-        self._spec, self._backend, self._routes, self._moments = spec, backend, routes, [moment]
-        self._frame = flow_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, number)
-        self._schedule_ns = spec.profile.schedule(spec.duration_s, random)
-        self._since_s = [spec.start_s]  # for each moment
+    def __init__(self, spec: FlowSpec, number: int, backend: Backend, routes: Routes) -> None:
+        self.name = spec.name
+        self._spec, self._backend, self._routes = spec, backend, routes
+        ports = source_port(number), FLOW_PORT
+        self._frame = udp_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, ports)
+        self._random = np.random.default_rng([backend.layout.seed, number])
+        self._records: list[Record] = []
         self._result: FlowResult | None = None
 
     def _begin(self, origin_ns: int) -> None:
         spec = self._spec
-        self._origin_ns = origin_ns
-        self._start_ns = origin_ns + round(spec.start_s * 1e9)
-        self._end_ns = self._start_ns + round(spec.duration_s * 1e9)
-        self._schedule_ns += self._start_ns
-        ends = self._backend.flow_ends(spec.src, spec.dst)
-        self._record = self._backend.traffic.add(self._frame, self._schedule_ns, *ends)
+        self._origin_ns, self._lag_meter = origin_ns, self._backend.lag_meter()
+        self._start_ns = self._scheduled_ns = origin_ns + round(spec.start_s * 1e9)
+        if math.isfinite(spec.duration_s):
+            self._end_ns = self._start_ns + round(spec.duration_s * 1e9)
+            self._schedule(spec.profile, spec.duration_s)
+        else:
+            most_s = 0.99 * MAX_PACKETS * spec.profile.gap_s
+            self._end_ns = self._start_ns + min(round(most_s * 1e9), 2**61)
+            self._go_on()
 
-    def _observe(self, moment: Moment) -> None:
-        now_ns = self._backend.now_ns()
-        if now_ns <= self._start_ns:
-            self._moments = [moment]
-        elif now_ns < self._end_ns and moment != self._moments[-1]:
-            self._since_s.append((now_ns - self._origin_ns) / 1e9)
-            self._moments.append(moment)
+    def _schedule(self, profile: Profile, duration_s: float) -> None:
+        spec, times_ns = self._spec, profile.schedule(duration_s, self._random)
+        times_ns += self._scheduled_ns
+        self._records.append(self._backend.traffic.add(self._frame, times_ns, spec.src, spec.dst))
+        self._scheduled_ns += round(duration_s * 1e9)
+
+    def _go_on(self) -> None:
+        """Schedule as long again as it has run. The event loop calls this in time."""
+        profile, left_ns = self._spec.profile, self._end_ns - self._scheduled_ns
+        if left_ns <= 0:
+            if left_ns == 0:
+                log.warning("flow %r stops now, at the limit of packets for one flow", self.name)
+            return
+        if self._records:
+            profile = dataclasses.replace(profile, burst=0)  # its bucket is empty by now
+        length_ns = max(self._scheduled_ns - self._start_ns, _MINUTE_NS)
+        try:
+            self._schedule(profile, min(length_ns, left_ns) / 1e9)
+        except MachineError as error:
+            self._backend.fail(error)
+        self._records[-1].stop(self._end_ns + 1)
+        self._backend.call_at(self._scheduled_ns - _AHEAD_NS, self._go_on)
 
     @property
     def path(self) -> list[str]:
         """The routers that its packets cross now, or crossed last. Empty if it has no route."""
-        return list(self._routes.path(self._spec.src.router, self._moments[-1], self._port))
+        if self._backend.now_ns() < self._end_ns:
+            return self._routes.walk(self._frame, self._spec.src, self._spec.dst)
+        packets = sent_packets(self._records, self._start_ns, self._end_ns)
+        return list(Outcome(packets, self._routes.fate).paths()[-1][0])
 
     def stop(self) -> None:
         """Send no more packets."""
         self._end_ns = min(self._end_ns, self._backend.now_ns())
-        self._record.stop(self._end_ns + 1)
+        for record in self._records:
+            record.stop(self._end_ns + 1)
 
     def wait(self) -> FlowResult:
-        """Let it send for its whole duration, and return its result."""
-        self._backend.sleep_until(self._end_ns)
-        return self.result()
+        """Let it send for its whole duration, or for 60 s if it has none, and return its result."""
+        end_ns = self._end_ns
+        if math.isinf(self._spec.duration_s):
+            end_ns = min(end_ns, self._start_ns + _MINUTE_NS)
+        with self._backend.paused():
+            self._backend.sleep_until(end_ns)
+            return self.result()
 
     def result(self) -> FlowResult:
-        """Stop it, wait for the packets in flight, and measure."""
+        """Stop it, wait for the packets in flight, and measure.
+
+        Raises `MachineError` if the machine, and not the network, lost some of them.
+        """
+        result = self._finish()
+        if reason := timekeeping.overruns([result]):
+            raise timekeeping.error(reason)
+        return result
+
+    def _finish(self) -> FlowResult:
         if self._result is None:
-            start_ns = self._start_ns
-            [result], stalls = finish([self])
-            timekeeping.require(self._backend, stalls, [result], start_ns, self._end_ns)
-            self._result = result
+            [self._result] = finish([self])
+            if overloaded := self._lag_meter().overloaded:
+                log.warning("%s", timekeeping.overload(overloaded))
         return self._result
 
     def assert_qos(
@@ -136,6 +166,8 @@ class Flow:
         min_throughput: Quantity | None = None,
         min_score: float | None = None,
         path: Sequence[str] | None = None,
+        min_on_time: Quantity | None = None,
+        max_violated: Quantity | None = None,
     ) -> FlowResult:
         """Assert that it kept its policy and these bounds, such as `max_outage="250ms"`.
 
@@ -153,67 +185,64 @@ class Flow:
             min_throughput_mbps=optional(min_throughput, "Mbps"),
             min_score=min_score,
             path=None if path is None else tuple(path),
+            min_on_time_pct=optional(min_on_time, "%"),
+            max_violated_s=optional(max_violated, "s"),
         )
-        result = self.result()
-        if expectation.excused_by_lag(result):
-            raise timekeeping.error(timekeeping.excuse(result))
+        result = self._finish()
+        if expectation.in_doubt(result):
+            raise timekeeping.error(timekeeping.overruns([result]) or timekeeping.doubt(result))
         if faults := expectation.faults(result):
             raise AssertionError(result.describe(faults))
-        return result
+        return self.result()
 
-    @functools.cached_property
-    def _walks(self) -> list[list[int] | None]:
-        return [
-            self._routes.arcs(self._spec.src.router, moment, self._port) for moment in self._moments
-        ]
+    def _is_drained(self) -> bool:
+        """Whether each packet has been sent, and has arrived or been lost."""
+        for record in self._records:
+            due = int(np.searchsorted(record.sent_ns, self._end_ns, side="right"))
+            if record.count("received") >= due:
+                continue
+            missing = record.trail[:due][record.received_ns[:due] == NEVER]
+            if not trails.is_lost(self._backend.trails, missing).all():
+                return False
+        return True
 
-    def _drained_ns(self) -> int:
-        """When even a slow packet, sent last, will have arrived."""
-        record, per_arc_ms = self._record, self._backend.values[:, :2].sum(axis=1)
-        arrived = record.received_ns != NEVER
-        seen_ns = (record.received_ns[arrived] - record.sent_ns[arrived]).max(initial=0)
-        planned_ns = max(per_arc_ms[arcs or []].sum() for arcs in self._walks) * 1e6
-        return self._end_ns + int(2 * max(seen_ns, planned_ns)) + _DRAIN_MARGIN_NS
-
-    def _all_arrived(self) -> bool:
-        due = int(np.searchsorted(self._schedule_ns, self._end_ns, side="right"))
-        return self._record.count("received") >= due
-
-    def _measure(self, stalls: Stalls) -> FlowResult:
-        spec, network = self._spec, self._backend.layout.network
-        paths: list[tuple[str, ...]] = []
-        course: dict[str, Any] = {"start_s": spec.start_s, "since_s": [], "repaired": []}
-        for arcs, moment, since_s in zip(self._walks, self._moments, self._since_s, strict=False):
-            path = () if arcs is None else tuple(network.path_names(spec.src.router, arcs))
-            if path not in paths[-1:]:
-                paths.append(path)
-                course["since_s"].append(since_s)
-                course["repaired"].append(bool(moment.down - moment.avoided))
-        inputs = self._record, spec.profile, (self._end_ns - self._start_ns) / 1e9, stalls
-        lagging = stalls.crowded or stalls.within(self._start_ns, self._end_ns)
+    def _measure(self, slow_work: Spans) -> FlowResult:
+        spec = self._spec
+        packets = sent_packets(self._records, self._start_ns, self._end_ns)
+        outcome = Outcome(packets, self._routes.fate)
+        figures, paths = outcome.figures(spec.profile, spec.policy, slow_work), outcome.paths()
+        since_s, repaired = [spec.start_s], [False]
+        for _, first in paths[1:]:
+            sent_ns, received_ns = int(packets.sent_ns[first]), int(packets.received_ns[first])
+            since_s.append((sent_ns - self._origin_ns) / 1e9)
+            repaired.append(self._routes.was_unplanned_for(sent_ns, max(sent_ns, received_ns)))
+        figures["_timeline"] |= {"start_s": spec.start_s, "since_s": since_s, "repaired": repaired}
         return FlowResult(
-            **vars(measure(*inputs)),
-            _at_best=measure_at_best(*inputs) if lagging else None,
-            _crowded=bool(stalls.crowded and stalls.crowded.within(self._start_ns, self._end_ns)),
+            **figures,
             name=spec.name,
             src=spec.src.name,
             dst=spec.dst.name,
             policy=spec.policy,
-            paths=tuple(paths),
-            _timeline=course | timeline(self._record, self._start_ns, self._end_ns, stalls),
+            paths=tuple(path for path, _ in paths),
+            drops=outcome.drops(),
             worst_case_ms=spec.worst_case_ms,
         )
 
 
-def finish(flows: Sequence[Flow]) -> tuple[list[FlowResult], Stalls]:
+def finish(flows: Sequence[Flow]) -> list[FlowResult]:
     """Stop flows together, let them drain, and measure them."""
     if not flows:
-        return [], Stalls()
+        return []
     backend = flows[0]._backend
-    for flow in flows:
-        flow.stop()
-    for flow in flows:
-        while not flow._all_arrived() and backend.now_ns() < flow._drained_ns():
-            backend.sleep_until(backend.now_ns() + 50_000_000)
-    stalls = backend.stalls()
-    return [flow._measure(stalls) for flow in flows], stalls
+    with backend.paused():
+        for flow in flows:
+            flow.stop()
+        every_link_ns = round(backend.values[:, :2].sum() * 1e6)
+        give_up_ns = backend.now_ns() + 2 * every_link_ns + _DRAIN_MARGIN_NS
+        for flow in flows:
+            while not flow._is_drained() and backend.now_ns() < give_up_ns:
+                backend.sleep_until(backend.now_ns() + _LOOK_NS)
+    if backend.trails.used[0] == trails.CAPACITY:
+        raise MachineError(f"packets went too many ways; the limit is {trails.CAPACITY:,} steps")
+    slow_work = backend.slow_work()
+    return [flow._measure(slow_work) for flow in flows]

@@ -7,6 +7,7 @@ The methods of `Testbed` act on the network itself, and tell the controller noth
 
 import contextlib
 import dataclasses
+import math
 import subprocess
 from collections.abc import Sequence
 from types import TracebackType
@@ -20,9 +21,8 @@ from qroute.controlplane.network import ATTRIBUTES, Link, check_attribute
 from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import BEST_EFFORT, Policy, find_policy
+from qroute.controlplane.policy import BEST_EFFORT, find_policy
 from qroute.controlplane.settings import Settings
-from qroute.controlplane.tables import Routing
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.control import Control, Note
@@ -30,9 +30,13 @@ from qroute.testbed.counters import Counters, read_counters
 from qroute.testbed.failures import Failures, select_links
 from qroute.testbed.flow import Flow, FlowSpec, Quantity, check_pins, optional
 from qroute.testbed.process import Process
-from qroute.testbed.routes import Moment, RouteFinder
+from qroute.testbed.routes import Routes
+from qroute.testbed.timekeeping import check_slow
 from qroute.testbed.tracer import require_table_memory
-from qroute.traffic.generators import profile_for
+from qroute.traffic.flows import udp_frame
+from qroute.traffic.generators import MIN_SIZE, profile_for
+
+_SETTLE_MS = 1000
 
 
 def _new_backend(name: str, layout: Layout) -> Backend:
@@ -62,20 +66,20 @@ class Testbed:
         plan: Plan | None = None,
     ) -> None:
         check_ports(layout.network, layout.hosts)
+        self.slow = check_slow(layout.slow)
         self.backend = choose(backend)
         self.routers = list(layout.network.routers)
         self._problem, self._layout = problem, layout
         self._hosts = HostIndex(layout.network, layout.hosts)
-        self._routes = RouteFinder(problem)
+        self._ran_programs = False
         self._flows: list[Flow] = []
         with contextlib.ExitStack() as resources:
             self._backend = engine = _new_backend(self.backend, layout)
             resources.callback(engine.close)
             self._failures = Failures(engine)
+            self._routes = Routes(engine, self._settle)
             self._plan = plan or make_plan(problem)
             require_table_memory(self._plan, self._plan.entries)
-            if self.backend != "sim":  # later, loading the tracer would make the machine lag
-                self._routes.path(0, self._moment(BEST_EFFORT, 0))
             engine.start()
             self._switches = engine.switches()  # for reading, whether a controller runs or not
             self._control = Control(engine, self._plan, settings, self._on_plan)
@@ -105,13 +109,14 @@ class Testbed:
 
     @property
     def time(self) -> float:
-        """Seconds since the routes were installed, on the backend's clock."""
+        """Seconds since the routes were installed, on the run clock."""
         return (self._backend.now_ns() - self._origin_ns) / 1e9
 
     def wait(self, duration: Quantity) -> None:
         """Let time pass. In `sim` it passes only here and while a flow drains."""
         duration_ns = round((optional(duration, "s") or 0) * 1e9)
-        self._backend.sleep_until(self._backend.now_ns() + duration_ns)
+        with self._backend.paused():
+            self._backend.sleep_until(self._backend.now_ns() + duration_ns)
 
     def start_flow(
         self,
@@ -123,12 +128,13 @@ class Testbed:
         size: int | None = None,
         pattern: str | None = None,
         burst: int | None = None,
-        duration: Quantity = 60,
+        duration: Quantity | None = None,
         name: str | None = None,
         route: str | Sequence[str] | None = None,
     ) -> Flow:
         """Send UDP between two hosts or routers, by default as the policy's application would.
 
+        Without a `duration`, it sends until it is stopped or its result is asked for.
         `route`, an algorithm's name or a list of routers, first pins the flow to that path.
         """
         chosen = find_policy(self._problem.policies, policy)
@@ -137,35 +143,38 @@ class Testbed:
         )
         ends = self._hosts[src], self._hosts[dst]
         name = name or f"{policy}-{len(self._flows) + 1}"
-        spec = FlowSpec(name, *ends, chosen, profile, optional(duration, "s") or 0.0)
+        duration_s = optional(duration, "s")
+        spec = FlowSpec(
+            name, *ends, chosen, profile, math.inf if duration_s is None else duration_s
+        )
         if route is not None:
             hops = resolve_route(self._layout.network, route, *(end.router for end in ends))
             spec = dataclasses.replace(spec, route=hops)
         if self._plan.problem.pins or route is not None:
             check_pins([*(flow._spec for flow in self._flows), spec])
-        if pin := spec.pin(len(self._flows)):
-            self._backend.call(self._control.pin(pin))
-        return self._start_flows([spec])[0][0]
+        with self._backend.paused():
+            if pin := spec.pin(len(self._flows)):
+                self._backend.call(self._control.pin(pin))
+            return self._start_flows([spec])[0]
 
-    def _start_flows(self, specs: Sequence[FlowSpec]) -> tuple[list[Flow], int]:
-        """Prepare all, then start them at one instant, which is returned too."""
+    def _start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
+        """They start now, so call it while the backend is paused."""
         self._backend.check()
-        flows = []
-        for number, spec in enumerate(specs, len(self._flows)):
-            random = np.random.default_rng([self._layout.seed, number])
-            moment = self._moment(spec.policy, spec.dst.router)
-            flows.append(Flow(spec, number, self._backend, self._routes, moment, random))
-        origin_ns = self._backend.now_ns()
-        for flow in flows:
+        origin_ns, first = self._backend.now_ns(), len(self._flows)
+        for spec in specs:
+            flow = Flow(spec, len(self._flows), self._backend, self._routes)
             flow._begin(origin_ns)
-        self._flows += flows
-        self._observe()
-        return flows, origin_ns
+            self._flows.append(flow)
+        return self._flows[first:]
 
     def path(self, src: str, dst: str, policy: str = BEST_EFFORT.name) -> list[str]:
-        """The routers that a packet would cross now. Empty if it would not arrive."""
-        moment = self._moment(find_policy(self._problem.policies, policy), self._hosts[dst].router)
-        return list(self._routes.path(self._hosts[src].router, moment))
+        """The routers that a packet would cross by the entries that they hold now.
+
+        Empty if it would not arrive.
+        """
+        ends = self._hosts[src], self._hosts[dst]
+        dscp = find_policy(self._problem.policies, policy).id
+        return self._routes.walk(udp_frame(*ends, dscp, MIN_SIZE), *ends)
 
     def fail_link(self, a: str, b: str, number: int | None = None) -> None:
         """Cut the links between two routers; of parallel ones, only the n-th if `number` is n."""
@@ -195,7 +204,8 @@ class Testbed:
 
     def restart_router(self, router: str) -> None:
         """Kill a router's switch, and start it again empty."""
-        self._backend.restart(self._layout.network.index(router))
+        with self._backend.paused():
+            self._backend.restart(self._layout.network.index(router))
 
     def stop_controller(self) -> None:
         """End the controller at once. The routers go on forwarding."""
@@ -257,9 +267,9 @@ class Testbed:
 
     def _set_arcs(self, arcs: NDArray, values: NDArray) -> None:
         """NaN leaves an attribute as it is."""
-        self._backend.set_values(
-            arcs, np.where(np.isnan(values), self._backend.values[arcs], values)
-        )
+        values = np.where(np.isnan(values), self._backend.values[arcs], values)
+        with self._backend.paused():
+            self._backend.set_values(arcs, values)
 
     def address(self, host: str) -> str:
         """The IPv4 address of a host, or of a router's first host."""
@@ -267,6 +277,7 @@ class Testbed:
 
     def spawn(self, host: str, command: str | Sequence[object]) -> Process:
         """Start a command on a host. Text is split as a shell would, but no shell runs it."""
+        self._ran_programs = True
         return Process(self._backend, self._hosts[host], command)
 
     def run(
@@ -276,21 +287,24 @@ class Testbed:
         return self.spawn(host, command).wait(timeout)
 
     def counters(self) -> Counters:
-        """Read every router's counters."""
-        return self._backend.call(read_counters(self._switches, self._layout, self._problem))
+        """Read the counters of every router and link."""
+        queue_drops = self._backend.queue_drops()
+        reading = read_counters(self._switches, self._layout, self._problem, queue_drops)
+        return self._backend.call(reading)
 
     def _apply_failures(self) -> None:
-        self._failures.apply(self._observe)
+        with self._backend.paused():
+            self._failures.apply()
+            self._routes.note_dead(self._failures.dead)
 
     def _on_plan(self, plan: Plan) -> None:
         self._plan = plan
-        self._observe()
+        self._routes.note_avoided(plan.problem.down)
 
-    def _moment(self, policy: Policy, destination: int) -> Moment:
-        plan = self._plan
-        routing = Routing(policy, destination, plan.entries[policy.name][destination])
-        return Moment(routing, plan.problem.network, self._failures.dead, plan.problem.down)
-
-    def _observe(self) -> None:
-        for flow in self._flows:
-            flow._observe(self._moment(flow._spec.policy, flow._spec.dst.router))
+    def _settle(self) -> None:
+        """Give a running controller the moment that it needs to act on a change of carrier."""
+        for _ in range(_SETTLE_MS):
+            controller = self._control.running
+            if not controller or controller.marked_dark == self._failures.dark:
+                return
+            self.wait(0.001)

@@ -1,44 +1,94 @@
-"""Decides whether the machine kept time well enough for a real-clock result to mean anything."""
+"""What the machine did to a run on the real clock, and what to do when that leaves no verdict."""
 
+import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from qroute.controlplane.errors import MachineError
-from qroute.testbed.backends.base import Backend
-from qroute.traffic.lag import Stalls
-from qroute.traffic.verdict import FlowResult
+from numpy.typing import NDArray
 
-MAX_STALLED_SHARE = 1 / 3
-_ALWAYS_TOLERATED_NS = 250e6  # so that one stall does not spoil a short flow
+from qroute.controlplane.errors import InputError, MachineError
+from qroute.testbed.clock import Clock
+from qroute.traffic.verdict import OVERRUN, FlowResult
+
+REPEATS = 2  # of a void run
+SLOWER = 3  # is each than the last
+MOST_SLOW = 1000
+VOID = "this machine could not keep time"
+_WAITING_SHARE = 0.1  # of the run: switches that the clock stood for so long are behind
+_FULL_CORE = 0.7
+
+
+class Lag(NamedTuple):
+    longest_ms: float = 0.0  # that the run clock stood still for
+    pct: float = 0.0  # of the wall time
+    overloaded: tuple[str, ...] = ()  # routers whose switches had more work than time
+
+
+class LagMeter:
+    """Measures from now on. `cpu_ns` is a live array of each switch's time on the cores."""
+
+    def __init__(self, clock: Clock, cpu_ns: NDArray, routers: Sequence[str]) -> None:
+        self._clock, self._cpu_ns, self._routers = clock, cpu_ns, routers
+        clock.state["longest_stand_ns"] = clock.state["stand_ns"] = 0
+        self._before, self._cpu_before_ns = clock.state[0].copy(), cpu_ns.copy()
+
+    def read(self) -> Lag:
+        """The lag until now."""
+        state, before = self._clock.state[0].copy(), self._before
+        paced_ns = max((state["now_ns"] - before["now_ns"]) * self._clock.slow, 1)
+        stood_ns = state["stood_ns"] - before["stood_ns"]
+        waited_ns = state["stood_for_switches_ns"] - before["stood_for_switches_ns"]
+        cores = (self._cpu_ns - self._cpu_before_ns).clip(0) / paced_ns  # that each would need
+        overloaded = []
+        short = cores.max() > _FULL_CORE or cores.sum() > len(os.sched_getaffinity(0)) / 2
+        if short and waited_ns > _WAITING_SHARE * paced_ns:
+            busiest = cores > cores.max() / 2
+            overloaded = [name for name, is_so in zip(self._routers, busiest, strict=True) if is_so]
+        return Lag(
+            longest_ms=float(state["longest_stand_ns"] / 1e6),
+            pct=float(100 * stood_ns / (stood_ns + paced_ns)),
+            overloaded=tuple(overloaded),
+        )
+
+
+def check_slow(slow: float) -> float:
+    """`slow`, if it is a possible number of wall seconds to each second of the run."""
+    if isinstance(slow, bool) or not isinstance(slow, int | float) or not 1 <= slow <= MOST_SLOW:
+        raise InputError(f"slow is {slow!r}; it must be a number from 1 to {MOST_SLOW:,}")
+    return slow
+
+
+def slower(slow: float, repeats: int = 1) -> float:
+    """The `slow` for a repeat of a void run."""
+    return min(slow * SLOWER**repeats, MOST_SLOW)
 
 
 def error(reason: str) -> MachineError:
+    """What stands in for a verdict."""
     return MachineError(
-        f"this machine could not keep time: {reason}. That says nothing about the network; "
-        "stop other work, send fewer packets or probes, or use the sim backend"
+        f"{VOID}: {reason}. That says nothing about the network; "
+        "run it more slowly with --slow or slow=, or use the sim backend"
     )
 
 
-def complaint(
-    backend: Backend, stalls: Stalls, results: Sequence[FlowResult], start_ns: int, end_ns: int
-) -> str | None:
-    """Why these results cannot be trusted, if they cannot."""
-    stalled_ns = float(stalls.within(start_ns, end_ns))
-    if stalled_ns > max(MAX_STALLED_SHARE * (end_ns - start_ns), _ALWAYS_TOLERATED_NS):
-        return (
-            f"its threads were late for {stalled_ns / (end_ns - start_ns):.0%} of the time, "
-            f"by up to {stalls.longest_ns(start_ns, end_ns) / 1e6:.0f} ms"
-        )
-    if any(r.received < r.sent for r in results) and (overruns := backend.overruns()):
-        return f"{overruns:,} packets were lost in its socket buffers"
-    return None
+def overload(routers: Sequence[str]) -> str:
+    """A sentence about switches that could not keep up."""
+    names = ", ".join(routers[:10]) + ", …" * (len(routers) > 10)
+    return (
+        f"The switches of {names} had more packets than this machine has time for, so the run "
+        "clock waited for them. --slow or slow= gives them more time."
+    )
 
 
-def require(
-    backend: Backend, stalls: Stalls, results: Sequence[FlowResult], start_ns: int, end_ns: int
-) -> None:
-    if reason := complaint(backend, stalls, results, start_ns, end_ns):
-        raise error(reason)
+def overruns(results: Sequence[FlowResult]) -> str | None:
+    """Why these results cannot be trusted, if the machine itself lost some of their packets."""
+    lost = [drop for result in results for drop in result.drops if drop.cause == OVERRUN]
+    if not lost:
+        return None
+    packets = sum(drop.packets for drop in lost)
+    return f"{packets:,} packets were lost in its buffers, the first at {lost[0].place!r}"
 
 
-def excuse(result: FlowResult) -> str:
-    return f"flow {result.name!r} missed its bounds only while threads stalled or cores were short"
+def doubt(result: FlowResult) -> str:
+    """Why a flow has no verdict, although it lost nothing to the machine."""
+    return f"the verdict on flow {result.name!r} turns on how late a switch or the controller was"

@@ -1,21 +1,41 @@
-"""What a flow measured, and whether that keeps its policy."""
+"""What a flow's packets measured. Every figure counts all of them."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.policy import Policy
-from qroute.controlplane.units import header_units
-from qroute.traffic.flows import NEVER, Record
+from qroute.traffic.flows import NEVER
 from qroute.traffic.generators import Profile
-from qroute.traffic.lag import STALL_NS, Stalls
+from qroute.traffic.loss import loss_exceeds
 
-LOSS_SIGNIFICANCE = 0.001
+ROUNDING = 1e-9
 _MOST_STEPS = 150
+
+
+@dataclass(frozen=True)
+class Packets:
+    """A flow's packets, in the order of sending. Each array has one element for each."""
+
+    start_ns: int  # of the flow
+    end_ns: int
+    sent_ns: NDArray
+    received_ns: NDArray  # NEVER if it did not arrive
+    route: NDArray  # a number that those share which went the same way
+    lag_ns: NDArray  # the part of its delay that came from switches that were behind
+    duplicates: int = 0
+
+    @property
+    def arrived(self) -> NDArray:
+        return np.asarray(self.received_ns != NEVER)
+
+    @property
+    def delay_ms(self) -> NDArray:
+        """Of those that arrived."""
+        return np.asarray((self.received_ns - self.sent_ns)[self.arrived] / 1e6)
 
 
 @dataclass(frozen=True)
@@ -37,120 +57,118 @@ class Measurement:
     duplicates: int
     throughput_mbps: float
     outage_ms: float  # the sending time of the longest run of lost packets
-    outage_lag_ms: float  # how much of that the machine was stalled for
-    lagged: int  # packets whose delay a stall of the machine explains, wholly or partly
+    outage_lag_ms: float  # how much shorter that might have been on a quicker machine
+    lagged: int  # packets that a switch delayed because it was behind with its work
+    _: KW_ONLY
+    path_jitter_ms: float | None = None  # as `jitter_ms`, from the minimum of each packet's path
+    delay_step_ms: float | None = None  # the largest change of median delay from path to path
+    on_time_pct: float = 0.0  # of the packets sent, those that arrived within the policy's delay
+    violated_s: int = 0  # the one-second windows in which the policy was broken
 
 
-def measure(record: Record, profile: Profile, duration_s: float, stalls: Stalls) -> Measurement:
-    sent = record.count("sent")
-    sent_ns, received_ns = record.sent_ns[:sent], record.received_ns[:sent].copy()
-    arrived = received_ns != NEVER
-    received = int(arrived.sum())
-    delay_ms, _, lagged = _without_lag(sent_ns[arrived], received_ns[arrived], stalls)
-    figures: list[float | None] = [None] * 8
-    if len(delay_ms):
-        least, p50, p95, p99, most = np.percentile(delay_ms, [0, 50, 95, 99, 100]).tolist()
-        mean = min(max(float(delay_ms.mean()), least), most)
-        figures = [mean, least, p50, p95, p99, most, p99 - least, _rfc3550(delay_ms)]
-    start_ns, end_ns = _longest_loss(record.schedule_ns[:sent], arrived, profile.burst_gap_s * 1e9)
+def measure(packets: Packets, profile: Profile, policy: Policy) -> Measurement:
+    """The figures of a flow. `outage_lag_ms` is left at 0."""
+    arrived, delay_ms = packets.arrived, packets.delay_ms
+    sent, received = len(arrived), len(delay_ms)
+    by_arrival = np.argsort(packets.received_ns[arrived], kind="stable")
+    duration_s = max((packets.end_ns - packets.start_ns) / 1e9, profile.gap_s)
+    on_time = np.count_nonzero(delay_ms <= policy.delay_ms + ROUNDING)
     return Measurement(
-        sent,
-        received,
-        *figures,  # type: ignore[arg-type]
-        loss_pct=100 * (sent - received) / max(sent, 1),
-        reordered=record.count("reordered"),
-        duplicates=record.count("duplicates"),
-        throughput_mbps=received * profile.size * 8 / 1e6 / max(duration_s, profile.gap_s),
-        outage_ms=round(end_ns - start_ns) / 1e6,
-        outage_lag_ms=float(stalls.within(start_ns, end_ns)) / 1e6,
-        lagged=lagged,
-    )  # type: ignore[misc]
-
-
-def measure_at_best(
-    record: Record, profile: Profile, duration_s: float, stalls: Stalls
-) -> Measurement:
-    """What an idle machine might have measured. It is never reported, and passes no flow.
-
-    Queues may be of the machine's making while cores are short, and while a late sender catches
-    up. Those times count as stalls, and what was lost in them as received.
-    """
-    sent = record.count("sent")
-    sent_ns, late_ns = record.sent_ns[:sent], record.sent_ns[:sent] - record.schedule_ns[:sent]
-    bursts = np.stack([sent_ns, sent_ns + late_ns], axis=1)[late_ns >= STALL_NS]
-    queueing = Stalls([bursts]) | (stalls.crowded or Stalls())
-    found = measure(record, profile, duration_s, stalls | queueing)
-    lost_ns = sent_ns[record.received_ns[:sent] == NEVER]
-    received = found.received + int(np.count_nonzero(queueing.within(lost_ns, lost_ns + 1000)))
-    return dataclasses.replace(
-        found,
+        sent=sent,
         received=received,
-        loss_pct=100 * (found.sent - received) / max(found.sent, 1),
-        throughput_mbps=found.throughput_mbps * received / max(found.received, 1),
-        outage_ms=found.outage_ms - found.outage_lag_ms,
+        **_delay_figures(delay_ms, packets.route[arrived], by_arrival),
+        loss_pct=100 * (sent - received) / max(sent, 1),
+        reordered=int(np.count_nonzero(by_arrival < np.maximum.accumulate(by_arrival))),
+        duplicates=packets.duplicates,
+        throughput_mbps=received * profile.size * 8 / 1e6 / duration_s,
+        outage_ms=_longest_loss_ms(packets.sent_ns, arrived, profile.burst_gap_s * 1e9),
+        outage_lag_ms=0.0,
+        lagged=int(np.count_nonzero(packets.lag_ns)),
+        on_time_pct=100 * int(on_time) / max(sent, 1),
+        violated_s=_violated_windows(packets, policy),
     )
 
 
-def _without_lag(
-    sent_ns: NDArray, received_ns: NDArray, stalls: Stalls
-) -> tuple[NDArray, NDArray, int]:
-    """Delays in ms, a mask of the packets that they are of, and how many packets lagged.
+def _delay_figures(delay_ms: NDArray, route: NDArray, by_arrival: NDArray) -> dict[str, Any]:
+    names = [f"delay_{name}_ms" for name in ("min", "p50", "p95", "p99", "max")]
+    if not len(delay_ms):
+        return dict.fromkeys([*names, "delay_ms", "jitter_ms", "jitter_rfc3550_ms"])
+    figures = dict(zip(names, np.percentile(delay_ms, [0, 50, 95, 99, 100]).tolist(), strict=True))
+    least, most = figures["delay_min_ms"], figures["delay_max_ms"]
+    jitter_ms = figures["delay_p99_ms"] - least
+    one_path = bool((route == route[0]).all())
+    return figures | {
+        "delay_ms": min(max(float(delay_ms.mean()), least), most),
+        "jitter_ms": jitter_ms,
+        "jitter_rfc3550_ms": _rfc3550(delay_ms[by_arrival]),
+        "path_jitter_ms": jitter_ms if one_path else _path_jitter_ms(delay_ms, route),
+        "delay_step_ms": 0.0 if one_path else _delay_step_ms(delay_ms, route),
+    }
 
-    A packet lagged if the machine stalled during its flight and it is slower than all packets that
-    met no stall. It is left out if the stall explains that; otherwise it counts, less the stall.
-    """
-    delay_ns, stalled_ns = received_ns - sent_ns, stalls.within(sent_ns, received_ns)
-    if not stalled_ns.any():
-        return delay_ns / 1e6, stalled_ns == 0, 0
-    slowest_ns = delay_ns[stalled_ns == 0].max(initial=delay_ns.min() + 1_000_000)
-    lagged = (stalled_ns > 0) & (delay_ns > slowest_ns)
-    net_ns = delay_ns - stalled_ns * lagged
-    counted = ~lagged | (net_ns > slowest_ns)
-    return net_ns[counted] / 1e6, counted, int(lagged.sum())
+
+def _path_jitter_ms(delay_ms: NDArray, route: NDArray) -> float:
+    routes, index = np.unique(route, return_inverse=True)
+    least_ms = np.full(len(routes), np.inf)
+    np.minimum.at(least_ms, index, delay_ms)
+    return float(np.percentile(delay_ms - least_ms[index], 99))
+
+
+def _delay_step_ms(delay_ms: NDArray, route: NDArray) -> float:
+    routes, index = np.unique(route, return_inverse=True)
+    median_ms = np.array([np.median(delay_ms[index == i]) for i in range(len(routes))])
+    return float(np.abs(np.diff(median_ms[index])).max())
 
 
 def _rfc3550(delay_ms: NDArray) -> float:
-    """The last value of J += (|D| - J) / 16. Steps older than a thousand no longer count."""
+    """The last value of J += (|D| - J) / 16, over delays in the order of arrival (section 6.4.1).
+
+    Steps older than a thousand no longer count.
+    """
     steps = np.abs(np.diff(delay_ms[-1000:]))[::-1]
     return float(steps @ (15 / 16) ** np.arange(len(steps)) / 16)
 
 
-def _longest_loss(schedule_ns: NDArray, arrived: NDArray, gap_ns: float) -> tuple[float, float]:
-    edges = np.flatnonzero(np.diff(np.concatenate([[True], arrived, [True]])))
-    if not len(edges):
-        return 0.0, 0.0
-    starts, ends = schedule_ns[edges[::2]], schedule_ns[edges[1::2] - 1] + gap_ns
-    longest = np.argmax(ends - starts)
-    return float(starts[longest]), float(ends[longest])
+def runs_of(mask: NDArray) -> tuple[NDArray, NDArray]:
+    """The first index of each run of true elements, and the index after its last."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[False], mask, [False]])))
+    return edges[::2], edges[1::2]
 
 
-def loss_exceeds(lost: int, sent: int, bound_pct: float) -> bool:
-    """A one-sided binomial test: would a path at the bound hardly ever lose so many?"""
-    if lost * 100 <= sent * bound_pct:
-        return False
-    from scipy.special import bdtrc  # slow to import, and most flows never come here
-
-    return bool(bdtrc(lost - 1, sent, bound_pct / 100) < LOSS_SIGNIFICANCE)
-
-
-def conformance(measured: Measurement, policy: Policy) -> float:
-    """The policy's score for what was measured. Loss that passes the test counts as none."""
-    if measured.delay_ms is None or measured.jitter_ms is None:
+def _longest_loss_ms(sent_ns: NDArray, arrived: NDArray, gap_ns: float) -> float:
+    first, after = runs_of(~arrived)
+    if not len(first):
         return 0.0
-    lossy = loss_exceeds(measured.sent - measured.received, measured.sent, policy.loss_pct)
-    metrics = header_units(measured.delay_ms, measured.jitter_ms, measured.loss_pct * lossy)
-    return policy.score(metrics)
+    return round(float((sent_ns[after - 1] - sent_ns[first]).max()) + gap_ns) / 1e6
 
 
-def timeline(record: Record, start_ns: int, end_ns: int, stalls: Stalls) -> dict[str, Any]:
+def _violated_windows(packets: Packets, policy: Policy) -> int:
+    """Each second of sending is judged as the whole flow is."""
+    if not policy.id:
+        return 0
+    window = (packets.sent_ns - packets.start_ns) // 10**9
+    arrived, delay_ms = packets.arrived, packets.delay_ms
+    sent = np.bincount(window)
+    received = np.bincount(window[arrived], minlength=len(sent))
+    total_ms = np.bincount(window[arrived], delay_ms, minlength=len(sent))
+    broken = (sent > 0) & (received == 0)
+    broken |= total_ms > received * (policy.delay_ms + ROUNDING)
+    for i in np.flatnonzero(~broken & (received < sent)).tolist():
+        broken[i] = loss_exceeds(int(sent[i] - received[i]), int(sent[i]), policy.loss_pct)
+    if len(delay_ms) and np.ptp(delay_ms) > policy.jitter_ms:
+        route, first = packets.route[arrived], np.cumsum(received) - received
+        for i in np.flatnonzero(~broken & (received > 0)).tolist():
+            own = slice(first[i], first[i] + received[i])
+            broken[i] = _path_jitter_ms(delay_ms[own], route[own]) > policy.jitter_ms + ROUNDING
+    return int(broken.sum())
+
+
+def timeline(packets: Packets) -> dict[str, Any]:
     """Delay and loss by time of sending, in equal steps. A step without packets has None."""
-    sent = record.count("sent")
-    sent_ns, received_ns = record.sent_ns[:sent], record.received_ns[:sent].copy()
-    steps, arrived = min(max(sent // 4, 1), _MOST_STEPS), received_ns != NEVER
-    step_ns = max(end_ns - start_ns, 1) / steps
-    index = np.clip((sent_ns - start_ns) // step_ns, 0, steps - 1).astype(np.int64)
-    delay_ms, counted, _ = _without_lag(sent_ns[arrived], received_ns[arrived], stalls)
-    where, highest = index[arrived][counted], np.full(steps, np.nan)
+    arrived, delay_ms = packets.arrived, packets.delay_ms
+    steps = min(max(len(arrived) // 4, 1), _MOST_STEPS)
+    step_ns = max(packets.end_ns - packets.start_ns, 1) / steps
+    index = np.clip((packets.sent_ns - packets.start_ns) // step_ns, 0, steps - 1).astype(np.int64)
+    where, highest = index[arrived], np.full(steps, np.nan)
     np.fmax.at(highest, where, delay_ms)
     with np.errstate(invalid="ignore"):
         series = {

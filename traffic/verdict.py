@@ -3,12 +3,28 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from qroute.controlplane.policy import Policy
-from qroute.traffic.metrics import Measurement, conformance, loss_exceeds
+from qroute.controlplane.units import header_units
+from qroute.traffic.loss import loss_exceeds, loss_is_within, packets_needed
+from qroute.traffic.metrics import ROUNDING, Measurement
 
-_ROUNDING = 1e-9
+OVERRUN = "overrun"  # the cause of a loss that is the machine's, and not the network's
+_BY_CHANCE = ("link_loss", "queue_full", "in_flight", OVERRUN)
+
+
+class Drop(NamedTuple):
+    """Packets of one flow that were lost for one cause, in one place."""
+
+    cause: str
+    place: str  # a router, or `a>b` for a link
+    packets: int
+
+    @property
+    def had_no_way(self) -> bool:
+        """Whether they met a dead link or had no route, unlike those lost along a route."""
+        return self.cause not in _BY_CHANCE
 
 
 @dataclass(frozen=True)
@@ -19,23 +35,24 @@ class FlowResult(Measurement):
     src: str
     dst: str
     policy: Policy
-    paths: tuple[tuple[str, ...], ...]  # the routes that it had, in turn; () for none
+    paths: tuple[tuple[str, ...], ...]  # that its packets took, in turn; () while they had no way
     worst_case_ms: float | None = None  # what its reservation guarantees
+    drops: tuple[Drop, ...] = ()  # in the order in which they began
     _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
     _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
-    _crowded: bool = dataclasses.field(default=False, repr=False, compare=False)
+    _rerouting: bool = dataclasses.field(default=False, repr=False, compare=False)  # at its end
 
     @property
     def violations(self) -> list[str]:
         """Each bound of the policy that the flow broke."""
-        if self.delay_ms is None or self.jitter_ms is None:
+        if self.delay_ms is None or self.path_jitter_ms is None:
             return [f"none of its {self.sent} packets arrived"]
         policy, found = self.policy, []
         for what, value, bound in (
             ("delay", self.delay_ms, policy.delay_ms),
-            ("jitter", self.jitter_ms, policy.jitter_ms),
+            ("jitter", self.path_jitter_ms, policy.jitter_ms),
         ):
-            if value > bound + _ROUNDING:
+            if value > bound + ROUNDING:
                 found.append(f"{what} was {value:.3f} ms, and {policy.name} allows {bound:g} ms")
         if loss_exceeds(self.sent - self.received, self.sent, policy.loss_pct):
             found.append(
@@ -45,19 +62,51 @@ class FlowResult(Measurement):
 
     @property
     def compliant(self) -> bool:
+        """Whether packets arrived, and broke no bound. Best effort has none to break."""
         return not self.violations
 
     @property
+    def conclusive(self) -> bool:
+        """Whether there were enough packets to tell if the bound on loss holds."""
+        counts = self.sent - self.received, self.sent, self.policy.loss_pct
+        return loss_is_within(*counts) or loss_exceeds(*counts)
+
+    @property
     def score(self) -> float:
-        """Conformance to the policy, from 0 to 1."""
-        return conformance(self, self.policy)
+        """Conformance of the measured delay, jitter and loss to the policy, from 0 to 1."""
+        if self.delay_ms is None or self.path_jitter_ms is None:
+            return 0.0
+        return self.policy.score(header_units(self.delay_ms, self.path_jitter_ms, self.loss_pct))
+
+    @property
+    def losses(self) -> str:
+        """`drops` in words; empty if there are none."""
+        return ", ".join(f"{d.packets:,} by {d.cause} at {d.place}" for d in self.drops)
+
+    @property
+    def doubt(self) -> str:
+        """Why it is not `conclusive`, in words; empty if it is."""
+        if self.conclusive:
+            return ""
+        lost, bound_pct = self.sent - self.received, self.policy.loss_pct
+        takes = f"{packets_needed(0, bound_pct):,} with none lost"
+        if lost:
+            takes += f", or {packets_needed(lost, bound_pct):,} with {lost:,} lost"
+        return (
+            f"{self.sent:,} packets are too few to tell whether loss is within {bound_pct:g}%; "
+            f"it takes {takes}"
+        )
 
     def describe(self, faults: list[str]) -> str:
+        """The flow and these faults, with its lost packets and its paths."""
         routes = "; then ".join(" → ".join(path) or "no route" for path in self.paths)
-        lines = [f"flow {self.name!r} ({self.src} to {self.dst}, {self.policy.name}):"]
-        return "\n  ".join([*lines, *faults, f"path: {routes}"])
+        lines = [f"flow {self.name!r} ({self.src} to {self.dst}, {self.policy.name}):", *faults]
+        if self.drops:
+            lines.append(f"lost: {self.losses}")
+        return "\n  ".join([*lines, f"path: {routes}"])
 
     def as_json(self) -> dict[str, Any]:
+        """Every figure, as plain values."""
         measured = {f.name: getattr(self, f.name) for f in dataclasses.fields(Measurement)}
         return {
             "name": self.name,
@@ -67,10 +116,26 @@ class FlowResult(Measurement):
             **measured,
             "worst_case_ms": self.worst_case_ms,
             "compliant": self.compliant,
+            "conclusive": self.conclusive,
             "score": self.score,
             "violations": self.violations,
             "paths": [list(path) for path in self.paths],
+            "drops": [drop._asdict() for drop in self.drops],
         }
+
+
+# For each figure that can be bounded: how a fault names it, and its unit.
+_FIGURES = {
+    "delay_ms": ("delay", " ms"),
+    "delay_max_ms": ("the longest delay", " ms"),
+    "jitter_ms": ("jitter", " ms"),
+    "loss_pct": ("loss", "%"),
+    "outage_ms": ("outage", " ms"),
+    "throughput_mbps": ("throughput", " Mbit/s"),
+    "score": ("score", ""),
+    "on_time_pct": ("the share of packets on time", "%"),
+    "violated_s": ("the time outside the policy", " s"),
+}
 
 
 @dataclass(frozen=True)
@@ -87,8 +152,15 @@ class Expectation:
     min_throughput_mbps: float | None = None
     min_score: float | None = None
     path: tuple[str, ...] | None = None  # the last one
+    min_on_time_pct: float | None = None
+    max_violated_s: float | None = None
+
+    def checks(self, policy: Policy) -> bool:
+        """Whether it asks anything of a flow with this policy. Best effort has none to keep."""
+        return bool(policy.id) or self != Expectation(compliant=True)
 
     def faults(self, result: FlowResult) -> list[str]:
+        """Each way in which the measured figures miss it."""
         found = list(self._out_of_bounds(result))
         if self.compliant:
             found = result.violations + found
@@ -98,25 +170,24 @@ class Expectation:
             found.append(f"its path was expected to be {' → '.join(self.path)}")
         return found
 
-    def excused_by_lag(self, result: FlowResult) -> bool:
-        """Whether it has faults, and stalls or a shortage of cores could explain them all."""
+    def in_doubt(self, result: FlowResult) -> bool:
+        """Whether a quicker machine might have given the other verdict."""
+        if not result.received and {drop.cause for drop in result.drops} == {OVERRUN}:
+            return True
         at_best = dataclasses.replace(result, **vars(result._at_best or result))
-        # A controller that is short of a core may not have moved the flow yet.
-        lenient = dataclasses.replace(self, path=None) if result._crowded else self
-        return bool(self.faults(result)) and not lenient.faults(at_best)
+        lenient = dataclasses.replace(self, path=None) if result._rerouting else self
+        return bool(self.faults(result)) != bool(lenient.faults(at_best))
 
     def _out_of_bounds(self, result: FlowResult) -> Iterator[str]:
         for field in dataclasses.fields(self):
             side, _, name = field.name.partition("_")
             bound = getattr(self, field.name)
-            if bound is None or side not in ("min", "max"):
+            if bound is None or name not in _FIGURES:
                 continue
-            value, (what, _, suffix) = getattr(result, name), name.partition("_")
-            if name == "delay_max_ms":
-                what, suffix = "the longest delay", "ms"
-            unit = {"ms": " ms", "pct": "%", "mbps": " Mbit/s", "": ""}[suffix]
+            value, (what, unit) = getattr(result, name), _FIGURES[name]
             wanted = f"expected at {'least' if side == 'min' else 'most'} {bound:g}{unit}"
             if value is None:
                 yield f"{what} is unknown, since no packet arrived; {wanted}"
-            elif (value - bound if side == "max" else bound - value) > _ROUNDING:
-                yield f"{what} was {value:.3f}{unit}; {wanted}"
+            elif (value - bound if side == "max" else bound - value) > ROUNDING:
+                shown = value if isinstance(value, int) else f"{value:.3f}"
+                yield f"{what} was {shown}{unit}; {wanted}"

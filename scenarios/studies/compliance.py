@@ -13,7 +13,6 @@ from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.policy import BEST_EFFORT
 from qroute.controlplane.settings import Settings
-from qroute.controlplane.tables import Routing
 from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
@@ -22,7 +21,6 @@ from qroute.scenarios.schema import EventSection
 from qroute.scenarios.studies.charts import bars, lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
 from qroute.testbed.flow import FlowSpec
-from qroute.testbed.routes import Moment, RouteFinder
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import FlowResult
 
@@ -69,7 +67,7 @@ def _shares(flows: Sequence[FlowResult], routable: set[str]) -> Row:
 
 
 def _routable(flows: Sequence[FlowResult]) -> set[str]:
-    return {flow.name for flow in flows if flow.paths[0]}
+    return {flow.name for flow in flows if any(flow.paths)}
 
 
 def _by_application(planner: str, options: Options) -> Iterator[Row]:
@@ -96,12 +94,12 @@ def _by_failures(case: tuple[str, int], options: Options) -> Iterator[Row]:
     if not (plan := _last_plan.get(key)):
         _last_plan.clear()
         plan = _last_plan[key] = make_plan(scenario.problem)
-    finder, routable = RouteFinder(plan.problem), set()
-    for flow in scenario.flows:
-        to = flow.dst.router
-        routing = Routing(flow.policy, to, plan.entries[flow.policy.name][to])
-        if finder.path(flow.src.router, Moment(routing, plan.problem.network, frozenset())):
-            routable.add(flow.name)
+    refused = {(policy, src, dst) for policy, src, dst, routed in plan.exceptions() if not routed}
+    routable = {
+        flow.name
+        for flow in scenario.flows
+        if (flow.policy.name, flow.src.router, flow.dst.router) not in refused
+    }
     section = EventSection.model_validate({"at": 0, "fail_links": count})
     events = expand(section, network, np.random.default_rng(options.seed))
     flows = run_scenario(dataclasses.replace(scenario, events=events), "sim", plan=plan).flows

@@ -5,7 +5,6 @@ taken out, on the same switches and path, so nothing else differs.
 """
 
 import copy
-import dataclasses
 import json
 import statistics
 from collections.abc import Iterator
@@ -63,9 +62,8 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
     """The two programs take turns, and each figure is the median of its rounds' median delays."""
     network = Network(Link(f"r{i}", f"r{i + 1}") for i in range(_ROUTERS - 1))
     scenario = bare_scenario(Topology(network), "line").with_problem(planner=planner)
-    layout = dataclasses.replace(scenario.layout(), steady_links=frozenset(range(_ROUTERS - 1)))
     delays: dict[tuple[str, int], list[float]] = {}
-    with Testbed(scenario.problem, layout, Settings(reroute=False), "bmv2") as testbed:
+    with Testbed(scenario.problem, scenario.layout(), Settings(reroute=False), "bmv2") as testbed:
         backend = testbed._backend
         assert isinstance(backend, RealBackend)
         testbed.stop_controller()
