@@ -27,14 +27,16 @@ def start(
     reroute: bool | None = None,
     seed: int | None = None,
     captures: str | os.PathLike[str] | None = None,
+    slow: float = 1,
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
     `network` is a topology, a scenario, some links or a networkx graph. Of a scenario it takes
     everything but the flows, events and expectations, and the other arguments override that.
-    `captures` is a folder that gets one pcap file for each link.
+    `captures` is a folder that gets one pcap file for each link. `slow` runs the clock of a real
+    backend so many times slower.
     """
-    scenario = open_network(network)
+    scenario = open_network(network).with_options(slow)
     if added := list(policies):
         kept = scenario.problem.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
         added += [p for p in scenario.problem.policies.values() if p.name in kept]
@@ -54,9 +56,14 @@ def run(
     *,
     backend: str = "auto",
     out: str | os.PathLike[str] | None = None,
+    slow: float = 1,
+    strict: bool | None = None,
 ) -> RunResult:
-    """Run a scenario file. With `out`, or captures, it leaves a run folder."""
-    loaded = open_network(scenario)
+    """Run a scenario file. With `out`, or captures, it leaves a run folder.
+
+    `strict` overrides the scenario's own. A void run is repeated more slowly.
+    """
+    loaded = open_network(scenario).with_options(slow, strict)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
     return run_and_save(loaded, backend, None if out is None else Path(out))[0]

@@ -1,5 +1,6 @@
 """Runs a scenario into a folder, with its report."""
 
+import dataclasses
 import logging
 from pathlib import Path
 
@@ -10,7 +11,10 @@ from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.choice import choose
 
 
-def run_and_save(scenario: Scenario, backend: str, out: Path | None) -> tuple[RunResult, Path]:
+def run_and_save(
+    scenario: Scenario, backend: str, out: Path | None, *, or_sim: bool = False
+) -> tuple[RunResult, Path]:
+    """With `or_sim`, a run that stays void is made once more, on `sim`."""
     backend = choose(backend)
     folder = run_folder.claim_folder(out) if out else run_folder.default_folder(scenario.name)
     run_folder.save_scenario(folder, scenario, backend)
@@ -26,7 +30,14 @@ def run_and_save(scenario: Scenario, backend: str, out: Path | None) -> tuple[Ru
     messages = logging.FileHandler(folder / "logs" / "qroute.log", encoding="utf-8")
     log.addHandler(messages)
     try:
-        return run_scenario(scenario, backend, folder, on_result=keep), folder
+        result = run_scenario(scenario, backend, folder, on_result=keep)
+        if result.untimely and or_sim:
+            log.warning("The run stayed void on %s, so it moves to the sim backend", backend)
+            void_runs = [*result.void_runs, result.untimely]
+            run_folder.save_scenario(folder, scenario, "sim")
+            result = dataclasses.replace(run_scenario(scenario, "sim", folder), void_runs=void_runs)
+            keep(result)
+        return result, folder
     finally:
         log.removeHandler(messages)
         messages.close()

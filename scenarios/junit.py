@@ -1,4 +1,4 @@
-"""A run as JUnit XML, with a test case for each flow."""
+"""A run as JUnit XML, with a test case for each flow. One that nothing checks is skipped."""
 
 from xml.etree import ElementTree
 
@@ -18,7 +18,10 @@ def junit_text(result: RunResult) -> str:
             ElementTree.SubElement(
                 case, "error" if void else "failure", message=summary
             ).text = text
-    for count, path in (("tests", "testcase"), ("failures", "*/failure"), ("errors", "*/error")):
+        elif flow.name not in result._checked:
+            ElementTree.SubElement(case, "skipped", message="nothing was expected of this flow")
+    counted = {"failures": "*/failure", "errors": "*/error", "skipped": "*/skipped"}
+    for count, path in ({"tests": "testcase"} | counted).items():
         suite.set(count, str(len(suite.findall(path))))
     ElementTree.indent(root)
     return NOT_XML.sub("\ufffd", ElementTree.tostring(root, "unicode")) + "\n"

@@ -1,6 +1,7 @@
 """Opens a scenario file, or a bare topology as a scenario without traffic."""
 
 import dataclasses
+import fnmatch
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -61,6 +62,10 @@ def _tell(notes: Iterable[str], name: str) -> None:
         log.warning("%s: %s", name, note)
 
 
+def _matching(names: list[str], glob: str) -> list[str]:
+    return [name for name in names if fnmatch.fnmatchcase(name, glob)]
+
+
 class _Resolver:
     def __init__(self, document: Document, path: Path) -> None:
         self._at, self._validate, self._path = document.at, document.validate, path
@@ -97,6 +102,7 @@ class _Resolver:
             duration_s=file.duration,
             seed=file.seed,
             capture=file.capture,
+            strict=file.strict,
         )
 
     def _settings(self) -> Settings:
@@ -176,10 +182,12 @@ class _Resolver:
         return sorted((e for e in events if e.at_s <= self._file.duration), key=lambda e: e.at_s)
 
     def _expectations(self, flows: list[str], network: Network) -> list[tuple[str, Expectation]]:
-        found = []
+        """`flow` is a name, or else a glob."""
+        found, known = [], set(flows)
         for i, section in enumerate(self._file.expect):
             with self._at("expect", i):
-                if section.flow not in flows:
+                names = [section.flow] if section.flow in known else _matching(flows, section.flow)
+                if not names:
                     raise unknown("flow", section.flow, flows)
                 if section.model_fields_set == {"flow"}:
                     raise InputError("it expects nothing; add, for example, compliant: true")
@@ -195,7 +203,9 @@ class _Resolver:
                 max_outage_ms=section.max_outage,
                 min_throughput_mbps=section.min_throughput,
                 min_score=section.min_score,
+                min_on_time_pct=section.min_on_time,
+                max_violated_s=section.max_violated,
                 path=None if section.path is None else tuple(section.path),
             )
-            found.append((section.flow, expectation))
+            found += [(name, expectation) for name in names]
         return found

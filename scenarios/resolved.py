@@ -66,6 +66,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
         {
             **{key: getattr(scenario, key) for key in ("name", "seed", "duration_s", "scheduler")},
             "backend": backend,
+            "strict": scenario.strict,
             "tools": tool_versions(backend),
             "planner": problem.planner,
             "headroom": problem.headroom,
@@ -85,7 +86,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             "events": [_event(event, scenario) for event in scenario.events],
             "expect": [
                 {"flow": name} | {k: v for k, v in vars(expected).items() if v is not None}
-                for name, expected in scenario.expectations
+                for name, expected in scenario.all_expectations()
             ],
         }
     )

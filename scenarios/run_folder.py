@@ -66,7 +66,8 @@ def save_scenario(folder: Path, scenario: Scenario, backend: str) -> None:
 
 def save_result(folder: Path, result: RunResult) -> None:
     rows = [flow.as_json() for flow in result.flows]
-    for row in rows:
+    for row, flow in zip(rows, result.flows, strict=True):
+        row["drops"] = flow.losses
         row["violations"] = "; ".join(row["violations"])
         row["paths"] = "; ".join(" > ".join(path) or "no route" for path in row["paths"])
     save(folder / "flows.csv", csv_text(rows[0] if rows else (), (row.values() for row in rows)))

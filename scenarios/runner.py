@@ -15,7 +15,6 @@ from qroute.testbed import timekeeping
 from qroute.testbed.control import Note
 from qroute.testbed.flow import finish
 from qroute.testbed.testbed import Testbed
-from qroute.traffic.lag import Stalls
 from qroute.traffic.verdict import FlowResult
 
 RESULT_VERSION = 1
@@ -23,28 +22,43 @@ RESULT_VERSION = 1
 
 @dataclass(frozen=True)
 class RunResult:
+    """What a scenario's flows measured, and the verdict on its expectations."""
+
     scenario: str
     backend: str
     seed: int
     flows: Sequence[FlowResult]
     failures: Sequence[str]  # one for each flow that missed an expectation
-    lag_ms: float  # the machine's longest stall
-    lag_pct: float  # the share of the run that it was stalled for
-    untimely: str | None  # why the machine's lag makes the run void, if it does
+    lag_ms: float  # the longest that the run clock stood still for the machine
+    lag_pct: float  # the share of the wall time that it did
+    untimely: str | None  # why the machine makes the run void, if it does
     controller_log: Sequence[Note] = ()
     entries_written: int = 0  # after the first plan was installed
     rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
     interrupted: str | None = None  # why it ended early, if it did
+    slow: float = 1  # seconds of wall time to one of the run's
+    void_runs: Sequence[str] = ()  # why each earlier attempt was void
+    overloaded: Sequence[str] = ()  # routers whose switches could not keep up
+    _checked: frozenset[str] = frozenset()  # the flows of which something was expected
 
     @property
     def passed(self) -> bool:
+        """Whether it ran to a verdict and missed no expectation, even if there was none."""
         return not (self.failures or self.untimely or self.interrupted)
 
+    @property
+    def verdict(self) -> str:
+        """`passed` or `failed`; `unchecked` if nothing was expected; or `void`."""
+        if self.untimely or self.interrupted:
+            return "void"
+        return "failed" if self.failures else "passed" if self._checked else "unchecked"
+
     def as_json(self) -> dict[str, Any]:
-        plain = {name: value for name, value in vars(self).items() if name != "flows"}
-        flows = [flow.as_json() for flow in self.flows]
+        """The content of `result.json`."""
+        plain = {k: value for k, value in vars(self).items() if k not in ("flows", "_checked")}
         plain["controller_log"] = [note._asdict() for note in self.controller_log]
-        return {"version": RESULT_VERSION, "passed": self.passed, **plain, "flows": flows}
+        head = {"version": RESULT_VERSION, "verdict": self.verdict, "passed": self.passed}
+        return head | plain | {"flows": [flow.as_json() for flow in self.flows]}
 
 
 def run_scenario(
@@ -56,37 +70,58 @@ def run_scenario(
 ) -> RunResult:
     """Logs and any captures go to the folder `out`. A `plan` made earlier saves planning again.
 
-    If the run is interrupted, `on_result` still gets what was measured, before the error goes on.
+    A void run is repeated more slowly, a few times. If the run is interrupted, `on_result` still
+    gets what was measured, before the error goes on.
     """
-    network = scenario.problem.network
-    touched = {link for event in scenario.events for link in event.links(network)}
+    void_runs: list[str] = []
+    while True:
+        result = _run_once(scenario, backend, out, plan, on_result)
+        if not result.untimely or len(void_runs) == timekeeping.REPEATS:
+            break
+        void_runs.append(result.untimely)
+        scenario = dataclasses.replace(scenario, slow=timekeeping.slower(scenario.slow))
+        reason = result.untimely.partition(". That says")[0]
+        log.warning("The run was void, as %s. Repeating it with --slow %g", reason, scenario.slow)
+    result = dataclasses.replace(result, void_runs=void_runs)
+    on_result(result)
+    return result
+
+
+def _run_once(
+    scenario: Scenario,
+    backend: str,
+    out: Path | None,
+    plan: Plan | None,
+    on_interruption: Callable[[RunResult], None],
+) -> RunResult:
     layout = dataclasses.replace(
         scenario.layout(out / "captures" if out and scenario.capture else None),
         scheduler=scenario.scheduler,
         queues=scenario.queues,
         logs=out and out / "logs",
-        steady_links=frozenset(range(network.link_count)) - touched,
     )
     pins = tuple(pin for number, flow in enumerate(scenario.flows) if (pin := flow.pin(number)))
     problem = dataclasses.replace(scenario.problem, pins=pins)
-    with Testbed(problem, layout, scenario.settings, backend, plan) as testbed:
+    with (
+        Testbed(problem, layout, scenario.settings, backend, plan) as testbed,
+        testbed._backend.paused(),
+    ):
         run = _Run(scenario, testbed)
         try:
-            result = run.play()
+            return run.play()
         except (KeyboardInterrupt, SystemExit, QrouteError) as error:
-            on_result(
-                run.salvage(str(error) if isinstance(error, QrouteError) else "it was stopped")
-            )
+            reason = str(error) if isinstance(error, QrouteError) else "it was stopped"
+            on_interruption(run.salvage(reason))
             raise
-    on_result(result)
-    return result
 
 
 class _Run:
     def __init__(self, scenario: Scenario, testbed: Testbed) -> None:
         self._scenario, self._testbed, self._engine = scenario, testbed, testbed._backend
         self._installed = testbed.entries_written
-        self._flows, self._start_ns = testbed._start_flows(scenario.flows)
+        self._start_ns = self._engine.now_ns()
+        self._flows = testbed._start_flows(scenario.flows)
+        self._lag_meter = self._engine.lag_meter()
         self._progress, self._seconds = Progress("Seconds run", math.ceil(scenario.duration_s)), 0
 
     def _wait_until(self, time_s: float) -> None:
@@ -106,56 +141,59 @@ class _Run:
             self._wait_until(event.at_s)
             getattr(testbed, event.method)(*event.arguments, **event.options)
         self._wait_until(scenario.duration_s)
-        end_ns = self._start_ns + round(scenario.duration_s * 1e9)
-        results, stalls = finish(self._flows)
-        failures, excuse = _judge(scenario, results)
-        late = (
-            timekeeping.complaint(self._engine, stalls, results, self._start_ns, end_ns) or excuse
-        )
+        lag = self._lag_meter()
+        result = self._result(finish(self._flows), lag)
         self._engine.check()
-        result = self._result(results, stalls, end_ns)
-        if late:
-            return dataclasses.replace(result, untimely=str(timekeeping.error(late)))
-        return dataclasses.replace(result, failures=failures)
+        return _judged(scenario, result)
 
     def salvage(self, reason: str) -> RunResult:
         """No expectation is judged. Packets that cannot drain count as lost."""
-        end_ns = self._engine.now_ns()
+        end_ns, lag = self._engine.now_ns(), self._lag_meter()
         try:
-            results, stalls = finish(self._flows)
+            results = finish(self._flows)
         except (KeyboardInterrupt, SystemExit, QrouteError):
-            results, stalls = [flow._measure(Stalls()) for flow in self._flows], Stalls()
+            results = [flow._measure([]) for flow in self._flows]
         interrupted = f"the run ended after {(end_ns - self._start_ns) / 1e9:.1f} s: {reason}"
-        return dataclasses.replace(self._result(results, stalls, end_ns), interrupted=interrupted)
+        return dataclasses.replace(self._result(results, lag), interrupted=interrupted)
 
-    def _result(self, flows: Sequence[FlowResult], stalls: Stalls, end_ns: int) -> RunResult:
-        scenario, testbed, start_ns = self._scenario, self._testbed, self._start_ns
+    def _result(self, flows: Sequence[FlowResult], lag: timekeeping.Lag) -> RunResult:
+        scenario, testbed = self._scenario, self._testbed
         return RunResult(
             scenario=scenario.name,
             backend=testbed.backend,
             seed=scenario.seed,
             flows=flows,
             failures=[],
-            lag_ms=stalls.longest_ns(start_ns, end_ns) / 1e6,
-            lag_pct=100 * float(stalls.within(start_ns, end_ns)) / max(end_ns - start_ns, 1),
+            lag_ms=lag.longest_ms,
+            lag_pct=lag.pct,
             untimely=None,
-            controller_log=testbed._control.notes(start_ns),
+            controller_log=testbed._control.notes(self._start_ns),
             entries_written=testbed.entries_written - self._installed,
             rejected=scenario.rejected,
+            slow=scenario.slow,
+            overloaded=list(lag.overloaded),
         )
 
 
-def _judge(scenario: Scenario, results: Sequence[FlowResult]) -> tuple[list[str], str | None]:
-    """The failures, and an excuse if the machine's lag is the only cause of them all."""
-    by_name = {result.name: result for result in results}
-    failures, excuse = [], None
-    for name, expectation in scenario.expectations:
-        if expectation.excused_by_lag(by_name[name]):
-            excuse = timekeeping.excuse(by_name[name])
-        elif faults := expectation.faults(by_name[name]):
-            failures.append(by_name[name].describe(faults))
-    judged = {name for name, _ in scenario.expectations}
-    for result in results:
-        if result.name not in judged and not any(result.paths):
-            failures.append(result.describe([f"no path meets {result.policy.name}"]))
-    return failures, None if failures else excuse
+def _judged(scenario: Scenario, result: RunResult) -> RunResult:
+    """A failure that the machine cannot explain stands, whatever else is in doubt."""
+    flows, expectations = {flow.name: flow for flow in result.flows}, scenario.all_expectations()
+    failures, doubt = [], timekeeping.overruns(result.flows)
+    for name, expectation in expectations:
+        if expectation.in_doubt(flows[name]):
+            doubt = doubt or timekeeping.doubt(flows[name])
+        elif faults := expectation.faults(flows[name]):
+            failures.append(flows[name].describe(faults))
+    named = {name for name, _ in expectations}
+    for flow in result.flows:
+        never_routed = not flow.received and all(drop.had_no_way for drop in flow.drops)
+        if flow.name not in named and flow.drops and never_routed:
+            refused = {drop.cause for drop in flow.drops} == {"no_route"}
+            why = f"no path meets {flow.policy.name}" if refused else "it never had a route"
+            failures.append(flow.describe([why]))
+    return dataclasses.replace(
+        result,
+        failures=failures,
+        untimely=str(timekeeping.error(doubt)) if doubt and not failures else None,
+        _checked=frozenset(n for n, expected in expectations if expected.checks(flows[n].policy)),
+    )

@@ -13,6 +13,7 @@ from qroute.scenarios.events import Event
 from qroute.testbed.backends.base import Latencies, Layout
 from qroute.testbed.engine.queueing import Reserved
 from qroute.testbed.flow import FlowSpec
+from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.verdict import Expectation
 
 
@@ -33,6 +34,22 @@ class Scenario:
     scheduler: str = "fifo"
     queues: Sequence[Reserved] = ()
     rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
+    strict: bool = False
+    slow: float = 1
+
+    def all_expectations(self) -> list[tuple[str, Expectation]]:
+        """If it is `strict`, a flow that no expectation names must keep its policy."""
+        named = {name for name, _ in self.expectations}
+        others = [f.name for f in self.flows if self.strict and f.name not in named and f.policy.id]
+        return [*self.expectations, *((name, Expectation(compliant=True)) for name in others)]
+
+    def with_options(self, slow: float | None = None, strict: bool | None = None) -> "Scenario":
+        """With those of the two that are not None."""
+        return dataclasses.replace(
+            self,
+            slow=self.slow if slow is None else check_slow(slow),
+            strict=self.strict if strict is None else strict,
+        )
 
     def with_problem(self, **changes: object) -> "Scenario":
         """With other values for the fields of `Problem` that are not None."""
@@ -44,5 +61,10 @@ class Scenario:
             captures = captures.absolute()
             captures.mkdir(parents=True, exist_ok=True)
         return Layout(
-            self.problem.network, self.hosts, self.seed, captures, latencies=self.latencies
+            self.problem.network,
+            self.hosts,
+            self.seed,
+            captures,
+            latencies=self.latencies,
+            slow=self.slow,
         )

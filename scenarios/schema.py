@@ -230,6 +230,8 @@ class ExpectSection(Section):
     max_outage: Millis | None = None
     min_throughput: Mbps | None = None
     min_score: Share | None = None
+    min_on_time: Percent | None = None
+    max_violated: Seconds | None = None
     path: list[Name] | None = None
 
 
@@ -252,4 +254,5 @@ class ScenarioFile(Section):
     duration: Annotated[Seconds, Field(gt=0)] = 10
     seed: Annotated[int, Field(ge=0)] = 1
     capture: bool = False
+    strict: bool = False
     expect: list[ExpectSection] = []

@@ -6,11 +6,15 @@ from typing import Any
 
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.network import Link, Network
+from qroute.controlplane.policy import BEST_EFFORT
 from qroute.controlplane.writers import save
 from qroute.drawing.layout import place_routers
 from qroute.scenarios.run_folder import StoredRun, load_run
+from qroute.testbed.timekeeping import overload
 
 REPORT = "report.html"
+# A run folder of release 0.1.0 has none of these.
+_LATER_FIGURES = {"drops": [], "conclusive": True, "on_time_pct": None, "violated_s": None}
 
 
 def write_report(folders: Sequence[Path], path: Path) -> None:
@@ -35,11 +39,11 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
     links = [Link(*sorted(pair)) for pair in pairs]
     network = Network(links, routers, scenario["positions"], degrees=scenario["degrees"])
     flows = [
-        flow | {"timeline": timeline}
+        _LATER_FIGURES | flow | {"timeline": timeline}
         for flow, timeline in zip(result["flows"], run.timeline["flows"], strict=False)
     ]
     policies: dict[str, dict[str, Any]] = {}
-    for flow in flows:
+    for flow in (flow for flow in flows if flow["policy"] != BEST_EFFORT.name):
         tally = policies.setdefault(
             flow["policy"], {**scenario["policies"][flow["policy"]], "flows": 0, "kept": 0}
         )
@@ -50,7 +54,9 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         **{key: result[key] for key in measured},
         **{key: scenario[key] for key in ("planner", "duration_s", "tools", "routers")},
         "label": label,
-        "verdict": _verdict(result),
+        "verdict": _verdict(run),
+        "slow": result.get("slow"),
+        "overload": result.get("overloaded") and overload(result["overloaded"]),
         "why": result["interrupted"] or result["untimely"],
         "flows": flows,
         "policies": policies,
@@ -63,9 +69,12 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
     }
 
 
-def _verdict(result: dict[str, Any]) -> str:
+def _verdict(run: StoredRun) -> str:
+    result = run.result
     if result["interrupted"]:
         return "interrupted"
-    if result["untimely"]:
-        return "void"
-    return "passed" if result["passed"] else "failed"
+    if "verdict" in result:
+        return str(result["verdict"])
+    if not result["passed"]:
+        return "void" if result["untimely"] else "failed"
+    return "passed" if run.scenario["expect"] else "unchecked"

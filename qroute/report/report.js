@@ -14,6 +14,7 @@ function add(parent, tag, attributes = {}, text = "") {
 const fixed = (value, digits = 2) => (value === null ? "–" : value.toFixed(digits));
 const most = (values) => values.reduce((a, b) => Math.max(a, b ?? 0), 0);
 const isFailure = (event) => /^(fail|blackhole)_/.test(event.action);
+const unproven = (run, flow) => flow.compliant && flow.loss_pct > run.policies[flow.policy].loss_pct;
 const hopsOf = (path) => path.slice(1).map((name, i) => [path[i], name]);
 
 function events(run, flow) {
@@ -24,7 +25,7 @@ function events(run, flow) {
 }
 
 function kinds(flow) {
-  const first = JSON.stringify(flow.paths[0]);
+  const first = JSON.stringify(flow.paths.find((path) => path.length));
   return flow.paths.map((path, i) =>
     JSON.stringify(path) === first ? "primary" : flow.timeline.repaired[i] ? "detour" : "replanned");
 }
@@ -114,7 +115,7 @@ function frame(run, flow, svg, title, height, highest, bound, unit) {
 
 function drawCharts(run, flow, card) {
   const { start_s, step_s, delay_ms, delay_max_ms, loss_pct } = flow.timeline;
-  const policy = run.policies[flow.policy], time = (i) => start_s + (i + 0.5) * step_s;
+  const policy = run.policies[flow.policy] ?? { delay_ms: null, loss_pct: 100 }, time = (i) => start_s + (i + 0.5) * step_s;
   const [delay, loss] = card.querySelectorAll("svg");
   const title = "Delay, ms: mean and highest; ▲ a change of route";
   let [x, y] = frame(run, flow, delay, title, 240, most(delay_max_ms), flow.worst_case_ms ?? policy.delay_ms, " ms");
@@ -135,8 +136,13 @@ function show(name) {
     const figures = section.querySelector(".figures"), paths = section.querySelector(".paths");
     for (const part of [figures, paths, ...section.querySelectorAll("svg")]) part.replaceChildren();
     if (!flow) return void (figures.textContent = "This run has no such flow.");
-    add(figures, "b", { class: flow.compliant ? "" : "no" }, `${name} ${flow.compliant ? "kept" : "broke"} ${flow.policy}. `);
+    const outcome = flow.policy in run.policies ? `${unproven(run, flow) ? "may have broken" : flow.compliant ? "kept" : "broke"} ${flow.policy}` : "has no policy to keep";
+    add(figures, "b", { class: flow.compliant ? "" : "no" }, `${name} ${outcome}. `);
     figures.append(`${flow.received} of ${flow.sent} packets arrived. ${flow.violations.join("; ")}`);
+    const lost = flow.drops.map((drop) => `${drop.packets} by ${drop.cause} at ${drop.place}`);
+    if (lost.length) add(figures, "div", { class: "drops" }, `Lost: ${lost.join(", ")}.`);
+    if (flow.delay_step_ms) add(figures, "div", {}, `A change of path moved its delay by ${fixed(flow.delay_step_ms)} ms. Jitter within a path was ${fixed(flow.path_jitter_ms)} ms.`);
+    if (!flow.conclusive) add(figures, "div", {}, "It sent too few packets to tell whether the bound on loss holds.");
     drawMap(run, flow, section.querySelector(".map svg"));
     drawCharts(run, flow, section.querySelector(".charts"));
     kinds(flow).forEach((kind, k) => {
@@ -160,10 +166,13 @@ function listFlows(run, body, wanted) {
     for (const key of ["name", "from", "to", "policy"]) add(row, "td", {}, flow[key]);
     for (const key of ["delay_ms", "jitter_ms", "loss_pct"]) add(row, "td", { class: "n" }, fixed(flow[key]));
     add(row, "td", { class: "n" }, fixed(flow.outage_ms, 0));
-    add(row, "td", { class: flow.compliant ? "" : "no" }, run.verdict === "void" ? "unknown" : flow.compliant ? "yes" : "no");
+    const judged = flow.policy in run.policies, kept = run.verdict === "void" || unproven(run, flow) ? "unknown" : flow.compliant ? "yes" : "no";
+    add(row, "td", { class: "n" }, fixed(judged ? flow.on_time_pct : null, 1));
+    add(row, "td", { class: "n" }, fixed(judged ? flow.violated_s : null, 0));
+    add(row, "td", { class: flow.compliant ? "" : "no" }, judged ? kept : "–");
     row.onclick = () => (show(flow.name), document.querySelector(".verdict").scrollIntoView());
   }
-  if (flows.length > MOST_ROWS) add(add(body, "tr"), "td", { colspan: 9 }, `and ${flows.length - MOST_ROWS} more; use the filter`);
+  if (flows.length > MOST_ROWS) add(add(body, "tr"), "td", { colspan: 11 }, `and ${flows.length - MOST_ROWS} more; use the filter`);
 }
 
 document.querySelectorAll(".filter").forEach((input, i) => {

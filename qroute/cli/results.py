@@ -1,0 +1,87 @@
+"""A run's result, for the terminal."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from qroute.cli import output
+from qroute.cli.output import number
+from qroute.scenarios.runner import RunResult
+from qroute.testbed import timekeeping
+from qroute.traffic.verdict import FlowResult
+
+_HEADER = (
+    *("flow", "policy", "sent", "received", "delay ms", "jitter ms", "loss %", "outage ms"),
+    *("on time %", "violated s", "score", "kept policy"),
+)
+_MOST = 10  # flows with remarks, and rejected demands
+_NOTICEABLE_PCT = 1
+
+
+def print_result(result: RunResult, folder: Path) -> None:
+    """A row for each flow, what the rows do not show, and the verdict."""
+    output.print_table(_HEADER, [_row(flow, result) for flow in result.flows], range(2, 11))
+    _print_remarks(result.flows)
+    for failure in result.failures:
+        output.say(f"\n{failure}")
+    if result.rejected:
+        listed = [f"{name} ({reason})" for name, reason in result.rejected.items()]
+        output.say(f"\nNot admitted: {', '.join(listed[:_MOST])}{', …' * (len(listed) > _MOST)}")
+    if result.overloaded:
+        output.say(f"\n{timekeeping.overload(result.overloaded)}")
+    elif result.lag_pct >= _NOTICEABLE_PCT:
+        output.say(
+            f"\nThis machine was busy, so the run clock stood still for {result.lag_pct:.0f}% of "
+            f"the time, and up to {result.lag_ms:.0f} ms at once. That is in no figure."
+        )
+    if result.verdict == "unchecked":
+        output.say("\nNothing was checked. Add `expect` to the scenario, or give flows a policy")
+        output.say("and run with --strict.")
+    slowed = f", {result.slow:g} times slower" * (result.slow != 1 and result.backend != "sim")
+    report = folder / "report.html"
+    output.say(
+        f"\n{result.verdict.upper()} on backend {result.backend}{slowed}. The report is {report}"
+    )
+
+
+def _row(flow: FlowResult, result: RunResult) -> tuple[object, ...]:
+    kept = "yes" if flow.compliant else "NO"
+    if result.untimely or (flow.compliant and flow.loss_pct > flow.policy.loss_pct):
+        kept = "unknown"
+    by_policy = number(flow.on_time_pct, 1), flow.violated_s, number(flow.score), kept
+    return (
+        *(flow.name, flow.policy.name, flow.sent, flow.received),
+        *map(number, (flow.delay_ms, flow.jitter_ms, flow.loss_pct)),
+        number(flow.outage_ms, 0),
+        *(by_policy if flow.policy.id else "----"),
+    )
+
+
+def _print_remarks(flows: Sequence[FlowResult]) -> None:
+    """Flows that broke their policy come first."""
+    remarkable = [f for f in flows if f.drops or not f.conclusive or _stepped(f) or not f.compliant]
+    if remarkable:
+        output.say()
+    for flow in sorted(remarkable, key=lambda flow: flow.compliant)[:_MOST]:
+        for remark in _remarks(flow):
+            output.say(f"{flow.name}: {remark}")
+    if len(remarkable) > _MOST:
+        output.say(f"The report has the same for {len(remarkable) - _MOST:,} more flows.")
+
+
+def _stepped(flow: FlowResult) -> bool:
+    """Whether the table's jitter is over the bound only because the path changed."""
+    return (flow.jitter_ms or 0) > flow.policy.jitter_ms >= (flow.path_jitter_ms or 0)
+
+
+def _remarks(flow: FlowResult) -> Iterator[str]:
+    if flow.policy.id and not flow.compliant:
+        yield f"broke its policy: {'; '.join(flow.violations)}"
+    if flow.drops:
+        yield f"lost {flow.losses}"
+    if _stepped(flow):
+        yield (
+            f"a change of path moved its delay by {number(flow.delay_step_ms)} ms; "
+            f"jitter within a path, which the policy bounds, was {number(flow.path_jitter_ms)} ms"
+        )
+    if not flow.conclusive:
+        yield flow.doubt
