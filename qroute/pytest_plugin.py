@@ -1,8 +1,8 @@
-"""The pytest plugin: fixtures that give a running testbed."""
+"""The pytest plugin: fixtures that give a running testbed, and repeats of void tests."""
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
 import pytest
@@ -11,6 +11,10 @@ import qroute
 
 if TYPE_CHECKING:
     from qroute.testbed.testbed import Testbed
+
+
+_SLOWER = pytest.StashKey[int]()  # how many of a test's repeats have slowed its clock
+_TESTBEDS = pytest.StashKey[list["Testbed"]]()  # of its last attempt
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -28,6 +32,36 @@ def pytest_configure(config: pytest.Config) -> None:
     )
 
 
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """A void test is repeated, by pytest-rerunfailures. Any other failure stands at once."""
+    if config.pluginmanager.hasplugin("rerunfailures"):
+        for item in items:
+            uses_testbed = "start_testbed" in getattr(item, "fixturenames", ())
+            if uses_testbed and not item.get_closest_marker("flaky"):
+                from qroute.testbed.timekeeping import REPEATS, VOID
+
+                item.add_marker(pytest.mark.flaky(reruns=REPEATS, only_rerun=VOID))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(
+    item: pytest.Item, call: pytest.CallInfo
+) -> Generator[None, Any, Any]:
+    """Real programs would measure a slower clock, so a test that runs any keeps its speed."""
+    if call.excinfo and _TESTBEDS in item.stash and call.excinfo.errisinstance(qroute.MachineError):
+        ran_programs = any(testbed._ran_programs for testbed in item.stash[_TESTBEDS])
+        item.stash[_SLOWER] = item.stash.get(_SLOWER, 0) + (not ran_programs)
+    return (yield)
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:
+    for report in terminalreporter.stats.get("rerun", ()):
+        if any(name == "qroute_backend" for name, _ in report.user_properties):
+            crash = getattr(report.longrepr, "reprcrash", None)
+            reason = str(crash.message if crash else "").partition(". That says")[0]
+            terminalreporter.write_line(f"qroute repeated {report.nodeid} after {reason}")
+
+
 @pytest.fixture
 def qroute_backend(request: pytest.FixtureRequest) -> str:
     """The value of --qroute-backend. Override or parametrize it to run on several backends."""
@@ -41,16 +75,23 @@ def start_testbed(
     """`qroute.start`, for testbeds that end with the test. A file may be beside the test's own."""
 
     def start(network: Any, **options: Any) -> "Testbed":
+        from qroute.testbed.timekeeping import check_slow, slower
+
         __tracebackhide__ = True
         if isinstance(network, str | os.PathLike) and (request.path.parent / network).is_file():
             network = request.path.parent / network
         try:
+            options["slow"] = slower(check_slow(options.get("slow", 1)), stash.get(_SLOWER, 0))
             testbed = qroute.start(network, **{"backend": qroute_backend, **options})
         except qroute.QrouteError as error:
             raise error.with_traceback(None) from None
         request.node.user_properties.append(("qroute_backend", testbed.backend))
+        request.node.user_properties.append(("qroute_slow", testbed.slow))
+        stash[_TESTBEDS].append(testbed)
         return running.enter_context(testbed)
 
+    stash = request.node.stash
+    stash[_TESTBEDS] = []
     with contextlib.ExitStack() as running:
         yield start
 

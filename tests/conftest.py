@@ -8,8 +8,6 @@ from qroute.testbed.backends.choice import obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
-# A void run is no verdict, so it is repeated. A third one fails, and so does anything else at once.
-AGAIN_IF_VOID = pytest.mark.flaky(reruns=2, only_rerun="this machine could not keep time")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -18,8 +16,6 @@ def pytest_collection_modifyitems(items):
         given = item.callspec.params if hasattr(item, "callspec") else {}
         if given.get("qroute_backend", "sim") != "sim":
             item.add_marker(pytest.mark.real_clock)
-        if item.get_closest_marker("real_clock") and item.path.name != "test_timekeeping.py":
-            item.add_marker(AGAIN_IF_VOID)
 
 
 def require(backend):
