@@ -1,14 +1,23 @@
 import json
-import os
 import shutil
 
 import pytest
 
+import qroute
 from qroute import InputError
-from qroute.p4src.program import JSON, P4INFO, SOURCES, STAMP, Program, hash_sources, qroute_program
+from qroute.controlplane import tables
+from qroute.p4src.program import (
+    JSON,
+    P4INFO,
+    SOURCES,
+    STAMP,
+    Program,
+    hash_sources,
+    is_stale,
+    qroute_program,
+)
 from qroute.testbed import toolchain
 from qroute.testbed.engine.pipeline import Pipeline
-from tests.helpers import cli
 
 STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
 
@@ -18,16 +27,16 @@ def test_the_committed_output_is_of_these_sources():
     assert b"source_info" not in qroute_program().bmv2_json
 
 
-def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path):
-    unwanted = shutil.ignore_patterns("__pycache__")
-    package = shutil.copytree(SOURCES.parent, tmp_path / "qroute", ignore=unwanted)
-    edited = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}}
-    sizes = package / "p4src" / "include" / "sizes.p4"
+def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path, monkeypatch):
+    sources = shutil.copytree(SOURCES, tmp_path / "p4")
+    sizes = sources / "include" / "sizes.p4"
     sizes.write_bytes(sizes.read_bytes().replace(b"\n", b"\r\n"))
-    cli("trace", "line:2", **edited)
+    assert not is_stale(sources)
     sizes.write_text(sizes.read_text().replace("65536", "99999"))
-    for command in (("trace", "line:2"), ("demo", "--backend", "sim")):
-        assert "run `qroute build`" in cli(*command, status=2, **edited).stderr
+    monkeypatch.setattr(tables, "is_stale", lambda: is_stale(sources))
+    tables.table.cache_clear()
+    with pytest.raises(InputError, match="changed since they were compiled; run `qroute build`"):
+        qroute.start("line:2", backend="sim")
 
 
 def test_p4c_gives_the_committed_output(tmp_path):

@@ -1,39 +1,62 @@
+import dataclasses
+import ipaddress
+
 import numpy as np
 import pytest
-from scapy.layers.inet import IP
+from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
-from scipy.stats import binomtest
+from scipy.stats import binom, binomtest
 
-from qroute import PortStack, QRoute
+from qroute import Link, Policy, PortStack, QRoute
+from qroute.controlplane.hosts import attach
+from qroute.controlplane.network import Network
 from qroute.controlplane.policy import BUILT_IN
-from qroute.traffic.flows import NEVER, PAYLOAD_AT, Traffic, next_send_ns, note_arrival, take_next
+from qroute.traffic.flows import NEVER, udp_frame
 from qroute.traffic.generators import Profile, profile_for
-from qroute.traffic.lag import Stalls
-from qroute.traffic.metrics import LOSS_SIGNIFICANCE, loss_exceeds, measure, measure_at_best
-from qroute.traffic.verdict import Expectation, FlowResult
+from qroute.traffic.lag import at_best
+from qroute.traffic.loss import LOSS_SIGNIFICANCE, loss_exceeds, loss_is_within, packets_needed
+from qroute.traffic.metrics import Packets, measure
+from qroute.traffic.verdict import Drop, Expectation, FlowResult
 
 MS = 1_000_000
 EVERY_10_MS = Profile("constant", 0.1, 125)
+POLICY = Policy("robot", delay_ms=50, jitter_ms=10, loss_pct=1, dscp=1)
 
 
-def spans(times_ms):
-    return [np.array(times_ms, np.int64).reshape(-1, 2) * MS]
-
-
-def measured(delays_ms, stalls_ms=(), crowded_ms=(), how=measure):
+def packets(delays_ms, route=0, lag_ms=0):
     """A flow with these delays, None for a loss."""
-    traffic, arrivals = Traffic(), []
-    record = traffic.add(bytes(60), np.arange(len(delays_ms)) * 10 * MS, 0, 0)
-    for delay in delays_ms:
-        now = int(next_send_ns(traffic.table))
-        take_next(traffic.table, now)
-        if delay is not None:
-            arrivals.append((now + round(delay * MS), record.frame[PAYLOAD_AT:].copy()))
-    for when, payload in sorted(arrivals, key=lambda arrival: arrival[0]):
-        note_arrival(traffic.table, 0, payload.ctypes.data, when)
-    assert (record.received_ns == NEVER).sum() == delays_ms.count(None)
-    stalls = Stalls(spans(stalls_ms), Stalls(spans(crowded_ms)))
-    return how(record, EVERY_10_MS, len(delays_ms) / 100, stalls)
+    sent_ns = np.arange(len(delays_ms)) * 10 * MS
+    arrivals = [
+        NEVER if ms is None else ns + round(ms * MS)
+        for ns, ms in zip(sent_ns, delays_ms, strict=True)
+    ]
+    route, lag_ns = (np.broadcast_to(x, len(sent_ns)) for x in (route, np.multiply(lag_ms, MS)))
+    return Packets(0, len(sent_ns) * 10 * MS, sent_ns, np.array(arrivals), route, lag_ns)
+
+
+def measured(*arguments, **options):
+    return measure(packets(*arguments, **options), EVERY_10_MS, POLICY)
+
+
+def judged(delays_ms, cause="link_down", lag_ms=0, slow_work_ms=()):
+    sent = packets(delays_ms, lag_ms=lag_ms)
+    lost, spans = ~sent.arrived, [(since * MS, until * MS) for since, until in slow_work_ms]
+    best = at_best(sent, lost & (cause == "overrun"), lost & (cause == "link_down"), spans)
+    return FlowResult(
+        **vars(measure(sent, EVERY_10_MS, POLICY)),
+        **{"name": "f", "src": "a", "dst": "b", "policy": POLICY, "paths": (("a", "b"),)},
+        drops=(Drop(cause, "a", int(lost.sum())),) * bool(lost.any()),
+        _at_best=measure(best, EVERY_10_MS, POLICY),
+    )
+
+
+def test_a_flows_frame_is_the_one_that_scapy_builds():
+    src, dst = attach(Network([Link("a", "b")]))
+    for address in range(0x0A000000, 0x0A010000, 97):
+        src = dataclasses.replace(src, ip=ipaddress.IPv4Address(address))
+        frame = udp_frame(src, dst, 46, 100, (7, 9))
+        packet = IP(src=str(src.ip), dst=str(dst.ip), tos=184, flags="DF")
+        assert frame[14:] == bytes(packet / UDP(sport=7, dport=9, chksum=0) / bytes(72))
 
 
 def test_the_header_starts_with_the_papers_20_bytes():
@@ -74,40 +97,87 @@ def test_reordering():
     assert measured([25, 1, 1, 1, 15, 1]).reordered == 2
 
 
-def test_a_stall_excuses_only_the_delay_that_it_explains():
-    assert measured([5, 5, 13, 5]).delay_max_ms == 13
-    excused = measured([5, 5, 13, 5], [(21, 30)])
-    assert (excused.delay_max_ms, excused.lagged, excused.received) == (5, 1, 4)
-    assert measured([5, 5, 50, 5], [(21, 30)]).delay_max_ms == 41
+def test_rfc_3550_jitter_goes_by_the_order_of_arrival():
+    delays = np.random.default_rng(1).uniform(1, 40, 200).round(3).tolist()
+    jitter, before = 0, None
+    for _, transit in sorted((10 * i + delay, delay) for i, delay in enumerate(delays)):
+        if before is not None:
+            jitter += (abs(transit - before) - jitter) / 16
+        before = transit
+    assert measured(delays).jitter_rfc3550_ms == pytest.approx(jitter)
+
+
+def test_jitter_within_a_path_leaves_out_the_step_between_paths():
+    result = measured([60, 62] * 50 + [10, 11] * 50, route=[7] * 100 + [3] * 100)
+    assert (result.jitter_ms, result.path_jitter_ms, result.delay_step_ms) == (52, 2, 50.5)
 
 
 @pytest.mark.parametrize(
-    ("delays", "crowded_ms", "bounds", "excused"),
+    ("second", "violated_s"),
     [
-        ([5, 5, 40, 5], [(15, 70)], {"max_jitter_ms": 10}, True),
-        ([5, 5, 40, 5], [(70, 90)], {"max_jitter_ms": 10}, False),
-        ([5, None, None, 5], [(5, 35)], {"max_loss_pct": 0, "max_outage_ms": 5}, True),
-        ([5, None, None, 5], [(15, 35)], {"max_loss_pct": 0}, False),
-        ([30, 30, 40, 30], [(0, 90)], {"max_delay_ms": 20}, False),
-        ([None] * 4, [(0, 90)], {"compliant": True}, False),
+        ([5] * 100, 0),
+        ([51] * 100, 1),
+        ([5, 20] * 50, 1),
+        ([None] * 2 + [5] * 98, 0),
+        ([None] * 9 + [5] * 91, 1),
+        ([None] * 100, 1),
     ],
 )
-def test_a_shortage_of_cores_voids_only_the_faults_that_it_explains(
-    delays, crowded_ms, bounds, excused
-):
-    found = measured(delays, crowded_ms=crowded_ms)
-    assert found == measured(delays)
-    at_best = measured(delays, crowded_ms=crowded_ms, how=measure_at_best)
-    result = FlowResult(*vars(found).values(), "f", "a", "b", BUILT_IN[0], ((),), _at_best=at_best)
-    assert Expectation(**bounds).faults(result)
-    assert Expectation(**bounds).excused_by_lag(result) == excused
+def test_each_second_is_judged_by_itself(second, violated_s):
+    assert measured([5] * 100 + second + [5] * 50).violated_s == violated_s
 
 
-@pytest.mark.parametrize("crowded", [False, True])
-def test_a_wrong_path_is_void_only_if_cores_were_short(crowded):
-    figures = vars(measured([5, 5])).values()
-    result = FlowResult(*figures, "f", "a", "b", BUILT_IN[0], (("a", "b"),), _crowded=crowded)
-    assert Expectation(path=("a", "c", "b")).excused_by_lag(result) == crowded
+def test_a_lost_packet_is_not_on_time():
+    assert measured([5, 50, 50.001, None]).on_time_pct == 50
+
+
+def test_figures_count_the_packets_that_lagged():
+    result = measured([5, 5, 13, 5], lag_ms=[0, 0, 8, 0])
+    assert (result.delay_ms, result.delay_max_ms, result.lagged) == (7, 13, 1)
+
+
+OUTAGE = [5, *[None] * 10, 5]
+
+
+@pytest.mark.parametrize(
+    ("flow", "bounds", "verdict"),
+    [
+        (judged([5, 5, 40, 5], lag_ms=[0, 0, 35, 0]), {"max_jitter_ms": 10}, "void"),
+        (judged([5, 5, 40, 5], lag_ms=[0, 0, 20, 0]), {"max_jitter_ms": 10}, "failed"),
+        (judged([5, 5, 40, 5], lag_ms=[0, 0, 35, 0]), {"max_jitter_ms": 40}, "passed"),
+        (judged([9, 9], lag_ms=4), {"min_delay_ms": 8}, "void"),
+        (judged(OUTAGE, slow_work_ms=[(20, 60)]), {"max_outage_ms": 70}, "void"),
+        (judged(OUTAGE, slow_work_ms=[(20, 60)]), {"max_outage_ms": 40}, "failed"),
+        (judged(OUTAGE, slow_work_ms=[(200, 900)]), {"max_outage_ms": 95}, "failed"),
+        (judged(OUTAGE[:-1], slow_work_ms=[(0, 900)]), {"max_outage_ms": 95}, "failed"),
+        (judged(OUTAGE, "link_loss", slow_work_ms=[(0, 900)]), {"max_loss_pct": 80}, "failed"),
+        (judged(OUTAGE, "overrun"), {"max_loss_pct": 0}, "void"),
+        (judged(OUTAGE, "overrun"), {"max_delay_ms": 4}, "failed"),
+        (judged([None] * 4, "overrun"), {"compliant": True}, "void"),
+        (judged([None] * 4, slow_work_ms=[(0, 900)]), {"compliant": True}, "failed"),
+    ],
+)
+def test_lateness_excuses_what_was_measured_and_only_as_far_as_void(flow, bounds, verdict):
+    expected = Expectation(**bounds)
+    found = "failed" if expected.faults(flow) else "passed"
+    assert ("void" if expected.in_doubt(flow) else found) == verdict
+
+
+@pytest.mark.parametrize("rerouting", [False, True])
+def test_a_wrong_path_is_void_only_if_the_controller_was_still_at_work(rerouting):
+    result = dataclasses.replace(judged([5, 5]), _rerouting=rerouting)
+    assert Expectation(path=("a", "c", "b")).in_doubt(result) == rerouting
+
+
+@pytest.mark.parametrize(("lost", "bound_pct"), [(0, 1), (2, 1), (40, 0.3), (0, 99), (5000, 5)])
+def test_the_packets_needed_are_the_fewest_that_show_a_bound_to_hold(lost, bound_pct):
+    needed = packets_needed(lost, bound_pct)
+    assert (
+        binom.cdf(lost, needed, bound_pct / 100)
+        < 0.05
+        <= binom.cdf(lost, needed - 1, bound_pct / 100)
+    )
+    assert loss_is_within(lost, needed, bound_pct)
 
 
 def test_the_loss_verdict_is_a_binomial_test():

@@ -14,7 +14,7 @@ function add(parent, tag, attributes = {}, text = "") {
 const fixed = (value, digits = 2) => (value === null ? "–" : value.toFixed(digits));
 const most = (values) => values.reduce((a, b) => Math.max(a, b ?? 0), 0);
 const isFailure = (event) => /^(fail|blackhole)_/.test(event.action);
-const unproven = (run, flow) => flow.compliant && flow.loss_pct > run.policies[flow.policy].loss_pct;
+const unproven = (run, flow) => flow.compliant && flow.loss_pct > (run.policies[flow.policy]?.loss_pct ?? 100);
 const hopsOf = (path) => path.slice(1).map((name, i) => [path[i], name]);
 
 function events(run, flow) {
