@@ -30,13 +30,13 @@ async def read_entries(switches: "RemoteSwitches", router: int) -> dict[str, NDA
     return entries | dict(zip(names, found, strict=True))
 
 
-def rehearse(entries: dict[str, NDArray], port: int, frame: bytes) -> tuple[int, bytes] | None:
-    """What the engine makes of a frame, with one switch's entries."""
+def stand_in(entries: dict[str, NDArray]) -> Pipeline:
+    """An engine whose only switch holds these entries."""
     pipeline = Pipeline(qroute_program(), 1)
     for name, rows in entries.items():
         rows[:, SWITCH] = 0
         pipeline.tables[name].write(Operation.INSERT, rows)
-    return pipeline.process(0, port, frame)
+    return pipeline
 
 
 async def read_drops(switches: "RemoteSwitches", router: int, ports: int) -> list[int] | None:

@@ -22,6 +22,7 @@ from qroute.testbed.backends import bmv2
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.holds import Pauses, RunLoop
 from qroute.testbed.clock import FOREVER
+from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
 from qroute.testbed.world.shared import Shared
@@ -186,10 +187,18 @@ class RealBackend(Backend):
 
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
         if self.name == "bmv2":
-            entries = self._on_loop(bmv2.read_entries(self._reader, router))
-            return bmv2.rehearse(entries, port, frame)
+            return self._stand_in(router).process(0, port, frame)
         sent: tuple[int, bytes] | None = self._engine("rehearse", router, port, frame)
         return sent
+
+    def _stand_in(self, router: int) -> Pipeline:
+        return bmv2.stand_in(self._on_loop(bmv2.read_entries(self._reader, router)))
+
+    def drop_reason(self, router: int, port: int, frame: bytes) -> int:
+        """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
+        pipeline = self._stand_in(router)
+        pipeline.process(0, port, frame)
+        return int(pipeline.counter("drops")[0, :, 0].argmax())
 
     def read_drops(self, router: int) -> list[int] | None:
         """A BMv2 switch's drops by reason; None if it has no program."""
@@ -223,6 +232,9 @@ class _Listener:
 
     def drops(self, router: int) -> list[int] | None:
         return self._backend.read_drops(router)
+
+    def drop_reason(self, router: int, port: int, frame: bytes) -> int:
+        return self._backend.drop_reason(router, port, frame)
 
     def stuck(self, router: int) -> None:
         name = self._backend.layout.network.routers[router]

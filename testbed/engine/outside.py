@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.jit import helper, kernel
-from qroute.controlplane.native import clock_ns
+from qroute.controlplane.native import address_of, clock_ns, memcpy, wall_ns
 from qroute.testbed.clock import FOREVER
 from qroute.traffic.flows import FlowTable, note_lag
 
 KERNEL = -1  # in place of a switch; it takes no time
+_HEAD_BYTES = 128
 ROOM = 48  # BMv2 drops what exceeds 64 packets for one port
 ORDINARY_NS = 500_000  # a switch that spends longer on a packet is behind with other work
 # The clock may go this far past a packet that is outside. For the kernel, that only saves calls.
@@ -24,6 +25,7 @@ _LOOK_AT_SWITCH_NS, _LOOK_AT_KERNEL_NS = 2_000_000, 1_000_000_000
 
 _PACKET = np.dtype(
     [(name, np.int64) for name in ("packet", "switch", "left_ns", "wall_ns", "cpu_ns", "look_ns")]
+    + [("length", np.int64), ("head", np.uint8, _HEAD_BYTES)]  # of its frame
 )
 
 
@@ -46,23 +48,27 @@ def _read_cpu_ns(outside: Outside, switch: int) -> int:
 
 
 @helper
-def note_leaving(outside: Outside, packet: int, switch: int, now_ns: int, wall_ns: int) -> None:
+def note_leaving(
+    outside: Outside, packet: int, frame: int, length: int, switch: int, now_ns: int
+) -> None:
     """There must be room."""
     row = outside.packets[outside.used[0]]
     outside.used[0] += 1
     row["packet"] = packet
     row["switch"] = switch
     row["left_ns"] = now_ns
-    row["wall_ns"] = wall_ns
+    row["wall_ns"] = wall_ns()
     if switch == KERNEL:
-        row["look_ns"] = wall_ns + _LOOK_AT_KERNEL_NS
+        row["look_ns"] = row["wall_ns"] + _LOOK_AT_KERNEL_NS
     else:
-        row["look_ns"] = wall_ns + _LOOK_AT_SWITCH_NS
+        row["look_ns"] = row["wall_ns"] + _LOOK_AT_SWITCH_NS
+        row["length"] = length
+        memcpy(address_of(row["head"]), frame, min(length, _HEAD_BYTES))
         row["cpu_ns"] = _read_cpu_ns(outside, switch)
 
 
 @helper
-def note_return(outside: Outside, table: FlowTable, packet: int, wall_ns: int) -> int:
+def note_return(outside: Outside, table: FlowTable, packet: int, seen_ns: int) -> int:
     """The run time at which a packet is back, or -1 if nobody waited for it."""
     for i in range(outside.used[0]):
         row = outside.packets[i]
@@ -70,7 +76,7 @@ def note_return(outside: Outside, table: FlowTable, packet: int, wall_ns: int) -
             spent_ns = 0
             if row["switch"] != KERNEL:
                 spent_ns = _read_cpu_ns(outside, row["switch"]) - row["cpu_ns"]
-                spent_ns = max(min(spent_ns, wall_ns - row["wall_ns"]), 0)
+                spent_ns = max(min(spent_ns, seen_ns - row["wall_ns"]), 0)
                 note_lag(table, packet, max(spent_ns - ORDINARY_NS, 0))
             back_ns = row["left_ns"] + spent_ns
             forget(outside, i)
@@ -97,11 +103,11 @@ def hold_ns(outside: Outside) -> int:
 
 
 @helper
-def overdue(outside: Outside, wall_ns: int) -> int:
+def overdue(outside: Outside, looked_ns: int) -> int:
     """The index of a packet that may have been dropped, or -1."""
     for i in range(outside.used[0]):
         row = outside.packets[i]
-        if row["look_ns"] <= wall_ns:
-            row["look_ns"] = wall_ns + _LOOK_AT_SWITCH_NS
+        if row["look_ns"] <= looked_ns:
+            row["look_ns"] = looked_ns + _LOOK_AT_SWITCH_NS
             return i
     return -1

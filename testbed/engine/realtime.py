@@ -158,8 +158,9 @@ def _advance(
 def _send_from_host(table: FlowTable, sockets: Sockets, outside: Outside, now_ns: int) -> None:
     packet = take_next(table)
     flow = flow_of(table, packet)
-    note_leaving(outside, packet, sockets.switch_of_host[flow["src"]], now_ns, wall_ns())
-    send(sockets.senders[flow["src"]], table.base + flow["frame_at"], flow["length"], MSG_DONTWAIT)
+    frame, switch = table.base + flow["frame_at"], sockets.switch_of_host[flow["src"]]
+    note_leaving(outside, packet, frame, flow["length"], switch, now_ns)
+    send(sockets.senders[flow["src"]], frame, flow["length"], MSG_DONTWAIT)
 
 
 @helper
@@ -178,7 +179,7 @@ def _deliver(
     packet = packet_in(table, frame, row[LENGTH]) if row[TRAIL_CELL] else -1
     if packet >= 0:
         switch = sockets.switch_beyond[row[CHANNEL_OF]]
-        note_leaving(outside, packet, switch, row[NOW_NS], wall_ns())
+        note_leaving(outside, packet, frame, row[LENGTH], switch, row[NOW_NS])
     send(row[PORT], frame, row[LENGTH], MSG_DONTWAIT | MSG_NOSIGNAL)
     release(fabric, slot)
 

@@ -1,7 +1,8 @@
 """Finds out what became of a packet that a BMv2 switch has not handed back.
 
 It is either still in there, or dropped. A switch whose threads all sleep holds nothing, so then it
-was dropped, and the counter that has gone up meanwhile gives the reason.
+was dropped, and the counter that has gone up meanwhile gives the reason. If several have,
+the switch's entries say which is this packet's.
 """
 
 import os
@@ -20,13 +21,14 @@ from qroute.testbed.engine.trails import (
 )
 from qroute.traffic.flows import FlowTable, trail_cell
 
-READING_GAP_S = 0.02  # between readings of a switch's counters, while the same flows lose packets
+READING_GAP_S = 0.05  # between readings of a switch's counters, while the same flows lose packets
 _LONGEST_QUEUE_NS = 500_000_000  # of work: a switch that never sleeps has lost what is older
 _MOST_LOOKS = 15_000  # at a switch that does not run, 2 ms apart
 
 
 class SwitchDrops:
     """`read` gives a switch's drops by the program's reason, or None if it has no program.
+    `rehearse` gives the reason for which its entries drop a packet and its frame.
 
     `take_in` reads the sockets, and returns whether they are empty. `on_stuck` is told of a switch
     that neither runs nor sleeps.
@@ -38,10 +40,13 @@ class SwitchDrops:
         table: FlowTable,
         trails: Trails,
         read: Callable[[int], Sequence[int] | None],
+        rehearse: Callable[[int, int, bytes], int],
         take_in: Callable[[], bool],
         on_stuck: Callable[[int], None],
     ) -> None:
-        self.unexplained: dict[int, list[int]] = defaultdict(list)  # dropped packets, by switch
+        # By switch and packet: the frames that it has dropped.
+        self.unexplained: dict[int, dict[int, bytes]] = defaultdict(dict)
+        self._rehearse = rehearse
         self._outside, self._table, self._trails = outside, table, trails
         self._read, self._take_in, self._on_stuck = read, take_in, on_stuck
         self._pids: dict[int, int] = {}
@@ -59,7 +64,9 @@ class SwitchDrops:
 
     def look_for(self, i: int) -> None:
         """Decide about the i-th packet that is outside, if that is possible yet."""
-        packet, switch, _, _, cpu_then_ns, _ = self._outside.packets[i].tolist()
+        packet, switch, cpu_then_ns = self._outside.packets[["packet", "switch", "cpu_ns"]][
+            i
+        ].tolist()
         if switch == KERNEL:
             forget(self._outside, i)
             note_loss(self._trails, trail_cell(self._table, packet), OVERRUN)
@@ -95,11 +102,14 @@ class SwitchDrops:
 
     def _give_up(self, switch: int, indices: list[int]) -> None:
         """A flow's first drop at a switch is explained at once, before another can blur it."""
-        packets = self._outside.packets["packet"][indices].tolist()
+        packets = {
+            int(row["packet"]): row["head"].tobytes().ljust(row["length"], b"\0")[: row["length"]]
+            for row in self._outside.packets[indices]
+        }
         for i in reversed(indices):
             forget(self._outside, i)
         if packets:
-            self.unexplained[switch] += packets
+            self.unexplained[switch] |= packets
         if any((switch, packet >> 32) not in self._last_cause for packet in packets):
             self._explain(switch)
 
@@ -108,25 +118,21 @@ class SwitchDrops:
         self._read_at_s = time.monotonic()
         totals = Counter({BY_PROGRAM - reason: n for reason, n in enumerate(reading or ())})
         new = totals - self._counted[switch]
-        known = {p: self._last_cause.get((switch, p >> 32), UNEXPLAINED) for p in packets}
-        for packet in sorted(packets, key=lambda packet: not new[known[packet]]):
-            cause = NO_PROGRAM if reading is None else _take_cause(new, known[packet])
-            if cause != UNEXPLAINED:
-                self._last_cause[switch, packet >> 32] = cause
+        for packet, frame in packets.items():
+            possible, flow = list(+new), (switch, packet >> 32)
+            if not possible:
+                cause = NO_PROGRAM if reading is None else OVERRUN
+            elif len(possible) == 1:
+                [cause] = possible
+            elif (cause := self._last_cause.get(flow, UNEXPLAINED)) not in possible:
+                cause = BY_PROGRAM - self._rehearse(switch, packet, frame)
+                cause = cause if cause in possible else UNEXPLAINED
+            new[cause] -= 1
+            self._last_cause[flow] = cause
             note_loss(self._trails, trail_cell(self._table, packet), cause)
         # What is left over belongs to real programs, or to packets not yet given up.
         inside = len(self._inside(switch))
         self._counted[switch] = totals - Counter({c: min(n, inside) for c, n in new.items()})
-
-
-def _take_cause(new: Counter[int], last: int) -> int:
-    """Account for one drop: by the flow's last cause if that is possible, else by the only one."""
-    possible = list(+new)
-    if not possible:
-        return OVERRUN
-    cause = last if last in possible else possible[0] if len(possible) == 1 else UNEXPLAINED
-    new[cause] -= 1
-    return cause
 
 
 def _all_threads_sleep(pid: int) -> bool:

@@ -30,12 +30,14 @@ from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine import realtime
 from qroute.testbed.engine.outside import KERNEL, new_outside
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.trails import steps_of
 from qroute.testbed.world import blueprint as names
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.drops import READING_GAP_S, SwitchDrops
 from qroute.testbed.world.shared import Shared
+from qroute.traffic.flows import trail_cell
 from qroute.traffic.memory import SharedMemory
 from qroute.traffic.sockets import packet_socket, sharpen_timers, timestamped
 
@@ -126,6 +128,7 @@ class Engine:
             shared.traffic.table,
             shared.trails,
             read=lambda router: self.channel.submit("drops", router).result(),
+            rehearse=self._drop_reason,
             take_in=lambda: realtime.take_in_all(*self._driven, 0),
             on_stuck=partial(self.channel.notify, "stuck"),
         )
@@ -133,6 +136,15 @@ class Engine:
             self._drops.watch(router, pid)
         shared.clock.state["origin_ns"] = fabric.state[channels.EPOCH_NS] = time.time_ns()
         threading.Thread(target=self._run, daemon=True).start()
+
+    def _drop_reason(self, router: int, packet: int, frame: bytes) -> int:
+        """The packet's trail tells by which port it came."""
+        table, trails = self._shared.traffic.table, self._shared.trails
+        trail = ctypes.c_int32.from_address(trail_cell(table, packet)).value
+        arcs = steps_of(trails, trail, len(self._network.routers))[1]
+        source = self._hosts[table.flows[packet >> 32]["src"]]
+        port = int(self._network.peer_port[arcs[-1]]) if arcs else source.port
+        return int(self.channel.submit("drop_reason", router, port, frame).result())
 
     def _run(self) -> None:
         sharpen_timers()
