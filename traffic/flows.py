@@ -53,7 +53,7 @@ class Record:
     sent_ns: NDArray  # the schedule, which the run clock waits for
     received_ns: NDArray
     trail: NDArray  # the way that it has gone, as a node of `Trails`
-    lag_us: NDArray  # how much of its delay came from switches that were behind with their work
+    lag_us: NDArray  # what switches took that they might not on a quiet machine
     frame: NDArray
 
     def stop(self, at_ns: int) -> None:

@@ -1,7 +1,8 @@
 """What a flow might have measured on a quicker machine. It is never reported, and passes no flow.
 
-The run clock keeps stalls out of the figures. Three things can still get in: the work of a switch
-that is behind, packets lost in the machine's buffers, and a controller that is slow to reroute.
+The run clock keeps stalls out of the figures. Three things can still get in: what a switch takes
+beyond its ordinary time, packets lost in the machine's buffers, and a controller that is slow to
+reroute.
 """
 
 import dataclasses

@@ -13,6 +13,7 @@ from qroute.traffic.generators import Profile
 from qroute.traffic.loss import loss_exceeds
 
 ROUNDING = 1e-9
+_LAGGED_NS = 1_000_000
 _MOST_STEPS = 150
 
 
@@ -25,7 +26,7 @@ class Packets:
     sent_ns: NDArray
     received_ns: NDArray  # NEVER if it did not arrive
     route: NDArray  # a number that those share which went the same way
-    lag_ns: NDArray  # the part of its delay that came from switches that were behind
+    lag_ns: NDArray  # the part of its delay that switches took beyond their ordinary time
     duplicates: int = 0
 
     @property
@@ -58,7 +59,7 @@ class Measurement:
     throughput_mbps: float
     outage_ms: float  # the sending time of the longest run of lost packets
     outage_lag_ms: float  # how much shorter that might have been on a quicker machine
-    lagged: int  # packets that a switch delayed because it was behind with its work
+    lagged: int  # packets that switches kept a millisecond or more longer than is ordinary
     _: KW_ONLY
     path_jitter_ms: float | None = None  # as `jitter_ms`, from the minimum of each packet's path
     delay_step_ms: float | None = None  # the largest change of median delay from path to path
@@ -83,7 +84,7 @@ def measure(packets: Packets, profile: Profile, policy: Policy) -> Measurement:
         throughput_mbps=received * profile.size * 8 / 1e6 / duration_s,
         outage_ms=_longest_loss_ms(packets.sent_ns, arrived, profile.burst_gap_s * 1e9),
         outage_lag_ms=0.0,
-        lagged=int(np.count_nonzero(packets.lag_ns)),
+        lagged=int(np.count_nonzero(packets.lag_ns >= _LAGGED_NS)),
         on_time_pct=100 * int(on_time) / max(sent, 1),
         violated_s=_violated_windows(packets, policy),
     )

@@ -207,14 +207,15 @@ def _lose(fabric: Fabric, slot: int, cause: int) -> None:
 
 
 @helper
-def _is_probe(fabric: Fabric, slot: int) -> bool:
+def is_probe(fabric: Fabric, slot: int) -> bool:
+    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
     frame = bytes_at(frame_at(fabric, slot))
     return int64(frame[12]) << 8 | frame[13] == fabric.state[PROBE_TYPE]
 
 
 @helper
 def _overflow(fabric: Fabric, channel: np.void, slot: int) -> None:
-    channel["overflowed"] += not _is_probe(fabric, slot)
+    channel["overflowed"] += not is_probe(fabric, slot)
     _lose(fabric, slot, QUEUE_FULL)
 
 
@@ -334,7 +335,7 @@ def step(fabric: Fabric) -> int:
     if packet[_CUTS] != channel["cuts"]:
         _lose(fabric, slot, LINK_DOWN)
         return -1
-    if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[_ARCS] and _is_probe(fabric, slot):
+    if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[_ARCS] and is_probe(fabric, slot):
         _stamp(fabric, slot, now_ns)
     packet[SWITCH], packet[PORT], packet[NOW_NS] = channel["switch"], channel["port"], now_ns
     if channel["capture_fd"] >= 0 and packet[START] >= 16:

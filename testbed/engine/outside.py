@@ -2,6 +2,9 @@
 
 The run clock waits for them. One that comes back goes on from the time at which it left, plus the
 time that its switch spent on the cores meanwhile. So processing counts, and a stall does not.
+A virtual machine may count a stall as time on a core, so no packet is charged more than twice
+what its switch ordinarily takes. A slower clock shrinks the excess, and leaves the ordinary time
+as it is. A packet's *lag* is what it was charged beyond the ordinary time on a quiet machine.
 """
 
 from typing import NamedTuple
@@ -9,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
+from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.native import address_of, clock_ns, memcpy, wall_ns
 from qroute.testbed.clock import FOREVER
 from qroute.traffic.flows import FlowTable, note_lag
@@ -17,9 +20,11 @@ from qroute.traffic.flows import FlowTable, note_lag
 KERNEL = -1  # in place of a switch; it takes no time
 _HEAD_BYTES = 128
 ROOM = 48  # BMv2 drops what exceeds 64 packets for one port
-ORDINARY_NS = 500_000  # a switch that spends longer on a packet is behind with other work
+_UP, _DOWN = 1.02, 1.02**-9  # steps that settle where a tenth of the samples are lower
+_LEAST_NS = 10_000.0
+_QUICK_NS = 150_000.0  # what BMv2 ordinarily takes on a quiet machine
 # The clock may go this far past a packet that is outside. For the kernel, that only saves calls.
-_SWITCH_NS, _KERNEL_NS = 1_000_000, 100_000
+_KERNEL_NS, _LEAST_SWITCH_NS, _MOST_SWITCH_NS = 100_000, 1_000_000, 5_000_000
 # After this much wall time, and again as often, someone should look whether it was dropped.
 _LOOK_AT_SWITCH_NS, _LOOK_AT_KERNEL_NS = 2_000_000, 1_000_000_000
 
@@ -34,11 +39,25 @@ class Outside(NamedTuple):
     used: NDArray  # one number
     cpu_clocks: NDArray  # by switch: the id of the clock that counts its time on the cores
     cpu_ns: NDArray  # by switch: the last reading of that
+    ordinary_ns: NDArray  # by switch: what its quickest tenth of packets have lately spent in it
+    lead_ns: NDArray  # one number: how far the clock may go past a packet that is in a switch
 
 
 def new_outside(cpu_ns: NDArray) -> Outside:
     """With room for as many switches as `cpu_ns` has."""
-    return Outside(np.zeros(ROOM, _PACKET), np.zeros(1, np.int64), np.zeros_like(cpu_ns), cpu_ns)
+    return Outside(
+        packets=np.zeros(ROOM, _PACKET),
+        used=np.zeros(1, np.int64),
+        cpu_clocks=np.zeros_like(cpu_ns),
+        cpu_ns=cpu_ns,
+        ordinary_ns=np.zeros(len(cpu_ns)),
+        lead_ns=np.array([_LEAST_SWITCH_NS]),
+    )
+
+
+def set_lead(outside: Outside, least_delay_ns: float) -> None:
+    """A packet in a switch can meet no other elsewhere before it has crossed the quickest link."""
+    outside.lead_ns[0] = np.clip(least_delay_ns, _LEAST_SWITCH_NS, _MOST_SWITCH_NS)
 
 
 @helper
@@ -68,17 +87,32 @@ def note_leaving(
 
 
 @helper
-def note_return(outside: Outside, table: FlowTable, packet: int, seen_ns: int) -> int:
+def _time_in_switch(outside: Outside, row: np.void, seen_ns: int) -> tuple[float, float]:
+    """The ordinary part of a packet's time, and the rest."""
+    switch = row["switch"]
+    on_cores_ns = _read_cpu_ns(outside, switch) - row["cpu_ns"]
+    spent_ns = max(float(min(on_cores_ns, seen_ns - row["wall_ns"])), _LEAST_NS)
+    ordinary_ns = outside.ordinary_ns[switch]
+    if not ordinary_ns:  # the first packet, which meets cold caches
+        ordinary_ns = min(spent_ns / 2, _QUICK_NS)
+    outside.ordinary_ns[switch] = ordinary_ns * (_UP if spent_ns > ordinary_ns else _DOWN)
+    if spent_ns <= ordinary_ns:
+        return spent_ns, 0.0
+    return ordinary_ns, min(spent_ns - ordinary_ns, ordinary_ns)
+
+
+@helper
+def note_return(outside: Outside, table: FlowTable, packet: int, seen_ns: int, slow: float) -> int:
     """The run time at which a packet is back, or -1 if nobody waited for it."""
     for i in range(outside.used[0]):
         row = outside.packets[i]
         if row["packet"] == packet:
-            spent_ns = 0
+            back_ns = row["left_ns"]
             if row["switch"] != KERNEL:
-                spent_ns = _read_cpu_ns(outside, row["switch"]) - row["cpu_ns"]
-                spent_ns = max(min(spent_ns, seen_ns - row["wall_ns"]), 0)
-                note_lag(table, packet, max(spent_ns - ORDINARY_NS, 0))
-            back_ns = row["left_ns"] + spent_ns
+                ordinary_ns, more_ns = _time_in_switch(outside, row, seen_ns)
+                charged_ns = int64(ordinary_ns + more_ns / slow)
+                note_lag(table, packet, charged_ns - int64(min(ordinary_ns, _QUICK_NS)))
+                back_ns += charged_ns
             forget(outside, i)
             return back_ns
     return -1
@@ -92,14 +126,22 @@ def forget(outside: Outside, i: int) -> None:
 
 
 @helper
-def hold_ns(outside: Outside) -> int:
-    """How far the clock may go before some packet is back."""
-    earliest_ns = FOREVER
+def first_left_ns(outside: Outside) -> int:
+    """When the packet left that has been outside the longest."""
+    first_ns = FOREVER
     for i in range(outside.used[0]):
-        row = outside.packets[i]
-        allowance_ns = _KERNEL_NS if row["switch"] == KERNEL else _SWITCH_NS
-        earliest_ns = min(earliest_ns, row["left_ns"] + allowance_ns)
-    return earliest_ns
+        first_ns = min(first_ns, outside.packets[i]["left_ns"])
+    return first_ns
+
+
+@helper
+def hold_ns(outside: Outside, action_ns: int) -> int:
+    """How far the clock may go before some packet is back. It stops short of the user's action,
+    which must find every earlier packet on its link."""
+    if not outside.used[0]:
+        return FOREVER
+    lead_ns = _KERNEL_NS if outside.packets[0]["switch"] == KERNEL else outside.lead_ns[0]
+    return min(first_left_ns(outside) + lead_ns, action_ns - 1)
 
 
 @helper

@@ -22,7 +22,15 @@ from qroute.controlplane.native import (
     wait_for_events,
     wall_ns,
 )
-from qroute.testbed.clock import CATCH_UP_NS, TICK_NS, Clock, keep_pace, reading_at, wall_at
+from qroute.testbed.clock import (
+    CATCH_UP_NS,
+    FOREVER,
+    TICK_NS,
+    Clock,
+    keep_pace,
+    reading_at,
+    wall_at,
+)
 from qroute.testbed.engine.fabric import (
     CHANNEL_OF,
     MAX_FRAME,
@@ -31,6 +39,7 @@ from qroute.testbed.engine.fabric import (
     Fabric,
     allocate,
     frame_at,
+    is_probe,
     next_due_ns,
     release,
     step,
@@ -39,6 +48,7 @@ from qroute.testbed.engine.fabric import (
 from qroute.testbed.engine.outside import (
     ROOM,
     Outside,
+    first_left_ns,
     hold_ns,
     note_leaving,
     note_return,
@@ -131,11 +141,12 @@ def _advance(
 ) -> int:
     """Do what is due, as far as the holds allow. Returns the wall time until there is more."""
     state = clock.state[0]
-    for_switch = outside.used[0] == ROOM or hold_ns(outside) <= state["now_ns"]
+    for_switch = outside.used[0] == ROOM or hold_ns(outside, FOREVER) <= state["now_ns"]
     paced_ns = keep_pace(clock, wall_ns(), for_switch)
     while outside.used[0] < ROOM:
         send_ns, due_ns = next_send_ns(table), next_due_ns(fabric)
-        held_ns = min(state["user_hold_ns"], state["controller_hold_ns"], hold_ns(outside))
+        action_ns = state["user_hold_ns"]
+        held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(outside, action_ns))
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
         if send_ns < min(due_ns, limit_ns):
             state["now_ns"] = max(int64(send_ns), state["now_ns"])
@@ -201,7 +212,7 @@ def _take_in(
             return length <= 0
         fabric.packets[slot, LENGTH] = length
         packet = packet_in(table, frame, length)
-        back_ns = note_return(outside, table, packet, seen_ns) if packet >= 0 else -1
+        back_ns = note_return(outside, table, packet, seen_ns, clock.slow) if packet >= 0 else -1
         if inlet["kind"] == _HOST:
             if back_ns >= 0 and not note_arrival(table, inlet["leads_to"], packet, back_ns):
                 follow(fabric.trails, trail_cell(table, packet), MISDELIVERED)
@@ -211,6 +222,9 @@ def _take_in(
             transmit(fabric, inlet["leads_to"], slot, back_ns)
         elif inlet["kind"] == _CONTROLLER:
             transmit(fabric, inlet["leads_to"], slot, clock.state[0]["now_ns"])
+        elif is_probe(fabric, slot):  # it must not get ahead of a packet that a switch still holds
+            at_ns = min(clock.state[0]["now_ns"], first_left_ns(outside))
+            transmit(fabric, inlet["leads_to"], slot, at_ns)
         else:
             _admit(fabric, clock, inlet["leads_to"], slot, reading_at(clock, seen_ns))
     return False

@@ -64,9 +64,8 @@ class SwitchDrops:
 
     def look_for(self, i: int) -> None:
         """Decide about the i-th packet that is outside, if that is possible yet."""
-        packet, switch, cpu_then_ns = self._outside.packets[["packet", "switch", "cpu_ns"]][
-            i
-        ].tolist()
+        row = self._outside.packets[i]
+        packet, switch, cpu_then_ns = int(row["packet"]), int(row["switch"]), int(row["cpu_ns"])
         if switch == KERNEL:
             forget(self._outside, i)
             note_loss(self._trails, trail_cell(self._table, packet), OVERRUN)

@@ -28,7 +28,7 @@ from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
 from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine import realtime
-from qroute.testbed.engine.outside import KERNEL, new_outside
+from qroute.testbed.engine.outside import KERNEL, new_outside, set_lead
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.trails import steps_of
 from qroute.testbed.world import blueprint as names
@@ -132,6 +132,7 @@ class Engine:
             take_in=lambda: realtime.take_in_all(*self._driven, 0),
             on_stuck=partial(self.channel.notify, "stuck"),
         )
+        self._follow_delays()
         for router, pid in enumerate(switch_pids):
             self._drops.watch(router, pid)
         shared.clock.state["origin_ns"] = fabric.state[channels.EPOCH_NS] = time.time_ns()
@@ -192,6 +193,11 @@ class Engine:
 
     def shape(self, arcs: NDArray, values: NDArray) -> None:
         channels.shape(self._fabric, arcs, values)
+        self._follow_delays()
+
+    def _follow_delays(self) -> None:
+        links = self._fabric.channels[: len(self._network.src)]
+        set_lead(self._outside, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
 
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
         async def between_requests() -> tuple[int, bytes] | None:
