@@ -3,8 +3,9 @@ BIN := .venv/bin
 export PATH := $(PATH):/usr/sbin:/sbin
 # Packages are installed without bytecode, which is quick only if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
+QUICK := architecture controller end_to_end failover p4_program paper_example scenarios traffic verdicts
 
-.PHONY: demo test bench lint setup system
+.PHONY: demo test quick bench lint setup system
 
 demo: setup
 	$(BIN)/qroute demo
@@ -15,8 +16,11 @@ ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
 	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 --dist loadfile
-	$(BIN)/pytest -m real_clock
+	$(BIN)/pytest -m real_clock --numprocesses 4
 endif
+
+quick: setup
+	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 $(QUICK:%=tests/test_%.py)
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
