@@ -155,12 +155,11 @@ class Network:
         """A mask of the arcs that belong to `links`."""
         return np.isin(self.link, list(links))
 
-    def components(self, without: Iterable[int] = ()) -> NDArray:
+    def components(self) -> NDArray:
         """For each router, the number of the part within which all routers reach each other."""
         from scipy.sparse import coo_array, csgraph  # slow to import, and seldom needed
 
-        up, shape = ~self.arcs_of(without), (len(self.routers),) * 2
-        graph = coo_array((np.ones(up.sum()), (self.src[up], self.dst[up])), shape)
+        graph = coo_array((np.ones(len(self.src)), (self.src, self.dst)), (len(self.routers),) * 2)
         return np.asarray(csgraph.connected_components(graph, connection="strong")[1])
 
     def has_way_round(self, link: int, without: Iterable[int] = ()) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from pathlib import Path
 
+from qroute.controlplane.errors import MachineError
 from qroute.controlplane.progress import log
 from qroute.scenarios import run_folder
 from qroute.scenarios.runner import RunResult, run_scenario
@@ -14,7 +15,7 @@ from qroute.testbed.backends.choice import choose
 def run_and_save(
     scenario: Scenario, backend: str, out: Path | None, *, or_sim: bool = False
 ) -> tuple[RunResult, Path]:
-    """With `or_sim`, a run that stays void is made once more, on `sim`."""
+    """With `or_sim`, a run that the machine leaves without a verdict is made again on `sim`."""
     backend = choose(backend)
     folder = run_folder.claim_folder(out) if out else run_folder.default_folder(scenario.name)
     run_folder.save_scenario(folder, scenario, backend)
@@ -30,13 +31,20 @@ def run_and_save(
     messages = logging.FileHandler(folder / "logs" / "qroute.log", encoding="utf-8")
     log.addHandler(messages)
     try:
-        result = run_scenario(scenario, backend, folder, on_result=keep)
-        if result.untimely and or_sim:
-            log.warning("The run stayed void on %s, so it moves to the sim backend", backend)
+        may_move = or_sim and backend != "sim"
+        try:
+            result = run_scenario(scenario, backend, folder, on_result=keep)
+            if not (result.untimely and may_move):
+                return result, folder
             void_runs = [*result.void_runs, result.untimely]
-            run_folder.save_scenario(folder, scenario, "sim")
-            result = dataclasses.replace(run_scenario(scenario, "sim", folder), void_runs=void_runs)
-            keep(result)
+        except MachineError as error:
+            if not may_move:
+                raise
+            void_runs = [str(error)]
+        log.warning("No verdict on %s, so the run moves to sim: %s", backend, void_runs[-1])
+        run_folder.save_scenario(folder, scenario, "sim")
+        result = dataclasses.replace(run_scenario(scenario, "sim", folder), void_runs=void_runs)
+        keep(result)
         return result, folder
     finally:
         log.removeHandler(messages)

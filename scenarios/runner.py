@@ -15,6 +15,7 @@ from qroute.testbed import timekeeping
 from qroute.testbed.control import Note
 from qroute.testbed.flow import finish
 from qroute.testbed.testbed import Testbed
+from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import FlowResult
 
 RESULT_VERSION = 1
@@ -152,7 +153,7 @@ class _Run:
         try:
             results = finish(self._flows)
         except (KeyboardInterrupt, SystemExit, QrouteError):
-            results = [flow._measure([]) for flow in self._flows]
+            results = [flow._measure(SlowWork()) for flow in self._flows]
         interrupted = f"the run ended after {(end_ns - self._start_ns) / 1e9:.1f} s: {reason}"
         return dataclasses.replace(self._result(results, lag), interrupted=interrupted)
 

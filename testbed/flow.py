@@ -9,7 +9,7 @@ import numpy as np
 
 from qroute.controlplane import units
 from qroute.controlplane.addresses import FLOW_PORT, SOURCE_PORTS, source_port
-from qroute.controlplane.errors import InputError, MachineError
+from qroute.controlplane.errors import InputError, MachineError, QrouteError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.pins import Hops, Pin
 from qroute.controlplane.policy import Policy
@@ -21,7 +21,7 @@ from qroute.testbed.results import Outcome, sent_packets
 from qroute.testbed.routes import Routes
 from qroute.traffic.flows import NEVER, Record, udp_frame
 from qroute.traffic.generators import MAX_PACKETS, Profile
-from qroute.traffic.lag import Spans
+from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import Expectation, FlowResult
 
 Quantity = str | float
@@ -108,8 +108,10 @@ class Flow:
         length_ns = max(self._scheduled_ns - self._start_ns, _MINUTE_NS)
         try:
             self._schedule(profile, min(length_ns, left_ns) / 1e9)
-        except MachineError as error:
-            self._backend.fail(error)
+        except QrouteError as error:
+            if not self._records:
+                raise
+            self._backend.fail(error)  # the event loop has nobody to raise it to
         self._records[-1].stop(self._end_ns + 1)
         self._backend.call_at(self._scheduled_ns - _AHEAD_NS, self._go_on)
 
@@ -206,7 +208,7 @@ class Flow:
                 return False
         return True
 
-    def _measure(self, slow_work: Spans) -> FlowResult:
+    def _measure(self, slow_work: SlowWork) -> FlowResult:
         spec = self._spec
         packets = sent_packets(self._records, self._start_ns, self._end_ns)
         outcome = Outcome(packets, self._routes.fate)

@@ -76,19 +76,20 @@ class Outcome:
                 found.append((path, int(shown[i])))
         return found or [((), 0)]
 
-    def figures(self, profile: Profile, policy: Policy, slow_work: lag.Spans) -> dict[str, Any]:
+    def figures(self, profile: Profile, policy: Policy, slow_work: lag.SlowWork) -> dict[str, Any]:
         """The fields of a `FlowResult` that the packets' times decide."""
         packets = self._packets
         measured = measure(packets, profile, policy)
         overrun = self._lost_where(lambda trail, drop: drop.cause == OVERRUN)
         no_way = self._lost_where(lambda trail, drop: drop.had_no_way)
-        best = lag.at_best(packets, overrun, no_way, slow_work)
+        refused = self._lost_where(lambda trail, drop: self._fate(trail).refused)
+        best = lag.at_best(packets, overrun, no_way, refused, slow_work)
         at_best = None if best is packets else measure(best, profile, policy)
         if at_best:
             sooner_ms = measured.outage_ms - at_best.outage_ms
             measured = dataclasses.replace(measured, outage_lag_ms=sooner_ms)
         last_ns = int(packets.sent_ns.max(initial=packets.start_ns))
-        rerouting = lag.covered_ns(slow_work, last_ns - 1, packets.end_ns) > 0
+        rerouting = lag.covered_ns(slow_work.any, last_ns - 1, packets.end_ns) > 0
         return vars(measured) | {
             "_at_best": at_best,
             "_rerouting": rerouting and measured.received > 0,

@@ -135,3 +135,13 @@ def test_the_demo_ends_on_sim_rather_than_void(void_at_first, monkeypatch, tmp_p
     assert app(["demo", "conformance", "--out", str(tmp_path)], standalone_mode=False) == 0
     assert "PASSED on backend sim" in capsys.readouterr().out
     assert json.loads((tmp_path / "scenario.json").read_text())["backend"] == "sim"
+
+
+@on("embedded")
+@pytest.mark.qroute([Link("a", "b", 100)])
+def test_nothing_waits_for_the_clock_of_a_closed_network(testbed):
+    flow = testbed.start_flow("a", "b", "voip")
+    testbed.wait(0.05)
+    testbed.close()
+    with pytest.raises(qroute.MachineError, match="has stopped"):
+        flow.result()

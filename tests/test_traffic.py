@@ -13,7 +13,7 @@ from qroute.controlplane.network import Network
 from qroute.controlplane.policy import BUILT_IN
 from qroute.traffic.flows import NEVER, udp_frame
 from qroute.traffic.generators import Profile, profile_for
-from qroute.traffic.lag import at_best
+from qroute.traffic.lag import SlowWork, at_best
 from qroute.traffic.loss import LOSS_SIGNIFICANCE, loss_exceeds, loss_is_within, packets_needed
 from qroute.traffic.metrics import Packets, measure
 from qroute.traffic.verdict import Drop, Expectation, FlowResult
@@ -38,10 +38,11 @@ def measured(*arguments, **options):
     return measure(packets(*arguments, **options), EVERY_10_MS, POLICY)
 
 
-def judged(delays_ms, cause="link_down", lag_ms=0, slow_work_ms=()):
+def judged(delays_ms, cause="no_route", lag_ms=0, slow_work_ms=()):
     sent = packets(delays_ms, lag_ms=lag_ms)
     lost, spans = ~sent.arrived, [(since * MS, until * MS) for since, until in slow_work_ms]
-    best = at_best(sent, lost & (cause == "overrun"), lost & (cause == "link_down"), spans)
+    overrun, refused, cut = (lost & (cause == c) for c in ("overrun", "no_route", "link_down"))
+    best = at_best(sent, overrun, refused | cut, refused, SlowWork(any=spans))
     return FlowResult(
         **vars(measure(sent, EVERY_10_MS, POLICY)),
         **{"name": "f", "src": "a", "dst": "b", "policy": POLICY, "paths": (("a", "b"),)},
@@ -151,6 +152,7 @@ OUTAGE = [5, *[None] * 10, 5]
         (judged(OUTAGE, slow_work_ms=[(200, 900)]), {"max_outage_ms": 95}, "failed"),
         (judged(OUTAGE[:-1], slow_work_ms=[(0, 900)]), {"max_outage_ms": 95}, "failed"),
         (judged(OUTAGE, "link_loss", slow_work_ms=[(0, 900)]), {"max_loss_pct": 80}, "failed"),
+        (judged(OUTAGE, "link_down", slow_work_ms=[(0, 900)]), {"max_outage_ms": 95}, "failed"),
         (judged(OUTAGE, "overrun"), {"max_loss_pct": 0}, "void"),
         (judged(OUTAGE, "overrun"), {"max_delay_ms": 4}, "failed"),
         (judged([None] * 4, "overrun"), {"compliant": True}, "void"),

@@ -239,3 +239,8 @@ def test_a_flow_without_a_duration_sends_until_it_is_stopped(start_testbed, patt
     result = flow.result()
     assert 25_000 <= result.sent == result.received <= 25_001
     assert (result.paths, result.outage_ms, result.reordered) == ((tuple("abd"),), 0, 0)
+
+
+def test_a_flow_that_is_stopped_at_once_has_a_result(start_testbed):
+    result = start_testbed("line:2").start_flow("r0", "r1", "voip").result()
+    assert (result.sent, result.paths, result.drops, result.conclusive) == (0, ((),), (), False)

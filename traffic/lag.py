@@ -7,6 +7,7 @@ reroute.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,13 @@ from numpy.typing import NDArray
 from qroute.traffic.metrics import Packets, runs_of
 
 Spans = Sequence[tuple[int, int]]
+
+
+class SlowWork(NamedTuple):
+    """The spans of run time in which a controller's work took longer than is ordinary."""
+
+    marking: Spans = ()  # of dead ports, which is what ends the loss on a dead link
+    any: Spans = ()  # that, and planning and writing routes
 
 
 def covered_ns(spans: Spans, start_ns: int, end_ns: int) -> int:
@@ -27,12 +35,14 @@ def covered_ns(spans: Spans, start_ns: int, end_ns: int) -> int:
     return total_ns
 
 
-def at_best(packets: Packets, overrun: NDArray, no_way: NDArray, slow_work: Spans) -> Packets:
+def at_best(
+    packets: Packets, overrun: NDArray, no_way: NDArray, refused: NDArray, slow_work: SlowWork
+) -> Packets:
     """The packets, less the lateness that was measured; the same object if there was none.
 
     `overrun` marks those that the machine lost, and `no_way` those that met a dead link or had no
-    route. An outage that ended might have ended sooner, by as long as the controller was at
-    `slow_work` during it. One that never ended has no such excuse.
+    route; a router `refused` some of those. An outage that ended might have ended sooner, by as
+    long as the controller was slow with the work that ends it. One that never did has no excuse.
     """
     arrived, sent_ns = packets.arrived, packets.sent_ns
     if not arrived.any():
@@ -41,7 +51,8 @@ def at_best(packets: Packets, overrun: NDArray, no_way: NDArray, slow_work: Span
     for first, after in zip(*runs_of(no_way), strict=True):
         if arrived[after:].any():
             end_ns = int(sent_ns[after])
-            sooner_ns = covered_ns(slow_work, int(sent_ns[first]), end_ns + longest_ns)
+            spans = slow_work.any if refused[after - 1] else slow_work.marking
+            sooner_ns = covered_ns(spans, int(sent_ns[first]), end_ns + longest_ns)
             if sooner_ns:
                 excused[first:after] |= sent_ns[first:after] >= sent_ns[after - 1] - sooner_ns
     if not (excused.any() or packets.lag_ns.any()):

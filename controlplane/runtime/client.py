@@ -15,7 +15,7 @@ from qroute.controlplane.addresses import CPU_PORT
 from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
 from qroute.controlplane.runtime.protos import p4i, p4r
-from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
+from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
 
@@ -26,8 +26,8 @@ _SENDING_SHARE = 0.7  # of the time between rounds, at the highest rate
 # How long a run clock lets each kind of request take, before it waits for the answer.
 _WRITE_S, _ROW_S, _READ_S, _HEARTBEAT_S, _CONNECT_S = 0.005, 0.0001, 0.05, 0.02, 0.5
 
-# Begins work: it takes seconds to allow and whether routes change, and returns what ends it.
-Allow = Callable[[float, bool], Callable[[], None]]
+# Begins work: it takes the seconds to allow and the kind, and returns what ends it.
+Allow = Callable[[float, Work], Callable[[], None]]
 
 
 class RemoteSwitches(Switches):
@@ -43,7 +43,7 @@ class RemoteSwitches(Switches):
         program: Program,
         endpoints: Sequence[Endpoint],
         patience_s: float = TIMEOUT_S,
-        allow: Allow = lambda allowance_s, changes_routes: lambda: None,
+        allow: Allow = lambda allowance_s, work: lambda: None,
     ) -> None:
         super().__init__()
         self._program, self._endpoints, self._patience_s = program, endpoints, patience_s
@@ -62,8 +62,8 @@ class RemoteSwitches(Switches):
         return [c for c in self._connections if c.number not in self.lost]
 
     @contextlib.contextmanager
-    def _within(self, allowance_s: float, changes_routes: bool = False) -> Iterator[None]:
-        end = self._allow(allowance_s, changes_routes)
+    def _within(self, allowance_s: float, work: Work = Work.WATCHING) -> Iterator[None]:
+        end = self._allow(allowance_s, work)
         try:
             yield
         finally:
@@ -75,7 +75,7 @@ class RemoteSwitches(Switches):
             p4_device_config=self._program.bmv2_json,
         )
         config.cookie.cookie = int.from_bytes(hashlib.sha256(config.p4_device_config).digest()[:8])
-        with self._within(_CONNECT_S, changes_routes=True):
+        with self._within(_CONNECT_S, Work.ROUTING):
             await _all(c.arbitrate(self._patience_s) for c in self._connections)
             had = await _all(c.load(config) for c in self._connections)
         self._tasks = [asyncio.create_task(self._keep(c, config)) for c in self._connections]
@@ -86,7 +86,7 @@ class RemoteSwitches(Switches):
             try:
                 if connection.number in self.lost:
                     await asyncio.sleep(_RETRY_S)
-                    with self._within(_CONNECT_S, changes_routes=True):
+                    with self._within(_CONNECT_S, Work.ROUTING):
                         await connection.arbitrate()
                         await connection.load(config)
                     self.lost.discard(connection.number)
@@ -122,7 +122,7 @@ class RemoteSwitches(Switches):
     def _send_to(self, switch: int, frames: list[bytes]) -> None:
         if self._tasks and switch not in self.lost:
             if switch not in self._heartbeats:
-                self._heartbeats[switch] = self._allow(_HEARTBEAT_S, False)
+                self._heartbeats[switch] = self._allow(_HEARTBEAT_S, Work.WATCHING)
             self._connections[switch].send(frames)
 
     def _heard(self, switch: int) -> None:
@@ -142,7 +142,8 @@ class RemoteSwitches(Switches):
         rows = rows[np.argsort(rows[:, SWITCH], kind="stable")]
         switches, starts = np.unique(rows[:, SWITCH], return_index=True)
         shares = dict(zip(switches.tolist(), np.split(rows, starts[1:]), strict=False))
-        with self._within(_WRITE_S + _ROW_S * len(rows), changes_routes=True):
+        work = Work.MARKING if table.name == "link_state" else Work.ROUTING
+        with self._within(_WRITE_S + _ROW_S * len(rows), work):
             wanted = (c for c in self._live() if c.number in shares)
             await _all(c.write(operation, table, shares[c.number]) for c in wanted)
 

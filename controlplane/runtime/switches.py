@@ -20,6 +20,14 @@ class Operation(enum.IntEnum):
     DELETE = 3
 
 
+class Work(enum.Enum):
+    """What a controller's work can do for traffic."""
+
+    WATCHING = enum.auto()  # nothing by itself
+    MARKING = enum.auto()  # take it off a dead link
+    ROUTING = enum.auto()  # give it another route
+
+
 class Inbox(NamedTuple):
     """What the switches have sent since the last look."""
 

@@ -17,7 +17,7 @@ from qroute.testbed.engine.queueing import Reserved
 from qroute.testbed.engine.trails import Trails
 from qroute.testbed.timekeeping import Lag
 from qroute.traffic.flows import Traffic
-from qroute.traffic.lag import Spans
+from qroute.traffic.lag import SlowWork
 
 T = TypeVar("T")
 
@@ -125,9 +125,9 @@ class Backend(ABC):
         """A function that says how the machine has lagged since this call."""
         return Lag
 
-    def slow_work(self) -> Spans:
+    def slow_work(self) -> SlowWork:
         """When the controller was changing routes, and a quicker machine might have finished."""
-        return []
+        return SlowWork()
 
     def world(self, method: str, *arguments: Any) -> Any:
         """Call the process that holds Mininet."""

@@ -9,7 +9,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from qroute.controlplane.runtime.switches import Work
 from qroute.testbed.clock import FOREVER, TICK_NS, Clock
+from qroute.traffic.lag import SlowWork
 
 _IDLE_TICKS = 5
 _STEP_NS = 5_000_000  # how late the controller may be with a timer, or with one step of its work
@@ -89,24 +91,21 @@ class Pauses:
 
 
 @dataclass(eq=False)
-class _Work:
-    due_ns: int
+class _Job:
+    work: Work
+    began_ns: int
+    allowance_ns: int
     cpu_ns: int | None  # if it computes: this process's time on the cores when it began
-    patience_s: float = _PATIENCE_S
+    patience_s: float = _PATIENCE_S  # of wall time, once the clock waits for it
 
 
 class RunLoop(asyncio.SelectorEventLoop):
-    """An event loop whose time is the run clock's, and which that clock never leaves behind.
-
-    `slow_work` has the spans of run time in which planning or writing took longer than is
-    ordinary. On a quicker machine they would have been shorter.
-    """
+    """An event loop whose time is the run clock's, and which that clock never leaves behind."""
 
     def __init__(self, clock: Clock) -> None:
-        self.slow_work: deque[tuple[int, int]] = deque(maxlen=1 << 16)
         self._clock, self._time_s = clock, 0.0
-        self._works: set[_Work] = set()
-        self._changing_since: dict[_Work, int] = {}
+        self._jobs: set[_Job] = set()
+        self._slow_jobs: deque[tuple[_Job, int]] = deque(maxlen=1 << 16)  # with their ends
         loop = self
 
         class Selector(selectors.DefaultSelector):
@@ -122,36 +121,38 @@ class RunLoop(asyncio.SelectorEventLoop):
         self._time_s = max(self._time_s, min(paced_s, clock.now_ns / 1e9 + _TICK_S / clock.slow))
         return self._time_s
 
-    def allow(
-        self, allowance_s: float, changes_routes: bool, computes: bool = False
-    ) -> Callable[[], None]:
+    def allow(self, allowance_s: float, work: Work, computes: bool = False) -> Callable[[], None]:
         """Begin work that may take this long, and return a function to call at its end.
 
         Work that `computes` may also take as long as this process spends on the cores.
         """
-        began_ns = self._clock.now_ns
         cpu_ns = time.process_time_ns() if computes else None
-        work = _Work(began_ns + round(allowance_s * 1e9), cpu_ns)
-        self._works.add(work)
-        if changes_routes:
-            self._changing_since[work] = began_ns + _ORDINARY_NS
+        job = _Job(work, self._clock.now_ns, round(allowance_s * 1e9), cpu_ns)
+        self._jobs.add(job)
 
         def end() -> None:
-            self._works.discard(work)
-            if (since_ns := self._changing_since.pop(work, FOREVER)) < self._clock.now_ns:
-                self.slow_work.append((since_ns, self._clock.now_ns))
+            if work != Work.WATCHING and self._clock.now_ns > job.began_ns + _ORDINARY_NS:
+                self._slow_jobs.append((job, self._clock.now_ns))
+            self._jobs.discard(job)
 
         return end
 
-    def slow_spans(self) -> list[tuple[int, int]]:
-        """`slow_work`, and what is still under way. Any thread may ask."""
-        now_ns, begun = self._clock.now_ns, self._changing_since.copy().values()
-        return [*self.slow_work.copy(), *((at_ns, now_ns) for at_ns in begun if at_ns < now_ns)]
+    def slow_work(self) -> SlowWork:
+        """When jobs took longer than is ordinary, so far. Any thread may ask."""
+        under_way = [(job, self._clock.now_ns) for job in self._jobs.copy()]
+        spans = sorted(
+            (job.began_ns + _ORDINARY_NS, end_ns, job.work == Work.MARKING)
+            for job, end_ns in [*under_way, *self._slow_jobs.copy()]
+            if job.work != Work.WATCHING
+        )
+        return SlowWork(
+            marking=[(since_ns, until_ns) for since_ns, until_ns, marks in spans if marks],
+            any=[(since_ns, until_ns) for since_ns, until_ns, _ in spans],
+        )
 
-    def _due_ns(self, work: _Work) -> int:
-        if work.cpu_ns is None:
-            return work.due_ns
-        return work.due_ns + round((time.process_time_ns() - work.cpu_ns) / self._clock.slow)
+    def _due_ns(self, job: _Job) -> int:
+        on_cores_ns = 0 if job.cpu_ns is None else time.process_time_ns() - job.cpu_ns
+        return job.began_ns + job.allowance_ns + round(on_cores_ns / self._clock.slow)
 
     def _sleep(self, select: Callable[[float | None], list], timeout_s: float | None) -> list:
         clock, state = self._clock, self._clock.state
@@ -160,9 +161,9 @@ class RunLoop(asyncio.SelectorEventLoop):
             timer_ns = round((self._time_s + timeout_s) * 1e9)
             hold_ns = timer_ns + _STEP_NS
             wall_s = timeout_s and max(clock.wall_s_until(timer_ns), _TICK_S / 2)
-        for work in self._works:
-            hold_ns = min(hold_ns, self._due_ns(work))
-            look_s = 0.05 if work.cpu_ns is None else 2 * _TICK_S
+        for job in self._jobs:
+            hold_ns = min(hold_ns, self._due_ns(job))
+            look_s = 50 * _TICK_S if job.cpu_ns is None else 2 * _TICK_S
             wall_s = look_s if wall_s is None else min(wall_s, look_s)
         state["controller_hold_ns"] = hold_ns
         events = select(wall_s)
@@ -173,8 +174,8 @@ class RunLoop(asyncio.SelectorEventLoop):
 
     def _lose_patience(self, waited_s: float) -> None:
         """A switch that never answers must not stop the clock on which time-outs run."""
-        for work in list(self._works):
-            if work.cpu_ns is None and work.due_ns <= self._clock.now_ns:
-                work.patience_s -= waited_s
-                if work.patience_s < 0:
-                    self._works.remove(work)
+        for job in list(self._jobs):
+            if job.cpu_ns is None and self._due_ns(job) <= self._clock.now_ns:
+                job.patience_s -= waited_s
+                if job.patience_s < 0:
+                    self._jobs.remove(job)

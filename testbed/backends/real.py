@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane import progress
 from qroute.controlplane.errors import MachineError, SwitchError
+from qroute.controlplane.runtime.switches import Work
 from qroute.p4src.program import Program, qroute_program
 from qroute.testbed import timekeeping
 from qroute.testbed.backends import bmv2
@@ -26,7 +27,7 @@ from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
 from qroute.testbed.world.shared import Shared
-from qroute.traffic.lag import Spans
+from qroute.traffic.lag import SlowWork
 from qroute.traffic.memory import SharedMemory
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ class RealBackend(Backend):
         self._engine("start", *self._result(self._built))
 
     def close(self) -> None:
+        self.fail(MachineError("the network has stopped"))  # and so has its clock
         self._resources.close()
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
@@ -138,7 +140,7 @@ class RealBackend(Backend):
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
-        end = self._loop.allow(_COMPUTE_S, changes_routes=True, computes=True)
+        end = self._loop.allow(_COMPUTE_S, Work.ROUTING, computes=True)
         try:
             return await asyncio.to_thread(function, *arguments)
         finally:
@@ -212,8 +214,8 @@ class RealBackend(Backend):
         routers = self.layout.network.routers
         return timekeeping.LagMeter(self._clock, self._shared.switch_cpu_ns, routers).read
 
-    def slow_work(self) -> Spans:
-        return sorted(self._loop.slow_spans())
+    def slow_work(self) -> SlowWork:
+        return self._loop.slow_work()
 
 
 class _DeathError(SwitchError):

@@ -26,7 +26,7 @@ _QUICK_NS = 150_000.0  # what BMv2 ordinarily takes on a quiet machine
 # The clock may go this far past a packet that is outside. For the kernel, that only saves calls.
 _KERNEL_NS, _LEAST_SWITCH_NS, _MOST_SWITCH_NS = 100_000, 1_000_000, 5_000_000
 # After this much wall time, and again as often, someone should look whether it was dropped.
-_LOOK_AT_SWITCH_NS, _LOOK_AT_KERNEL_NS = 2_000_000, 1_000_000_000
+_LOOK_AT_SWITCH_NS, _LOOK_AT_KERNEL_NS = 2_000_000, 100_000_000
 
 _PACKET = np.dtype(
     [(name, np.int64) for name in ("packet", "switch", "left_ns", "wall_ns", "cpu_ns", "look_ns")]
