@@ -19,11 +19,13 @@
 
 control QrouteIngress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     @name(".port_rx") counter(NUM_PORTS, CounterType.packets_and_bytes) port_rx;
+    @name(".unreserved_tx") counter(NUM_PORTS, CounterType.packets_and_bytes) unreserved_tx;
     @name(".drops") counter(NUM_DROP_REASONS, CounterType.packets_and_bytes) drops;
 
     apply {
         Edge.apply(hdr, meta, std);
-        if (meta.drop_reason == DROP_NONE) {
+        // A flow that was turned away is still reported, or it would seem to have ended.
+        if (meta.drop_reason == DROP_NONE || meta.drop_reason == DROP_NO_CAPACITY) {
             Measurement.apply(hdr, meta, std);
         }
         if (!hdr.probe.isValid()) {
@@ -37,6 +39,15 @@ control QrouteIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         }
         if (meta.drop_reason == DROP_NONE) {
             std.egress_spec = meta.port;
+            if (hdr.probe.isValid()) {
+                std.priority = hdr.probe.priority;
+            } else if (hdr.qroute.isValid()) {
+                std.priority = hdr.qroute.priority;
+                // Before the queue, so that it shows all that is offered to a full link.
+                if (hdr.qroute.policy == 0) {
+                    unreserved_tx.count((bit<32>) meta.port);
+                }
+            }
         } else {
             drops.count((bit<32>) meta.drop_reason);
             mark_to_drop(std);

@@ -9,6 +9,7 @@ An exact key has one column. Others have two: `key` and `key.length` (LPM), `key
 parameter name that any of the table's actions has; an action's row is 0 in the others.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,8 @@ class Action:
 
 @dataclass(frozen=True)
 class Counter:
+    """An indirect counter, or an array of meters."""
+
     id: int
     name: str
     size: int
@@ -116,16 +119,17 @@ class Table:
         return rows
 
 
+def _arrays(infos: Iterable[dict[str, Any]]) -> dict[str, Counter]:
+    found = (Counter(i["preamble"]["id"], i["preamble"]["name"], int(i["size"])) for i in infos)
+    return {array.name: array for array in found}
+
+
 class Schema:
     def __init__(self, p4info: dict[str, Any]) -> None:
         actions = {action["preamble"]["id"]: action for action in p4info.get("actions", ())}
         tables = (Table(info, actions) for info in p4info.get("tables", ()))
         self.tables = {table.name: table for table in tables}
-        self.counters = {
-            c["preamble"]["name"]: Counter(
-                c["preamble"]["id"], c["preamble"]["name"], int(c["size"])
-            )
-            for c in p4info.get("counters", ())
-        }
+        self.counters = _arrays(p4info.get("counters", ()))
+        self.meters = _arrays(p4info.get("meters", ()))
         preambles = (digest["preamble"] for digest in p4info.get("digests", ()))
         self.digests = {p["name"]: Digest(p["id"], p["name"]) for p in preambles}

@@ -56,7 +56,7 @@ def test_p4c_gives_the_committed_output(tmp_path):
     [
         ('"op": "mark_to_drop"', '"op": "recirculate"', "the primitive recirculate"),
         ('"op": "usat_cast"', '"op": "two_comp_mod"', "the operator two_comp_mod"),
-        ('"meter_arrays": []', '"meter_arrays": [{"name": "m"}]', "the meter m"),
+        ('"checksums": []', '"checksums": [{"name": "c"}]', "the checksum c"),
         ('"ports",\n     63', '"ports", 127', "stack.ports"),
     ],
 )

@@ -28,7 +28,8 @@ class QRoute(Packet):
         BitField("has_stack", 0, 1),
         BitField("on_tree", 0, 1),
         BitField("squeezed", 0, 1),
-        BitField("reserved", 0, 13),
+        BitField("priority", 0, 3),
+        BitField("reserved", 0, 10),
     ]
 
 

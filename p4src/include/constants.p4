@@ -9,6 +9,8 @@ typedef bit<63> ports_t;    // seven ports, the next one in the lowest bits, end
 typedef bit<32> segment_t;
 typedef bit<10> fault_t;    // a dead port; plus 512 if its parallel links are all dead too
 typedef bit<8>  reason_t;
+typedef bit<3>  priority_t; // the queue that a packet waits in; a higher one is served first
+typedef bit<32> flow_t;     // the controller's number for a flow; 0 if it has none
 
 const bit<16> ETHERTYPE_IPV4   = 0x0800;
 const bit<16> ETHERTYPE_QROUTE = 0x88B5;  // IEEE 802 local experimental
@@ -25,6 +27,10 @@ const port_t NO_PORT        = 0;
 const port_t CPU_PORT       = 510;
 const rank_t NEVER_REPAIRED = 0xFFFF;
 
+const bit<2>     METER_GREEN     = 0;
+const bit<2>     METER_YELLOW    = 1;
+const priority_t EXCESS_PRIORITY = 1;  // below every policy's own, and above best effort
+
 const bit<48> REPORT_GAP_US = 5000;  // a router reports at most 200 flows a second
 
 // Indices of the `drops` counter. The control plane reads the names from this file.
@@ -37,3 +43,4 @@ const reason_t DROP_UNKNOWN_HOST   = 5;
 const reason_t DROP_NO_ROUTE       = 6;
 const reason_t DROP_HOP_LIMIT      = 7;
 const reason_t DROP_LINK_DOWN      = 8;
+const reason_t DROP_NO_CAPACITY    = 9;

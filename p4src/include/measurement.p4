@@ -23,9 +23,10 @@ control Measurement(inout headers_t hdr, inout metadata_t meta, in standard_meta
         } else if (meta.from_host == 1 && hdr.qroute.policy != 0) {
             bit<32> number;
             census.read(number, 0);
+            bit<32> ports = (bit<32>) meta.l4_src << 16 | (bit<32>) meta.l4_dst;
             bit<32> flow = (hdr.ipv4.src ^ (bit<32>) hdr.qroute.policy) * 0x9E3779B1;
             flow = (flow ^ (flow >> 15) ^ hdr.ipv4.dst) * 0x85EBCA6B;
-            flow = (flow ^ (flow >> 15) ^ ((bit<32>) meta.l4_src << 16 | (bit<32>) meta.l4_dst));
+            flow = (flow ^ (flow >> 15) ^ ports);
             flow = (flow + (bit<32>) hdr.ipv4.protocol) * 0xC2B2AE35;
             bit<32> slot = (flow >> 16) & (KNOWN_FLOWS - 1);
             bit<32> known;
@@ -37,7 +38,10 @@ control Measurement(inout headers_t hdr, inout metadata_t meta, in standard_meta
                 if (std.ingress_global_timestamp - last >= REPORT_GAP_US) {
                     last_report.write(0, std.ingress_global_timestamp);
                     known_flows.write(slot, flow + number);
-                    digest<new_flow_t>(1, { hdr.qroute.policy, flow });
+                    digest<new_flow_t>(1, {
+                        hdr.qroute.policy, hdr.ipv4.src, hdr.ipv4.dst, hdr.ipv4.protocol, ports,
+                        hdr.ipv4.total_len
+                    });
                 }
             }
         }

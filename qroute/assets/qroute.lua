@@ -18,11 +18,12 @@ local header = {
     {26, 2, ProtoField.bool("qroute.has_stack", "Has a port stack", 16, nil, 0x8000)},
     {26, 2, ProtoField.bool("qroute.on_tree", "On the default tree", 16, nil, 0x4000)},
     {26, 2, ProtoField.bool("qroute.squeezed", "Short of bandwidth", 16, nil, 0x2000)},
+    {26, 2, ProtoField.uint16("qroute.priority", "Priority", base.DEC, nil, 0x1C00)},
 }
 local port = ProtoField.uint16("qroute.stack.port", "Stacked port")
 local segment = ProtoField.uint32("qroute.stack.segment", "Next segment")
 local probe_header = {
-    {0, 2, ProtoField.uint16("qroute_probe.port", "Port")},
+    {0, 2, ProtoField.uint16("qroute_probe.port", "Port", base.DEC, nil, 0x01FF)},
     {2, 4, ProtoField.uint32("qroute_probe.tag", "Tag")},
     {6, 4, ProtoField.uint32("qroute_probe.round", "Round")},
     {10, 8, ProtoField.uint64("qroute_probe.sent", "Sent (us)")},

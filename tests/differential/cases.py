@@ -18,6 +18,7 @@ POOLS = {
     "next": [0, 1],
     "fault": [1, 514],
     "dscp": [0, 1, 46, 63],
+    "meter_index": [0, 4095],
     "hop_limit": [0, 1, 2, 9, 9, 9, 9, 65535],
 }
 
@@ -124,14 +125,33 @@ def packet(draw, serial, roles):
     frame = draw.randbytes(12) + kind.to_bytes(2) + body
     if draw.random() < 0.05:
         frame = frame[: draw.randrange(14, len(frame))]
-    return port, frame, keys if kind == 0x88B5 else {k: keys[k] for k in ("src_port", "dst_port")}
+    if kind != 0x88B5:
+        keys = {"src_port": keys["src_port"], "dst_port": keys["dst_port"], "flow": near(32)}
+    return port, frame, {"flow": 0} | keys
 
 
 def make_case(seed, packets=500):
     draw = random.Random(seed)
     state = table_state(draw)
     roles = {row[1]: row[3] for row in state["port_roles"]}  # 0 is a host's port
-    return state, [packet(draw, serial, roles) for serial in range(packets)]
+    drawn = [packet(draw, serial, roles) for serial in range(packets)]
+    state["flows"] = _flow_rows(draw, drawn)
+    return state, drawn
+
+
+def _flow_rows(draw, packets):
+    """Six exact keys hardly ever match by chance, so half of the hosts' packets get entries."""
+    flows, rows = qroute_program().schema.tables["flows"], []
+    for _, frame, keys in packets:
+        if frame[12:14] == b"\x08\x00" and len(frame) >= 38 and draw.random() < 0.5:
+            for policy in (0, *POOLS["policy"]):
+                row = _row(draw, flows)
+                key = policy, *struct.unpack(">II", frame[26:34]), frame[23]
+                row[1 : flows.priority] = *key, keys["src_port"], keys["dst_port"]
+                rows.append(row)
+                if row[flows.action] == flows.action_index["entitle"]:
+                    row[flows.column("flow")] = keys["flow"]  # near the edges of `admission`
+    return rows
 
 
 def timeless(frame):

@@ -60,7 +60,9 @@ async def _serve(questions, folder):
         command += ["-i", f"{port}@s{port}"]
     linux.set_up("lo", True)
     address = f"unix:{folder}/switch.sock"
-    subprocess.Popen([*command, "--", "--grpc-server-addr", address], stdout=sys.stderr)
+    subprocess.Popen(
+        [*command, "--", "--grpc-server-addr", address, "--priority-queues", "8"], stdout=sys.stderr
+    )
     sockets = {port: packet_socket(f"t{port}") for port in WIRED}
     schema = qroute_program().schema
     switch = RemoteSwitches(qroute_program(), [Endpoint("reference", address, 1)])

@@ -90,6 +90,8 @@ def test_those_packets_reach_every_action_drop_reason_and_range_edge():
                 role := pipeline.tables["port_roles"].last_hit()
             ) is not None and "version" not in keys:
                 keys = keys | {"version": role[TABLES["port_roles"].column("version")]}
+            entry = pipeline.tables["flows"].last_hit()
+            keys = keys | {"flow": 0 if entry is None else entry[TABLES["flows"].column("flow")]}
             for name, store in pipeline.tables.items():
                 if (hit := store.last_hit()) is not None:
                     actions.add(store.table.actions[hit[store.table.action]].name)
