@@ -12,13 +12,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.addresses import CPU_PORT, ETHERTYPE_PROBE
+from qroute.controlplane.addresses import CPU_PORT, ETHERTYPE_PROBE, ETHERTYPE_QROUTE
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
 from qroute.testbed.engine import fabric as channels
-from qroute.testbed.engine.fabric import DIGEST_PORT, PROBE_TYPE, SINK, Fabric
+from qroute.testbed.engine.fabric import (
+    CLASS_AT,
+    CLASS_SHIFT,
+    CLASS_TYPE,
+    DIGEST_PORT,
+    PROBE_TYPE,
+    SINK,
+    Fabric,
+)
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.trails import Trails
+
+_PRIORITY_FIELD = 40, 2  # of the QROUTE header: its byte in the frame, and its shift there
 
 
 class Sinks(NamedTuple):
@@ -74,6 +84,7 @@ def wires_only(network: Network, sinks: NDArray, trails: Trails, seed: int) -> F
     """A fabric that only carries frames between other switches. `sinks` is by arc."""
     fabric = channels.new_fabric(len(sinks), len(sinks), no_drops(), None, trails, seed)
     fabric.state[PROBE_TYPE] = ETHERTYPE_PROBE
+    fabric.state[[CLASS_TYPE, CLASS_AT, CLASS_SHIFT]] = ETHERTYPE_QROUTE, *_PRIORITY_FIELD
     fabric.channels["port"][: len(sinks)] = sinks
     channels.shape(fabric, np.arange(len(network.src)), network.values)
     return fabric

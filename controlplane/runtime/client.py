@@ -37,6 +37,9 @@ class RemoteSwitches(Switches):
     """
 
     max_packet_rate = 800.0  # each costs this process about 0.2 ms, out and back
+    # Where meters run on another clock than the traffic: the traffic's seconds to one of theirs,
+    # and how far its clock may run ahead.
+    meter_scale, meter_slack_s = 1.0, 0.0
 
     def __init__(
         self,
@@ -146,6 +149,15 @@ class RemoteSwitches(Switches):
         with self._within(_WRITE_S + _ROW_S * len(rows), work):
             wanted = (c for c in self._live() if c.number in shares)
             await _all(c.write(operation, table, shares[c.number]) for c in wanted)
+
+    async def write_meters(self, name: str, rows: NDArray) -> None:
+        meter, rows = self._program.schema.meters[name], rows.copy()
+        rates, bursts = rows[:, 2::2], rows[:, 3::2]
+        rates[:] = np.ceil(rates * self.meter_scale)
+        bursts += np.ceil(rates * self.meter_slack_s).astype(np.int64)
+        wanted = (c for c in self._live() if c.number in rows[:, SWITCH])
+        with self._within(_WRITE_S + _ROW_S * len(rows), Work.ROUTING):
+            await _all(c.write_meters(meter, rows[rows[:, SWITCH] == c.number]) for c in wanted)
 
     async def read(self, table: Table) -> NDArray:
         with self._within(_READ_S):

@@ -193,6 +193,18 @@ class Connection:
             with self._reporting(f"{operation.name.lower()} in table {table.name}"):
                 await self._stub.Write(request, timeout=TIMEOUT_S)
 
+    async def write_meters(self, meter: Counter, rows: NDArray) -> None:
+        for start in range(0, len(rows), BATCH):
+            request = self._write_request()
+            for _, index, cir, cburst, pir, pburst in rows[start : start + BATCH].tolist():
+                entry = request.updates.add(type=Operation.MODIFY).entity.meter_entry
+                entry.meter_id, entry.index.index = meter.id, index
+                entry.config.MergeFrom(
+                    p4r.MeterConfig(cir=cir, cburst=cburst, pir=pir, pburst=pburst)
+                )
+            with self._reporting(f"setting {meter.name}"):
+                await self._stub.Write(request, timeout=TIMEOUT_S)
+
     async def _read(self, wanted: list[Any], what: str) -> list[Any]:
         request = p4r.ReadRequest(device_id=self.endpoint.device_id, entities=wanted)
         with self._reporting(f"reading {what}"):

@@ -63,6 +63,10 @@ class Switches(ABC):
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None: ...
 
     @abstractmethod
+    async def write_meters(self, name: str, rows: NDArray) -> None:
+        """Each row is a switch, an index, and then P4Runtime's cir, cburst, pir and pburst."""
+
+    @abstractmethod
     async def read(self, table: Table) -> NDArray: ...
 
     @abstractmethod

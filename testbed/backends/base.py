@@ -41,6 +41,7 @@ class Layout:
     bare: bool = False  # for benchmarks: BMv2 switches are joined by veth pairs, with no link model
     terminal: bool = False  # Mininet's prompt will be wanted
     latencies: Latencies = field(default_factory=Latencies)
+    by_priority: bool = False  # links serve the highest priority first, and not the first to come
     scheduler: str = "fifo"  # of the links that have `queues`
     queues: Sequence[Reserved] = ()
     slow: float = 1  # seconds of wall time to one of the run's, on the real backends
@@ -118,8 +119,8 @@ class Backend(ABC):
         """The port and frame that a router's entries would make of a frame. Nothing is sent."""
 
     @abstractmethod
-    def queue_drops(self) -> NDArray:
-        """By arc, how many packets have found its queue full."""
+    def link_use(self) -> NDArray:
+        """By arc, the totals that `fabric.LINK_USE` names."""
 
     def lag_meter(self) -> Callable[[], Lag]:
         """A function that says how the machine has lagged since this call."""

@@ -22,7 +22,7 @@ from qroute.testbed import timekeeping
 from qroute.testbed.backends import bmv2
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.holds import Pauses, RunLoop
-from qroute.testbed.clock import FOREVER
+from qroute.testbed.clock import CATCH_UP_NS, FOREVER
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
@@ -87,7 +87,11 @@ class RealBackend(Backend):
             Endpoint(name, socket_address(self.folder, i), device_id(i))
             for i, name in enumerate(self.layout.network.routers)
         ]
-        return RemoteSwitches(program or qroute_program(), endpoints, allow=self._loop.allow)
+        switches = RemoteSwitches(program or qroute_program(), endpoints, allow=self._loop.allow)
+        if self.name == "bmv2":  # its meters run on the wall clock
+            switches.meter_scale = 1 / self.layout.slow
+            switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
+        return switches
 
     @functools.cached_property
     def _reader(self) -> "RemoteSwitches":
@@ -207,8 +211,8 @@ class RealBackend(Backend):
         ports = int(self.layout.network.core_ports[router])
         return self._on_loop(bmv2.read_drops(self._reader, router, ports))
 
-    def queue_drops(self) -> NDArray:
-        return np.asarray(self._engine("queue_drops"))
+    def link_use(self) -> NDArray:
+        return np.asarray(self._engine("link_use"))
 
     def lag_meter(self) -> Callable[[], timekeeping.Lag]:
         routers = self.layout.network.routers

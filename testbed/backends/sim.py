@@ -89,7 +89,9 @@ class SimBackend(Backend):
         fabric = wiring.route_through_pipeline(
             network, hosts, sinks, self.pipeline, self.trails, layout.seed
         )
-        self.fabric = channels.with_queues(fabric, layout.scheduler, layout.queues)
+        self.fabric = channels.with_queues(
+            fabric, layout.by_priority, layout.scheduler, layout.queues
+        )
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
         self._captures: list[int] = []
@@ -162,8 +164,8 @@ class SimBackend(Backend):
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
         return self.pipeline.rehearse(router, port, frame)
 
-    def queue_drops(self) -> NDArray:
-        return self.fabric.channels["overflowed"][: len(self.values)].copy()
+    def link_use(self) -> NDArray:
+        return channels.link_use(self.fabric)
 
 
 @kernel

@@ -14,6 +14,7 @@ from qroute.p4src.schema import SWITCH, Table
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
 from qroute.testbed.engine.fabric import Fabric, allocate, frame_at, transmit
+from qroute.testbed.engine.meters import meter_words
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 from qroute.testbed.engine.translate import LENGTH
@@ -96,6 +97,12 @@ class SimSwitches(Switches):
         if status.any():
             router = self._control.layout.network.routers[rows[status.argmax(), SWITCH]]
             raise SwitchError(f"router {router!r}: table {table.name}: {Status(status.max()).name}")
+
+    async def write_meters(self, name: str, rows: NDArray) -> None:
+        await self._travel()
+        for switch, index, *config in self._live(rows).tolist():
+            self._pipeline.meter(name)[switch, index] = meter_words(*config)
+        await self._travel()
 
     async def read(self, table: Table) -> NDArray:
         await self._travel()

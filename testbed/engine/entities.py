@@ -1,7 +1,7 @@
-"""One switch's table entries, counters and digests, as P4Runtime writes and reads them."""
+"""One switch's table entries, counters, meters and digests, as P4Runtime writes and reads them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import grpc
@@ -13,6 +13,7 @@ from qroute.controlplane.runtime.protos import p4r
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.schema import Table
 from qroute.testbed.engine.digests import Digests
+from qroute.testbed.engine.meters import meter_config, meter_words
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 
@@ -29,6 +30,7 @@ class Entities:
         self._pipeline, self._switch, self.digests = pipeline, switch, Digests(schema)
         self._tables = {table.id: table for table in schema.tables.values()}
         self._counters = {counter.id: counter for counter in schema.counters.values()}
+        self._meters = {meter.id: meter for meter in schema.meters.values()}
         self._notes: dict[tuple[int, ...], tuple[int, bytes]] = {}  # the entries' metadata
 
     def write(self, updates: Sequence[Any]) -> list[Any]:
@@ -46,6 +48,8 @@ class Entities:
                     self.digests.write(operation, update.entity.digest_entry)
                 elif kind == "counter_entry":
                     self._set_counter(operation, update.entity.counter_entry)
+                elif kind == "meter_entry":
+                    self._set_meter(operation, update.entity.meter_entry)
                 else:
                     raise _unsupported(kind)
             except EntryError as fault:
@@ -91,8 +95,19 @@ class Entities:
     def _set_counter(self, operation: Operation, entry: Any) -> None:
         if operation != Operation.MODIFY or not entry.counter_id:
             raise EntryError("a counter must be named, and can only be modified")
-        for _, cells, index in self._cells(entry):
+        for _, cells, index in self._counter_cells(entry):
             cells[index] = entry.data.packet_count, entry.data.byte_count
+
+    def _set_meter(self, operation: Operation, entry: Any) -> None:
+        """Without a configuration, a meter goes back to passing everything."""
+        if operation != Operation.MODIFY or not entry.meter_id:
+            raise EntryError("a meter must be named, and can only be modified")
+        config = entry.config
+        if not (0 <= config.cir <= config.pir and min(config.cburst, config.pburst) >= 0):
+            raise EntryError("a meter needs 0 <= cir <= pir, and bursts of 0 or more")
+        words = meter_words(config.cir, config.cburst, config.pir, config.pburst)
+        for _, cells, index in self._meter_cells(entry):
+            cells[index] = words if entry.HasField("config") else 0
 
     def read(self, wanted: Any) -> Iterator[Any]:
         kind = wanted.WhichOneof("entity")
@@ -101,12 +116,19 @@ class Entities:
             for table in _select(self._tables, wanted.table_entry.table_id):
                 yield from find(table, wanted.table_entry)
         elif kind == "counter_entry":
-            for counter_id, cells, index in self._cells(wanted.counter_entry):
+            for counter_id, cells, index in self._counter_cells(wanted.counter_entry):
                 entity = p4r.Entity()
                 entry = entity.counter_entry
                 entry.counter_id, entry.index.index = counter_id, index
                 entry.data.packet_count, entry.data.byte_count = cells[index].tolist()
                 yield entity
+        elif kind == "meter_entry":
+            for meter_id, cells, index in self._meter_cells(wanted.meter_entry):
+                entry = p4r.MeterEntry(meter_id=meter_id, index=p4r.Index(index=index))
+                if found := meter_config(cells[index].tolist()):
+                    config = entry.config
+                    config.cir, config.cburst, config.pir, config.pburst = found
+                yield p4r.Entity(meter_entry=entry)
         elif kind == "digest_entry":
             yield from self.digests.read(wanted.digest_entry)
         else:
@@ -137,15 +159,23 @@ class Entities:
         key = codec.decode(table, entry, self._switch, with_action=False)[: table.action]
         return rows[(rows[:, : table.action] == key).all(axis=1)].tolist()
 
-    def _cells(self, entry: Any) -> Iterator[tuple[int, Any, int]]:
-        """The counter's id, its array and an index, for each cell that `entry` names."""
-        for counter in _select(self._counters, entry.counter_id):
-            cells, index = self._pipeline.counter(counter.name)[self._switch], entry.index.index
+    def _counter_cells(self, entry: Any) -> Iterator[tuple[int, Any, int]]:
+        return self._cells(_select(self._counters, entry.counter_id), self._pipeline.counter, entry)
+
+    def _meter_cells(self, entry: Any) -> Iterator[tuple[int, Any, int]]:
+        return self._cells(_select(self._meters, entry.meter_id), self._pipeline.meter, entry)
+
+    def _cells(
+        self, arrays: list[Any], view: Callable[[str], Any], entry: Any
+    ) -> Iterator[tuple[int, Any, int]]:
+        """The array's id, its cells and an index, for each cell that `entry` names."""
+        for array in arrays:
+            cells, index = view(array.name)[self._switch], entry.index.index
             if not 0 <= index < len(cells):
                 code = Code.INVALID_ARGUMENT if index < 0 else Code.OUT_OF_RANGE
-                raise EntryError(f"{counter.name} has no such index", code)
+                raise EntryError(f"{array.name} has no such index", code)
             for each in [index] if entry.HasField("index") else range(len(cells)):
-                yield counter.id, cells, each
+                yield array.id, cells, each
 
 
 def _key(table: Table, row: Sequence[int]) -> tuple[int, ...]:

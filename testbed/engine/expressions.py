@@ -9,6 +9,7 @@ from typing import Any
 
 from qroute.controlplane.errors import InputError
 from qroute.p4src.schema import Digest
+from qroute.testbed.engine.meters import METER_WORDS
 
 DROP_PORT = 511
 MAX_BITS = 63
@@ -23,6 +24,11 @@ _STANDARD_FIELDS = {
     "parser_error",
     "ingress_global_timestamp",
     "egress_global_timestamp",
+    "priority",
+    "enq_timestamp",
+    "enq_qdepth",
+    "deq_timedelta",
+    "deq_qdepth",
 }
 _INFIX = {"+", "-", "*", "&", "|", "^", "==", "!=", "<", "<=", ">", ">=", "and", "or"}
 
@@ -62,7 +68,7 @@ class Fields:
 
 
 class Expressions:
-    """Counters and registers are ranges of the switch's array `state`: see `cells`."""
+    """Counters, registers and meters are ranges of the switch's array `state`: see `cells`."""
 
     def __init__(self, program: dict[str, Any], digests: Mapping[str, Digest]) -> None:
         self.field = Fields(program)
@@ -72,10 +78,12 @@ class Expressions:
         self.cells: dict[str, tuple[int, int]] = {}  # first cell, and number of elements
         self.cell_count = 0
         self._register_bits = {r["name"]: r["bitwidth"] for r in program["register_arrays"]}
-        for kind, cells_each in (("counter_arrays", 2), ("register_arrays", 1)):
+        self._counts_bytes = {m["name"]: m.get("type") == "bytes" for m in program["meter_arrays"]}
+        sizes = {"counter_arrays": 2, "register_arrays": 1, "meter_arrays": METER_WORDS}
+        for kind, cells_each in sizes.items():
             for array in program[kind]:
                 if array.get("is_direct"):
-                    raise UnsupportedError(f"the direct counter {array['name']}")
+                    raise UnsupportedError(f"the direct {kind.partition('_')[0]} {array['name']}")
                 if array.get("bitwidth", 0) > MAX_BITS:
                     raise UnsupportedError(f"register {array['name']} of over {MAX_BITS} bits")
                 self.cells[array["name"]] = self.cell_count, array["size"]
@@ -149,6 +157,12 @@ class Expressions:
                     f"    state[{cell} + 2 * index] += 1",
                     f"    state[{cell + 1} + 2 * index] += length",
                 ]
+            case "execute_meter":
+                word = f"{self.cells[first][0]} + {METER_WORDS} * index"
+                size = "length" if self._counts_bytes[first] else "1"
+                colour = f"run_meter(state_at + 8 * ({word}), {size}, now_us)"
+                assign = field.assign(arguments[2]["value"], colour)
+                return [*self._if_in_range(first, arguments[1], data), f"    {assign}"]
             case "register_read":
                 name = arguments[1]["value"]
                 read = field.assign(first, f"state[{self.cells[name][0]} + index]")

@@ -1,6 +1,7 @@
 """Frames in flight: one-way channels with delay, jitter, loss, a rate and a queue, in time order.
 
-A channel ends at a switch, whose pipeline then picks the next channel, or at a *sink*, for the
+A channel ends at a switch, whose ingress then picks the next channel. That channel's queues are
+the switch's traffic manager: egress runs as the frame leaves them. Or it ends at a *sink*, for the
 driver to deal with: a socket on the real clock, a modelled host on the virtual one. The last
 channel is the *lobby*, where a driver can leave a frame until a time. A generated packet has a
 trail, to which the fabric adds each arc that it is put on, and the cause if it is lost.
@@ -32,6 +33,7 @@ from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DIGEST_AT, DROP_PORT
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
+from qroute.testbed.engine.queueing import QUEUE_BYTES, QUEUE_NS
 from qroute.testbed.engine.trails import (
     BY_PROGRAM,
     LINK_DOWN,
@@ -43,10 +45,18 @@ from qroute.testbed.engine.trails import (
 )
 from qroute.testbed.engine.translate import (
     BUFFER,
+    DEQUEUE_DEPTH,
+    EGRESS,
+    ENQUEUE_DEPTH,
+    INGRESS,
     LENGTH,
     NOW_NS,
     PACKET_SIZE,
+    PHV,
     PORT,
+    PRIORITY,
+    QUEUED_LENGTH,
+    STAGE,
     START,
     SWITCH,
 )
@@ -54,15 +64,15 @@ from qroute.testbed.engine.translate import (
 SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few cache sets
 MAX_FRAME = SLOT_BYTES - HEADROOM
 SLOTS = 1 << 18
-QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
 SINK = -1
+LINK_USE = ("busy_ns", "bytes", "packets", "dropped", "overflowed")
 DIGEST_PORT = DROP_PORT  # no packet leaves by it, so its channel is free for digests
 
 CHANNEL = np.dtype(
     [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
-    + [(name, np.float64) for name in ("busy_until_ns", "last_due_ns")]
+    + [(name, np.float64) for name in ("busy_until_ns", "last_due_ns", "busy_ns")]
     + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
-    + [(name, np.int64) for name in ("overflowed", "last")]
+    + [(name, np.int64) for name in ("bytes", "packets", "dropped", "overflowed", "last")]
     + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
     + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
@@ -79,19 +89,22 @@ CHANNEL = np.dtype(
     _BEHIND,
 ) = range(PACKET_SIZE, PACKET_SIZE + 8)
 QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT = range(8)
-_ARCS, PROBE_TYPE, PROBE_STAMP_AT, HOPS = range(8, 12)
+_ARCS, PROBE_TYPE, PROBE_STAMP_AT = range(8, 11)
+# Where a frame from another switch has its priority: its EtherType, the byte, and the shift.
+CLASS_TYPE, CLASS_AT, CLASS_SHIFT, HOPS = range(11, 15)
 
 
 class Fabric(NamedTuple):
     channels: NDArray  # `switch` is SINK, with the driver's own number in `port`, or a switch
     exits: NDArray  # by switch and port: the channel that starts there, or -1
-    events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c has finished sending
+    events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c can send its next
     packets: NDArray  # by slot
     buffers: NDArray
     spare: NDArray
     state: NDArray
-    queues: NDArray  # of the channels that have a scheduler
+    queues: NDArray  # of the arcs, as each one's `first_queue` and `queues` say
     waiting: NDArray  # by slot
+    phvs: NDArray  # by slot: the parsed fields of a packet that is waiting for egress
     trails: Trails
     drops: NDArray  # by switch and reason: the program's counter of dropped packets
     drops_seen: NDArray  # its values after the last drop, which shows the reason for the next
@@ -120,6 +133,7 @@ def new_fabric(
         state=state,
         queues=np.zeros(0, queueing.QUEUE),
         waiting=np.zeros(SLOTS, queueing.WAITING),
+        phvs=np.zeros((SLOTS, len(pipeline.phv) if pipeline else 0), np.int64),
         trails=trails,
         drops=drops,
         drops_seen=drops.copy(),
@@ -136,25 +150,18 @@ def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
     table["queue_ns"][channels] = np.maximum(QUEUE_NS, QUEUE_BYTES * ns_per_byte)
 
 
-def with_queues(fabric: Fabric, scheduler: str, reserved: Sequence[queueing.Reserved]) -> Fabric:
-    """Give a scheduler to each channel that has a rate and reserved flows. Shape them first."""
-    by_channel: dict[int, list[queueing.Reserved]] = {}
-    for flow in reserved if scheduler != "fifo" else ():
-        if fabric.channels[flow.arc]["ns_per_byte"]:
-            by_channel.setdefault(flow.arc, []).append(flow)
-    rows: list[tuple[float, ...]] = []
-    for index, flows in by_channel.items():
-        channel = fabric.channels[index]
-        channel["scheduler"] = queueing.SCHEDULERS.index(scheduler)
-        channel["first_queue"], channel["queues"] = len(rows), len(flows) + 1
-        shares = [flow.rate_mbps * channel["ns_per_byte"] / 8e3 for flow in flows]
-        per_share = (1500 + queueing.OVERHEAD_BYTES) / min(shares)  # the least quantum is a packet
-        rest = 1 - sum(shares)
-        limits = [(flow.port, flow.buffer_bytes) for flow in flows]
-        limits.append((0, int(max(QUEUE_NS * rest / channel["ns_per_byte"], QUEUE_BYTES))))
-        for share, (port, limit) in zip([*shares, rest], limits, strict=True):
-            rows.append((share, 0, share * per_share, 0, port, limit, 0, 0, 0))
-    return fabric._replace(queues=np.array(rows, queueing.QUEUE))
+def with_queues(
+    fabric: Fabric, by_priority: bool, scheduler: str, reserved: Sequence[queueing.Reserved]
+) -> Fabric:
+    """Give the arcs their queues, as `lay_out_queues` does."""
+    arcs = fabric.channels[: fabric.state[_ARCS]]
+    return fabric._replace(queues=queueing.lay_out_queues(arcs, by_priority, scheduler, reserved))
+
+
+def link_use(fabric: Fabric) -> NDArray:
+    """For each arc, its totals so far. Only `busy_ns` and `bytes` count probes."""
+    arcs = fabric.channels[: fabric.state[_ARCS]]
+    return np.stack([arcs[name] for name in LINK_USE], axis=1)
 
 
 def cut(fabric: Fabric, channels: NDArray, severed: bool) -> None:
@@ -207,16 +214,23 @@ def _lose(fabric: Fabric, slot: int, cause: int) -> None:
 
 
 @helper
-def is_probe(fabric: Fabric, slot: int) -> bool:
-    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
+def _ether_type(fabric: Fabric, slot: int) -> int:
     frame = bytes_at(frame_at(fabric, slot))
-    return int64(frame[12]) << 8 | frame[13] == fabric.state[PROBE_TYPE]
+    return int64(frame[12]) << 8 | frame[13]
 
 
 @helper
-def _overflow(fabric: Fabric, channel: np.void, slot: int) -> None:
-    channel["overflowed"] += not is_probe(fabric, slot)
-    _lose(fabric, slot, QUEUE_FULL)
+def is_probe(fabric: Fabric, slot: int) -> bool:
+    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
+    return _ether_type(fabric, slot) == fabric.state[PROBE_TYPE]
+
+
+@helper
+def _lose_on(fabric: Fabric, channel: np.void, slot: int, cause: int) -> None:
+    if not is_probe(fabric, slot):
+        channel["dropped"] += 1
+        channel["overflowed"] += cause == QUEUE_FULL
+    _lose(fabric, slot, cause)
 
 
 @helper
@@ -231,22 +245,29 @@ def _uniform(channel: np.void) -> float:
 
 @helper
 def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
-    """Put a frame on a channel: it queues, is serialised, and may be lost on the way."""
+    """Put a finished frame on a channel: it queues, is serialised, and may be lost on the way."""
+    packet, state = fabric.packets[slot], fabric.state
+    packet[STAGE], packet[QUEUED_LENGTH], packet[PRIORITY] = INGRESS, packet[LENGTH], 0
+    if is_probe(fabric, slot):
+        packet[PRIORITY] = queueing.PRIORITIES - 1
+    elif _ether_type(fabric, slot) == state[CLASS_TYPE] and packet[LENGTH] > state[CLASS_AT]:
+        byte = bytes_at(frame_at(fabric, slot))[state[CLASS_AT]]
+        packet[PRIORITY] = byte >> state[CLASS_SHIFT] & queueing.PRIORITIES - 1
+    _offer(fabric, index, slot, now_ns)
+
+
+@kernel
+def _offer(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
+    """A slot whose `STAGE` is `EGRESS` still has that to run."""
     channel, packet = fabric.channels[index], fabric.packets[slot]
     packet[CHANNEL_OF], packet[_CUTS] = index, channel["cuts"]
     packet[_ENTERED_NS] = now_ns
-    if index < fabric.state[_ARCS]:
-        follow(fabric.trails, packet[TRAIL_CELL], index)
-    start_ns = max(float(now_ns), channel["busy_until_ns"])
-    sent_ns = start_ns + packet[LENGTH] * channel["ns_per_byte"]
-    if channel["cut"]:
-        _lose(fabric, slot, LINK_DOWN)
-    elif channel["scheduler"]:
-        _schedule(fabric, index, slot, start_ns, float(now_ns))
-    elif channel["ns_per_byte"] > 0 and sent_ns - now_ns > channel["queue_ns"]:
-        _overflow(fabric, channel, slot)
+    is_idle = not channel["backlog"] and channel["busy_until_ns"] <= now_ns
+    is_fair = queueing.FIFO < channel["scheduler"] < queueing.STRICT_PRIORITY
+    if channel["cut"] or not channel["ns_per_byte"] or (is_idle and not is_fair):
+        _launch(fabric, index, slot, float(now_ns))
     else:
-        _launch(fabric, channel, slot, sent_ns)
+        _enqueue(fabric, index, slot, float(now_ns))
 
 
 @helper
@@ -257,10 +278,40 @@ def _add_event(fabric: Fabric, due_ns: float, item: int) -> None:
 
 
 @helper
-def _launch(fabric: Fabric, channel: np.void, slot: int, sent_ns: float) -> None:
+def _note_arc(fabric: Fabric, index: int, slot: int) -> None:
+    if index < fabric.state[_ARCS]:
+        follow(fabric.trails, fabric.packets[slot, TRAIL_CELL], index)
+
+
+@helper
+def _run_egress(fabric: Fabric, slot: int, now_ns: int) -> bool:
+    """Returns whether the program has kept the packet."""
+    packet = fabric.packets[slot]
+    packet[NOW_NS] = now_ns
+    if call(fabric.state[_FUNCTION], fabric.state[_CONTEXT], address_of(packet)) >= 0:
+        return True
+    _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, packet[SWITCH]))
+    return False
+
+
+@kernel
+def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
+    """Run egress if it is still to run, and send the frame."""
+    channel = fabric.channels[index]
+    if fabric.packets[slot, STAGE] == EGRESS and not _run_egress(fabric, slot, int64(start_ns)):
+        return
+    _note_arc(fabric, index, slot)
+    if channel["cut"]:
+        _lose_on(fabric, channel, slot, LINK_DOWN)
+        return
+    sending_ns = fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
+    sent_ns = max(start_ns, channel["busy_until_ns"]) + sending_ns
     channel["busy_until_ns"], delay_ns = sent_ns, channel["delay_ns"]
+    channel["busy_ns"] += sending_ns
+    channel["bytes"] += fabric.packets[slot, LENGTH]
+    channel["packets"] += not is_probe(fabric, slot)
     if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
-        _lose(fabric, slot, LINK_LOSS)
+        _lose_on(fabric, channel, slot, LINK_LOSS)
         return
     if channel["jitter_ns"] > 0:
         delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
@@ -281,26 +332,42 @@ def _queues_of(channel: np.void) -> slice:
 
 
 @kernel
-def _schedule(fabric: Fabric, index: int, slot: int, start_ns: float, now_ns: float) -> None:
-    channel, frame = fabric.channels[index], frame_at(fabric, slot)
-    fabric.waiting[slot]["length"] = fabric.packets[slot, LENGTH]
-    if not queueing.enqueue(
-        channel, fabric.queues[_queues_of(channel)], fabric.waiting, slot, frame, now_ns
-    ):
-        _overflow(fabric, channel, slot)
-    elif not channel["serving"]:
-        _send_next(fabric, index, start_ns)
+def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
+    channel, packet = fabric.channels[index], fabric.packets[slot]
+    queues, length = fabric.queues[_queues_of(channel)], packet[QUEUED_LENGTH]
+    frame = frame_at(fabric, slot)
+    i = queueing.choose_queue(channel, queues, frame, length, packet[PRIORITY], now_ns)
+    if i < 0:
+        _note_arc(fabric, index, slot)
+        _lose_on(fabric, channel, slot, QUEUE_FULL)
+        return
+    if packet[STAGE] == EGRESS:
+        own_phv = address_of(fabric.phvs[slot])
+        memcpy(own_phv, packet[PHV], 8 * fabric.phvs.shape[1])
+        packet[PHV] = own_phv
+    packet[ENQUEUE_DEPTH] = queues[i]["packets"]
+    fabric.waiting[slot]["length"] = length
+    queueing.enqueue(channel, queues, i, fabric.waiting, slot, now_ns)
+    if channel["serving"]:
+        return
+    if channel["busy_until_ns"] <= now_ns:
+        _send_next(fabric, index)
+    else:
+        channel["serving"] = True
+        _add_event(fabric, np.floor(channel["busy_until_ns"]), -1 - index)
 
 
 @kernel
-def _send_next(fabric: Fabric, index: int, start_ns: float) -> None:
+def _send_next(fabric: Fabric, index: int) -> None:
+    """There must be a backlog. A channel is `serving` while an event will bring it back here."""
     channel = fabric.channels[index]
+    slot, left = queueing.dequeue(channel, fabric.queues[_queues_of(channel)], fabric.waiting)
+    fabric.packets[slot, DEQUEUE_DEPTH] = left
+    start_ns = max(channel["busy_until_ns"], float(fabric.packets[slot, _ENTERED_NS]))
+    _launch(fabric, index, slot, start_ns)
     channel["serving"] = channel["backlog"] > 0
     if channel["serving"]:
-        slot = queueing.dequeue(channel, fabric.queues[_queues_of(channel)], fabric.waiting)
-        sent_ns = start_ns + fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
-        _add_event(fabric, np.floor(sent_ns), -1 - index)
-        _launch(fabric, channel, slot, sent_ns)
+        _add_event(fabric, np.floor(max(channel["busy_until_ns"], start_ns)), -1 - index)
 
 
 @helper
@@ -322,7 +389,7 @@ def step(fabric: Fabric) -> int:
     state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
     state[QUEUED] = drop_first(fabric.events, state[QUEUED])
     if slot < 0:
-        _send_next(fabric, -1 - slot, fabric.channels[-1 - slot]["busy_until_ns"])
+        _send_next(fabric, -1 - slot)
         return -1
     packet = fabric.packets[slot]
     channel = fabric.channels[packet[CHANNEL_OF]]
@@ -333,7 +400,7 @@ def step(fabric: Fabric) -> int:
         state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[_BEHIND])
         _warm(fabric, packet[_BEHIND])
     if packet[_CUTS] != channel["cuts"]:
-        _lose(fabric, slot, LINK_DOWN)
+        _lose_on(fabric, channel, slot, LINK_DOWN)
         return -1
     if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[_ARCS] and is_probe(fabric, slot):
         _stamp(fabric, slot, now_ns)
@@ -346,15 +413,17 @@ def step(fabric: Fabric) -> int:
     if channel["switch"] == SINK:
         return slot
     state[HOPS] += 1
+    packet[STAGE] = INGRESS
     port = call(state[_FUNCTION], state[_CONTEXT], address_of(packet))
     if int64s_at(state[_CONTEXT])[DIGEST_AT]:
         _send_digest(fabric, int64(fabric.exits[channel["switch"], DIGEST_PORT]), now_ns)
+    packet[STAGE] = EGRESS
     if port < 0:
         _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, channel["switch"]))
-    elif fabric.exits[channel["switch"], port] < 0:
+    elif fabric.exits[channel["switch"], port] >= 0:
+        _offer(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
+    elif _run_egress(fabric, slot, now_ns):
         _lose(fabric, slot, MISDELIVERED)
-    else:
-        transmit(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
     return -1
 
 

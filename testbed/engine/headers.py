@@ -97,6 +97,14 @@ def deparser_source(program: dict[str, Any], field: Fields) -> list[str]:
     return lines
 
 
+def deparsed_length(program: dict[str, Any], field: Fields) -> str:
+    """An expression for the length that the frame would have with its headers as they are."""
+    headers = program["deparsers"][0]["order"]
+    return " + ".join(
+        ["length - at", *(f"{field(h, '$valid$')} * {_size(field, h)}" for h in headers)]
+    )
+
+
 def _extract(field: Fields, header: str) -> list[str]:
     parts: dict[str, list[str]] = {}
     for target, byte, shift, mask in _pieces(field, header):

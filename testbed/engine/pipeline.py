@@ -1,4 +1,4 @@
-"""A compiled P4 program, with the tables, counters and registers of many switches."""
+"""A compiled P4 program, with the tables, counters, registers and meters of many switches."""
 
 import ctypes
 import functools
@@ -15,6 +15,7 @@ from qroute.controlplane.jit import c_function, cache_folder, source_hash
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.program import Program
 from qroute.testbed.engine import translate
+from qroute.testbed.engine.meters import METER_WORDS
 from qroute.testbed.engine.store import Store
 
 HEADROOM = 256  # bytes before a frame, for the headers that a pipeline adds
@@ -52,6 +53,8 @@ class Pipeline:
         tables = program.schema.tables
         self._context = np.zeros(translate.descriptor_at(len(tables)), np.int64)
         self._context[translate.STATE_AT] = self._state.ctypes.data
+        self.phv = np.zeros(translation.phv_words, np.int64)
+        self._context[translate.PHV_AT] = self.phv.ctypes.data
         self.tables = {
             name: Store(table, switches, self._context[translate.descriptor_at(i) :], mutex)
             for i, (name, table) in enumerate(tables.items())
@@ -63,6 +66,12 @@ class Pipeline:
         """A live view: switch, index, then packets and bytes."""
         first, size = self._cells[name]
         return self._state[:, first : first + 2 * size].reshape(len(self._state), size, 2)
+
+    def meter(self, name: str) -> NDArray:
+        """A live view: switch, index, then the words of `meters.meter_words`."""
+        first, size = self._cells[name]
+        words = self._state[:, first : first + METER_WORDS * size]
+        return words.reshape(len(self._state), size, METER_WORDS)
 
     def reset(self, switch: int) -> None:
         """Empty one switch, as a restart does."""

@@ -1,8 +1,10 @@
-"""Fair queueing on a channel: WFQ, SCFQ and DRR.
+"""The queues of one port, and the schedulers that choose among them.
 
-Each reserved flow has a queue, and all other traffic shares the channel's last one.
+FIFO has one queue, and strict priority one for each of v1model's eight priorities. Under fair
+queueing (WFQ, SCFQ or DRR) each reserved flow has a queue, and all other traffic shares the last.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +15,16 @@ from qroute.controlplane.jit import helper, int64
 from qroute.controlplane.native import bytes_at
 
 SCHEDULERS = ("fifo", "wfq", "scfq", "drr")
-FIFO, WFQ, SCFQ, DRR = range(4)
+FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)
+PRIORITIES = 8
+QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
 OVERHEAD_BYTES = 14 + 28 + 12  # round an IP packet on a link: Ethernet, the header and a stack
 _NOT_A_FLOW, _NOT_DATA = -1, -2
+_ETHERTYPE_IPV4 = 0x0800
 
 QUEUE = np.dtype(
     [(name, np.float64) for name in ("share", "finish", "quantum", "deficit")]
-    + [(name, np.int64) for name in ("port", "limit", "bytes", "first", "last")]
+    + [(name, np.int64) for name in ("port", "limit", "bytes", "packets", "first", "last")]
 )
 WAITING = np.dtype([("finish", np.float64), ("length", np.int64), ("next", np.int64)])
 
@@ -38,10 +43,13 @@ def _short(frame: int, at: int) -> int:
 
 @helper
 def _flow_of(frame: int, length: int) -> int:
-    """The source port of a generated flow inside the overlay."""
-    if _short(frame, 12) != ETHERTYPE_QROUTE:
+    """The source port of a generated flow. Its first router queues it before wrapping it."""
+    if _short(frame, 12) == _ETHERTYPE_IPV4:
+        ip = 14
+    elif _short(frame, 12) == ETHERTYPE_QROUTE:
+        ip = OVERHEAD_BYTES if bytes_at(frame)[40] & 0x80 else OVERHEAD_BYTES - 12
+    else:
         return _NOT_DATA
-    ip = OVERHEAD_BYTES if bytes_at(frame)[40] & 0x80 else OVERHEAD_BYTES - 12
     if length >= ip + 24 and bytes_at(frame)[ip + 9] == 17 and _short(frame, ip + 22) == FLOW_PORT:
         return _short(frame, ip + 20)
     return _NOT_A_FLOW
@@ -67,31 +75,44 @@ def _follow_fluid(channel: np.void, queues: NDArray, now_ns: float) -> None:
 
 
 @helper
-def enqueue(
-    channel: np.void, queues: NDArray, waiting: NDArray, slot: int, frame: int, now_ns: float
-) -> bool:
-    """`waiting[slot]` has the length. Returns False if the queue is full; a probe always fits."""
-    length, i = waiting[slot]["length"], 0
-    port = _flow_of(frame, length)
+def choose_queue(
+    channel: np.void, queues: NDArray, frame: int, length: int, priority: int, now_ns: float
+) -> int:
+    """The index of a frame's queue, or -1 if that is full."""
+    if channel["scheduler"] == FIFO:
+        wait_ns = channel["busy_until_ns"] - now_ns
+        wait_ns += (queues[0]["bytes"] + length) * channel["ns_per_byte"]
+        return 0 if wait_ns <= channel["queue_ns"] else -1
+    if channel["scheduler"] == STRICT_PRIORITY:
+        wait_ns = (queues[priority]["bytes"] + length) * channel["ns_per_byte"]
+        return priority if wait_ns <= channel["queue_ns"] else -1
+    port, i = _flow_of(frame, length), 0
     while i < len(queues) - 1 and queues[i]["port"] != port:
         i += 1
-    queue = queues[i]
-    if queue["bytes"] + length > queue["limit"] and port != _NOT_DATA:
-        return False
+    fits = queues[i]["bytes"] + length <= queues[i]["limit"]
+    return i if fits or port == _NOT_DATA else -1  # a probe always does
+
+
+@helper
+def enqueue(
+    channel: np.void, queues: NDArray, i: int, waiting: NDArray, slot: int, now_ns: float
+) -> None:
+    """Add a slot to the i-th queue. `waiting[slot]` has its length."""
+    length, queue = waiting[slot]["length"], queues[i]
     if channel["scheduler"] == WFQ:
         _follow_fluid(channel, queues, now_ns)
-    service_ns = length * channel["ns_per_byte"] / queue["share"]
-    waiting[slot]["finish"] = queue["finish"] = (
-        max(queue["finish"], channel["virtual"]) + service_ns
-    )
+    if channel["scheduler"] == WFQ or channel["scheduler"] == SCFQ:
+        service_ns = length * channel["ns_per_byte"] / queue["share"]
+        queue["finish"] = max(queue["finish"], channel["virtual"]) + service_ns
+        waiting[slot]["finish"] = queue["finish"]
     if queue["bytes"]:
         waiting[queue["last"]]["next"] = slot
     else:
         queue["first"] = slot
     queue["last"] = slot
     queue["bytes"] += length
+    queue["packets"] += 1
     channel["backlog"] += 1
-    return True
 
 
 @helper
@@ -107,10 +128,13 @@ def _by_deficit(channel: np.void, queues: NDArray, waiting: NDArray) -> int:
 
 
 @helper
-def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> int:
-    """The slot to send next. There must be a backlog."""
-    chosen, earliest = 0, np.inf
-    if channel["scheduler"] == DRR:
+def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, int]:
+    """The slot to send next, and how many are left in its queue. There must be a backlog."""
+    chosen, earliest = len(queues) - 1, np.inf
+    if channel["scheduler"] == FIFO or channel["scheduler"] == STRICT_PRIORITY:
+        while not queues[chosen]["bytes"]:
+            chosen -= 1
+    elif channel["scheduler"] == DRR:
         chosen = _by_deficit(channel, queues, waiting)
     else:
         for i in range(len(queues)):
@@ -124,5 +148,35 @@ def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> int:
     queue["bytes"] -= waiting[slot]["length"]
     if not queue["bytes"]:
         queue["deficit"] = 0.0
+    queue["packets"] -= 1
     channel["backlog"] -= 1
-    return slot
+    return slot, queue["packets"]
+
+
+def lay_out_queues(
+    channels: NDArray, by_priority: bool, scheduler: str, reserved: Sequence[Reserved]
+) -> NDArray:
+    """Give these channels their schedulers, and return all their queues. Shape them first.
+
+    Those with a rate and reserved flows get `scheduler`, unless that is FIFO.
+    """
+    each = PRIORITIES if by_priority else 1
+    channels["scheduler"] = STRICT_PRIORITY if by_priority else FIFO
+    channels["first_queue"], channels["queues"] = each * np.arange(len(channels)), each
+    by_channel: dict[int, list[Reserved]] = {}
+    for flow in reserved if scheduler != "fifo" else ():
+        if channels[flow.arc]["ns_per_byte"]:
+            by_channel.setdefault(flow.arc, []).append(flow)
+    plain, rows = np.zeros(each * len(channels), QUEUE), list[tuple[float, ...]]()
+    for index, flows in by_channel.items():
+        channel = channels[index]
+        channel["scheduler"] = SCHEDULERS.index(scheduler)
+        channel["first_queue"], channel["queues"] = len(plain) + len(rows), len(flows) + 1
+        shares = [flow.rate_mbps * channel["ns_per_byte"] / 8e3 for flow in flows]
+        per_share = (1500 + OVERHEAD_BYTES) / min(shares)  # the least quantum is a packet
+        rest = 1 - sum(shares)
+        limits = [(flow.port, flow.buffer_bytes) for flow in flows]
+        limits.append((0, int(max(QUEUE_NS * rest / channel["ns_per_byte"], QUEUE_BYTES))))
+        for share, (port, limit) in zip([*shares, rest], limits, strict=True):
+            rows.append((share, 0, share * per_share, 0, port, limit, 0, 0, 0, 0))
+    return np.concatenate([plain, np.array(rows, QUEUE)])

@@ -3,6 +3,10 @@
 `process(context, packet)` takes two addresses. `context` holds where each switch's counters and
 registers are, room for a digest, and a descriptor for each table. `packet` is laid out as below;
 the frame is rewritten in place. The result is the egress port, or -1 for a drop.
+
+It runs the packet's `STAGE`: parser and ingress; egress and deparser; or both. Between the two, a
+traffic manager may queue the packet. Its parsed fields, the PHV, are then in the context, and must
+be copied to a place of their own before another packet's ingress.
 """
 
 import json
@@ -19,22 +23,34 @@ from qroute.testbed.engine.expressions import (
     Expressions,
     UnsupportedError,
 )
-from qroute.testbed.engine.headers import deparser_source, indent, number_nodes, parser_source
+from qroute.testbed.engine.headers import (
+    deparsed_length,
+    deparser_source,
+    indent,
+    number_nodes,
+    parser_source,
+)
 
-SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, PACKET_SIZE = range(7)
-STATE_AT, FIRST_DESCRIPTOR = 0, DIGEST_AT + 1 + DIGEST_WORDS
+SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, STAGE = range(7)
+# Ingress sets these: where the PHV is, the queue that it asks for, and the frame's length by now.
+PHV, PRIORITY, QUEUED_LENGTH = range(7, 10)
+# The traffic manager sets these for egress. Depths are of the packet's own queue, in packets.
+ENQUEUED_NS, ENQUEUE_DEPTH, DEQUEUE_DEPTH, PACKET_SIZE = range(10, 14)
+BOTH, INGRESS, EGRESS = range(3)
+STATE_AT, PHV_AT = 0, DIGEST_AT + 1 + DIGEST_WORDS
+FIRST_DESCRIPTOR = PHV_AT + 1
 
 _REFUSED = {
     "header_stacks": "the header stack",
     "header_unions": "the header union",
     "parse_vsets": "the value set",
-    "meter_arrays": "the meter",
     "checksums": "the checksum",
     "extern_instances": "the extern",
 }
 _PREAMBLE = """\
 from numba import njit
-from qroute.controlplane.native import bytes_at, int32s_at, int64s_at, scratch
+from qroute.controlplane.native import bytes_at, int32s_at, int64s_at
+from qroute.testbed.engine.meters import run_meter
 from qroute.testbed.engine.store import mix
 """
 
@@ -55,6 +71,7 @@ class Translation:
         self._actions = {action["id"]: action for action in self._json["actions"]}
         self._finders: list[str] = []
         self.code = Expressions(self._json, program.schema.digests)
+        self.phv_words = len(self.code.field.slots) + 1  # the last is where the payload starts
         body = self._process()
         self.source = "\n".join(
             [
@@ -72,13 +89,10 @@ class Translation:
 
         pipelines = {pipeline["name"]: pipeline for pipeline in self._json["pipelines"]}
         unless_dropped = [f"if {standard('egress_spec')} == {DROP_PORT}:", "    return -1"]
-        now_us = f"packet[{NOW_NS}] // 1000 & {2**48 - 1}"
-        return [
-            "context, packet = int64s_at(context_at), int64s_at(packet_at)",
-            f"switch, headroom, length = packet[{SWITCH}], packet[{START}], packet[{LENGTH}]",
-            f"frame = bytes_at(packet[{BUFFER}] + headroom)",
-            f"state = int64s_at(context[{STATE_AT}] + switch * {8 * self.code.cell_count})",
-            f"f = int64s_at(scratch({len(self.code.field.slots)}))",
+        payload = f"f[{self.phv_words - 1}]"
+        ingress = [
+            f"for i in range({self.phv_words}):",
+            "    f[i] = 0",
             *(
                 f"context[{descriptor_at(i) + store.LAST_HIT}] = 0"
                 for i in range(len(self._tables))
@@ -86,13 +100,42 @@ class Translation:
             f"context[{DIGEST_AT}] = 0",
             f"{standard('ingress_port')} = packet[{PORT}]",
             f"{standard('packet_length')} = length",
-            f"{standard('ingress_global_timestamp')} = {now_us}",
+            f"{standard('ingress_global_timestamp')} = now_us",
             *parser_source(self._json, self.code),
             *self._control(pipelines["ingress"]),
             *unless_dropped,
+            f"{payload} = at",
+            f"packet[{PRIORITY}] = {standard('priority')}",
+            f"packet[{QUEUED_LENGTH}] = {deparsed_length(self._json, self.code.field)}",
+            f"packet[{ENQUEUED_NS}] = packet[{NOW_NS}]",
+            f"packet[{ENQUEUE_DEPTH}] = packet[{DEQUEUE_DEPTH}] = 0",
+            f"if packet[{STAGE}] == {INGRESS}:",
+            f"    return {standard('egress_spec')}",
+        ]
+        enqueued_us = f"packet[{ENQUEUED_NS}] // 1000"
+        queueing = {
+            "enq_timestamp": enqueued_us,
+            "enq_qdepth": f"packet[{ENQUEUE_DEPTH}]",
+            "deq_timedelta": f"(now_us - {enqueued_us})",
+            "deq_qdepth": f"packet[{DEQUEUE_DEPTH}]",
+        }
+        return [
+            "context, packet = int64s_at(context_at), int64s_at(packet_at)",
+            f"switch, headroom, length = packet[{SWITCH}], packet[{START}], packet[{LENGTH}]",
+            f"frame = bytes_at(packet[{BUFFER}] + headroom)",
+            f"now_us = packet[{NOW_NS}] // 1000 & {2**48 - 1}",
+            f"state_at = context[{STATE_AT}] + switch * {8 * self.code.cell_count}",
+            "state = int64s_at(state_at)",
+            f"if packet[{STAGE}] != {EGRESS}:",
+            f"    packet[{PHV}] = context[{PHV_AT}]",
+            f"f = int64s_at(packet[{PHV}])",
+            f"if packet[{STAGE}] != {EGRESS}:",
+            *indent(ingress),
+            f"at = {payload}",
             f"port = {standard('egress_port')} = {standard('egress_spec')}",
             f"{standard('egress_spec')} = 0",
-            f"{standard('egress_global_timestamp')} = {now_us}",
+            f"{standard('egress_global_timestamp')} = now_us",
+            *(self.code.field.assign((STANDARD, name), value) for name, value in queueing.items()),
             *self._control(pipelines["egress"]),
             *unless_dropped,
             *deparser_source(self._json, self.code.field),

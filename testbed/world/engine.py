@@ -111,7 +111,9 @@ class Engine:
         """Connect to the interfaces, and start the clock."""
         layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
         wires, controller = self._wires() if bmv2 else self._routers()
-        self._fabric = fabric = channels.with_queues(self._fabric, layout.scheduler, layout.queues)
+        self._fabric = fabric = channels.with_queues(
+            self._fabric, layout.by_priority, layout.scheduler, layout.queues
+        )
         fabric.state[channels.PROBE_STAMP_AT] = STAMP_AT
         if layout.captures:
             wiring.capture_links(fabric, self._network, layout.captures)
@@ -205,8 +207,8 @@ class Engine:
 
         return asyncio.run_coroutine_threadsafe(between_requests(), self._loop).result()
 
-    def queue_drops(self) -> NDArray:
-        return self._fabric.channels["overflowed"][: len(self._network.src)]
+    def link_use(self) -> NDArray:
+        return channels.link_use(self._fabric)
 
 
 def _host_sockets(pid: int, name: str) -> tuple[socket.socket, socket.socket]:

@@ -88,7 +88,8 @@ def bmv2_command(blueprint: Blueprint, router: int, switch: Any) -> list[str]:
             command += ["-i", f"{port}@{interface}"]
     command += _optional_flags(command[0], blueprint.folder, router)
     address = socket_address(blueprint.folder, router)
-    return [*command, "--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)]
+    command += ["--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)]
+    return [*command, "--priority-queues", "8"]
 
 
 @functools.cache
