@@ -14,13 +14,16 @@ from qroute.controlplane.units import METRIC_MAX, header_units
 UNBOUNDED = 2**50
 METRICS = ("delay_ms", "jitter_ms", "loss_pct")
 DEFAULT_TOLERANCE = 0.5
+DEFAULT_PRIORITY = 3
 
 
 @dataclass(frozen=True)
 class Policy:
     """Bounds on delay, jitter and loss, and the bandwidth that one flow needs.
 
-    A packet gets the policy if it carries `dscp`, or if a TCP or UDP port is in `ports`.
+    A packet gets the policy if it carries `dscp`, or if a TCP or UDP port is in `ports`. Of two
+    flows, the one of higher `priority`, from 0 to 7, is placed first, and under priority queueing
+    is served first.
 
     Each metric has a satisfaction curve (the paper's section V): 1 up to the bound, then falling
     in a straight line to 0 at the value in `zero_at`. Without one that is 1.5 times the bound, or
@@ -37,6 +40,7 @@ class Policy:
     ports: tuple[int, ...] = ()
     threshold: float = 1.0
     zero_at: Mapping[str, float] = field(default_factory=dict, hash=False)
+    priority: int | None = None
 
     def __post_init__(self) -> None:
         for name in (*METRICS, "bandwidth_mbps"):
@@ -48,6 +52,8 @@ class Policy:
             raise InputError(f"the threshold of policy {self.name!r} must be from 0 to 1")
         if self.dscp is not None and not 0 <= self.dscp < 64:
             raise InputError(f"the DSCP of policy {self.name!r} must be from 1 to 63")
+        if self.priority is not None and self.priority not in range(8):
+            raise InputError(f"the priority of policy {self.name!r} must be from 0 to 7")
         if not all(0 < port < 65536 for port in self.ports):
             raise InputError(f"the ports of policy {self.name!r} must be from 1 to 65535")
         for name, value in self.zero_at.items():
@@ -62,6 +68,11 @@ class Policy:
         """The policy's number in the header, which is its DSCP."""
         assert self.dscp is not None, "policy_table gives every policy a DSCP"
         return self.dscp
+
+    @property
+    def rank(self) -> int:
+        """Its `priority`, or the default for a policy that gives none."""
+        return DEFAULT_PRIORITY if self.priority is None else int(self.priority)
 
     def bounds(self, headroom: float = 0.0) -> NDArray:
         """The bounds in the header's units, less a share `headroom` of each."""
@@ -88,22 +99,24 @@ class Policy:
         return float(np.clip(1 - max(excess.max(), self.shortage(bandwidth_share)), 0, 1))
 
 
-# Table 4 of the paper. The code points follow RFC 4594 where it has a class for the application.
+# Table 4 of the paper. The code points follow RFC 4594 where it has a class for the application,
+# and so does the order of the priorities: telephony, real-time interactive, conferencing and
+# broadcast video, low-latency data, and what can be buffered. 7 is for probes, as network control.
 BUILT_IN = (
-    Policy("voip", 150, 30, 1, 0.1, dscp=46),
-    Policy("gaming", 100, 20, 0.5, 3, dscp=32),
-    Policy("conferencing", 150, 30, 1, 0.5, dscp=34),
-    Policy("vod", 2000, 80, 5, 0.5, dscp=26),
-    Policy("telepresence", 150, 30, 0.8, 5, dscp=36),
-    Policy("vr", 70, 20, 1, 25, dscp=38),
-    Policy("live", 150, 30, 1, 2.5, dscp=28),
-    Policy("desktop", 150, 30, 0.5, 0.2, dscp=18),
-    Policy("telemetry", 250, 100, 0.3, 1.5, dscp=16),
-    Policy("iptv", 150, 30, 1, 1.5, dscp=24),
+    Policy("voip", 150, 30, 1, 0.1, dscp=46, priority=6),
+    Policy("gaming", 100, 20, 0.5, 3, dscp=32, priority=5),
+    Policy("conferencing", 150, 30, 1, 0.5, dscp=34, priority=4),
+    Policy("vod", 2000, 80, 5, 0.5, dscp=26, priority=2),
+    Policy("telepresence", 150, 30, 0.8, 5, dscp=36, priority=5),
+    Policy("vr", 70, 20, 1, 25, dscp=38, priority=5),
+    Policy("live", 150, 30, 1, 2.5, dscp=28, priority=4),
+    Policy("desktop", 150, 30, 0.5, 0.2, dscp=18, priority=3),
+    Policy("telemetry", 250, 100, 0.3, 1.5, dscp=16, priority=2),
+    Policy("iptv", 150, 30, 1, 1.5, dscp=24, priority=4),
 )
 
 # Traffic that no policy claims, such as ping, takes the cheapest path.
-BEST_EFFORT = Policy("best_effort", dscp=0)
+BEST_EFFORT = Policy("best_effort", dscp=0, priority=0)
 
 
 def policy_table(added: Iterable[Policy] = ()) -> dict[str, Policy]:
@@ -118,6 +131,8 @@ def policy_table(added: Iterable[Policy] = ()) -> dict[str, Policy]:
             raise InputError(f"the policy name {policy.name!r} is reserved")
         if policy.dscp is None and policy.name in built_in:
             policy = dataclasses.replace(policy, dscp=built_in[policy.name].dscp)
+        if policy.priority is None and policy.name in built_in:
+            policy = dataclasses.replace(policy, priority=built_in[policy.name].priority)
         table[policy.name] = policy
     for policy in (*BUILT_IN, BEST_EFFORT):
         table.setdefault(policy.name, policy)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.addresses import CPU_PORT, FLOW_PORT, GATEWAY_MAC
+from qroute.controlplane.addresses import CPU_PORT, GATEWAY_MAC
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.network import Network
@@ -264,8 +264,7 @@ def _admission_rows(routings: Sequence[Routing]) -> NDArray:
     rows[:, [at("ports"), at("segment"), at("squeezed")]] = np.maximum(stacks, 0)
     rows[stacks[:, 0] == 0, admission.action] = admission.action_index["refuse"]
     rows[stacks[:, 0] < 0, admission.action] = admission.action_index["admit"]
-    rows[flow > 0, at("src_port") : at("src_port") + 2] = flow[flow > 0, None]
-    rows[flow > 0, at("dst_port") : at("dst_port") + 2] = FLOW_PORT
+    rows[flow > 0, at("flow") : at("flow") + 2] = flow[flow > 0, None]
     _order_cells("admission", rows)
     return rows
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane import tables
-from qroute.controlplane.addresses import FLOW_PORT
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import attach, check_ports
 from qroute.controlplane.jit import helper, int64, kernel
@@ -116,7 +115,23 @@ class Tracer:
             routings = [Routing(policy, *item) for item in enumerate(plan.entries[name])]
             for start in range(0, len(routings), 64):
                 tracer.load(routings[start : start + 64])
+        tracer._know_pinned_flows(plan)
         return tracer
+
+    def _know_pinned_flows(self, plan: Plan) -> None:
+        pinned = [(key, place.claim) for key, place in plan.placement.items() if place.pinned]
+        numbers = np.array([key.number for key, _ in pinned], np.int64)
+        rows = tables.table("flows").rows(
+            [claim.src for _, claim in pinned],
+            "entitle",
+            policy=[key.policy for key, _ in pinned],
+            dst_address=self._map.host_ip[[claim.dst for _, claim in pinned]],
+            protocol=17,
+            src_port=numbers >> 16,
+            dst_port=numbers & 0xFFFF,
+            flow=numbers,
+        )
+        self._write(Operation.INSERT, "flows", rows)
 
     def load(self, routings: Sequence[Routing], operation: Operation = Operation.INSERT) -> None:
         for name, rows_of in tables.ROUTE_ROWS.items():
@@ -148,12 +163,12 @@ class Tracer:
             )
         assert not status.any(), f"{name}: {Status(status.max()).name}"
 
-    def walk(self, dscp: ArrayLike, src: ArrayLike, dst: ArrayLike, port: int = 0) -> Walks:
+    def walk(self, dscp: ArrayLike, src: ArrayLike, dst: ArrayLike, flow: ArrayLike = 0) -> Walks:
         """Send one packet for each element, from the host of router `src` to that of `dst`.
 
-        With `port`, they belong to the generated flow that has this source port.
+        `flow` is the number of a flow that the plan has pinned, which travels as the UDP ports.
         """
-        fields = np.atleast_1d(dscp, src, dst, port and port << 16 | FLOW_PORT)
+        fields = np.atleast_1d(dscp, src, dst, flow)
         packets = np.stack(np.broadcast_arrays(*fields), 1).astype(np.int64)
         fate, first = np.zeros(len(packets), np.int64), np.zeros(len(packets) + 1, np.int64)
         arcs = np.empty(8 * len(packets) + 2 * _MOST_HOPS, np.int32)

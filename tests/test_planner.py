@@ -142,17 +142,25 @@ def paths(links, policies, **options):
 THIN_OR_ROUND = [Link("a", "b", bandwidth_mbps=10), Link("a", "c"), Link("c", "b")]
 
 
-def test_each_policy_takes_its_demand_from_the_links_that_it_uses():
+def test_only_in_the_paper_does_a_policy_take_its_demand_from_every_link_that_it_uses():
     policies = [
         Policy(f"p{i}", bandwidth_mbps=mbps, dscp=i) for i, mbps in enumerate((6, 5, 4, 0.1), 1)
     ]
-    assert paths(THIN_OR_ROUND, policies) == {"p1": "ab", "p2": "acb", "p3": "ab", "p4": "acb"}
+    assert set(paths(THIN_OR_ROUND, policies, flows={"p1": 9}).values()) == {"ab"}
+    found = paths(THIN_OR_ROUND, policies, planner="paper")
+    assert found == {"p1": "ab", "p2": "acb", "p3": "ab", "p4": "acb"}
 
 
-def test_demand_grows_with_the_flows_and_policies_with_flows_go_first():
+def test_the_papers_demand_grows_with_the_flows_and_policies_with_flows_go_first():
     policies = [Policy("idle", bandwidth_mbps=6, dscp=1), Policy("busy", bandwidth_mbps=2, dscp=2)]
-    assert paths(THIN_OR_ROUND, policies, flows={"busy": 5}) == {"idle": "acb", "busy": "ab"}
-    assert paths(THIN_OR_ROUND, policies, flows={"busy": 6}) == {"idle": "ab", "busy": "acb"}
+    assert paths(THIN_OR_ROUND, policies, flows={"busy": 5}, planner="paper") == {
+        "idle": "acb",
+        "busy": "ab",
+    }
+    assert paths(THIN_OR_ROUND, policies, flows={"busy": 6}, planner="paper") == {
+        "idle": "ab",
+        "busy": "acb",
+    }
 
 
 def test_headroom_plans_against_tighter_bounds():
@@ -174,4 +182,4 @@ def test_pairs_without_a_route_are_counted_and_named():
 
 def test_the_demand_of_many_flows_may_be_a_large_whole_number():
     policies = [Policy("busy", bandwidth_mbps=3, dscp=1)]
-    assert paths(THIN_OR_ROUND, policies, flows={"busy": 100}) == {"busy": "acb"}
+    assert paths(THIN_OR_ROUND, policies, flows={"busy": 100}, planner="paper") == {"busy": "acb"}

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import InputError, unknown
+from qroute.controlplane.planner.claims import Bursts
 from qroute.controlplane.policy import Policy
 
 MIN_SIZE, MAX_SIZE = 36, 1500
@@ -51,6 +52,15 @@ class Profile:
     def burst_gap_s(self) -> float:
         """The mean time between packets while the flow is sending."""
         return self.gap_s * (self.on_s / (self.on_s + self.off_s) if self.pattern == "onoff" else 1)
+
+    def bursts(self, mbps: float) -> Bursts:
+        """What this pattern, at a mean of `mbps`, seldom exceeds."""
+        if self.pattern == "onoff":
+            cycle_s = self.on_s + self.off_s
+            return Bursts(10 * cycle_s * mbps * 125_000, cycle_s / self.on_s, 0)
+        if self.pattern == "poisson":
+            return Bursts(100 * self.size, 1.25, 15 * self.size)
+        return Bursts(self.burst, 1, self.burst)
 
     def packets(self, duration_s: float) -> int:
         """How many packets the flow sends on average, and at least one."""

@@ -28,7 +28,7 @@ ON_TREE, SQUEEZED = 1, 2
 SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 # Admission rows: ROUTER, and then these. Without ports the source is refused.
 PIN_PORTS, PIN_SEGMENT, PIN_SQUEEZED = range(1, 4)
-PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its source port
+PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its number
 
 PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
 
@@ -88,10 +88,10 @@ def finish(
 ) -> Entries:
     """Spell out the pinned flows, and copy the sheet. `tree_arc` is where default rows lead."""
     pins = np.empty((len(pinned), PIN_FLOW + 1), np.int64)
-    for row, (port, arcs) in zip(pins, pinned, strict=True):
+    for row, (number, arcs) in zip(pins, pinned, strict=True):
         path = np.array(arcs)
         stack = port_stack(graph, tree_arc, path, sheet)
-        row[:] = graph.tail[path[0]], *stack, not usable[path].all(), port
+        row[:] = graph.tail[path[0]], *stack, not usable[path].all(), number
     primary, backup, segments, admission, hops = sheet.filled.tolist()
     by_router = np.argsort(sheet.segments[:segments, ROUTER], kind="stable")
     return Entries(

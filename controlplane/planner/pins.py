@@ -1,27 +1,19 @@
 """Flows that have a path of their own, which their first router spells out."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import InputError, WorkLimitError
-from qroute.controlplane.network import BANDWIDTH, DELAY, Network
+from qroute.controlplane.network import BANDWIDTH, COST, DELAY, Network
+from qroute.controlplane.planner.claims import Claim, Hops, Placement
 from qroute.controlplane.policy import METRICS, Policy
 from qroute.controlplane.progress import log
 
-Hops = tuple[tuple[int, ...], ...]  # for each hop, the parallel arcs that it may take
-Pinned = tuple[tuple[int, tuple[int, ...]], ...]  # each flow's port and arcs
-
-
-class Pin(NamedTuple):
-    port: int  # the flow's UDP source port
-    policy: str
-    src: int
-    dst: int
-    route: str | Hops  # or the name of an algorithm
+Pinned = tuple[tuple[int, tuple[int, ...]], ...]  # each flow's number and arcs
+Pins = Mapping[str, Mapping[int, Pinned]]  # by policy and destination
 
 
 def resolve_route(network: Network, route: str | Sequence[str], src: int, dst: int) -> str | Hops:
@@ -50,20 +42,42 @@ def resolve_route(network: Network, route: str | Sequence[str], src: int, dst: i
     return tuple(hops)
 
 
-def find_pinned(
-    network: Network, up: NDArray, policy: Policy, headroom: float, pins: Iterable[Pin]
-) -> Mapping[int, Pinned]:
-    """By destination. A flow without a path of its own just now is left to its policy's route."""
-    found: dict[int, Pinned] = {}
-    for pin in pins:
-        if pin.policy == policy.name and (arcs := _path(network, up, policy, headroom, pin)):
-            found[pin.dst] = (*found.get(pin.dst, ()), (pin.port, tuple(arcs)))
+def pins_of(placement: Placement, up: NDArray) -> Pins:
+    """The pinned flows whose arcs are all up."""
+    found: dict[str, dict[int, Pinned]] = {}
+    for key, (claim, arcs, pinned, _) in sorted(placement.items()):
+        if pinned and up[list(arcs)].all():
+            own = found.setdefault(claim.policy, {})
+            own[claim.dst] = (*own.get(claim.dst, ()), (key.number, arcs))
     return found
 
 
-def _path(
-    network: Network, up: NDArray, policy: Policy, headroom: float, pin: Pin
+def cheapest_within(
+    network: Network, metrics: NDArray, usable: NDArray, bounds: NDArray, src: int, dst: int
+) -> tuple[int, ...]:
+    """The cheapest path over the usable arcs that keeps bounds in the header's units, if any."""
+    from qroute.controlplane.paths.catalogue import find_algorithm
+    from qroute.controlplane.paths.finder import Finder
+
+    arcs = np.flatnonzero(usable)
+    if not (usable[network.src == src].any() and usable[network.dst == dst].any()):
+        return ()
+    columns = np.column_stack([network.values[arcs, COST], metrics[arcs]])
+    finder = Finder(network.routers, network.src[arcs], network.dst[arcs], columns, METRICS)
+    try:
+        paths = finder.run(find_algorithm("exact"), src, dst, bounds.tolist()).paths
+    except WorkLimitError:
+        ends = network.routers[src], network.routers[dst]
+        log.warning("the search for a path with room from %s to %s reached its work limit", *ends)
+        return ()
+    return tuple(arcs[paths[0]].tolist()) if paths else ()
+
+
+def users_path(
+    network: Network, up: NDArray, policy: Policy, headroom: float, pin: Claim
 ) -> Sequence[int] | None:
+    """The arcs of a flow's own `route`. Without any just now, it is placed like any other flow."""
+    assert pin.route is not None
     if not isinstance(pin.route, str):
         hops = [[arc for arc in hop if up[arc]] for hop in pin.route]
         if not all(hops):

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.network import Network
+from qroute.controlplane.planner.claims import Load, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
 from qroute.controlplane.planner.graph import Limits
-from qroute.controlplane.planner.pins import Pin
 from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
 
 PLANNERS = ("exact", "paper")
+QUEUEING = ("fifo", "priority")
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,39 @@ class Problem:
     down: frozenset[int] = frozenset()  # links
     headroom: float = 0.0
     planner: str = "exact"
-    pins: tuple[Pin, ...] = ()
+    queueing: str = "fifo"
+    load: Load = field(default=Load(), compare=False)
     # Pairs that this earlier plan routes are never refused: they get the best path that there is.
     admitted_by: "Plan | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.planner not in PLANNERS:
             raise unknown("planner", self.planner, PLANNERS)
+        if self.queueing not in QUEUEING:
+            raise unknown("queueing", self.queueing, QUEUEING)
         if not 0 <= self.headroom < 1:
             raise InputError("the headroom must be at least 0% and below 100%")
+
+    @property
+    def by_priority(self) -> bool:
+        """Whether links serve the highest priority first."""
+        return self.queueing == "priority"
 
     def by_precedence(self) -> list[Policy]:
         """The order in which policies get bandwidth: those with flows first."""
         return sorted(self.policies.values(), key=lambda policy: not self.flows.get(policy.name))
 
     def demand_mbps(self, policy: Policy) -> float:
-        """The paper's III-A3, counting one flow for a policy that has none yet."""
-        return float(policy.bandwidth_mbps) * max(self.flows.get(policy.name, 0), 1)
+        """What a link must have left for a policy's shared routes to use it.
+
+        That is one flow's bandwidth. In the paper's III-A3 it is that of all its flows.
+        """
+        flows = self.flows.get(policy.name, 0) if self.planner == "paper" else 1
+        return float(policy.bandwidth_mbps) * max(flows, 1)
+
+    def charge_mbps(self, policy: Policy) -> float:
+        """What the paper takes from every link of a policy's routes; otherwise nothing."""
+        return self.demand_mbps(policy) if self.planner == "paper" else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +73,7 @@ class Plan:
     primary_s: float
     backup_s: float
     computed: int  # sets of entries that were not taken over from an earlier plan
+    placement: Placement = field(default_factory=dict)
 
     def usable(self, policy: str) -> NDArray:
         """The arcs that had the bandwidth for a policy."""

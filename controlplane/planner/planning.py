@@ -1,5 +1,6 @@
-"""Plans a whole network: shares out bandwidth among policies, and destinations among threads."""
+"""Plans a whole network: its routes, with destinations shared among threads, and its flows."""
 
+import dataclasses
 import functools
 import os
 import threading
@@ -15,12 +16,14 @@ from qroute.controlplane.hosts import check_ports
 from qroute.controlplane.jit import OutOfRoomError
 from qroute.controlplane.memory import require_memory
 from qroute.controlplane.network import BANDWIDTH, Link, Network
+from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
 from qroute.controlplane.planner.mixes import gauge, mix_weights
 from qroute.controlplane.planner.paper import PaperPlanner
-from qroute.controlplane.planner.pins import Pinned, find_pinned
+from qroute.controlplane.planner.pins import Pinned, Pins, pins_of
+from qroute.controlplane.planner.placement import place_flows
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.reuse import still_valid
 from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
@@ -32,10 +35,43 @@ _SLACK_MBPS = 1e-9  # subtracting decimal demands leaves this much error at most
 
 
 def make_plan(problem: Problem, earlier: Sequence[Plan] = ()) -> Plan:
-    """Plan every policy and destination, taking over what still holds in `earlier` plans.
+    """Plan every policy and destination, and place the flows.
 
-    Bandwidth follows the paper's III-A3: a policy keeps to links that have its demand left, and
-    that demand is then taken from every link that its routes use.
+    What still holds in `earlier` plans is taken over. Flows stay where the last of them put them.
+    """
+    last = earlier[-1] if earlier else None
+    up = ~problem.network.arcs_of(problem.down)
+    pins = pins_of(last.placement, up) if last else {}
+    return _with_placement(_plan_routes(problem, earlier, pins), pins, problem.load, last)
+
+
+def with_load(plan: Plan, load: Load) -> Plan:
+    """The same shared routes, with the flows placed again."""
+    up = ~plan.problem.network.arcs_of(plan.problem.down)
+    return _with_placement(plan, pins_of(plan.placement, up), load, plan)
+
+
+def _with_placement(plan: Plan, pins: Pins, load: Load, last: Plan | None) -> Plan:
+    """`plan` has these `pins`. Other ones need other detours, so their destinations are redone."""
+    problem = dataclasses.replace(plan.problem, load=load)
+    started = time.perf_counter()
+    placement = place_flows(plan, load, last) if load.claims else {}
+    wanted = pins_of(placement, ~problem.network.arcs_of(problem.down))
+    routes = plan if wanted == pins else _plan_routes(problem, [plan], wanted)
+    return dataclasses.replace(
+        routes,
+        problem=problem,
+        placement=placement,
+        primary_s=plan.primary_s + time.perf_counter() - started,
+        backup_s=plan.backup_s,
+        computed=plan.computed + (routes is not plan) * routes.computed,
+    )
+
+
+def _plan_routes(problem: Problem, earlier: Sequence[Plan], pins: Pins) -> Plan:
+    """A policy keeps to links that have its demand. In the paper's III-A3, that demand is then
+    taken from every link that its routes use.
+
     Consecutive policies are planned together for as long as their order cannot matter.
     """
     network = problem.network
@@ -60,12 +96,12 @@ def make_plan(problem: Problem, earlier: Sequence[Plan] = ()) -> Plan:
                 break
             batch.append(policy)
             shares[policy.name] = share
-            at_worst_mbps -= problem.demand_mbps(policy)
+            at_worst_mbps -= problem.charge_mbps(policy)
         waiting = waiting[len(batch) :]
-        entries |= workers.plan(batch, shares)
+        entries |= workers.plan(batch, shares, pins)
         for policy in batch:
             carrying = np.bitwise_or.reduce([e.carrying for e in entries[policy.name]])
-            left_mbps -= np.unpackbits(carrying, count=len(left_mbps)) * problem.demand_mbps(policy)
+            left_mbps -= np.unpackbits(carrying, count=len(left_mbps)) * problem.charge_mbps(policy)
     elapsed_s = time.perf_counter() - started
     backup_s = elapsed_s * workers.backup_share()
     return Plan(
@@ -85,7 +121,7 @@ def _load_kernels(planner: str) -> None:
     """Plan something trivial, so that compiling or loading does not count as planning time."""
     problem = Problem(Network([Link("a", "b")]), planner=planner)
     workers = _Workers(problem, build_graph(problem.network, np.ones(2, bool)))
-    workers.plan([BEST_EFFORT], {BEST_EFFORT.name: np.ones(2)})
+    workers.plan([BEST_EFFORT], {BEST_EFFORT.name: np.ones(2)}, {})
 
 
 def bandwidth_share(left_mbps: NDArray, demand_mbps: float) -> NDArray:
@@ -106,12 +142,11 @@ class _Workers:
         self._masks: dict[bytes, NDArray] = {}
         self._times = [(1e-9, 0.0)]  # for each destination: in all, and for backups
 
-    def plan(self, policies: list[Policy], shares: dict[str, NDArray]) -> dict[str, list[Entries]]:
-        problem, up = self._problem, self._graph.up
-        pinned = {
-            policy.name: find_pinned(problem.network, up, policy, problem.headroom, problem.pins)
-            for policy in policies
-        }
+    def plan(
+        self, policies: list[Policy], shares: dict[str, NDArray], pins: Pins
+    ) -> dict[str, list[Entries]]:
+        problem = self._problem
+        pinned = {policy.name: pins.get(policy.name, {}) for policy in policies}
         alike: dict[bytes, list[str]] = {}
         for policy in policies:
             limits = self.limits[policy.name] = self._limits(policy, shares[policy.name])

@@ -41,13 +41,16 @@ class Verifier:
         self._judge, self._metrics = Judge(self._network), self._network.metrics
 
     def verify(self, failures: int = 1, samples: int = 100, seed: int = 1) -> Findings:
-        """Every route without failures; then with each link on it failed, or `samples` sets."""
-        network, policies = self._network, self._plan.qos_policies()
+        """Every route and placed flow without failures; then with each of its links failed.
+
+        For more `failures` than one, it takes `samples` sets of links.
+        """
+        policies = self._plan.qos_policies()
         self._found = Findings(failures, bridges=self._bridges())
         random = np.random.default_rng(seed)
-        src, dst = pairs(*[range(len(network.routers))] * 2)
         progress = Progress("Verifying policies", len(policies))
         for policy in policies:
+            src, dst = self._packets(policy)
             routes = self._check(policy, [], src, dst)
             crossing = self._crossing(routes)
             if failures == 1:
@@ -63,6 +66,18 @@ class Verifier:
                 progress.advance(0)
             progress.advance()
         return self._found
+
+    def _packets(self, policy: str) -> tuple[NDArray, NDArray]:
+        """The ends of every pair, then of each flow that was pinned for lack of room."""
+        src, dst = pairs(*[range(len(self._network.routers))] * 2)
+        pinned = [
+            (claim.src, claim.dst, key.number)
+            for key, (claim, _, is_pinned, _) in self._plan.placement.items()
+            if is_pinned and claim.policy == policy and claim.route is None
+        ]
+        shared = np.stack([src, dst, np.zeros_like(src)], axis=1)
+        src, dst, self._flows = np.concatenate([shared, np.array(pinned, int).reshape(-1, 3)]).T
+        return src, dst
 
     def _crossing(self, routes: Walks) -> dict[int, NDArray]:
         """For each link, the delivered routes that cross it."""
@@ -87,7 +102,8 @@ class Verifier:
         route = random.choice(crossing[down[0]])
         while len(down) < min(count, network.link_count):
             self._tracer.set_down(down)
-            walk = self._tracer.walk(self._plan.problem.policies[policy].id, src[route], dst[route])
+            dscp = self._plan.problem.policies[policy].id
+            walk = self._tracer.walk(dscp, src[route], dst[route], self._flows[route])
             options = (
                 network.link[walk.arcs] if len(walk.arcs) else np.setdiff1d(network.link, down)
             )
@@ -106,7 +122,8 @@ class Verifier:
         """`routes.path(numbers[i])` is where packet i goes without failures."""
         problem, found, alive = self._plan.problem, self._found, ~self._network.arcs_of(down)
         self._tracer.set_down(down)
-        walks = self._tracer.walk(problem.policies[policy].id, src, dst)
+        flows = self._flows if numbers is None else self._flows[numbers]
+        walks = self._tracer.walk(problem.policies[policy].id, src, dst, flows)
         found.cases += len(src)
         looped = walks.fate == _FATE["hop_limit"]
         doubtful = np.flatnonzero(~within_policy(self._plan, policy, walks) & ~looped)
@@ -114,7 +131,10 @@ class Verifier:
         # Judge each from where it first met a dead link, with what it had spent by then.
         where, spent = src[doubtful], np.zeros((len(doubtful), 3), np.int64)
         usable, was_wide = self._plan.usable(policy), np.ones(len(doubtful), bool)
-        if routes is not None and numbers is not None:
+        if routes is None:  # a flow that needs less than its policy may be on a thinner link
+            narrow = walks.total((~usable).astype(np.int64))[doubtful] > 0
+            was_wide &= ~(narrow & (flows[doubtful] != 0))
+        elif numbers is not None:
             at = routes.first[numbers[doubtful]]
             while (going := np.flatnonzero(alive[routes.arcs[at]])).size:
                 spent[going] += self._metrics[routes.arcs[at[going]]]

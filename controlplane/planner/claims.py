@@ -1,0 +1,89 @@
+"""The flows that need bandwidth or a path of their own, and where each has been put."""
+
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES = 14, 28, 12
+Hops = tuple[tuple[int, ...], ...]  # for each hop, the parallel arcs that it may take
+
+
+class FlowKey(NamedTuple):
+    """How a router knows a flow: the key of the table `flows`."""
+
+    policy: int
+    src_address: int
+    dst_address: int
+    protocol: int
+    src_port: int
+    dst_port: int
+
+    @property
+    def number(self) -> int:
+        """What stands for it in the table `admission`. Every controller finds the same one."""
+        return zlib.crc32(repr(tuple(self)).encode()) or 1
+
+
+class Bursts(NamedTuple):
+    """How far a flow may run ahead of its entitlement."""
+
+    ahead_bytes: float  # in all
+    peak: float  # its highest rate meanwhile, as a multiple
+    at_once_bytes: float  # beyond even that
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A flow, and the bandwidth that it is entitled to, in IP packets of `size` bytes."""
+
+    key: FlowKey
+    policy: str
+    src: int  # routers
+    dst: int
+    mbps: float
+    size: int
+    start_s: float = 0.0
+    end_s: float = math.inf
+    route: str | Hops | None = None  # the user's: an algorithm's name, or the way itself
+    bursts: Bursts | None = None  # if any are agreed
+
+    def wire_mbps(self, pinned: bool) -> float:
+        """What it takes of a link, with the overlay's headers."""
+        overhead = ETHERNET_BYTES + HEADER_BYTES + STACK_BYTES * pinned
+        return self.mbps * (1 + overhead / self.size)
+
+
+class Load(NamedTuple):
+    """What asks for bandwidth at one moment. Arrays are by arc; None is the links' bandwidth."""
+
+    claims: tuple[Claim, ...] = ()
+    probe_mbps: float = 0.0  # on every arc
+    now_s: float = 0.0
+    capacity_mbps: NDArray | None = None
+    free_mbps: NDArray | None = None  # less the best-effort traffic that shares a FIFO queue
+
+
+class Place(NamedTuple):
+    """Where a flow goes. If it is not `admitted`, it holds no bandwidth there."""
+
+    claim: Claim
+    arcs: tuple[int, ...]  # empty if its policy has no route
+    pinned: bool  # or on its policy's shared route
+    admitted: bool
+
+
+Placement = Mapping[FlowKey, Place]
+
+
+def used_mbps(places: Iterable[Place], arcs: int, at_s: float) -> NDArray:
+    """By arc, the bandwidth that admitted flows hold at a time."""
+    used = np.zeros(arcs)
+    for place in places:
+        if place.admitted and place.claim.start_s <= at_s < place.claim.end_s:
+            used[list(place.arcs)] += place.claim.wire_mbps(place.pinned)
+    return used

@@ -1,0 +1,51 @@
+"""Reads one pair's route out of a destination's entries, as the routers would follow them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.controlplane.network import Network
+from qroute.controlplane.planner import entries as column
+from qroute.controlplane.planner.entries import Entries
+
+
+def shared_route(
+    network: Network, metrics: NDArray, entries: Entries, src: int, dst: int
+) -> tuple[int, ...] | None:
+    """The arcs of the route that a policy's flows share; None if the pair is refused.
+
+    `metrics` is `network.metrics`, which is too slow to work out for each flow.
+    """
+    ports = segment = 0
+    exception = entries.admission[entries.admission[:, column.ROUTER] == src]
+    if len(exception):
+        ports, segment = exception[0, [column.PIN_PORTS, column.PIN_SEGMENT]].tolist()
+        if not ports:
+            return None
+    routers = np.ascontiguousarray(entries.primary[:, column.ROUTER])
+    router, spent, arcs = src, np.zeros(3, np.int64), list[int]()
+    while router != dst:
+        if segment and not ports:
+            ports, segment = _segment(entries, router, segment)
+        if ports:
+            ports, port = divmod(ports, 1 << column.PORT_BITS)
+        else:
+            first, last = np.searchsorted(routers, [router, router + 1])
+            cell = entries.primary[first:last]
+            fitting = (spent <= cell[:, column.MAX_DELAY : column.PORT]).all(axis=1)
+            if not fitting.any():
+                return None
+            # A spent stack leaves a packet to the default rows.
+            port = cell[-1 if len(exception) else fitting.argmax(), column.PORT]
+        own = slice(network.first_arc[router], network.first_arc[router + 1])
+        leaving = np.flatnonzero(network.port[own] == port)
+        if not len(leaving) or len(arcs) > len(network.src):
+            return None
+        arcs.append(int(own.start + leaving[0]))
+        router, spent = int(network.dst[arcs[-1]]), spent + metrics[arcs[-1]]
+    return tuple(arcs)
+
+
+def _segment(entries: Entries, router: int, number: int) -> tuple[int, int]:
+    rows = entries.segments
+    [row] = rows[(rows[:, column.ROUTER] == router) & (rows[:, column.SEGMENT_ID] == number)]
+    return int(row[column.SEGMENT_PORTS]), int(row[column.SEGMENT_NEXT])
