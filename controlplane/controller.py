@@ -14,17 +14,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qroute.controlplane import tables
+from qroute.controlplane.entitlements import told
 from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.monitor.monitor import COUNTER_S, Monitor
+from qroute.controlplane.monitor.monitor import COUNTER_S, Agreements, Monitor
 from qroute.controlplane.network import BANDWIDTH
-from qroute.controlplane.planner.pins import Pin
+from qroute.controlplane.planner.claims import Claim, Load
 from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.controlplane.planner.planning import make_plan
+from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.rollout import Rollout
 from qroute.controlplane.runtime.switches import Switches
 from qroute.controlplane.settings import Settings
-from qroute.controlplane.triggers import Triggers, Urgency
+from qroute.controlplane.triggers import Triggers, Urgency, judge_load
 
 SPACING_S = 1.0  # between plans, unless a link has failed or returned
 ATTEMPTS = 5
@@ -48,6 +49,7 @@ class Controller:
         settings: Settings,
         compute: Callable[..., Awaitable[Any]],
         listeners: Listeners,
+        agreements: Agreements | None = None,
     ) -> None:
         self.plan = self._first = first
         self.rollout = Rollout(switches, hosts, compute, settings.drain_s)
@@ -58,7 +60,8 @@ class Controller:
         self._returned: set[int] = set()  # routers that answer again, and need their tables
         self._ports_changed, self._news = asyncio.Event(), asyncio.Event()
         self._tasks: list[asyncio.Task] = []
-        self._pins, self._updating = first.problem.pins, asyncio.Lock()
+        self._hosts, self._agreements = hosts, agreements or Agreements()
+        self._updating = asyncio.Lock()
 
     async def start(self, dark: Iterable[int] = (), *, wait: bool = True) -> None:
         """`dark` links have no carrier. Without `wait`, reconciling goes on in the background."""
@@ -66,7 +69,13 @@ class Controller:
         if settings.keep_late:
             declared = dataclasses.replace(declared, admitted_by=self._first)
         self.monitor = Monitor(
-            declared, self._switches, settings, self._ports_changed.set, self._news.set
+            declared,
+            self._hosts,
+            self._agreements,
+            self._switches,
+            settings,
+            self._ports_changed.set,
+            self._news.set,
         )
         for link in dark:
             self.carrier(link, False)
@@ -95,11 +104,11 @@ class Controller:
         """A port has gained or lost its carrier."""
         self.monitor.carrier(link, up)
 
-    async def pin(self, pins: tuple[Pin, ...]) -> None:
-        """Give these flows, and no others, paths of their own."""
+    async def pin(self, claim: Claim) -> None:
+        """Give a flow the path that its claim names, before it sends."""
         async with self._updating:
-            self._pins = pins
-            await self._install(await self._plan(self.plan.problem), "a flow was pinned")
+            self.monitor.listed += (claim,)
+            await self._place(self._load(self.monitor.observed()), "a flow was pinned")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def report(task: asyncio.Task) -> None:
@@ -179,8 +188,33 @@ class Controller:
             if Triggers(plan).judge(problem).urgency or not np.array_equal(
                 problem.network.metrics, self._network.metrics
             ):
-                plan = await self._plan(problem)
+                plan = await self._plan(
+                    dataclasses.replace(problem, load=await self._inherited_load())
+                )
+        if plan is self._first:
+            plan = await self._compute(with_load, plan, await self._inherited_load())
         await self._install(plan, "reconciled with the switches")
+
+    async def _inherited_load(self) -> Load:
+        """The flows that an earlier controller let in come before those that it did not."""
+        held, load = await self.rollout.entitlements.held(), self._load(self.monitor.observed())
+        without_entry = not self._first.problem.by_priority
+        claims = sorted(load.claims, key=lambda claim: not held.get(claim.key, without_entry))
+        return load._replace(claims=tuple(claims))
+
+    def _load(self, observed: Problem) -> Load:
+        """Without rerouting, flows are placed, but do not make way for other traffic."""
+        load = observed.load
+        return load if self._settings.reroute else load._replace(free_mbps=load.capacity_mbps)
+
+    async def _place(self, load: Load, reason: str) -> None:
+        """Most new flows fit on their shared routes, and need nothing written."""
+        plan: Plan = await self._compute(with_load, self.plan, load)
+        if told(plan) != told(self.plan):
+            await self._install(plan, reason)
+        else:
+            self.plan = plan
+            self._listeners.on_plan(plan)
 
     async def _steer(self, reconcile: bool) -> None:
         if reconcile:
@@ -196,19 +230,21 @@ class Controller:
             if self._returned:
                 async with self._updating:
                     await self._welcome()
-            if not self._settings.reroute:
-                continue
             problem, needed = self.monitor.observed(), Urgency.NOW
             if clock() - planned_s >= SPACING_S:
                 needed = Urgency.SOON
             if clock() - routine_s >= self._settings.interval_s:
                 needed, routine_s = Urgency.ROUTINE, clock()
-            verdict = triggers.judge(problem)
-            if verdict.urgency >= needed:
+            if self._settings.reroute and (verdict := triggers.judge(problem)).urgency >= needed:
                 planned_s = clock()
                 async with self._updating:
-                    await self._install(await self._plan(problem), verdict.reason)
+                    plan = await self._plan(self.monitor.observed())
+                    await self._install(plan, verdict.reason)
                 triggers = Triggers(self.plan)
+                self._news.set()
+            elif (verdict := judge_load(self.plan, self._load(problem))).urgency >= needed:
+                async with self._updating:
+                    await self._place(self._load(self.monitor.observed()), verdict.reason)
                 self._news.set()
 
     async def _welcome(self) -> None:
@@ -220,7 +256,6 @@ class Controller:
         self._ports_changed.set()
 
     async def _plan(self, problem: Problem) -> Plan:
-        problem = dataclasses.replace(problem, pins=self._pins)
         plan: Plan = await self._compute(make_plan, problem, [self._first, self.plan])
         return plan
 

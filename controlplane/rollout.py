@@ -22,6 +22,7 @@ from qroute.controlplane.difference import (
     cell_difference,
     sort_cells,
 )
+from qroute.controlplane.entitlements import Entitlements
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.plain_tables import PlainTables
@@ -65,6 +66,7 @@ class Rollout:
     ) -> None:
         self.version = 0
         self.plain = PlainTables(switches)
+        self.entitlements = Entitlements(switches, self.plain)
         self._switches, self._hosts, self._compute = switches, hosts, compute
         self._margin_s = margin_s
         self._versioned_writes = 0
@@ -83,6 +85,7 @@ class Rollout:
         """Take what the switches hold as the starting point."""
         self._chunks, self._obsolete, self._counts = {}, [], {}
         self.plain.forget()
+        self.entitlements.forget()
         for name in CELL:
             rows = await self._switches.read(table(name))
             self._chunks |= _split(name, sort_cells(table(name), rows))
@@ -122,6 +125,7 @@ class Rollout:
             self.version = self._highest[era] = version
             self._highest[not era] = ERA * (not era)
         await self.plain.set("port_roles", tables.port_rows(network, self._hosts, self.version))
+        await self.entitlements.set(plan)  # only now, since an entry may lead its flow to a new pin
 
         for place, _, new, difference in changes:
             rows_of = partial(_stamped, place.table, new.rows, difference.born)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.planner.claims import Load, used_mbps
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import bandwidth_share
 
@@ -105,5 +106,25 @@ class Triggers:
                 )
             if (had != has).any():
                 verdict = Verdict(Urgency.ROUTINE, "the available bandwidth changed")
-            left_mbps -= used * now.demand_mbps(policy)
+            left_mbps -= used * now.charge_mbps(policy)
         return verdict
+
+
+def judge_load(plan: Plan, now: Load) -> Verdict:
+    """Whether the flows must be placed again, though the routes are as good as they were."""
+    then, places = plan.problem.load, plan.placement
+    if any(claim.key not in places or places[claim.key].claim != claim for claim in now.claims):
+        return Verdict(Urgency.NOW, "a flow started")
+    live = {claim.key for claim in now.claims}
+    ended = [place for key, place in places.items() if key not in live]
+    waiting = any(not places[key].admitted and places[key].arcs for key in live)
+    # A listed flow's entries can stay, but nothing bounds the number of others.
+    if ended and (waiting or any(place.claim.end_s > now.now_s for place in ended)):
+        return Verdict(Urgency.SOON, "a flow ended")
+    if now.free_mbps is not None and (now.free_mbps != now.capacity_mbps).any():
+        with_policy = (place for key, place in places.items() if key.policy)
+        used = used_mbps(with_policy, len(now.free_mbps), now.now_s)
+        was_free_mbps = np.inf if then.free_mbps is None else then.free_mbps
+        if ((used > now.free_mbps) & (used <= was_free_mbps)).any():
+            return Verdict(Urgency.SOON, "other traffic has filled a link")
+    return Verdict(Urgency.NONE)

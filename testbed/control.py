@@ -1,14 +1,14 @@
 """A testbed's controller, which can be stopped and started again, and the record of its work."""
 
-import dataclasses
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from qroute.controlplane.controller import Controller, Listeners
 from qroute.controlplane.errors import InputError
-from qroute.controlplane.planner.pins import Pin
+from qroute.controlplane.monitor.monitor import Agreements
+from qroute.controlplane.planner.claims import Claim
 from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.controlplane.planner.planning import make_plan
+from qroute.controlplane.planner.planning import with_load
 from qroute.controlplane.settings import Settings
 from qroute.testbed.backends.base import Backend
 
@@ -32,6 +32,8 @@ class Control:
         self._listeners = Listeners(on_plan, self._note, backend.fail)
         self._notes: list[tuple[int, str, str]] = []
         self._earlier_writes = 0
+        self.origin_ns: int | None = None  # from which the times of claims count
+        self.agreements = Agreements(self._elapsed_s)
 
     @property
     def writes(self) -> int:
@@ -39,6 +41,9 @@ class Control:
 
     def notes(self, origin_ns: int) -> list[Note]:
         return [Note((at_ns - origin_ns) / 1e9, *rest) for at_ns, *rest in self._notes]
+
+    def _elapsed_s(self) -> float:
+        return 0.0 if self.origin_ns is None else (self._backend.now_ns() - self.origin_ns) / 1e9
 
     def _note(self, kind: str, text: str) -> None:
         self._notes.append((self._backend.now_ns(), kind, text))
@@ -54,6 +59,7 @@ class Control:
             self._settings,
             backend.compute,
             self._listeners,
+            self.agreements,
         )
         backend.on_carrier = self.running.carrier
         await self.running.start(dark, wait=False)
@@ -64,13 +70,13 @@ class Control:
             await controller.stop()
             self._earlier_writes, self.running = self.writes, None
 
-    async def pin(self, pin: Pin) -> None:
+    async def pin(self, claim: Claim) -> None:
         if not self.running:
             raise InputError("the controller is stopped, so no flow can be pinned")
-        declared = self._first.problem
-        declared = dataclasses.replace(declared, pins=(*declared.pins, pin))
-        self._first = await self._backend.compute(make_plan, declared, [self._first])
-        await self.running.pin(declared.pins)
+        load = self._first.problem.load
+        load = load._replace(claims=(*load.claims, claim))
+        self._first = await self._backend.compute(with_load, self._first, load)
+        await self.running.pin(claim)
 
     async def observed(self) -> Problem:
         if not self.running:

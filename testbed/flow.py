@@ -11,7 +11,7 @@ from qroute.controlplane import units
 from qroute.controlplane.addresses import FLOW_PORT, SOURCE_PORTS, source_port
 from qroute.controlplane.errors import InputError, MachineError, QrouteError
 from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.planner.pins import Hops, Pin
+from qroute.controlplane.planner.claims import Claim, FlowKey, Hops
 from qroute.controlplane.policy import Policy
 from qroute.controlplane.progress import log
 from qroute.testbed import timekeeping
@@ -27,6 +27,7 @@ from qroute.traffic.verdict import Expectation, FlowResult
 Quantity = str | float
 _MINUTE_NS = 60 * 10**9  # a flow without a duration is scheduled for this long at first
 _AHEAD_NS = 10**9  # and further, this long before that runs out
+_UDP = 17
 _LOOK_NS = 10_000_000
 _DRAIN_MARGIN_NS = 30 * 10**9  # for queues
 
@@ -42,17 +43,33 @@ class FlowSpec:
     start_s: float = 0.0
     route: str | Hops | None = None
     worst_case_ms: float | None = None
+    bandwidth_mbps: float | None = None  # what it is entitled to, if not its policy's
 
     def __post_init__(self) -> None:
         if self.src == self.dst:
             raise InputError(f"the flow starts and ends at the host {self.src.name!r}")
 
-    def pin(self, number: int) -> Pin | None:
+    def key(self, number: int) -> FlowKey:
         """`number` is its place among the flows of its testbed."""
-        if self.route is None:
-            return None
-        return Pin(
-            source_port(number), self.policy.name, self.src.router, self.dst.router, self.route
+        addresses = int(self.src.ip), int(self.dst.ip)
+        return FlowKey(self.policy.id, *addresses, _UDP, source_port(number), FLOW_PORT)
+
+    def claim(self, number: int, by_priority: bool) -> Claim:
+        """A priority needs a meter, so there a policy without a bandwidth entitles to the rate."""
+        mbps = self.policy.bandwidth_mbps if self.bandwidth_mbps is None else self.bandwidth_mbps
+        if by_priority and self.policy.id and self.bandwidth_mbps is None:
+            mbps = mbps or self.profile.rate_mbps
+        return Claim(
+            self.key(number),
+            self.policy.name,
+            self.src.router,
+            self.dst.router,
+            mbps,
+            self.profile.size,
+            self.start_s,
+            self.start_s + self.duration_s,
+            None if self.src.router == self.dst.router else self.route,
+            self.profile.bursts(mbps),
         )
 
 
@@ -72,7 +89,8 @@ class Flow:
     def __init__(self, spec: FlowSpec, number: int, backend: Backend, routes: Routes) -> None:
         self.name = spec.name
         self._spec, self._backend, self._routes = spec, backend, routes
-        ports = source_port(number), FLOW_PORT
+        self._key = spec.key(number)
+        ports = self._key.src_port, self._key.dst_port
         self._frame = udp_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, ports)
         self._random = np.random.default_rng([backend.layout.seed, number])
         self._records: list[Record] = []
@@ -213,6 +231,9 @@ class Flow:
         packets = sent_packets(self._records, self._start_ns, self._end_ns)
         outcome = Outcome(packets, self._routes.fate)
         figures, paths = outcome.figures(spec.profile, spec.policy, slow_work), outcome.paths()
+        drops = outcome.drops()
+        refused = not packets.arrived.any() and {drop.cause for drop in drops} == {"no_route"}
+        turned_away = self._routes.was_turned_away(self._key, self._start_ns, self._end_ns)
         since_s, repaired = [spec.start_s], [False]
         for _, first in paths[1:]:
             sent_ns, received_ns = int(packets.sent_ns[first]), int(packets.received_ns[first])
@@ -226,7 +247,8 @@ class Flow:
             dst=spec.dst.name,
             policy=spec.policy,
             paths=tuple(path for path, _ in paths),
-            drops=outcome.drops(),
+            drops=drops,
+            admitted=not (refused or turned_away),
             worst_case_ms=spec.worst_case_ms,
         )
 

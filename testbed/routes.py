@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.planner.claims import FlowKey
+from qroute.controlplane.planner.plan import Plan
 from qroute.p4src.program import drop_reasons
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.engine import trails
@@ -26,7 +28,7 @@ _ROUTER_CAUSES = {
     trails.BY_PROGRAM: "link_down",  # egress drops only at a dead port, and counts that by port
 }
 _MOST_HOPS = 1 << 16
-_History = list[tuple[int, frozenset[int]]]  # sets of links, each with the time from which it holds
+_History = list[tuple[int, frozenset]]  # sets, each with the time from which it holds
 
 
 class Fate(NamedTuple):
@@ -49,15 +51,25 @@ class Routes:
         self._settle = settle
         self._dead: _History = [(-1, frozenset())]
         self._avoided: _History = [(-1, frozenset())]
+        self._turned_away: _History = [(-1, frozenset())]
         self.fate = functools.cache(self._fate)
 
     def note_dead(self, links: frozenset[int]) -> None:
         """From now on, these links pass nothing."""
         self._dead.append((self._backend.now_ns(), links))
 
-    def note_avoided(self, links: frozenset[int]) -> None:
-        """From now on, new packets follow a plan without these links."""
-        self._avoided.append((self._backend.now_ns(), links))
+    def note_plan(self, plan: Plan) -> None:
+        """From now on, new packets follow this plan."""
+        now_ns = self._backend.now_ns()
+        self._avoided.append((now_ns, plan.problem.down))
+        waiting = frozenset(key for key, place in plan.placement.items() if not place.admitted)
+        if waiting != self._turned_away[-1][1]:
+            self._turned_away.append((now_ns, waiting))
+
+    def was_turned_away(self, key: FlowKey, start_ns: int, end_ns: int) -> bool:
+        """Whether the controller had no room for a flow at some time in an interval."""
+        later = (keys for since_ns, keys in self._turned_away if start_ns < since_ns < end_ns)
+        return any(key in keys for keys in (_at(self._turned_away, start_ns), *later))
 
     def was_unplanned_for(self, sent_ns: int, received_ns: int) -> bool:
         """Whether some link was dead during a flight, and the packet's plan did not know."""
@@ -94,5 +106,5 @@ class Routes:
         return []
 
 
-def _at(history: _History, time_ns: int) -> frozenset[int]:
+def _at(history: _History, time_ns: int) -> frozenset:
     return history[bisect.bisect(history, time_ns, key=lambda change: change[0]) - 1][1]

@@ -15,9 +15,11 @@ from types import TracebackType
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.addresses import SOURCE_PORTS
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import HostIndex, check_ports
 from qroute.controlplane.network import ATTRIBUTES, Link, check_attribute
+from qroute.controlplane.planner.claims import Claim
 from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
@@ -27,6 +29,7 @@ from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.control import Control, Note
 from qroute.testbed.counters import Counters, read_counters
+from qroute.testbed.engine.fabric import LINK_USE
 from qroute.testbed.failures import Failures, select_links
 from qroute.testbed.flow import Flow, FlowSpec, Quantity, check_pins, optional
 from qroute.testbed.process import Process
@@ -68,6 +71,7 @@ class Testbed:
         check_ports(layout.network, layout.hosts)
         self.slow = check_slow(layout.slow)
         self.backend = choose(backend)
+        layout = dataclasses.replace(layout, by_priority=problem.by_priority)
         self.routers = list(layout.network.routers)
         self._problem, self._layout = problem, layout
         self._hosts = HostIndex(layout.network, layout.hosts)
@@ -86,7 +90,7 @@ class Testbed:
             resources.callback(lambda: engine.shut_down(self._disconnect()))
             engine.call(self._control.start())
             self._resources = resources.pop_all()
-        self._origin_ns = engine.now_ns()
+        self._origin_ns = self._control.origin_ns = engine.now_ns()
 
     async def _disconnect(self) -> None:
         await self._control.stop()
@@ -131,31 +135,40 @@ class Testbed:
         duration: Quantity | None = None,
         name: str | None = None,
         route: str | Sequence[str] | None = None,
+        bandwidth: Quantity | None = None,
     ) -> Flow:
         """Send UDP between two hosts or routers, by default as the policy's application would.
 
         Without a `duration`, it sends until it is stopped or its result is asked for.
         `route`, an algorithm's name or a list of routers, first pins the flow to that path.
+        `bandwidth` is what it is entitled to, and by default sends, in place of its policy's.
         """
         chosen = find_policy(self._problem.policies, policy)
-        profile = profile_for(
-            chosen, rate_mbps=optional(rate, "Mbps"), size=size, pattern=pattern, burst=burst
-        )
+        entitled_mbps = optional(bandwidth, "Mbps")
+        rate_mbps = entitled_mbps if rate is None else optional(rate, "Mbps")
+        profile = profile_for(chosen, rate_mbps=rate_mbps, size=size, pattern=pattern, burst=burst)
         ends = self._hosts[src], self._hosts[dst]
         name = name or f"{policy}-{len(self._flows) + 1}"
         duration_s = optional(duration, "s")
         spec = FlowSpec(
             name, *ends, chosen, profile, math.inf if duration_s is None else duration_s
         )
+        spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps)
         if route is not None:
             hops = resolve_route(self._layout.network, route, *(end.router for end in ends))
             spec = dataclasses.replace(spec, route=hops)
-        if self._plan.problem.pins or route is not None:
+        if route is not None or len(self._flows) >= SOURCE_PORTS:
             check_pins([*(flow._spec for flow in self._flows), spec])
         with self._backend.paused():
-            if pin := spec.pin(len(self._flows)):
-                self._backend.call(self._control.pin(pin))
+            self._agree_on(spec.claim(len(self._flows), self._problem.by_priority))
             return self._start_flows([spec])[0]
+
+    def _agree_on(self, claim: Claim) -> None:
+        """Say what a flow is entitled to. That it sends, the controller learns from a router."""
+        claim = dataclasses.replace(claim, end_s=math.inf)
+        self._control.agreements.claims[claim.key] = claim
+        if claim.route is not None:
+            self._backend.call(self._control.pin(dataclasses.replace(claim, mbps=0.0)))
 
     def _start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
         """They start now, so call it while the backend is paused."""
@@ -288,7 +301,7 @@ class Testbed:
 
     def counters(self) -> Counters:
         """Read the counters of every router and link."""
-        queue_drops = self._backend.queue_drops()
+        queue_drops = self._backend.link_use()[:, LINK_USE.index("overflowed")]
         reading = read_counters(self._switches, self._layout, self._problem, queue_drops)
         return self._backend.call(reading)
 
@@ -299,7 +312,7 @@ class Testbed:
 
     def _on_plan(self, plan: Plan) -> None:
         self._plan = plan
-        self._routes.note_avoided(plan.problem.down)
+        self._routes.note_plan(plan)
 
     def _settle(self) -> None:
         """Give a running controller the moment that it needs to act on a change of carrier."""

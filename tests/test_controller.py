@@ -166,9 +166,9 @@ def test_demand_and_free_bandwidth_come_from_the_routers(start_testbed):
     assert net.measured_link("b", "a").bandwidth_mbps == 10
 
 
-def test_a_policy_moves_when_its_flows_outgrow_a_link(start_testbed):
+def test_in_the_paper_a_policy_moves_when_its_flows_outgrow_a_link(start_testbed):
     links = [Link("a", "b", bandwidth_mbps=2.5), Link("a", "c"), Link("c", "b")]
-    net = start_testbed(links, policies=[Policy("robot", bandwidth_mbps=1)])
+    net = start_testbed(links, policies=[Policy("robot", bandwidth_mbps=1)], planner="paper")
     flows = [net.start_flow("a", "b", "robot", rate="50kbps") for _ in range(2)]
     net.wait(3)
     assert flows[0].path == list("ab")

@@ -72,7 +72,7 @@ def test_losses_on_links_have_their_place_and_queue_drops_a_counter(start_testbe
     flow = net.start_flow("a", "c", rate="3Mbps", size=1000, duration=1)
     result, counters = flow.wait(), net.counters()
     on_the_wire = counters.sent["a", "b"] - counters.received["a", "b"]
-    in_the_queue = counters.sent["b", "c"] - counters.received["b", "c"]
+    in_the_queue = counters.received["a", "b"] - counters.received["b", "c"]
     assert set(result.drops) == {
         ("link_loss", "a>b", on_the_wire),
         ("queue_full", "b>c", in_the_queue),

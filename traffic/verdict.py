@@ -38,6 +38,7 @@ class FlowResult(Measurement):
     paths: tuple[tuple[str, ...], ...]  # that its packets took, in turn; () while they had no way
     worst_case_ms: float | None = None  # what its reservation guarantees
     drops: tuple[Drop, ...] = ()  # in the order in which they began
+    admitted: bool = True  # it had a route and room on it, for all of its time
     _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
     _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
     _rerouting: bool = dataclasses.field(default=False, repr=False, compare=False)  # at its end
@@ -101,6 +102,8 @@ class FlowResult(Measurement):
         """The flow and these faults, with its lost packets and its paths."""
         routes = "; then ".join(" → ".join(path) or "no route" for path in self.paths)
         lines = [f"flow {self.name!r} ({self.src} to {self.dst}, {self.policy.name}):", *faults]
+        if not self.admitted:
+            lines.append("it was not admitted")
         if self.drops:
             lines.append(f"lost: {self.losses}")
         return "\n  ".join([*lines, f"path: {routes}"])
@@ -115,6 +118,7 @@ class FlowResult(Measurement):
             "policy": self.policy.name,
             **measured,
             "worst_case_ms": self.worst_case_ms,
+            "admitted": self.admitted,
             "compliant": self.compliant,
             "conclusive": self.conclusive,
             "score": self.score,

@@ -1,5 +1,7 @@
 """What each arc has left for the policies (the paper's Appendix B)."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,7 @@ from qroute.controlplane.network import BANDWIDTH, DELAY, LOSS, Network
 
 SEGMENT_BYTES = 1460
 WINDOW_BYTES, ACKED_AT_ONCE, TIMEOUT_S = 64 * 1024, 2, 3.0  # the paper's Wmax, b and T0
+_REMEMBERED = 10  # readings
 _LEAST_MBPS = 1e-6  # a network's bandwidths are above zero
 
 
@@ -26,12 +29,16 @@ def padhye_mbps(rtt_s: NDArray, loss: NDArray) -> NDArray:
 
 
 class Bandwidth:
-    """Only best-effort traffic is subtracted here; the planner subtracts the policies' demand."""
+    """Only best-effort traffic is subtracted here; the planner subtracts the flows that it places.
+
+    A link counts as being as full as it was at any of the last readings. Otherwise flows would
+    swing back in every pause of the traffic that drove them away.
+    """
 
     def __init__(self, network: Network, unknown_capacity: str) -> None:
         self._network = network
         self._model = {"mathis": mathis_mbps, "padhye": padhye_mbps}.get(unknown_capacity)
-        self._used_mbps = np.zeros(len(network.src))
+        self._used_mbps = deque([np.zeros(len(network.src))], _REMEMBERED)
         self._last: tuple[NDArray, float] | None = None
 
     def count(self, cells: NDArray, now_s: float) -> None:
@@ -41,14 +48,20 @@ class Bandwidth:
             before, then_s = self._last
             # A router that was away, or has restarted, has no rate yet.
             grown = np.where(before >= 0, np.maximum(sent - before, 0), 0)
-            self._used_mbps = grown * 8e-6 / (now_s - then_s)
+            self._used_mbps.append(grown * 8e-6 / (now_s - then_s))
         self._last = sent, now_s
 
-    def available_mbps(self, values: NDArray) -> NDArray:
+    def capacity_mbps(self, values: NDArray) -> NDArray:
+        """As declared; or where it is not, by the model for links with these delays and losses."""
         network, capacity = self._network, self._network.values[:, BANDWIDTH]
-        available = capacity - self._used_mbps
         if self._model:
             mean_ms = np.bincount(network.link, values[:, DELAY]) / np.bincount(network.link)
             modelled = self._model(2e-3 * mean_ms[network.link], values[:, LOSS] / 100)
-            available = np.where(np.isinf(capacity), modelled, available)
-        return np.maximum(available, _LEAST_MBPS)
+            capacity = np.where(np.isinf(capacity), modelled, capacity)
+        return np.maximum(capacity, _LEAST_MBPS)
+
+    def available_mbps(self, values: NDArray) -> NDArray:
+        """The capacity that best-effort traffic leaves. A modelled one allows for that already."""
+        declared = np.isfinite(self._network.values[:, BANDWIDTH])
+        used_mbps = np.max(self._used_mbps, axis=0) * declared
+        return np.maximum(self.capacity_mbps(values) - used_mbps, _LEAST_MBPS)

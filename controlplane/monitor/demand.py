@@ -1,32 +1,63 @@
-"""How many flows use each policy, from the routers' reports of first packets (III-A3).
+"""Which flows there are, from the routers' reports of first packets (III-A3).
 
 Flows never say that they have ended. So every so often a new census starts, in which each live flow
 is reported again; one that two censuses miss is gone.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.planner.claims import Claim, FlowKey
+from qroute.controlplane.policy import Policy
 
 CENSUS_S = 2.0
+# One packet says little about a flow's others. It is taken to send at most so many a second,
+# unless they are as large as this.
+_PACKETS_PER_S, _LARGE_BYTES = 62.5, 1400
 
 
 class Census:
+    """The flows of the last two censuses."""
+
     def __init__(self, first_census: int, now_s: float) -> None:
         self._number, self._started_s = first_census, now_s
-        self._before: set[tuple[int, ...]] = set()
-        self._flows: set[tuple[int, ...]] = set()
+        self._seen: dict[FlowKey, tuple[int, int, int]] = {}  # census, router and packet size
 
     def number(self, now_s: float) -> int:
         """The number that routers should have now. It is never 0, which turns reports off."""
         if now_s - self._started_s >= CENSUS_S:
+            self._seen = {key: seen for key, seen in self._seen.items() if seen[0] == self._number}
             self._number, self._started_s = self._number + 1, now_s
-            self._before, self._flows = self._flows, set()
         return self._number % (2**32 - 1) + 1
 
-    def add(self, reports: Iterable[tuple[int, ...]]) -> None:
-        """Each is a router, a policy's id and a hash of the flow."""
-        self._flows.update(reports)
+    def add(self, reports: Iterable[tuple[int, ...]]) -> bool:
+        """Each is a router, then the fields of `new_flow_t`. Returns whether any flow is new."""
+        known = len(self._seen)
+        for router, policy, src, dst, protocol, ports, size in reports:
+            key = FlowKey(policy, src, dst, protocol, ports >> 16, ports & 0xFFFF)
+            first_size = self._seen[key][2] if key in self._seen else size
+            self._seen[key] = self._number, router, first_size
+        return len(self._seen) > known
 
     def flows(self) -> Counter[int]:
         """By policy id."""
-        return Counter(policy for _, policy, _ in self._flows | self._before)
+        return Counter(key.policy for key in self._seen)
+
+    def claims(
+        self,
+        policies: Iterable[Policy],
+        hosts: Sequence[Attachment],
+        agreed: Mapping[FlowKey, Claim],
+    ) -> Iterator[Claim]:
+        """Oldest first. A flow is entitled to what is `agreed` for it, or else by its policy."""
+        by_id = {policy.id: policy for policy in policies}
+        router_of = {int(host.ip): host.router for host in hosts}
+        for key, (_, router, size) in self._seen.items():
+            policy = by_id.get(key.policy)
+            if key in agreed:
+                yield agreed[key]
+            elif policy and policy.bandwidth_mbps and key.dst_address in router_of:
+                usual = min(policy.bandwidth_mbps * 125_000 / _PACKETS_PER_S, _LARGE_BYTES)
+                ends = router, router_of[key.dst_address]
+                yield Claim(key, policy.name, *ends, policy.bandwidth_mbps, max(size, round(usual)))

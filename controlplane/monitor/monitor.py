@@ -3,12 +3,13 @@
 import asyncio
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.errors import SwitchError
+from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.monitor.bandwidth import Bandwidth
 from qroute.controlplane.monitor.damping import Damping
 from qroute.controlplane.monitor.demand import Census
@@ -16,14 +17,24 @@ from qroute.controlplane.monitor.estimates import Estimates
 from qroute.controlplane.monitor.liveness import Liveness
 from qroute.controlplane.monitor.probes import Prober
 from qroute.controlplane.network import BANDWIDTH
+from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.runtime.switches import Switches
 from qroute.controlplane.settings import Settings
 from qroute.controlplane.units import user_units
 
 COUNTER_S = 1.0
+_PROBE_PRIORITY = 7
 _ROUNDS_PER_TREND = 8
 _ROUNDING_S = 1e-6
+
+
+@dataclasses.dataclass
+class Agreements:
+    """What an operator has told the controller about flows, beyond its first plan."""
+
+    elapsed_s: Callable[[], float] = lambda: 0.0  # the clock of the claims' starts and ends
+    claims: dict[FlowKey, Claim] = dataclasses.field(default_factory=dict)  # for once they send
 
 
 class Monitor:
@@ -32,6 +43,8 @@ class Monitor:
     def __init__(
         self,
         declared: Problem,
+        hosts: Sequence[Attachment],
+        agreements: Agreements,
         switches: Switches,
         settings: Settings,
         on_down: Callable[[], None],
@@ -39,12 +52,14 @@ class Monitor:
     ) -> None:
         self.down: frozenset[int] = frozenset()
         self.dark: frozenset[int] = frozenset()  # those of them that have no carrier
+        self.listed = declared.load.claims
         self._declared, self._switches = declared, switches
+        self._hosts, self._agreements = hosts, agreements
         self._on_down, self._on_news = on_down, on_news
         self._clock = asyncio.get_running_loop().time
         self._network = network = declared.network
         session = round(self._clock() * 1e6) + 1
-        self._prober = Prober(network, switches, session)
+        self._prober = Prober(network, switches, session, _PROBE_PRIORITY * declared.by_priority)
         self._estimates = Estimates(network.values)
         self._liveness = Liveness(network, self._estimates)
         self._damping = Damping(network)
@@ -56,7 +71,13 @@ class Monitor:
     def observed(self) -> Problem:
         """The declared problem, as it stands now."""
         declared, values = self._declared, self._estimates.values.copy()
-        values[:, BANDWIDTH] = self._bandwidth.available_mbps(values)
+        capacity_mbps = free_mbps = self._bandwidth.capacity_mbps(values)
+        if not declared.by_priority:
+            free_mbps = self._bandwidth.available_mbps(values)
+        values[:, BANDWIDTH] = free_mbps
+        now_s = self._agreements.elapsed_s()
+        claims = self._claims(now_s, capacity_mbps)
+        load = Load(claims, declared.load.probe_mbps, now_s, capacity_mbps, free_mbps)
         reported = self._census.flows()
         flows = {
             name: count
@@ -65,8 +86,18 @@ class Monitor:
         }
         down = declared.down | self._damping.avoided(self.dark, self._clock())
         return dataclasses.replace(
-            declared, network=self._network.with_values(values), flows=flows, down=down
+            declared, network=self._network.with_values(values), flows=flows, down=down, load=load
         )
+
+    def _claims(self, now_s: float, capacity_mbps: NDArray) -> tuple[Claim, ...]:
+        """The listed flows that have not ended, and the others that routers have reported."""
+        declared, agreed = self._declared, self._agreements.claims
+        claims = {claim.key: claim for claim in self.listed}
+        if declared.by_priority or np.isfinite(capacity_mbps).any():
+            for claim in self._census.claims(declared.policies.values(), self._hosts, agreed):
+                if claim.key in agreed or claim.key not in claims:
+                    claims[claim.key] = claim
+        return tuple(claim for claim in claims.values() if claim.end_s > now_s)
 
     def mute_routers(self) -> list[int]:
         """Those that have never returned a heartbeat."""
@@ -109,14 +140,14 @@ class Monitor:
             due_s = self._clock() + self.round_s - made_up_s
             await asyncio.sleep(self.round_s - made_up_s)
             inbox, before = self._switches.receive(), self._estimates.values.copy()
-            self._census.add(inbox.digests)
+            new_flows = self._census.add(inbox.digests)
             self._estimates.add(self._prober.read(inbox), self._down_arcs, self._prober.lag_ms)
             self._estimates.follow_steps()
             if self._prober.round % _ROUNDS_PER_TREND == 0:
                 self._estimates.follow_trends()
             self._liveness.judge(self._prober.heard, self.round_s)
             self._review()
-            if not np.array_equal(before, self._estimates.values):
+            if new_flows or not np.array_equal(before, self._estimates.values):
                 self._on_news()
 
     async def count(self) -> None:

@@ -36,8 +36,14 @@ PROBE = np.dtype(
 )
 assert PROBE.itemsize == FRAME_BYTES
 STAMP_AT = 40  # where `link_us` lies
+_PRIORITY_SHIFT = 13  # in the bits above the port
 _ROUNDS_PER_WINDOW = 100  # clocks drift, so old comparisons must lapse
 _LAG_READINGS, _NEWEST_READINGS = 64, 8
+
+
+def probe_mbps(probe_s: float) -> float:
+    """What probes at this interval take of each link."""
+    return FRAME_BYTES * 8e-6 / probe_s if probe_s else 0.0
 
 
 class Samples(NamedTuple):
@@ -47,7 +53,7 @@ class Samples(NamedTuple):
 
 
 class Prober:
-    def __init__(self, network: Network, switches: Switches, session: int) -> None:
+    def __init__(self, network: Network, switches: Switches, session: int, priority: int) -> None:
         self.round = 0
         self.heard = np.zeros(len(network.routers), np.int64)  # each router's newest heartbeat
         self._network, self._switches = network, switches
@@ -57,7 +63,7 @@ class Prober:
         self._frames = np.zeros(len(self._senders), PROBE)
         self._frames["ether_type"], self._frames["session"] = ETHERTYPE_PROBE, self._session
         self._frames["port"], self._frames["tag"] = CPU_PORT, np.arange(len(self._senders))
-        self._frames["port"][: len(network.src)] = network.port
+        self._frames["port"][: len(network.src)] = priority << _PRIORITY_SHIFT | network.port
         # By window and router: the least apparent time to the router, and the least back.
         self._least_us = np.full((2, 2, len(network.routers)), np.inf)
         self._lag_ms: deque[float] = deque([0.0], _LAG_READINGS)
