@@ -28,27 +28,28 @@ def start(
     seed: int | None = None,
     captures: str | os.PathLike[str] | None = None,
     slow: float = 1,
+    queueing: str | None = None,
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
     `network` is a topology, a scenario, some links or a networkx graph. Of a scenario it takes
     everything but the flows, events and expectations, and the other arguments override that.
     `captures` is a folder that gets one pcap file for each link. `slow` runs the clock of a real
-    backend so many times slower.
+    backend so many times slower. `queueing` is `fifo` or `priority`.
     """
     scenario = open_network(network).with_options(slow)
     if added := list(policies):
         kept = scenario.problem.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
         added += [p for p in scenario.problem.policies.values() if p.name in kept]
         scenario = scenario.with_problem(policies=policy_table(added))
-    scenario = scenario.with_problem(planner=planner, headroom=headroom)
+    scenario = scenario.with_problem(planner=planner, headroom=headroom, queueing=queueing)
     if seed is not None:
         scenario = dataclasses.replace(scenario, seed=seed)
     settings = scenario.settings
     if reroute is not None:
         settings = dataclasses.replace(settings, reroute=reroute)
     layout = scenario.layout(None if captures is None else Path(captures))
-    return Testbed(scenario.problem, layout, settings, backend)
+    return Testbed(scenario.idle_problem(), layout, settings, backend)
 
 
 def run(

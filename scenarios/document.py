@@ -56,12 +56,13 @@ class Document:
             raise error.at(self.locate(place)) from None
 
     def read(self, kind: type[T], version: int, what: str, needed: str) -> T:
-        """The whole file, which may leave its version out."""
+        """The whole file, of any version up to this one. It may leave its version out."""
         if not isinstance(self.value, dict):
             raise InputError(f"line 1: {what} is a mapping with at least the key {needed}")
         with self.at("version"):
-            if str(given := self.value.get("version") or version) != str(version):
-                raise InputError(f"this qroute reads version {version}, not {given}")
+            known = [str(number) for number in range(1, version + 1)]
+            if str(given := self.value.get("version") or 1) not in known:
+                raise InputError(f"this qroute reads version {' or '.join(known)}, not {given}")
         return self.validate(kind, self.value)
 
     def validate(self, kind: type[T], value: Any, place: Place = ()) -> T:

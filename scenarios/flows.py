@@ -1,5 +1,6 @@
 """A scenario's flows, from its `flows`, `demands` and `admit` sections."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -71,7 +72,7 @@ class Flows:
                 raise InputError("the topology has no demands; add ,demands=FILE to its name")
         for demand in sorted(demands, key=lambda d: -d.bandwidth_mbps)[: section.largest]:
             given = {"name": demand.id, "from": demand.src, "to": demand.dst}
-            given["rate"] = f"{demand.bandwidth_mbps * section.scale!r}Mbps"
+            given["rate"] = given["bandwidth"] = f"{demand.bandwidth_mbps * section.scale!r}Mbps"
             shared = {"policy": section.policy, "size": section.size}
             yield ("demands",), self._document.validate(FlowSection, given | shared, ("demands",))
 
@@ -94,7 +95,7 @@ class Flows:
             profile = profile_for(
                 policy,
                 pattern=flow.pattern,
-                rate_mbps=flow.rate,
+                rate_mbps=flow.bandwidth if flow.rate is None else flow.rate,
                 size=flow.size,
                 on_s=flow.on,
                 off_s=flow.off,
@@ -102,7 +103,8 @@ class Flows:
             )
             profile.packets(duration_s)
             name = flow.name or f"{policy.name}-{len(self.specs) + 1}"
-            return FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
+            spec = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
+            return dataclasses.replace(spec, bandwidth_mbps=flow.bandwidth)
 
     def _admit(self, folder: Path) -> None:
         file, network, demands = self._file, self._topology.network, self._topology.demands

@@ -82,7 +82,7 @@ class _Resolver:
         flows = traffic.specs
         _tell(traffic.notes, self._path.name)
         problem = Problem(network, policies, Counter(flow.policy.name for flow in flows))
-        for key in ("planner", "headroom"):
+        for key in ("planner", "headroom", "queueing"):
             with self._at(key):
                 problem = dataclasses.replace(problem, **{key: getattr(file, key)})
         return Scenario(
@@ -141,7 +141,9 @@ class _Resolver:
         for name, section in self._file.policies.items():
             given: dict[str, Any] = section.attributes()
             given |= {"ports": tuple(section.ports), "zero_at": section.zero_at.attributes()}
-            given |= section.model_dump(include={"dscp", "threshold"}, exclude_none=True)
+            given |= section.model_dump(
+                include={"dscp", "threshold", "priority"}, exclude_none=True
+            )
             with self._at("policies", name):
                 added.append(dataclasses.replace(built_in.get(name, Policy(name)), **given))
         with self._at("policies"):

@@ -60,6 +60,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
         {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}
         | vars(f.profile)
         | {"start_s": f.start_s, "duration_s": f.duration_s, "route": f.route}
+        | {"bandwidth_mbps": f.bandwidth_mbps}
         for f in scenario.flows
     ]
     content: dict[str, Any] = _plain(
@@ -69,6 +70,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             "strict": scenario.strict,
             "tools": tool_versions(backend),
             "planner": problem.planner,
+            "queueing": problem.queueing,
             "headroom": problem.headroom,
             "controller": scenario.settings,
             "sim": scenario.latencies,

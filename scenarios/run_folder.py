@@ -71,8 +71,9 @@ def save_result(folder: Path, result: RunResult) -> None:
         row["violations"] = "; ".join(row["violations"])
         row["paths"] = "; ".join(" > ".join(path) or "no route" for path in row["paths"])
     save(folder / "flows.csv", csv_text(rows[0] if rows else (), (row.values() for row in rows)))
+    timelines = {"flows": [flow._timeline for flow in result.flows], "links": result._link_timeline}
     save(folder / "junit.xml", junit_text(result))
-    _save_json(folder / TIMELINE, {"flows": [flow._timeline for flow in result.flows]})
+    _save_json(folder / TIMELINE, timelines)
     _save_json(folder / RESULT, result.as_json(), 1)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from qroute.controlplane.errors import QrouteError
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.progress import Progress, log
+from qroute.scenarios.link_use import LinkResult, LinkUse, reading_times_s
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed import timekeeping
 from qroute.testbed.control import Note
@@ -40,6 +41,8 @@ class RunResult:
     slow: float = 1  # seconds of wall time to one of the run's
     void_runs: Sequence[str] = ()  # why each earlier attempt was void
     overloaded: Sequence[str] = ()  # routers whose switches could not keep up
+    links: Sequence[LinkResult] = ()  # each direction of each
+    _link_timeline: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _checked: frozenset[str] = frozenset()  # the flows of which something was expected
 
     @property
@@ -56,7 +59,8 @@ class RunResult:
 
     def as_json(self) -> dict[str, Any]:
         """The content of `result.json`."""
-        plain = {k: value for k, value in vars(self).items() if k not in ("flows", "_checked")}
+        plain = {k: value for k, value in vars(self).items() if k != "flows" and k[0] != "_"}
+        plain["links"] = [link._asdict() for link in self.links]
         plain["controller_log"] = [note._asdict() for note in self.controller_log]
         head = {"version": RESULT_VERSION, "verdict": self.verdict, "passed": self.passed}
         return head | plain | {"flows": [flow.as_json() for flow in self.flows]}
@@ -101,8 +105,7 @@ def _run_once(
         queues=scenario.queues,
         logs=out and out / "logs",
     )
-    pins = tuple(pin for number, flow in enumerate(scenario.flows) if (pin := flow.pin(number)))
-    problem = dataclasses.replace(scenario.problem, pins=pins)
+    problem = scenario.loaded_problem()
     with (
         Testbed(problem, layout, scenario.settings, backend, plan) as testbed,
         testbed._backend.paused(),
@@ -122,10 +125,20 @@ class _Run:
         self._installed = testbed.entries_written
         self._start_ns = self._engine.now_ns()
         self._flows = testbed._start_flows(scenario.flows)
+        self._links = LinkUse(scenario.problem.network, self._engine.link_use())
+        self._readings_s = reading_times_s(scenario.duration_s)
         self._lag_meter = self._engine.lag_meter()
         self._progress, self._seconds = Progress("Seconds run", math.ceil(scenario.duration_s)), 0
 
     def _wait_until(self, time_s: float) -> None:
+        """On the way, it reads the links at the end of each step."""
+        while self._readings_s and self._readings_s[0] <= time_s:
+            reading_s = self._readings_s.pop(0)
+            self._sleep_until(reading_s)
+            self._links.add(reading_s, self._engine.link_use())
+        self._sleep_until(time_s)
+
+    def _sleep_until(self, time_s: float) -> None:
         while self._seconds + 1 < time_s:
             self._seconds += 1
             self._engine.sleep_until(self._start_ns + self._seconds * 10**9)
@@ -143,7 +156,9 @@ class _Run:
             getattr(testbed, event.method)(*event.arguments, **event.options)
         self._wait_until(scenario.duration_s)
         lag = self._lag_meter()
-        result = self._result(finish(self._flows), lag)
+        flows = finish(self._flows)
+        self._links.add_drained(self._engine.link_use())
+        result = self._result(flows, lag)
         self._engine.check()
         return _judged(scenario, result)
 
@@ -173,6 +188,8 @@ class _Run:
             rejected=scenario.rejected,
             slow=scenario.slow,
             overloaded=list(lag.overloaded),
+            links=self._links.results(),
+            _link_timeline=self._links.timeline(),
         )
 
 
@@ -189,9 +206,11 @@ def _judged(scenario: Scenario, result: RunResult) -> RunResult:
     for flow in result.flows:
         never_routed = not flow.received and all(drop.had_no_way for drop in flow.drops)
         if flow.name not in named and flow.drops and never_routed:
-            refused = {drop.cause for drop in flow.drops} == {"no_route"}
-            why = f"no path meets {flow.policy.name}" if refused else "it never had a route"
-            failures.append(flow.describe([why]))
+            why = {
+                "no_route": f"no path meets {flow.policy.name}",
+                "no_capacity": "no path had room",
+            }
+            failures.append(flow.describe([why.get(flow.drops[0].cause, "it never had a route")]))
     return dataclasses.replace(
         result,
         failures=failures,

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from qroute.controlplane.hosts import Attachment
+from qroute.controlplane.monitor.probes import probe_mbps
+from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.readers.topology import Topology
 from qroute.controlplane.settings import Settings
@@ -55,6 +57,18 @@ class Scenario:
         """With other values for the fields of `Problem` that are not None."""
         given = {name: value for name, value in changes.items() if value is not None}
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **given))  # type: ignore[arg-type]
+
+    def idle_problem(self) -> Problem:
+        """The problem with its probes, but none of its flows."""
+        load = Load(probe_mbps=probe_mbps(self.settings.probe_s))
+        return dataclasses.replace(self.problem, load=load)
+
+    def loaded_problem(self) -> Problem:
+        """The problem with the flows that need bandwidth or a path of their own."""
+        problem = self.idle_problem()
+        claims = (flow.claim(i, problem.by_priority) for i, flow in enumerate(self.flows))
+        wanted = tuple(claim for claim in claims if claim.mbps or claim.route is not None)
+        return dataclasses.replace(problem, load=problem.load._replace(claims=wanted))
 
     def layout(self, captures: Path | None = None) -> Layout:
         if captures:

@@ -1,4 +1,4 @@
-"""The scenario file, version 1. docs/scenarios.md describes it."""
+"""The scenario file, versions 1 and 2. docs/scenarios.md describes it."""
 
 from functools import partial
 from typing import Annotated, Any
@@ -8,7 +8,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSche
 from qroute.controlplane import units
 from qroute.controlplane.errors import unknown
 
-VERSION = 1
+VERSION = 2
+_DEFAULTS_OF_2 = {"strict": True, "queueing": "priority"}
 
 
 def _written(*units: str) -> WithJsonSchema:
@@ -111,6 +112,7 @@ class LinkSection(LinkDefaults):
 class PolicySection(Metrics):
     dscp: Annotated[int, Field(ge=1, le=63)] | None = None
     ports: list[int] = []
+    priority: Annotated[int, Field(ge=0, le=7)] | None = None
     threshold: Share | None = None
     zero_at: Metrics = Metrics()
 
@@ -127,6 +129,7 @@ class FlowSection(Section):
     dst: Name = Field(alias="to")
     policy: Name = "best_effort"
     rate: Mbps | None = None
+    bandwidth: Mbps | None = None
     size: Bytes | None = None
     pattern: str | None = None
     on: Seconds | None = None
@@ -236,13 +239,14 @@ class ExpectSection(Section):
 
 
 class ScenarioFile(Section):
-    version: int = VERSION
+    version: int = 1
     topology: Any
     link_defaults: LinkDefaults = LinkDefaults()
     hosts: Any = None
     policies: dict[Name, PolicySection] = {}
     planner: str = "exact"
     headroom: Share = 0
+    queueing: str = "fifo"
     flows: list[FlowSection] = []
     demands: DemandsSection | None = None
     admit: AdmitSection | None = None
@@ -256,3 +260,13 @@ class ScenarioFile(Section):
     capture: bool = False
     strict: bool = False
     expect: list[ExpectSection] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _better_defaults(cls, given: Any) -> Any:
+        """They are all that sets version 2 apart."""
+        if not isinstance(given, dict) or str(given.get("version")) != "2":
+            return given
+        return given | {
+            key: value for key, value in _DEFAULTS_OF_2.items() if given.get(key) is None
+        }

@@ -108,6 +108,15 @@ def test_the_report_keeps_names_as_text_and_follows_the_chosen_flow(page, folder
     assert page.input_value("#flow") == SCRIPT
 
 
+def test_the_report_shows_the_load_of_links(page, tmp_path):
+    cli("demo", "load", "--backend", "sim", "--out", tmp_path)
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.locator(".map .load.full").count() >= 2
+    busiest = page.locator(".links tbody tr").first
+    assert busiest.locator("td").all_inner_texts()[3] == "100"
+    assert busiest.locator(".use i").count() == 15
+
+
 def test_two_runs_stand_side_by_side(page, folders):
     page.goto("file://" + cli_json("report", *folders)["report"])
     left, right = (page.locator(".map").nth(i).bounding_box() for i in (0, 1))

@@ -52,7 +52,9 @@ def test_a_version_1_scenario(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version: 1", "version: 2", "line 1: version: this qroute reads version 1, not 2"),
+        ("version: 1", "version: 3", "line 1: version: this qroute reads version 1 or 2, not 3"),
+        ("seed: 1", "queueing: fair", "line 13: queueing: unknown queueing 'fair'"),
+        ("1Mbps}", "1Mbps, priority: 8}", "line 4: policies.robot.priority: input should be less"),
         ("links.csv", "gone.csv", "line 2: topology: *gone.csv: No such file"),
         ("delay: 40ms", "delay: 40", "line 4: policies.robot.delay: '40' has no unit"),
         ("delay: 40ms", "delay: -4ms", "line 4: policies.robot.delay: '-4ms' is negative"),
@@ -98,6 +100,20 @@ def test_an_error_names_the_file_the_place_and_the_cause(tmp_path, old, new, mes
     pattern = re.escape(f"s.yaml: {message}").replace(r"\*", ".*")
     with pytest.raises(InputError, match=pattern):
         load(tmp_path, FULL.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("head", "strict", "queueing"),
+    [
+        ("", False, "fifo"),
+        ("version: 1\nqueueing: priority", False, "priority"),
+        ("version: 2", True, "priority"),
+        ("version: 2\nqueueing: fifo\nstrict: false", False, "fifo"),
+    ],
+)
+def test_version_2_only_has_other_defaults(tmp_path, head, strict, queueing):
+    scenario = load(tmp_path, f"{head}\ntopology: links.csv")
+    assert (scenario.strict, scenario.problem.queueing) == (strict, queueing)
 
 
 def test_names_stay_text(tmp_path):

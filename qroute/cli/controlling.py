@@ -49,7 +49,7 @@ def control(
         switches, load_scenario(network).with_problem(planner=planner), secure
     )
     check_ports(scenario.problem.network, scenario.hosts)
-    first, started_s = make_plan(scenario.problem), time.monotonic()
+    first, started_s = make_plan(scenario.idle_problem()), time.monotonic()
     notes: list[dict[str, Any]] = []
 
     def note(kind: str, text: str) -> None:

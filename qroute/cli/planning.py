@@ -34,7 +34,7 @@ def plan(
     from qroute.controlplane.policy import find_policy
     from qroute.scenarios.loader import load_scenario
 
-    problem = load_scenario(network).with_problem(planner=planner).problem
+    problem = load_scenario(network).with_problem(planner=planner).loaded_problem()
     graph = problem.network
     if draw and dst is None:
         raise InputError("--draw needs a destination: add --to ROUTER")

@@ -14,13 +14,17 @@ _HEADER = (
     *("on time %", "violated s", "score", "kept policy"),
 )
 _MOST = 10  # flows with remarks, and rejected demands
-_NOTICEABLE_PCT = 1
+_NOTICEABLE_PCT, _BUSY_PCT = 1, 80
 
 
 def print_result(result: RunResult, folder: Path) -> None:
     """A row for each flow, what the rows do not show, and the verdict."""
     output.print_table(_HEADER, [_row(flow, result) for flow in result.flows], range(2, 11))
     _print_remarks(result.flows)
+    if busy := [link for link in result.links if link.peak_pct >= _BUSY_PCT]:
+        busy.sort(key=lambda link: -link.peak_pct)
+        listed = [f"{link.src}>{link.dst} {link.peak_pct:.0f}%" for link in busy]
+        output.say(f"\nBusiest links: {', '.join(listed[:_MOST])}{', …' * (len(listed) > _MOST)}")
     for failure in result.failures:
         output.say(f"\n{failure}")
     if result.rejected:
@@ -58,7 +62,11 @@ def _row(flow: FlowResult, result: RunResult) -> tuple[object, ...]:
 
 def _print_remarks(flows: Sequence[FlowResult]) -> None:
     """Flows that broke their policy come first."""
-    remarkable = [f for f in flows if f.drops or not f.conclusive or _stepped(f) or not f.compliant]
+    remarkable = [
+        f
+        for f in flows
+        if f.drops or not f.conclusive or _stepped(f) or not (f.compliant and f.admitted)
+    ]
     if remarkable:
         output.say()
     for flow in sorted(remarkable, key=lambda flow: flow.compliant)[:_MOST]:
@@ -74,6 +82,8 @@ def _stepped(flow: FlowResult) -> bool:
 
 
 def _remarks(flow: FlowResult) -> Iterator[str]:
+    if not flow.admitted:
+        yield "was not admitted: no path within its policy had room for it"
     if flow.policy.id and not flow.compliant:
         yield f"broke its policy: {'; '.join(flow.violations)}"
     if flow.drops:

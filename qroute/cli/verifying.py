@@ -24,7 +24,7 @@ def verify(
     from qroute.testbed.tracer import Tracer
     from qroute.testbed.verification.verifier import Verifier
 
-    plan = make_plan(load_scenario(network).with_problem(planner=planner).problem)
+    plan = make_plan(load_scenario(network).with_problem(planner=planner).loaded_problem())
     found = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies())).verify(
         failures, samples, seed
     )

@@ -14,7 +14,13 @@ from qroute.testbed.timekeeping import overload
 
 REPORT = "report.html"
 # A run folder of release 0.1.0 has none of these.
-_LATER_FIGURES = {"drops": [], "conclusive": True, "on_time_pct": None, "violated_s": None}
+_LATER_FIGURES = {
+    "drops": [],
+    "conclusive": True,
+    "on_time_pct": None,
+    "violated_s": None,
+    "admitted": True,
+}
 
 
 def write_report(folders: Sequence[Path], path: Path) -> None:
@@ -62,11 +68,24 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         "policies": policies,
         "points": place_routers(network).round(4).tolist(),
         "links": [[network.index(link.src), network.index(link.dst)] for link in links],
+        "load": _load(run),
+        "queueing": scenario.get("queueing", "fifo"),
         "events": [
             {key: event[key] for key in ("at_s", "action", "links")} for event in scenario["events"]
         ],
         "log": result["controller_log"],
     }
+
+
+def _load(run: StoredRun) -> list[dict[str, Any]]:
+    """The links that carried or dropped traffic, the busiest first, with their use over time."""
+    use_pct = run.timeline.get("links", {}).get("use_pct", {})
+    used = [
+        link | {"use_pct": use_pct.get(str(arc), [])}
+        for arc, link in enumerate(run.result.get("links", ()))
+        if link["packets"] or link["dropped"]
+    ]
+    return sorted(used, key=lambda link: (-link["peak_pct"], -link["dropped"], -link["mean_mbps"]))
 
 
 def _verdict(run: StoredRun) -> str:

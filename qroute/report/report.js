@@ -2,7 +2,7 @@
 // Names come from users' files, so they reach the page only as text nodes.
 const runs = JSON.parse(document.getElementById("runs").textContent);
 const chooser = document.getElementById("flow");
-const WIDTH = 640, MANY = 60, MOST_ROWS = 2000;
+const WIDTH = 640, MANY = 60, MOST_ROWS = 2000, MOST_LINKS = 200;
 
 function add(parent, tag, attributes = {}, text = "") {
   const element = document.createElementNS(parent.namespaceURI, tag);
@@ -15,6 +15,7 @@ const fixed = (value, digits = 2) => (value === null ? "–" : value.toFixed(dig
 const most = (values) => values.reduce((a, b) => Math.max(a, b ?? 0), 0);
 const isFailure = (event) => /^(fail|blackhole)_/.test(event.action);
 const unproven = (run, flow) => flow.compliant && flow.loss_pct > (run.policies[flow.policy]?.loss_pct ?? 100);
+const strain = (link) => (link.peak_pct >= 95 ? "full" : link.peak_pct > 50 ? "busy" : "");
 const hopsOf = (path) => path.slice(1).map((name, i) => [path[i], name]);
 
 function events(run, flow) {
@@ -42,6 +43,10 @@ function drawMap(run, flow, svg) {
   const faintness = Math.min(1, Math.max(0.12, 250 / run.links.length));
   const links = run.links.map((ends) => line(ends.map((i) => run.routers[i]))).join("");
   add(svg, "path", { class: "link", d: links, "stroke-width": many ? 0.6 : 1.3, "stroke-opacity": faintness });
+  for (const link of run.load.filter(strain).reverse()) {
+    const band = add(svg, "path", { class: `load ${strain(link)}`, d: line([link.src, link.dst]), "stroke-width": many ? 3 : 16 });
+    add(band, "title", {}, `${link.src} > ${link.dst}: up to ${fixed(link.peak_pct, 0)}% full, ${link.dropped} dropped`);
+  }
   for (const [name, [cx, cy]] of at) {
     add(add(svg, "circle", { class: "router", cx, cy, r: many ? 1.3 : 3.5, opacity: many ? 0.45 : 1 }), "title", {}, name);
   }
@@ -142,6 +147,7 @@ function show(name) {
     const lost = flow.drops.map((drop) => `${drop.packets} by ${drop.cause} at ${drop.place}`);
     if (lost.length) add(figures, "div", { class: "drops" }, `Lost: ${lost.join(", ")}.`);
     if (flow.delay_step_ms) add(figures, "div", {}, `A change of path moved its delay by ${fixed(flow.delay_step_ms)} ms. Jitter within a path was ${fixed(flow.path_jitter_ms)} ms.`);
+    if (!flow.admitted) add(figures, "div", { class: "no" }, "It was not admitted: no path within its policy had room for it.");
     if (!flow.conclusive) add(figures, "div", {}, "It sent too few packets to tell whether the bound on loss holds.");
     drawMap(run, flow, section.querySelector(".map svg"));
     drawCharts(run, flow, section.querySelector(".charts"));
@@ -175,6 +181,17 @@ function listFlows(run, body, wanted) {
   if (flows.length > MOST_ROWS) add(add(body, "tr"), "td", { colspan: 11 }, `and ${flows.length - MOST_ROWS} more; use the filter`);
 }
 
+document.querySelectorAll(".links tbody").forEach((body, i) => {
+  for (const link of runs[i].load.slice(0, MOST_LINKS)) {
+    const row = add(body, "tr");
+    for (const name of [link.src, link.dst]) add(row, "td", {}, name);
+    for (const text of [fixed(link.mean_mbps), fixed(link.peak_pct, 0), link.dropped]) add(row, "td", { class: "n" }, text);
+    const bars = add(add(row, "td"), "div", { class: `use ${strain(link)}` });
+    for (const pct of link.use_pct) add(bars, "i", { title: `${pct}%`, style: `height: ${pct}%` });
+  }
+  const rest = runs[i].load.length - MOST_LINKS;
+  if (rest > 0) add(add(body, "tr"), "td", { colspan: 6 }, `and ${rest} quieter ones, which are in result.json`);
+});
 document.querySelectorAll(".filter").forEach((input, i) => {
   const body = document.querySelectorAll(".flows tbody")[i];
   (input.oninput = () => listFlows(runs[i], body, input.value.toLowerCase()))();

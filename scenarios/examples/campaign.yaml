@@ -1,5 +1,5 @@
 # Random links fail and are repaired, one flaps, and a router goes down. The seed decides which.
-version: 1
+version: 2
 topology: grid:3x3
 flows:
   - {name: across, from: r0, to: r8, policy: conferencing}

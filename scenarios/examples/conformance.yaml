@@ -1,5 +1,5 @@
 # No path meets the policy, but the best one scores enough to be installed.
-version: 1
+version: 2
 topology:
   - {src: a, dst: b, delay: 110ms}
 policies:

@@ -1,5 +1,5 @@
 # Voice, video and gaming across the Abilene backbone, while a link that all three use fails.
-version: 1
+version: 2
 topology: topohub:topozoo/Abilene
 link_defaults: {jitter: 0.5ms, bandwidth: 1Gbps}
 flows:

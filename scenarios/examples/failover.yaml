@@ -1,5 +1,5 @@
 # Two flows meet one dead link. The one that has spent more of its budget gets the quicker detour.
-version: 1
+version: 2
 topology:
   - {src: near, dst: hub, delay: 5ms}
   - {src: far, dst: hub, delay: 80ms}

@@ -1,5 +1,5 @@
 # The controller finds a silent failure by probing, and is restarted without a packet being lost.
-version: 1
+version: 2
 topology: ring:5
 flows:
   - {name: hit, from: r0, to: r1, policy: voip}

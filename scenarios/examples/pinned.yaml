@@ -1,5 +1,5 @@
 # One flow takes its policy's route, one the least-delay path, and one a list of routers.
-version: 1
+version: 2
 topology: topohub:topozoo/Abilene
 flows:
   - {name: planned, from: Seattle, to: Atlanta, policy: voip}

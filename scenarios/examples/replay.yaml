@@ -1,5 +1,5 @@
 # A trace makes a link slow. Probes notice, and the call moves to a path within its bound.
-version: 1
+version: 2
 topology: [[a, b], [a, c], [c, b]]
 link_defaults: {delay: 20ms}
 replay: replay-trace.csv

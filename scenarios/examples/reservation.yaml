@@ -1,5 +1,5 @@
 # A bursty flow reserves rates under fair queueing, and is never late although the links are full.
-version: 1
+version: 2
 topology: line:3,delay=2ms,bandwidth=10Mbps
 reservations: {scheduler: wfq, node_delay: 3ms}
 flows:

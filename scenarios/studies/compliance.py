@@ -54,7 +54,7 @@ def loaded_scenario(options: Options) -> Scenario:
 
 
 def _shares(flows: Sequence[FlowResult], routable: set[str]) -> Row:
-    routed = [flow for flow in flows if flow.name in routable]
+    routed = [flow for flow in flows if flow.name in routable and flow.admitted]
     compliant = sum(flow.compliant for flow in routed)
     return {
         "flows": len(flows),
@@ -93,7 +93,7 @@ def _by_failures(case: tuple[str, int], options: Options) -> Iterator[Row]:
     network, key = scenario.problem.network, planner + options.fingerprint()
     if not (plan := _last_plan.get(key)):
         _last_plan.clear()
-        plan = _last_plan[key] = make_plan(scenario.problem)
+        plan = _last_plan[key] = make_plan(scenario.loaded_problem())
     refused = {(policy, src, dst) for policy, src, dst, routed in plan.exceptions() if not routed}
     routable = {
         flow.name

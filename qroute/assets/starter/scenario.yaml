@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=scenario.schema.json
-version: 1
+version: 2
 topology: links.csv
 policies:
   robot: {delay: 50ms, jitter: 30ms, loss: 10%, bandwidth: 200kbps}
