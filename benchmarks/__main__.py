@@ -9,7 +9,7 @@ from benchmarks.measure import UnavailableError
 
 NAMES = (
     *("planning", "scaling", "one_route", "grid", "forwarding", "installing"),
-    *("links", "outage", "replay", "admitting", "starting", "capacity"),
+    *("links", "outage", "replay", "admitting", "load", "starting", "capacity"),
 )
 
 
