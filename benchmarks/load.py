@@ -125,5 +125,5 @@ def planning() -> Iterator[Row]:
 def run() -> Iterator[Row]:
     yield from served()
     for seed in (1, 2, 3):
-        yield {"seed": seed} | kept(crowded(str(data("mesh/mesh-100.csv")), 4000, 0.1, seed, 0.01))
+        yield {"seed": seed} | kept(crowded(str(data("mesh/mesh-100.csv")), 4000, 0.4, seed, 0.01))
     yield from planning()

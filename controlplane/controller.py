@@ -19,7 +19,7 @@ from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.monitor.monitor import COUNTER_S, Agreements, Monitor
 from qroute.controlplane.network import BANDWIDTH
-from qroute.controlplane.planner.claims import Claim, Load
+from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.rollout import Rollout
@@ -104,11 +104,11 @@ class Controller:
         """A port has gained or lost its carrier."""
         self.monitor.carrier(link, up)
 
-    async def pin(self, claim: Claim) -> None:
-        """Give a flow the path that its claim names, before it sends."""
+    async def expect(self, claims: Iterable[Claim]) -> None:
+        """Place flows before they send, and not when a router reports them."""
         async with self._updating:
-            self.monitor.listed += (claim,)
-            await self._place(self._load(self.monitor.observed()), "a flow was pinned")
+            self.monitor.expect(claims)
+            await self._place(self._load(self.monitor.observed()), "a flow was placed")
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def report(task: asyncio.Task) -> None:
@@ -210,7 +210,7 @@ class Controller:
     async def _place(self, load: Load, reason: str) -> None:
         """Most new flows fit on their shared routes, and need nothing written."""
         plan: Plan = await self._compute(with_load, self.plan, load)
-        if told(plan) != told(self.plan):
+        if _entries_for_flows(plan) != _entries_for_flows(self.plan):
             await self._install(plan, reason)
         else:
             self.plan = plan
@@ -272,3 +272,8 @@ class Controller:
             await self.rollout.clean_up()
 
         await self._persist(install)
+
+
+def _entries_for_flows(plan: Plan) -> dict[FlowKey, tuple[object, ...]]:
+    """All that decides them."""
+    return {key: (p.arcs, p.pinned, p.admitted, p.claim.mbps) for key, p in told(plan).items()}

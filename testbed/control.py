@@ -1,16 +1,18 @@
 """A testbed's controller, which can be stopped and started again, and the record of its work."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from qroute.controlplane.controller import Controller, Listeners
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.monitor.monitor import Agreements
-from qroute.controlplane.planner.claims import Claim
+from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import with_load
 from qroute.controlplane.settings import Settings
 from qroute.testbed.backends.base import Backend
+from qroute.testbed.bookings import Bookings
 
 
 class Note(NamedTuple):
@@ -32,6 +34,7 @@ class Control:
         self._listeners = Listeners(on_plan, self._note, backend.fail)
         self._notes: list[tuple[int, str, str]] = []
         self._earlier_writes = 0
+        self._bookings: Bookings | None = None
         self.origin_ns: int | None = None  # from which the times of claims count
         self.agreements = Agreements(self._elapsed_s)
 
@@ -70,13 +73,40 @@ class Control:
             await controller.stop()
             self._earlier_writes, self.running = self.writes, None
 
-    async def pin(self, claim: Claim) -> None:
-        if not self.running:
+    def agree_on(self, claim: Claim) -> None:
+        """Say what a flow is entitled to, before it starts.
+
+        A router will report it. But one that needs its priority, or may need another path, is
+        placed at once: meanwhile it would wait in queues, or fill them.
+        """
+        if claim.route is not None and not self.running:
             raise InputError("the controller is stopped, so no flow can be pinned")
-        load = self._first.problem.load
-        load = load._replace(claims=(*load.claims, claim))
-        self._first = await self._backend.compute(with_load, self._first, load)
-        await self.running.pin(claim)
+        can_wait = not self.running or not (self._first.problem.by_priority and claim.mbps)
+        if self.running and can_wait and claim.route is None:
+            if not self._bookings or self._bookings.plan is not self.running.plan:
+                self._bookings = Bookings(self.running.plan, self._live_claims())
+            can_wait = self._bookings.book(claim)
+        self.agreements.claims[claim.key] = claim
+        if claim.route is not None or not can_wait:
+            self._backend.call(self._expect(claim))
+
+    def end_at(self, key: FlowKey, end_ns: int) -> None:
+        """Say when an agreed flow ends, so that its room returns at once."""
+        if claim := self.agreements.claims.get(key):
+            end_s = (end_ns - (self.origin_ns or 0)) / 1e9
+            self.agreements.claims[key] = dataclasses.replace(claim, end_s=end_s)
+
+    def _live_claims(self) -> list[Claim]:
+        now_s, claims = self._elapsed_s(), self.agreements.claims.values()
+        return [c for c in claims if c.end_s > now_s and (c.mbps or c.route is not None)]
+
+    async def _expect(self, claim: Claim) -> None:
+        assert self.running
+        if claim.route is not None:  # a later controller must know the route too
+            load, pin = self._first.problem.load, dataclasses.replace(claim, mbps=0.0)
+            load = load._replace(claims=(*load.claims, pin))
+            self._first = await self._backend.compute(with_load, self._first, load)
+        await self.running.expect(self._live_claims())
 
     async def observed(self) -> Problem:
         if not self.running:

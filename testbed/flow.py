@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,8 +86,15 @@ def optional(quantity: Quantity | None, unit: str) -> float | None:
 class Flow:
     """Made by `Testbed.start_flow`. Asking for its result stops it."""
 
-    def __init__(self, spec: FlowSpec, number: int, backend: Backend, routes: Routes) -> None:
-        self.name = spec.name
+    def __init__(
+        self,
+        spec: FlowSpec,
+        number: int,
+        backend: Backend,
+        routes: Routes,
+        on_end: Callable[[FlowKey, int], None],
+    ) -> None:
+        self.name, self._on_end = spec.name, on_end
         self._spec, self._backend, self._routes = spec, backend, routes
         self._key = spec.key(number)
         ports = self._key.src_port, self._key.dst_port
@@ -103,6 +110,7 @@ class Flow:
         if math.isfinite(spec.duration_s):
             self._end_ns = self._start_ns + round(spec.duration_s * 1e9)
             self._schedule(spec.profile, spec.duration_s)
+            self._on_end(self._key, self._end_ns)
         else:
             most_s = 0.99 * MAX_PACKETS * spec.profile.gap_s
             self._end_ns = self._start_ns + min(round(most_s * 1e9), 2**61)
@@ -144,6 +152,7 @@ class Flow:
     def stop(self) -> None:
         """Send no more packets."""
         self._end_ns = min(self._end_ns, self._backend.now_ns())
+        self._on_end(self._key, self._end_ns)
         for record in self._records:
             record.stop(self._end_ns + 1)
 

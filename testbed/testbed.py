@@ -2,7 +2,7 @@
 
 The backend brings up hosts, routers and links. The controller plans and installs the routes, and
 then runs on the backend's event loop, where it learns of failures as it would in a real network.
-The methods of `Testbed` act on the network itself, and tell the controller nothing.
+The methods of `Testbed` act on the network itself, and tell the controller only of entitlements.
 """
 
 import contextlib
@@ -19,7 +19,6 @@ from qroute.controlplane.addresses import SOURCE_PORTS
 from qroute.controlplane.errors import InputError
 from qroute.controlplane.hosts import HostIndex, check_ports
 from qroute.controlplane.network import ATTRIBUTES, Link, check_attribute
-from qroute.controlplane.planner.claims import Claim
 from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
@@ -160,22 +159,16 @@ class Testbed:
         if route is not None or len(self._flows) >= SOURCE_PORTS:
             check_pins([*(flow._spec for flow in self._flows), spec])
         with self._backend.paused():
-            self._agree_on(spec.claim(len(self._flows), self._problem.by_priority))
+            claim = spec.claim(len(self._flows), self._problem.by_priority)
+            self._control.agree_on(dataclasses.replace(claim, end_s=math.inf))
             return self._start_flows([spec])[0]
-
-    def _agree_on(self, claim: Claim) -> None:
-        """Say what a flow is entitled to. That it sends, the controller learns from a router."""
-        claim = dataclasses.replace(claim, end_s=math.inf)
-        self._control.agreements.claims[claim.key] = claim
-        if claim.route is not None:
-            self._backend.call(self._control.pin(dataclasses.replace(claim, mbps=0.0)))
 
     def _start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
         """They start now, so call it while the backend is paused."""
         self._backend.check()
         origin_ns, first = self._backend.now_ns(), len(self._flows)
         for spec in specs:
-            flow = Flow(spec, len(self._flows), self._backend, self._routes)
+            flow = Flow(spec, len(self._flows), self._backend, self._routes, self._control.end_at)
             flow._begin(origin_ns)
             self._flows.append(flow)
         return self._flows[first:]

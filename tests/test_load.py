@@ -18,7 +18,7 @@ from qroute.controlplane.planner.shared_route import shared_route
 from qroute.testbed.survey import pairs
 from qroute.testbed.tracer import Tracer
 from qroute.testbed.verification.verifier import Verifier
-from tests.conftest import everywhere, on, with_real_hosts
+from tests.conftest import everywhere, with_real_hosts
 from tests.helpers import until, write
 from tests.oracle import awkward_case, meets, simple_paths
 
@@ -135,20 +135,28 @@ def test_after_a_failure_flows_are_placed_by_priority_and_the_others_stay(run):
 
 @everywhere
 @pytest.mark.parametrize("queueing", ["fifo", "priority"])
-def test_flows_that_routers_report_are_placed_too(start_testbed, queueing):
+def test_newcomers_cost_the_admitted_flows_nothing(start_testbed, queueing):
     net = start_testbed(TWO_PATHS, policies=[ROOM], queueing=queueing)
-    first = [net.start_flow("a", "d", "room") for _ in range(2)]
-    net.wait(0.5)
-    third = net.start_flow("a", "d", "room")
+    started = [net.start_flow("a", "d", "room") for _ in range(7)]
     net.wait(1)
-    assert third.path == list("acd")
-    for flow in first:
-        flow.assert_qos(compliant=None, max_loss=0, max_delay="50ms", path=list("abd"))
-    assert third.result().admitted
+    for flow in started:
+        flow.stop()
+    for flow, path in zip(started, ("abd", "abd", "acd", "acd"), strict=False):
+        assert flow.assert_qos(max_loss=0, path=list(path)).admitted
+    assert not any(flow.result().admitted for flow in started[4:])
 
 
-def test_room_returns_when_a_reported_flow_falls_silent(start_testbed):
+def test_one_flow_after_another_finds_the_room_free(start_testbed):
+    net = start_testbed([Link("a", "b", 5, bandwidth_mbps=0.7)], policies=[ROOM])
+    for duration in (1, None, 1, None):
+        flow = net.start_flow("a", "b", "room", duration=duration)
+        net.wait(1)
+        assert flow.assert_qos(max_loss=0).admitted
+
+
+def test_flows_that_only_routers_report_are_placed_and_give_their_room_back(start_testbed):
     net = start_testbed(TWO_PATHS, policies=[ROOM])
+    net._control.agree_on = lambda claim: None  # as if real programs sent them
     started = []
     for _ in range(5):
         started.append(net.start_flow("a", "d", "room"))
@@ -185,7 +193,7 @@ def test_a_real_programs_flow_is_pinned(testbed):
     program = testbed.spawn("a", [sys.executable, "-c", _SEND, testbed.address("d")])
     until(testbed, lambda: testbed.counters().sent["c", "d"] > 0)
     program.stop()
-    assert "a flow started" in testbed.controller_log[-1].text
+    assert any("a flow started" in note.text for note in testbed.controller_log)
 
 
 @everywhere
@@ -205,9 +213,19 @@ def test_neither_bulk_traffic_nor_a_cheat_delays_a_call(run, other):
     assert max(link.peak_pct for link in result.links) > 99
 
 
-@on("embedded", "bmv2")
+@everywhere
+@pytest.mark.qroute([Link("a", "b", 5, bandwidth_mbps=2)], queueing="priority")
+def test_a_call_has_its_priority_from_its_first_packet(testbed):
+    testbed.start_flow("a", "b", rate="3Mbps", size=1400)
+    testbed.wait(0.3)
+    call = testbed.start_flow("a", "b", "voip", duration=0.3)
+    call.wait()
+    call.assert_qos(max_loss=0, max_packet_delay="20ms")
+
+
+@with_real_hosts
 @pytest.mark.qroute([Link("a", "b")], queueing="priority", slow=2)
-def test_a_meter_marks_what_exceeds_the_entitlement(testbed):
+def test_a_flows_meter_can_be_read_over_p4runtime(testbed):
     import grpc
 
     from qroute.controlplane.runtime.protos import p4r, p4r_grpc
@@ -215,7 +233,6 @@ def test_a_meter_marks_what_exceeds_the_entitlement(testbed):
     from qroute.testbed.world.blueprint import socket_address
 
     testbed.start_flow("a", "b", "voip", bandwidth="800kbps", size=1400)
-    until(testbed, lambda: any("a flow started" in note.text for note in testbed.controller_log))
     meter = qroute_program().schema.meters["flow_meters"]
     wanted = p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=meter.id, index={"index": 1}))
     with grpc.insecure_channel(socket_address(testbed._backend.folder, 0)) as channel:

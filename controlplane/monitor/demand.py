@@ -40,6 +40,10 @@ class Census:
             self._seen[key] = self._number, router, first_size
         return len(self._seen) > known
 
+    def expect(self, claim: Claim) -> None:
+        """Count a flow as if it had been reported."""
+        self._seen[claim.key] = self._number, claim.src, claim.size
+
     def flows(self) -> Counter[int]:
         """By policy id."""
         return Counter(key.policy for key in self._seen)

@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,7 +53,7 @@ class Monitor:
     ) -> None:
         self.down: frozenset[int] = frozenset()
         self.dark: frozenset[int] = frozenset()  # those of them that have no carrier
-        self.listed = declared.load.claims
+        self._listed = declared.load.claims
         self._declared, self._switches = declared, switches
         self._hosts, self._agreements = hosts, agreements
         self._on_down, self._on_news = on_down, on_news
@@ -92,12 +93,19 @@ class Monitor:
     def _claims(self, now_s: float, capacity_mbps: NDArray) -> tuple[Claim, ...]:
         """The listed flows that have not ended, and the others that routers have reported."""
         declared, agreed = self._declared, self._agreements.claims
-        claims = {claim.key: claim for claim in self.listed}
+        claims = {claim.key: claim for claim in self._listed}
         if declared.by_priority or np.isfinite(capacity_mbps).any():
             for claim in self._census.claims(declared.policies.values(), self._hosts, agreed):
                 if claim.key in agreed or claim.key not in claims:
                     claims[claim.key] = claim
         return tuple(claim for claim in claims.values() if claim.end_s > now_s)
+
+    def expect(self, claims: Iterable[Claim]) -> None:
+        """These flows are about to send. Any that has a route of its own keeps it for good."""
+        for claim in claims:
+            self._census.expect(claim)
+            if claim.route is not None and all(claim.key != other.key for other in self._listed):
+                self._listed += (dataclasses.replace(claim, mbps=0.0, end_s=math.inf),)
 
     def mute_routers(self) -> list[int]:
         """Those that have never returned a heartbeat."""

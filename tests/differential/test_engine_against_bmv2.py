@@ -147,6 +147,7 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
             reroute=False,
             policies=[qroute.Policy("tight", 15, ports=(53,))],
         ) as net:
+            net.start_flow("Chicago", "Seattle", "voip", route="ldp")
             net.fail_link("Chicago", "New York")
             net.wait(0.5)
             command = [shell, "-c", _DUMP, socket_address(net._backend.folder, 1)]
