@@ -207,7 +207,7 @@ def test_neither_bulk_traffic_nor_a_cheat_delays_a_call(run, other):
     call, flood = result.flows
     frame_ms = 1442 * 8 / 2000
     assert call.loss_pct == 0
-    assert call.delay_p95_ms < 6 + frame_ms + 2
+    assert call.delay_p95_ms < 6 + frame_ms + 1.5
     assert flood.throughput_mbps == pytest.approx((2 - 0.13) * 1400 / 1442, abs=0.15)
     assert [note.kind for note in result.controller_log] == []
     assert max(link.peak_pct for link in result.links) > 99

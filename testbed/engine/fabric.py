@@ -376,6 +376,15 @@ def next_due_ns(fabric: Fabric) -> float:
 
 
 @helper
+def next_to_choose(fabric: Fabric) -> int:
+    """If the next event is a scheduler's choice among several queues, its channel; else -1."""
+    if not fabric.state[QUEUED] or fabric.events.item[0] >= 0:
+        return -1
+    index = -1 - fabric.events.item[0]
+    return index if fabric.channels[index]["queues"] > 1 else -1
+
+
+@helper
 def _warm(fabric: Fabric, slot: int) -> None:
     """A frame that was long in flight has left the cache. Its headers lie round `HEADROOM`."""
     row, frame = address_of(fabric.packets[slot]), address_of(fabric.buffers[slot]) + HEADROOM

@@ -145,6 +145,16 @@ def hold_ns(outside: Outside, action_ns: int) -> int:
 
 
 @helper
+def is_in_switch(outside: Outside, switch: int, before_ns: float) -> bool:
+    """Whether a switch still holds a packet that it got before a time."""
+    for i in range(outside.used[0]):
+        row = outside.packets[i]
+        if row["switch"] == switch and row["left_ns"] < before_ns:
+            return switch != KERNEL
+    return False
+
+
+@helper
 def overdue(outside: Outside, looked_ns: int) -> int:
     """The index of a packet that may have been dropped, or -1."""
     for i in range(outside.used[0]):

@@ -41,6 +41,7 @@ from qroute.testbed.engine.fabric import (
     frame_at,
     is_probe,
     next_due_ns,
+    next_to_choose,
     release,
     step,
     transmit,
@@ -50,6 +51,7 @@ from qroute.testbed.engine.outside import (
     Outside,
     first_left_ns,
     hold_ns,
+    is_in_switch,
     note_leaving,
     note_return,
     overdue,
@@ -77,6 +79,7 @@ class Sockets(NamedTuple):
     inlets: NDArray  # by descriptor: what it is, and the channel or the host that it leads to
     senders: NDArray  # by host: the descriptor of its interface
     switch_beyond: NDArray  # by channel: the switch that its sink hands frames to, or KERNEL
+    switch_before: NDArray  # likewise, the one that it gets them from
     switch_of_host: NDArray  # likewise, for what a host sends
 
 
@@ -86,6 +89,7 @@ def new_sockets(
     controller: Mapping[socket.socket, int],
     hosts: Sequence[tuple[socket.socket, socket.socket]],
     switch_beyond: NDArray,
+    switch_before: NDArray,
     switch_of_host: NDArray,
 ) -> Sockets:
     """`wires` and `controller` have the channel that each socket feeds. A host has one socket for
@@ -99,7 +103,9 @@ def new_sockets(
             epoll.register(sock, select.EPOLLIN)
     senders = np.array([sender.fileno() for sender, _ in hosts], np.int64)
     events = np.zeros(_BURST, EPOLL_EVENT)
-    return Sockets(epoll.fileno(), events, inlets, senders, switch_beyond, switch_of_host)
+    return Sockets(
+        epoll.fileno(), events, inlets, senders, switch_beyond, switch_before, switch_of_host
+    )
 
 
 @kernel
@@ -147,6 +153,9 @@ def _advance(
         send_ns, due_ns = next_send_ns(table), next_due_ns(fabric)
         action_ns = state["user_hold_ns"]
         held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(outside, action_ns))
+        choosing = next_to_choose(fabric)
+        if choosing >= 0 and is_in_switch(outside, sockets.switch_before[choosing], due_ns):
+            held_ns = min(held_ns, int64(due_ns) - 1)  # that packet may be the one to choose
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
         if send_ns < min(due_ns, limit_ns):
             state["now_ns"] = max(int64(send_ns), state["now_ns"])

@@ -65,7 +65,7 @@ class Engine:
         self._outside = new_outside(shared.switch_cpu_ns)
         nothing = np.zeros(0, np.int64)
         fabric = wiring.wires_only(self._network, self._network.src, shared.trails, 0)
-        sockets = realtime.new_sockets(self._epoll, {}, {}, [], nothing, nothing)
+        sockets = realtime.new_sockets(self._epoll, {}, {}, [], nothing, nothing, nothing)
         realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
@@ -119,11 +119,11 @@ class Engine:
             wiring.capture_links(fabric, self._network, layout.captures)
         hosts = list(map(_host_sockets, host_pids, names.host_ids(self._blueprint.hosts)))
         self._keep_open = wires, controller, hosts
-        beyond = self._network.dst if bmv2 else np.full(len(fabric.channels), KERNEL)
-        first = np.array([host.router if bmv2 else KERNEL for host in self._hosts], np.int64)
-        sockets = realtime.new_sockets(
-            self._epoll, wires, controller, hosts, beyond.astype(np.int64), first
-        )
+        ends = [self._network.dst, self._network.src, [host.router for host in self._hosts]]
+        switches = [
+            np.array(end if bmv2 else [KERNEL] * len(fabric.channels), np.int64) for end in ends
+        ]
+        sockets = realtime.new_sockets(self._epoll, wires, controller, hosts, *switches)
         self._driven = fabric, shared.traffic.table, sockets, self._outside, shared.clock
         self._drops = SwitchDrops(
             self._outside,
