@@ -26,6 +26,7 @@ from qroute.testbed.backends.sim_control import (
 )
 from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine.fabric import (
+    MEMO,
     SLOTS,
     STARVED,
     TRAIL_CELL,
@@ -46,7 +47,6 @@ from qroute.traffic.flows import (
     flow_of,
     next_send_ns,
     note_arrival,
-    packet_in,
     take_next,
     trail_cell,
 )
@@ -186,6 +186,7 @@ def _simulate(
                 memcpy(frame_at(fabric, slot), table.base + flow["frame_at"], flow["length"])
                 fabric.packets[slot, LENGTH] = flow["length"]
                 fabric.packets[slot, TRAIL_CELL] = trail_cell(table, packet)
+                fabric.packets[slot, MEMO] = packet
                 transmit(fabric, uplinks[flow["src"]], slot, int64(send_ns))
             send_ns = next_send_ns(table)
             continue
@@ -194,9 +195,7 @@ def _simulate(
             row, frame = fabric.packets[slot], frame_at(fabric, slot)
             if row[PORT] < 0:
                 post(mail, row[PORT], frame, row[LENGTH], row[NOW_NS])
-            else:
-                packet = packet_in(table, frame, row[LENGTH])
-                if packet < 0 or not note_arrival(table, row[PORT], packet, row[NOW_NS]):
-                    follow(fabric.trails, row[TRAIL_CELL], MISDELIVERED)
+            elif row[TRAIL_CELL] and not note_arrival(table, row[PORT], row[MEMO], row[NOW_NS]):
+                follow(fabric.trails, row[TRAIL_CELL], MISDELIVERED)
             release(fabric, slot)
     return False

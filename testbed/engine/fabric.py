@@ -46,25 +46,28 @@ from qroute.testbed.engine.trails import (
 from qroute.testbed.engine.translate import (
     BUFFER,
     DEQUEUE_DEPTH,
-    EGRESS,
     ENQUEUE_DEPTH,
-    INGRESS,
     LENGTH,
     NOW_NS,
     PACKET_SIZE,
     PHV,
     PORT,
+    PORTS,
     PRIORITY,
+    QUEUEABLE,
     QUEUED_LENGTH,
     STAGE,
     START,
+    STRAIGHT,
     SWITCH,
+    WAITING,
 )
 
 SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few cache sets
 MAX_FRAME = SLOT_BYTES - HEADROOM
 SLOTS = 1 << 18
 SINK = -1
+_NOT_FREE = 2**62
 LINK_USE = ("busy_ns", "bytes", "packets", "dropped", "overflowed")
 DIGEST_PORT = DROP_PORT  # no packet leaves by it, so its channel is free for digests
 
@@ -81,7 +84,7 @@ CHANNEL = np.dtype(
 (
     CHANNEL_OF,
     TRAIL_CELL,  # the address of its trail, or 0
-    ONWARD,  # in the lobby: the channel that it is waiting for
+    MEMO,  # the driver's own: which packet it is, or the channel that it waits for in the lobby
     _ENTERED_NS,
     _CUTS,
     _DUE_NS,
@@ -89,14 +92,15 @@ CHANNEL = np.dtype(
     _BEHIND,
 ) = range(PACKET_SIZE, PACKET_SIZE + 8)
 QUEUED, _SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, _FUNCTION, _CONTEXT = range(8)
-_ARCS, PROBE_TYPE, PROBE_STAMP_AT = range(8, 11)
+_ARCS, PROBE_TYPE, PROBE_STAMP_AT, _SEES_QUEUES = range(8, 12)
 # Where a frame from another switch has its priority: its EtherType, the byte, and the shift.
-CLASS_TYPE, CLASS_AT, CLASS_SHIFT, HOPS = range(11, 15)
+CLASS_TYPE, CLASS_AT, CLASS_SHIFT, HOPS = range(12, 16)
 
 
 class Fabric(NamedTuple):
     channels: NDArray  # `switch` is SINK, with the driver's own number in `port`, or a switch
     exits: NDArray  # by switch and port: the channel that starts there, or -1
+    free_ns: NDArray  # by channel: from when a frame surely need not wait for it
     events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c can send its next
     packets: NDArray  # by slot
     buffers: NDArray
@@ -121,23 +125,34 @@ def new_fabric(
     table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
     state = np.zeros(HOPS + 1, np.int64)
     state[_ARCS] = arcs
+    exits, free_ns = np.full((len(drops), PORTS), -1, np.int32), np.zeros(channels, np.int64)
     if pipeline:
+        pipeline.watch_ports(exits, free_ns)
+        state[_SEES_QUEUES] = pipeline.sees_queues
         state[_FUNCTION], state[_CONTEXT] = pipeline.function, pipeline.context
     return Fabric(
         channels=table,
-        exits=np.full((len(drops), 512), -1, np.int32),
+        exits=exits,
+        free_ns=free_ns,
         events=new_heap(2 * channels + 1),
-        packets=np.zeros((SLOTS, _BEHIND + 1), np.int64),
+        packets=_aligned_rows(_BEHIND + 1),
         buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
         spare=np.zeros(SLOTS, np.int64),
         state=state,
         queues=np.zeros(0, queueing.QUEUE),
         waiting=np.zeros(SLOTS, queueing.WAITING),
-        phvs=np.zeros((SLOTS, len(pipeline.phv) if pipeline else 0), np.int64),
+        phvs=np.zeros((SLOTS, pipeline.phv_words if pipeline else DEQUEUE_DEPTH + 1), np.int64),
         trails=trails,
         drops=drops,
         drops_seen=drops.copy(),
     )
+
+
+def _aligned_rows(words: int) -> NDArray:
+    """A row for each slot, starting on a cache line. Sixteen words then take just two."""
+    room = np.zeros(SLOTS * words + 8, np.int64)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + SLOTS * words].reshape(SLOTS, words)
 
 
 def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
@@ -188,6 +203,7 @@ def allocate(fabric: Fabric) -> int:
     elif state[_FRESH] < SLOTS:
         slot, state[_FRESH] = state[_FRESH], state[_FRESH] + 1
         fabric.packets[slot, BUFFER] = address_of(fabric.buffers) + slot * SLOT_BYTES
+        fabric.packets[slot, PHV] = address_of(fabric.phvs[slot])
     else:
         state[STARVED] += 1
         return -1
@@ -246,25 +262,44 @@ def _uniform(channel: np.void) -> float:
 @helper
 def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a finished frame on a channel: it queues, is serialised, and may be lost on the way."""
-    packet, state = fabric.packets[slot], fabric.state
-    packet[STAGE], packet[QUEUED_LENGTH], packet[PRIORITY] = INGRESS, packet[LENGTH], 0
-    if is_probe(fabric, slot):
-        packet[PRIORITY] = queueing.PRIORITIES - 1
-    elif _ether_type(fabric, slot) == state[CLASS_TYPE] and packet[LENGTH] > state[CLASS_AT]:
-        byte = bytes_at(frame_at(fabric, slot))[state[CLASS_AT]]
-        packet[PRIORITY] = byte >> state[CLASS_SHIFT] & queueing.PRIORITIES - 1
+    fabric.packets[slot, STAGE] = STRAIGHT
     _offer(fabric, index, slot, now_ns)
 
 
-@kernel
+@helper
+def _priority_in_frame(fabric: Fabric, slot: int) -> int:
+    state = fabric.state
+    if is_probe(fabric, slot):
+        return queueing.PRIORITIES - 1
+    if (
+        _ether_type(fabric, slot) != state[CLASS_TYPE]
+        or fabric.packets[slot, LENGTH] <= state[CLASS_AT]
+    ):
+        return 0
+    byte = bytes_at(frame_at(fabric, slot))[state[CLASS_AT]]
+    return byte >> state[CLASS_SHIFT] & queueing.PRIORITIES - 1
+
+
+@helper
+def _needs_no_queue(fabric: Fabric, channel: np.void) -> bool:
+    """Under FIFO, a frame's time of sending is known when it comes. If egress cannot tell the
+    difference, it runs at once, which saves an event and a copy of the PHV."""
+    return channel["scheduler"] == queueing.FIFO and not fabric.state[_SEES_QUEUES]
+
+
+@helper
 def _offer(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
-    """A slot whose `STAGE` is `EGRESS` still has that to run."""
+    """A slot that is `WAITING` still has its egress to run."""
     channel, packet = fabric.channels[index], fabric.packets[slot]
     packet[CHANNEL_OF], packet[_CUTS] = index, channel["cuts"]
     packet[_ENTERED_NS] = now_ns
     is_idle = not channel["backlog"] and channel["busy_until_ns"] <= now_ns
-    is_fair = queueing.FIFO < channel["scheduler"] < queueing.STRICT_PRIORITY
-    if channel["cut"] or not channel["ns_per_byte"] or (is_idle and not is_fair):
+    goes_now = (
+        channel["cut"] or not channel["ns_per_byte"] or (is_idle and not queueing.is_fair(channel))
+    )
+    if not goes_now and _needs_no_queue(fabric, channel):
+        goes_now = queueing.fits_in_fifo(channel, packet[LENGTH], float(now_ns))
+    if goes_now:
         _launch(fabric, index, slot, float(now_ns))
     else:
         _enqueue(fabric, index, slot, float(now_ns))
@@ -294,11 +329,11 @@ def _run_egress(fabric: Fabric, slot: int, now_ns: int) -> bool:
     return False
 
 
-@kernel
+@helper
 def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
     """Run egress if it is still to run, and send the frame."""
     channel = fabric.channels[index]
-    if fabric.packets[slot, STAGE] == EGRESS and not _run_egress(fabric, slot, int64(start_ns)):
+    if fabric.packets[slot, STAGE] == WAITING and not _run_egress(fabric, slot, int64(start_ns)):
         return
     _note_arc(fabric, index, slot)
     if channel["cut"]:
@@ -307,9 +342,12 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
     sending_ns = fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
     sent_ns = max(start_ns, channel["busy_until_ns"]) + sending_ns
     channel["busy_until_ns"], delay_ns = sent_ns, channel["delay_ns"]
+    if not _needs_no_queue(fabric, channel):
+        must_queue = channel["backlog"] or queueing.is_fair(channel)
+        fabric.free_ns[index] = _NOT_FREE if must_queue else int64(np.ceil(sent_ns))
     channel["busy_ns"] += sending_ns
     channel["bytes"] += fabric.packets[slot, LENGTH]
-    channel["packets"] += not is_probe(fabric, slot)
+    channel["packets"] += fabric.packets[slot, TRAIL_CELL] != 0 or not is_probe(fabric, slot)
     if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
         _lose_on(fabric, channel, slot, LINK_LOSS)
         return
@@ -334,18 +372,17 @@ def _queues_of(channel: np.void) -> slice:
 @kernel
 def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
     channel, packet = fabric.channels[index], fabric.packets[slot]
-    queues, length = fabric.queues[_queues_of(channel)], packet[QUEUED_LENGTH]
-    frame = frame_at(fabric, slot)
-    i = queueing.choose_queue(channel, queues, frame, length, packet[PRIORITY], now_ns)
+    queues, phv = fabric.queues[_queues_of(channel)], fabric.phvs[slot]
+    if packet[STAGE] != WAITING:
+        phv[QUEUED_LENGTH], phv[PRIORITY] = packet[LENGTH], _priority_in_frame(fabric, slot)
+    frame, length = frame_at(fabric, slot), phv[QUEUED_LENGTH]
+    i = queueing.choose_queue(channel, queues, frame, length, phv[PRIORITY], now_ns)
     if i < 0:
         _note_arc(fabric, index, slot)
         _lose_on(fabric, channel, slot, QUEUE_FULL)
         return
-    if packet[STAGE] == EGRESS:
-        own_phv = address_of(fabric.phvs[slot])
-        memcpy(own_phv, packet[PHV], 8 * fabric.phvs.shape[1])
-        packet[PHV] = own_phv
-    packet[ENQUEUE_DEPTH] = queues[i]["packets"]
+    fabric.free_ns[index] = _NOT_FREE
+    phv[ENQUEUE_DEPTH] = queues[i]["packets"]
     fabric.waiting[slot]["length"] = length
     queueing.enqueue(channel, queues, i, fabric.waiting, slot, now_ns)
     if channel["serving"]:
@@ -362,7 +399,7 @@ def _send_next(fabric: Fabric, index: int) -> None:
     """There must be a backlog. A channel is `serving` while an event will bring it back here."""
     channel = fabric.channels[index]
     slot, left = queueing.dequeue(channel, fabric.queues[_queues_of(channel)], fabric.waiting)
-    fabric.packets[slot, DEQUEUE_DEPTH] = left
+    fabric.phvs[slot, DEQUEUE_DEPTH] = left
     start_ns = max(channel["busy_until_ns"], float(fabric.packets[slot, _ENTERED_NS]))
     _launch(fabric, index, slot, start_ns)
     channel["serving"] = channel["backlog"] > 0
@@ -388,7 +425,7 @@ def next_to_choose(fabric: Fabric) -> int:
 def _warm(fabric: Fabric, slot: int) -> None:
     """A frame that was long in flight has left the cache. Its headers lie round `HEADROOM`."""
     row, frame = address_of(fabric.packets[slot]), address_of(fabric.buffers[slot]) + HEADROOM
-    for address in (row, row + 8 * _BEHIND, frame - 40, frame + 24):
+    for address in (row, row + 64, frame - 40, frame + 24):
         prefetch(address)
 
 
@@ -411,6 +448,8 @@ def step(fabric: Fabric) -> int:
     if packet[_CUTS] != channel["cuts"]:
         _lose_on(fabric, channel, slot, LINK_DOWN)
         return -1
+    if packet[TRAIL_CELL]:
+        prefetch(packet[TRAIL_CELL])
     if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[_ARCS] and is_probe(fabric, slot):
         _stamp(fabric, slot, now_ns)
     packet[SWITCH], packet[PORT], packet[NOW_NS] = channel["switch"], channel["port"], now_ns
@@ -422,16 +461,15 @@ def step(fabric: Fabric) -> int:
     if channel["switch"] == SINK:
         return slot
     state[HOPS] += 1
-    packet[STAGE] = INGRESS
+    packet[STAGE] = QUEUEABLE
     port = call(state[_FUNCTION], state[_CONTEXT], address_of(packet))
     if int64s_at(state[_CONTEXT])[DIGEST_AT]:
         _send_digest(fabric, int64(fabric.exits[channel["switch"], DIGEST_PORT]), now_ns)
-    packet[STAGE] = EGRESS
     if port < 0:
         _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, channel["switch"]))
     elif fabric.exits[channel["switch"], port] >= 0:
         _offer(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
-    elif _run_egress(fabric, slot, now_ns):
+    else:
         _lose(fabric, slot, MISDELIVERED)
     return -1
 

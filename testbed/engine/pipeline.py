@@ -53,14 +53,19 @@ class Pipeline:
         tables = program.schema.tables
         self._context = np.zeros(translate.descriptor_at(len(tables)), np.int64)
         self._context[translate.STATE_AT] = self._state.ctypes.data
-        self.phv = np.zeros(translation.phv_words, np.int64)
-        self._context[translate.PHV_AT] = self.phv.ctypes.data
+        self.phv_words = translation.phv_words
+        self.sees_queues = translation.sees_queues  # egress reads their depths, or the time
         self.tables = {
             name: Store(table, switches, self._context[translate.descriptor_at(i) :], mutex)
             for i, (name, table) in enumerate(tables.items())
         }
         self.function: int = self._process.address
         self.context: int = self._context.ctypes.data
+
+    def watch_ports(self, exits: NDArray, free_ns: NDArray) -> None:
+        """`free_ns[exits[switch, port]]` says from when a packet need not wait for that port."""
+        self._context[translate.EXITS_AT] = exits.ctypes.data
+        self._context[translate.FREE_AT] = free_ns.ctypes.data
 
     def counter(self, name: str) -> NDArray:
         """A live view: switch, index, then packets and bytes."""

@@ -37,6 +37,12 @@ class Reserved(NamedTuple):
 
 
 @helper
+def is_fair(channel: np.void) -> bool:
+    """Whether its scheduler must see every frame, even one that finds the link idle."""
+    return FIFO < channel["scheduler"] < STRICT_PRIORITY
+
+
+@helper
 def _short(frame: int, at: int) -> int:
     return int64(bytes_at(frame)[at]) << 8 | bytes_at(frame)[at + 1]
 
@@ -75,14 +81,19 @@ def _follow_fluid(channel: np.void, queues: NDArray, now_ns: float) -> None:
 
 
 @helper
+def fits_in_fifo(channel: np.void, more_bytes: int, now_ns: float) -> bool:
+    """Whether so much more than it has begun to send would leave within the queue's time."""
+    wait_ns = channel["busy_until_ns"] - now_ns + more_bytes * channel["ns_per_byte"]
+    return wait_ns <= channel["queue_ns"]
+
+
+@helper
 def choose_queue(
     channel: np.void, queues: NDArray, frame: int, length: int, priority: int, now_ns: float
 ) -> int:
     """The index of a frame's queue, or -1 if that is full."""
     if channel["scheduler"] == FIFO:
-        wait_ns = channel["busy_until_ns"] - now_ns
-        wait_ns += (queues[0]["bytes"] + length) * channel["ns_per_byte"]
-        return 0 if wait_ns <= channel["queue_ns"] else -1
+        return 0 if fits_in_fifo(channel, queues[0]["bytes"] + length, now_ns) else -1
     if channel["scheduler"] == STRICT_PRIORITY:
         wait_ns = (queues[priority]["bytes"] + length) * channel["ns_per_byte"]
         return priority if wait_ns <= channel["queue_ns"] else -1

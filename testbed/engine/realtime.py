@@ -34,7 +34,7 @@ from qroute.testbed.clock import (
 from qroute.testbed.engine.fabric import (
     CHANNEL_OF,
     MAX_FRAME,
-    ONWARD,
+    MEMO,
     TRAIL_CELL,
     Fabric,
     allocate,
@@ -194,7 +194,7 @@ def _deliver(
         return
     row, frame = fabric.packets[slot], frame_at(fabric, slot)
     if row[CHANNEL_OF] == len(fabric.channels) - 1:  # the lobby
-        transmit(fabric, row[ONWARD], slot, row[NOW_NS])
+        transmit(fabric, row[MEMO], slot, row[NOW_NS])
         return
     packet = packet_in(table, frame, row[LENGTH]) if row[TRAIL_CELL] else -1
     if packet >= 0:
@@ -245,6 +245,6 @@ def _admit(fabric: Fabric, clock: Clock, channel: int, slot: int, at_ns: int) ->
     delay. If the run clock is not there yet, the frame waits for it in the lobby."""
     lobby = len(fabric.channels) - 1
     if at_ns > clock.state[0]["now_ns"] or fabric.channels[lobby]["last"] >= 0:
-        fabric.packets[slot, ONWARD] = channel
+        fabric.packets[slot, MEMO] = channel
         channel = lobby
     transmit(fabric, channel, slot, at_ns)

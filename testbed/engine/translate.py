@@ -4,12 +4,13 @@
 registers are, room for a digest, and a descriptor for each table. `packet` is laid out as below;
 the frame is rewritten in place. The result is the egress port, or -1 for a drop.
 
-It runs the packet's `STAGE`: parser and ingress; egress and deparser; or both. Between the two, a
-traffic manager may queue the packet. Its parsed fields, the PHV, are then in the context, and must
-be copied to a place of their own before another packet's ingress.
+A packet whose `STAGE` is `QUEUEABLE` stops after ingress if its port is busy. Its parsed fields,
+the PHV, are then saved, and its `STAGE` becomes `WAITING`; the next call runs its egress. Any
+other packet goes straight through, with its fields in registers.
 """
 
 import json
+import re
 from typing import Any
 
 from qroute.p4src.program import Program
@@ -31,14 +32,17 @@ from qroute.testbed.engine.headers import (
     parser_source,
 )
 
-SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, STAGE = range(7)
-# Ingress sets these: where the PHV is, the queue that it asks for, and the frame's length by now.
-PHV, PRIORITY, QUEUED_LENGTH = range(7, 10)
-# The traffic manager sets these for egress. Depths are of the packet's own queue, in packets.
-ENQUEUED_NS, ENQUEUE_DEPTH, DEQUEUE_DEPTH, PACKET_SIZE = range(10, 14)
-BOTH, INGRESS, EGRESS = range(3)
-STATE_AT, PHV_AT = 0, DIGEST_AT + 1 + DIGEST_WORDS
-FIRST_DESCRIPTOR = PHV_AT + 1
+SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, STAGE, PHV, PACKET_SIZE = range(9)
+# A saved PHV starts with these. Ingress sets the first three, and the traffic manager the depths of
+# the packet's own queue, in packets.
+PRIORITY, QUEUED_LENGTH, ENQUEUED_NS, ENQUEUE_DEPTH, DEQUEUE_DEPTH, _FIELDS = range(6)
+STRAIGHT, QUEUEABLE, WAITING = range(3)
+STATE_AT = 0
+# For a `QUEUEABLE` packet: int32s by switch and port, which index int64s that say when it is free.
+EXITS_AT, FREE_AT, FIRST_DESCRIPTOR = range(
+    DIGEST_AT + 1 + DIGEST_WORDS, DIGEST_AT + 4 + DIGEST_WORDS
+)
+PORTS = DROP_PORT + 1
 
 _REFUSED = {
     "header_stacks": "the header stack",
@@ -49,7 +53,7 @@ _REFUSED = {
 }
 _PREAMBLE = """\
 from numba import njit
-from qroute.controlplane.native import bytes_at, int32s_at, int64s_at
+from qroute.controlplane.native import bytes_at, int32s_at, int64s_at, scratch
 from qroute.testbed.engine.meters import run_meter
 from qroute.testbed.engine.store import mix
 """
@@ -71,7 +75,6 @@ class Translation:
         self._actions = {action["id"]: action for action in self._json["actions"]}
         self._finders: list[str] = []
         self.code = Expressions(self._json, program.schema.digests)
-        self.phv_words = len(self.code.field.slots) + 1  # the last is where the payload starts
         body = self._process()
         self.source = "\n".join(
             [
@@ -83,42 +86,30 @@ class Translation:
             ]
         )
 
-    def _process(self) -> list[str]:
-        def standard(name: str) -> str:
-            return self.code.field(STANDARD, name)
+    def _standard(self, name: str) -> str:
+        return self.code.field(STANDARD, name)
 
+    def _process(self) -> list[str]:
+        """Only the fields that egress uses are saved, which leaves the others free to vanish."""
         pipelines = {pipeline["name"]: pipeline for pipeline in self._json["pipelines"]}
-        unless_dropped = [f"if {standard('egress_spec')} == {DROP_PORT}:", "    return -1"]
-        payload = f"f[{self.phv_words - 1}]"
-        ingress = [
-            f"for i in range({self.phv_words}):",
-            "    f[i] = 0",
-            *(
-                f"context[{descriptor_at(i) + store.LAST_HIT}] = 0"
-                for i in range(len(self._tables))
-            ),
-            f"context[{DIGEST_AT}] = 0",
-            f"{standard('ingress_port')} = packet[{PORT}]",
-            f"{standard('packet_length')} = length",
-            f"{standard('ingress_global_timestamp')} = now_us",
-            *parser_source(self._json, self.code),
-            *self._control(pipelines["ingress"]),
-            *unless_dropped,
-            f"{payload} = at",
-            f"packet[{PRIORITY}] = {standard('priority')}",
-            f"packet[{QUEUED_LENGTH}] = {deparsed_length(self._json, self.code.field)}",
-            f"packet[{ENQUEUED_NS}] = packet[{NOW_NS}]",
-            f"packet[{ENQUEUE_DEPTH}] = packet[{DEQUEUE_DEPTH}] = 0",
-            f"if packet[{STAGE}] == {INGRESS}:",
-            f"    return {standard('egress_spec')}",
+        egress = self._egress(pipelines["egress"])
+        kept = sorted(set(re.findall(r"\bf\[\d+\]", "\n".join(egress))))
+        saved = list(enumerate(["at", *kept], _FIELDS))
+        self.phv_words = _FIELDS + len(saved)
+        port = self._standard("egress_spec")
+        save = [
+            *(f"phv[{i}] = {value}" for i, value in saved),
+            f"phv[{PRIORITY}] = {self._standard('priority')}",
+            f"phv[{ENQUEUED_NS}] = packet[{NOW_NS}]",
+            f"phv[{QUEUED_LENGTH}] = {deparsed_length(self._json, self.code.field)}",
+            f"packet[{STAGE}] = {WAITING}",
+            f"return {port}",
         ]
-        enqueued_us = f"packet[{ENQUEUED_NS}] // 1000"
-        queueing = {
-            "enq_timestamp": enqueued_us,
-            "enq_qdepth": f"packet[{ENQUEUE_DEPTH}]",
-            "deq_timedelta": f"(now_us - {enqueued_us})",
-            "deq_qdepth": f"packet[{DEQUEUE_DEPTH}]",
-        }
+        unless_free = [
+            f"way = int32s_at(context[{EXITS_AT}])[switch * {PORTS} + {port}]",
+            f"if way >= 0 and int64s_at(context[{FREE_AT}])[way] > packet[{NOW_NS}]:",
+            *indent(save),
+        ]
         return [
             "context, packet = int64s_at(context_at), int64s_at(packet_at)",
             f"switch, headroom, length = packet[{SWITCH}], packet[{START}], packet[{LENGTH}]",
@@ -126,18 +117,53 @@ class Translation:
             f"now_us = packet[{NOW_NS}] // 1000 & {2**48 - 1}",
             f"state_at = context[{STATE_AT}] + switch * {8 * self.code.cell_count}",
             "state = int64s_at(state_at)",
-            f"if packet[{STAGE}] != {EGRESS}:",
-            f"    packet[{PHV}] = context[{PHV_AT}]",
-            f"f = int64s_at(packet[{PHV}])",
-            f"if packet[{STAGE}] != {EGRESS}:",
-            *indent(ingress),
-            f"at = {payload}",
+            f"f = int64s_at(scratch({len(self.code.field.slots)}))",
+            f"phv = int64s_at(packet[{PHV}])",
+            f"if packet[{STAGE}] == {WAITING}:",
+            *indent([f"{value} = phv[{i}]" for i, value in saved]),
+            f"    enqueued_us = phv[{ENQUEUED_NS}] // 1000",
+            f"    ahead, left = phv[{ENQUEUE_DEPTH}], phv[{DEQUEUE_DEPTH}]",
+            "else:",
+            "    enqueued_us, ahead, left = now_us, 0, 0",
+            *indent(self._ingress(pipelines["ingress"])),
+            f"    if packet[{STAGE}] == {QUEUEABLE}:",
+            *indent(indent(unless_free)),
+            *egress,
+        ]
+
+    def _ingress(self, pipeline: dict[str, Any]) -> list[str]:
+        standard, tables = self._standard, range(len(self._tables))
+        return [
+            *(f"context[{descriptor_at(i) + store.LAST_HIT}] = 0" for i in tables),
+            f"context[{DIGEST_AT}] = 0",
+            f"{standard('ingress_port')} = packet[{PORT}]",
+            f"{standard('packet_length')} = length",
+            f"{standard('ingress_global_timestamp')} = now_us",
+            *parser_source(self._json, self.code),
+            *self._control(pipeline),
+            f"if {standard('egress_spec')} == {DROP_PORT}:",
+            "    return -1",
+        ]
+
+    def _egress(self, pipeline: dict[str, Any]) -> list[str]:
+        standard = self._standard
+        queueing = {
+            "enq_timestamp": "enqueued_us",
+            "enq_qdepth": "ahead",
+            "deq_timedelta": "(now_us - enqueued_us)",
+            "deq_qdepth": "left",
+        }
+        control = self._control(pipeline)
+        timed = [*map(standard, [*queueing, "egress_global_timestamp"]), "now_us"]
+        self.sees_queues = any(value in line for line in control for value in timed)
+        return [
             f"port = {standard('egress_port')} = {standard('egress_spec')}",
             f"{standard('egress_spec')} = 0",
             f"{standard('egress_global_timestamp')} = now_us",
             *(self.code.field.assign((STANDARD, name), value) for name, value in queueing.items()),
-            *self._control(pipelines["egress"]),
-            *unless_dropped,
+            *control,
+            f"if {standard('egress_spec')} == {DROP_PORT}:",
+            "    return -1",
             *deparser_source(self._json, self.code.field),
             f"packet[{START}], packet[{LENGTH}] = headroom + at, length - at",
             "return port",
