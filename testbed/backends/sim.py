@@ -33,14 +33,12 @@ from qroute.testbed.engine.fabric import (
     Fabric,
     allocate,
     frame_at,
-    next_due_ns,
     release,
-    step,
-    transmit,
 )
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.trails import MISDELIVERED, follow, new_trails
 from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.engine.transmission import next_due_ns, step, transmit
 from qroute.traffic.flows import (
     FlowTable,
     Traffic,

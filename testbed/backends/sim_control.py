@@ -13,11 +13,12 @@ from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, 
 from qroute.p4src.schema import SWITCH, Table
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
-from qroute.testbed.engine.fabric import Fabric, allocate, frame_at, transmit
+from qroute.testbed.engine.fabric import Fabric, allocate, frame_at
 from qroute.testbed.engine.meters import meter_words
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 from qroute.testbed.engine.translate import LENGTH
+from qroute.testbed.engine.transmission import transmit
 
 BOOT_S = 0.1
 

@@ -39,12 +39,7 @@ from qroute.testbed.engine.fabric import (
     Fabric,
     allocate,
     frame_at,
-    is_probe,
-    next_due_ns,
-    next_to_choose,
     release,
-    step,
-    transmit,
 )
 from qroute.testbed.engine.outside import (
     ROOM,
@@ -58,6 +53,7 @@ from qroute.testbed.engine.outside import (
 )
 from qroute.testbed.engine.trails import MISDELIVERED, follow
 from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.engine.transmission import is_probe, next_due_ns, next_to_choose, step, transmit
 from qroute.traffic.flows import (
     FlowTable,
     flow_of,

@@ -1,0 +1,355 @@
+"""Moves the frames of a fabric: through a port's queues, along its channel, and into a switch."""
+
+import math
+
+import numpy as np
+
+from qroute.controlplane.heap import drop_first, push
+from qroute.controlplane.jit import helper, int64, kernel
+from qroute.controlplane.native import (
+    address_of,
+    bytes_at,
+    call,
+    int32s_at,
+    int64s_at,
+    memcpy,
+    prefetch,
+    write,
+)
+from qroute.testbed.engine import queueing
+from qroute.testbed.engine.expressions import DIGEST_AT
+from qroute.testbed.engine.fabric import (
+    ARCS,
+    BEHIND,
+    CHANNEL_OF,
+    CLASS_AT,
+    CLASS_SHIFT,
+    CLASS_TYPE,
+    CONTEXT,
+    CUTS,
+    DIGEST_PORT,
+    DUE_NS,
+    ENTERED_NS,
+    EPOCH_NS,
+    FUNCTION,
+    HOPS,
+    NOT_FREE,
+    PROBE_STAMP_AT,
+    PROBE_TYPE,
+    QUEUED,
+    SEES_QUEUES,
+    SERIAL,
+    SINK,
+    TIE,
+    TRAIL_CELL,
+    Fabric,
+    allocate,
+    frame_at,
+    release,
+)
+from qroute.testbed.engine.pipeline import HEADROOM
+from qroute.testbed.engine.trails import (
+    BY_PROGRAM,
+    LINK_DOWN,
+    LINK_LOSS,
+    MISDELIVERED,
+    QUEUE_FULL,
+    follow,
+)
+from qroute.testbed.engine.translate import (
+    DEQUEUE_DEPTH,
+    ENQUEUE_DEPTH,
+    LENGTH,
+    NOW_NS,
+    PORT,
+    PRIORITY,
+    QUEUEABLE,
+    QUEUED_LENGTH,
+    STAGE,
+    START,
+    STRAIGHT,
+    SWITCH,
+    WAITING,
+)
+
+
+@helper
+def _lose(fabric: Fabric, slot: int, cause: int) -> None:
+    follow(fabric.trails, fabric.packets[slot, TRAIL_CELL], cause)
+    release(fabric, slot)
+
+
+@helper
+def _ether_type(fabric: Fabric, slot: int) -> int:
+    frame = bytes_at(frame_at(fabric, slot))
+    return int64(frame[12]) << 8 | frame[13]
+
+
+@helper
+def is_probe(fabric: Fabric, slot: int) -> bool:
+    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
+    return _ether_type(fabric, slot) == fabric.state[PROBE_TYPE]
+
+
+@helper
+def _lose_on(fabric: Fabric, channel: np.void, slot: int, cause: int) -> None:
+    if not is_probe(fabric, slot):
+        channel["dropped"] += 1
+        channel["overflowed"] += cause == QUEUE_FULL
+    _lose(fabric, slot, cause)
+
+
+@helper
+def _uniform(channel: np.void) -> float:
+    """SplitMix64. Each channel has its own stream, so traffic elsewhere does not disturb it."""
+    channel["random"] += -0x61C8864680B583EB
+    z = channel["random"]
+    z = (z ^ (z >> 30 & 0x3FFFFFFFF)) * -0x40A7B892E31B1A47
+    z = (z ^ (z >> 27 & 0x1FFFFFFFFF)) * -0x6B2FB644ECCEEE15
+    return (z >> 11 & (2**53 - 1)) / 2.0**53
+
+
+@helper
+def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
+    """Put a finished frame on a channel: it queues, is serialised, and may be lost on the way."""
+    fabric.packets[slot, STAGE] = STRAIGHT
+    _offer(fabric, index, slot, now_ns)
+
+
+@helper
+def _priority_in_frame(fabric: Fabric, slot: int) -> int:
+    state = fabric.state
+    if is_probe(fabric, slot):
+        return queueing.PRIORITIES - 1
+    if (
+        _ether_type(fabric, slot) != state[CLASS_TYPE]
+        or fabric.packets[slot, LENGTH] <= state[CLASS_AT]
+    ):
+        return 0
+    byte = bytes_at(frame_at(fabric, slot))[state[CLASS_AT]]
+    return byte >> state[CLASS_SHIFT] & queueing.PRIORITIES - 1
+
+
+@helper
+def _needs_no_queue(fabric: Fabric, channel: np.void) -> bool:
+    """Under FIFO, a frame's time of sending is known when it comes. If egress cannot tell the
+    difference, it runs at once, which saves an event and a copy of the PHV."""
+    return channel["scheduler"] == queueing.FIFO and not fabric.state[SEES_QUEUES]
+
+
+@helper
+def _offer(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
+    """A slot that is `WAITING` still has its egress to run."""
+    channel, packet = fabric.channels[index], fabric.packets[slot]
+    packet[CHANNEL_OF], packet[CUTS] = index, channel["cuts"]
+    packet[ENTERED_NS] = now_ns
+    is_idle = not channel["backlog"] and channel["busy_until_ns"] <= now_ns
+    goes_now = (
+        channel["cut"] or not channel["ns_per_byte"] or (is_idle and not queueing.is_fair(channel))
+    )
+    if not goes_now and _needs_no_queue(fabric, channel):
+        goes_now = queueing.fits_in_fifo(channel, packet[LENGTH], float(now_ns))
+    if goes_now:
+        _launch(fabric, index, slot, float(now_ns))
+    else:
+        _enqueue(fabric, index, slot, float(now_ns))
+
+
+@helper
+def _add_event(fabric: Fabric, due_ns: float, item: int) -> None:
+    state = fabric.state
+    state[SERIAL] += 1
+    state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, float(state[SERIAL]), item)
+
+
+@helper
+def _note_arc(fabric: Fabric, index: int, slot: int) -> None:
+    if index < fabric.state[ARCS]:
+        follow(fabric.trails, fabric.packets[slot, TRAIL_CELL], index)
+
+
+@helper
+def _run_egress(fabric: Fabric, slot: int, now_ns: int) -> bool:
+    """Returns whether the program has kept the packet."""
+    packet = fabric.packets[slot]
+    packet[NOW_NS] = now_ns
+    if call(fabric.state[FUNCTION], fabric.state[CONTEXT], address_of(packet)) >= 0:
+        return True
+    _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, packet[SWITCH]))
+    return False
+
+
+@helper
+def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
+    """Run egress if it is still to run, and send the frame."""
+    channel = fabric.channels[index]
+    if fabric.packets[slot, STAGE] == WAITING and not _run_egress(fabric, slot, int64(start_ns)):
+        return
+    _note_arc(fabric, index, slot)
+    if channel["cut"]:
+        _lose_on(fabric, channel, slot, LINK_DOWN)
+        return
+    sending_ns = fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
+    sent_ns = max(start_ns, channel["busy_until_ns"]) + sending_ns
+    channel["busy_until_ns"], delay_ns = sent_ns, channel["delay_ns"]
+    if not _needs_no_queue(fabric, channel):
+        must_queue = channel["backlog"] or queueing.is_fair(channel)
+        fabric.free_ns[index] = NOT_FREE if must_queue else int64(np.ceil(sent_ns))
+    channel["busy_ns"] += sending_ns
+    channel["bytes"] += fabric.packets[slot, LENGTH]
+    channel["packets"] += fabric.packets[slot, TRAIL_CELL] != 0 or not is_probe(fabric, slot)
+    if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
+        _lose_on(fabric, channel, slot, LINK_LOSS)
+        return
+    if channel["jitter_ns"] > 0:
+        delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
+    channel["last_due_ns"] = max(np.rint(sent_ns + delay_ns), channel["last_due_ns"])
+    packet, ahead, channel["last"] = fabric.packets[slot], channel["last"], slot
+    packet[BEHIND] = -1
+    if ahead < 0:
+        _add_event(fabric, channel["last_due_ns"], slot)
+    else:  # a channel keeps order, so only its first frame need be in the heap
+        fabric.state[SERIAL] += 1
+        row = fabric.packets[ahead]
+        row[DUE_NS], row[TIE], row[BEHIND] = channel["last_due_ns"], fabric.state[SERIAL], slot
+
+
+@helper
+def _queues_of(channel: np.void) -> slice:
+    return slice(channel["first_queue"], channel["first_queue"] + channel["queues"])
+
+
+@kernel
+def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
+    channel, packet = fabric.channels[index], fabric.packets[slot]
+    queues, phv = fabric.queues[_queues_of(channel)], fabric.phvs[slot]
+    if packet[STAGE] != WAITING:
+        phv[QUEUED_LENGTH], phv[PRIORITY] = packet[LENGTH], _priority_in_frame(fabric, slot)
+    frame, length = frame_at(fabric, slot), phv[QUEUED_LENGTH]
+    i = queueing.choose_queue(channel, queues, frame, length, phv[PRIORITY], now_ns)
+    if i < 0:
+        _note_arc(fabric, index, slot)
+        _lose_on(fabric, channel, slot, QUEUE_FULL)
+        return
+    fabric.free_ns[index] = NOT_FREE
+    phv[ENQUEUE_DEPTH] = queues[i]["packets"]
+    fabric.waiting[slot]["length"] = length
+    queueing.enqueue(channel, queues, i, fabric.waiting, slot, now_ns)
+    if channel["serving"]:
+        return
+    if channel["busy_until_ns"] <= now_ns:
+        _send_next(fabric, index)
+    else:
+        channel["serving"] = True
+        _add_event(fabric, np.floor(channel["busy_until_ns"]), -1 - index)
+
+
+@kernel
+def _send_next(fabric: Fabric, index: int) -> None:
+    """There must be a backlog. A channel is `serving` while an event will bring it back here."""
+    channel = fabric.channels[index]
+    slot, left = queueing.dequeue(channel, fabric.queues[_queues_of(channel)], fabric.waiting)
+    fabric.phvs[slot, DEQUEUE_DEPTH] = left
+    start_ns = max(channel["busy_until_ns"], float(fabric.packets[slot, ENTERED_NS]))
+    _launch(fabric, index, slot, start_ns)
+    channel["serving"] = channel["backlog"] > 0
+    if channel["serving"]:
+        _add_event(fabric, np.floor(max(channel["busy_until_ns"], start_ns)), -1 - index)
+
+
+@helper
+def next_due_ns(fabric: Fabric) -> float:
+    return fabric.events.key[0] if fabric.state[QUEUED] else math.inf
+
+
+@helper
+def next_to_choose(fabric: Fabric) -> int:
+    """If the next event is a scheduler's choice among several queues, its channel; else -1."""
+    if not fabric.state[QUEUED] or fabric.events.item[0] >= 0:
+        return -1
+    index = -1 - fabric.events.item[0]
+    return index if fabric.channels[index]["queues"] > 1 else -1
+
+
+@helper
+def _warm(fabric: Fabric, slot: int) -> None:
+    """A frame that was long in flight has left the cache. Its headers lie round `HEADROOM`."""
+    row, frame = address_of(fabric.packets[slot]), address_of(fabric.buffers[slot]) + HEADROOM
+    for address in (row, row + 64, frame - 40, frame + 24):
+        prefetch(address)
+
+
+@helper
+def step(fabric: Fabric) -> int:
+    """Deliver the earliest frame. At a sink, return its slot, to be released; otherwise -1."""
+    state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
+    state[QUEUED] = drop_first(fabric.events, state[QUEUED])
+    if slot < 0:
+        _send_next(fabric, -1 - slot)
+        return -1
+    packet = fabric.packets[slot]
+    channel = fabric.channels[packet[CHANNEL_OF]]
+    if packet[BEHIND] < 0:
+        channel["last"] = -1
+    else:
+        due_ns, tie = float(packet[DUE_NS]), float(packet[TIE])
+        state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[BEHIND])
+        _warm(fabric, packet[BEHIND])
+    if packet[CUTS] != channel["cuts"]:
+        _lose_on(fabric, channel, slot, LINK_DOWN)
+        return -1
+    if packet[TRAIL_CELL]:
+        prefetch(packet[TRAIL_CELL])
+    if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[ARCS] and is_probe(fabric, slot):
+        _stamp(fabric, slot, now_ns)
+    packet[SWITCH], packet[PORT], packet[NOW_NS] = channel["switch"], channel["port"], now_ns
+    if channel["capture_fd"] >= 0 and packet[START] >= 16:
+        record = int32s_at(frame_at(fabric, slot) - 16)
+        record[0], record[1] = divmod(state[EPOCH_NS] + now_ns, 1_000_000_000)
+        record[2] = record[3] = packet[LENGTH]
+        write(channel["capture_fd"], frame_at(fabric, slot) - 16, packet[LENGTH] + 16)
+    if channel["switch"] == SINK:
+        return slot
+    state[HOPS] += 1
+    packet[STAGE] = QUEUEABLE
+    port = call(state[FUNCTION], state[CONTEXT], address_of(packet))
+    if int64s_at(state[CONTEXT])[DIGEST_AT]:
+        _send_digest(fabric, int64(fabric.exits[channel["switch"], DIGEST_PORT]), now_ns)
+    if port < 0:
+        _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, channel["switch"]))
+    elif fabric.exits[channel["switch"], port] >= 0:
+        _offer(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
+    else:
+        _lose(fabric, slot, MISDELIVERED)
+    return -1
+
+
+@helper
+def _stamp(fabric: Fabric, slot: int, now_ns: int) -> None:
+    """Write into a probe how long the link took, as a transparent clock does in PTP."""
+    at = fabric.state[PROBE_STAMP_AT]
+    if fabric.packets[slot, LENGTH] >= at + 4:
+        took_us = (now_ns - fabric.packets[slot, ENTERED_NS]) // 1000
+        int32s_at(frame_at(fabric, slot) + at)[0] = 1 + min(took_us, 2**31 - 2)
+
+
+@helper
+def _drop_reason(fabric: Fabric, switch: int) -> int:
+    """The cell of the program's counter that the last drop raised; 0 if it raised none."""
+    found = 0
+    for reason in range(fabric.drops.shape[1]):
+        if fabric.drops[switch, reason] > fabric.drops_seen[switch, reason]:
+            found = reason
+        fabric.drops_seen[switch, reason] = fabric.drops[switch, reason]
+    return found
+
+
+@helper
+def _send_digest(fabric: Fabric, channel: int, now_ns: int) -> None:
+    """As a frame of int64s: the digest's id, then its fields."""
+    slot = allocate(fabric) if channel >= 0 else -1
+    if slot >= 0:
+        digest = fabric.state[CONTEXT] + 8 * DIGEST_AT
+        fabric.packets[slot, LENGTH] = 8 * int64s_at(digest)[0]
+        memcpy(frame_at(fabric, slot), digest + 8, fabric.packets[slot, LENGTH])
+        transmit(fabric, channel, slot, now_ns)
