@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -110,8 +112,10 @@ def test_the_command_names_bridges_and_shows_counterexamples(tmp_path):
 def test_a_mesh_with_half_its_links_too_thin_is_clean():
     """Many detours must then cross a thin link, and bounds that ignore that guide no search."""
     scenario = load_scenario("mesh:100,seed=1")
-    policies = {name: scenario.problem.policies[name] for name in ("vr", "telemetry")}
-    flows = {"vr": 100, "telemetry": 1000}
-    plan = make_plan(scenario.with_problem(policies=policies, flows=flows).problem)
+    policies = {
+        name: dataclasses.replace(scenario.problem.policies[name], bandwidth_mbps=mbps)
+        for name, mbps in (("vr", 2500), ("telemetry", 1500))
+    }
+    plan = make_plan(scenario.with_problem(policies=policies).problem)
     assert 0.3 < plan.usable("telemetry").mean() < 0.7
     assert Verifier(plan, Tracer.with_plan(plan)).verify().faults == dict.fromkeys(FAULTS, 0)
