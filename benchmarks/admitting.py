@@ -8,9 +8,9 @@ import numpy as np
 from benchmarks.measure import Row, seconds, spread
 from qroute.controlplane.admission.admit import admit
 from qroute.controlplane.admission.generator import SIZES, generate
-from qroute.controlplane.readers.sources import read_topology
 from qroute.controlplane.reservation.book import Book
 from qroute.controlplane.reservation.latency import SCHEDULERS, Bucket, Links
+from qroute.model.sources import read_topology
 from qroute.scenarios.studies.blocking import as_in_the_paper, requests
 
 

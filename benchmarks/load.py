@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.measure import Row, data, seconds, spread
 from qroute.controlplane.admission.admit import admit
-from qroute.controlplane.network import BANDWIDTH, COST, Network
 from qroute.controlplane.planner.claims import ETHERNET_BYTES, HEADER_BYTES
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
+from qroute.model.network import BANDWIDTH, COST, Network
+from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario

@@ -10,7 +10,7 @@ from benchmarks.measure import Row, UnavailableError, data, seconds, spread
 from qroute.controlplane.paths.catalogue import find_algorithm
 from qroute.controlplane.paths.finder import Finder
 from qroute.controlplane.paths.graphs import network_finder
-from qroute.controlplane.policy import METRICS
+from qroute.model.policy import METRICS
 from qroute.scenarios.loader import load_scenario
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from benchmarks.measure import Row, data, seconds, spread
-from qroute.controlplane.network import COST, DELAY
 from qroute.controlplane.planner.planning import make_plan
+from qroute.model.network import COST, DELAY
 from qroute.scenarios.loader import load_scenario
 
 

@@ -15,10 +15,7 @@ import numpy as np
 
 from qroute.controlplane import tables
 from qroute.controlplane.entitlements import told
-from qroute.controlplane.errors import SwitchError
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.monitor.monitor import COUNTER_S, Agreements, Monitor
-from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
@@ -26,6 +23,9 @@ from qroute.controlplane.rollout import Rollout
 from qroute.controlplane.runtime.switches import Switches
 from qroute.controlplane.settings import Settings
 from qroute.controlplane.triggers import Triggers, Urgency, judge_load
+from qroute.model.hosts import Attachment
+from qroute.model.network import BANDWIDTH
+from qroute.support.errors import SwitchError
 
 SPACING_S = 1.0  # between plans, unless a link has failed or returned
 ATTEMPTS = 5

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.tables import CELL, ERA, ORDER, stamp
 from qroute.p4src.schema import Table
+from qroute.support.jit import helper, kernel
 
 
 class CellDifference(NamedTuple):

@@ -23,13 +23,13 @@ from qroute.controlplane.difference import (
     sort_cells,
 )
 from qroute.controlplane.entitlements import Entitlements
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.plain_tables import PlainTables
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.runtime.switches import Operation, Switches
 from qroute.controlplane.tables import CELL, ERA, Routing, stamp, table
+from qroute.model.hosts import Attachment
 from qroute.p4src.schema import SWITCH
+from qroute.support.errors import InputError
 
 # A large plan is many gigabytes as rows, so they are made a chunk at a time, when needed.
 _DESTINATIONS_PER_CHUNK = 64

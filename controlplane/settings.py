@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qroute.controlplane.errors import unknown
+from qroute.support.errors import unknown
 
 CAPACITY_MODELS = ("unlimited", "mathis", "padhye")
 

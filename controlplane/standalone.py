@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
 
-from qroute.controlplane.addresses import CPU_PORT
 from qroute.controlplane.controller import Controller, Listeners
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.progress import log
 from qroute.controlplane.runtime.client import RemoteSwitches
 from qroute.controlplane.runtime.connection import Endpoint
 from qroute.controlplane.settings import Settings
+from qroute.model.addresses import CPU_PORT
+from qroute.model.hosts import Attachment
 from qroute.p4src.program import qroute_program
+from qroute.support.progress import log
 
 PATIENCE_S = 3.0
 _HEARTBEAT_S = 2.0

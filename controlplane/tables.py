@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.addresses import CPU_PORT, GATEWAY_MAC
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner import entries as column
 from qroute.controlplane.planner.entries import Entries
-from qroute.controlplane.policy import Policy
+from qroute.model.addresses import CPU_PORT, GATEWAY_MAC
+from qroute.model.hosts import Attachment
+from qroute.model.network import Network
+from qroute.model.policy import Policy
 from qroute.p4src.program import SOURCES, is_stale, qroute_program
 from qroute.p4src.schema import Table
+from qroute.support.errors import InputError
 
 ERA = 0x7FFF  # an entry serves from its own version to the last one of the same era
 ORDER = 0xFFFF  # the bits of a priority that order a cell

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.planner.claims import Load, used_mbps
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import bandwidth_share
+from qroute.model.network import BANDWIDTH
 
 SMALL_CHANGE = 0.1  # of a link's own value
 

@@ -7,13 +7,13 @@ if TYPE_CHECKING:
     from qroute.admission import Reservation, Reservations, admit
     from qroute.api import run, start
     from qroute.controlplane.admission.admit import Admission
-    from qroute.controlplane.demands import Demand
-    from qroute.controlplane.errors import InputError, MachineError, QrouteError, WorkLimitError
-    from qroute.controlplane.network import Link
     from qroute.controlplane.paths.graphs import Route
-    from qroute.controlplane.policy import Policy
+    from qroute.model.demands import Demand
+    from qroute.model.network import Link
+    from qroute.model.policy import Policy
     from qroute.paths import find_path, find_paths, register_algorithm
     from qroute.scenarios.runner import RunResult
+    from qroute.support.errors import InputError, MachineError, QrouteError, WorkLimitError
     from qroute.testbed.counters import Counters
     from qroute.testbed.flow import Flow
     from qroute.testbed.process import Process
@@ -54,13 +54,13 @@ __all__ = [
 _HOMES = {
     "admission": ("Reservation", "Reservations", "admit"),
     "controlplane.admission.admit": ("Admission",),
-    "controlplane.demands": ("Demand",),
+    "model.demands": ("Demand",),
     "api": ("run", "start"),
-    "controlplane.errors": ("InputError", "MachineError", "QrouteError", "WorkLimitError"),
+    "support.errors": ("InputError", "MachineError", "QrouteError", "WorkLimitError"),
     "controlplane.paths.graphs": ("Route",),
     "paths": ("find_path", "find_paths", "register_algorithm"),
-    "controlplane.network": ("Link",),
-    "controlplane.policy": ("Policy",),
+    "model.network": ("Link",),
+    "model.policy": ("Policy",),
     "scenarios.runner": ("RunResult",),
     "testbed.counters": ("Counters",),
     "testbed.flow": ("Flow",),

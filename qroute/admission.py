@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterable, Iterator
 
 from qroute.api import Source, open_network
-from qroute.controlplane import units
 from qroute.controlplane.admission import admit as bulk
-from qroute.controlplane.demands import Demand
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.progress import log
-from qroute.controlplane.readers.demand_table import read_demands
 from qroute.controlplane.reservation.book import Book
 from qroute.controlplane.reservation.latency import UNLIMITED_MBPS, Bucket, Held, Links
+from qroute.model import units
+from qroute.model.demands import Demand
+from qroute.model.formats.demand_table import read_demands
+from qroute.support.errors import InputError
+from qroute.support.progress import log
 
 
 def admit(

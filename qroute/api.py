@@ -5,9 +5,9 @@ import os
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 
-from qroute.controlplane.network import Link
-from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
-from qroute.controlplane.readers.sources import from_objects
+from qroute.model.network import Link
+from qroute.model.policy import BEST_EFFORT, Policy, policy_table
+from qroute.model.sources import from_objects
 from qroute.recording import run_and_save
 from qroute.scenarios.loader import bare_scenario, load_scenario
 from qroute.scenarios.runner import RunResult, run_scenario

@@ -4,11 +4,11 @@ import dataclasses
 import logging
 from pathlib import Path
 
-from qroute.controlplane.errors import MachineError
-from qroute.controlplane.progress import log
 from qroute.scenarios import run_folder
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import MachineError
+from qroute.support.progress import log
 from qroute.testbed.backends.choice import choose
 
 

@@ -12,8 +12,8 @@ from pydantic import TypeAdapter, ValidationError
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, SequenceNode
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.readers.text import MAX_DEPTH, too_deep
+from qroute.model.parsing.text import MAX_DEPTH, too_deep
+from qroute.support.errors import InputError
 
 MAX_ALIASED_VALUES = 100_000
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.network import Network, check_attribute
+from qroute.model.network import Network, check_attribute
 from qroute.scenarios.schema import EventSection
+from qroute.support.errors import InputError
 from qroute.testbed.failures import select_links
 
 # Each kind of event, and the other keys that go with it.

@@ -5,15 +5,15 @@ import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import HostIndex
 from qroute.controlplane.planner.pins import resolve_route
-from qroute.controlplane.policy import Policy, find_policy
-from qroute.controlplane.readers.demand_table import read_demands
-from qroute.controlplane.readers.topology import Topology
+from qroute.model.formats.demand_table import read_demands
+from qroute.model.hosts import HostIndex
+from qroute.model.parsing.topology import Topology
+from qroute.model.policy import Policy, find_policy
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.guarantees import Reserver, admitted_flows
 from qroute.scenarios.schema import FlowSection, ScenarioFile
+from qroute.support.errors import InputError
 from qroute.testbed.flow import FlowSpec, check_pins
 from qroute.traffic.flows import MAX_FLOWS
 from qroute.traffic.generators import profile_for

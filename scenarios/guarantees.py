@@ -6,15 +6,15 @@ Both count what a packet really takes on a link, and keep a little back for prob
 import dataclasses
 from collections.abc import Sequence
 
-from qroute.controlplane.addresses import source_port
-from qroute.controlplane.demands import Demand
-from qroute.controlplane.errors import InputError, unknown
-from qroute.controlplane.hosts import HostIndex
-from qroute.controlplane.network import BANDWIDTH, DELAY, Network
-from qroute.controlplane.policy import BEST_EFFORT
 from qroute.controlplane.reservation.book import Book
 from qroute.controlplane.reservation.latency import Bucket, Held, Links
+from qroute.model.addresses import source_port
+from qroute.model.demands import Demand
+from qroute.model.hosts import HostIndex
+from qroute.model.network import BANDWIDTH, DELAY, Network
+from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.schema import AdmitSection, ReservationsSection
+from qroute.support.errors import InputError, unknown
 from qroute.testbed.engine.queueing import OVERHEAD_BYTES, SCHEDULERS, Reserved
 from qroute.testbed.flow import FlowSpec
 from qroute.traffic.generators import MAX_SIZE, Profile

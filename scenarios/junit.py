@@ -2,7 +2,7 @@
 
 from xml.etree import ElementTree
 
-from qroute.controlplane.writers import NOT_XML
+from qroute.model.writers import NOT_XML
 from qroute.scenarios.runner import RunResult
 
 

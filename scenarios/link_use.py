@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
 from qroute.testbed.engine.fabric import LINK_USE
 
 _MOST_STEPS, _LEAST_STEP_S = 50, 0.2

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from qroute.controlplane.errors import InputError, at, unknown
-from qroute.controlplane.hosts import Attachment, Host, HostIndex, attach
-from qroute.controlplane.network import Network, check_attribute
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.policy import BUILT_IN, Policy, policy_table
-from qroute.controlplane.progress import log
-from qroute.controlplane.readers.options import Options
-from qroute.controlplane.readers.sources import Source, read_topology
-from qroute.controlplane.readers.topology import Builder, Topology
-from qroute.controlplane.readers.traces import read_trace
 from qroute.controlplane.settings import Settings
+from qroute.model.formats.traces import read_trace
+from qroute.model.hosts import Attachment, Host, HostIndex, attach
+from qroute.model.network import Network, check_attribute
+from qroute.model.parsing.options import Options
+from qroute.model.parsing.topology import Builder, Topology
+from qroute.model.policy import BUILT_IN, Policy, policy_table
+from qroute.model.sources import Source, read_topology
 from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.events import REPLAY, Event, expand
 from qroute.scenarios.flows import Flows
 from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import InputError, at, unknown
+from qroute.support.progress import log
 from qroute.testbed.backends.base import Latencies
 from qroute.traffic.verdict import Expectation
 

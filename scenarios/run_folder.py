@@ -11,15 +11,15 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qroute.controlplane.errors import InputError, at
-from qroute.controlplane.progress import log
-from qroute.controlplane.readers.text import read_text
-from qroute.controlplane.readers.trees import expect, parse_json
-from qroute.controlplane.writers import csv_text, save
+from qroute.model.parsing.text import read_text
+from qroute.model.parsing.trees import expect, parse_json
+from qroute.model.writers import csv_text, save
 from qroute.scenarios.junit import junit_text
 from qroute.scenarios.resolved import describe
 from qroute.scenarios.runner import RESULT_VERSION, RunResult
 from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import InputError, at
+from qroute.support.progress import log
 
 RESULT, SCENARIO, TIMELINE = "result.json", "scenario.json", "timeline.json"
 DATA_FILES = (RESULT, SCENARIO, TIMELINE, "flows.csv", "junit.xml")

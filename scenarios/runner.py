@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.errors import QrouteError
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.progress import Progress, log
 from qroute.scenarios.link_use import LinkResult, LinkUse, reading_times_s
 from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import QrouteError
+from qroute.support.progress import Progress, log
 from qroute.testbed import timekeeping
 from qroute.testbed.control import Note
 from qroute.testbed.flow import finish

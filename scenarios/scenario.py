@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.monitor.probes import probe_mbps
 from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.readers.topology import Topology
 from qroute.controlplane.settings import Settings
+from qroute.model.hosts import Attachment
+from qroute.model.parsing.topology import Topology
 from qroute.scenarios.events import Event
 from qroute.testbed.backends.base import Latencies, Layout
 from qroute.testbed.engine.queueing import Reserved

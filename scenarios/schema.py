@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
-from qroute.controlplane import units
-from qroute.controlplane.errors import unknown
+from qroute.model import units
+from qroute.support.errors import unknown
 
 VERSION = 2
 _DEFAULTS_OF_2 = {"strict": True, "queueing": "priority"}

@@ -7,15 +7,15 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
-from qroute.controlplane.addresses import MAX_PORT, mac_text
-from qroute.controlplane.errors import InputError, at
-from qroute.controlplane.hosts import Host, attach
-from qroute.controlplane.network import Network
-from qroute.controlplane.readers.text import read_text
 from qroute.controlplane.runtime.connection import Endpoint, Tls
+from qroute.model.addresses import MAX_PORT, mac_text
+from qroute.model.hosts import Host, attach
+from qroute.model.network import Network
+from qroute.model.parsing.text import read_text
 from qroute.scenarios.document import Document
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema import Name, Section
+from qroute.support.errors import InputError, at
 
 VERSION = 1
 Port = Annotated[int, Field(ge=1, le=MAX_PORT)]

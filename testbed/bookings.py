@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.planner.claims import Claim, used_mbps
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.shared_route import shared_route
+from qroute.model.network import BANDWIDTH
 
 
 class Bookings:

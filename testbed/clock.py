@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, int64
-from qroute.traffic.memory import Memory
+from qroute.support.jit import helper, int64
+from qroute.support.shared_memory import Memory
 
 FOREVER = 2**62
 TICK_NS = 1_000_000  # of wall time: the engine advances the clock at least this often

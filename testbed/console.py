@@ -9,9 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from qroute.controlplane.errors import InputError, MachineError, unknown
-from qroute.controlplane.jit import cache_folder
-from qroute.controlplane.progress import log
+from qroute.support.errors import InputError, MachineError, unknown
+from qroute.support.jit import cache_folder
+from qroute.support.progress import log
 from qroute.testbed.world.blueprint import device_id, socket_address, switch_id
 from qroute.testbed.world.isolation import live_runs
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.hosts import attach
 from qroute.controlplane.planner.entries import MAX_DELAY, PORT, ROUTER
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.policy import METRICS, UNBOUNDED, Policy
 from qroute.controlplane.tables import table
-from qroute.controlplane.units import METRIC_MAX, user_units
+from qroute.model.hosts import attach
+from qroute.model.policy import METRICS, UNBOUNDED, Policy
+from qroute.model.units import METRIC_MAX, user_units
 from qroute.testbed.tracer import Tracer
 from qroute.traffic.flows import udp_frame
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
+from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qroute.controlplane import units
-from qroute.controlplane.addresses import FLOW_PORT, SOURCE_PORTS, source_port
-from qroute.controlplane.errors import InputError, MachineError, QrouteError
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.claims import Claim, FlowKey, Hops
-from qroute.controlplane.policy import Policy
-from qroute.controlplane.progress import log
+from qroute.model import units
+from qroute.model.addresses import FLOW_PORT, SOURCE_PORTS, source_port
+from qroute.model.hosts import Attachment
+from qroute.model.policy import Policy
+from qroute.support.errors import InputError, MachineError, QrouteError
+from qroute.support.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.engine import trails

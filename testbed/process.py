@@ -5,8 +5,8 @@ import shlex
 import subprocess
 from collections.abc import Sequence
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import Attachment
+from qroute.model.hosts import Attachment
+from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.flow import Quantity, optional
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.policy import Policy
+from qroute.model.policy import Policy
 from qroute.testbed.routes import Fate
 from qroute.traffic import lag
 from qroute.traffic.flows import Record

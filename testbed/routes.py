@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.claims import FlowKey
 from qroute.controlplane.planner.plan import Plan
+from qroute.model.hosts import Attachment
 from qroute.p4src.program import drop_reasons
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.engine import trails

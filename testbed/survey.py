@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import COST
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import METRICS, find_policy
-from qroute.controlplane.units import user_units
+from qroute.model.network import COST
+from qroute.model.policy import METRICS, find_policy
+from qroute.model.units import user_units
 from qroute.testbed.explain import explain
 from qroute.testbed.tracer import Tracer, Walks, fate_name
 

@@ -15,15 +15,15 @@ from types import TracebackType
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import SOURCE_PORTS
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import HostIndex, check_ports
-from qroute.controlplane.network import ATTRIBUTES, Link, check_attribute
 from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import BEST_EFFORT, find_policy
 from qroute.controlplane.settings import Settings
+from qroute.model.addresses import SOURCE_PORTS
+from qroute.model.hosts import HostIndex, check_ports
+from qroute.model.network import ATTRIBUTES, Link, check_attribute
+from qroute.model.policy import BEST_EFFORT, find_policy
+from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.control import Control, Note

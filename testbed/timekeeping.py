@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import InputError, MachineError
+from qroute.support.errors import InputError, MachineError
 from qroute.testbed.clock import Clock
 from qroute.traffic.verdict import OVERRUN, FlowResult
 

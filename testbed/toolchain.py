@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.errors import InputError, MachineError
 from qroute.p4src.program import JSON, MAIN, P4INFO, SOURCES, STAMP, hash_sources
+from qroute.support.errors import InputError, MachineError
 
 P4C = "p4c-bm2-ss"
 P4C_HELP = "install p4c: https://github.com/p4lang/p4c#getting-started"

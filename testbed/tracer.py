@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane import tables
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.hosts import attach, check_ports
-from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.memory import require_memory
-from qroute.controlplane.native import address_of, call
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.runtime.switches import Operation
 from qroute.controlplane.tables import Routing
+from qroute.model.hosts import attach, check_ports
+from qroute.model.network import Network
 from qroute.p4src.program import drop_reasons, qroute_program
+from qroute.support.errors import InputError
+from qroute.support.jit import helper, int64, kernel
+from qroute.support.memory import require_memory
+from qroute.support.native import address_of, call
 from qroute.testbed.engine import translate
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
 from qroute.testbed.engine.store import Status

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.addresses import CPU_PORT, ETHERTYPE_PROBE, ETHERTYPE_QROUTE
-from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.network import Network
+from qroute.model.addresses import CPU_PORT, ETHERTYPE_PROBE, ETHERTYPE_QROUTE
+from qroute.model.hosts import Attachment
+from qroute.model.network import Network
 from qroute.testbed.engine import fabric as channels
 from qroute.testbed.engine.fabric import (
     CLASS_AT,

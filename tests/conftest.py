@@ -3,7 +3,7 @@ import os
 import pytest
 
 from benchmarks.measure import DATA
-from qroute.controlplane.jit import cache_folder
+from qroute.support.jit import cache_folder
 from qroute.testbed.backends.choice import obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME

@@ -6,7 +6,7 @@ from collections import defaultdict
 from fractions import Fraction
 
 from qroute import Link, Policy
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
 
 SLIVER = Fraction(1, 10**14)  # a bound is a float, which holds only so many of a path's digits
 

@@ -14,7 +14,7 @@ import qroute
 from qroute import Demand, Link
 from qroute.controlplane.admission.admit import ALGORITHMS, admit
 from qroute.controlplane.admission.generator import generate
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
 from tests.conftest import everywhere
 from tests.helpers import cli, cli_json, write
 from tests.oracle import exact, simple_paths, totals

@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-LAYERS = ["p4src", "controlplane", "traffic", "testbed", "scenarios", "qroute"]
+LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "scenarios", "qroute"]
 ROOT = Path(__file__).parent.parent
 
 

@@ -10,7 +10,7 @@ import pytest
 from qroute import Link, Policy
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.units import header_units
+from qroute.model.units import header_units
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.survey import pairs
 from qroute.testbed.tracer import Tracer

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from qroute import Link, MachineError, Policy
-from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.monitor.bandwidth import mathis_mbps, padhye_mbps
+from qroute.support.errors import SwitchError
 from qroute.testbed.backends.sim_control import SimSwitches
 from tests.conftest import everywhere, with_real_hosts
 from tests.helpers import DIAMOND, DIAMOND_YAML, SEND_FRAMES, hops, until, write

@@ -10,11 +10,11 @@ import pytest
 import qroute
 from benchmarks.load import crowded, kept, served
 from qroute import Link, Policy
-from qroute.controlplane.network import BANDWIDTH, COST
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.planner.shared_route import shared_route
+from qroute.model.network import BANDWIDTH, COST
 from qroute.testbed.survey import pairs
 from qroute.testbed.tracer import Tracer
 from qroute.testbed.verification.verifier import Verifier

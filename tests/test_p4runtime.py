@@ -4,9 +4,9 @@ import pytest
 
 import qroute
 from qroute import InputError, Link
-from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.runtime.switches import Operation
 from qroute.controlplane.tables import table
+from qroute.support.errors import SwitchError
 from tests.conftest import everywhere, with_real_hosts
 
 PAIR = [Link("a", "b")]

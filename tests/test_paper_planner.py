@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from qroute import Link, Policy
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.entries import PORT, ROUTER
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.units import METRIC_MAX
+from qroute.model.network import Network
+from qroute.model.units import METRIC_MAX
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.survey import pairs, trace_routes
 from qroute.testbed.tracer import Tracer

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from qroute import Link, Policy
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import BUILT_IN, policy_table
+from qroute.model.network import Network
+from qroute.model.policy import BUILT_IN, policy_table
 from qroute.testbed.survey import pairs, trace_routes
 from qroute.testbed.tracer import IN_POLICY, Tracer
 from tests.helpers import cli_json

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 
 import qroute
 from qroute import Link, Reservations
-from qroute.controlplane.network import Network
-from qroute.controlplane.readers.sources import read_topology
+from qroute.model.network import Network
+from qroute.model.sources import read_topology
 from qroute.scenarios.studies.blocking import ZOO, as_in_the_paper
 from tests.conftest import with_real_hosts
 from tests.helpers import cli_json, write

@@ -8,9 +8,9 @@ from scapy.layers.l2 import Ether
 from scipy.stats import binom, binomtest
 
 from qroute import Link, Policy, PortStack, QRoute
-from qroute.controlplane.hosts import attach
-from qroute.controlplane.network import Network
-from qroute.controlplane.policy import BUILT_IN
+from qroute.model.hosts import attach
+from qroute.model.network import Network
+from qroute.model.policy import BUILT_IN
 from qroute.traffic.flows import NEVER, udp_frame
 from qroute.traffic.generators import Profile, profile_for
 from qroute.traffic.lag import SlowWork, at_best

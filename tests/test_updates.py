@@ -8,11 +8,11 @@ import pytest
 
 import qroute
 from qroute import Link
-from qroute.controlplane.errors import SwitchError
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.rollout import Rollout
 from qroute.controlplane.tables import CELL, ERA, table
+from qroute.model.network import Network
+from qroute.support.errors import SwitchError
 from qroute.testbed.survey import pairs
 from qroute.testbed.tracer import Tracer
 from tests.conftest import everywhere

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from qroute import Link, Policy
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.entries import STACK_DEPTH
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.controlplane.runtime.switches import Operation
+from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.tracer import Tracer
 from qroute.testbed.verification.judge import Judge

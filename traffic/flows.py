@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import GATEWAY_MAC
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.heap import Heap, drop_first, new_heap, push
-from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.jit import helper, kernel
-from qroute.controlplane.native import int32s_at, int64s_at
-from qroute.traffic.memory import Memory
+from qroute.model.addresses import GATEWAY_MAC
+from qroute.model.hosts import Attachment
+from qroute.support.errors import InputError
+from qroute.support.heap import Heap, drop_first, new_heap, push
+from qroute.support.jit import helper, kernel
+from qroute.support.native import int32s_at, int64s_at
+from qroute.support.shared_memory import Memory
 
 MAX_FLOWS = 100_000
 TAG_BYTES = 8

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.planner.claims import Bursts
-from qroute.controlplane.policy import Policy
+from qroute.model.policy import Policy
+from qroute.support.errors import InputError, unknown
 
 MIN_SIZE, MAX_SIZE = 36, 1500
 MAX_PACKET_RATE = 1_000_000

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.policy import Policy
+from qroute.model.policy import Policy
 from qroute.traffic.flows import NEVER
 from qroute.traffic.generators import Profile
 from qroute.traffic.loss import loss_exceeds

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qroute.controlplane.policy import Policy
-from qroute.controlplane.units import header_units
+from qroute.model.policy import Policy
+from qroute.model.units import header_units
 from qroute.traffic.loss import loss_exceeds, loss_is_within, packets_needed
 from qroute.traffic.metrics import ROUNDING, Measurement
 

@@ -20,9 +20,9 @@ from qroute.controlplane.admission.search import (
     requests,
     with_room,
 )
-from qroute.controlplane.demands import Demand
-from qroute.controlplane.errors import InputError, unknown
-from qroute.controlplane.network import Network
+from qroute.model.demands import Demand
+from qroute.model.network import Network
+from qroute.support.errors import InputError, unknown
 
 ALGORITHMS: Mapping[str, Callable[[Instance], Paths]] = {
     "ripup": admit_by_ripup,

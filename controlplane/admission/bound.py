@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.admission.instance import UNLIMITED, Instance, Paths
 from qroute.controlplane.admission.search import BY_PRICE, Search, find_arcs, requests, with_room
-from qroute.controlplane.errors import MachineError
-from qroute.controlplane.progress import Progress
+from qroute.support.errors import MachineError
+from qroute.support.progress import Progress
 
 _ROUNDS, _CLOSE_ENOUGH = 200, 1e-5
 

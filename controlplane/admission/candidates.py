@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.admission.instance import Instance
 from qroute.controlplane.admission.search import Search, begin, next_path, request_of, with_room
-from qroute.controlplane.jit import OutOfRoomError, helper, kernel
+from qroute.support.jit import OutOfRoomError, helper, kernel
 
 TWO_SIDED = -1  # otherwise, the search's rule for k shortest paths
 _CHUNK = 256

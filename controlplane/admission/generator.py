@@ -6,8 +6,8 @@ import numpy as np
 
 from qroute.controlplane.admission.instance import UNLIMITED, build_instance
 from qroute.controlplane.admission.search import BY_HOPS, Request, Search, find_arcs, with_room
-from qroute.controlplane.demands import Demand
-from qroute.controlplane.network import BANDWIDTH, DELAY, Link, Network
+from qroute.model.demands import Demand
+from qroute.model.network import BANDWIDTH, DELAY, Link, Network
 
 SIZES = {"A": (500, 2000, 10_000), "B": (10_000, 40_000, 10_000)}  # routers, arcs and demands
 STEPS_ASIDE = (0, 3)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.demands import Demand
-from qroute.controlplane.network import BANDWIDTH, DELAY, Network, incoming
+from qroute.model.demands import Demand
+from qroute.model.network import BANDWIDTH, DELAY, Network, incoming
 
 UNLIMITED = 2**60
 Paths = dict[int, list[int]]  # the arcs of each admitted demand

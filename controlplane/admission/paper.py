@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.admission.candidates import TWO_SIDED, Candidates, find_candidates
 from qroute.controlplane.admission.instance import Instance, Paths, admitted_bandwidth
-from qroute.controlplane.jit import kernel
+from qroute.support.jit import kernel
 
 RULES = (1, 2, 3, 4)  # 0 leaves the demands as they are
 CHOICES = ("residual", "hops", "delay", "random")

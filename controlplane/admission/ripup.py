@@ -22,8 +22,8 @@ from qroute.controlplane.admission.search import (
     request_of,
     with_room,
 )
-from qroute.controlplane.jit import OutOfRoomError, helper, kernel
-from qroute.controlplane.progress import Progress
+from qroute.support.jit import OutOfRoomError, helper, kernel
+from qroute.support.progress import Progress
 
 # The effort is counted, not timed, so that the result is the same on any machine.
 _WORK_PER_DEMAND, _MOST_SWEEPS, _STAGES = 7000, 400, 40

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.admission.instance import UNLIMITED, Instance
-from qroute.controlplane.errors import WorkLimitError
-from qroute.controlplane.heap import Heap, drop_first, new_heap, push
-from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
+from qroute.support.errors import WorkLimitError
+from qroute.support.heap import Heap, drop_first, new_heap, push
+from qroute.support.jit import OutOfRoomError, helper, int64, kernel
 
 T = TypeVar("T")
 BY_DELAY, BY_HOPS, BY_PRICE, BY_ROOM, BY_CONFLICT = range(5)

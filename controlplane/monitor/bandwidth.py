@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import BANDWIDTH, DELAY, LOSS, Network
+from qroute.model.network import BANDWIDTH, DELAY, LOSS, Network
 
 SEGMENT_BYTES = 1460
 WINDOW_BYTES, ACKED_AT_ONCE, TIMEOUT_S = 64 * 1024, 2, 3.0  # the paper's Wmax, b and T0

@@ -4,7 +4,7 @@ Each failure adds 1 to a penalty that decays. Ports are always marked as they re
 link still serves the entries that use it.
 """
 
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
 
 HALF_LIFE_S = 5.0
 HOLD_ABOVE, RELEASE_BELOW, CEILING = 2.5, 1.0, 8.0

@@ -7,9 +7,9 @@ is reported again; one that two censuses miss is gone.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.planner.claims import Claim, FlowKey
-from qroute.controlplane.policy import Policy
+from qroute.model.hosts import Attachment
+from qroute.model.policy import Policy
 
 CENSUS_S = 2.0
 # One packet says little about a flow's others. It is taken to send at most so many a second,

@@ -7,9 +7,9 @@ link that behaves as declared keeps exactly its declared values.
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import kernel
 from qroute.controlplane.monitor.probes import Samples
-from qroute.controlplane.network import DELAY, JITTER, LOSS
+from qroute.model.network import DELAY, JITTER, LOSS
+from qroute.support.jit import kernel
 
 MAJORITY, RECENT, WINDOW = 5, 9, 64  # samples
 NOISE_MS = 1.0  # what an idle software switch and the comparison of clocks may add

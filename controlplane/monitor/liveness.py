@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.monitor.estimates import MAJORITY, Estimates
-from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS, Network
+from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS, Network
 
 FEWEST_MISSED, WHEN_CONGESTED, MOST_MISSED = 3, 12, 40  # probes in a row
 _FALSE_ALARM = 1e-7  # the chance, in each round, that a link's own loss looks like silence

@@ -9,20 +9,20 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import SwitchError
-from qroute.controlplane.hosts import Attachment
 from qroute.controlplane.monitor.bandwidth import Bandwidth
 from qroute.controlplane.monitor.damping import Damping
 from qroute.controlplane.monitor.demand import Census
 from qroute.controlplane.monitor.estimates import Estimates
 from qroute.controlplane.monitor.liveness import Liveness
 from qroute.controlplane.monitor.probes import Prober
-from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.runtime.switches import Switches
 from qroute.controlplane.settings import Settings
-from qroute.controlplane.units import user_units
+from qroute.model.hosts import Attachment
+from qroute.model.network import BANDWIDTH
+from qroute.model.units import user_units
+from qroute.support.errors import SwitchError
 
 COUNTER_S = 1.0
 _PROBE_PRIORITY = 7

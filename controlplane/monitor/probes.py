@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import CPU_PORT, ETHERTYPE_PROBE
-from qroute.controlplane.network import Network
 from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Switches
+from qroute.model.addresses import CPU_PORT, ETHERTYPE_PROBE
+from qroute.model.network import Network
 
 PROBE = np.dtype(
     [

@@ -1,6 +1,5 @@
 """Algorithms on Bellman-Ford (III-C)."""
 
-from qroute.controlplane.jit import kernel
 from qroute.controlplane.paths.keeping import (
     BY_HOPS,
     DCBF,
@@ -11,6 +10,7 @@ from qroute.controlplane.paths.keeping import (
 )
 from qroute.controlplane.paths.query import COST, DELAY, Query, answer
 from qroute.controlplane.paths.searches import aim, grow_tree
+from qroute.support.jit import kernel
 
 
 @kernel

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.paths.keeping import (
     DCCR,
     H_MCOP,
@@ -14,6 +13,7 @@ from qroute.controlplane.paths.keeping import (
 from qroute.controlplane.paths.lagrange import NEARLY, extremes, relax
 from qroute.controlplane.paths.query import COST, DELAY, NONE, Query, answer, better, cost
 from qroute.controlplane.paths.searches import dijkstra, least, weight, yen_first, yen_next
+from qroute.support.jit import helper, kernel
 
 
 @kernel

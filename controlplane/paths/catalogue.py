@@ -7,8 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from qroute.controlplane import units
-from qroute.controlplane.errors import InputError, unknown
 from qroute.controlplane.paths import (
     bellman_ford,
     bounding,
@@ -18,6 +16,8 @@ from qroute.controlplane.paths import (
     multipliers,
     priority,
 )
+from qroute.model import units
+from qroute.support.errors import InputError, unknown
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import functools
 import itertools
 from typing import TYPE_CHECKING, Any
 
-from qroute.controlplane.errors import InputError
+from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
     from qroute.controlplane.paths.finder import Finder

@@ -1,8 +1,8 @@
 """Elementary algorithms (III-A)."""
 
-from qroute.controlplane.jit import kernel
 from qroute.controlplane.paths.query import ANSWERS, COST, DELAY, Query, answer, fits
 from qroute.controlplane.paths.searches import aim, least, yen_first, yen_next
+from qroute.support.jit import kernel
 
 
 @kernel

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.errors import InputError, WorkLimitError
-from qroute.controlplane.heap import new_heap
-from qroute.controlplane.jit import OutOfRoomError, kernel
-from qroute.controlplane.network import incoming
 from qroute.controlplane.paths import custom, query
 from qroute.controlplane.paths.catalogue import Algorithm, find_algorithm
 from qroute.controlplane.paths.query import OutOfWorkError, Query
+from qroute.model.network import incoming
+from qroute.support.errors import InputError, WorkLimitError
+from qroute.support.heap import new_heap
+from qroute.support.jit import OutOfRoomError, kernel
 
 WORK_LIMIT = 5_000_000  # steps: partial paths made, and nodes that A* reaches
 _ROUNDING = 1e-12  # so that 0.1 + 0.2 is within 0.3

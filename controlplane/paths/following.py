@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.paths.query import (
     ARC,
     COST,
@@ -19,6 +18,7 @@ from qroute.controlplane.paths.query import (
     start,
 )
 from qroute.controlplane.paths.searches import follow_tree, grow_tree, in_time, least
+from qroute.support.jit import helper, int64, kernel
 
 RDM, CDP, PBO = range(3)
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import InputError, unknown
-from qroute.controlplane.network import COST, LOSS, Network
 from qroute.controlplane.paths.finder import Finder
-from qroute.controlplane.policy import METRICS
+from qroute.model.network import COST, LOSS, Network
+from qroute.model.policy import METRICS
+from qroute.support.errors import InputError, unknown
 
 _LARGEST = 1e100  # sums and products of such metrics stay finite
 

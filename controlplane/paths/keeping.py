@@ -5,7 +5,6 @@ They differ from algorithm to algorithm only in how they rank paths, so the rank
 
 import numpy as np
 
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.paths.query import (
     COST,
     DELAY,
@@ -30,6 +29,7 @@ from qroute.controlplane.paths.query import (
     start,
 )
 from qroute.controlplane.paths.searches import dequeue, enqueue, least_step, weight
+from qroute.support.jit import helper, int64, kernel
 
 FORWARD, BACKWARD = 0, 1
 LINEAR, LINEAR_BACKWARD, BY_HOPS, DCBF, KDCBF, H_MCOP, H_MCP, DCCR = range(8)

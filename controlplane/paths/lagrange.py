@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.paths.keeping import FORWARD, LINEAR, cheapest_arrival, chong
 from qroute.controlplane.paths.multipliers import FIRST_MULTIPLIER, step_multipliers
 from qroute.controlplane.paths.query import (
@@ -18,6 +17,7 @@ from qroute.controlplane.paths.query import (
     fits,
 )
 from qroute.controlplane.paths.searches import aim, least, shortest, weight, yen_first, yen_next
+from qroute.support.jit import helper, kernel
 
 NEARLY = 1 - 1e-12  # two sums that agree but for rounding
 

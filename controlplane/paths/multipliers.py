@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper
+from qroute.support.jit import helper
 
 ITERATIONS = 20  # the paper leaves this open
 FIRST_MULTIPLIER = 3.0

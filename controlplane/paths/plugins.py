@@ -8,8 +8,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import NamedTuple
 
-from qroute.controlplane.errors import InputError, at
-from qroute.controlplane.readers.text import read_text
+from qroute.model.parsing.text import read_text
+from qroute.support.errors import InputError, at
 
 
 class Plugin(NamedTuple):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.paths.query import (
     ANSWERS,
     COST,
@@ -27,6 +26,7 @@ from qroute.controlplane.paths.searches import (
     follow_tree,
     grow_tree,
 )
+from qroute.support.jit import helper, int64, kernel
 
 
 @kernel

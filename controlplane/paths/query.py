@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap
-from qroute.controlplane.jit import OutOfRoomError, helper, int64
-from qroute.controlplane.native import wall_ns
+from qroute.support.heap import Heap
+from qroute.support.jit import OutOfRoomError, helper, int64
+from qroute.support.native import wall_ns
 
 COST, DELAY = 0, 1  # the metrics: further constraints follow
 NONE = 0  # the label of no path, whose totals are infinite

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from qroute.controlplane.heap import drop_first, push
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.paths.query import (
     ARC,
     CHILD,
@@ -20,6 +18,8 @@ from qroute.controlplane.paths.query import (
     spend,
     start,
 )
+from qroute.support.heap import drop_first, push
+from qroute.support.jit import helper, int64, kernel
 
 
 @helper

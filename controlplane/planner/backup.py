@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.arrivals import NEXT, Arrivals
 from qroute.controlplane.planner.bounds import Bounds, forget
 from qroute.controlplane.planner.detours import END, START, Detours, detour_row
@@ -18,6 +17,7 @@ from qroute.controlplane.planner.nearest import Quest, least_excess, move_on, ne
 from qroute.controlplane.planner.options import Options, add_detour, best_detour, offer, write_cell
 from qroute.controlplane.planner.search import Search
 from qroute.controlplane.planner.trees import Tree, follow, passes
+from qroute.support.jit import helper, int64, kernel
 
 _JUST_BELOW = 1 - 1e-15
 

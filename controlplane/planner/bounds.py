@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.planner.graph import Graph, Limits, is_dead
 from qroute.controlplane.planner.lanes import LANES, LONGEST, new_rows, relax
+from qroute.support.jit import helper, kernel
 
 UNREACHED = LONGEST + 1
 _SLOTS = 16

@@ -3,8 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import drop_first, push
-from qroute.controlplane.jit import int64, kernel
 from qroute.controlplane.planner.graph import Graph, Limits, fits
 from qroute.controlplane.planner.search import (
     ROUTER,
@@ -15,6 +13,8 @@ from qroute.controlplane.planner.search import (
     store,
     unwind,
 )
+from qroute.support.heap import drop_first, push
+from qroute.support.jit import int64, kernel
 
 
 @kernel

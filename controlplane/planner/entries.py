@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import OutOfRoomError, helper, kernel
 from qroute.controlplane.planner.graph import Graph
 from qroute.controlplane.planner.pins import Pinned
-from qroute.controlplane.units import METRIC_MAX
+from qroute.model.units import METRIC_MAX
+from qroute.support.jit import OutOfRoomError, helper, kernel
 
 STACK_DEPTH = 7
 PORT_BITS = 9

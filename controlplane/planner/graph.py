@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper
-from qroute.controlplane.network import COST, Network, incoming
 from qroute.controlplane.planner.mixes import mix_weights, mixed_lengths
+from qroute.model.network import COST, Network, incoming
+from qroute.support.jit import helper
 
 FAR = 2**52  # the metrics of a path that does not exist
 AMPLE = -1e30  # the shortage of an arc that has the bandwidth for the policy

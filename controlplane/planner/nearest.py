@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import drop_first, push
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.bounds import UNREACHED, Bounds, best_known, tighten
 from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess_after, is_dead
 from qroute.controlplane.planner.lanes import LANES, combine, exceeds, highest_sum
@@ -24,6 +22,8 @@ from qroute.controlplane.planner.search import (
     unwind,
 )
 from qroute.controlplane.planner.trees import Tree, follow, passes
+from qroute.support.heap import drop_first, push
+from qroute.support.jit import helper, int64, kernel
 
 _TOO_HARD = -2
 _BELOW, _AT, _LATEST = range(3)  # in `Search.least`

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap, drop_first, new_heap, push
-from qroute.controlplane.jit import OutOfRoomError, helper, int64
 from qroute.controlplane.planner.entries import ON_TREE, SQUEEZED, Sheet, add_backup
 from qroute.controlplane.planner.graph import FAR, Limits, excess_after
+from qroute.support.heap import Heap, drop_first, new_heap, push
+from qroute.support.jit import OutOfRoomError, helper, int64
 
 _PORTS, _SEGMENT, _OFFERED = range(3, 6)  # after a detour's metrics
 _DETOURS, _OFFERS = range(2)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
 from qroute.controlplane.planner.bounds import lower_bounds
 from qroute.controlplane.planner.entries import (
     ROUTE_HOPS,
@@ -31,6 +30,7 @@ from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search import Search, new_search
 from qroute.controlplane.planner.subgradient import Relaxation, subgradient
 from qroute.controlplane.planner.trees import distances
+from qroute.support.jit import helper, kernel
 
 
 class Dag(NamedTuple):

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import InputError, WorkLimitError
-from qroute.controlplane.network import BANDWIDTH, COST, DELAY, Network
 from qroute.controlplane.planner.claims import Claim, Hops, Placement
-from qroute.controlplane.policy import METRICS, Policy
-from qroute.controlplane.progress import log
+from qroute.model.network import BANDWIDTH, COST, DELAY, Network
+from qroute.model.policy import METRICS, Policy
+from qroute.support.errors import InputError, WorkLimitError
+from qroute.support.progress import log
 
 Pinned = tuple[tuple[int, tuple[int, ...]], ...]  # each flow's number and arcs
 Pins = Mapping[str, Mapping[int, Pinned]]  # by policy and destination

@@ -12,11 +12,11 @@ import heapq
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import BANDWIDTH
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load, Place, Placement
 from qroute.controlplane.planner.pins import cheapest_within, users_path
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.shared_route import shared_route
+from qroute.model.network import BANDWIDTH
 
 _SLACK_MBPS = 1e-9  # adding decimal rates leaves this much error at most
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import InputError, unknown
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.claims import Load, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
 from qroute.controlplane.planner.graph import Limits
-from qroute.controlplane.policy import BEST_EFFORT, Policy, policy_table
+from qroute.model.network import Network
+from qroute.model.policy import BEST_EFFORT, Policy, policy_table
+from qroute.support.errors import InputError, unknown
 
 PLANNERS = ("exact", "paper")
 QUEUEING = ("fifo", "priority")

@@ -11,11 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import MachineError
-from qroute.controlplane.hosts import check_ports
-from qroute.controlplane.jit import OutOfRoomError
-from qroute.controlplane.memory import require_memory
-from qroute.controlplane.network import BANDWIDTH, Link, Network
 from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact import ExactPlanner
@@ -26,8 +21,13 @@ from qroute.controlplane.planner.pins import Pinned, Pins, pins_of
 from qroute.controlplane.planner.placement import place_flows
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.reuse import still_valid
-from qroute.controlplane.policy import BEST_EFFORT, UNBOUNDED, Policy
-from qroute.controlplane.progress import Progress
+from qroute.model.hosts import check_ports
+from qroute.model.network import BANDWIDTH, Link, Network
+from qroute.model.policy import BEST_EFFORT, UNBOUNDED, Policy
+from qroute.support.errors import MachineError
+from qroute.support.jit import OutOfRoomError
+from qroute.support.memory import require_memory
+from qroute.support.progress import Progress
 
 MAX_ROOM = 2**25
 _BYTES_PER_ROUTE = 100  # measured on meshes: about 1.3 primary rows and 1.6 backup rows

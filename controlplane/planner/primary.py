@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import OutOfRoomError, helper, int64, kernel
 from qroute.controlplane.planner.bounds import Bounds, forget
 from qroute.controlplane.planner.cheapest import cheapest_path
 from qroute.controlplane.planner.entries import (
@@ -28,7 +27,8 @@ from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits, threshol
 from qroute.controlplane.planner.nearest import Quest, move_on, nearest_path
 from qroute.controlplane.planner.search import Search
 from qroute.controlplane.planner.trees import Tree
-from qroute.controlplane.units import METRIC_MAX
+from qroute.model.units import METRIC_MAX
+from qroute.support.jit import OutOfRoomError, helper, int64, kernel
 
 NO_ROUTE, FITS, PINNED = range(3)
 _ARC, _REST, _SIBLING = range(3, 6)  # after the three metrics

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qroute.controlplane.network import COST
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.graph import Limits
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.model.network import COST
 
 
 def still_valid(

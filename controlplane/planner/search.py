@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap, new_heap
-from qroute.controlplane.jit import OutOfRoomError, helper
 from qroute.controlplane.planner.graph import Graph, Limits
 from qroute.controlplane.planner.lanes import LANES, new_rows
+from qroute.support.heap import Heap, new_heap
+from qroute.support.jit import OutOfRoomError, helper
 
 _DELAY, _JITTER, _LOSS, ROUTER, _PARENT, _ARC, _SIBLING = range(7)
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner import entries as column
 from qroute.controlplane.planner.entries import Entries
+from qroute.model.network import Network
 
 
 def shared_route(

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import drop_first, push
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.paths.multipliers import FIRST_MULTIPLIER, ITERATIONS, step_multipliers
 from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, excess
 from qroute.controlplane.planner.search import Search
+from qroute.support.heap import drop_first, push
+from qroute.support.jit import helper, int64, kernel
 
 UNIT = (1e-3, 1e-3, 1e-9)  # the paper leaves the scale open: times are in ms, loss is -ln(1 - p)
 

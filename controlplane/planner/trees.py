@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap, drop_first, push
-from qroute.controlplane.jit import helper, int64, kernel
 from qroute.controlplane.planner.graph import FAR, Graph
+from qroute.support.heap import Heap, drop_first, push
+from qroute.support.jit import helper, int64, kernel
 
 
 class Tree(NamedTuple):

@@ -5,10 +5,10 @@ import heapq
 import math
 from collections.abc import Mapping
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.network import Network
 from qroute.controlplane.reservation.latency import Bucket, Held, Links
 from qroute.controlplane.reservation.program import Task, solve
+from qroute.model.network import Network
+from qroute.support.errors import InputError
 
 _ROUNDING = 1e-12
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qroute.controlplane.errors import unknown
-from qroute.controlplane.network import BANDWIDTH, COST, DELAY, JITTER, Network
+from qroute.model.network import BANDWIDTH, COST, DELAY, JITTER, Network
+from qroute.support.errors import unknown
 
 SCHEDULERS = ("srp", "gb", "wrp", "fb")
 UNLIMITED_MBPS = 1e6  # what a link without a bandwidth counts as

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qroute.controlplane.errors import MachineError, WorkLimitError
 from qroute.controlplane.reservation.latency import Bucket, Links
+from qroute.support.errors import MachineError, WorkLimitError
 
 _TIME_LIMIT_S = 120
 

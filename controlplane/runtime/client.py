@@ -11,13 +11,13 @@ import numpy as np
 from google.protobuf import json_format
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import CPU_PORT
-from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
 from qroute.controlplane.runtime.protos import p4i, p4r
 from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
+from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
+from qroute.support.errors import SwitchError
 
 T = TypeVar("T")
 _INBOX_LIMIT = 100_000

@@ -11,11 +11,11 @@ import grpc
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.runtime import codec
 from qroute.controlplane.runtime.protos import U128, p4r, p4r_grpc
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.schema import Counter, Table
+from qroute.support.errors import SwitchError
 
 BATCH = 500
 TIMEOUT_S = 20.0

@@ -24,7 +24,7 @@ def admit(
     """Choose which demands fit, and their paths."""
     from qroute import admission
     from qroute.controlplane.admission.admit import REASONS
-    from qroute.controlplane.writers import csv_text, refuse_overwriting, save
+    from qroute.model.writers import csv_text, refuse_overwriting, save
 
     if out:
         refuse_overwriting(out, network, demands)
@@ -69,7 +69,7 @@ def reserve(
 ) -> None:
     """Find the cheapest path and rates under which a flow is never late."""
     from qroute.admission import Reservations
-    from qroute.controlplane import units
+    from qroute.model import units
 
     share = units.parse(slack, "%") / 100
     book = Reservations(

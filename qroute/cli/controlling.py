@@ -34,9 +34,10 @@ def control(
     import asyncio
     import contextlib
 
-    from qroute.controlplane import standalone, units
-    from qroute.controlplane.hosts import check_ports
+    from qroute.controlplane import standalone
     from qroute.controlplane.planner.planning import make_plan
+    from qroute.model import units
+    from qroute.model.hosts import check_ports
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.switch_map import TlsSection, load_map, load_tls
 

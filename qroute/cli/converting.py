@@ -8,7 +8,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, NetworkArgument
-from qroute.controlplane.errors import InputError
+from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
     from qroute.scenarios.scenario import Scenario
@@ -26,7 +26,7 @@ def topo(
     json: JsonOption = False,
 ) -> None:
     """Summarise, convert or draw a network."""
-    from qroute.controlplane import writers
+    from qroute.model import writers
     from qroute.scenarios.loader import load_scenario
 
     scenario = load_scenario(network)
@@ -53,7 +53,7 @@ def topo(
 
 
 def _summary(scenario: "Scenario") -> dict[str, Any]:
-    from qroute.controlplane.network import ATTRIBUTES
+    from qroute.model.network import ATTRIBUTES
 
     graph, topology = scenario.problem.network, scenario.topology
     assert topology

@@ -7,7 +7,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, NetworkArgument, PluginOption, load_plugins
-from qroute.controlplane.errors import InputError, WorkLimitError, at, unknown
+from qroute.support.errors import InputError, WorkLimitError, at, unknown
 
 if TYPE_CHECKING:
     from qroute.controlplane.paths.finder import Finder
@@ -79,12 +79,12 @@ def _request(
 ) -> _Request:
     import numpy as np
 
-    from qroute.controlplane import units
-    from qroute.controlplane.network import BANDWIDTH
     from qroute.controlplane.paths.graphs import network_finder
-    from qroute.controlplane.policy import BEST_EFFORT, METRICS, find_policy
-    from qroute.controlplane.readers.or_library import is_or_library
-    from qroute.controlplane.readers.sources import Source
+    from qroute.model import units
+    from qroute.model.formats.or_library import is_or_library
+    from qroute.model.network import BANDWIDTH
+    from qroute.model.policy import BEST_EFFORT, METRICS, find_policy
+    from qroute.model.sources import Source
     from qroute.scenarios.loader import load_scenario
 
     source = Source(name)
@@ -108,7 +108,7 @@ def _request(
 
 def _or_library_request(text: str, src: str | None, dst: str | None) -> _Request:
     from qroute.controlplane.paths.finder import Finder
-    from qroute.controlplane.readers.or_library import read_or_library
+    from qroute.model.formats.or_library import read_or_library
 
     instance = read_or_library(text)
     nodes = [str(i + 1) for i in range(instance.vertices)]
@@ -125,7 +125,7 @@ def _or_library_request(text: str, src: str | None, dst: str | None) -> _Request
 
 
 def _describe(request: _Request, arcs: list[int]) -> dict[str, Any]:
-    from qroute.controlplane.policy import METRICS
+    from qroute.model.policy import METRICS
 
     finder = request.finder
     cost, *used = finder.totals(arcs).round(9).tolist()

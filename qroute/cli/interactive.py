@@ -5,8 +5,8 @@ import signal
 from functools import partial
 
 from qroute.cli import output
-from qroute.controlplane.errors import InputError, MachineError
 from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import InputError, MachineError
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.testbed import Testbed

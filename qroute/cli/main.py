@@ -24,7 +24,7 @@ from qroute.cli import (
     tracing,
     verifying,
 )
-from qroute.controlplane.errors import QrouteError
+from qroute.support.errors import QrouteError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (

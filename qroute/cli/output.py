@@ -7,7 +7,7 @@ import sys
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
-from qroute.controlplane.progress import log
+from qroute.support.progress import log
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

@@ -8,7 +8,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
-from qroute.controlplane.errors import InputError
+from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
     from qroute.controlplane.planner.plan import Plan
@@ -31,7 +31,7 @@ def plan(
 ) -> None:
     """Plan every policy and pair, and count routes and table entries."""
     from qroute.controlplane.planner.planning import make_plan
-    from qroute.controlplane.policy import find_policy
+    from qroute.model.policy import find_policy
     from qroute.scenarios.loader import load_scenario
 
     problem = load_scenario(network).with_problem(planner=planner).loaded_problem()
@@ -54,8 +54,8 @@ def plan(
 
         shown["table"] = list(forwarding_table(made, router, policies, destinations))
     if draw:
-        from qroute.controlplane.writers import save
         from qroute.drawing.figures import draw_dags
+        from qroute.model.writers import save
 
         save(draw, draw_dags(made, policies[0], destinations[0], draw.suffix))
     (output.print_json if json else _print)(shown)

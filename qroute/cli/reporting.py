@@ -16,7 +16,7 @@ def report(
     json: JsonOption = False,
 ) -> None:
     """Write a run's report again, or one that compares two runs."""
-    from qroute.controlplane.writers import refuse_overwriting
+    from qroute.model.writers import refuse_overwriting
     from qroute.report.page import REPORT, write_report
     from qroute.scenarios.run_folder import DATA_FILES
 

@@ -15,7 +15,7 @@ from qroute.cli.options import (
     PluginOption,
     load_plugins,
 )
-from qroute.controlplane.errors import InputError, unknown
+from qroute.support.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from qroute.scenarios.runner import RunResult
@@ -69,7 +69,7 @@ def run(
     slow: SlowOption = 1,
 ) -> None:
     """Run a scenario, and check its expectations."""
-    from qroute.controlplane.writers import refuse_overwriting, save
+    from qroute.model.writers import refuse_overwriting, save
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
 

@@ -8,7 +8,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption
-from qroute.controlplane.errors import InputError
+from qroute.support.errors import InputError
 
 ASSETS = Path(__file__).parent.parent / "assets"
 
@@ -18,7 +18,7 @@ def init(
     json: JsonOption = False,
 ) -> None:
     """Write a topology, a scenario and a pytest file that pass, to change into your own."""
-    from qroute.controlplane.writers import save
+    from qroute.model.writers import save
 
     files = {
         folder / source.name.removesuffix(".txt"): source.read_text()

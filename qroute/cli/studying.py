@@ -7,7 +7,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, PluginOption, load_plugins
-from qroute.controlplane.errors import unknown
+from qroute.support.errors import unknown
 
 _NAMES = "size, shape, compliance, failures, overhead, 4d, admission or blocking."
 _OUT = Path("qroute-studies")
@@ -38,8 +38,8 @@ def study(
     json: JsonOption = False,
 ) -> None:
     """Repeat a paper's evaluation. Run again after an interruption, it resumes."""
-    from qroute.controlplane import units
     from qroute.controlplane.planner.plan import PLANNERS
+    from qroute.model import units
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.studies.catalogue import STUDIES
     from qroute.scenarios.studies.execution import run_study

@@ -9,7 +9,7 @@ from typer.core import TyperCommand
 from qroute.cli import output
 from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
 from qroute.cli.output import number
-from qroute.controlplane.errors import InputError
+from qroute.support.errors import InputError
 
 
 class TraceCommand(TyperCommand):

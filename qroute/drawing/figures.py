@@ -9,11 +9,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import unknown
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.entries import PORT, PORT_BITS, PORTS_LOW, ROUTER
 from qroute.controlplane.planner.plan import Plan
 from qroute.drawing.layout import place_routers
+from qroute.model.network import Network
+from qroute.support.errors import unknown
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _LABELLED_UP_TO = 120

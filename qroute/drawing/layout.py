@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csgraph, csr_array
 
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
 
 _PIVOTS, _SPRINGS_UP_TO = 30, 400
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.errors import InputError
-from qroute.controlplane.network import Link, Network
-from qroute.controlplane.policy import BEST_EFFORT
-from qroute.controlplane.writers import save
 from qroute.drawing.layout import place_routers
+from qroute.model.network import Link, Network
+from qroute.model.policy import BEST_EFFORT
+from qroute.model.writers import save
 from qroute.scenarios.run_folder import StoredRun, load_run
+from qroute.support.errors import InputError
 from qroute.testbed.timekeeping import overload
 
 REPORT = "report.html"

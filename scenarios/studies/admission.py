@@ -16,9 +16,9 @@ from qroute.controlplane.admission.instance import (
 )
 from qroute.controlplane.admission.paper import CHOICES, RULES, admit_by_paper
 from qroute.controlplane.admission.search import BY_HOPS
-from qroute.controlplane.errors import InputError, unknown
 from qroute.scenarios.studies.charts import bars
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, groups
+from qroute.support.errors import InputError, unknown
 
 _rule_1 = partial(admit_by_paper, rules=(1,))
 # Each variant, with the paper's tables that have it.

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qroute.controlplane.errors import InputError, unknown
-from qroute.controlplane.network import BANDWIDTH, Link, Network
-from qroute.controlplane.readers.sources import read_topology
 from qroute.controlplane.reservation.book import Book, shortest
 from qroute.controlplane.reservation.latency import Bucket, Held, Links
+from qroute.model.network import BANDWIDTH, Link, Network
+from qroute.model.sources import read_topology
 from qroute.scenarios.studies.charts import lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, groups
+from qroute.support.errors import InputError, unknown
 
 # The eighth, DeutscheTelekom, is not in topohub; its file from the Zoo can be given as the network.
 ZOO = ("Abilene", "AttMpls", "Bellcanada", "Belnet2009", "Geant2010", "Ibm", "Iris")

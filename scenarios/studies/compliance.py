@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qroute.controlplane.errors import InputError
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.policy import BEST_EFFORT
 from qroute.controlplane.settings import Settings
+from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
@@ -20,6 +19,7 @@ from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema import EventSection
 from qroute.scenarios.studies.charts import bars, lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
+from qroute.support.errors import InputError
 from qroute.testbed.flow import FlowSpec
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import FlowResult

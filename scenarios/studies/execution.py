@@ -13,12 +13,12 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane import progress
-from qroute.controlplane.errors import MachineError
 from qroute.controlplane.paths import plugins
-from qroute.controlplane.writers import csv_text, save
+from qroute.model.writers import csv_text, save
 from qroute.scenarios.studies.catalogue import STUDIES
 from qroute.scenarios.studies.study import Options, Row
+from qroute.support import progress
+from qroute.support.errors import MachineError
 
 Finished = Generator[tuple[int, list[Row]], None, None]
 _CONNECT_S = 10

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qroute.controlplane.errors import InputError, WorkLimitError
 from qroute.controlplane.paths.catalogue import all_algorithms, find_algorithm
 from qroute.controlplane.paths.graphs import network_finder
 from qroute.scenarios.studies import four_d_charts
@@ -21,6 +20,7 @@ from qroute.scenarios.studies.queue_links import (
     queue_link_topology,
 )
 from qroute.scenarios.studies.study import Options, Row, Study, groups
+from qroute.support.errors import InputError, WorkLimitError
 
 _WORK_PER_ARC = 200  # CBF needs up to a fifth of this
 _RETIRED_AFTER = 3  # times that an algorithm reaches the work limit on one graph

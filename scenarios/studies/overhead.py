@@ -11,11 +11,11 @@ from collections.abc import Iterator
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import Link, Network
-from qroute.controlplane.readers.topology import Topology
 from qroute.controlplane.runtime.switches import Operation
 from qroute.controlplane.settings import Settings
-from qroute.controlplane.units import METRIC_MAX
+from qroute.model.network import Link, Network
+from qroute.model.parsing.topology import Topology
+from qroute.model.units import METRIC_MAX
 from qroute.p4src.program import Program, qroute_program
 from qroute.scenarios.loader import bare_scenario
 from qroute.scenarios.studies.charts import lines

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.network import COST, Network
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.readers.generators import random_metrics
+from qroute.model.generators import random_metrics
+from qroute.model.network import COST, Network
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.studies.charts import bars, lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study

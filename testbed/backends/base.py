@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import MachineError
-from qroute.controlplane.hosts import Attachment
-from qroute.controlplane.network import Network
 from qroute.controlplane.runtime.switches import Switches
+from qroute.model.hosts import Attachment
+from qroute.model.network import Network
+from qroute.support.errors import MachineError
 from qroute.testbed.engine.queueing import Reserved
 from qroute.testbed.engine.trails import Trails
 from qroute.testbed.timekeeping import Lag

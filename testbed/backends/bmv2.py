@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import SwitchError
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.program import drop_reasons, qroute_program
 from qroute.p4src.schema import SWITCH
+from qroute.support.errors import SwitchError
 from qroute.testbed.engine.pipeline import Pipeline
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 import shutil
 import sys
 
-from qroute.controlplane.errors import MachineError, unknown
-from qroute.controlplane.progress import log
+from qroute.support.errors import MachineError, unknown
+from qroute.support.progress import log
 from qroute.testbed.world.isolation import search_path, unshare_command
 
 BACKENDS = ("bmv2", "embedded", "sim")

@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane import progress
-from qroute.controlplane.errors import MachineError, SwitchError
 from qroute.controlplane.runtime.switches import Work
 from qroute.p4src.program import Program, qroute_program
+from qroute.support import progress
+from qroute.support.errors import MachineError, SwitchError
+from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
 from qroute.testbed.backends import bmv2
 from qroute.testbed.backends.base import Backend, Layout
@@ -28,7 +29,6 @@ from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id,
 from qroute.testbed.world.launch import World
 from qroute.testbed.world.shared import Shared
 from qroute.traffic.lag import SlowWork
-from qroute.traffic.memory import SharedMemory
 
 if TYPE_CHECKING:
     from qroute.controlplane.runtime.client import RemoteSwitches

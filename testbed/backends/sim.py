@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import MachineError
-from qroute.controlplane.jit import int64, kernel
-from qroute.controlplane.native import memcpy
 from qroute.controlplane.runtime.switches import Switches
 from qroute.p4src.program import qroute_program
+from qroute.support.errors import MachineError
+from qroute.support.jit import int64, kernel
+from qroute.support.native import memcpy
+from qroute.support.shared_memory import Memory
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.interrupts import HeldInterrupts
@@ -48,7 +49,6 @@ from qroute.traffic.flows import (
     take_next,
     trail_cell,
 )
-from qroute.traffic.memory import Memory
 
 T = TypeVar("T")
 _EVENTS_PER_CALL = 200_000  # a kernel ignores Ctrl-C

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.errors import SwitchError
-from qroute.controlplane.jit import helper, kernel
-from qroute.controlplane.native import address_of, memcpy
 from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
 from qroute.p4src.schema import SWITCH, Table
+from qroute.support.errors import SwitchError
+from qroute.support.jit import helper, kernel
+from qroute.support.native import address_of, memcpy
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
 from qroute.testbed.engine.fabric import Fabric, allocate, frame_at

@@ -7,8 +7,8 @@ overflow, so arithmetic modulo 2**64 gives BMv2's answers for fields of up to 63
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qroute.controlplane.errors import InputError
 from qroute.p4src.schema import Digest
+from qroute.support.errors import InputError
 from qroute.testbed.engine.meters import METER_WORDS
 
 DROP_PORT = 511

@@ -18,12 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.heap import Heap, new_heap
-from qroute.controlplane.jit import helper
-from qroute.controlplane.native import (
-    address_of,
-)
-from qroute.controlplane.network import BANDWIDTH, DELAY, JITTER, LOSS
+from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS
+from qroute.support.heap import Heap, new_heap
+from qroute.support.jit import helper
+from qroute.support.native import address_of
 from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DROP_PORT
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline

@@ -1,7 +1,7 @@
 """Two-rate meters (RFC 2698), with the arithmetic of BMv2's."""
 
-from qroute.controlplane.jit import helper, int64
-from qroute.controlplane.native import int64s_at
+from qroute.support.jit import helper, int64
+from qroute.support.native import int64s_at
 
 GREEN, YELLOW, RED = range(3)
 # A meter is a word that says whether it is configured, then its peak and its committed bucket.

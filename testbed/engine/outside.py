@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.native import address_of, clock_ns, memcpy, wall_ns
+from qroute.support.jit import helper, int64, kernel
+from qroute.support.native import address_of, clock_ns, memcpy, wall_ns
 from qroute.testbed.clock import FOREVER
 from qroute.traffic.flows import FlowTable, note_lag
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import c_function, cache_folder, source_hash
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.program import Program
+from qroute.support.jit import c_function, cache_folder, source_hash
 from qroute.testbed.engine import translate
 from qroute.testbed.engine.meters import METER_WORDS
 from qroute.testbed.engine.store import Store

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.addresses import ETHERTYPE_QROUTE, FLOW_PORT
-from qroute.controlplane.jit import helper, int64
-from qroute.controlplane.native import bytes_at
+from qroute.model.addresses import ETHERTYPE_QROUTE, FLOW_PORT
+from qroute.support.jit import helper, int64
+from qroute.support.native import bytes_at
 
 SCHEDULERS = ("fifo", "wfq", "scfq", "drr")
 FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)

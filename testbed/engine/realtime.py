@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.native import (
+from qroute.support.jit import helper, int64, kernel
+from qroute.support.native import (
     EPOLL_EVENT,
     MSG_DONTWAIT,
     MSG_NOSIGNAL,

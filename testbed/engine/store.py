@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.native import lock, unlock
 from qroute.controlplane.runtime.switches import Operation
 from qroute.p4src.schema import SWITCH, Table
+from qroute.support.jit import helper, int64, kernel
+from qroute.support.native import lock, unlock
 
 # What the pipeline needs to find a table; `LAST_HIT` is the row that it matched last, or 0.
 WORDS_AT, HEADS_AT, HEAD_MASK, LPM_LENGTHS, LAST_HIT, DESCRIPTOR_SIZE = range(6)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import helper, kernel
-from qroute.controlplane.native import int32s_at
-from qroute.traffic.memory import Memory
+from qroute.support.jit import helper, kernel
+from qroute.support.native import int32s_at
+from qroute.support.shared_memory import Memory
 
 CAPACITY = 1 << 22
 _NODE = np.dtype([(name, np.int32) for name in ("parent", "step", "first_child", "sibling")])

@@ -53,7 +53,7 @@ _REFUSED = {
 }
 _PREAMBLE = """\
 from numba import njit
-from qroute.controlplane.native import bytes_at, int32s_at, int64s_at, scratch
+from qroute.support.native import bytes_at, int32s_at, int64s_at, scratch
 from qroute.testbed.engine.meters import run_meter
 from qroute.testbed.engine.store import mix
 """

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from qroute.controlplane.heap import drop_first, push
-from qroute.controlplane.jit import helper, int64, kernel
-from qroute.controlplane.native import (
+from qroute.support.heap import drop_first, push
+from qroute.support.jit import helper, int64, kernel
+from qroute.support.native import (
     address_of,
     bytes_at,
     call,

@@ -7,8 +7,8 @@ queue, no heap, no costs and no lower bounds.
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.jit import kernel
-from qroute.controlplane.network import Network
+from qroute.model.network import Network
+from qroute.support.jit import kernel
 
 _AT, _NEXT, _BEATEN = 3, 4, 5
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.progress import Progress
 from qroute.p4src.program import drop_reasons
+from qroute.support.progress import Progress
 from qroute.testbed.survey import pairs, within_policy
 from qroute.testbed.tracer import Tracer, Walks, fate_name
 from qroute.testbed.verification.judge import Judge

@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from multiprocessing.connection import Connection
 from typing import Any
 
-from qroute.controlplane.errors import MachineError, QrouteError
+from qroute.support.errors import MachineError, QrouteError
 
 
 class Channel:

@@ -20,10 +20,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane import progress
-from qroute.controlplane.addresses import FLOW_PORT
 from qroute.controlplane.monitor.probes import STAMP_AT
+from qroute.model.addresses import FLOW_PORT
 from qroute.p4src.program import qroute_program
+from qroute.support import progress
+from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
 from qroute.testbed.engine import fabric as channels
@@ -38,7 +39,6 @@ from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.drops import READING_GAP_S, SwitchDrops
 from qroute.testbed.world.shared import Shared
 from qroute.traffic.flows import trail_cell
-from qroute.traffic.memory import SharedMemory
 from qroute.traffic.sockets import packet_socket, sharpen_timers, timestamped
 
 Inlets = dict[socket.socket, int]  # with the channel that each feeds

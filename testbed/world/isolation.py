@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.errors import MachineError
+from qroute.support.errors import MachineError
 
 INDEX = "run.json"
 

@@ -12,8 +12,8 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from qroute.controlplane.errors import MachineError
-from qroute.controlplane.jit import cache_folder
+from qroute.support.errors import MachineError
+from qroute.support.jit import cache_folder
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.isolation import new_run_folder, search_path, unshare_command
 

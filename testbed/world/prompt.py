@@ -14,7 +14,7 @@ import qroute.testbed.world.compat  # noqa: F401
 from mininet.cli import CLI
 from mininet.log import lg, setLogLevel
 
-from qroute.controlplane.errors import QrouteError
+from qroute.support.errors import QrouteError
 from qroute.testbed.world.blueprint import Blueprint, host_ids, switch_id
 
 

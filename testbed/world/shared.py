@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from qroute.support.shared_memory import SharedMemory
 from qroute.testbed.clock import new_clock
 from qroute.testbed.engine.trails import new_trails
 from qroute.traffic.flows import Traffic
-from qroute.traffic.memory import SharedMemory
 
 
 class Shared:

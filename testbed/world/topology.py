@@ -11,8 +11,8 @@ import qroute.testbed.world.compat  # noqa: F401
 from mininet.net import Mininet
 from mininet.node import Node, Switch
 
-from qroute.controlplane.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC, mac_text
-from qroute.controlplane.errors import MachineError
+from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC, mac_text
+from qroute.support.errors import MachineError
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import (
     Blueprint,

@@ -3,7 +3,7 @@
 import random
 import struct
 
-from qroute.controlplane.addresses import CPU_PORT
+from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import qroute_program
 
 PORTS = [1, 2, 3, 255, 256, 509]

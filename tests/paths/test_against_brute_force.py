@@ -12,7 +12,7 @@ from qroute import WorkLimitError, find_path, find_paths
 from qroute.controlplane.paths.catalogue import BUILT_IN, find_algorithm
 from qroute.controlplane.paths.finder import Finder
 from qroute.controlplane.paths.graphs import GraphFinder
-from qroute.controlplane.readers.or_library import read_or_library
+from qroute.model.formats.or_library import read_or_library
 
 # Table II, and our two.
 OPTIMAL = {"kspmc", "cbf", "a*prune", "laracgc", "scrc", "e_mcop", "exact"}

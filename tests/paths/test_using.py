@@ -5,7 +5,7 @@ import pytest
 
 import qroute
 from qroute import InputError, Link, Policy
-from qroute.controlplane.readers.or_library import read_or_library
+from qroute.model.formats.or_library import read_or_library
 from tests.conftest import everywhere
 from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, hops, until, write
 

@@ -7,12 +7,12 @@ import random
 import pytest
 
 from qroute import InputError
-from qroute.controlplane import writers
-from qroute.controlplane.demands import Demand
-from qroute.controlplane.network import Network
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.readers.demand_table import read_demands
-from qroute.controlplane.readers.sources import read_topology
+from qroute.model import writers
+from qroute.model.demands import Demand
+from qroute.model.formats.demand_table import read_demands
+from qroute.model.network import Network
+from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 from tests.helpers import DIAMOND, cli, cli_json
 from tests.oracle import awkward_case

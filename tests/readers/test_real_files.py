@@ -8,8 +8,8 @@ import pytest
 
 import qroute
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.readers import hub
-from qroute.controlplane.readers.sources import read_topology
+from qroute.model import hub
+from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.tracer import Tracer
 from qroute.testbed.verification.verifier import Verifier

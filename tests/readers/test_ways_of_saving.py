@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qroute import InputError
-from qroute.controlplane.readers.sources import read_topology
+from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 
 LINKS = """\

@@ -1,0 +1,1 @@
+"""Networks, hosts, policies, demands and units, and the file formats that hold them."""

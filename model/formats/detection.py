@@ -1,0 +1,79 @@
+"""Tells a topology's format from its content, and reads it."""
+
+import re
+from collections.abc import Callable
+
+from qroute.model.formats import graphs, repetita, rocketfuel, sndlib
+from qroute.model.formats.link_table import COLUMNS, read_link_table
+from qroute.model.formats.matrix import is_matrix, read_matrix
+from qroute.model.formats.p4_apps import read_p4_app
+from qroute.model.parsing.table import find_header, missing_header
+from qroute.model.parsing.topology import Builder
+from qroute.model.parsing.trees import expect, parse_json, parse_xml
+from qroute.support.errors import InputError
+
+Reader = Callable[[str, Builder], None]
+_HEAD = 100_000
+_MARKED: list[tuple[str, str, Reader]] = [
+    ("SNDlib", r"^\?SNDlib|^NODES[ \t]*\(", sndlib.read_native),
+    ("REPETITA", r"\A\s*NODES[ \t]+[0-9]+[ \t]*$", repetita.read_graph),
+    ("GML", r"^[ \t]*graph\s*\[", graphs.read_gml),
+    ("Rocketfuel", r"\A(?:#.*\n)*[0-9]+ @\S+ .*->", rocketfuel.read_cch),
+]
+_INTRA = re.compile(r"\s*(?:#.*\n\s*)*\S+[ \t]+\S+[ \t]+[0-9.]+[ \t]*(\n|$)")
+
+
+def read_any(text: str, builder: Builder) -> str:
+    """Returns the name of the format."""
+    head = text[:_HEAD]
+    if not text.strip():
+        raise InputError("the file is empty")
+    if head.lstrip().startswith("<"):
+        return _read_xml(text, builder)
+    if re.match(r"""\s*[{\[]\s*["{}\[\]']""", head):
+        return _read_json(text, builder)
+    if re.match(r"\s*DEMANDS[ \t]+[0-9]", head):
+        raise InputError("these are REPETITA's demands; give its .graph file as the network")
+    name, reader = _text_format(text, head)
+    reader(text, builder)
+    return name
+
+
+def _text_format(text: str, head: str) -> tuple[str, Reader]:
+    for name, pattern, reader in _MARKED:
+        if re.search(pattern, head, re.MULTILINE):
+            return name, reader
+    if find_header(text):
+        return "link table", read_link_table
+    if is_matrix(text):
+        return "latency matrix", read_matrix
+    if _INTRA.match(head):
+        return "Rocketfuel", rocketfuel.read_intra
+    raise InputError(
+        f"{missing_header(text, COLUMNS[:7])} (nor is this GML, GraphML, SNDlib, REPETITA, "
+        "Rocketfuel, JSON or a matrix)"
+    )
+
+
+def _read_xml(text: str, builder: Builder) -> str:
+    root = parse_xml(text)
+    if root.tag == "graphml":
+        graphs.read_graphml(root, builder)
+        return "GraphML"
+    if root.all("networkStructure"):
+        sndlib.read_xml(root, builder)
+        return "SNDlib XML"
+    raise InputError(f"line {root.line}: <{root.tag}> is neither GraphML nor an SNDlib network")
+
+
+def _read_json(text: str, builder: Builder) -> str:
+    document = expect(parse_json(text), dict, "the top level")
+    if "nodes" in document:
+        graphs.read_node_link(document, builder)
+        return "node-link JSON"
+    if "switches" not in document and "topology" not in document:
+        raise InputError(
+            "the JSON has neither nodes (networkx) nor switches (P4 tutorials, p4-utils)"
+        )
+    read_p4_app(document, builder)
+    return "p4app.json" if "topology" in document else "topology.json"

@@ -1,0 +1,52 @@
+"""REPETITA's graphs and demands. It counts in kbit/s and µs, and numbers its nodes from 0."""
+
+import re
+from collections.abc import Iterator
+
+from qroute.model import units
+from qroute.model.parsing.topology import Builder
+from qroute.support.errors import InputError, at
+
+_COLUMNS = {
+    "NODES": "label x y",
+    "EDGES": "label src dest weight bw delay",
+    "DEMANDS": "label src dest bw",
+}
+
+
+def _rows(text: str, section: str) -> Iterator[tuple[str, list[str]]]:
+    start = re.search(rf"^[ \t]*{section}[ \t]+([0-9]{{1,9}})[ \t]*$", text, re.MULTILINE)
+    if not start:
+        raise InputError(f"there is no line such as '{section} 12'")
+    first, count = text.count("\n", 0, start.start()) + 1, 0
+    for number, line in enumerate(text[start.end() :].split("\n"), first):
+        words = line.split()
+        if words and words[0] in _COLUMNS and len(words) == 2:
+            break
+        if words and words != _COLUMNS[section].split():
+            if len(words) != len(_COLUMNS[section].split()):
+                raise InputError(f"line {number}: a line of {section} has: {_COLUMNS[section]}")
+            count += 1
+            yield f"line {number}", words
+    if count != int(start[1]):
+        raise InputError(f"line {first}: {section} announces {start[1]} lines, and has {count}")
+
+
+def read_graph(text: str, builder: Builder) -> None:
+    for i, (place, (label, *position)) in enumerate(_rows(text, "NODES")):
+        with at(place):
+            builder.router(str(i), label, [units.number(value) for value in position])
+    builder.degrees = all(abs(x) <= 180 and abs(y) <= 90 for x, y in builder.positions.values())
+    for place, (_, src, dst, *numbers) in _rows(text, "EDGES"):
+        with at(place):
+            cost, kbps, delay_us = map(units.number, numbers)
+            given = {"cost": cost, "bandwidth_mbps": kbps / 1e3, "delay_ms": delay_us / 1e3}
+            builder.edge(
+                builder.name(src), builder.name(dst), directed=True, one_way=False, **given
+            )
+
+
+def read_demands(text: str, builder: Builder) -> None:
+    for place, (label, src, dst, kbps) in _rows(text, "DEMANDS"):
+        with at(place):
+            builder.demand(label, src, dst, units.number(kbps) / 1e3)

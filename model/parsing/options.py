@@ -1,0 +1,76 @@
+"""What a file leaves open, set after its name: `Abilene.gml,bandwidth=10Gbps`."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qroute.model import units
+from qroute.model.network import ATTRIBUTES, check_attribute
+from qroute.support.errors import InputError, unknown
+
+_DEFAULTS = dict(zip(("delay", "jitter", "loss", "bandwidth", "cost"), ATTRIBUTES, strict=True))
+_CHOICES = {
+    "time_unit": ("ns", "us", "ms", "s"),
+    "rate_unit": ("bps", "kbps", "Mbps", "Gbps"),
+    "loss_unit": ("%", "fraction"),
+    "decimal": ("point", "comma"),
+    "coordinates": ("degrees", "pixels"),
+    "times": ("round-trip", "one-way"),
+}
+_COUNTS, _TEXTS = ("routers", "neighbours"), ("encoding", "demands")
+_SUFFIX = re.compile(r"(.*), ?(?!seed=)([A-Za-z_]+)=([^,=]*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves the choice to the reader, which then says what it assumed."""
+
+    defaults: Mapping[str, float] = field(default_factory=dict)  # for what a link does not give
+    encoding: str | None = None
+    time_unit: str | None = None
+    rate_unit: str | None = None
+    loss_unit: str | None = None
+    decimal: str | None = None
+    coordinates: str | None = None
+    times: str | None = None  # of a matrix
+    routers: int | None = None  # keep a matrix's first so many
+    neighbours: int | None = None  # and link each to its nearest so many
+    demands: str | None = None  # a file
+
+
+def split_options(source: str, folder: Path, base: Options) -> tuple[str, Options]:
+    """A file whose own name looks like options is taken as it is."""
+    changes: dict[str, Any] = {}
+    defaults = dict(base.defaults)
+    while not os.path.exists(folder / source) and (found := _SUFFIX.fullmatch(source)):
+        source, key, value = found.groups()
+        if key not in (*_DEFAULTS, *_CHOICES, *_COUNTS, *_TEXTS):
+            raise unknown("option", key, (*_DEFAULTS, *_CHOICES, *_COUNTS, *_TEXTS)).at(source)
+        try:
+            if key in _DEFAULTS:
+                defaults[_DEFAULTS[key]] = _default(_DEFAULTS[key], value)
+            else:
+                changes[key] = _setting(key, value)
+        except InputError as error:
+            raise error.at(source, key) from None
+    return source, dataclasses.replace(base, defaults=defaults, **changes)
+
+
+def _default(attribute: str, text: str) -> float:
+    value = (
+        units.number(text) if attribute == "cost" else units.parse(text, units.unit_of(attribute))
+    )
+    check_attribute(attribute, value)
+    return value
+
+
+def _setting(key: str, value: str) -> str | int:
+    if key in _CHOICES and value not in _CHOICES[key]:
+        raise unknown("value", value, _CHOICES[key])
+    if key in _COUNTS and not re.fullmatch(r"[1-9][0-9]{0,8}", value):
+        raise InputError(f"{value!r} is not a whole number above zero")
+    return int(value) if key in _COUNTS else value

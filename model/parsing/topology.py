@@ -1,0 +1,186 @@
+"""What a reader returns, and the builder that deals with the quirks all formats share."""
+
+import dataclasses
+import math
+import statistics
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qroute.model.demands import Demand
+from qroute.model.hosts import Host
+from qroute.model.network import MAX_LINKS, Link, Network
+from qroute.model.parsing.options import Options
+from qroute.support.errors import InputError, unknown
+
+KM_PER_MS = 200.0  # light in fibre
+EARTH_RADIUS_KM = 6371.0
+UNKNOWN_DELAY_MS = 1.0
+
+
+@dataclass(frozen=True)
+class Topology:
+    network: Network
+    hosts: Sequence[Host] | None = None
+    notes: Sequence[str] = ()  # what had to be assumed or dropped
+    demands: Sequence[Demand] = ()
+    format: str = "links"
+    options: Options = field(default_factory=Options)
+
+
+def great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
+    """Between two points given as longitude and latitude in degrees."""
+    (x1, y1), (x2, y2) = map(math.radians, a), map(math.radians, b)
+    half = math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * math.asin(min(math.sqrt(half), 1))
+
+
+class Builder:
+    """Collects routers, by a format's own ids, and links. `path` is for files beside this one."""
+
+    def __init__(self, options: Options | None = None, path: Path | None = None) -> None:
+        self.options, self.path = options or Options(), path
+        self.defaults = self.options.defaults
+        self.names: dict[Hashable, str] = {}
+        self.positions: dict[str, tuple[float, float]] = {}
+        self.degrees = False  # whether the positions are longitude and latitude
+        self.links: list[Link] = []
+        self.ports: list[tuple[int, int]] = []  # for every link, if the file numbers them
+        self.hosts: list[Host] | None = None
+        self.demands: list[Demand] = []
+        self._taken: set[str] = set()
+        self._notes: Counter[str] = Counter()
+        self._edges: set[tuple[str, str]] = set()
+        self._arcs: list[int] = []
+        self._unmeasured: list[int] = []
+
+    def note(self, what: str, count: int = 1) -> None:
+        self._notes[what] += count
+
+    def assume(self, **settings: Any) -> None:
+        self.options = dataclasses.replace(self.options, **settings)
+
+    def notes(self) -> list[str]:
+        return [f"{what}: {count:,}" for what, count in self._notes.items() if count]
+
+    def router(
+        self, key: Hashable, label: object = None, position: Sequence[float] | None = None
+    ) -> str:
+        if key in self.names:
+            raise InputError(f"two routers have the id {key!r}")
+        name = "" if label is None else str(label).strip()
+        if not name and name != str(key):
+            name = str(key).strip() or "unnamed"
+            self.note("routers without a label, named by their id")
+        elif name in self._taken:
+            self.note("routers with a repeated label, which now ends in their id")
+        name = name or "unnamed"
+        while name in self._taken:
+            name = f"{name}_{key}"
+        self.names[key] = name
+        self._taken.add(name)
+        if position and all(map(math.isfinite, position)):
+            self.positions[name] = (position[0], position[1])
+        return name
+
+    def name(self, key: Hashable) -> str:
+        if key not in self.names:
+            raise unknown("router", str(key), map(str, self.names))
+        return self.names[key]
+
+    def judge_coordinates(self, degrees: bool | None) -> None:
+        """`degrees` is what the file says. Whole numbers throughout are taken for pixels."""
+        values = self.positions.values()
+        possible = all(abs(x) <= 180 and abs(y) <= 90 for x, y in values)
+        if self.options.coordinates:
+            self.degrees = self.options.coordinates == "degrees"
+            if self.degrees and not possible:
+                raise InputError("the coordinates cannot be degrees: some are beyond ±180 or ±90")
+            return
+        if degrees is None:
+            degrees = possible and any(x % 1 or y % 1 for x, y in values)
+            if degrees:
+                self.note(
+                    "coordinates taken for degrees (set with ,coordinates=pixels)", len(values)
+                )
+        self.degrees = degrees and possible
+        if not self.degrees:
+            self.note("coordinates that are not degrees, and so give no delay", len(values))
+
+    def link(self, src: str, dst: str, *, one_way: bool = False, **given: float | None) -> bool:
+        """As a row of the link table: both directions, unless the reverse row is there too."""
+        if src == dst:
+            self.note("links from a router to itself, dropped")
+            return False
+        if len(self.links) >= MAX_LINKS:
+            raise InputError(f"too many links; the limit is {MAX_LINKS:,}")
+        known = {name: value for name, value in given.items() if value is not None}
+        self.links.append(Link(src, dst, **{**self.defaults, **known}, one_way=one_way))
+        return True
+
+    def edge(
+        self,
+        src: str,
+        dst: str,
+        *,
+        directed: bool = False,
+        one_way: bool = False,
+        **given: float | None,
+    ) -> None:
+        """As an edge of a graph, whose delay may have to come from its ends' coordinates."""
+        if not (directed or one_way):
+            src, dst = self.orient(src, dst)
+        if given.get("delay_ms") is None and self.degrees and {src, dst} <= self.positions.keys():
+            km = great_circle_km(self.positions[src], self.positions[dst])
+            given["delay_ms"] = round(km / KM_PER_MS, 3)
+        if not self.link(src, dst, one_way=one_way, **given):
+            return
+        if directed and not one_way:
+            self._arcs.append(len(self.links) - 1)
+        if given.get("delay_ms") is None and "delay_ms" not in self.defaults:
+            self._unmeasured.append(len(self.links) - 1)
+
+    def orient(self, a: str, b: str) -> tuple[str, str]:
+        """Parallel links must point the same way, or one would be the other's way back."""
+        ends = (b, a) if (b, a) in self._edges else (a, b)
+        self._edges.add(ends)
+        return ends
+
+    def demand(
+        self, name: str, src: Hashable, dst: Hashable, mbps: float, hops: float = math.inf
+    ) -> None:
+        self.demands.append(Demand(name, self.name(src), self.name(dst), mbps, hops=hops))
+
+    def note_speeds(self) -> None:
+        unlimited = sum(math.isinf(link.bandwidth_mbps) for link in self.links)
+        self.note("links without a speed, left unlimited (set with ,bandwidth=1Gbps)", unlimited)
+
+    def _guess_delays(self) -> None:
+        unmeasured = set(self._unmeasured)
+        known = [link.delay_ms for i, link in enumerate(self.links) if i not in unmeasured]
+        delay_ms = round(statistics.median(known), 3) if known else UNKNOWN_DELAY_MS
+        for i in unmeasured:
+            self.links[i] = dataclasses.replace(self.links[i], delay_ms=delay_ms)
+        how = f"{'the median of ' * bool(known)}{delay_ms:g} ms (set with ,delay=5ms)"
+        self.note(f"links without a delay or coordinates, given {how}", len(unmeasured))
+
+    def _mark_one_way(self) -> None:
+        ends = [(self.links[i].src, self.links[i].dst) for i in self._arcs]
+        partners = Counter((b, a) for a, b in ends)
+        for i, pair in zip(self._arcs, ends, strict=True):
+            partners[pair] -= 1
+            if partners[pair] < 0:
+                self.links[i] = dataclasses.replace(self.links[i], one_way=True)
+
+    def finish(self, kind: str = "links") -> Topology:
+        if not self.links and not self.names:
+            raise InputError("there are no links")
+        if self._unmeasured:
+            self._guess_delays()
+        self._mark_one_way()
+        network = Network(self.links, self.names.values(), self.positions, self.ports, self.degrees)
+        alike = len(network.routers) - len({name.casefold() for name in network.routers})
+        self.note("routers whose name differs from another's only by case, kept apart", alike)
+        return Topology(network, self.hosts, self.notes(), self.demands, kind, self.options)

@@ -1,0 +1,79 @@
+"""Opens whatever names a network."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qroute.model import generators, hub
+from qroute.model.formats import graphs
+from qroute.model.formats.demand_table import read_demands
+from qroute.model.formats.detection import read_any
+from qroute.model.network import Link, Network
+from qroute.model.parsing.options import Options, split_options
+from qroute.model.parsing.text import read_text
+from qroute.model.parsing.topology import Builder, Topology
+from qroute.support.errors import at
+
+
+class Source:
+    """A file, relative to `folder`, a generator or a topohub name; each with any options."""
+
+    def __init__(
+        self, text: str, folder: Path = Path(), defaults: Mapping[str, float] | None = None
+    ) -> None:
+        self.name, self._options = split_options(text, folder, Options(defaults or {}))
+        self._folder, self.path = folder, folder / self.name
+        shape, colon, _ = self.name.partition(":")
+        self.is_file = not self.name.startswith(hub.PREFIX) and not (
+            colon and shape in generators.SHAPES
+        )
+
+    @functools.cached_property
+    def text(self) -> str:
+        """Read once, since the file may be a pipe."""
+        with at(self.path):
+            return read_text(self.path, self._options.encoding)
+
+    def topology(self) -> Topology:
+        builder = Builder(self._options, self.path)
+        if self.is_file:
+            text = self.text
+            with at(self.path):
+                topology = builder.finish(read_any(text, builder))
+        elif self.name.startswith(hub.PREFIX):
+            hub.read_topohub(self.name.removeprefix(hub.PREFIX), builder)
+            topology = builder.finish("topohub")
+        else:
+            with at(self.name):
+                shape, _, parameters = self.name.partition(":")
+                generators.generate(shape, parameters, builder)
+                topology = builder.finish("generated")
+        return self._with_demands(topology)
+
+    def _with_demands(self, topology: Topology) -> Topology:
+        source, folder = self._options.demands, self._folder
+        first = self.path.parent / f"{self.path.stem}.0000.demands"
+        if not source and topology.format == "REPETITA" and first.is_file():
+            source, folder = first.name, first.parent
+        if not source:
+            return topology
+        demands, notes = read_demands(source, topology.network, folder)
+        return dataclasses.replace(topology, demands=demands, notes=[*topology.notes, *notes])
+
+
+def read_topology(
+    source: str, folder: Path = Path(), defaults: Mapping[str, float] | None = None
+) -> Topology:
+    return Source(source, folder, defaults).topology()
+
+
+def from_objects(given: Any) -> Topology:
+    """A networkx graph, or some `Link`s."""
+    if not hasattr(given, "is_directed"):
+        links: list[Link] = list(given)
+        return Topology(Network(links))
+    builder = Builder()
+    graphs.read_networkx(given, builder)
+    return builder.finish("networkx")

@@ -1,0 +1,55 @@
+"""A binary heap in preallocated arrays. The caller keeps its size."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.support.jit import helper
+
+
+class Heap(NamedTuple):
+    key: NDArray
+    tie: NDArray
+    item: NDArray
+
+
+def new_heap(capacity: int) -> Heap:
+    return Heap(np.empty(capacity), np.empty(capacity), np.empty(capacity, np.int64))
+
+
+@helper
+def push(heap: Heap, size: int, key: float, tie: float, item: int) -> int:
+    """Add an item, and return the new size."""
+    at = size
+    while at > 0:
+        parent = (at - 1) >> 1
+        if heap.key[parent] < key or (heap.key[parent] == key and heap.tie[parent] <= tie):
+            break
+        heap.key[at], heap.tie[at] = heap.key[parent], heap.tie[parent]
+        heap.item[at] = heap.item[parent]
+        at = parent
+    heap.key[at], heap.tie[at], heap.item[at] = key, tie, item
+    return size + 1
+
+
+@helper
+def drop_first(heap: Heap, size: int) -> int:
+    """Remove the item at index 0, which has the least key, and return the new size."""
+    size -= 1
+    key, tie, item = heap.key[size], heap.tie[size], heap.item[size]
+    at = 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        left, right = heap.key[child], heap.key[child + 1]
+        if child + 1 < size and (
+            right < left or (right == left and heap.tie[child + 1] < heap.tie[child])
+        ):
+            child += 1
+        if key < heap.key[child] or (key == heap.key[child] and tie <= heap.tie[child]):
+            break
+        heap.key[at], heap.tie[at] = heap.key[child], heap.tie[child]
+        heap.item[at] = heap.item[child]
+        at = child
+    heap.key[at], heap.tie[at], heap.item[at] = key, tie, item
+    return size

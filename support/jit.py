@@ -1,0 +1,153 @@
+"""Compiles kernels with Numba, and keeps the machine code between runs."""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+
+from qroute.support import progress
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# How a kernel converts to a whole number; Numba's own `int` leaves an int32 as it is.
+int64: Callable[[Any], int] = cast(Any, numba.int64)
+
+_PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(r"^from qroute\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+class OutOfRoomError(Exception):
+    """A kernel filled one of its arrays. The caller starts again with larger ones."""
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """`$QROUTE_CACHE`, else the user's cache folder, else a temporary one."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("QROUTE_CACHE") or Path(home, "qroute")).absolute()
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    return Path(tempfile.mkdtemp(prefix="qroute-cache-"))
+
+
+@functools.cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """A module's source, and the modules of qroute that it imports."""
+    path = _PACKAGE.joinpath(*module.split(".")).with_suffix(".py")
+    if not path.is_file():
+        return b"", []
+    source = path.read_bytes()
+    imported = []
+    for parent, names in _IMPORT.findall(source.decode()):
+        imported += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+    return source, imported
+
+
+@functools.cache
+def source_hash(module: str) -> str:
+    """A hash of a module and all that it imports: Numba's own check sees only the one file."""
+    found = [module.removeprefix("qroute.")]
+    for name in found:
+        found += [other for other in dict.fromkeys(_read(name)[1]) if other not in found]
+    return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
+
+
+class _Cache(FunctionCache):
+    """Keeps a function's machine code in a folder named `key`."""
+
+    def __init__(self, function: Callable[..., Any], key: str) -> None:
+        config: Any = numba.config
+        before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder() / "kernels" / key)
+        try:
+            super().__init__(function)
+        finally:
+            config.CACHE_DIR = before
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba's own first imports all that a compilation needs, which takes most of a second."""
+        return self._load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Two processes that saved different signatures at once would give them one file."""
+        with contextlib.suppress(OSError), open(cache_folder() / "kernels.lock", "a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            self._save_overload(signature, compiled)
+
+
+def c_function(function: Callable[[int, int], int], key: str) -> Any:
+    """Compile `int64 function(int64, int64)`, for kernels to call by its `address`."""
+    signature = (numba.int64, numba.int64), numba.int64
+    compiled = CFunc(function, signature, {}, {"_nrt": False, "error_model": "numpy"})
+    compiled._cache = _Cache(function, key)
+    compiled.compile()
+    return compiled
+
+
+def _compile(function: F, **options: Any) -> F:
+    dispatcher = numba.njit(nogil=True, _nrt=False, error_model="numpy", **options)(function)
+    dispatcher._cache = _Cache(function, source_hash(function.__module__))
+    # Numba would otherwise compile the function anew for each constant that a kernel passes it.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(_plain, args)), kws)
+    return cast(F, dispatcher)
+
+
+def _plain(kind: Any) -> Any:
+    if isinstance(kind, (numba.types.Tuple, numba.types.UniTuple)):
+        return numba.types.BaseTuple.from_types([_plain(part) for part in kind])
+    return numba.types.unliteral(kind)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that runs without the GIL and allocates nothing.
+
+    Without Numba's reference counting, passing a named tuple of arrays costs nothing.
+    """
+    return _compile(function)
+
+
+def helper(function: F) -> F:
+    """A kernel that only other kernels call. It compiles sooner, and is inlined."""
+    return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+_PARTS = {
+    ".pipeline_": "the P4 pipeline",
+    ".planner.primary": "the planner's primary routes",
+    ".planner.backup": "the planner's backup routes",
+    ".planner.": "the planner's searches",
+    ".paths.": "the path algorithms",
+    ".admission.": "the admission algorithms",
+    ".engine.": "the engine",
+    ".traffic.": "the traffic generator",
+    "": "supporting code",
+}
+
+
+class _Announcer(event.Listener):
+    """Tells the user about the one-time compilation, which would otherwise look like a hang."""
+
+    def on_start(self, event: Any) -> None:
+        function = getattr(event.data["dispatcher"], "py_func", None)
+        module = getattr(function, "__module__", None) or ""
+        if module.startswith("qroute."):
+            progress.compiling(next(part for name, part in _PARTS.items() if name in module))
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,143 @@
+"""Raw memory and the C library, for kernels. Structures have their 64-bit Linux layout.
+
+Calling libc by name, unlike through ctypes, leaves a kernel cacheable.
+"""
+
+import platform
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from qroute.support.jit import helper
+
+_INT, _LONG = types.int32, types.int64
+
+
+def _libc(name: str, result: Any, *arguments: Any) -> Any:
+    return types.ExternalFunction(name, result(*arguments))
+
+
+memcpy = _libc("memcpy", _LONG, _LONG, _LONG, _LONG)
+read = _libc("read", _LONG, _INT, _LONG, _LONG)
+write = _libc("write", _LONG, _INT, _LONG, _LONG)
+send = _libc("send", _LONG, _INT, _LONG, _LONG, _INT)
+lock = _libc("pthread_mutex_lock", _INT, _LONG)
+unlock = _libc("pthread_mutex_unlock", _INT, _LONG)
+_recvmsg = _libc("recvmsg", _LONG, _INT, _LONG, _INT)
+_ppoll = _libc("ppoll", _INT, _LONG, _LONG, _LONG, _LONG)
+_epoll_wait = _libc("epoll_wait", _INT, _INT, _LONG, _INT, _INT)
+_clock_gettime = _libc("clock_gettime", _INT, _INT, _LONG)
+
+MSG_DONTWAIT, MSG_NOSIGNAL, _MSG_TRUNC = 0x40, 0x4000, 0x20
+_POLLIN = 1
+_GAP = 0 if platform.machine() == "x86_64" else 4  # Linux packs `epoll_event` only there
+EPOLL_EVENT = np.dtype([("events", f"i{4 + _GAP}"), ("fd", "i4"), ("unused", "i4")])
+
+
+def _pointer_to(element: Any) -> Any:
+    @intrinsic
+    def pointer(typing: Any, address: Any) -> Any:
+        kind = types.CPointer(element)
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+        return kind(_LONG), generate
+
+    return pointer
+
+
+bytes_at = _pointer_to(types.uint8)
+int32s_at = _pointer_to(types.int32)
+int64s_at = _pointer_to(types.int64)
+
+
+@intrinsic(prefer_literal=True)
+def scratch(typing: Any, count: Any) -> Any:
+    """The address of `count` zeroed int64s on the calling kernel's stack."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.ArrayType(ir.IntType(64), count.literal_value)
+        room = cgutils.alloca_once(builder, kind)
+        builder.store(ir.Constant(kind, None), room)
+        return builder.ptrtoint(room, ir.IntType(64))
+
+    return _LONG(count), generate
+
+
+@intrinsic
+def call(typing: Any, function: Any, first: Any, second: Any) -> Any:
+    """Call `int64 function(int64, int64)` by its address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        long = ir.IntType(64)
+        target = builder.inttoptr(arguments[0], ir.FunctionType(long, [long, long]).as_pointer())
+        return builder.call(target, arguments[1:])
+
+    return _LONG(_LONG, _LONG, _LONG), generate
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Start to load the cache line at an address, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, word = cgutils.voidptr_t, cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, keep_longest, as_data = word(0), word(3), word(1)
+        builder.call(
+            function, [builder.inttoptr(arguments[0], pointer), to_read, keep_longest, as_data]
+        )
+
+    return types.void(_LONG), generate
+
+
+@helper
+def address_of(array: NDArray) -> int:
+    return types.int64(array.ctypes.data)
+
+
+@helper
+def clock_ns(clock_id: int) -> int:
+    """The reading of one of the system's clocks, or 0 if there is no such clock."""
+    timespec = scratch(2)
+    _clock_gettime(clock_id, timespec)
+    return int64s_at(timespec)[0] * 1_000_000_000 + int64s_at(timespec)[1]
+
+
+@helper
+def wall_ns() -> int:
+    """CLOCK_REALTIME, which is the clock of the kernel's packet timestamps."""
+    return clock_ns(0)
+
+
+@helper
+def wait_for_events(epoll: int, events: int, room: int, timeout_ns: int) -> int:
+    """Like `epoll_wait`, whose own time-out is in whole milliseconds."""
+    ready = _epoll_wait(epoll, events, room, 0)
+    if ready <= 0 and timeout_ns > 0:
+        timespec, pollfd = scratch(2), scratch(1)
+        int64s_at(timespec)[0], int64s_at(timespec)[1] = divmod(timeout_ns, 1_000_000_000)
+        int32s_at(pollfd)[0], int32s_at(pollfd)[1] = epoll, _POLLIN
+        if _ppoll(pollfd, 1, timespec, 0) > 0:
+            ready = _epoll_wait(epoll, events, room, 0)
+    return max(ready, 0)
+
+
+@helper
+def receive(fd: int, buffer: int, room: int) -> tuple[int, int]:
+    """A datagram's full length, or -1 if none waits, and when it arrived (SO_TIMESTAMPNS)."""
+    header = scratch(17)
+    words = int64s_at(header)  # msghdr, then iovec, then room for one cmsghdr
+    words[2], words[3], words[4], words[5] = header + 56, 1, header + 72, 64
+    words[7], words[8] = buffer, room
+    length = _recvmsg(fd, header, MSG_DONTWAIT | _MSG_TRUNC)
+    if length >= 0 and words[5] >= 32:
+        return length, words[11] * 1_000_000_000 + words[12]
+    return length, wall_ns()
