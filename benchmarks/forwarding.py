@@ -8,7 +8,7 @@ import numpy as np
 
 import qroute
 from benchmarks.measure import Row, require, seconds, spread
-from qroute.controlplane.settings import Settings
+from qroute.controlplane.controller.settings import Settings
 from qroute.model.hosts import Host, attach
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.engine.fabric import HOPS

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.measure import Row, data, require, seconds, spread
-from qroute.controlplane.runtime import connection
-from qroute.controlplane.runtime.switches import Operation
-from qroute.controlplane.settings import Settings
+from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.p4runtime import connection
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.program import qroute_program
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.testbed import Testbed

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.settings import Settings
 from qroute.model.formats.traces import read_trace
 from qroute.model.hosts import Attachment, Host, HostIndex, attach
 from qroute.model.network import Network, check_attribute

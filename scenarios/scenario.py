@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qroute.controlplane.monitor.probes import probe_mbps
+from qroute.controlplane.controller.monitor.probes import probe_mbps
+from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.settings import Settings
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Topology
 from qroute.scenarios.events import Event

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
-from qroute.controlplane.runtime.connection import Endpoint, Tls
+from qroute.controlplane.p4runtime.connection import Endpoint, Tls
 from qroute.model.addresses import MAX_PORT, mac_text
 from qroute.model.hosts import Host, attach
 from qroute.model.network import Network

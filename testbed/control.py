@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from qroute.controlplane.controller import Controller, Listeners
-from qroute.controlplane.monitor.monitor import Agreements
+from qroute.controlplane.controller.controller import Controller, Listeners
+from qroute.controlplane.controller.monitor.monitor import Agreements
+from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import with_load
-from qroute.controlplane.settings import Settings
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.bookings import Bookings

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.runtime.switches import Switches
 from qroute.p4src.program import drop_reasons
 from qroute.testbed.backends.base import Layout
 

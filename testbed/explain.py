@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.controller.tables import table
 from qroute.controlplane.planner.entries import MAX_DELAY, PORT, ROUTER
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.tables import table
 from qroute.model.hosts import attach
 from qroute.model.policy import METRICS, UNBOUNDED, Policy
 from qroute.model.units import METRIC_MAX, user_units

@@ -15,10 +15,10 @@ from types import TracebackType
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.settings import Settings
 from qroute.model.addresses import SOURCE_PORTS
 from qroute.model.hosts import HostIndex, check_ports
 from qroute.model.network import ATTRIBUTES, Link, check_attribute

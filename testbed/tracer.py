@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane import tables
+from qroute.controlplane.controller import tables
+from qroute.controlplane.controller.tables import Routing
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.controlplane.runtime.switches import Operation
-from qroute.controlplane.tables import Routing
 from qroute.model.hosts import attach, check_ports
 from qroute.model.network import Network
 from qroute.p4src.program import drop_reasons, qroute_program

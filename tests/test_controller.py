@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qroute import Link, MachineError, Policy
-from qroute.controlplane.monitor.bandwidth import mathis_mbps, padhye_mbps
+from qroute.controlplane.controller.monitor.bandwidth import mathis_mbps, padhye_mbps
 from qroute.support.errors import SwitchError
 from qroute.testbed.backends.sim_control import SimSwitches
 from tests.conftest import everywhere, with_real_hosts

@@ -228,7 +228,7 @@ def test_a_call_has_its_priority_from_its_first_packet(testbed):
 def test_a_flows_meter_can_be_read_over_p4runtime(testbed):
     import grpc
 
-    from qroute.controlplane.runtime.protos import p4r, p4r_grpc
+    from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
     from qroute.p4src.program import qroute_program
     from qroute.testbed.world.blueprint import socket_address
 

@@ -5,7 +5,7 @@ import pytest
 
 import qroute
 from qroute import InputError
-from qroute.controlplane import tables
+from qroute.controlplane.controller import tables
 from qroute.p4src.program import (
     JSON,
     P4INFO,

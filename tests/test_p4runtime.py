@@ -4,8 +4,8 @@ import pytest
 
 import qroute
 from qroute import InputError, Link
-from qroute.controlplane.runtime.switches import Operation
-from qroute.controlplane.tables import table
+from qroute.controlplane.controller.tables import table
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.support.errors import SwitchError
 from tests.conftest import everywhere, with_real_hosts
 

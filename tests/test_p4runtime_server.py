@@ -9,9 +9,9 @@ import grpc
 import pytest
 
 from qroute import Link
-from qroute.controlplane.runtime import codec
-from qroute.controlplane.runtime.protos import U128, p4r, p4r_grpc
-from qroute.controlplane.tables import table
+from qroute.controlplane.controller.tables import table
+from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.p4src.program import qroute_program
 from qroute.p4src.schema import Schema
 from qroute.testbed.engine.digests import Digests

@@ -4,7 +4,7 @@ import pytest
 from scapy.utils import rdpcap
 
 from qroute import Link, Policy, QRoute
-from qroute.controlplane.tables import table
+from qroute.controlplane.controller.tables import table
 from tests.conftest import everywhere
 
 # The paper gives no costs. With these, R1, R2 and R3 still have one feasible path each.

@@ -8,9 +8,9 @@ import pytest
 
 import qroute
 from qroute import Link
+from qroute.controlplane.controller.rollout import Rollout
+from qroute.controlplane.controller.tables import CELL, ERA, table
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.rollout import Rollout
-from qroute.controlplane.tables import CELL, ERA, table
 from qroute.model.network import Network
 from qroute.support.errors import SwitchError
 from qroute.testbed.survey import pairs

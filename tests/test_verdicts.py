@@ -9,8 +9,8 @@ from scapy.utils import rdpcap
 
 import qroute
 from qroute import InputError, Link, Policy
-from qroute.controlplane.runtime.switches import Operation
-from qroute.controlplane.tables import table
+from qroute.controlplane.controller.tables import table
+from qroute.controlplane.p4runtime.switches import Operation
 from tests.conftest import everywhere
 from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, write
 

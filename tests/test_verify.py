@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from qroute import Link, Policy
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.planner.entries import STACK_DEPTH
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.runtime.switches import Operation
 from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.tracer import Tracer

@@ -34,7 +34,7 @@ def control(
     import asyncio
     import contextlib
 
-    from qroute.controlplane import standalone
+    from qroute.controlplane.controller import standalone
     from qroute.controlplane.planner.planning import make_plan
     from qroute.model import units
     from qroute.model.hosts import check_ports

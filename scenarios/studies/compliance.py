@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import make_plan
-from qroute.controlplane.settings import Settings
 from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario

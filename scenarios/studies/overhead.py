@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Operation
-from qroute.controlplane.settings import Settings
+from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.model.network import Link, Network
 from qroute.model.parsing.topology import Topology
 from qroute.model.units import METRIC_MAX

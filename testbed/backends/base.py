@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Switches
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.support.errors import MachineError

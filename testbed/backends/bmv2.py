@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.program import drop_reasons, qroute_program
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import SwitchError
 from qroute.testbed.engine.pipeline import Pipeline
 
 if TYPE_CHECKING:
-    from qroute.controlplane.runtime.client import RemoteSwitches
+    from qroute.controlplane.p4runtime.client import RemoteSwitches
 
 
 async def read_entries(switches: "RemoteSwitches", router: int) -> dict[str, NDArray]:

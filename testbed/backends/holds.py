@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from qroute.controlplane.runtime.switches import Work
+from qroute.controlplane.p4runtime.switches import Work
 from qroute.testbed.clock import FOREVER, TICK_NS, Clock
 from qroute.traffic.lag import SlowWork
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Work
+from qroute.controlplane.p4runtime.switches import Work
 from qroute.p4src.program import Program, qroute_program
 from qroute.support import progress
 from qroute.support.errors import MachineError, SwitchError
@@ -31,7 +31,7 @@ from qroute.testbed.world.shared import Shared
 from qroute.traffic.lag import SlowWork
 
 if TYPE_CHECKING:
-    from qroute.controlplane.runtime.client import RemoteSwitches
+    from qroute.controlplane.p4runtime.client import RemoteSwitches
 
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
@@ -71,7 +71,7 @@ class RealBackend(Backend):
         self._prepared = self._world.engine.submit("prepare", blueprint, layout)
 
     def start(self) -> None:
-        importlib.import_module("qroute.controlplane.runtime.client")  # while the others are busy
+        importlib.import_module("qroute.controlplane.p4runtime.client")  # while the others are busy
         self._result(self._prepared)
         self._engine("start", *self._result(self._built))
 
@@ -80,8 +80,8 @@ class RealBackend(Backend):
         self._resources.close()
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
-        from qroute.controlplane.runtime.client import RemoteSwitches
-        from qroute.controlplane.runtime.connection import Endpoint
+        from qroute.controlplane.p4runtime.client import RemoteSwitches
+        from qroute.controlplane.p4runtime.connection import Endpoint
 
         endpoints = [
             Endpoint(name, socket_address(self.folder, i), device_id(i))

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Switches
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.p4src.program import qroute_program
 from qroute.support.errors import MachineError
 from qroute.support.jit import int64, kernel

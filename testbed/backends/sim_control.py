@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
+from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
 from qroute.p4src.schema import SWITCH, Table
 from qroute.support.errors import SwitchError
 from qroute.support.jit import helper, kernel

@@ -5,7 +5,7 @@ from typing import Any
 
 import grpc
 
-from qroute.controlplane.runtime.protos import U128, p4r, rpc_status
+from qroute.controlplane.p4runtime.protos import U128, p4r, rpc_status
 
 Code = grpc.StatusCode
 

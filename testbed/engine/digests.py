@@ -8,9 +8,9 @@ from typing import Any
 import grpc
 import numpy as np
 
-from qroute.controlplane.runtime import codec
-from qroute.controlplane.runtime.protos import p4r
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.protos import p4r
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Schema
 
 Code = grpc.StatusCode

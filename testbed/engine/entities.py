@@ -7,10 +7,10 @@ from typing import Any
 import grpc
 import numpy as np
 
-from qroute.controlplane.runtime import codec
-from qroute.controlplane.runtime.codec import EntryError
-from qroute.controlplane.runtime.protos import p4r
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.codec import EntryError
+from qroute.controlplane.p4runtime.protos import p4r
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Table
 from qroute.testbed.engine.digests import Digests
 from qroute.testbed.engine.meters import meter_config, meter_words

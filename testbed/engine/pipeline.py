@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.program import Program
 from qroute.support.jit import c_function, cache_folder, source_hash
 from qroute.testbed.engine import translate

@@ -6,8 +6,8 @@ from typing import Any
 
 import grpc
 
-from qroute.controlplane.runtime import codec
-from qroute.controlplane.runtime.protos import U128, p4r, p4r_grpc
+from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.testbed.engine.arbitration import Arbitration
 from qroute.testbed.engine.entities import Entities
 from qroute.testbed.engine.pipeline import Pipeline

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import SWITCH, Table
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import lock, unlock

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.monitor.probes import STAMP_AT
+from qroute.controlplane.controller.monitor.probes import STAMP_AT
 from qroute.model.addresses import FLOW_PORT
 from qroute.p4src.program import qroute_program
 from qroute.support import progress

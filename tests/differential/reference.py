@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qroute.controlplane.runtime.client import RemoteSwitches
-from qroute.controlplane.runtime.connection import Endpoint
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime.client import RemoteSwitches
+from qroute.controlplane.p4runtime.connection import Endpoint
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.program import hash_sources, qroute_program
 from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command

@@ -7,11 +7,11 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.plain_tables import PlainTables
+from qroute.controlplane.controller.plain_tables import PlainTables
+from qroute.controlplane.controller.tables import table
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import ETHERNET_BYTES, Bursts, Claim, FlowKey, Place
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.runtime.switches import Switches
-from qroute.controlplane.tables import table
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 

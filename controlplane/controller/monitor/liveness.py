@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.monitor.estimates import MAJORITY, Estimates
+from qroute.controlplane.controller.monitor.estimates import MAJORITY, Estimates
 from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS, Network
 
 FEWEST_MISSED, WHEN_CONGESTED, MOST_MISSED = 3, 12, 40  # probes in a row

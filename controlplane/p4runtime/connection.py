@@ -11,9 +11,9 @@ import grpc
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime import codec
-from qroute.controlplane.runtime.protos import U128, p4r, p4r_grpc
-from qroute.controlplane.runtime.switches import Operation
+from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
+from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Counter, Table
 from qroute.support.errors import SwitchError
 

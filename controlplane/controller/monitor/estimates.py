@@ -7,7 +7,7 @@ link that behaves as declared keeps exactly its declared values.
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.monitor.probes import Samples
+from qroute.controlplane.controller.monitor.probes import Samples
 from qroute.model.network import DELAY, JITTER, LOSS
 from qroute.support.jit import kernel
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.tables import CELL, ERA, ORDER, stamp
+from qroute.controlplane.controller.tables import CELL, ERA, ORDER, stamp
 from qroute.p4src.schema import Table
 from qroute.support.jit import helper, kernel
 

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qroute.controlplane import tables
-from qroute.controlplane.entitlements import told
-from qroute.controlplane.monitor.monitor import COUNTER_S, Agreements, Monitor
+from qroute.controlplane.controller import tables
+from qroute.controlplane.controller.entitlements import told
+from qroute.controlplane.controller.monitor.monitor import COUNTER_S, Agreements, Monitor
+from qroute.controlplane.controller.rollout import Rollout
+from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.controller.triggers import Triggers, Urgency, judge_load
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
-from qroute.controlplane.rollout import Rollout
-from qroute.controlplane.runtime.switches import Switches
-from qroute.controlplane.settings import Settings
-from qroute.controlplane.triggers import Triggers, Urgency, judge_load
 from qroute.model.hosts import Attachment
 from qroute.model.network import BANDWIDTH
 from qroute.support.errors import SwitchError

@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
 
-from qroute.controlplane.controller import Controller, Listeners
+from qroute.controlplane.controller.controller import Controller, Listeners
+from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.p4runtime.client import RemoteSwitches
+from qroute.controlplane.p4runtime.connection import Endpoint
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.runtime.client import RemoteSwitches
-from qroute.controlplane.runtime.connection import Endpoint
-from qroute.controlplane.settings import Settings
 from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import Attachment
 from qroute.p4src.program import qroute_program

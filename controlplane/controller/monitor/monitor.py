@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.monitor.bandwidth import Bandwidth
-from qroute.controlplane.monitor.damping import Damping
-from qroute.controlplane.monitor.demand import Census
-from qroute.controlplane.monitor.estimates import Estimates
-from qroute.controlplane.monitor.liveness import Liveness
-from qroute.controlplane.monitor.probes import Prober
+from qroute.controlplane.controller.monitor.bandwidth import Bandwidth
+from qroute.controlplane.controller.monitor.damping import Damping
+from qroute.controlplane.controller.monitor.demand import Census
+from qroute.controlplane.controller.monitor.estimates import Estimates
+from qroute.controlplane.controller.monitor.liveness import Liveness
+from qroute.controlplane.controller.monitor.probes import Prober
+from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
-from qroute.controlplane.runtime.switches import Switches
-from qroute.controlplane.settings import Settings
 from qroute.model.hosts import Attachment
 from qroute.model.network import BANDWIDTH
 from qroute.model.units import user_units

@@ -11,9 +11,9 @@ import numpy as np
 from google.protobuf import json_format
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
-from qroute.controlplane.runtime.protos import p4i, p4r
-from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
+from qroute.controlplane.p4runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
+from qroute.controlplane.p4runtime.protos import p4i, p4r
+from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
 from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import Operation, Switches
-from qroute.controlplane.tables import table
+from qroute.controlplane.controller.tables import table
+from qroute.controlplane.p4runtime.switches import Operation, Switches
 from qroute.p4src.program import qroute_program
 from qroute.p4src.schema import Table
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import grpc
 
-from qroute.controlplane.runtime.protos import p4r, rpc_status
+from qroute.controlplane.p4runtime.protos import p4r, rpc_status
 from qroute.p4src.schema import SWITCH, Field, Table
 
 GRPC_OPTIONS = [

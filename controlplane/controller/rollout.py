@@ -16,17 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane import tables
-from qroute.controlplane.difference import (
-    CellDifference,
-    cell_difference,
-    sort_cells,
-)
-from qroute.controlplane.entitlements import Entitlements
-from qroute.controlplane.plain_tables import PlainTables
+from qroute.controlplane.controller import tables
+from qroute.controlplane.controller.difference import CellDifference, cell_difference, sort_cells
+from qroute.controlplane.controller.entitlements import Entitlements
+from qroute.controlplane.controller.plain_tables import PlainTables
+from qroute.controlplane.controller.tables import CELL, ERA, Routing, stamp, table
+from qroute.controlplane.p4runtime.switches import Operation, Switches
 from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.runtime.switches import Operation, Switches
-from qroute.controlplane.tables import CELL, ERA, Routing, stamp, table
 from qroute.model.hosts import Attachment
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.runtime.switches import FRAME_BYTES, Inbox, Switches
+from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Switches
 from qroute.model.addresses import CPU_PORT, ETHERTYPE_PROBE
 from qroute.model.network import Network
 
