@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
-from qroute.controlplane.paths import catalogue, plugins
+from qroute.controlplane import plugins
+from qroute.controlplane.paths import catalogue
 from qroute.controlplane.paths.finder import WORK_LIMIT
 from qroute.controlplane.paths.graphs import GraphFinder, Route
 from qroute.support.errors import InputError

@@ -126,8 +126,8 @@ def helper(function: F) -> F:
 
 _PARTS = {
     ".pipeline_": "the P4 pipeline",
-    ".planner.primary": "the planner's primary routes",
-    ".planner.backup": "the planner's backup routes",
+    ".exact.primary": "the planner's primary routes",
+    ".exact.backup": "the planner's backup routes",
     ".planner.": "the planner's searches",
     ".paths.": "the path algorithms",
     ".admission.": "the admission algorithms",

@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from qroute.controlplane.paths import (
+from qroute.controlplane.paths import multipliers
+from qroute.controlplane.paths.algorithms import (
     bellman_ford,
     bounding,
     elementary,
-    following,
+    hop_by_hop,
     lagrange,
-    multipliers,
     priority,
 )
 from qroute.model import units
@@ -61,13 +61,13 @@ BUILT_IN = (
     Algorithm("e_mcop", bounding.e_mcop, optimal=True, several=True),
     Algorithm("dccr", bounding.dccr, {"k": 3}),
     Algorithm("ssr+dccr", bounding.ssr_dccr, {"l": 2, "k": 5}),
-    Algorithm("dcur", following.dcur),
-    Algorithm("dcr", following.dcr),
-    Algorithm("iak", following.iak),
-    Algorithm("sms-rdm", following.sms_rdm, {"p": _ANY}),
-    Algorithm("sms-cdp", following.sms_cdp, {"p": _ANY}),
-    Algorithm("sms-pbo", following.sms_pbo, {"p": _ANY}),
-    Algorithm("sf-dclc", following.sf_dclc),
+    Algorithm("dcur", hop_by_hop.dcur),
+    Algorithm("dcr", hop_by_hop.dcr),
+    Algorithm("iak", hop_by_hop.iak),
+    Algorithm("sms-rdm", hop_by_hop.sms_rdm, {"p": _ANY}),
+    Algorithm("sms-cdp", hop_by_hop.sms_cdp, {"p": _ANY}),
+    Algorithm("sms-pbo", hop_by_hop.sms_pbo, {"p": _ANY}),
+    Algorithm("sf-dclc", hop_by_hop.sf_dclc),
     Algorithm(
         "subgradient",
         lagrange.subgradient,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.graph import Graph
 from qroute.controlplane.planner.pins import Pinned
+from qroute.controlplane.planner.search.graph import Graph
 from qroute.model.units import METRIC_MAX
 from qroute.support.jit import OutOfRoomError, helper, kernel
 

@@ -19,7 +19,8 @@ Pins = Mapping[str, Mapping[int, Pinned]]  # by policy and destination
 def resolve_route(network: Network, route: str | Sequence[str], src: int, dst: int) -> str | Hops:
     """A user's route, checked: an algorithm's name, or the routers from `src` to `dst`."""
     if isinstance(route, str):
-        from qroute.controlplane.paths import catalogue, plugins
+        from qroute.controlplane import plugins
+        from qroute.controlplane.paths import catalogue
 
         plugins.load_installed()
         catalogue.find_algorithm(route)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.claims import Load, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
-from qroute.controlplane.planner.graph import Limits
+from qroute.controlplane.planner.search.graph import Limits
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.support.errors import InputError, unknown

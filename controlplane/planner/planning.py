@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.entries import Entries
-from qroute.controlplane.planner.exact import ExactPlanner
-from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, build_graph
-from qroute.controlplane.planner.mixes import gauge, mix_weights
-from qroute.controlplane.planner.paper import PaperPlanner
+from qroute.controlplane.planner.exact.planner import ExactPlanner
+from qroute.controlplane.planner.paper.planner import PaperPlanner
 from qroute.controlplane.planner.pins import Pinned, Pins, pins_of
 from qroute.controlplane.planner.placement import place_flows
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.reuse import still_valid
+from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, build_graph
+from qroute.controlplane.planner.search.mixes import gauge, mix_weights
 from qroute.model.hosts import check_ports
 from qroute.model.network import BANDWIDTH, Link, Network
 from qroute.model.policy import BEST_EFFORT, UNBOUNDED, Policy

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from qroute.controlplane.planner.entries import Entries
-from qroute.controlplane.planner.graph import Limits
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.search.graph import Limits
 from qroute.model.network import COST
 
 

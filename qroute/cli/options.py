@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from qroute.controlplane.paths.plugins import Plugin
+    from qroute.controlplane.plugins import Plugin
 
 NetworkArgument = Annotated[
     str,
@@ -25,7 +25,7 @@ PluginOption = Annotated[
 
 
 def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":
-    from qroute.controlplane.paths import plugins
+    from qroute.controlplane import plugins
 
     plugins.load_installed()
     found = tuple(map(plugins.read_plugin, paths or ()))

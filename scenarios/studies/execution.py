@@ -13,7 +13,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.paths import plugins
+from qroute.controlplane import plugins
 from qroute.model.writers import csv_text, save
 from qroute.scenarios.studies.catalogue import STUDIES
 from qroute.scenarios.studies.study import Options, Row

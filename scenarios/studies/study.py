@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qroute.controlplane.paths.plugins import Plugin
+from qroute.controlplane.plugins import Plugin
 from qroute.scenarios.scenario import Scenario
 
 Row = dict[str, Any]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.graph import FAR, Graph
+from qroute.controlplane.planner.search.graph import FAR, Graph
 from qroute.support.heap import Heap, drop_first, push
 from qroute.support.jit import helper, int64, kernel
 

@@ -7,7 +7,7 @@ their sum can, as in Lagrangian relaxation. The first three mixes are the metric
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.lanes import LONGEST
+from qroute.controlplane.planner.search.lanes import LONGEST
 
 _QUARTERS = [(d, j, 4 - d - j) for d in range(4) for j in range(4) if 0 < d + j <= 4]
 _SHARES = np.array([(1, 1, 1), *_QUARTERS]).T

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.bounds import Bounds, forget
-from qroute.controlplane.planner.cheapest import cheapest_path
 from qroute.controlplane.planner.entries import (
     MAX_DELAY,
     MAX_JITTER,
@@ -23,10 +21,12 @@ from qroute.controlplane.planner.entries import (
     add_primary,
     port_stack,
 )
-from qroute.controlplane.planner.graph import FAR, Graph, Limits, fits, threshold_for
-from qroute.controlplane.planner.nearest import Quest, move_on, nearest_path
-from qroute.controlplane.planner.search import Search
-from qroute.controlplane.planner.trees import Tree
+from qroute.controlplane.planner.exact.cheapest import cheapest_path
+from qroute.controlplane.planner.exact.nearest import Quest, move_on, nearest_path
+from qroute.controlplane.planner.search.bounds import Bounds, forget
+from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, fits, threshold_for
+from qroute.controlplane.planner.search.labels import Search
+from qroute.controlplane.planner.search.trees import Tree
 from qroute.model.units import METRIC_MAX
 from qroute.support.jit import OutOfRoomError, helper, int64, kernel
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.entries import ON_TREE, SQUEEZED, Sheet, add_backup
-from qroute.controlplane.planner.graph import FAR, Limits, excess_after
+from qroute.controlplane.planner.search.graph import FAR, Limits, excess_after
 from qroute.support.heap import Heap, drop_first, new_heap, push
 from qroute.support.jit import OutOfRoomError, helper, int64
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.paths.multipliers import FIRST_MULTIPLIER, ITERATIONS, step_multipliers
-from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, excess
-from qroute.controlplane.planner.search import Search
+from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess
+from qroute.controlplane.planner.search.labels import Search
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import helper, int64, kernel
 

@@ -1,6 +1,6 @@
 """Algorithms on Bellman-Ford (III-C)."""
 
-from qroute.controlplane.paths.keeping import (
+from qroute.controlplane.paths.k_paths import (
     BY_HOPS,
     DCBF,
     KDCBF,

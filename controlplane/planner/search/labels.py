@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.graph import Graph, Limits
-from qroute.controlplane.planner.lanes import LANES, new_rows
+from qroute.controlplane.planner.search.graph import Graph, Limits
+from qroute.controlplane.planner.search.lanes import LANES, new_rows
 from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import OutOfRoomError, helper
 

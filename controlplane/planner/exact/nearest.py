@@ -9,10 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.bounds import UNREACHED, Bounds, best_known, tighten
-from qroute.controlplane.planner.graph import AMPLE, FAR, Graph, Limits, excess_after, is_dead
-from qroute.controlplane.planner.lanes import LANES, combine, exceeds, highest_sum
-from qroute.controlplane.planner.search import (
+from qroute.controlplane.planner.search.bounds import UNREACHED, Bounds, best_known, tighten
+from qroute.controlplane.planner.search.graph import (
+    AMPLE,
+    FAR,
+    Graph,
+    Limits,
+    excess_after,
+    is_dead,
+)
+from qroute.controlplane.planner.search.labels import (
     ROUTER,
     Search,
     dominated,
@@ -21,7 +27,8 @@ from qroute.controlplane.planner.search import (
     store,
     unwind,
 )
-from qroute.controlplane.planner.trees import Tree, follow, passes
+from qroute.controlplane.planner.search.lanes import LANES, combine, exceeds, highest_sum
+from qroute.controlplane.planner.search.trees import Tree, follow, passes
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import helper, int64, kernel
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.mixes import mix_weights, mixed_lengths
+from qroute.controlplane.planner.search.mixes import mix_weights, mixed_lengths
 from qroute.model.network import COST, Network, incoming
 from qroute.support.jit import helper
 

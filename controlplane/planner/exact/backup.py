@@ -8,15 +8,21 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.arrivals import NEXT, Arrivals
-from qroute.controlplane.planner.bounds import Bounds, forget
-from qroute.controlplane.planner.detours import END, START, Detours, detour_row
 from qroute.controlplane.planner.entries import WHOLE_BUNDLE, Sheet, port_stack
-from qroute.controlplane.planner.graph import AMPLE, Graph, Limits, excess_after, is_dead
-from qroute.controlplane.planner.nearest import Quest, least_excess, move_on, nearest_path
-from qroute.controlplane.planner.options import Options, add_detour, best_detour, offer, write_cell
-from qroute.controlplane.planner.search import Search
-from qroute.controlplane.planner.trees import Tree, follow, passes
+from qroute.controlplane.planner.exact.arrivals import NEXT, Arrivals
+from qroute.controlplane.planner.exact.backup_cell import (
+    Options,
+    add_detour,
+    best_detour,
+    offer,
+    write_cell,
+)
+from qroute.controlplane.planner.exact.detours import END, START, Detours, detour_row
+from qroute.controlplane.planner.exact.nearest import Quest, least_excess, move_on, nearest_path
+from qroute.controlplane.planner.search.bounds import Bounds, forget
+from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess_after, is_dead
+from qroute.controlplane.planner.search.labels import Search
+from qroute.controlplane.planner.search.trees import Tree, follow, passes
 from qroute.support.jit import helper, int64, kernel
 
 _JUST_BELOW = 1 - 1e-15

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qroute.controlplane.paths.keeping import (
+from qroute.controlplane.paths.algorithms.lagrange import NEARLY, extremes, relax
+from qroute.controlplane.paths.k_paths import (
     DCCR,
     H_MCOP,
     H_MCP,
@@ -10,7 +11,6 @@ from qroute.controlplane.paths.keeping import (
     cheapest_arrival,
     chong,
 )
-from qroute.controlplane.paths.lagrange import NEARLY, extremes, relax
 from qroute.controlplane.paths.query import COST, DELAY, NONE, Query, answer, better, cost
 from qroute.controlplane.paths.searches import dijkstra, least, weight, yen_first, yen_next
 from qroute.support.jit import helper, kernel

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.graph import FAR, Graph, is_dead
-from qroute.controlplane.planner.search import Search
-from qroute.controlplane.planner.trees import Tree, passes
+from qroute.controlplane.planner.search.graph import FAR, Graph, is_dead
+from qroute.controlplane.planner.search.labels import Search
+from qroute.controlplane.planner.search.trees import Tree, passes
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import OutOfRoomError, helper, int64, kernel
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.graph import Graph, Limits, fits
-from qroute.controlplane.planner.search import (
+from qroute.controlplane.planner.search.graph import Graph, Limits, fits
+from qroute.controlplane.planner.search.labels import (
     ROUTER,
     Search,
     dominated,

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.bounds import lower_bounds
 from qroute.controlplane.planner.entries import (
     ROUTE_HOPS,
     Entries,
@@ -25,11 +24,12 @@ from qroute.controlplane.planner.entries import (
     port_stack,
     wipe,
 )
-from qroute.controlplane.planner.graph import FAR, Graph, Limits, threshold_for
+from qroute.controlplane.planner.paper.subgradient import Relaxation, subgradient
 from qroute.controlplane.planner.pins import Pinned
-from qroute.controlplane.planner.search import Search, new_search
-from qroute.controlplane.planner.subgradient import Relaxation, subgradient
-from qroute.controlplane.planner.trees import distances
+from qroute.controlplane.planner.search.bounds import lower_bounds
+from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, threshold_for
+from qroute.controlplane.planner.search.labels import Search, new_search
+from qroute.controlplane.planner.search.trees import distances
 from qroute.support.jit import helper, kernel
 
 

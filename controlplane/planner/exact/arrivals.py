@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.detours import Detours, detour_row
 from qroute.controlplane.planner.entries import ROUTE_HOPS, Sheet, note_route
-from qroute.controlplane.planner.graph import Graph, Limits, fits
-from qroute.controlplane.planner.primary import FITS, Routes, admits
-from qroute.controlplane.planner.trees import Tree
+from qroute.controlplane.planner.exact.detours import Detours, detour_row
+from qroute.controlplane.planner.exact.primary import FITS, Routes, admits
+from qroute.controlplane.planner.search.graph import Graph, Limits, fits
+from qroute.controlplane.planner.search.trees import Tree
 from qroute.support.jit import OutOfRoomError, helper, kernel
 
 NEXT = 3  # after the three metrics

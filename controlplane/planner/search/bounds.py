@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.graph import Graph, Limits, is_dead
-from qroute.controlplane.planner.lanes import LANES, LONGEST, new_rows, relax
+from qroute.controlplane.planner.search.graph import Graph, Limits, is_dead
+from qroute.controlplane.planner.search.lanes import LANES, LONGEST, new_rows, relax
 from qroute.support.jit import helper, kernel
 
 UNREACHED = LONGEST + 1

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qroute.controlplane.planner.arrivals import follow_path, follow_routes, new_arrivals
-from qroute.controlplane.planner.backup import Guides, plan_backup
-from qroute.controlplane.planner.bounds import Bounds, lower_bounds, new_tight
-from qroute.controlplane.planner.detours import Detours, find_detours
 from qroute.controlplane.planner.entries import Entries, finish, new_sheet, wipe
-from qroute.controlplane.planner.graph import Graph, Limits
-from qroute.controlplane.planner.options import new_options
+from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
+from qroute.controlplane.planner.exact.backup import Guides, plan_backup
+from qroute.controlplane.planner.exact.backup_cell import new_options
+from qroute.controlplane.planner.exact.detours import Detours, find_detours
+from qroute.controlplane.planner.exact.primary import new_routes, plan_primary
 from qroute.controlplane.planner.pins import Pinned
-from qroute.controlplane.planner.primary import new_routes, plan_primary
-from qroute.controlplane.planner.search import new_search
-from qroute.controlplane.planner.trees import Tree, shortest_tree
+from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight
+from qroute.controlplane.planner.search.graph import Graph, Limits
+from qroute.controlplane.planner.search.labels import new_search
+from qroute.controlplane.planner.search.trees import Tree, shortest_tree
 
 
 class ExactPlanner:

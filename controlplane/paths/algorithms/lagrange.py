@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qroute.controlplane.paths.keeping import FORWARD, LINEAR, cheapest_arrival, chong
+from qroute.controlplane.paths.k_paths import FORWARD, LINEAR, cheapest_arrival, chong
 from qroute.controlplane.paths.multipliers import FIRST_MULTIPLIER, step_multipliers
 from qroute.controlplane.paths.query import (
     COST,

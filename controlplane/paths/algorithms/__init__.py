@@ -1,0 +1,1 @@
+"""The algorithms, with a module for each of the survey's families."""
