@@ -11,7 +11,7 @@ from benchmarks.measure import Row, require, seconds, spread
 from qroute.controlplane.controller.settings import Settings
 from qroute.model.hosts import Host, attach
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.engine.fabric import HOPS
+from qroute.testbed.links.fabric import HOPS
 from qroute.testbed.testbed import Testbed
 
 TRIALS = 3

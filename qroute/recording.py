@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from pathlib import Path
 
-from qroute.scenarios import run_folder
+from qroute.scenarios.results import run_folder
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import MachineError

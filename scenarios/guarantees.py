@@ -15,8 +15,8 @@ from qroute.model.network import BANDWIDTH, DELAY, Network
 from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.schema import AdmitSection, ReservationsSection
 from qroute.support.errors import InputError, unknown
-from qroute.testbed.engine.queueing import OVERHEAD_BYTES, SCHEDULERS, Reserved
 from qroute.testbed.flow import FlowSpec
+from qroute.testbed.links.queueing import OVERHEAD_BYTES, SCHEDULERS, Reserved
 from qroute.traffic.generators import MAX_SIZE, Profile
 
 KEPT_BACK = 0.01

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.model.network import Network
-from qroute.testbed.engine.fabric import LINK_USE
+from qroute.testbed.links.fabric import LINK_USE
 
 _MOST_STEPS, _LEAST_STEP_S = 50, 0.2
 

@@ -13,8 +13,8 @@ from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import QrouteError
 from qroute.support.progress import Progress, log
 from qroute.testbed import timekeeping
-from qroute.testbed.control import Note
 from qroute.testbed.flow import finish
+from qroute.testbed.schemes.qroute.control import Note
 from qroute.testbed.testbed import Testbed
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import FlowResult

@@ -13,8 +13,8 @@ from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Topology
 from qroute.scenarios.events import Event
 from qroute.testbed.backends.base import Latencies, Layout
-from qroute.testbed.engine.queueing import Reserved
 from qroute.testbed.flow import FlowSpec
+from qroute.testbed.links.queueing import Reserved
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.verdict import Expectation
 

@@ -132,6 +132,7 @@ _PARTS = {
     ".paths.": "the path algorithms",
     ".admission.": "the admission algorithms",
     ".engine.": "the engine",
+    ".links.": "the links",
     ".traffic.": "the traffic generator",
     "": "supporting code",
 }

@@ -1,1 +1,1 @@
-"""A running network: backends, Mininet, the engine and failure injection."""
+"""A running network: backends, Mininet, links and failures, and the engine."""

@@ -16,7 +16,7 @@ from qroute.support.errors import InputError, MachineError, QrouteError
 from qroute.support.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
-from qroute.testbed.engine import trails
+from qroute.testbed.links import trails
 from qroute.testbed.results import Outcome, sent_packets
 from qroute.testbed.routes import Routes
 from qroute.traffic.flows import NEVER, Record, udp_frame

@@ -12,7 +12,7 @@ from qroute.controlplane.planner.plan import Plan
 from qroute.model.hosts import Attachment
 from qroute.p4src.program import drop_reasons
 from qroute.testbed.backends.base import Backend
-from qroute.testbed.engine import trails
+from qroute.testbed.links import trails
 from qroute.traffic.verdict import OVERRUN
 
 _LINK_CAUSES = {

@@ -26,15 +26,15 @@ from qroute.model.policy import BEST_EFFORT, find_policy
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.choice import choose
-from qroute.testbed.control import Control, Note
 from qroute.testbed.counters import Counters, read_counters
-from qroute.testbed.engine.fabric import LINK_USE
 from qroute.testbed.failures import Failures, select_links
 from qroute.testbed.flow import Flow, FlowSpec, Quantity, check_pins, optional
+from qroute.testbed.links.fabric import LINK_USE
 from qroute.testbed.process import Process
 from qroute.testbed.routes import Routes
+from qroute.testbed.schemes.qroute.control import Control, Note
+from qroute.testbed.schemes.qroute.tracer import require_table_memory
 from qroute.testbed.timekeeping import check_slow
-from qroute.testbed.tracer import require_table_memory
 from qroute.traffic.flows import udp_frame
 from qroute.traffic.generators import MIN_SIZE, profile_for
 

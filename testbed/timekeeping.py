@@ -7,7 +7,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from qroute.support.errors import InputError, MachineError
-from qroute.testbed.clock import Clock
+from qroute.testbed.links.clock import Clock
 from qroute.traffic.verdict import OVERRUN, FlowResult
 
 REPEATS = 2  # of a void run

@@ -12,8 +12,8 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.units import header_units
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.survey import pairs
-from qroute.testbed.tracer import Tracer
+from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.helpers import cli_json, write
 from tests.oracle import meets, simple_paths
 from tests.test_planner import traced

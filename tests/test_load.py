@@ -15,9 +15,9 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.planner.shared_route import shared_route
 from qroute.model.network import BANDWIDTH, COST
-from qroute.testbed.survey import pairs
-from qroute.testbed.tracer import Tracer
-from qroute.testbed.verification.verifier import Verifier
+from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.tracer import Tracer
+from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import everywhere, with_real_hosts
 from tests.helpers import until, write
 from tests.oracle import awkward_case, meets, simple_paths

@@ -6,6 +6,7 @@ import pytest
 import qroute
 from qroute import InputError
 from qroute.controlplane.controller import tables
+from qroute.p4src import compiler
 from qroute.p4src.program import (
     JSON,
     P4INFO,
@@ -16,7 +17,6 @@ from qroute.p4src.program import (
     is_stale,
     qroute_program,
 )
-from qroute.testbed import toolchain
 from qroute.testbed.engine.pipeline import Pipeline
 
 STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
@@ -40,9 +40,9 @@ def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path, monkeypatch)
 
 
 def test_p4c_gives_the_committed_output(tmp_path):
-    if not shutil.which(toolchain.P4C):
+    if not shutil.which(compiler.P4C):
         pytest.skip(f"{toolchain.P4C} is not on PATH")
-    built = toolchain.build(
+    built = compiler.build(
         shutil.copytree(SOURCES, tmp_path / "p4", ignore=lambda *_: ["compiled"])
     )
     if json.loads((built / STAMP).read_text()) != STAMPED:

@@ -10,8 +10,8 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.model.units import METRIC_MAX
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.survey import pairs, trace_routes
-from qroute.testbed.tracer import Tracer
+from qroute.testbed.schemes.qroute.survey import pairs, trace_routes
+from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.conftest import everywhere
 from tests.oracle import awkward_case, meets, simple_paths
 from tests.test_paper_example import LINKS, POLICY

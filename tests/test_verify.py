@@ -10,9 +10,9 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.tracer import Tracer
-from qroute.testbed.verification.judge import Judge
-from qroute.testbed.verification.verifier import FAULTS, Verifier
+from qroute.testbed.schemes.qroute.judge import Judge
+from qroute.testbed.schemes.qroute.tracer import Tracer
+from qroute.testbed.schemes.qroute.verifier import FAULTS, Verifier
 from tests.helpers import ABILENE, cli, cli_json, write
 from tests.oracle import awkward_case, meets, simple_paths
 

@@ -8,8 +8,8 @@ from qroute.cli.options import JsonOption
 
 def doctor(json: JsonOption = False) -> None:
     """Say what this machine can run, and how to get the rest."""
+    from qroute.p4src.compiler import P4C, P4C_HELP
     from qroute.testbed.backends.choice import BACKENDS, obstacle
-    from qroute.testbed.toolchain import P4C, P4C_HELP
 
     backends = {name: obstacle(name) for name in BACKENDS}
     advice = {
@@ -36,9 +36,9 @@ def doctor(json: JsonOption = False) -> None:
 
 def build(json: JsonOption = False) -> None:
     """Compile the P4 program again, after a change to it. This needs p4c."""
-    from qroute.testbed import toolchain
+    from qroute.p4src import compiler
 
-    folder = toolchain.build().resolve()
+    folder = compiler.build().resolve()
     if json:
         output.print_json({"folder": str(folder)})
     else:

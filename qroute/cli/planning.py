@@ -50,7 +50,7 @@ def plan(
         "missed": _missed(made, json),
     }
     if router is not None:
-        from qroute.testbed.explain import forwarding_table
+        from qroute.testbed.schemes.qroute.explain import forwarding_table
 
         shown["table"] = list(forwarding_table(made, router, policies, destinations))
     if draw:

@@ -18,7 +18,7 @@ def report(
     """Write a run's report again, or one that compares two runs."""
     from qroute.model.writers import refuse_overwriting
     from qroute.report.page import REPORT, write_report
-    from qroute.scenarios.run_folder import DATA_FILES
+    from qroute.scenarios.results.run_folder import DATA_FILES
 
     folders = [path.parent if path.is_file() else path for path in filter(None, (run, other))]
     path = out or folders[-1] / ("comparison.html" if other else REPORT)

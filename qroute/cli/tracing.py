@@ -46,7 +46,7 @@ def trace(
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
-    from qroute.testbed.survey import trace_routes
+    from qroute.testbed.schemes.qroute.survey import trace_routes
 
     problem = load_scenario(network).with_problem(planner=planner).problem
     failed = zip((fail or [])[::2], (fail or [])[1::2], strict=True)

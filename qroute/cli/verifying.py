@@ -21,8 +21,8 @@ def verify(
     """Check, packet by packet, that failover keeps every policy that can be kept."""
     from qroute.controlplane.planner.planning import make_plan
     from qroute.scenarios.loader import load_scenario
-    from qroute.testbed.tracer import Tracer
-    from qroute.testbed.verification.verifier import Verifier
+    from qroute.testbed.schemes.qroute.tracer import Tracer
+    from qroute.testbed.schemes.qroute.verifier import Verifier
 
     plan = make_plan(load_scenario(network).with_problem(planner=planner).loaded_problem())
     found = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies())).verify(

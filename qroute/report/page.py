@@ -8,7 +8,7 @@ from qroute.drawing.layout import place_routers
 from qroute.model.network import Link, Network
 from qroute.model.policy import BEST_EFFORT
 from qroute.model.writers import save
-from qroute.scenarios.run_folder import StoredRun, load_run
+from qroute.scenarios.results.run_folder import StoredRun, load_run
 from qroute.support.errors import InputError
 from qroute.testbed.timekeeping import overload
 

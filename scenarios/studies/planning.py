@@ -14,8 +14,8 @@ from qroute.model.network import COST, Network
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.studies.charts import bars, lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study
-from qroute.testbed.survey import pairs, within_policy
-from qroute.testbed.tracer import Tracer
+from qroute.testbed.schemes.qroute.survey import pairs, within_policy
+from qroute.testbed.schemes.qroute.tracer import Tracer
 
 _ZOO = ("Abilene", "Geant2010", "Bellcanada", "Uninett2011", "TataNld")
 _MEASURES = {

@@ -13,8 +13,8 @@ from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.support.errors import MachineError
-from qroute.testbed.engine.queueing import Reserved
-from qroute.testbed.engine.trails import Trails
+from qroute.testbed.links.queueing import Reserved
+from qroute.testbed.links.trails import Trails
 from qroute.testbed.timekeeping import Lag
 from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import SlowWork

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from qroute.controlplane.p4runtime.switches import Work
-from qroute.testbed.clock import FOREVER, TICK_NS, Clock
+from qroute.testbed.links.clock import FOREVER, TICK_NS, Clock
 from qroute.traffic.lag import SlowWork
 
 _IDLE_TICKS = 5

@@ -23,8 +23,8 @@ from qroute.testbed import timekeeping
 from qroute.testbed.backends import bmv2
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.holds import Pauses, RunLoop
-from qroute.testbed.clock import CATCH_UP_NS, FOREVER
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.links.clock import CATCH_UP_NS, FOREVER
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
 from qroute.testbed.world.shared import Shared

@@ -15,7 +15,6 @@ from qroute.support.errors import MachineError
 from qroute.support.jit import int64, kernel
 from qroute.support.native import memcpy
 from qroute.support.shared_memory import Memory
-from qroute.testbed import wiring
 from qroute.testbed.backends.base import Backend, Layout
 from qroute.testbed.backends.interrupts import HeldInterrupts
 from qroute.testbed.backends.sim_control import (
@@ -25,8 +24,11 @@ from qroute.testbed.backends.sim_control import (
     controller_sinks,
     post,
 )
-from qroute.testbed.engine import fabric as channels
-from qroute.testbed.engine.fabric import (
+from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.links import fabric as channels
+from qroute.testbed.links import wiring
+from qroute.testbed.links.fabric import (
     MEMO,
     SLOTS,
     STARVED,
@@ -36,10 +38,8 @@ from qroute.testbed.engine.fabric import (
     frame_at,
     release,
 )
-from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.engine.trails import MISDELIVERED, follow, new_trails
-from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
-from qroute.testbed.engine.transmission import next_due_ns, step, transmit
+from qroute.testbed.links.trails import MISDELIVERED, follow, new_trails
+from qroute.testbed.links.transmission import next_due_ns, step, transmit
 from qroute.traffic.flows import (
     FlowTable,
     Traffic,

@@ -1,1 +1,1 @@
-"""The engine: a compiled P4 pipeline, links and a clock. It knows P4, not QROUTE."""
+"""The engine: a v1model switch that runs p4c's output, and its P4Runtime server."""

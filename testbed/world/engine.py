@@ -25,18 +25,17 @@ from qroute.model.addresses import FLOW_PORT
 from qroute.p4src.program import qroute_program
 from qroute.support import progress
 from qroute.support.shared_memory import SharedMemory
-from qroute.testbed import wiring
 from qroute.testbed.backends.base import Layout
-from qroute.testbed.engine import fabric as channels
-from qroute.testbed.engine import realtime
-from qroute.testbed.engine.outside import KERNEL, new_outside, set_lead
 from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.engine.trails import steps_of
+from qroute.testbed.links import fabric as channels
+from qroute.testbed.links import realtime, wiring
+from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
+from qroute.testbed.links.outside import KERNEL, new_outside, set_lead
+from qroute.testbed.links.trails import steps_of
 from qroute.testbed.world import blueprint as names
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
-from qroute.testbed.world.drops import READING_GAP_S, SwitchDrops
 from qroute.testbed.world.shared import Shared
 from qroute.traffic.flows import trail_cell
 from qroute.traffic.sockets import packet_socket, sharpen_timers, timestamped

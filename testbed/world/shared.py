@@ -3,8 +3,8 @@
 import numpy as np
 
 from qroute.support.shared_memory import SharedMemory
-from qroute.testbed.clock import new_clock
-from qroute.testbed.engine.trails import new_trails
+from qroute.testbed.links.clock import new_clock
+from qroute.testbed.links.trails import new_trails
 from qroute.traffic.flows import Traffic
 
 

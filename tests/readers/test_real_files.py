@@ -11,8 +11,8 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model import hub
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.tracer import Tracer
-from qroute.testbed.verification.verifier import Verifier
+from qroute.testbed.schemes.qroute.tracer import Tracer
+from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import with_real_hosts
 from tests.helpers import cli, cli_json
 

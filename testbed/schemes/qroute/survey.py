@@ -11,8 +11,8 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import COST
 from qroute.model.policy import METRICS, find_policy
 from qroute.model.units import user_units
-from qroute.testbed.explain import explain
-from qroute.testbed.tracer import Tracer, Walks, fate_name
+from qroute.testbed.schemes.qroute.explain import explain
+from qroute.testbed.schemes.qroute.tracer import Tracer, Walks, fate_name
 
 
 def within_policy(plan: Plan, policy: str, walks: Walks) -> NDArray:

@@ -22,13 +22,8 @@ from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import helper
 from qroute.support.native import address_of
-from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DROP_PORT
 from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
-from qroute.testbed.engine.queueing import QUEUE_BYTES, QUEUE_NS
-from qroute.testbed.engine.trails import (
-    Trails,
-)
 from qroute.testbed.engine.translate import (
     BUFFER,
     DEQUEUE_DEPTH,
@@ -37,6 +32,9 @@ from qroute.testbed.engine.translate import (
     PORTS,
     START,
 )
+from qroute.testbed.links import queueing
+from qroute.testbed.links.queueing import QUEUE_BYTES, QUEUE_NS
+from qroute.testbed.links.trails import Trails
 
 SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few cache sets
 MAX_FRAME = SLOT_BYTES - HEADROOM

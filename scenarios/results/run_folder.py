@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.trees import expect, parse_json
 from qroute.model.writers import csv_text, save
-from qroute.scenarios.junit import junit_text
-from qroute.scenarios.resolved import describe
+from qroute.scenarios.results.junit import junit_text
+from qroute.scenarios.results.resolved import describe
 from qroute.scenarios.runner import RESULT_VERSION, RunResult
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, at

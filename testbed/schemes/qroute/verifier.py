@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner.plan import Plan
 from qroute.p4src.program import drop_reasons
 from qroute.support.progress import Progress
-from qroute.testbed.survey import pairs, within_policy
-from qroute.testbed.tracer import Tracer, Walks, fate_name
-from qroute.testbed.verification.judge import Judge
+from qroute.testbed.schemes.qroute.judge import Judge
+from qroute.testbed.schemes.qroute.survey import pairs, within_policy
+from qroute.testbed.schemes.qroute.tracer import Tracer, Walks, fate_name
 
 FAULTS = ("loops", "lost_but_reachable", "late_but_feasible")
 _FATE = {name: index for index, name in drop_reasons().items()}

@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 from qroute.model.addresses import CPU_PORT, ETHERTYPE_PROBE, ETHERTYPE_QROUTE
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
-from qroute.testbed.engine import fabric as channels
-from qroute.testbed.engine.fabric import (
+from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.links import fabric as channels
+from qroute.testbed.links.fabric import (
     CLASS_AT,
     CLASS_SHIFT,
     CLASS_TYPE,
@@ -25,8 +26,7 @@ from qroute.testbed.engine.fabric import (
     SINK,
     Fabric,
 )
-from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.engine.trails import Trails
+from qroute.testbed.links.trails import Trails
 
 _PRIORITY_FIELD = 40, 2  # of the QROUTE header: its byte in the frame, and its shift there
 

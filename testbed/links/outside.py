@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import address_of, clock_ns, memcpy, wall_ns
-from qroute.testbed.clock import FOREVER
+from qroute.testbed.links.clock import FOREVER
 from qroute.traffic.flows import FlowTable, note_lag
 
 KERNEL = -1  # in place of a switch; it takes no time

@@ -16,9 +16,25 @@ from qroute.support.native import (
     prefetch,
     write,
 )
-from qroute.testbed.engine import queueing
 from qroute.testbed.engine.expressions import DIGEST_AT
-from qroute.testbed.engine.fabric import (
+from qroute.testbed.engine.pipeline import HEADROOM
+from qroute.testbed.engine.translate import (
+    DEQUEUE_DEPTH,
+    ENQUEUE_DEPTH,
+    LENGTH,
+    NOW_NS,
+    PORT,
+    PRIORITY,
+    QUEUEABLE,
+    QUEUED_LENGTH,
+    STAGE,
+    START,
+    STRAIGHT,
+    SWITCH,
+    WAITING,
+)
+from qroute.testbed.links import queueing
+from qroute.testbed.links.fabric import (
     ARCS,
     BEHIND,
     CHANNEL_OF,
@@ -47,29 +63,13 @@ from qroute.testbed.engine.fabric import (
     frame_at,
     release,
 )
-from qroute.testbed.engine.pipeline import HEADROOM
-from qroute.testbed.engine.trails import (
+from qroute.testbed.links.trails import (
     BY_PROGRAM,
     LINK_DOWN,
     LINK_LOSS,
     MISDELIVERED,
     QUEUE_FULL,
     follow,
-)
-from qroute.testbed.engine.translate import (
-    DEQUEUE_DEPTH,
-    ENQUEUE_DEPTH,
-    LENGTH,
-    NOW_NS,
-    PORT,
-    PRIORITY,
-    QUEUEABLE,
-    QUEUED_LENGTH,
-    STAGE,
-    START,
-    STRAIGHT,
-    SWITCH,
-    WAITING,
 )
 
 

@@ -12,7 +12,7 @@ from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import with_load
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
-from qroute.testbed.bookings import Bookings
+from qroute.testbed.schemes.qroute.bookings import Bookings
 
 
 class Note(NamedTuple):

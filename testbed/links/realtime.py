@@ -22,7 +22,8 @@ from qroute.support.native import (
     wait_for_events,
     wall_ns,
 )
-from qroute.testbed.clock import (
+from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.links.clock import (
     CATCH_UP_NS,
     FOREVER,
     TICK_NS,
@@ -31,7 +32,7 @@ from qroute.testbed.clock import (
     reading_at,
     wall_at,
 )
-from qroute.testbed.engine.fabric import (
+from qroute.testbed.links.fabric import (
     CHANNEL_OF,
     MAX_FRAME,
     MEMO,
@@ -41,7 +42,7 @@ from qroute.testbed.engine.fabric import (
     frame_at,
     release,
 )
-from qroute.testbed.engine.outside import (
+from qroute.testbed.links.outside import (
     ROOM,
     Outside,
     first_left_ns,
@@ -51,9 +52,8 @@ from qroute.testbed.engine.outside import (
     note_return,
     overdue,
 )
-from qroute.testbed.engine.trails import MISDELIVERED, follow
-from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
-from qroute.testbed.engine.transmission import is_probe, next_due_ns, next_to_choose, step, transmit
+from qroute.testbed.links.trails import MISDELIVERED, follow
+from qroute.testbed.links.transmission import is_probe, next_due_ns, next_to_choose, step, transmit
 from qroute.traffic.flows import (
     FlowTable,
     flow_of,

@@ -10,8 +10,8 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
-from qroute.testbed.engine.outside import KERNEL, Outside, forget
-from qroute.testbed.engine.trails import (
+from qroute.testbed.links.outside import KERNEL, Outside, forget
+from qroute.testbed.links.trails import (
     BY_PROGRAM,
     NO_PROGRAM,
     OVERRUN,

@@ -12,7 +12,7 @@ from qroute.controlplane.planner.plan import Plan
 from qroute.model.hosts import attach
 from qroute.model.policy import METRICS, UNBOUNDED, Policy
 from qroute.model.units import METRIC_MAX, user_units
-from qroute.testbed.tracer import Tracer
+from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.traffic.flows import udp_frame
 
 _ELAPSED = ("elapsed_delay", "elapsed_jitter", "elapsed_loss")

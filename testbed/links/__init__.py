@@ -1,0 +1,1 @@
+"""The links: frames in flight, queues, the run clock, and the ways that packets took."""

@@ -1,1 +1,0 @@
-"""Checks the promises on installed tables, against a search of its own."""
