@@ -41,7 +41,7 @@ def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path, monkeypatch)
 
 def test_p4c_gives_the_committed_output(tmp_path):
     if not shutil.which(compiler.P4C):
-        pytest.skip(f"{toolchain.P4C} is not on PATH")
+        pytest.skip(f"{compiler.P4C} is not on PATH")
     built = compiler.build(
         shutil.copytree(SOURCES, tmp_path / "p4", ignore=lambda *_: ["compiled"])
     )

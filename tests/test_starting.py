@@ -12,7 +12,7 @@ import pytest
 from ruamel.yaml import YAML
 
 import qroute
-from qroute.cli.running import EXAMPLES
+from qroute.cli.running.demo import EXAMPLES
 from tests.helpers import cli, cli_json, write
 
 ROOT = Path(__file__).parent.parent

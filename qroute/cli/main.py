@@ -9,39 +9,20 @@ from typing import Annotated
 import typer
 
 import qroute
-from qroute.cli import (
-    admitting,
-    controlling,
-    converting,
-    finding,
-    machine,
-    output,
-    planning,
-    reporting,
-    running,
-    starting,
-    studying,
-    tracing,
-    verifying,
-)
+from qroute.cli import output
+from qroute.cli.routing import admit, algorithms, path, plan, reserve, topo, trace, verify
+from qroute.cli.running import control, demo, report, run, shell, study, up
+from qroute.cli.tools import build, dissector, doctor, init, schema
 from qroute.support.errors import QrouteError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(
-        running.demo,
-        starting.init,
-        running.run,
-        reporting.report,
-        running.up,
-        running.shell,
-        controlling.control,
-    ),
-    *(planning.plan, tracing.trace, verifying.verify, converting.topo),
-    *(finding.path, finding.algorithms, admitting.admit, admitting.reserve, studying.study),
-    *(machine.doctor, machine.build, starting.schema, starting.dissector),
+    *(demo.demo, init.init, run.run, report.report, up.up, shell.shell, control.control),
+    *(plan.plan, trace.trace, verify.verify, topo.topo),
+    *(path.path, algorithms.algorithms, admit.admit, reserve.reserve, study.study),
+    *(doctor.doctor, build.build, schema.schema, dissector.dissector),
 ):
-    app.command(cls=tracing.TraceCommand if command is tracing.trace else None)(command)
+    app.command(cls=trace.TraceCommand if command is trace.trace else None)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -24,6 +24,14 @@ PluginOption = Annotated[
 ]
 
 
+OutOption = Annotated[
+    Path | None, typer.Option(help="The run's folder; by default a new one in qroute-runs.")
+]
+SlowOption = Annotated[
+    float, typer.Option(metavar="N", help="Run the clock of a real backend N times slower.")
+]
+
+
 def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":
     from qroute.controlplane import plugins
 

@@ -1,4 +1,4 @@
-"""Commands about this machine and its tools."""
+"""`qroute doctor`."""
 
 import shutil
 
@@ -32,14 +32,3 @@ def doctor(json: JsonOption = False) -> None:
         )
         output.say()
     output.say(f"auto picks {auto}.")
-
-
-def build(json: JsonOption = False) -> None:
-    """Compile the P4 program again, after a change to it. This needs p4c."""
-    from qroute.p4src import compiler
-
-    folder = compiler.build().resolve()
-    if json:
-        output.print_json({"folder": str(folder)})
-    else:
-        output.say(f"Compiled into {folder}")

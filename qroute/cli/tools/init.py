@@ -1,6 +1,5 @@
-"""Commands that hand out files to start from."""
+"""`qroute init`."""
 
-import json as json_module
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +7,10 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption
+from qroute.cli.tools.schema import schema_text
 from qroute.support.errors import InputError
 
-ASSETS = Path(__file__).parent.parent / "assets"
+ASSETS = Path(__file__).parents[2] / "assets"
 
 
 def init(
@@ -24,7 +24,7 @@ def init(
         folder / source.name.removesuffix(".txt"): source.read_text()
         for source in sorted((ASSETS / "starter").iterdir())
     }
-    files[folder / "scenario.schema.json"] = _schema_text()
+    files[folder / "scenario.schema.json"] = schema_text()
     for path in filter(Path.exists, files):
         raise InputError(f"{path}: it is there already; name another folder")
     try:
@@ -38,19 +38,3 @@ def init(
     else:
         output.say(f"Wrote {', '.join(map(str, files))}")
         output.say("\nThere, run: qroute run scenario.yaml\nor: pytest")
-
-
-def _schema_text() -> str:
-    from qroute.scenarios.json_schema import scenario_schema
-
-    return json_module.dumps(scenario_schema(), indent=1) + "\n"
-
-
-def schema(json: JsonOption = False) -> None:
-    """Print the JSON Schema of scenario files."""
-    print(_schema_text(), end="")
-
-
-def dissector() -> None:
-    """Print the Wireshark dissector. Save it as qroute.lua in Wireshark's plugin folder."""
-    print((ASSETS / "qroute.lua").read_text(), end="")

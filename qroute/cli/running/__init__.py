@@ -1,0 +1,1 @@
+"""The commands that bring a network up, or show what a run measured."""

@@ -1,0 +1,69 @@
+"""`qroute run`."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qroute.cli import output
+from qroute.cli.options import (
+    BackendOption,
+    JsonOption,
+    OutOption,
+    PlannerOption,
+    PluginOption,
+    SlowOption,
+    load_plugins,
+)
+from qroute.support.errors import InputError
+
+if TYPE_CHECKING:
+    from qroute.scenarios.runner import RunResult
+
+
+def run(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file.")],
+    backend: BackendOption = "auto",
+    out: OutOption = None,
+    planner: PlannerOption = None,
+    pcap: Annotated[bool, typer.Option("--pcap", help="Capture every link.")] = False,
+    junit: Annotated[Path | None, typer.Option(help="Also write JUnit XML here.")] = None,
+    plugin: PluginOption = None,
+    json: JsonOption = False,
+    strict: Annotated[
+        bool,
+        typer.Option("--strict", help="Expect flows without expectations to keep their policy."),
+    ] = False,
+    slow: SlowOption = 1,
+) -> None:
+    """Run a scenario, and check its expectations."""
+    from qroute.model.writers import refuse_overwriting, save
+    from qroute.recording import run_and_save
+    from qroute.scenarios.loader import load_scenario
+
+    if junit:
+        refuse_overwriting(junit, scenario)
+    if plugin:
+        load_plugins(plugin)
+    loaded = load_scenario(scenario).with_problem(planner=planner)
+    loaded = loaded.with_options(slow, strict or None)
+    if not loaded.flows:
+        raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")
+    loaded = dataclasses.replace(loaded, capture=loaded.capture or pcap)
+    result, folder = run_and_save(loaded, backend, out)
+    if junit:
+        save(junit, (folder / "junit.xml").read_bytes())
+    conclude(result, folder, json)
+
+
+def conclude(result: "RunResult", folder: Path, json: bool) -> None:
+    from qroute.cli.running.results import print_result
+
+    if json:
+        output.print_json(result.as_json() | {"folder": str(folder)})
+    else:
+        print_result(result, folder)
+    if result.untimely:
+        output.complain(result.untimely)
+    raise typer.Exit(3 if result.untimely else 0 if result.passed else 1)

@@ -1,0 +1,1 @@
+"""The commands about this machine, and those that hand out files."""

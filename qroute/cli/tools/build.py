@@ -1,0 +1,15 @@
+"""`qroute build`."""
+
+from qroute.cli import output
+from qroute.cli.options import JsonOption
+
+
+def build(json: JsonOption = False) -> None:
+    """Compile the P4 program again, after a change to it. This needs p4c."""
+    from qroute.p4src import compiler
+
+    folder = compiler.build().resolve()
+    if json:
+        output.print_json({"folder": str(folder)})
+    else:
+        output.say(f"Compiled into {folder}")

@@ -1,0 +1,16 @@
+"""`qroute schema`."""
+
+import json as json_module
+
+from qroute.cli.options import JsonOption
+
+
+def schema_text() -> str:
+    from qroute.scenarios.json_schema import scenario_schema
+
+    return json_module.dumps(scenario_schema(), indent=1) + "\n"
+
+
+def schema(json: JsonOption = False) -> None:
+    """Print the JSON Schema of scenario files."""
+    print(schema_text(), end="")
