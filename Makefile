@@ -20,7 +20,7 @@ else
 endif
 
 quick: setup
-	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 $(QUICK:%=tests/test_%.py)
+	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 $(foreach name,$(QUICK),$(shell find tests -name test_$(name).py))
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

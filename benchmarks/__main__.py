@@ -7,14 +7,14 @@ import sys
 
 from benchmarks.measure import UnavailableError
 
-NAMES = (
-    *("planning", "scaling", "one_route", "grid", "forwarding", "installing"),
-    *("links", "outage", "replay", "admitting", "load", "starting", "capacity"),
-)
+ROUTING = ("planning", "scaling", "one_route", "grid", "admitting", "load")
+RUNNING = ("forwarding", "installing", "links", "outage", "replay", "starting", "capacity")
+NAMES = ROUTING + RUNNING
 
 
 def show(name: str) -> None:
-    module = importlib.import_module(f"benchmarks.{name}")
+    package = "routing" if name in ROUTING else "running"
+    module = importlib.import_module(f"benchmarks.{package}.{name}")
     print(f"\n{name}: {str(module.__doc__).splitlines()[0]}", flush=True)
     try:
         for row in module.run():

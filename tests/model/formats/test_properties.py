@@ -16,7 +16,7 @@ from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 from tests.helpers import DIAMOND, cli, cli_json
 from tests.oracle import awkward_case
-from tests.test_scenarios import FULL, LINKS
+from tests.scenarios.test_scenarios import FULL, LINKS
 
 NAMES = [
     "NO",

@@ -14,9 +14,9 @@ from qroute.model.units import header_units
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.survey import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
+from tests.controlplane.planner.test_planner import traced
 from tests.helpers import cli_json, write
 from tests.oracle import meets, simple_paths
-from tests.test_planner import traced
 
 
 def test_a_path_scores_its_lowest_curve():

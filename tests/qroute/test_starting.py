@@ -15,7 +15,7 @@ import qroute
 from qroute.cli.running.demo import EXAMPLES
 from tests.helpers import cli, cli_json, write
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

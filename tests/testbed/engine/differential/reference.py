@@ -1,4 +1,7 @@
-"""Asks real BMv2. To record its answers anew, run `python -m tests.differential.reference`."""
+"""Asks real BMv2.
+
+To record its answers anew, run `python -m tests.testbed.engine.differential.reference`.
+"""
 
 import asyncio
 import gzip
@@ -19,9 +22,9 @@ from qroute.p4src.program import hash_sources, qroute_program
 from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command
 from qroute.traffic.sockets import packet_socket
-from tests.differential.cases import WIRED, make_case, timeless
+from tests.testbed.engine.differential.cases import WIRED, make_case, timeless
 
-RECORDING = Path(__file__).parents[1] / "data" / "bmv2-answers.json.gz"
+RECORDING = Path(__file__).parent / "bmv2-answers.json.gz"
 
 
 def as_question(case):
@@ -36,7 +39,7 @@ def ask_bmv2(questions):
         input=json.dumps(questions),
         capture_output=True,
         text=True,
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[4],
         env=os.environ | {"PATH": search_path()},
         timeout=120,
     )

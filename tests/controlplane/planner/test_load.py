@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qroute
-from benchmarks.load import crowded, kept, served
+from benchmarks.routing.load import crowded, kept, served
 from qroute import Link, Policy
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem

@@ -44,7 +44,7 @@ def test_a_trace_must_name_links_that_exist(tmp_path):
 
 
 def test_replanning_helps_on_the_seattle_latencies(data, tmp_path):
-    from benchmarks.replay import replay
+    from benchmarks.running.replay import replay
 
     fixed, replanned = (replay(data("latency/seattle"), on, 12, 4) for on in (False, True))
     assert fixed["slices"] == replanned["slices"] == 24

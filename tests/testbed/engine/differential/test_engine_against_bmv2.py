@@ -13,9 +13,9 @@ from qroute.testbed.console import shell_python
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import socket_address
 from tests.conftest import require
-from tests.differential.cases import WIRED, make_case, timeless
-from tests.differential.reference import RECORDING, as_question, ask_bmv2, nonzero
 from tests.helpers import ABILENE, cli
+from tests.testbed.engine.differential.cases import WIRED, make_case, timeless
+from tests.testbed.engine.differential.reference import RECORDING, as_question, ask_bmv2, nonzero
 
 SEEDS = range(40)  # of 500 packets each
 TABLES = qroute_program().schema.tables
@@ -54,7 +54,7 @@ def test_the_engine_and_bmv2_give_the_same_bytes_and_counts():
 def test_the_engine_gives_the_answers_recorded_from_bmv2():
     recording = json.loads(gzip.decompress(RECORDING.read_bytes()))
     assert recording["sources_sha256"] == hash_sources(), (
-        "run python -m tests.differential.reference"
+        "run python -m tests.testbed.engine.differential.reference"
     )
     for question, answer in zip(recording["questions"], recording["answers"], strict=True):
         assert ask_engine(question) == answer

@@ -13,8 +13,8 @@ from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.survey import pairs, trace_routes
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.conftest import everywhere
+from tests.controlplane.planner.test_paper_example import LINKS, POLICY
 from tests.oracle import awkward_case, meets, simple_paths
-from tests.test_paper_example import LINKS, POLICY
 
 # R3's only feasible path lies inside the others' convex hull, so relaxation needs it to be cheap.
 R7_IS_CHEAP = [dataclasses.replace(k, cost=1 if "R7" in (k.src, k.dst) else 9) for k in LINKS]

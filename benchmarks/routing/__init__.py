@@ -1,0 +1,1 @@
+"""Benchmarks of planning, path algorithms and admission."""
