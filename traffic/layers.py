@@ -27,7 +27,7 @@ class QRoute(Packet):
         ShortField("repair_rank", 0xFFFF),
         BitField("has_stack", 0, 1),
         BitField("on_tree", 0, 1),
-        BitField("squeezed", 0, 1),
+        BitField("squeezed", 0, 1),  # `low_bandwidth` in the P4 program
         BitField("priority", 0, 3),
         BitField("reserved", 0, 10),
     ]

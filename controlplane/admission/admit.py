@@ -84,9 +84,9 @@ def admit(
     def explain(s: Search, room: int) -> dict[str, str]:
         full = s._replace(left=s.left.copy())
         for i, path in paths.items():
-            full.left[path] -= net.band[i]
-        rejected = ((i, want) for i, want in enumerate(requests(net)) if i not in paths)
-        return {demands[i].id: _reason(net, s, full, want) for i, want in rejected}
+            full.left[path] -= net.bandwidth[i]
+        rejected = ((i, request) for i, request in enumerate(requests(net)) if i not in paths)
+        return {demands[i].id: _reason(net, s, full, request) for i, request in rejected}
 
     rejected, seconds = with_room(net, explain), time.perf_counter() - started
     return Admission(
@@ -101,15 +101,15 @@ def admit(
     )
 
 
-def _reason(net: Instance, empty: Search, full: Search, want: Request) -> str:
-    if find(net, empty, want, BY_HOPS) >= 0:
-        return "congested" if find(net, full, want, BY_HOPS) < 0 else "overlooked"
+def _reason(net: Instance, empty: Search, full: Search, request: Request) -> str:
+    if find(net, empty, request, BY_HOPS) >= 0:
+        return "congested" if find(net, full, request, BY_HOPS) < 0 else "overlooked"
     for reason, relaxed in (
         ("delay", {"max_delay": UNLIMITED}),
         ("hops", {"max_hops": len(net.first)}),
-        ("bandwidth", {"band": 0}),
+        ("bandwidth", {"bandwidth": 0}),
     ):
-        want = want._replace(**relaxed)
-        if find(net, empty, want, BY_HOPS) >= 0:
+        request = request._replace(**relaxed)
+        if find(net, empty, request, BY_HOPS) >= 0:
             return reason
     return "unreachable"

@@ -12,10 +12,10 @@ from qroute.controlplane.admission.search import (
 )
 
 
-def _widen(net: Instance, s: Search, want: Request, path: list[int]) -> list[int]:
+def _widen(net: Instance, s: Search, request: Request, path: list[int]) -> list[int]:
     """The path with the fewest hops among the widest."""
     while path and (width := int(s.left[path].min())) < UNLIMITED:
-        if (wider := find_arcs(net, s, want._replace(band=width + 1), BY_HOPS)) is None:
+        if (wider := find_arcs(net, s, request._replace(bandwidth=width + 1), BY_HOPS)) is None:
             break
         path = wider
     return path
@@ -26,13 +26,13 @@ def one_by_one(net: Instance, name: str) -> Paths:
 
     def work(s: Search, room: int) -> Paths:
         paths = {}
-        for i, want in enumerate(requests(net)):
-            if (path := find_arcs(net, s, want, BY_DELAY if name == "mda" else BY_HOPS)) is None:
+        for i, request in enumerate(requests(net)):
+            if (path := find_arcs(net, s, request, BY_DELAY if name == "mda" else BY_HOPS)) is None:
                 continue
             if name != "mda":
-                most_hops = len(path) if name == "wsp" else want.max_hops
-                path = _widen(net, s, want._replace(max_hops=most_hops), path)
-            s.left[path] -= want.band
+                most_hops = len(path) if name == "wsp" else request.max_hops
+                path = _widen(net, s, request._replace(max_hops=most_hops), path)
+            s.left[path] -= request.bandwidth
             paths[i] = path
         return paths
 

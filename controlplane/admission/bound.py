@@ -13,8 +13,8 @@ _ROUNDS, _CLOSE_ENOUGH = 200, 1e-5
 
 def lp_bound_mbps(net: Instance, start: Paths) -> float:
     """By column generation. Any prices give a bound, so it holds even if the rounds run out."""
-    scale, wanted = max(float(net.band.max(initial=0)), 1.0), requests(net)
-    band, limited = net.band / scale, net.capacity < UNLIMITED
+    scale, wanted = max(float(net.bandwidth.max(initial=0)), 1.0), requests(net)
+    bandwidth, limited = net.bandwidth / scale, net.capacity < UNLIMITED
     capacity = net.capacity * limited / scale
 
     def work(s: Search, room: int) -> float:
@@ -22,17 +22,17 @@ def lp_bound_mbps(net: Instance, start: Paths) -> float:
         value, bound, progress = 0.0, np.inf, Progress("LP bound, rounds", _ROUNDS)
         for _ in range(_ROUNDS):
             dual = float(s.price @ capacity)
-            for i, want in enumerate(wanted):
-                path = find_arcs(net, s, want, BY_PRICE)
+            for i, request in enumerate(wanted):
+                path = find_arcs(net, s, request, BY_PRICE)
                 if path is not None and (profit := 1 - s.price[path].sum()) > 0:
-                    dual += band[i] * profit
+                    dual += bandwidth[i] * profit
                     if (i, *path) not in known:
                         known.add((i, *path))
                         columns.append((i, path))
             bound = min(bound, dual)
             if bound - value <= _CLOSE_ENOUGH * bound:
                 break
-            value, s.price[:] = _solve(columns, band, capacity, limited)
+            value, s.price[:] = _solve(columns, bandwidth, capacity, limited)
             progress.advance()
         return float(bound * scale / 1e6)
 
@@ -40,7 +40,7 @@ def lp_bound_mbps(net: Instance, start: Paths) -> float:
 
 
 def _solve(
-    columns: list[tuple[int, list[int]]], band: NDArray, capacity: NDArray, limited: NDArray
+    columns: list[tuple[int, list[int]]], bandwidth: NDArray, capacity: NDArray, limited: NDArray
 ) -> tuple[float, NDArray]:
     """The most that these paths carry, in fractions of demands; and each arc's price."""
     from scipy.optimize import linprog
@@ -48,7 +48,7 @@ def _solve(
 
     rows = [[*(arc for arc in path if limited[arc]), len(capacity) + i] for i, path in columns]
     starts, indices = np.cumsum([0, *map(len, rows)]), np.concatenate(rows)
-    limits = np.concatenate([capacity, band])
+    limits = np.concatenate([capacity, bandwidth])
     matrix = csc_array((np.ones(len(indices)), indices, starts), (len(limits), len(rows)))
     solved = linprog(-np.ones(len(rows)), matrix, limits, method="highs-ipm")
     if not solved.success:

@@ -54,13 +54,13 @@ def _fill(
     found: Candidates,
 ) -> None:
     for n, i in enumerate(demands):
-        used, want = found.ends[n], request_of(net, i)
+        used, request = found.ends[n], request_of(net, i)
         if source == TWO_SIDED:
             used = _two_sided(net, s, i, most, trees, found.words, used)
         else:
-            begin(net, s, want, source)
+            begin(net, s, request, source)
             for _ in range(most):
-                length = next_path(net, s, want, source, most, True)
+                length = next_path(net, s, request, source, most, True)
                 if length < 0:
                     break
                 used = _append(found.words, used, s.path[:length])
@@ -88,7 +88,7 @@ def _breadth_first(net: Instance, s: Search, i: int, tree: NDArray, forward: boo
         for k in range(first[u], first[u + 1]):
             arc = k if forward else net.arcs_in[k]
             v = net.head[arc] if forward else net.tail[arc]
-            if tree[v, _STAMP] != i + 1 and s.left[arc] >= net.band[i]:
+            if tree[v, _STAMP] != i + 1 and s.left[arc] >= net.bandwidth[i]:
                 tree[v, _STAMP], tree[v, _ARC], tree[v, _HOPS] = i + 1, arc, tree[u, _HOPS] + 1
                 tree[v, _DELAY] = tree[u, _DELAY] + net.delay[arc]
                 s.order[reached], reached = v, reached + 1

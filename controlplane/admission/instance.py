@@ -24,7 +24,7 @@ class Instance(NamedTuple):
     least_delay: int
     src: NDArray  # from here on, by demand
     dst: NDArray
-    band: NDArray
+    bandwidth: NDArray
     max_delay: NDArray
     max_hops: NDArray
 
@@ -53,11 +53,11 @@ def build_instance(network: Network, demands: Sequence[Demand]) -> Instance:
         least_delay=int(delay.min()) if len(delay) else 0,
         src=np.array([network.index(d.src) for d in demands], np.int64),
         dst=np.array([network.index(d.dst) for d in demands], np.int64),
-        band=_millionths([d.bandwidth_mbps for d in demands], up=True),
+        bandwidth=_millionths([d.bandwidth_mbps for d in demands], up=True),
         max_delay=_millionths([d.delay_ms for d in demands], up=False),
         max_hops=np.array([min(d.hops, count) for d in demands], np.int64),
     )
 
 
 def admitted_bandwidth(instance: Instance, paths: Paths) -> int:
-    return sum(instance.band[list(paths)].tolist())
+    return sum(instance.bandwidth[list(paths)].tolist())

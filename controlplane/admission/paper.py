@@ -17,8 +17,14 @@ MOST_PATHS = 300
 
 def sort_demands(net: Instance, rule: int) -> NDArray:
     """Section 3.2.2. Returns each demand's place."""
-    band, hops = net.band.astype(float), np.maximum(net.max_hops, 1)
-    keys = ([0 * hops], [hops, -band], [-band, hops], [-band / hops], [band * hops])[rule]
+    bandwidth, hops = net.bandwidth.astype(float), np.maximum(net.max_hops, 1)
+    keys = (
+        [0 * hops],
+        [hops, -bandwidth],
+        [-bandwidth, hops],
+        [-bandwidth / hops],
+        [bandwidth * hops],
+    )[rule]
     return np.argsort(np.lexsort(keys))
 
 
@@ -38,8 +44,8 @@ def admit_by_paper(
         left, waiting, found, paths = net.capacity.copy(), everyone, first, Paths()
         while True:
             chosen, turns = np.full(len(waiting), -1), np.argsort(place[waiting])
-            luck = random.random(4099)
-            _select(net, left, waiting, turns, found, CHOICES.index(choice), luck, chosen)
+            randoms = random.random(4099)
+            _select(net, left, waiting, turns, found, CHOICES.index(choice), randoms, chosen)
             for i, at in zip(waiting[chosen >= 0].tolist(), chosen[chosen >= 0], strict=True):
                 paths[i] = found.words[at + 1 : at + 1 + found.words[at]].tolist()
             if (chosen < 0).all():
@@ -58,20 +64,20 @@ def _select(
     turns: NDArray,
     found: Candidates,
     choice: int,
-    luck: NDArray,
+    randoms: NDArray,
     chosen: NDArray,
 ) -> None:
     """Figure 3: of the candidates that still fit, the one with the least sum of 1 / residual."""
     for n in turns:
-        band, at, lightest = net.band[demands[n]], found.ends[n], np.inf
+        bandwidth, at, lightest = net.bandwidth[demands[n]], found.ends[n], np.inf
         while at < found.ends[n + 1]:
-            weight = luck[at % len(luck)] if choice == 3 else 0.0
+            weight = randoms[at % len(randoms)] if choice == 3 else 0.0
             for arc in found.words[at + 1 : at + 1 + found.words[at]]:
                 by_choice = (1 / max(left[arc], 1), 1.0, float(net.delay[arc]), 0.0)[choice]
-                weight += by_choice if left[arc] >= band else np.inf
+                weight += by_choice if left[arc] >= bandwidth else np.inf
             if weight < lightest:
                 chosen[n], lightest = at, weight
             at += 1 + found.words[at]
         if chosen[n] >= 0:
             for arc in found.words[chosen[n] + 1 : chosen[n] + 1 + found.words[chosen[n]]]:
-                left[arc] -= band
+                left[arc] -= bandwidth

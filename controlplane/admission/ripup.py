@@ -51,12 +51,12 @@ def _anneal(net: Instance, s: Search, room: int) -> Paths:
     use = np.zeros((room, 4), np.int64)
     use[1:-1, _ONWARD] = np.arange(2, room)
     paths, users = np.full(len(net.src), _REJECTED), np.zeros(len(net.head), np.int64)
-    book = Ledger(use, paths, users, np.ones(1, np.int64), np.empty(room, np.int64))
+    ledger = Ledger(use, paths, users, np.ones(1, np.int64), np.empty(room, np.int64))
     order, random = np.argsort(sort_demands(net, 2)), np.random.default_rng(1)
-    _fill(net, s, book, order)
-    first = _read(book)
+    _fill(net, s, ledger, order)
+    first = _read(ledger)
     progress = Progress("Making room, stages", _STAGES)
-    heat = _HEAT * net.band.sum(dtype=float) / max(len(paths), 1)
+    heat = _HEAT * net.bandwidth.sum(dtype=float) / max(len(paths), 1)
     for stage in range(_STAGES):
         until = s.state[WORK] + _WORK_PER_DEMAND * max(len(paths), 1000) // _STAGES
         for _ in range(_MOST_SWEEPS // _STAGES):
@@ -64,16 +64,16 @@ def _anneal(net: Instance, s: Search, room: int) -> Paths:
             allowed = (
                 heat * max(1 - 1.2 * stage / _STAGES, 0) * random.exponential(size=len(waiting))
             )
-            _sweep(net, s, book, waiting, allowed, random.random(4099), until)
+            _sweep(net, s, ledger, waiting, allowed, random.random(4099), until)
         s.price[:] *= _PRICE_MEMORY
         progress.advance()
-    _fill(net, s, book, order)
-    return max(_read(book), first, key=partial(admitted_bandwidth, net))
+    _fill(net, s, ledger, order)
+    return max(_read(ledger), first, key=partial(admitted_bandwidth, net))
 
 
-def _read(book: Ledger) -> Paths:
-    paths, arcs, onward = Paths(), book.use[:, _ARC], book.use[:, _ONWARD]
-    for i, at in enumerate(book.path.tolist()):
+def _read(ledger: Ledger) -> Paths:
+    paths, arcs, onward = Paths(), ledger.use[:, _ARC], ledger.use[:, _ONWARD]
+    for i, at in enumerate(ledger.path.tolist()):
         if at != _REJECTED:
             paths[i] = []
             while at:
@@ -83,86 +83,88 @@ def _read(book: Ledger) -> Paths:
 
 
 @kernel
-def _place(net: Instance, s: Search, book: Ledger, i: int, arcs: NDArray) -> None:
-    book.path[i] = 0
+def _place(net: Instance, s: Search, ledger: Ledger, i: int, arcs: NDArray) -> None:
+    ledger.path[i] = 0
     for k in range(len(arcs) - 1, -1, -1):
-        at, arc = book.spare[0], arcs[k]
+        at, arc = ledger.spare[0], arcs[k]
         if not at:
             raise OutOfRoomError
-        row, book.spare[0] = book.use[at], book.use[at, _ONWARD]
+        row, ledger.spare[0] = ledger.use[at], ledger.use[at, _ONWARD]
         row[_ARC], row[_DEMAND], row[_ONWARD], row[_NEXT_USER] = (
             arc,
             i,
-            book.path[i],
-            book.users[arc],
+            ledger.path[i],
+            ledger.users[arc],
         )
-        book.path[i] = book.users[arc] = at
-        s.left[arc] -= net.band[i]
+        ledger.path[i] = ledger.users[arc] = at
+        s.left[arc] -= net.bandwidth[i]
 
 
 @kernel
-def _remove(net: Instance, s: Search, book: Ledger, i: int) -> int:
+def _remove(net: Instance, s: Search, ledger: Ledger, i: int) -> int:
     """Returns the length of its path, which is left in `s.path`."""
-    at, book.path[i], length = book.path[i], _REJECTED, 0
+    at, ledger.path[i], length = ledger.path[i], _REJECTED, 0
     while at > 0:
-        arc, onward = book.use[at, _ARC], book.use[at, _ONWARD]
-        s.left[arc] += net.band[i]
+        arc, onward = ledger.use[at, _ARC], ledger.use[at, _ONWARD]
+        s.left[arc] += net.bandwidth[i]
         s.path[length], length = arc, length + 1
-        if book.users[arc] == at:
-            book.users[arc] = book.use[at, _NEXT_USER]
+        if ledger.users[arc] == at:
+            ledger.users[arc] = ledger.use[at, _NEXT_USER]
         else:
-            before = book.users[arc]
-            while book.use[before, _NEXT_USER] != at:
-                before = book.use[before, _NEXT_USER]
-            book.use[before, _NEXT_USER] = book.use[at, _NEXT_USER]
-        book.use[at, _ONWARD], book.spare[0], at = book.spare[0], at, onward
+            before = ledger.users[arc]
+            while ledger.use[before, _NEXT_USER] != at:
+                before = ledger.use[before, _NEXT_USER]
+            ledger.use[before, _NEXT_USER] = ledger.use[at, _NEXT_USER]
+        ledger.use[at, _ONWARD], ledger.spare[0], at = ledger.spare[0], at, onward
     return length
 
 
 @kernel
-def _route(net: Instance, s: Search, book: Ledger, i: int, rule: int) -> bool:
+def _route(net: Instance, s: Search, ledger: Ledger, i: int, rule: int) -> bool:
     length = find(net, s, request_of(net, i), rule)
     if length >= 0:
-        _place(net, s, book, i, s.path[:length])
+        _place(net, s, ledger, i, s.path[:length])
     return length >= 0
 
 
 @kernel
-def _fill(net: Instance, s: Search, book: Ledger, order: NDArray) -> None:
+def _fill(net: Instance, s: Search, ledger: Ledger, order: NDArray) -> None:
     for i in order:
-        if book.path[i] == _REJECTED:
-            _route(net, s, book, i, BY_ROOM)
+        if ledger.path[i] == _REJECTED:
+            _route(net, s, ledger, i, BY_ROOM)
 
 
 @helper
-def _victim(net: Instance, s: Search, book: Ledger, arc: int, intruder: int, luck: NDArray) -> int:
+def _victim(
+    net: Instance, s: Search, ledger: Ledger, arc: int, intruder: int, randoms: NDArray
+) -> int:
     """A random user of an overfull arc, by preference a small one that alone frees enough."""
-    victim, lowest, at = -1, np.inf, book.users[arc]
+    victim, lowest, at = -1, np.inf, ledger.users[arc]
     while at:
-        i, at = book.use[at, _DEMAND], book.use[at, _NEXT_USER]
+        i, at = ledger.use[at, _DEMAND], ledger.use[at, _NEXT_USER]
         s.state[WORK] += 1
-        size = net.band[i] if net.band[i] >= -s.left[arc] else -2 * s.left[arc]
-        score = size * (0.5 + luck[s.state[WORK] % len(luck)])
-        if i != intruder and net.band[i] and score < lowest:
+        size = net.bandwidth[i] if net.bandwidth[i] >= -s.left[arc] else -2 * s.left[arc]
+        score = size * (0.5 + randoms[s.state[WORK] % len(randoms)])
+        if i != intruder and net.bandwidth[i] and score < lowest:
             victim, lowest = i, score
     return victim
 
 
 @helper
-def _displace(net: Instance, s: Search, book: Ledger, intruder: int, luck: NDArray) -> int:
+def _displace(net: Instance, s: Search, ledger: Ledger, intruder: int, randoms: NDArray) -> int:
     """Take paths off the overfull arcs, into the journal. Returns how much of that they fill."""
-    at, used = book.path[intruder], 0
+    at, used = ledger.path[intruder], 0
     while at:
-        arc, at = book.use[at, _ARC], book.use[at, _ONWARD]
+        arc, at = ledger.use[at, _ARC], ledger.use[at, _ONWARD]
         s.price[arc] += _PRICE_STEP * (s.left[arc] < 0)
         while s.left[arc] < 0:
-            i = _victim(net, s, book, arc, intruder, luck)
-            length = _remove(net, s, book, i)
-            if used + 2 + length > len(book.journal):
+            i = _victim(net, s, ledger, arc, intruder, randoms)
+            length = _remove(net, s, ledger, i)
+            if used + 2 + length > len(ledger.journal):
                 raise OutOfRoomError
-            book.journal[used], book.journal[used + 1] = i, length
+            ledger.journal[used], ledger.journal[used + 1] = i, length
             for k in range(length):
-                book.journal[used + 2 + k] = s.path[k]
+                ledger.journal[used + 2 + k] = s.path[k]
             used += 2 + length
     return used
 
@@ -171,25 +173,27 @@ def _displace(net: Instance, s: Search, book: Ledger, intruder: int, luck: NDArr
 def _sweep(
     net: Instance,
     s: Search,
-    book: Ledger,
+    ledger: Ledger,
     waiting: NDArray,
     allowed_loss: NDArray,
-    luck: NDArray,
+    randoms: NDArray,
     until: int,
 ) -> None:
-    journal = book.journal
+    journal = ledger.journal
     for n, intruder in enumerate(waiting):
-        if s.state[WORK] >= until or not _route(net, s, book, intruder, BY_CONFLICT):
+        if s.state[WORK] >= until or not _route(net, s, ledger, intruder, BY_CONFLICT):
             continue
-        used, at = _displace(net, s, book, intruder, luck), 0
-        gain = net.band[intruder] + allowed_loss[n]
+        used, at = _displace(net, s, ledger, intruder, randoms), 0
+        gain = net.bandwidth[intruder] + allowed_loss[n]
         while at < used and gain >= 0:
-            gain -= 0 if _route(net, s, book, journal[at], BY_ROOM) else net.band[journal[at]]
+            gain -= (
+                0 if _route(net, s, ledger, journal[at], BY_ROOM) else net.bandwidth[journal[at]]
+            )
             at += 2 + journal[at + 1]
         if gain < 0:
-            _remove(net, s, book, intruder)
+            _remove(net, s, ledger, intruder)
             at = 0
             while at < used:
-                _remove(net, s, book, journal[at])
-                _place(net, s, book, journal[at], journal[at + 2 : at + 2 + journal[at + 1]])
+                _remove(net, s, ledger, journal[at])
+                _place(net, s, ledger, journal[at], journal[at + 2 : at + 2 + journal[at + 1]])
                 at += 2 + journal[at + 1]

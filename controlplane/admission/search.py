@@ -27,7 +27,7 @@ _CONFLICT = 6.0  # in hops: what it weighs to take an arc from other demands
 class Request(NamedTuple):
     src: int
     dst: int
-    band: int
+    bandwidth: int
     max_delay: int
     max_hops: int
 
@@ -70,50 +70,50 @@ def with_room(instance: Instance, work: Callable[[Search, int], T]) -> T:
 
 @helper
 def request_of(net: Instance, i: int) -> Request:
-    return Request(net.src[i], net.dst[i], net.band[i], net.max_delay[i], net.max_hops[i])
+    return Request(net.src[i], net.dst[i], net.bandwidth[i], net.max_delay[i], net.max_hops[i])
 
 
 @helper
-def _bound_hops(net: Instance, s: Search, want: Request, room: NDArray) -> bool:
+def _bound_hops(net: Instance, s: Search, request: Request, room: NDArray) -> bool:
     """Returns False if the source turns out to be out of reach."""
     serial, router = s.state[_SERIAL], s.router
-    router[want.dst, _SEEN], router[want.dst, _HOPS_LEFT], s.order[0] = serial, 0, want.dst
+    router[request.dst, _SEEN], router[request.dst, _HOPS_LEFT], s.order[0] = serial, 0, request.dst
     done, reached, radius = 0, 1, 0
-    while done < reached and router[want.src, _SEEN] != serial and 2 * radius < want.max_hops:
+    while done < reached and router[request.src, _SEEN] != serial and 2 * radius < request.max_hops:
         radius += 1
         for v in s.order[done:reached]:
             for i in range(net.first_in[v], net.first_in[v + 1]):
                 arc = net.arcs_in[i]
                 u = net.tail[arc]
-                if room[arc] >= want.band and router[u, _SEEN] != serial:
+                if room[arc] >= request.bandwidth and router[u, _SEEN] != serial:
                     router[u, _SEEN], router[u, _HOPS_LEFT] = serial, radius
                     s.order[reached], reached = u, reached + 1
             done += 1
     s.state[_RADIUS] = radius
     s.state[WORK] += done + 8
-    return done < reached or router[want.src, _SEEN] == serial
+    return done < reached or router[request.src, _SEEN] == serial
 
 
 @helper
-def _arc_weight(net: Instance, s: Search, arc: int, band: int, rule: int) -> float:
+def _arc_weight(net: Instance, s: Search, arc: int, bandwidth: int, rule: int) -> float:
     if rule == BY_DELAY:
         return float(net.delay[arc])
     if rule == BY_HOPS:
         return 1.0
     if rule == BY_PRICE:
         return s.price[arc]
-    if s.left[arc] < band:
+    if s.left[arc] < bandwidth:
         return (1 + s.price[arc]) * (2 + _CONFLICT)
-    return (1 + s.price[arc]) * (1 + band / (s.left[arc] + 1))
+    return (1 + s.price[arc]) * (1 + bandwidth / (s.left[arc] + 1))
 
 
 @helper
-def _dominated(s: Search, want: Request, v: int, delay: int, hops: int) -> bool:
+def _dominated(s: Search, request: Request, v: int, delay: int, hops: int) -> bool:
     """Labels settle at a router in order of weight, so only delay and hops can save a later one."""
     other = s.router[v, _NEWEST] if s.router[v, _VISITED] == s.state[_SERIAL] else -1
     while other >= 0:
-        if (s.label[other, _DELAY] <= delay or want.max_delay == UNLIMITED) and (
-            s.label[other, _HOPS] <= hops or want.max_hops >= len(s.order)
+        if (s.label[other, _DELAY] <= delay or request.max_delay == UNLIMITED) and (
+            s.label[other, _HOPS] <= hops or request.max_hops >= len(s.order)
         ):
             return True
         other = s.label[other, _SIBLING]
@@ -128,17 +128,19 @@ def _passes(s: Search, i: int, v: int) -> bool:
 
 
 @helper
-def begin(net: Instance, s: Search, want: Request, rule: int) -> None:
+def begin(net: Instance, s: Search, request: Request, rule: int) -> None:
     s.state[_SERIAL] += 1
     s.state[_LABELS], s.state[_QUEUED], s.state[_CUT_SHORT] = 1, 0, 0
-    if _bound_hops(net, s, want, net.capacity if rule == BY_CONFLICT else s.left):
+    if _bound_hops(net, s, request, net.capacity if rule == BY_CONFLICT else s.left):
         row, s.weight[0] = s.label[0], 0.0
-        row[_ROUTER], row[_PARENT], row[_DELAY], row[_HOPS] = want.src, -1, 0, 0
+        row[_ROUTER], row[_PARENT], row[_DELAY], row[_HOPS] = request.src, -1, 0, 0
         s.state[_QUEUED] = push(s.heap, 0, 0.0, 0.0, 0)
 
 
 @kernel
-def next_path(net: Instance, s: Search, want: Request, rule: int, keep: int, listing: bool) -> int:
+def next_path(
+    net: Instance, s: Search, request: Request, rule: int, keep: int, listing: bool
+) -> int:
     """After `begin`: the length of the next path in `s.path`, or -1.
 
     A router passes on at most `keep` labels. Only when `listing` do dominated ones count.
@@ -151,11 +153,11 @@ def next_path(net: Instance, s: Search, want: Request, rule: int, keep: int, lis
         i = s.heap.item[0]
         s.state[_QUEUED] = drop_first(s.heap, s.state[_QUEUED])
         u, delay, hops = s.label[i, _ROUTER], s.label[i, _DELAY], s.label[i, _HOPS]
-        if u == want.dst:
+        if u == request.dst:
             for position in range(hops - 1, -1, -1):
                 s.path[position], i = s.label[i, _ARC], s.label[i, _PARENT]
             return hops
-        if not listing and _dominated(s, want, u, delay, hops):
+        if not listing and _dominated(s, request, u, delay, hops):
             continue
         if router[u, _VISITED] != serial:
             router[u, _VISITED], router[u, _NEWEST], router[u, _SETTLED] = serial, -1, 0
@@ -169,10 +171,10 @@ def next_path(net: Instance, s: Search, want: Request, rule: int, keep: int, lis
             v, later = int64(net.head[arc]), delay + net.delay[arc]
             rest = router[v, _HOPS_LEFT] if router[v, _SEEN] == serial else s.state[_RADIUS] + 1
             if (
-                room[arc] < want.band
-                or hops + 1 + rest > want.max_hops
-                or later + rest * net.least_delay > want.max_delay
-                or (_passes(s, i, v) if listing else _dominated(s, want, v, later, hops + 1))
+                room[arc] < request.bandwidth
+                or hops + 1 + rest > request.max_hops
+                or later + rest * net.least_delay > request.max_delay
+                or (_passes(s, i, v) if listing else _dominated(s, request, v, later, hops + 1))
             ):
                 continue
             new = s.state[_LABELS]
@@ -186,32 +188,32 @@ def next_path(net: Instance, s: Search, want: Request, rule: int, keep: int, lis
                 later,
                 hops + 1,
             )
-            s.weight[new] = s.weight[i] + _arc_weight(net, s, arc, want.band, rule)
+            s.weight[new] = s.weight[i] + _arc_weight(net, s, arc, request.bandwidth, rule)
             key = s.weight[new] + floor * rest
             s.state[_QUEUED] = push(s.heap, s.state[_QUEUED], key, float(later), new)
     return -1
 
 
 @kernel
-def find(net: Instance, s: Search, want: Request, rule: int) -> int:
+def find(net: Instance, s: Search, request: Request, rule: int) -> int:
     """The length in `s.path`, or -1 if no path fits.
 
     With three criteria the labels can multiply. So by room or conflict it keeps only a few, and
     settles for the quickest path if those find none.
     """
-    begin(net, s, want, rule)
-    length = next_path(net, s, want, rule, 4 if rule >= BY_ROOM else UNLIMITED, False)
+    begin(net, s, request, rule)
+    length = next_path(net, s, request, rule, 4 if rule >= BY_ROOM else UNLIMITED, False)
     if length < 0 and s.state[_CUT_SHORT] and rule == BY_ROOM:
-        begin(net, s, want, BY_DELAY)
-        return next_path(net, s, want, BY_DELAY, UNLIMITED, False)
+        begin(net, s, request, BY_DELAY)
+        return next_path(net, s, request, BY_DELAY, UNLIMITED, False)
     return length
 
 
-def find_arcs(net: Instance, s: Search, want: Request, rule: int) -> list[int] | None:
-    length = find(net, s, want, rule)
+def find_arcs(net: Instance, s: Search, request: Request, rule: int) -> list[int] | None:
+    length = find(net, s, request, rule)
     return None if length < 0 else s.path[:length].tolist()
 
 
 def requests(net: Instance) -> list[Request]:
-    columns = net.src, net.dst, net.band, net.max_delay, net.max_hops
+    columns = net.src, net.dst, net.bandwidth, net.max_delay, net.max_hops
     return [Request(*row) for row in np.stack(columns, axis=1).tolist()]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qroute.controlplane.controller import tables
-from qroute.controlplane.controller.entitlements import told
+from qroute.controlplane.controller.entitlements import flows_with_entries
 from qroute.controlplane.controller.monitor.monitor import COUNTER_S, Agreements, Monitor
 from qroute.controlplane.controller.rollout import Rollout
 from qroute.controlplane.controller.settings import Settings
@@ -276,4 +276,7 @@ class Controller:
 
 def _entries_for_flows(plan: Plan) -> dict[FlowKey, tuple[object, ...]]:
     """All that decides them."""
-    return {key: (p.arcs, p.pinned, p.admitted, p.claim.mbps) for key, p in told(plan).items()}
+    return {
+        key: (p.arcs, p.pinned, p.admitted, p.claim.mbps)
+        for key, p in flows_with_entries(plan).items()
+    }

@@ -31,7 +31,7 @@ def meter_config(claim: Claim) -> tuple[int, int, int, int]:
     return math.ceil(rate), math.ceil(ahead), math.ceil(rate * bursts.peak), math.ceil(at_once)
 
 
-def told(plan: Plan) -> dict[FlowKey, Place]:
+def flows_with_entries(plan: Plan) -> dict[FlowKey, Place]:
     """The flows that need an entry. One on its shared route needs none under FIFO."""
     if plan.problem.by_priority:
         return {key: p for key, p in plan.placement.items() if p.pinned or _is_policed(plan, p)}
@@ -68,7 +68,7 @@ class Entitlements:
 
     async def set(self, plan: Plan) -> None:
         """A flow keeps its meter. A new one gets a meter that no entry names, before its entry."""
-        flows, places = table("flows"), told(plan)
+        flows, places = table("flows"), flows_with_entries(plan)
         old = (await self._plain.get("flows")).tolist()
         at = flows.column("meter_index")
         meters = {_key(row): row[at] for row in old if row[at]}

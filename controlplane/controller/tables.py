@@ -227,7 +227,7 @@ def _backup_rows(routings: Sequence[Routing]) -> NDArray:
     rows[:, at("ports")] = high << 32 | source[:, column.PORTS_LOW]
     rows[:, at("segment")], rows[:, at("rank")] = source[:, column.SEGMENT], source[:, column.RANK]
     rows[:, at("on_tree")] = source[:, column.FLAGS] & column.ON_TREE != 0
-    rows[:, at("squeezed")] = source[:, column.FLAGS] & column.SQUEEZED != 0
+    rows[:, at("low_bandwidth")] = source[:, column.FLAGS] & column.LOW_BANDWIDTH != 0
     rows[rows[:, at("ports")] == 0, at("action")] = table("backup").action_index["no_detour"]
     _set_ranges("backup", source, rows)
     return rows
@@ -261,7 +261,7 @@ def _admission_rows(routings: Sequence[Routing]) -> NDArray:
     cells = [_admission_cells(routing.entries) for routing in routings]
     source, rows = _start("admission", "pin", routings, cells)
     stacks, flow = source[:, column.PIN_PORTS : column.PIN_FLOW], source[:, column.PIN_FLOW]
-    rows[:, [at("ports"), at("segment"), at("squeezed")]] = np.maximum(stacks, 0)
+    rows[:, [at("ports"), at("segment"), at("low_bandwidth")]] = np.maximum(stacks, 0)
     rows[stacks[:, 0] == 0, admission.action] = admission.action_index["refuse"]
     rows[stacks[:, 0] < 0, admission.action] = admission.action_index["admit"]
     rows[flow > 0, at("flow") : at("flow") + 2] = flow[flow > 0, None]

@@ -23,7 +23,7 @@ from qroute.support.jit import helper, int64, kernel
 
 
 @helper
-def aim(q: Query, metric: int) -> None:
+def minimise(q: Query, metric: int) -> None:
     """Have the searches minimise one metric."""
     for k in range(len(q.mix)):
         q.mix[k] = k == metric
@@ -116,7 +116,7 @@ def shortest(q: Query) -> int:
 @helper
 def least(q: Query, metric: int) -> int:
     """The path with the least of one metric."""
-    aim(q, metric)
+    minimise(q, metric)
     return shortest(q)
 
 
@@ -171,7 +171,7 @@ def dijkstra(q: Query, tree: int, reach: float) -> None:
 @helper
 def grow_tree(q: Query, metric: int) -> None:
     """The tree with this number gets the paths with the least of this metric."""
-    aim(q, metric)
+    minimise(q, metric)
     dijkstra(q, metric, np.inf)
 
 

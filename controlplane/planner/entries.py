@@ -23,11 +23,11 @@ WHOLE_BUNDLE = 1 << PORT_BITS  # added to a port in a fault: its parallel links 
 ROUTER, MAX_DELAY, MAX_JITTER, MAX_LOSS = range(4)
 PORT = 4  # ...for a primary row the port, or 0 for none;
 FAULT, PORTS_LOW, PORTS_HIGH, SEGMENT, RANK, FLAGS = range(4, 10)  # ...for a backup row these.
-ON_TREE, SQUEEZED = 1, 2
+ON_TREE, LOW_BANDWIDTH = 1, 2
 # Segment rows: ROUTER, and then these.
 SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 # Admission rows: ROUTER, and then these. Without ports the source is refused.
-PIN_PORTS, PIN_SEGMENT, PIN_SQUEEZED = range(1, 4)
+PIN_PORTS, PIN_SEGMENT, PIN_LOW_BANDWIDTH = range(1, 4)
 PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its number
 
 PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
@@ -49,7 +49,7 @@ class Entries:
     pins: NDArray  # a row for each of those
 
 
-class Sheet(NamedTuple):
+class EntryBuffer(NamedTuple):
     """Room for a kernel to write `Entries` in."""
 
     primary: NDArray
@@ -63,8 +63,8 @@ class Sheet(NamedTuple):
     newest_segment: NDArray
 
 
-def new_sheet(routers: int, arcs: int, rows: int) -> Sheet:
-    return Sheet(
+def new_entry_buffer(routers: int, arcs: int, rows: int) -> EntryBuffer:
+    return EntryBuffer(
         primary=np.empty((rows, 5), np.uint32),
         backup=np.empty((rows, 10), np.uint32),
         segments=np.empty((rows, 5), np.int64),
@@ -77,32 +77,32 @@ def new_sheet(routers: int, arcs: int, rows: int) -> Sheet:
     )
 
 
-def wipe(sheet: Sheet) -> None:
-    for array in (sheet.filled, sheet.most_spent, sheet.carrying, sheet.touched):
+def clear(buffer: EntryBuffer) -> None:
+    for array in (buffer.filled, buffer.most_spent, buffer.carrying, buffer.touched):
         array.fill(0)
-    sheet.newest_segment.fill(-1)
+    buffer.newest_segment.fill(-1)
 
 
 def finish(
-    graph: Graph, usable: NDArray, tree_arc: NDArray, pinned: Pinned, sheet: Sheet
+    graph: Graph, usable: NDArray, tree_arc: NDArray, pinned: Pinned, buffer: EntryBuffer
 ) -> Entries:
-    """Spell out the pinned flows, and copy the sheet. `tree_arc` is where default rows lead."""
+    """Spell out the pinned flows, and copy the buffer. `tree_arc` is where default rows lead."""
     pins = np.empty((len(pinned), PIN_FLOW + 1), np.int64)
     for row, (number, arcs) in zip(pins, pinned, strict=True):
         path = np.array(arcs)
-        stack = port_stack(graph, tree_arc, path, sheet)
+        stack = port_stack(graph, tree_arc, path, buffer)
         row[:] = graph.tail[path[0]], *stack, not usable[path].all(), number
-    primary, backup, segments, admission, hops = sheet.filled.tolist()
-    by_router = np.argsort(sheet.segments[:segments, ROUTER], kind="stable")
+    primary, backup, segments, admission, hops = buffer.filled.tolist()
+    by_router = np.argsort(buffer.segments[:segments, ROUTER], kind="stable")
     return Entries(
-        sheet.primary[:primary].copy(),
-        sheet.backup[:backup].copy(),
-        sheet.segments[by_router, :_SEGMENT_SIBLING],
-        sheet.admission[:admission].copy(),
+        buffer.primary[:primary].copy(),
+        buffer.backup[:backup].copy(),
+        buffer.segments[by_router, :_SEGMENT_SIBLING],
+        buffer.admission[:admission].copy(),
         hops,
-        sheet.most_spent.copy(),
-        np.packbits(sheet.carrying),
-        np.packbits(sheet.carrying | sheet.touched),
+        buffer.most_spent.copy(),
+        np.packbits(buffer.carrying),
+        np.packbits(buffer.carrying | buffer.touched),
         pinned,
         pins,
     )
@@ -123,19 +123,19 @@ def _add_row(
 
 
 @helper
-def note_route(sheet: Sheet, spent: tuple[int, int, int]) -> None:
+def note_route(buffer: EntryBuffer, spent: tuple[int, int, int]) -> None:
     for k in range(3):
-        sheet.most_spent[k] = max(sheet.most_spent[k], spent[k])
+        buffer.most_spent[k] = max(buffer.most_spent[k], spent[k])
 
 
 @helper
-def add_primary(sheet: Sheet, router: int, room: tuple[int, int, int], port: int) -> None:
-    sheet.primary[_add_row(sheet.primary, sheet.filled, PRIMARY, router, room), PORT] = port
+def add_primary(buffer: EntryBuffer, router: int, room: tuple[int, int, int], port: int) -> None:
+    buffer.primary[_add_row(buffer.primary, buffer.filled, PRIMARY, router, room), PORT] = port
 
 
 @helper
 def add_backup(
-    sheet: Sheet,
+    buffer: EntryBuffer,
     router: int,
     fault: int,
     room: tuple[int, int, int],
@@ -143,28 +143,32 @@ def add_backup(
     rank: int,
     flags: int,
 ) -> None:
-    row = sheet.backup[_add_row(sheet.backup, sheet.filled, BACKUP, router, room)]
+    row = buffer.backup[_add_row(buffer.backup, buffer.filled, BACKUP, router, room)]
     row[FAULT], row[RANK], row[FLAGS] = fault, rank, flags
     row[PORTS_LOW], row[PORTS_HIGH], row[SEGMENT] = stack[0] & METRIC_MAX, stack[0] >> 32, stack[1]
 
 
 @helper
-def add_admission(sheet: Sheet, router: int, stack: tuple[int, int], squeezed: bool) -> None:
-    row = sheet.admission[sheet.filled[ADMISSION]]
-    sheet.filled[ADMISSION] += 1
+def add_admission(
+    buffer: EntryBuffer, router: int, stack: tuple[int, int], low_bandwidth: bool
+) -> None:
+    row = buffer.admission[buffer.filled[ADMISSION]]
+    buffer.filled[ADMISSION] += 1
     row[ROUTER], row[PIN_PORTS], row[PIN_SEGMENT] = router, stack[0], stack[1]
-    row[PIN_SQUEEZED] = squeezed
+    row[PIN_LOW_BANDWIDTH] = low_bandwidth
 
 
 @kernel
-def port_stack(graph: Graph, tree_arc: NDArray, path: NDArray, sheet: Sheet) -> tuple[int, int]:
+def port_stack(
+    graph: Graph, tree_arc: NDArray, path: NDArray, buffer: EntryBuffer
+) -> tuple[int, int]:
     """The ports and the segment that steer a packet along `path` until the tree takes over.
 
     What does not fit in one stack becomes segments, each held by the router where it starts.
     They are cut from the far end, so detours that end alike share them.
     """
     for arc in path:
-        sheet.touched[arc] = True
+        buffer.touched[arc] = True
     end = len(path)
     while end > 1 and tree_arc[graph.tail[path[end - 1]]] == path[end - 1]:
         end -= 1
@@ -175,23 +179,23 @@ def port_stack(graph: Graph, tree_arc: NDArray, path: NDArray, sheet: Sheet) -> 
             ports = ports << PORT_BITS | (graph.port[path[i]] & (WHOLE_BUNDLE - 1))
         if start == 0:
             return ports, segment
-        segment = _segment(sheet, graph.tail[path[start]], ports, segment)
+        segment = _segment(buffer, graph.tail[path[start]], ports, segment)
         end = start
 
 
 @helper
-def _segment(sheet: Sheet, router: int, ports: int, following: int) -> int:
-    rows, newest = sheet.segments, sheet.newest_segment[router]
+def _segment(buffer: EntryBuffer, router: int, ports: int, following: int) -> int:
+    rows, newest = buffer.segments, buffer.newest_segment[router]
     i = newest
     while i >= 0:
         if rows[i, SEGMENT_PORTS] == ports and rows[i, SEGMENT_NEXT] == following:
             return rows[i, SEGMENT_ID]
         i = rows[i, _SEGMENT_SIBLING]
-    i = sheet.filled[SEGMENTS]
+    i = buffer.filled[SEGMENTS]
     if i >= len(rows):
         raise OutOfRoomError
-    sheet.filled[SEGMENTS] += 1
-    sheet.newest_segment[router] = i
+    buffer.filled[SEGMENTS] += 1
+    buffer.newest_segment[router] = i
     rows[i, ROUTER], rows[i, SEGMENT_PORTS], rows[i, SEGMENT_NEXT] = router, ports, following
     rows[i, SEGMENT_ID] = rows[newest, SEGMENT_ID] + 1 if newest >= 0 else 1
     rows[i, _SEGMENT_SIBLING] = newest

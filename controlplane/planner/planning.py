@@ -20,7 +20,7 @@ from qroute.controlplane.planner.placement import place_flows
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.reuse import still_valid
 from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, build_graph
-from qroute.controlplane.planner.search.mixes import gauge, mix_weights
+from qroute.controlplane.planner.search.mixes import excess_factors, mix_weights
 from qroute.model.hosts import check_ports
 from qroute.model.network import BANDWIDTH, Link, Network
 from qroute.model.policy import BEST_EFFORT, UNBOUNDED, Policy
@@ -192,11 +192,11 @@ class _Workers:
         return Limits(
             bound=bounds,
             width=policy.widths(),
-            gauge=gauge(mix_weights(self._graph.metric), bounds, policy.widths()),
+            excess_factors=excess_factors(mix_weights(self._graph.metric), bounds, policy.widths()),
             counted=(bounds < UNBOUNDED).astype(np.int64),
             shortage=shortage,
             usable=self._masks.setdefault(usable.tobytes(), usable),
-            blend=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
+            budget_share=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
             levels=np.unique(np.append(shortage, [AMPLE, np.inf])),
             threshold=float(policy.threshold),
             admitted=before.admitted(policy.name) if before else np.zeros((1, 1), bool),

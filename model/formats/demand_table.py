@@ -8,7 +8,7 @@ from qroute.model.demands import Demand
 from qroute.model.formats import repetita
 from qroute.model.network import Network
 from qroute.model.parsing.options import Options, split_options
-from qroute.model.parsing.table import read_sheet
+from qroute.model.parsing.table import read_table
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.topology import Builder
 from qroute.support.errors import InputError, at
@@ -38,5 +38,5 @@ def read_demands(
             builder.names = {str(i): router for i, router in enumerate(network.routers)}
             repetita.read_demands(text, builder)
         else:
-            read_sheet(text, COLUMNS, builder, take, ("src", "dst", "bandwidth_mbps"))
+            read_table(text, COLUMNS, builder, take, ("src", "dst", "bandwidth_mbps"))
     return builder.demands, builder.notes()

@@ -3,7 +3,7 @@
 from typing import Any
 
 from qroute.model.parsing.fields import LINK_COLUMNS, link_attributes
-from qroute.model.parsing.table import read_sheet
+from qroute.model.parsing.table import read_table
 from qroute.model.parsing.topology import Builder
 
 COLUMNS = ("src", "dst", *LINK_COLUMNS, "time_s")
@@ -20,4 +20,4 @@ def read_link_table(text: str, builder: Builder) -> None:
         else:
             builder.note("rows of later times, which only `replay` uses")
 
-    read_sheet(text, COLUMNS, builder, take)
+    read_table(text, COLUMNS, builder, take)

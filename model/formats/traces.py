@@ -16,7 +16,7 @@ from qroute.model.formats.matrix import is_matrix, parse_matrix
 from qroute.model.network import ATTRIBUTES, COST, DELAY, Network, check_attribute
 from qroute.model.parsing.fields import link_attributes
 from qroute.model.parsing.options import split_options
-from qroute.model.parsing.table import find_header, read_sheet
+from qroute.model.parsing.table import find_header, read_table
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
@@ -98,7 +98,7 @@ def _from_table(text: str, network: Network, builder: Builder) -> list[Slice]:
                 by_time[time_s].setdefault(arc, values)
         seen[time_s, a, b] += 1
 
-    read_sheet(text, link_table.COLUMNS, builder, take, ("src", "dst", "time_s"))
+    read_table(text, link_table.COLUMNS, builder, take, ("src", "dst", "time_s"))
     if not by_time:
         raise InputError("the trace has no rows")
     return [

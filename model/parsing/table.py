@@ -74,7 +74,7 @@ def missing_header(text: str, columns: Sequence[str]) -> InputError:
     )
 
 
-def read_sheet(
+def read_table(
     text: str,
     columns: Sequence[str],
     builder: Builder,

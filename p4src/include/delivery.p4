@@ -21,7 +21,7 @@ control Delivery(inout headers_t hdr, inout metadata_t meta) {
 
     apply {
         bit<32> policy = (bit<32>) hdr.qroute.policy & (NUM_POLICIES - 1);
-        if ((meta.late | hdr.qroute.squeezed) == 0) {
+        if ((meta.late | hdr.qroute.low_bandwidth) == 0) {
             in_policy.count(policy);
         } else {
             out_of_policy.count(policy);

@@ -67,13 +67,13 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
 
     rank_t own_rank = NEVER_REPAIRED;
     bit<1> detour_on_tree = 0;
-    bit<1> detour_squeezed = 0;
+    bit<1> detour_low_bandwidth = 0;
     @name(".repair") action repair(ports_t ports, segment_t segment, rank_t rank, bit<1> on_tree,
-                                   bit<1> squeezed) {
+                                   bit<1> low_bandwidth) {
         hdr.stack = { reserved = 0, ports = ports, segment = segment };
         own_rank = rank;
         detour_on_tree = on_tree;
-        detour_squeezed = squeezed;
+        detour_low_bandwidth = low_bandwidth;
     }
     @name(".no_detour") action no_detour() {}
     @name(".backup") table backup {
@@ -122,7 +122,7 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
                 repairs.count((bit<32>) meta.port);
                 hdr.qroute.repair_rank = own_rank;
                 hdr.qroute.on_tree = detour_on_tree;
-                hdr.qroute.squeezed = hdr.qroute.squeezed | detour_squeezed;
+                hdr.qroute.low_bandwidth = hdr.qroute.low_bandwidth | detour_low_bandwidth;
                 meta.port = (port_t) hdr.stack.ports;
             } else if (transit_port != NO_PORT && (transit_port != meta.port || may_work == 1)) {
                 // Only the stack led to the dead link, or that link is the last chance. Transit

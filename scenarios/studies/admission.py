@@ -62,7 +62,7 @@ def _measure(case: tuple[str, int], options: Options) -> Iterator[Row]:
         tables, algorithm = _VARIANTS[name]
         algorithm(tiny)  # loading its kernels is not its time
         started = time.perf_counter()
-        share = admitted_bandwidth(net, algorithm(net)) / max(sum(net.band.tolist()), 1)
+        share = admitted_bandwidth(net, algorithm(net)) / max(sum(net.bandwidth.tolist()), 1)
         seconds = round(time.perf_counter() - started, 3)
         yield {"size": size, "instance": number, "algorithm": name, "tables": tables} | {
             "admitted_pct": round(100 * share, 3),

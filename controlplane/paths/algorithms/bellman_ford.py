@@ -9,7 +9,7 @@ from qroute.controlplane.paths.k_paths import (
     chong,
 )
 from qroute.controlplane.paths.query import COST, DELAY, Query, answer
-from qroute.controlplane.paths.searches import aim, grow_tree
+from qroute.controlplane.paths.searches import grow_tree, minimise
 from qroute.support.jit import kernel
 
 
@@ -23,7 +23,7 @@ def dcbf(q: Query) -> None:
 @kernel
 def kdcbf(q: Query, kd: float, kc: float) -> None:
     """Each node keeps `kc` paths, ranked with the cheapest of its `kd` quickest ways on."""
-    aim(q, DELAY)
+    minimise(q, DELAY)
     chong(q, kd, LINEAR_BACKWARD, 0.0)
     answer(q, bellman_ford(q, kc, KDCBF))
 
@@ -31,7 +31,7 @@ def kdcbf(q: Query, kd: float, kc: float) -> None:
 @kernel
 def deb(q: Query) -> None:
     """DEB (Cheng and Ansari): the cheapest path for each number of hops; else the quickest."""
-    aim(q, COST)
+    minimise(q, COST)
     path = bellman_ford(q, 1.0, BY_HOPS)
-    aim(q, DELAY)
+    minimise(q, DELAY)
     answer(q, path or bellman_ford(q, 1.0, BY_HOPS))

@@ -1,7 +1,7 @@
 """Elementary algorithms (III-A)."""
 
 from qroute.controlplane.paths.query import ANSWERS, COST, DELAY, Query, answer, fits
-from qroute.controlplane.paths.searches import aim, least, yen_first, yen_next
+from qroute.controlplane.paths.searches import least, minimise, yen_first, yen_next
 from qroute.support.jit import kernel
 
 
@@ -23,7 +23,7 @@ def fb(q: Query) -> None:
 @kernel
 def kspmc(q: Query) -> None:
     """Lists paths in order of cost, until enough of them are feasible."""
-    aim(q, COST)
+    minimise(q, COST)
     path = yen_first(q)
     answer(q, path)
     while path and q.state[ANSWERS] < len(q.answers):

@@ -16,7 +16,14 @@ from qroute.controlplane.paths.query import (
     delay,
     fits,
 )
-from qroute.controlplane.paths.searches import aim, least, shortest, weight, yen_first, yen_next
+from qroute.controlplane.paths.searches import (
+    least,
+    minimise,
+    shortest,
+    weight,
+    yen_first,
+    yen_next,
+)
 from qroute.support.jit import helper, kernel
 
 NEARLY = 1 - 1e-12  # two sums that agree but for rounding
@@ -107,11 +114,11 @@ def _k_shortest(q: Query, k: float, best: int) -> tuple[int, int, bool]:
 @kernel
 def klarac(q: Query, k: float) -> None:
     """kLARAC (Jia and Varaiya): k paths at each step, until some of them fit and some do not."""
-    aim(q, COST)
+    minimise(q, COST)
     cheap, best, mixed = _k_shortest(q, k, NONE)
     if best or not cheap:
         return answer(q, best)
-    aim(q, DELAY)
+    minimise(q, DELAY)
     quick, best, mixed = _k_shortest(q, k, NONE)
     while best and not mixed:
         _aim_between(q, cheap, quick)

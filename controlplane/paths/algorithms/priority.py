@@ -19,12 +19,12 @@ from qroute.controlplane.paths.query import (
     start,
 )
 from qroute.controlplane.paths.searches import (
-    aim,
     dequeue,
     dijkstra,
     enqueue,
     follow_tree,
     grow_tree,
+    minimise,
 )
 from qroute.support.jit import helper, int64, kernel
 
@@ -109,7 +109,7 @@ def exact(q: Query) -> None:
     """A* with dominance, bounded below by a tree for each metric, and above by their paths."""
     path = start(q, q.source)
     for metric in range(len(q.limit)):
-        aim(q, metric)
+        minimise(q, metric)
         dijkstra(q, metric, q.limit[metric])
         if q.tree_arc[metric, q.source] < 0:
             return answer(q, NONE)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import ROUTE_HOPS, Sheet, note_route
+from qroute.controlplane.planner.entries import ROUTE_HOPS, EntryBuffer, note_route
 from qroute.controlplane.planner.exact.detours import Detours, detour_row
 from qroute.controlplane.planner.exact.primary import FITS, Routes, admits
 from qroute.controlplane.planner.search.graph import Graph, Limits, fits
@@ -36,10 +36,10 @@ def follow_routes(
     tree: Tree,
     routes: Routes,
     detours: Detours,
-    sheet: Sheet,
+    buffer: EntryBuffer,
     arrivals: Arrivals,
 ) -> int:
-    """Fill in `arrivals`, and return how many are hard. The sheet gets the routes' totals."""
+    """Fill in `arrivals`, and return how many are hard. The buffer gets the routes' totals."""
     for fault in range(len(arrivals.hard)):
         arrivals.easy[fault], arrivals.hard[fault] = False, -1
     count = 0
@@ -51,13 +51,13 @@ def follow_routes(
                 arc, pinned = routes.pinned[pinned], pinned + 1
             else:
                 row = routes.first_row[u]
-                while not admits(sheet.primary[row], spent):
+                while not admits(buffer.primary[row], spent):
                     row += 1
                 arc = routes.row_arc[row]
-            sheet.filled[ROUTE_HOPS] += 1
-            spent, count = _cross(graph, limits, tree, detours, sheet, arrivals, arc, spent, count)
+            buffer.filled[ROUTE_HOPS] += 1
+            spent, count = _cross(graph, limits, tree, detours, buffer, arrivals, arc, spent, count)
             u = graph.head[arc]
-        note_route(sheet, spent)
+        note_route(buffer, spent)
     return count
 
 
@@ -68,15 +68,15 @@ def follow_path(
     tree: Tree,
     path: NDArray,
     detours: Detours,
-    sheet: Sheet,
+    buffer: EntryBuffer,
     arrivals: Arrivals,
     count: int,
 ) -> int:
     """Add a pinned flow's arrivals to the `count` hard ones that there are."""
     spent = (0, 0, 0)
     for arc in path:
-        spent, count = _cross(graph, limits, tree, detours, sheet, arrivals, arc, spent, count)
-    note_route(sheet, spent)
+        spent, count = _cross(graph, limits, tree, detours, buffer, arrivals, arc, spent, count)
+    note_route(buffer, spent)
     return count
 
 
@@ -86,13 +86,13 @@ def _cross(
     limits: Limits,
     tree: Tree,
     detours: Detours,
-    sheet: Sheet,
+    buffer: EntryBuffer,
     arrivals: Arrivals,
     arc: int,
     spent: tuple[int, int, int],
     count: int,
 ) -> tuple[tuple[int, int, int], int]:
-    sheet.carrying[arc] = True
+    buffer.carrying[arc] = True
     detour = detours.table[detour_row(graph, tree, arc, False)]
     count = _note(limits, arrivals, 2 * arc, detour, spent, count)
     if graph.bundle[arc] >= 0:

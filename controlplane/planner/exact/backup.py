@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import WHOLE_BUNDLE, Sheet, port_stack
+from qroute.controlplane.planner.entries import WHOLE_BUNDLE, EntryBuffer, port_stack
 from qroute.controlplane.planner.exact.arrivals import NEXT, Arrivals
 from qroute.controlplane.planner.exact.backup_cell import (
-    Options,
+    BackupCell,
     add_detour,
     best_detour,
     offer,
     write_cell,
 )
 from qroute.controlplane.planner.exact.detours import END, START, Detours, detour_row
-from qroute.controlplane.planner.exact.nearest import Quest, least_excess, move_on, nearest_path
-from qroute.controlplane.planner.search.bounds import Bounds, forget
+from qroute.controlplane.planner.exact.nearest import Request, least_excess, move_on, nearest_path
+from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
 from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess_after, is_dead
 from qroute.controlplane.planner.search.labels import Search
 from qroute.controlplane.planner.search.trees import Tree, follow, passes
@@ -30,7 +30,7 @@ _JUST_BELOW = 1 - 1e-15
 
 class Guides(NamedTuple):
     cheapest: Tree
-    roomy: Tree  # by `Limits.blend`
+    most_slack: Tree  # by `Limits.budget_share`
     bounds: Bounds
 
 
@@ -42,8 +42,8 @@ def plan_backup(
     detours: Detours,
     arrivals: Arrivals,
     search: Search,
-    options: Options,
-    sheet: Sheet,
+    cell: BackupCell,
+    buffer: EntryBuffer,
 ) -> None:
     """Write the backup rows for every arc that carries a route or belongs to the tree."""
     tree = guides.cheapest
@@ -61,13 +61,13 @@ def plan_backup(
                 hard = arrivals.hard[fault] >= 0
                 if len(path) and (arrivals.easy[fault] or not hard):
                     metrics = cheapest[0], cheapest[1], cheapest[2]
-                    stack = port_stack(graph, tree.arc, path, sheet)
-                    offer(options, add_detour(options, metrics, AMPLE, stack), 0.0)
+                    stack = port_stack(graph, tree.arc, path, buffer)
+                    offer(cell, add_detour(cell, metrics, AMPLE, stack), 0.0)
                 # With no cheapest detour, there may still be one over arcs short of bandwidth.
                 if (len(path) and hard) or (not len(path) and len(limits.levels) > 2):
-                    _cover(graph, limits, guides, arrivals, fault, search, options, sheet)
+                    _cover(graph, limits, guides, arrivals, fault, search, cell, buffer)
                 code = graph.port[arc] + WHOLE_BUNDLE * whole_bundle
-                write_cell(limits, options, u, code, tree.hops[u], sheet)
+                write_cell(limits, cell, u, code, tree.hops[u], buffer)
 
 
 @kernel
@@ -78,30 +78,30 @@ def _cover(
     arrivals: Arrivals,
     fault: int,
     search: Search,
-    options: Options,
-    sheet: Sheet,
+    cell: BackupCell,
+    buffer: EntryBuffer,
 ) -> None:
     """Offer each hard arrival its best detour. The hardest is first: its own may suit all."""
     failed, whole_bundle = fault >> 1, fault & 1 == 1
-    forget(guides.bounds.tight)
+    discard_tight_bounds(guides.bounds.tight)
     move_on(search)
     spent, following = _hardest(limits, arrivals, fault), arrivals.hard[fault]
     while True:
-        number, level = best_detour(limits, options, spent)
+        number, level = best_detour(limits, cell, spent)
         if level > 0 and level > least_excess(limits, search, spent):
-            quest = Quest(int64(graph.tail[failed]), spent, failed, whole_bundle)
-            length = _sidestep(graph, limits, guides.roomy, quest, search)
+            request = Request(int64(graph.tail[failed]), spent, failed, whole_bundle)
+            length = _sidestep(graph, limits, guides.most_slack, request, search)
             if length < 0:
                 most = level * _JUST_BELOW
                 length = nearest_path(
-                    graph, limits, guides.roomy, guides.bounds, quest, most, search
+                    graph, limits, guides.most_slack, guides.bounds, request, most, search
                 )
             if length >= 0:
-                _add_path(graph, limits, guides.cheapest, search.path[:length], options, sheet)
-                number, level = best_detour(limits, options, spent)
+                _add_path(graph, limits, guides.cheapest, search.path[:length], cell, buffer)
+                number, level = best_detour(limits, cell, spent)
         if number < 0:
             return
-        offer(options, number, level)
+        offer(cell, number, level)
         if following < 0:
             return
         row = arrivals.spent[following]
@@ -110,29 +110,31 @@ def _cover(
 
 @helper
 def _add_path(
-    graph: Graph, limits: Limits, tree: Tree, path: NDArray, options: Options, sheet: Sheet
+    graph: Graph, limits: Limits, tree: Tree, path: NDArray, cell: BackupCell, buffer: EntryBuffer
 ) -> None:
     shortage, delay, jitter, loss = AMPLE, 0, 0, 0
     for arc in path:
         shortage, step = max(shortage, limits.shortage[arc]), graph.metric[arc]
         delay, jitter, loss = delay + step[0], jitter + step[1], loss + step[2]
-    add_detour(options, (delay, jitter, loss), shortage, port_stack(graph, tree.arc, path, sheet))
+    add_detour(cell, (delay, jitter, loss), shortage, port_stack(graph, tree.arc, path, buffer))
 
 
 @helper
-def _sidestep(graph: Graph, limits: Limits, roomy: Tree, quest: Quest, search: Search) -> int:
-    """Like `nearest_path`, if one step aside and then the roomy tree fits; that saves a search."""
-    u, spent, failed, whole_bundle = quest
+def _sidestep(
+    graph: Graph, limits: Limits, most_slack: Tree, request: Request, search: Search
+) -> int:
+    """Like `nearest_path`, if one step aside and then `most_slack` fits; that saves a search."""
+    u, spent, failed, whole_bundle = request
     best, least = -1, 0.0
     for arc in range(graph.first[u], graph.first[u + 1]):
         v, step = graph.head[arc], graph.metric[arc]
         there = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
-        over = excess_after(limits, there, roomy.metric[v], AMPLE)
+        over = excess_after(limits, there, most_slack.metric[v], AMPLE)
         dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
-        if over <= least and not dead and not passes(roomy, v, u):
+        if over <= least and not dead and not passes(most_slack, v, u):
             best, least = arc, over
     search.path[0] = best
-    return -1 if best < 0 else follow(graph, roomy, int64(graph.head[best]), search.path, 1)
+    return -1 if best < 0 else follow(graph, most_slack, int64(graph.head[best]), search.path, 1)
 
 
 @helper

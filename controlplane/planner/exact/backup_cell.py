@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import ON_TREE, SQUEEZED, Sheet, add_backup
+from qroute.controlplane.planner.entries import LOW_BANDWIDTH, ON_TREE, EntryBuffer, add_backup
 from qroute.controlplane.planner.search.graph import FAR, Limits, excess_after
 from qroute.support.heap import Heap, drop_first, new_heap, push
 from qroute.support.jit import OutOfRoomError, helper, int64
@@ -17,40 +17,40 @@ _PORTS, _SEGMENT, _OFFERED = range(3, 6)  # after a detour's metrics
 _DETOURS, _OFFERS = range(2)
 
 
-class Options(NamedTuple):
+class BackupCell(NamedTuple):
     detour: NDArray
     shortage: NDArray  # per detour
     offers: Heap  # detours, by the excess allowed
     filled: NDArray
 
 
-def new_options(rows: int) -> Options:
-    return Options(
+def new_backup_cell(rows: int) -> BackupCell:
+    return BackupCell(
         np.empty((rows, 6), np.int64), np.empty(rows), new_heap(rows + 1), np.zeros(2, np.int64)
     )
 
 
 @helper
 def add_detour(
-    options: Options, metrics: tuple[int, int, int], shortage: float, stack: tuple[int, int]
+    cell: BackupCell, metrics: tuple[int, int, int], shortage: float, stack: tuple[int, int]
 ) -> int:
     """Returns its number."""
-    number = options.filled[_DETOURS]
-    if number >= len(options.detour):
+    number = cell.filled[_DETOURS]
+    if number >= len(cell.detour):
         raise OutOfRoomError
-    row = options.detour[number]
+    row = cell.detour[number]
     row[0], row[1], row[2] = metrics
     row[_PORTS], row[_SEGMENT], row[_OFFERED] = stack[0], stack[1], False
-    options.shortage[number], options.filled[_DETOURS] = shortage, number + 1
+    cell.shortage[number], cell.filled[_DETOURS] = shortage, number + 1
     return number
 
 
 @helper
-def best_detour(limits: Limits, options: Options, spent: tuple[int, int, int]) -> tuple[int, float]:
+def best_detour(limits: Limits, cell: BackupCell, spent: tuple[int, int, int]) -> tuple[int, float]:
     """The first that fits a packet, or else the nearest, or -1; and its excess, from 0."""
     best, least = -1, np.inf
-    for number in range(options.filled[_DETOURS]):
-        over = excess_after(limits, spent, options.detour[number], options.shortage[number])
+    for number in range(cell.filled[_DETOURS]):
+        over = excess_after(limits, spent, cell.detour[number], cell.shortage[number])
         if over <= 0:
             return number, 0.0
         if over < least:
@@ -59,27 +59,27 @@ def best_detour(limits: Limits, options: Options, spent: tuple[int, int, int]) -
 
 
 @helper
-def offer(options: Options, number: int, level: float) -> None:
+def offer(cell: BackupCell, number: int, level: float) -> None:
     """Offer a detour to the packets that it leaves with an excess of at most `level`."""
     if level == 0:
-        if options.detour[number, _OFFERED]:
+        if cell.detour[number, _OFFERED]:
             return
-        options.detour[number, _OFFERED] = True
-    count = options.filled[_OFFERS]
-    if count >= len(options.detour):
+        cell.detour[number, _OFFERED] = True
+    count = cell.filled[_OFFERS]
+    if count >= len(cell.detour):
         raise OutOfRoomError
-    options.filled[_OFFERS] = push(options.offers, count, level, float(number), number)
+    cell.filled[_OFFERS] = push(cell.offers, count, level, float(number), number)
 
 
 @helper
 def write_cell(
-    limits: Limits, options: Options, router: int, fault: int, rank: int, sheet: Sheet
+    limits: Limits, cell: BackupCell, router: int, fault: int, rank: int, buffer: EntryBuffer
 ) -> None:
     """Turn the offers into rows, and start the next cell."""
-    offers, count = options.offers, options.filled[_OFFERS]
+    offers, count = cell.offers, cell.filled[_OFFERS]
     while count:
         level, number = offers.key[0], offers.item[0]
-        count, row = drop_first(offers, count), options.detour[number]
+        count, row = drop_first(offers, count), cell.detour[number]
         if count and offers.item[0] == number:
             continue  # the next row has the same detour, and more room
         room = FAR, FAR, FAR
@@ -89,9 +89,9 @@ def write_cell(
                 _room(limits, row, level, 1),
                 _room(limits, row, level, 2),
             )
-        flags = ON_TREE | SQUEEZED * (options.shortage[number] > 0)
-        add_backup(sheet, router, fault, room, (row[_PORTS], row[_SEGMENT]), rank, flags)
-    options.filled[_DETOURS] = options.filled[_OFFERS] = 0
+        flags = ON_TREE | LOW_BANDWIDTH * (cell.shortage[number] > 0)
+        add_backup(buffer, router, fault, room, (row[_PORTS], row[_SEGMENT]), rank, flags)
+    cell.filled[_DETOURS] = cell.filled[_OFFERS] = 0
 
 
 @helper

@@ -22,15 +22,15 @@ def cheapest_path(
     graph: Graph,
     limits: Limits,
     known: NDArray,
-    floor: NDArray,
+    least_weight: NDArray,
     lower: NDArray,
     source: int,
     s: Search,
 ) -> int:
     """The cheapest path within the limits, as far as the router where it joins a known one.
 
-    No path from router u that fits is lighter than `floor[u]`, and one of that weight has the
-    metrics `known[u]`. Returns the length in `s.path`, or -1 if there is none.
+    No path from router u that fits is lighter than `least_weight[u]`, and one of that weight has
+    the metrics `known[u]`. Returns the length in `s.path`, or -1 if there is none.
     """
     s.serial[0] += 1
     store(s, 0, (0, 0, 0), source, -1, -1)
@@ -46,17 +46,17 @@ def cheapest_path(
             continue
         for arc in range(graph.first[u], graph.first[u + 1]):
             v, weight = int64(graph.head[arc]), s.value[i] + graph.weight[arc]
-            if weight + floor[v] >= ceiling or not limits.usable[arc]:
+            if weight + least_weight[v] >= ceiling or not limits.usable[arc]:
                 continue
             delay, jitter, loss = extend(graph, limits, s, i, arc)
             if fits(limits, delay + known[v, 0], jitter + known[v, 1], loss + known[v, 2]):
-                ceiling = weight + floor[v]
+                ceiling = weight + least_weight[v]
             elif not fits(
                 limits, delay + lower[v, 0], jitter + lower[v, 1], loss + lower[v, 2]
             ) or dominated(s, v, delay, jitter, loss, weight):
                 continue
             store(s, labels, (delay, jitter, loss), v, i, arc)
             s.value[labels] = weight
-            size = push(s.heap, size, weight + floor[v], float(labels), labels)
+            size = push(s.heap, size, weight + least_weight[v], float(labels), labels)
             labels += 1
     return -1

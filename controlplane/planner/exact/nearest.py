@@ -38,7 +38,7 @@ _LEVEL, _LABELS = range(2)  # in `Search.kept`
 _CLOSED = np.inf  # as the first of a label's `Search.promise`
 
 
-class Quest(NamedTuple):
+class Request(NamedTuple):
     """A packet at `source` that has `spent` so much, and the arc that it must avoid, or -1."""
 
     source: int
@@ -59,7 +59,7 @@ def nearest_path(
     limits: Limits,
     guide: Tree,
     bounds: Bounds,
-    quest: Quest,
+    request: Request,
     give_up_at: float,
     s: Search,
 ) -> int:
@@ -77,9 +77,9 @@ def nearest_path(
             high, level = level, (low + level) // 2
             continue
         most = min(give_up_at, levels[level + 1])
-        length = _nearest(graph, limits, guide, bounds, quest, level, most, s)
+        length = _nearest(graph, limits, guide, bounds, request, level, most, s)
         if length == _TOO_HARD:
-            failed, whole_bundle = quest.failed, quest.whole_bundle
+            failed, whole_bundle = request.failed, request.whole_bundle
             tighten(graph, limits, guide.root, level, failed, whole_bundle, bounds.tight)
             continue
         for k in range(3):
@@ -107,18 +107,22 @@ def _nearest(
     limits: Limits,
     guide: Tree,
     bounds: Bounds,
-    quest: Quest,
+    request: Request,
     level: int,
     give_up_at: float,
     s: Search,
 ) -> int:
     """The search at one level. Each label is tried with the rest of its way along `guide`."""
     (lower, tight), shortage = best_known(bounds, level), limits.levels[level]
-    source, spent, failed, whole_bundle = quest
-    gauge, fresh = limits.gauge, s.kept[_LEVEL] != level
+    source, spent, failed, whole_bundle = request
+    excess_factors, fresh = limits.excess_factors, s.kept[_LEVEL] != level
     for m in range(LANES):
-        used = gauge[0, m] * spent[0] + gauge[1, m] * spent[1] + gauge[2, m] * spent[2]
-        s.start[m] = used + gauge[4, m]
+        used = (
+            excess_factors[0, m] * spent[0]
+            + excess_factors[1, m] * spent[1]
+            + excess_factors[2, m] * spent[2]
+        )
+        s.start[m] = used + excess_factors[4, m]
     labels, s.kept[_LEVEL] = s.kept[_LABELS], -1
     if fresh:
         s.serial[0] += 1
@@ -189,7 +193,7 @@ def _open(
     """Add label `i`, and return how many there are now."""
     store(s, i, metrics, router, parent, arc)
     s.value[i] = 0.0
-    combine(s.promise[i], limits.gauge, metrics, lower[router])
+    combine(s.promise[i], limits.excess_factors, metrics, lower[router])
     return i + 1
 
 

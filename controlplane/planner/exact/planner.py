@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qroute.controlplane.planner.entries import Entries, finish, new_sheet, wipe
+from qroute.controlplane.planner.entries import Entries, clear, finish, new_entry_buffer
 from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.exact.backup import Guides, plan_backup
-from qroute.controlplane.planner.exact.backup_cell import new_options
+from qroute.controlplane.planner.exact.backup_cell import new_backup_cell
 from qroute.controlplane.planner.exact.detours import Detours, find_detours
 from qroute.controlplane.planner.exact.primary import new_routes, plan_primary
 from qroute.controlplane.planner.pins import Pinned
-from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight
+from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight_bounds
 from qroute.controlplane.planner.search.graph import Graph, Limits
 from qroute.controlplane.planner.search.labels import new_search
 from qroute.controlplane.planner.search.trees import Tree, shortest_tree
@@ -28,12 +28,12 @@ class ExactPlanner:
         self._search = new_search(routers, room)
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(arcs, room)
-        self._options = new_options(room)
-        self._tight = new_tight(routers, arcs)
-        self._sheet = new_sheet(routers, arcs, room)
+        self._cell = new_backup_cell(room)
+        self._tight = new_tight_bounds(routers, arcs)
+        self._buffer = new_entry_buffer(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
-        graph, search, sheet = self._graph, self._search, self._sheet
+        graph, search, buffer = self._graph, self._search, self._buffer
         least = lower_bounds(graph, graph.up, destination)
         shared: dict[int, tuple[Tree, Bounds, Detours]] = {}
         found = []
@@ -49,18 +49,20 @@ class ExactPlanner:
                 shared[id(limits.usable)] = tree, bounds, detours
                 self.backup_s += time.perf_counter() - started
             tree, bounds, detours = shared[id(limits.usable)]
-            wipe(sheet)
-            plan_primary(graph, limits, tree, bounds, search, self._routes, sheet)
+            clear(buffer)
+            plan_primary(graph, limits, tree, bounds, search, self._routes, buffer)
             started = time.perf_counter()
-            roomy, arrivals = tree, self._arrivals
-            hard = follow_routes(graph, limits, tree, self._routes, detours, sheet, arrivals)
+            most_slack, arrivals = tree, self._arrivals
+            hard = follow_routes(graph, limits, tree, self._routes, detours, buffer, arrivals)
             for path in (np.array(arcs) for _, arcs in pinned):
-                hard = follow_path(graph, limits, tree, path, detours, sheet, arrivals, hard)
+                hard = follow_path(graph, limits, tree, path, detours, buffer, arrivals, hard)
             if hard:
-                roomy = shortest_tree(graph, limits.blend, limits.usable, destination, search.heap)
-            guides = Guides(tree, roomy, bounds)
-            plan_backup(graph, limits, guides, detours, arrivals, search, self._options, sheet)
-            sheet.touched[detours.arcs] = True
+                most_slack = shortest_tree(
+                    graph, limits.budget_share, limits.usable, destination, search.heap
+                )
+            guides = Guides(tree, most_slack, bounds)
+            plan_backup(graph, limits, guides, detours, arrivals, search, self._cell, buffer)
+            buffer.touched[detours.arcs] = True
             self.backup_s += time.perf_counter() - started
-            found.append(finish(graph, limits.usable, tree.arc, pinned, sheet))
+            found.append(finish(graph, limits.usable, tree.arc, pinned, buffer))
         return found

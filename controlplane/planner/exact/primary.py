@@ -16,14 +16,14 @@ from qroute.controlplane.planner.entries import (
     MAX_JITTER,
     MAX_LOSS,
     PRIMARY,
-    Sheet,
+    EntryBuffer,
     add_admission,
     add_primary,
     port_stack,
 )
 from qroute.controlplane.planner.exact.cheapest import cheapest_path
-from qroute.controlplane.planner.exact.nearest import Quest, move_on, nearest_path
-from qroute.controlplane.planner.search.bounds import Bounds, forget
+from qroute.controlplane.planner.exact.nearest import Request, move_on, nearest_path
+from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
 from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, fits, threshold_for
 from qroute.controlplane.planner.search.labels import Search
 from qroute.controlplane.planner.search.trees import Tree
@@ -39,7 +39,7 @@ class Routes(NamedTuple):
 
     outcome: NDArray  # per source
     best: NDArray  # per source: its route's candidate, or until that is found, the tree's
-    floor: NDArray  # the weight of that
+    least_weight: NDArray  # the weight of that
     known: NDArray  # and its metrics
     candidate: NDArray
     weight: NDArray
@@ -56,7 +56,7 @@ def new_routes(routers: int, rows: int) -> Routes:
     return Routes(
         outcome=empty(routers),
         best=empty(routers),
-        floor=np.empty(routers),
+        least_weight=np.empty(routers),
         known=empty(routers, 3),
         candidate=empty(rows, 6),
         weight=np.empty(rows),
@@ -75,7 +75,7 @@ def plan_primary(
     bounds: Bounds,
     search: Search,
     routes: Routes,
-    sheet: Sheet,
+    buffer: EntryBuffer,
 ) -> None:
     """Find the route from every source, and write the primary and admission rows."""
     routers, lower = len(tree.arc), bounds.usable
@@ -83,7 +83,7 @@ def plan_primary(
         row = routes.candidate[u]
         row[0], row[1], row[2] = tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]
         row[_ARC], row[_SIBLING] = tree.arc[u], -1
-        routes.weight[u] = routes.floor[u] = tree.weight[u]
+        routes.weight[u] = routes.least_weight[u] = tree.weight[u]
         routes.outcome[u], routes.best[u] = NO_ROUTE, u
         for k in range(3):
             routes.known[u, k] = tree.metric[u, k]
@@ -92,26 +92,28 @@ def plan_primary(
         if not fits(limits, tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]):
             length = -1
             if fits(limits, lower[u, 0], lower[u, 1], lower[u, 2]):
-                length = cheapest_path(graph, limits, routes.known, routes.floor, lower, u, search)
+                length = cheapest_path(
+                    graph, limits, routes.known, routes.least_weight, lower, u, search
+                )
             if length < 0:
-                routes.floor[u] = np.inf
+                routes.least_weight[u] = np.inf
                 continue
             candidates = _add_candidates(graph, search.path[:length], routes, candidates)
         routes.outcome[u] = FITS
     routes.first_pinned[0] = 0
-    forget(bounds.tight)
+    discard_tight_bounds(bounds.tight)
     for u in range(routers):
         routes.first_pinned[u + 1] = routes.first_pinned[u]
         if routes.outcome[u] != FITS:
-            _pin_or_refuse(graph, limits, tree, bounds, u, search, routes, sheet)
+            _pin_or_refuse(graph, limits, tree, bounds, u, search, routes, buffer)
     for u in range(routers):
-        routes.first_row[u] = sheet.filled[PRIMARY]
+        routes.first_row[u] = buffer.filled[PRIMARY]
         if u == tree.root:
-            add_primary(sheet, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
-            add_primary(sheet, u, (FAR, FAR, FAR), 0)
+            add_primary(buffer, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
+            add_primary(buffer, u, (FAR, FAR, FAR), 0)
         elif tree.arc[u] >= 0:
-            _write_cell(graph, limits, u, routes, sheet)
-    routes.first_row[routers] = sheet.filled[PRIMARY]
+            _write_cell(graph, limits, u, routes, buffer)
+    routes.first_row[routers] = buffer.filled[PRIMARY]
 
 
 @helper
@@ -139,7 +141,7 @@ def _add_candidates(graph: Graph, path: NDArray, routes: Routes, count: int) -> 
             at, count = count, count + 1
         rest = at
     source = graph.tail[path[0]]
-    routes.best[source], routes.floor[source] = rest, routes.weight[rest]
+    routes.best[source], routes.least_weight[source] = rest, routes.weight[rest]
     for k in range(3):
         routes.known[source, k] = table[rest, k]
     return count
@@ -154,46 +156,50 @@ def _pin_or_refuse(
     source: int,
     search: Search,
     routes: Routes,
-    sheet: Sheet,
+    buffer: EntryBuffer,
 ) -> None:
     """No path meets the policy: spell out the best one if it scores enough, else refuse."""
     length, threshold = -1, threshold_for(limits, source, tree.root)
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
-        quest = Quest(source, (0, 0, 0), -1, False)
+        request = Request(source, (0, 0, 0), -1, False)
         move_on(search)
-        length = nearest_path(graph, limits, tree, bounds, quest, most, search)
+        length = nearest_path(graph, limits, tree, bounds, request, most, search)
     if length < 0:
-        add_admission(sheet, source, (0, 0), False)
+        add_admission(buffer, source, (0, 0), False)
         return
-    start, squeezed = routes.first_pinned[source], False
+    start, low_bandwidth = routes.first_pinned[source], False
     if start + length > len(routes.pinned):
         raise OutOfRoomError
     for i in range(length):
         routes.pinned[start + i] = search.path[i]
-        squeezed |= not limits.usable[search.path[i]]
+        low_bandwidth |= not limits.usable[search.path[i]]
     routes.outcome[source], routes.first_pinned[source + 1] = PINNED, start + length
-    add_admission(sheet, source, port_stack(graph, tree.arc, search.path[:length], sheet), squeezed)
+    add_admission(
+        buffer, source, port_stack(graph, tree.arc, search.path[:length], buffer), low_bandwidth
+    )
 
 
 @helper
-def _write_cell(graph: Graph, limits: Limits, router: int, routes: Routes, sheet: Sheet) -> None:
+def _write_cell(
+    graph: Graph, limits: Limits, router: int, routes: Routes, buffer: EntryBuffer
+) -> None:
     """One row for each candidate that can change a packet's fate, then the tree as default."""
     table, tree_arc = routes.candidate, routes.candidate[router, _ARC]
-    start = needed = sheet.filled[PRIMARY]
+    start = needed = buffer.filled[PRIMARY]
     at = router
     while at >= 0:
         bound, rest = limits.bound, table[at]
         room = (bound[0] - rest[0], bound[1] - rest[1], bound[2] - rest[2])
-        if min(room) >= 0 and not _covered(sheet.primary[start : sheet.filled[PRIMARY]], room):
-            routes.row_arc[sheet.filled[PRIMARY]] = rest[_ARC]
-            add_primary(sheet, router, room, graph.port[rest[_ARC]])
+        if min(room) >= 0 and not _covered(buffer.primary[start : buffer.filled[PRIMARY]], room):
+            routes.row_arc[buffer.filled[PRIMARY]] = rest[_ARC]
+            add_primary(buffer, router, room, graph.port[rest[_ARC]])
             if rest[_ARC] != tree_arc:
-                needed = sheet.filled[PRIMARY]
+                needed = buffer.filled[PRIMARY]
         at = rest[_SIBLING]
-    sheet.filled[PRIMARY] = needed  # the rows after this only repeat the default
+    buffer.filled[PRIMARY] = needed  # the rows after this only repeat the default
     routes.row_arc[needed] = tree_arc
-    add_primary(sheet, router, (FAR, FAR, FAR), graph.port[tree_arc])
+    add_primary(buffer, router, (FAR, FAR, FAR), graph.port[tree_arc])
 
 
 @helper

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner.entries import (
     ROUTE_HOPS,
     Entries,
-    Sheet,
+    EntryBuffer,
     add_admission,
     add_backup,
     add_primary,
+    clear,
     finish,
-    new_sheet,
+    new_entry_buffer,
     note_route,
     port_stack,
-    wipe,
 )
 from qroute.controlplane.planner.paper.subgradient import Relaxation, subgradient
 from qroute.controlplane.planner.pins import Pinned
@@ -46,14 +46,14 @@ class PaperPlanner:
         self.backup_s = 0.0
         self._graph = graph
         self._search = new_search(routers, room)
-        self._sheet = new_sheet(routers, arcs, room)
+        self._buffer = new_entry_buffer(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
         lower = lower_bounds(self._graph, self._graph.up, destination)
         return [self._plan(destination, *policy, lower) for policy in policies]
 
     def _plan(self, root: int, limits: Limits, pinned: Pinned, lower: NDArray) -> Entries:
-        graph, search, sheet = self._graph, self._search, self._sheet
+        graph, search, buffer = self._graph, self._search, self._buffer
         routers, arcs = len(graph.first) - 1, len(graph.head)
 
         def zeros(*shape: int) -> NDArray:
@@ -73,17 +73,17 @@ class PaperPlanner:
         )
         dag = Dag(zeros(arcs, 3), np.full(arcs, np.inf), np.full(routers, -1), zeros(routers))
         farthest_first = np.argsort(-hops, kind="stable")
-        wipe(sheet)
-        sheet.touched.fill(True)  # any arc may have steered an iteration
+        clear(buffer)
+        buffer.touched.fill(True)  # any arc may have steered an iteration
         primary_dag(
-            graph, limits, relaxation, farthest_first, hops, search, dag, zeros(routers), sheet
+            graph, limits, relaxation, farthest_first, hops, search, dag, zeros(routers), buffer
         )
         started = time.perf_counter()
         topological_sort(graph, dag, farthest_first, zeros(routers), zeros(routers))
         backup_dag(graph, limits, dag)
         self.backup_s += time.perf_counter() - started
-        forwarding_rules(graph, limits, dag, root, np.lexsort([dag.cost, graph.tail]), sheet)
-        return finish(graph, limits.usable, dag.backup, pinned, sheet)
+        forwarding_rules(graph, limits, dag, root, np.lexsort([dag.cost, graph.tail]), buffer)
+        return finish(graph, limits.usable, dag.backup, pinned, buffer)
 
 
 @kernel
@@ -96,7 +96,7 @@ def primary_dag(
     search: Search,
     dag: Dag,
     covered: NDArray,
-    sheet: Sheet,
+    buffer: EntryBuffer,
 ) -> None:
     """Algorithm 1: route the farthest router that no route covers yet, until all are tried."""
     covered[relaxation.root] = True
@@ -114,10 +114,10 @@ def primary_dag(
             delay, jitter, loss = delay + step[0], jitter + step[1], loss + step[2]
             for k, rest in enumerate((delay, jitter, loss)):
                 dag.room[arc, k] = max(dag.room[arc, k], limits.bound[k] - rest)
-            dag.cost[arc], sheet.carrying[arc] = min(dag.cost[arc], cost), True
-            sheet.filled[ROUTE_HOPS] += 0 if covered[graph.tail[arc]] else length - i
+            dag.cost[arc], buffer.carrying[arc] = min(dag.cost[arc], cost), True
+            buffer.filled[ROUTE_HOPS] += 0 if covered[graph.tail[arc]] else length - i
             covered[graph.tail[arc]] = True
-        note_route(sheet, (delay, jitter, loss))
+        note_route(buffer, (delay, jitter, loss))
 
     for source in range(len(covered)):
         if covered[source]:
@@ -127,8 +127,8 @@ def primary_dag(
         if threshold < 1 and hops[source] < np.inf:  # section V
             length, over = subgradient(graph, limits, relaxation, source, hops[source], search)
             if max(1 - over, 0.0) >= threshold:
-                stack = port_stack(graph, dag.backup, relaxation.best[:length], sheet)
-        add_admission(sheet, source, stack, False)
+                stack = port_stack(graph, dag.backup, relaxation.best[:length], buffer)
+        add_admission(buffer, source, stack, False)
 
 
 @kernel
@@ -168,7 +168,7 @@ def backup_dag(graph: Graph, limits: Limits, dag: Dag) -> None:
 
 @kernel
 def forwarding_rules(
-    graph: Graph, limits: Limits, dag: Dag, root: int, by_cost: NDArray, sheet: Sheet
+    graph: Graph, limits: Limits, dag: Dag, root: int, by_cost: NDArray, buffer: EntryBuffer
 ) -> None:
     """Algorithm 3: the first matching rule whose port is up, or else the backup DAG.
 
@@ -177,26 +177,26 @@ def forwarding_rules(
     anything = (FAR, FAR, FAR)
     for u in range(len(dag.position)):
         if u == root:
-            add_primary(sheet, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
-            add_primary(sheet, u, anything, 0)
+            add_primary(buffer, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
+            add_primary(buffer, u, anything, 0)
             continue
         rules = by_cost[graph.first[u] : graph.first[u + 1]]
         rank = len(dag.position) - dag.position[u]
         default = graph.port[dag.backup[u]] if dag.backup[u] >= 0 else 0
         for arc in rules:
             if dag.cost[arc] < np.inf:
-                add_primary(sheet, u, _room(dag, arc), graph.port[arc])
-        add_primary(sheet, u, anything, default)
+                add_primary(buffer, u, _room(dag, arc), graph.port[arc])
+        add_primary(buffer, u, anything, default)
         for dead in range(graph.first[u], graph.first[u + 1]):
             if dag.cost[dead] == np.inf:
                 continue
             for arc in rules:
                 if arc != dead and dag.cost[arc] < np.inf:
                     add_backup(
-                        sheet, u, graph.port[dead], _room(dag, arc), (graph.port[arc], 0), rank, 0
+                        buffer, u, graph.port[dead], _room(dag, arc), (graph.port[arc], 0), rank, 0
                     )
             last = default if dag.backup[u] != dead else 0
-            add_backup(sheet, u, graph.port[dead], anything, (last, 0), rank if last else 0, 0)
+            add_backup(buffer, u, graph.port[dead], anything, (last, 0), rank if last else 0, 0)
 
 
 @helper

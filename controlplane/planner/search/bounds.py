@@ -13,7 +13,7 @@ UNREACHED = LONGEST + 1
 _SLOTS = 16
 
 
-class Tight(NamedTuple):
+class TightBounds(NamedTuple):
     """Bounds without one failed arc, for some of `Limits.levels`; and room to find them in."""
 
     level: NDArray  # by slot, or -1
@@ -27,11 +27,11 @@ class Bounds(NamedTuple):
 
     usable: NDArray  # over the arcs that have the policy's bandwidth
     up: NDArray  # over all
-    tight: Tight
+    tight: TightBounds
 
 
-def new_tight(routers: int, arcs: int) -> Tight:
-    return Tight(
+def new_tight_bounds(routers: int, arcs: int) -> TightBounds:
+    return TightBounds(
         level=np.full(_SLOTS, -1),
         least=new_rows(_SLOTS * routers, np.int32).reshape(_SLOTS, routers, LANES),
         alive=np.empty(arcs, bool),
@@ -74,7 +74,7 @@ def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArra
 
 
 @helper
-def forget(tight: Tight) -> None:
+def discard_tight_bounds(tight: TightBounds) -> None:
     """For another failed arc, destination or policy."""
     for slot in range(_SLOTS):
         tight.level[slot] = -1
@@ -96,7 +96,7 @@ def tighten(
     level: int,
     failed: int,
     whole_bundle: bool,
-    tight: Tight,
+    tight: TightBounds,
 ) -> None:
     """The usual bounds count on arcs that a search may not take, and can mislead it badly."""
     for arc in range(len(tight.alive)):

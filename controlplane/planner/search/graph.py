@@ -34,11 +34,11 @@ class Limits(NamedTuple):
 
     bound: NDArray
     width: NDArray  # how far past a bound its satisfaction curve reaches 0
-    gauge: NDArray  # both, for the weighted sums
+    excess_factors: NDArray  # both, for the weighted sums
     counted: NDArray  # 1 for a metric that has a bound, else 0
     shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # per arc: up, and with enough bandwidth
-    blend: NDArray  # per arc: its metrics in one number, each in proportion to its bound
+    budget_share: NDArray  # per arc: its metrics in one number, each in proportion to its bound
     levels: NDArray  # AMPLE, the other values of `shortage` in rising order, and infinity
     threshold: float
     admitted: NDArray  # by destination and source: routed whatever it scores. 1 × 1 if all alike.

@@ -26,7 +26,7 @@ def mixed_lengths(metrics: NDArray, weights: NDArray) -> NDArray:
     return np.minimum(metrics @ weights, LONGEST).astype(np.int32)
 
 
-def gauge(weights: NDArray, bounds: NDArray, widths: NDArray) -> NDArray:
+def excess_factors(weights: NDArray, bounds: NDArray, widths: NDArray) -> NDArray:
     """By mix, the excess as factors of delay, jitter, loss, a mixed length, and 1; never too high.
 
     The excess is the largest of three ratios, so it is at least the ratio of any weighted sums.

@@ -18,8 +18,10 @@ from qroute.testbed.schemes.qroute.tracer import Tracer, Walks, fate_name
 def within_policy(plan: Plan, policy: str, walks: Walks) -> NDArray:
     """Judged from the links that each packet crossed, not from its header."""
     spent = walks.total(plan.problem.network.metrics)
-    squeezed = walks.total((~plan.usable(policy)).astype(np.int64)) > 0
-    return walks.delivered & ~squeezed & (spent <= plan.problem.policies[policy].bounds()).all(1)
+    low_bandwidth = walks.total((~plan.usable(policy)).astype(np.int64)) > 0
+    return (
+        walks.delivered & ~low_bandwidth & (spent <= plan.problem.policies[policy].bounds()).all(1)
+    )
 
 
 def pairs(sources: Iterable[int], destinations: Iterable[int]) -> tuple[NDArray, NDArray]:
