@@ -68,6 +68,7 @@ class Finder:
             heap=new_heap(arcs + count + 2),
             distance=np.empty(count),
             came_by=np.empty(count, np.int64),
+            arc_length=np.empty(arcs),
             tree_arc=np.empty((width, count), np.int64),
             tree_hops=np.zeros((width, count), np.int64),
             rest=np.empty((width, count, width)),
@@ -78,6 +79,9 @@ class Finder:
             kept=np.empty((2, count), np.int64),
             answers=np.zeros(1, np.int64),
             state=np.zeros(query.ENDED_NS + 1, np.int64),
+            node_numbers=np.empty(count, np.int64),
+            node_values=np.empty(count),
+            metric_values=np.empty(width),
         )
         q.label[query.NONE], q.total[query.NONE] = 0, np.inf
 

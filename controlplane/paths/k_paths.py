@@ -6,9 +6,11 @@ They differ from algorithm to algorithm only in how they rank paths, so the rank
 import numpy as np
 
 from qroute.controlplane.paths.query import (
+    BACKWARD,
     COST,
     DELAY,
     DROPPED,
+    FORWARD,
     HOPS,
     LABELS,
     NODE,
@@ -31,7 +33,6 @@ from qroute.controlplane.paths.query import (
 from qroute.controlplane.paths.searches import dequeue, enqueue, least_step, weight
 from qroute.support.jit import helper, int64, kernel
 
-FORWARD, BACKWARD = 0, 1
 LINEAR, LINEAR_BACKWARD, BY_HOPS, DCBF, KDCBF, H_MCOP, H_MCP, DCCR = range(8)
 LOOK_AHEAD = 0  # the tree that H_MCOP and H_MCP foresee with
 

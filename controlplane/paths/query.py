@@ -15,7 +15,8 @@ from qroute.support.native import wall_ns
 COST, DELAY = 0, 1  # the metrics: further constraints follow
 NONE = 0  # the label of no path, whose totals are infinite
 NODE, PARENT, ARC, HOPS, SIBLING, CHILD, STATUS = range(7)
-OPEN, SETTLED, DROPPED = range(3)
+OPEN, SETTLED, DROPPED = range(3)  # a label's STATUS
+FORWARD, BACKWARD = 0, 1  # from the source, and from the target
 LABELS, WORK_LEFT, QUEUED, ANSWERS, STARTED_NS, ENDED_NS = range(6)
 
 
@@ -24,34 +25,43 @@ class OutOfWorkError(Exception):
 
 
 class Query(NamedTuple):
+    """In the shapes, `metrics` counts the cost and each constraint."""
+
+    # The request.
     source: int
     target: int
-    limit: NDArray  # per metric; that of cost is infinite unless an algorithm sets it
-    hops_left: NDArray  # per node, the fewest hops to the target, for A*'s guess
-
-    first: NDArray  # the arcs out of node u are first[u] .. first[u + 1] - 1
-    tail: NDArray
-    head: NDArray
-    first_in: NDArray  # the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
-    arcs_in: NDArray
-    metric: NDArray  # per arc and metric
-    least: NDArray  # per metric, that of the shortest arc
-
-    mix: NDArray  # the shortest-path searches minimise the metrics, weighted by this
+    limit: NDArray  # (metrics,): that of cost is infinite unless an algorithm sets it
+    hops_left: NDArray  # (nodes,): the fewest hops to the target, for A*'s guess
+    # The graph.
+    first: NDArray  # (nodes + 1,): the arcs out of node u are first[u] .. first[u + 1] - 1
+    tail: NDArray  # (arcs,): the node that an arc leaves
+    head: NDArray  # (arcs,): the node that it enters
+    first_in: NDArray  # (nodes + 1,): the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
+    arcs_in: NDArray  # (arcs,)
+    metric: NDArray  # (arcs, metrics)
+    least: NDArray  # (metrics,): the least that any arc has
+    # The shortest-path searches.
+    mix: NDArray  # (metrics,): they minimise the metrics, weighted by this
     heap: Heap  # of nodes
-    distance: NDArray
-    came_by: NDArray
-    tree_arc: NDArray  # per tree and node: the first arc towards the target, or -1
-    tree_hops: NDArray
-    rest: NDArray  # per tree, node and metric: the total from there to the target
-
-    label: NDArray
-    total: NDArray  # per label and metric
-    rank: NDArray  # per label, two numbers: the lower, the better
+    distance: NDArray  # (nodes,): from where the latest one started
+    came_by: NDArray  # (nodes,): the last arc of that way
+    arc_length: NDArray  # (arcs,): by `mix`, for a tree that minimises several metrics
+    # Trees towards the target, as many as there are metrics.
+    tree_arc: NDArray  # (trees, nodes): the first arc, or -1
+    tree_hops: NDArray  # (trees, nodes): how many arcs there are to go
+    rest: NDArray  # (trees, nodes, metrics): the total from there to the target
+    # The paths.
+    label: NDArray  # (labels, 7): NODE to STATUS
+    total: NDArray  # (labels, metrics)
+    rank: NDArray  # (labels, 2): the lower, the better; the second number breaks ties
     queue: Heap  # of labels
-    kept: NDArray  # per direction and node, the first of a list of labels
-    answers: NDArray
-    state: NDArray
+    kept: NDArray  # (2, nodes): by FORWARD or BACKWARD, the first of a node's list of labels
+    answers: NDArray  # (k,): labels
+    state: NDArray  # (6,): LABELS to ENDED_NS
+    # Scratch space, which holds nothing from one function to the next.
+    node_numbers: NDArray  # (nodes,): of integers
+    node_values: NDArray  # (nodes,): of floats
+    metric_values: NDArray  # (metrics,): of floats
 
 
 @helper

@@ -1,7 +1,9 @@
 """The shortest-path searches that the algorithms share (II-D, II-E): A*, Dijkstra and Yen."""
 
 import numpy as np
+from numpy.typing import NDArray
 
+from qroute.controlplane.dijkstra import Incoming, ShortestPaths, dijkstra
 from qroute.controlplane.paths.query import (
     ARC,
     CHILD,
@@ -20,6 +22,8 @@ from qroute.controlplane.paths.query import (
 )
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import helper, int64, kernel
+
+_CLOSED = -1.0  # as a distance: nothing is shorter, so the node is not entered again
 
 
 @helper
@@ -82,30 +86,46 @@ def a_star(q: Query, root: int) -> int:
     """The shortest simple path that starts as `root` does, and then as none of its children."""
     for u in range(len(q.distance)):
         q.distance[u] = np.inf
-    origin, before, step = q.label[root, NODE], root, least_step(q)
+    before = root
     while before:
-        q.distance[q.label[before, NODE]], before = -1.0, q.label[before, PARENT]
-    size, pushes = push(q.heap, 0, 0.0, 0.0, origin), 0
-    while size and q.heap.item[0] != q.target:
+        q.distance[q.label[before, NODE]] = _CLOSED
+        before = q.label[before, PARENT]
+    origin = q.label[root, NODE]
+    step = least_step(q)
+    queued = push(q.heap, 0, 0.0, 0.0, origin)
+    pushes = 0
+    while queued and q.heap.item[0] != q.target:
         u = q.heap.item[0]
-        size, so_far = drop_first(q.heap, size), 0.0 if u == origin else q.distance[u]
-        if so_far < 0:
+        queued = drop_first(q.heap, queued)
+        so_far = 0.0 if u == origin else q.distance[u]
+        if so_far == _CLOSED:
             continue
-        q.distance[u] = -1.0
+        q.distance[u] = _CLOSED
         for arc in range(q.first[u], q.first[u + 1]):
-            v, further = int64(q.head[arc]), so_far + _length(q, arc)
+            v = int64(q.head[arc])
+            further = so_far + _length(q, arc)
             if further < q.distance[v] and not (u == origin and _is_child(q, root, arc)):
-                q.distance[v], q.came_by[v], pushes = further, arc, pushes + 1
-                size = push(q.heap, size, further + step * q.hops_left[v], float(pushes), v)
+                q.distance[v] = further
+                q.came_by[v] = arc
+                pushes += 1
+                queued = push(q.heap, queued, further + step * q.hops_left[v], float(pushes), v)
     spend(q, pushes)
-    if not size:
-        return NONE
-    hops, u = 0, q.target
-    while u != origin:
-        q.heap.item[hops], hops, u = q.came_by[u], hops + 1, int64(q.tail[q.came_by[u]])
+    return _extend_to_target(q, root) if queued else NONE
+
+
+@helper
+def _extend_to_target(q: Query, path: int) -> int:
+    """Go on along the arcs in `came_by`."""
+    arcs_from_target = q.node_numbers
+    hops = 0
+    u = q.target
+    while u != q.label[path, NODE]:
+        arcs_from_target[hops] = q.came_by[u]
+        hops += 1
+        u = int64(q.tail[q.came_by[u]])
     for i in range(hops - 1, -1, -1):
-        root = extend(q, root, q.heap.item[i])
-    return root
+        path = extend(q, path, arcs_from_target[i])
+    return path
 
 
 @helper
@@ -140,61 +160,65 @@ def yen_next(q: Query, last: int) -> int:
     return dequeue(q)
 
 
-@kernel
-def dijkstra(q: Query, tree: int, reach: float) -> None:
-    """Fill in a tree of the shortest paths to the target, from the nodes within `reach`."""
+@helper
+def _fill_tree(q: Query, tree: int, length: NDArray, reach: float) -> None:
+    """The shortest paths to the target, from the nodes within `reach`. `length` is by arc."""
     spend(q, 0)
+    incoming = Incoming(q.first_in, q.arcs_in, q.tail)
+    paths = ShortestPaths(q.distance, q.tree_arc[tree], q.node_numbers)
+    reached = dijkstra(incoming, length, None, q.target, reach, False, q.heap, paths)
     for u in range(len(q.distance)):
-        q.distance[u], q.tree_arc[tree, u] = np.inf, -1
         for k in range(len(q.limit)):
             q.rest[tree, u, k] = 0.0 if u == q.target else np.inf
-    q.distance[q.target], q.tree_hops[tree, q.target] = 0.0, 0
-    size, pushes = push(q.heap, 0, 0.0, 0.0, q.target), 0
-    while size:
-        so_far, v = q.heap.key[0], q.heap.item[0]
-        size = drop_first(q.heap, size)
-        if so_far > q.distance[v]:
-            continue
-        if v != q.target:
-            onward = q.tree_arc[tree, v]
-            q.tree_hops[tree, v] = q.tree_hops[tree, q.head[onward]] + 1
-            for k in range(len(q.limit)):
-                q.rest[tree, v, k] = q.metric[onward, k] + q.rest[tree, q.head[onward], k]
-        for i in range(q.first_in[v], q.first_in[v + 1]):
-            arc = int64(q.arcs_in[i])
-            u, further = int64(q.tail[arc]), so_far + _length(q, arc)
-            if further < q.distance[u] and further <= reach:
-                q.distance[u], q.tree_arc[tree, u], pushes = further, arc, pushes + 1
-                size = push(q.heap, size, further, float(pushes), u)
+    q.tree_hops[tree, q.target] = 0
+    for u in paths.order[1:reached]:
+        arc = q.tree_arc[tree, u]
+        v = q.head[arc]
+        q.tree_hops[tree, u] = q.tree_hops[tree, v] + 1
+        for k in range(len(q.limit)):
+            q.rest[tree, u, k] = q.metric[arc, k] + q.rest[tree, v, k]
+
+
+@kernel
+def grow_tree_within(q: Query, metric: int, reach: float) -> None:
+    """The tree with this number gets the paths with the least of this metric, up to `reach`."""
+    _fill_tree(q, metric, q.metric[:, metric], reach)
 
 
 @helper
 def grow_tree(q: Query, metric: int) -> None:
-    """The tree with this number gets the paths with the least of this metric."""
-    minimise(q, metric)
-    dijkstra(q, metric, np.inf)
+    """As `grow_tree_within`, from every node."""
+    grow_tree_within(q, metric, np.inf)
+
+
+@kernel
+def grow_mixed_tree(q: Query, tree: int) -> None:
+    """A tree gets the paths with the least of the metrics, weighted by `q.mix`."""
+    for arc in range(len(q.head)):
+        q.arc_length[arc] = _length(q, arc)
+    _fill_tree(q, tree, q.arc_length, np.inf)
 
 
 @helper
 def in_time(q: Query, path: int, arc: int, tree: int) -> bool:
     """The projected delay test: whether `path`, then `arc`, then the tree meets the bound."""
-    return (
-        q.total[path, DELAY] + q.metric[arc, DELAY] + q.rest[tree, q.head[arc], DELAY]
-        <= (q.limit[DELAY])
-    )
+    projected = q.total[path, DELAY] + q.metric[arc, DELAY] + q.rest[tree, q.head[arc], DELAY]
+    return projected <= q.limit[DELAY]
 
 
 @kernel
 def follow_tree(q: Query, path: int, tree: int) -> int:
     """Complete a path along a tree. Where that returns to the path, the loop is cut out."""
-    for u in range(len(q.came_by)):
-        q.came_by[u] = NONE
+    label_at = q.node_numbers  # for a node on the path, the part that ends there
+    for u in range(len(label_at)):
+        label_at[u] = NONE
     before = path
     while before:
-        q.came_by[q.label[before, NODE]], before = before, q.label[before, PARENT]
+        label_at[q.label[before, NODE]] = before
+        before = q.label[before, PARENT]
     while q.label[path, NODE] != q.target:
         arc = q.tree_arc[tree, q.label[path, NODE]]
         if arc < 0:
             return NONE
-        path = q.came_by[q.head[arc]] or extend(q, path, arc)
+        path = label_at[q.head[arc]] or extend(q, path, arc)
     return path

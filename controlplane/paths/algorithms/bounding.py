@@ -12,7 +12,7 @@ from qroute.controlplane.paths.k_paths import (
     chong,
 )
 from qroute.controlplane.paths.query import COST, DELAY, NONE, Query, answer, better, cost
-from qroute.controlplane.paths.searches import dijkstra, least, weight, yen_first, yen_next
+from qroute.controlplane.paths.searches import grow_mixed_tree, least, weight, yen_first, yen_next
 from qroute.support.jit import helper, kernel
 
 
@@ -25,7 +25,7 @@ def _look_ahead(q: Query, k: float, ranking: int, power: float) -> int:
     bounded = share = 0.0
     for metric in range(len(q.limit)):
         q.mix[metric] = scale / q.limit[metric]
-    dijkstra(q, LOOK_AHEAD, np.inf)
+    grow_mixed_tree(q, LOOK_AHEAD)
     for metric in range(len(q.limit)):
         if q.limit[metric] < np.inf:
             bounded += 1
@@ -94,7 +94,7 @@ def _e_mcp(q: Query, best: int) -> int:
 @kernel
 def e_mcop(q: Query) -> None:
     """E_MCOP (Feng et al.): any feasible path by k shortest paths, then the cheapest likewise."""
-    shares = q.rest[0, 0]  # it grows no tree
+    shares = q.metric_values
     for k in range(DELAY, len(q.limit)):
         lowest = q.total[least(q, k), k]
         if lowest > q.limit[k]:

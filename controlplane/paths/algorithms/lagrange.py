@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from qroute.controlplane.paths.k_paths import FORWARD, LINEAR, cheapest_arrival, chong
+from qroute.controlplane.paths.k_paths import LINEAR, cheapest_arrival, chong
 from qroute.controlplane.paths.multipliers import FIRST_MULTIPLIER, step_multipliers
 from qroute.controlplane.paths.query import (
     COST,
     DELAY,
+    FORWARD,
     NONE,
     SIBLING,
     Query,
@@ -132,18 +133,32 @@ def klarac(q: Query, k: float) -> None:
 @kernel
 def subgradient(q: Query, iterations: float) -> None:
     """QROUTE's search (Varyani, Zhang and Dai, Algorithm 1), for any number of constraints."""
-    upper, best = 0.0, NONE
-    for arc in range(len(q.head)):
-        upper += q.metric[arc, COST] ** 2 * q.hops_left[q.source]
-    upper, slope = np.sqrt(upper), q.rest[0, 0, DELAY:]  # Theorem 1; it grows no tree
-    for k in range(len(q.mix)):
-        q.mix[k] = FIRST_MULTIPLIER if k else 1.0
-    while iterations > 0 and not np.isnan(upper):
-        path, iterations = shortest(q), iterations - 1
+    multiplier = q.mix[DELAY:]
+    slope = q.metric_values[DELAY:]  # how far the latest path is over each bound
+    q.mix[COST] = 1.0
+    for k in range(len(multiplier)):
+        multiplier[k] = FIRST_MULTIPLIER
+    cost_upper_bound = _theorem_1(q)
+    best = NONE
+    while iterations > 0:
+        iterations -= 1
+        path = shortest(q)
         if not path:
             break
         best = better(q, best, path)
         for k in range(len(slope)):
             slope[k] = q.total[path, DELAY + k] - q.limit[DELAY + k]
-        upper = step_multipliers(q.mix[DELAY:], slope, cost(q, path), fits(q, path), upper)
+        if fits(q, path):
+            cost_upper_bound = cost(q, path)
+        if not step_multipliers(multiplier, slope, cost(q, path), fits(q, path), cost_upper_bound):
+            break
     answer(q, best)
+
+
+@helper
+def _theorem_1(q: Query) -> float:
+    """An upper bound on cost: the norm of all arcs' costs, times the root of the fewest hops."""
+    squared = 0.0
+    for arc in range(len(q.head)):
+        squared += q.metric[arc, COST] ** 2 * q.hops_left[q.source]
+    return np.sqrt(squared)

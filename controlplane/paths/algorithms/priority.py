@@ -6,6 +6,7 @@ from qroute.controlplane.paths.query import (
     ANSWERS,
     COST,
     DELAY,
+    FORWARD,
     NODE,
     NONE,
     SIBLING,
@@ -20,11 +21,10 @@ from qroute.controlplane.paths.query import (
 )
 from qroute.controlplane.paths.searches import (
     dequeue,
-    dijkstra,
     enqueue,
     follow_tree,
     grow_tree,
-    minimise,
+    grow_tree_within,
 )
 from qroute.support.jit import helper, int64, kernel
 
@@ -32,13 +32,17 @@ from qroute.support.jit import helper, int64, kernel
 @kernel
 def cbf(q: Query) -> None:
     """Constrained Bellman-Ford (Widyono): paths in order of delay, each cheaper than the last."""
-    path, best, cheapest = start(q, q.source), NONE, q.distance
+    path = start(q, q.source)
+    best = NONE
+    cheapest = q.node_values  # of the paths that have reached each node so far
     for u in range(len(cheapest)):
         cheapest[u] = np.inf
     while path:
         u = q.label[path, NODE]
         if cost(q, path) < cheapest[u]:
-            cheapest[u], best = cost(q, path), path if u == q.target else best
+            cheapest[u] = cost(q, path)
+            if u == q.target:
+                best = path
             for arc in range(q.first[u], q.first[u + 1]):
                 new = draft(q, path, arc, int64(q.head[arc]))
                 if delay(q, new) <= q.limit[DELAY] and cost(q, new) < cheapest[q.head[arc]]:
@@ -83,7 +87,7 @@ def a_star_prune(q: Query) -> None:
 @helper
 def _dominated(q: Query, path: int) -> bool:
     """Paths settle at a node in order of cost; so with one constraint, the newest is quickest."""
-    other = q.kept[0, q.label[path, NODE]]
+    other = q.kept[FORWARD, q.label[path, NODE]]
     while other:
         k = DELAY
         while k < len(q.limit) and q.total[other, k] <= q.total[path, k]:
@@ -109,19 +113,18 @@ def exact(q: Query) -> None:
     """A* with dominance, bounded below by a tree for each metric, and above by their paths."""
     path = start(q, q.source)
     for metric in range(len(q.limit)):
-        minimise(q, metric)
-        dijkstra(q, metric, q.limit[metric])
+        grow_tree_within(q, metric, q.limit[metric])
         if q.tree_arc[metric, q.source] < 0:
             return answer(q, NONE)
         if _completed_cost(q, path, COST) < np.inf:
             return answer(q, follow_tree(q, path, COST))
     for u in range(len(q.distance)):
-        q.kept[0, u] = NONE
+        q.kept[FORWARD, u] = NONE
     best, best_tree, ceiling = NONE, COST, np.inf
     while path and _projected_cost(q, path) < ceiling:
         u = q.label[path, NODE]
         if not _dominated(q, path):
-            q.label[path, SIBLING], q.kept[0, u] = q.kept[0, u], path
+            q.label[path, SIBLING], q.kept[FORWARD, u] = q.kept[FORWARD, u], path
             for tree in range(len(q.limit)):
                 if _completed_cost(q, path, tree) < ceiling:
                     best, best_tree, ceiling = path, tree, _completed_cost(q, path, tree)

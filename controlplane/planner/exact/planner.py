@@ -15,7 +15,7 @@ from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight_bounds
 from qroute.controlplane.planner.search.graph import Graph, Limits
 from qroute.controlplane.planner.search.labels import new_search
-from qroute.controlplane.planner.search.trees import Tree, shortest_tree
+from qroute.controlplane.planner.search.trees import Tree, new_a_star, shortest_tree
 
 
 class ExactPlanner:
@@ -24,7 +24,8 @@ class ExactPlanner:
     def __init__(self, graph: Graph, room: int) -> None:
         routers, arcs = len(graph.first) - 1, len(graph.head)
         self.backup_s = 0.0
-        self._graph = graph
+        self._graph, self._room = graph, room
+        self._a_star = new_a_star(routers, arcs)
         self._search = new_search(routers, room)
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(arcs, room)
@@ -45,7 +46,7 @@ class ExactPlanner:
                     bounds = bounds._replace(usable=usable)
                 tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
                 started = time.perf_counter()
-                detours = find_detours(graph, limits.usable, tree, search)
+                detours = find_detours(graph, limits.usable, tree, self._a_star, self._room)
                 shared[id(limits.usable)] = tree, bounds, detours
                 self.backup_s += time.perf_counter() - started
             tree, bounds, detours = shared[id(limits.usable)]

@@ -28,16 +28,17 @@ from qroute.controlplane.planner.paper.subgradient import Relaxation, subgradien
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search.bounds import lower_bounds
 from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, threshold_for
-from qroute.controlplane.planner.search.labels import Search, new_search
-from qroute.controlplane.planner.search.trees import distances
+from qroute.controlplane.planner.search.trees import AStar, distances, new_a_star
 from qroute.support.jit import helper, kernel
 
 
 class Dag(NamedTuple):
-    room: NDArray  # per arc: the most that any route over it may have spent before it
-    cost: NDArray  # per arc: the cheapest rest of such a route, or infinity if it is unused
-    backup: NDArray  # per router: its arc in the backup DAG, or -1
-    position: NDArray  # per router: its place in the topological order
+    """The paper's primary and backup DAGs, towards one destination."""
+
+    room: NDArray  # (arcs, 3): the most that any route over the arc may have spent before it
+    cost: NDArray  # (arcs,): the cheapest rest of such a route, or infinity if the arc is unused
+    backup: NDArray  # (routers,): its arc in the backup DAG, or -1
+    position: NDArray  # (routers,): its place in the topological order
 
 
 class PaperPlanner:
@@ -45,7 +46,7 @@ class PaperPlanner:
         routers, arcs = len(graph.first) - 1, len(graph.head)
         self.backup_s = 0.0
         self._graph = graph
-        self._search = new_search(routers, room)
+        self._a_star = new_a_star(routers, arcs)
         self._buffer = new_entry_buffer(routers, arcs, room)
 
     def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
@@ -53,22 +54,21 @@ class PaperPlanner:
         return [self._plan(destination, *policy, lower) for policy in policies]
 
     def _plan(self, root: int, limits: Limits, pinned: Pinned, lower: NDArray) -> Entries:
-        graph, search, buffer = self._graph, self._search, self._buffer
+        graph, a_star, buffer = self._graph, self._a_star, self._buffer
         routers, arcs = len(graph.first) - 1, len(graph.head)
 
         def zeros(*shape: int) -> NDArray:
             return np.zeros(shape, np.int64)
 
-        hops = distances(graph, np.ones(arcs), limits.usable, root, search.heap)
+        hops = distances(graph, np.ones(arcs), limits.usable, root, a_star.heap)
         relaxation = Relaxation(
-            root=root,
-            least_cost=distances(graph, graph.cost, limits.usable, root, search.heap),
-            lower=lower,
+            destination=root,
+            least_cost=distances(graph, graph.cost, limits.usable, root, a_star.heap),
+            least_metrics=lower,
             cost_norm=float(np.linalg.norm(graph.cost)),
             multiplier=np.zeros(3),
             slope=np.zeros(3),
             total=zeros(3),
-            distance=np.zeros(routers),
             best=zeros(routers),
         )
         dag = Dag(zeros(arcs, 3), np.full(arcs, np.inf), np.full(routers, -1), zeros(routers))
@@ -76,7 +76,7 @@ class PaperPlanner:
         clear(buffer)
         buffer.touched.fill(True)  # any arc may have steered an iteration
         primary_dag(
-            graph, limits, relaxation, farthest_first, hops, search, dag, zeros(routers), buffer
+            graph, limits, relaxation, farthest_first, hops, a_star, dag, zeros(routers), buffer
         )
         started = time.perf_counter()
         topological_sort(graph, dag, farthest_first, zeros(routers), zeros(routers))
@@ -93,17 +93,17 @@ def primary_dag(
     relaxation: Relaxation,
     farthest_first: NDArray,
     hops: NDArray,
-    search: Search,
+    a_star: AStar,
     dag: Dag,
     covered: NDArray,
     buffer: EntryBuffer,
 ) -> None:
     """Algorithm 1: route the farthest router that no route covers yet, until all are tried."""
-    covered[relaxation.root] = True
+    covered[relaxation.destination] = True
     for source in farthest_first:
         if covered[source] or hops[source] == np.inf:
             continue
-        length, over = subgradient(graph, limits, relaxation, source, hops[source], search)
+        length, over = subgradient(graph, limits, relaxation, source, hops[source], a_star)
         if over > 0:
             continue
         delay = jitter = loss = 0
@@ -123,9 +123,9 @@ def primary_dag(
         if covered[source]:
             continue
         stack = (0, 0)
-        threshold = threshold_for(limits, source, relaxation.root)
+        threshold = threshold_for(limits, source, relaxation.destination)
         if threshold < 1 and hops[source] < np.inf:  # section V
-            length, over = subgradient(graph, limits, relaxation, source, hops[source], search)
+            length, over = subgradient(graph, limits, relaxation, source, hops[source], a_star)
             if max(1 - over, 0.0) >= threshold:
                 stack = port_stack(graph, dag.backup, relaxation.best[:length], buffer)
         add_admission(buffer, source, stack, False)
