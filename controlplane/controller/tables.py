@@ -17,6 +17,7 @@ from qroute.model.addresses import CPU_PORT, GATEWAY_MAC
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.model.policy import Policy
+from qroute.model.units import METRIC_MAX
 from qroute.p4src.program import SOURCES, is_stale, qroute_program
 from qroute.p4src.schema import Table
 from qroute.support.errors import InputError
@@ -185,37 +186,47 @@ def _start(
     return source, rows
 
 
-def _set_ranges(name: str, source: NDArray, rows: NDArray) -> NDArray:
-    """Fill in the budgets, and order each cell. Returns a mask of each cell's last row."""
-    target = table(name)
+def _set_ranges(name: str, source: NDArray, rows: NDArray) -> None:
+    """Fill in the most that a packet may have spent."""
     for k, metric in enumerate(("elapsed_delay", "elapsed_jitter", "elapsed_loss")):
-        rows[:, target.column(metric) + 1] = source[:, column.MAX_DELAY + k]
-    return _order_cells(name, rows)
+        rows[:, table(name).column(f"{metric}.high")] = source[:, column.MAX_DELAY + k]
 
 
 def _order_cells(name: str, rows: NDArray) -> NDArray:
-    target, first = table(name), np.zeros(len(rows), bool)
-    first[:1] = True
+    """Give each cell's rows falling priorities. Returns a mask of each cell's last row."""
+    target = table(name)
+    starts_cell = np.zeros(len(rows), bool)
+    starts_cell[:1] = True
     for key in map(target.column, CELL[name]):
-        first[1:] |= rows[1:, key] != rows[:-1, key]
+        starts_cell[1:] |= rows[1:, key] != rows[:-1, key]
     index = np.arange(len(rows))
-    rows[:, target.priority] = ORDER - (index - np.maximum.accumulate(index * first))
-    return np.roll(first, -1)
+    start_of_own_cell = np.maximum.accumulate(index * starts_cell)
+    rows[:, target.priority] = ORDER - (index - start_of_own_cell)
+    return np.roll(starts_cell, -1)
 
 
 def _transit_rows(routings: Sequence[Routing]) -> NDArray:
     transit = table("transit")
+    at = transit.column
     source, rows = _start("transit", "forward", routings, [r.entries.primary for r in routings])
-    arriving = np.flatnonzero(source[:, column.ROUTER] == rows[:, transit.column("egress_router")])
-    # Headroom tightens the plan, but a packet is judged by the policy itself.
-    source[arriving[::2], column.MAX_DELAY : column.PORT] = np.minimum(
-        [routing.policy.bounds() for routing in routings], np.iinfo(np.uint32).max
-    )
-    rows[:, transit.column("on_tree.mask")] = ~_set_ranges("transit", source, rows)
-    rows[:, transit.column("port")] = source[:, column.PORT]
-    rows[arriving, transit.column("on_tree.mask")] = 0
-    rows[arriving[::2], transit.action] = transit.action_index["arrive"]
-    rows[arriving[1::2], transit.action] = transit.action_index["arrive_late"]
+    rows[:, at("port")] = source[:, column.PORT]
+
+    # Each routing has two rows at its destination: for packets in time, and then for the rest.
+    at_destination = np.flatnonzero(source[:, column.ROUTER] == rows[:, at("egress_router")])
+    in_time, late = at_destination.reshape(-1, 2).T
+    rows[in_time, transit.action] = transit.action_index["arrive"]
+    rows[late, transit.action] = transit.action_index["arrive_late"]
+
+    # Headroom tightens the plan, but a packet that arrives is judged by the policy itself.
+    bounds = np.minimum([routing.policy.bounds() for routing in routings], METRIC_MAX)
+    source[in_time, column.MAX_DELAY : column.MAX_LOSS + 1] = bounds
+    _set_ranges("transit", source, rows)
+    is_default = _order_cells("transit", rows)
+
+    # A packet that is `on_tree` skips the rows that need the bit to be 0, and so takes the default.
+    needs_zero = ~is_default
+    needs_zero[at_destination] = False
+    rows[:, at("on_tree.mask")] = needs_zero
     return rows
 
 
@@ -230,6 +241,7 @@ def _backup_rows(routings: Sequence[Routing]) -> NDArray:
     rows[:, at("low_bandwidth")] = source[:, column.FLAGS] & column.LOW_BANDWIDTH != 0
     rows[rows[:, at("ports")] == 0, at("action")] = table("backup").action_index["no_detour"]
     _set_ranges("backup", source, rows)
+    _order_cells("backup", rows)
     return rows
 
 
