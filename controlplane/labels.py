@@ -1,6 +1,7 @@
-"""What the label-setting searches share. A label is a path from the start.
+"""What the label-setting searches of the planner and of admission share.
 
-They are A*, and drop a label when one already settled at its router is no worse.
+A *label* is a path from the start, with three whole-number metrics and a weight. The searches are
+A*, and drop a label that is *dominated*: one already settled at its router is no worse in any way.
 """
 
 from typing import NamedTuple
@@ -8,104 +9,128 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.search.graph import Graph, Limits
-from qroute.controlplane.planner.search.lanes import LANES, new_rows
 from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import OutOfRoomError, helper
 
-_DELAY, _JITTER, _LOSS, ROUTER, _PARENT, _ARC, _SIBLING = range(7)
+# A label's columns after its metrics. `_SIBLING` is the label settled before it at its router.
+ROUTER, PARENT, _ARC, _SIBLING = range(3, 7)
+_NEWEST, _SEARCH, _COUNT = range(3)
 
 
-class Search(NamedTuple):
-    heap: Heap
-    label: NDArray
-    value: NDArray  # per label: its weight
-    settled: NDArray  # per router: its newest settled label, if `visit` is current
-    visit: NDArray
-    serial: NDArray
-    path: NDArray  # the arcs of the answer
-    # The rest is for `nearest_path`.
-    promise: NDArray  # by label and mix: the least that a way through it adds to a packet's excess
-    start: NDArray  # by mix: the packet's excess before that
-    kept: NDArray  # the level whose labels are still there, or -1; and how many they are
-    least: NDArray  # no path below, or at, the answer's level has smaller metrics
-    levels: NDArray  # the answer's, and the next
+class Labels(NamedTuple):
+    """Room for one search at a time. Marks of earlier searches need no clearing."""
+
+    heap: Heap  # of labels
+    label: NDArray  # (labels, 7): the metrics, then ROUTER to _SIBLING. Label 0 is the start.
+    weight: NDArray  # (labels,)
+    settled: NDArray  # (routers, 3): its newest settled label, in which search, and how many
+    serial: NDArray  # (1,): the number of this search
+    path: NDArray  # (routers,): the arcs of the answer
 
 
-def new_search(routers: int, labels: int) -> Search:
-    def zeros(size: int) -> NDArray:
-        return np.zeros(size, np.int64)
-
-    return Search(
-        heap=new_heap(labels + 1),
-        label=np.empty((labels, 7), np.int64),
-        value=np.empty(labels),
-        settled=zeros(routers),
-        visit=zeros(routers),
-        serial=zeros(1),
-        path=zeros(routers),
-        promise=new_rows(labels, np.float32),
-        start=np.empty(LANES, np.float32),
-        kept=zeros(2),
-        least=np.zeros((3, 3), np.int64),
-        levels=np.zeros(2),
+def new_labels(routers: int, room: int) -> Labels:
+    """With room for so many labels."""
+    return Labels(
+        heap=new_heap(room + 1),
+        label=np.empty((room, _SIBLING + 1), np.int64),
+        weight=np.empty(room),
+        settled=np.zeros((routers, 3), np.int64),
+        serial=np.zeros(1, np.int64),
+        path=np.zeros(routers, np.int64),
     )
 
 
 @helper
-def dominated(s: Search, router: int, delay: int, jitter: int, loss: int, value: float) -> bool:
-    other = s.settled[router] if s.visit[router] == s.serial[0] else -1
-    while other >= 0:
-        if (
-            s.label[other, _DELAY] <= delay
-            and s.label[other, _JITTER] <= jitter
-            and s.label[other, _LOSS] <= loss
-            and s.value[other] <= value
-        ):
-            return True
-        other = s.label[other, _SIBLING]
-    return False
-
-
-@helper
-def settle(s: Search, i: int) -> bool:
-    """Settle label `i`, unless a settled one dominates it."""
-    row = s.label[i]
-    router = row[ROUTER]
-    if dominated(s, router, row[_DELAY], row[_JITTER], row[_LOSS], s.value[i]):
-        return False
-    row[_SIBLING] = s.settled[router] if s.visit[router] == s.serial[0] else -1
-    s.settled[router], s.visit[router] = i, s.serial[0]
-    return True
+def begin_search(labels: Labels, source: int) -> None:
+    """Forget the last search, and make label 0."""
+    labels.serial[0] += 1
+    store(labels, 0, (0, 0, 0), 0.0, source, -1, -1)
 
 
 @helper
 def store(
-    s: Search, i: int, metrics: tuple[int, int, int], router: int, parent: int, arc: int
+    labels: Labels,
+    i: int,
+    metrics: tuple[int, int, int],
+    weight: float,
+    router: int,
+    parent: int,
+    arc: int,
 ) -> None:
-    if i >= len(s.value):
+    """Make label `i`: the label `parent`, and then an arc to `router`."""
+    if i >= len(labels.weight):
         raise OutOfRoomError
-    row = s.label[i]
-    row[_DELAY], row[_JITTER], row[_LOSS] = metrics
-    row[ROUTER], row[_PARENT], row[_ARC] = router, parent, arc
+    row = labels.label[i]
+    row[0], row[1], row[2] = metrics
+    row[ROUTER] = router
+    row[PARENT] = parent
+    row[_ARC] = arc
+    labels.weight[i] = weight
 
 
 @helper
-def extend(graph: Graph, limits: Limits, s: Search, i: int, arc: int) -> tuple[int, int, int]:
-    """The metrics of label `i` plus an arc. One without a bound stays 0, to prune more."""
-    return (
-        s.label[i, _DELAY] + graph.metric[arc, 0] * limits.counted[0],
-        s.label[i, _JITTER] + graph.metric[arc, 1] * limits.counted[1],
-        s.label[i, _LOSS] + graph.metric[arc, 2] * limits.counted[2],
-    )
+def settled_count(labels: Labels, router: int) -> int:
+    """How many labels this search has settled at a router."""
+    is_current = labels.settled[router, _SEARCH] == labels.serial[0]
+    return labels.settled[router, _COUNT] if is_current else 0
 
 
 @helper
-def unwind(s: Search, i: int) -> int:
-    """Write label `i`'s arcs to `s.path`, and return how many there are."""
-    length, at = 0, i
+def _newest(labels: Labels, router: int) -> int:
+    is_current = labels.settled[router, _SEARCH] == labels.serial[0]
+    return labels.settled[router, _NEWEST] if is_current else -1
+
+
+@helper
+def dominated(labels: Labels, router: int, metrics: tuple[int, int, int], weight: float) -> bool:
+    """Whether a label that is settled at `router` has no more of any metric, nor more weight."""
+    other = _newest(labels, router)
+    while other >= 0:
+        if (
+            labels.label[other, 0] <= metrics[0]
+            and labels.label[other, 1] <= metrics[1]
+            and labels.label[other, 2] <= metrics[2]
+            and labels.weight[other] <= weight
+        ):
+            return True
+        other = labels.label[other, _SIBLING]
+    return False
+
+
+@helper
+def is_dominated(labels: Labels, i: int) -> bool:
+    """`dominated`, for label `i`."""
+    row = labels.label[i]
+    return dominated(labels, row[ROUTER], (row[0], row[1], row[2]), labels.weight[i])
+
+
+@helper
+def settle(labels: Labels, i: int) -> None:
+    """From now on, label `i` may dominate others."""
+    router = labels.label[i, ROUTER]
+    labels.label[i, _SIBLING] = _newest(labels, router)
+    labels.settled[router, _COUNT] = settled_count(labels, router) + 1
+    labels.settled[router, _NEWEST] = i
+    labels.settled[router, _SEARCH] = labels.serial[0]
+
+
+@helper
+def passes(labels: Labels, i: int, router: int) -> bool:
+    """Whether the path of label `i` has been at a router."""
+    while i >= 0 and labels.label[i, ROUTER] != router:
+        i = labels.label[i, PARENT]
+    return i >= 0
+
+
+@helper
+def unwind(labels: Labels, i: int) -> int:
+    """Write label `i`'s arcs to `labels.path`, and return how many there are."""
+    length = 0
+    at = i
     while at:
-        length, at = length + 1, s.label[at, _PARENT]
+        length += 1
+        at = labels.label[at, PARENT]
     for position in range(length - 1, -1, -1):
-        s.path[position], i = s.label[i, _ARC], s.label[i, _PARENT]
+        labels.path[position] = labels.label[i, _ARC]
+        i = labels.label[i, PARENT]
     return length

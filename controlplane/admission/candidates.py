@@ -63,7 +63,7 @@ def _fill(
                 length = next_path(net, s, request, source, most, True)
                 if length < 0:
                     break
-                used = _append(found.words, used, s.path[:length])
+                used = _append(found.words, used, s.labels.path[:length])
         found.ends[n + 1] = used
 
 
@@ -107,7 +107,7 @@ def _two_sided(
         if (
             count >= most
             or back[v, _STAMP] != i + 1
-            or hops > min(net.max_hops[i], len(s.path) - 1)
+            or hops > min(net.max_hops[i], len(s.labels.path) - 1)
             or out[v, _DELAY] + back[v, _DELAY] > net.max_delay[i]
             # The router before has made the same path.
             or (
@@ -119,12 +119,12 @@ def _two_sided(
             continue
         u, simple = v, True
         for position in range(out[v, _HOPS] - 1, -1, -1):
-            s.path[position], u = out[u, _ARC], net.tail[out[u, _ARC]]
+            s.labels.path[position], u = out[u, _ARC], net.tail[out[u, _ARC]]
         u = v
         for position in range(out[v, _HOPS], hops):
-            s.path[position], u = back[u, _ARC], net.head[back[u, _ARC]]
+            s.labels.path[position], u = back[u, _ARC], net.head[back[u, _ARC]]
             if out[u, _STAMP] == i + 1 and out[u, _HOPS] < out[v, _HOPS]:
-                simple &= net.tail[s.path[out[u, _HOPS]]] != u
+                simple &= net.tail[s.labels.path[out[u, _HOPS]]] != u
         if simple:
-            used, count = _append(words, used, s.path[:hops]), count + 1
+            used, count = _append(words, used, s.labels.path[:hops]), count + 1
     return used

@@ -102,12 +102,12 @@ def _place(net: Instance, s: Search, ledger: Ledger, i: int, arcs: NDArray) -> N
 
 @kernel
 def _remove(net: Instance, s: Search, ledger: Ledger, i: int) -> int:
-    """Returns the length of its path, which is left in `s.path`."""
+    """Returns the length of its path, which is left in `s.labels.path`."""
     at, ledger.path[i], length = ledger.path[i], _REJECTED, 0
     while at > 0:
         arc, onward = ledger.use[at, _ARC], ledger.use[at, _ONWARD]
         s.left[arc] += net.bandwidth[i]
-        s.path[length], length = arc, length + 1
+        s.labels.path[length], length = arc, length + 1
         if ledger.users[arc] == at:
             ledger.users[arc] = ledger.use[at, _NEXT_USER]
         else:
@@ -123,7 +123,7 @@ def _remove(net: Instance, s: Search, ledger: Ledger, i: int) -> int:
 def _route(net: Instance, s: Search, ledger: Ledger, i: int, rule: int) -> bool:
     length = find(net, s, request_of(net, i), rule)
     if length >= 0:
-        _place(net, s, ledger, i, s.path[:length])
+        _place(net, s, ledger, i, s.labels.path[:length])
     return length >= 0
 
 
@@ -164,7 +164,7 @@ def _displace(net: Instance, s: Search, ledger: Ledger, intruder: int, randoms: 
                 raise OutOfRoomError
             ledger.journal[used], ledger.journal[used + 1] = i, length
             for k in range(length):
-                ledger.journal[used + 2 + k] = s.path[k]
+                ledger.journal[used + 2 + k] = s.labels.path[k]
             used += 2 + length
     return used
 

@@ -11,20 +11,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.admission.instance import UNLIMITED, Instance
+from qroute.controlplane.labels import (
+    ROUTER,
+    Labels,
+    begin_search,
+    dominated,
+    new_labels,
+    passes,
+    settle,
+    settled_count,
+    store,
+    unwind,
+)
 from qroute.support.errors import WorkLimitError
-from qroute.support.heap import Heap, drop_first, new_heap, push
+from qroute.support.heap import drop_first, push
 from qroute.support.jit import OutOfRoomError, helper, int64, kernel
 
 T = TypeVar("T")
 BY_DELAY, BY_HOPS, BY_PRICE, BY_ROOM, BY_CONFLICT = range(5)
-_ROUTER, _PARENT, _ARC, _DELAY, _HOPS, _SIBLING = range(6)
-_SEEN, _HOPS_LEFT, _VISITED, _NEWEST, _SETTLED = range(5)
-_SERIAL, _RADIUS, _LABELS, _QUEUED, _CUT_SHORT, WORK = range(6)
+_DELAY, _HOPS = 0, 1  # a label's metrics; the third is not used
+_SEEN_IN, _HOPS_LEFT = range(2)
+_RADIUS, _LABELS, _QUEUED, _CUT_SHORT, WORK = range(5)
 _MAX_ROOM = 1 << 26
 _CONFLICT = 6.0  # in hops: what it weighs to take an arc from other demands
 
 
 class Request(NamedTuple):
+    """One demand, in the units of `Instance`."""
+
     src: int
     dst: int
     bandwidth: int
@@ -33,15 +47,14 @@ class Request(NamedTuple):
 
 
 class Search(NamedTuple):
-    left: NDArray  # per arc, the bandwidth that is free
-    price: NDArray  # per arc
-    heap: Heap
-    label: NDArray
-    weight: NDArray
-    router: NDArray
-    order: NDArray
-    path: NDArray  # the arcs of the answer
-    state: NDArray
+    """The state of the network, and room for one search at a time."""
+
+    left: NDArray  # (arcs,): the bandwidth that is free
+    price: NDArray  # (arcs,): what it weighs to take the arc, under some rules
+    labels: Labels
+    near_end: NDArray  # (routers, 2): the last search that came by from the far end, and the hops
+    order: NDArray  # (routers,): the queue of a breadth-first search
+    state: NDArray  # (5,): _RADIUS to WORK
 
 
 def with_room(instance: Instance, work: Callable[[Search, int], T]) -> T:
@@ -52,12 +65,9 @@ def with_room(instance: Instance, work: Callable[[Search, int], T]) -> T:
         search = Search(
             left=instance.capacity.copy(),
             price=np.zeros(arcs),
-            heap=new_heap(room + 1),
-            label=np.empty((room, 6), np.int64),
-            weight=np.empty(room),
-            router=np.zeros((routers, 5), np.int32),
+            labels=new_labels(routers, room),
+            near_end=np.zeros((routers, 2), np.int32),
             order=np.empty(routers, np.int64),
-            path=np.empty(routers, np.int64),
             state=np.zeros(WORK + 1, np.int64),
         )
         try:
@@ -76,22 +86,39 @@ def request_of(net: Instance, i: int) -> Request:
 @helper
 def _bound_hops(net: Instance, s: Search, request: Request, room: NDArray) -> bool:
     """Returns False if the source turns out to be out of reach."""
-    serial, router = s.state[_SERIAL], s.router
-    router[request.dst, _SEEN], router[request.dst, _HOPS_LEFT], s.order[0] = serial, 0, request.dst
-    done, reached, radius = 0, 1, 0
-    while done < reached and router[request.src, _SEEN] != serial and 2 * radius < request.max_hops:
+    serial = s.labels.serial[0]
+    seen = s.near_end
+    seen[request.dst, _SEEN_IN] = serial
+    seen[request.dst, _HOPS_LEFT] = 0
+    s.order[0] = request.dst
+    done = 0
+    reached = 1
+    radius = 0
+    while (
+        done < reached and seen[request.src, _SEEN_IN] != serial and 2 * radius < request.max_hops
+    ):
         radius += 1
         for v in s.order[done:reached]:
             for i in range(net.first_in[v], net.first_in[v + 1]):
                 arc = net.arcs_in[i]
                 u = net.tail[arc]
-                if room[arc] >= request.bandwidth and router[u, _SEEN] != serial:
-                    router[u, _SEEN], router[u, _HOPS_LEFT] = serial, radius
-                    s.order[reached], reached = u, reached + 1
+                if room[arc] >= request.bandwidth and seen[u, _SEEN_IN] != serial:
+                    seen[u, _SEEN_IN] = serial
+                    seen[u, _HOPS_LEFT] = radius
+                    s.order[reached] = u
+                    reached += 1
             done += 1
     s.state[_RADIUS] = radius
     s.state[WORK] += done + 8
-    return done < reached or router[request.src, _SEEN] == serial
+    return done < reached or seen[request.src, _SEEN_IN] == serial
+
+
+@helper
+def _least_hops(s: Search, router: int) -> int:
+    """No path from a router to the far end has fewer."""
+    if s.near_end[router, _SEEN_IN] == s.labels.serial[0]:
+        return s.near_end[router, _HOPS_LEFT]
+    return s.state[_RADIUS] + 1
 
 
 @helper
@@ -109,94 +136,72 @@ def _arc_weight(net: Instance, s: Search, arc: int, bandwidth: int, rule: int) -
 
 @helper
 def _dominated(s: Search, request: Request, v: int, delay: int, hops: int) -> bool:
-    """Labels settle at a router in order of weight, so only delay and hops can save a later one."""
-    other = s.router[v, _NEWEST] if s.router[v, _VISITED] == s.state[_SERIAL] else -1
-    while other >= 0:
-        if (s.label[other, _DELAY] <= delay or request.max_delay == UNLIMITED) and (
-            s.label[other, _HOPS] <= hops or request.max_hops >= len(s.order)
-        ):
-            return True
-        other = s.label[other, _SIBLING]
-    return False
-
-
-@helper
-def _passes(s: Search, i: int, v: int) -> bool:
-    while i >= 0 and s.label[i, _ROUTER] != v:
-        i = s.label[i, _PARENT]
-    return i >= 0
+    """Labels settle in order of weight, so only a bounded metric can save a later one."""
+    delay = UNLIMITED if request.max_delay == UNLIMITED else delay
+    hops = UNLIMITED if request.max_hops >= len(s.order) else hops
+    return dominated(s.labels, v, (delay, hops, 0), np.inf)
 
 
 @helper
 def begin(net: Instance, s: Search, request: Request, rule: int) -> None:
-    s.state[_SERIAL] += 1
-    s.state[_LABELS], s.state[_QUEUED], s.state[_CUT_SHORT] = 1, 0, 0
+    """Start a search, whose paths `next_path` gives."""
+    begin_search(s.labels, request.src)
+    s.state[_LABELS] = 1
+    s.state[_QUEUED] = 0
+    s.state[_CUT_SHORT] = False
     if _bound_hops(net, s, request, net.capacity if rule == BY_CONFLICT else s.left):
-        row, s.weight[0] = s.label[0], 0.0
-        row[_ROUTER], row[_PARENT], row[_DELAY], row[_HOPS] = request.src, -1, 0, 0
-        s.state[_QUEUED] = push(s.heap, 0, 0.0, 0.0, 0)
+        s.state[_QUEUED] = push(s.labels.heap, 0, 0.0, 0.0, 0)
 
 
 @kernel
 def next_path(
     net: Instance, s: Search, request: Request, rule: int, keep: int, listing: bool
 ) -> int:
-    """After `begin`: the length of the next path in `s.path`, or -1.
+    """After `begin`: the number of arcs of the next path in `s.labels.path`, or -1.
 
     A router passes on at most `keep` labels. Only when `listing` do dominated ones count.
     """
+    labels = s.labels
     room = net.capacity if rule == BY_CONFLICT else s.left
-    serial = s.state[_SERIAL]
-    router = s.router
-    floor = float(net.least_delay) if rule == BY_DELAY else 0.0 if rule == BY_PRICE else 1.0
+    lightest_arc = float(net.least_delay) if rule == BY_DELAY else 0.0 if rule == BY_PRICE else 1.0
     while s.state[_QUEUED]:
-        i = s.heap.item[0]
-        s.state[_QUEUED] = drop_first(s.heap, s.state[_QUEUED])
-        u, delay, hops = s.label[i, _ROUTER], s.label[i, _DELAY], s.label[i, _HOPS]
+        i = labels.heap.item[0]
+        s.state[_QUEUED] = drop_first(labels.heap, s.state[_QUEUED])
+        u = labels.label[i, ROUTER]
+        delay = labels.label[i, _DELAY]
+        hops = labels.label[i, _HOPS]
         if u == request.dst:
-            for position in range(hops - 1, -1, -1):
-                s.path[position], i = s.label[i, _ARC], s.label[i, _PARENT]
-            return hops
+            return unwind(labels, i)
         if not listing and _dominated(s, request, u, delay, hops):
             continue
-        if router[u, _VISITED] != serial:
-            router[u, _VISITED], router[u, _NEWEST], router[u, _SETTLED] = serial, -1, 0
-        if router[u, _SETTLED] >= keep:
+        if settled_count(labels, u) >= keep:
             s.state[_CUT_SHORT] = True
             continue
-        s.label[i, _SIBLING], router[u, _NEWEST] = router[u, _NEWEST], i
-        router[u, _SETTLED] += 1
+        settle(labels, i)
         s.state[WORK] += 4
         for arc in range(net.first[u], net.first[u + 1]):
-            v, later = int64(net.head[arc]), delay + net.delay[arc]
-            rest = router[v, _HOPS_LEFT] if router[v, _SEEN] == serial else s.state[_RADIUS] + 1
+            v = int64(net.head[arc])
+            later = delay + net.delay[arc]
+            hops_left = _least_hops(s, v)
             if (
                 room[arc] < request.bandwidth
-                or hops + 1 + rest > request.max_hops
-                or later + rest * net.least_delay > request.max_delay
-                or (_passes(s, i, v) if listing else _dominated(s, request, v, later, hops + 1))
+                or hops + 1 + hops_left > request.max_hops
+                or later + hops_left * net.least_delay > request.max_delay
+                or (passes(labels, i, v) if listing else _dominated(s, request, v, later, hops + 1))
             ):
                 continue
             new = s.state[_LABELS]
-            if new >= len(s.weight):
-                raise OutOfRoomError
-            s.state[_LABELS], row = new + 1, s.label[new]
-            row[_ROUTER], row[_PARENT], row[_ARC], row[_DELAY], row[_HOPS] = (
-                v,
-                i,
-                arc,
-                later,
-                hops + 1,
-            )
-            s.weight[new] = s.weight[i] + _arc_weight(net, s, arc, request.bandwidth, rule)
-            key = s.weight[new] + floor * rest
-            s.state[_QUEUED] = push(s.heap, s.state[_QUEUED], key, float(later), new)
+            s.state[_LABELS] += 1
+            weight = labels.weight[i] + _arc_weight(net, s, arc, request.bandwidth, rule)
+            store(labels, new, (later, hops + 1, 0), weight, v, i, arc)
+            estimate = weight + lightest_arc * hops_left
+            s.state[_QUEUED] = push(labels.heap, s.state[_QUEUED], estimate, float(later), new)
     return -1
 
 
 @kernel
 def find(net: Instance, s: Search, request: Request, rule: int) -> int:
-    """The length in `s.path`, or -1 if no path fits.
+    """The length in `s.labels.path`, or -1 if no path fits.
 
     With three criteria the labels can multiply. So by room or conflict it keeps only a few, and
     settles for the quickest path if those find none.
@@ -211,7 +216,7 @@ def find(net: Instance, s: Search, request: Request, rule: int) -> int:
 
 def find_arcs(net: Instance, s: Search, request: Request, rule: int) -> list[int] | None:
     length = find(net, s, request, rule)
-    return None if length < 0 else s.path[:length].tolist()
+    return None if length < 0 else s.labels.path[:length].tolist()
 
 
 def requests(net: Instance) -> list[Request]:

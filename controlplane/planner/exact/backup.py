@@ -18,10 +18,15 @@ from qroute.controlplane.planner.exact.backup_cell import (
     write_cell,
 )
 from qroute.controlplane.planner.exact.detours import END, START, Detours, detour_row
-from qroute.controlplane.planner.exact.nearest import Request, least_excess, move_on, nearest_path
+from qroute.controlplane.planner.exact.nearest import (
+    NearestSearch,
+    Request,
+    least_excess,
+    nearest_path,
+    start_afresh,
+)
 from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
 from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess_after, is_dead
-from qroute.controlplane.planner.search.labels import Search
 from qroute.controlplane.planner.search.trees import Tree, follow, passes
 from qroute.support.jit import helper, int64, kernel
 
@@ -41,7 +46,7 @@ def plan_backup(
     guides: Guides,
     detours: Detours,
     arrivals: Arrivals,
-    search: Search,
+    search: NearestSearch,
     cell: BackupCell,
     buffer: EntryBuffer,
 ) -> None:
@@ -77,14 +82,14 @@ def _cover(
     guides: Guides,
     arrivals: Arrivals,
     fault: int,
-    search: Search,
+    search: NearestSearch,
     cell: BackupCell,
     buffer: EntryBuffer,
 ) -> None:
     """Offer each hard arrival its best detour. The hardest is first: its own may suit all."""
     failed, whole_bundle = fault >> 1, fault & 1 == 1
     discard_tight_bounds(guides.bounds.tight)
-    move_on(search)
+    start_afresh(search)
     spent, following = _hardest(limits, arrivals, fault), arrivals.hard[fault]
     while True:
         number, level = best_detour(limits, cell, spent)
@@ -97,7 +102,7 @@ def _cover(
                     graph, limits, guides.most_slack, guides.bounds, request, most, search
                 )
             if length >= 0:
-                _add_path(graph, limits, guides.cheapest, search.path[:length], cell, buffer)
+                _add_path(graph, limits, guides.cheapest, search.labels.path[:length], cell, buffer)
                 number, level = best_detour(limits, cell, spent)
         if number < 0:
             return
@@ -121,7 +126,7 @@ def _add_path(
 
 @helper
 def _sidestep(
-    graph: Graph, limits: Limits, most_slack: Tree, request: Request, search: Search
+    graph: Graph, limits: Limits, most_slack: Tree, request: Request, search: NearestSearch
 ) -> int:
     """Like `nearest_path`, if one step aside and then `most_slack` fits; that saves a search."""
     u, spent, failed, whole_bundle = request
@@ -133,8 +138,12 @@ def _sidestep(
         dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
         if over <= least and not dead and not passes(most_slack, v, u):
             best, least = arc, over
-    search.path[0] = best
-    return -1 if best < 0 else follow(graph, most_slack, int64(graph.head[best]), search.path, 1)
+    search.labels.path[0] = best
+    return (
+        -1
+        if best < 0
+        else follow(graph, most_slack, int64(graph.head[best]), search.labels.path, 1)
+    )
 
 
 @helper

@@ -3,16 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.search.graph import Graph, Limits, fits
-from qroute.controlplane.planner.search.labels import (
+from qroute.controlplane.labels import (
     ROUTER,
-    Search,
+    Labels,
+    begin_search,
     dominated,
-    extend,
+    is_dominated,
     settle,
     store,
     unwind,
 )
+from qroute.controlplane.planner.search.graph import Graph, Limits, after_arc, fits_after
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import int64, kernel
 
@@ -23,40 +24,44 @@ def cheapest_path(
     limits: Limits,
     known: NDArray,
     least_weight: NDArray,
-    lower: NDArray,
+    least_metrics: NDArray,
     source: int,
-    s: Search,
+    labels: Labels,
 ) -> int:
     """The cheapest path within the limits, as far as the router where it joins a known one.
 
-    No path from router u that fits is lighter than `least_weight[u]`, and one of that weight has
-    the metrics `known[u]`. Returns the length in `s.path`, or -1 if there is none.
+    No path from router u has less of a metric than `least_metrics[u]`. None that fits is lighter
+    than `least_weight[u]`, and one of that weight has the metrics `known[u]`.
+    Returns the number of arcs in `labels.path`, or -1 if there is no path.
     """
-    s.serial[0] += 1
-    store(s, 0, (0, 0, 0), source, -1, -1)
-    s.value[0] = 0.0
-    size, labels, ceiling = push(s.heap, 0, 0.0, 0.0, 0), 1, np.inf
-    while size:
-        i = s.heap.item[0]
-        size = drop_first(s.heap, size)
-        u, spent, rest = s.label[i, ROUTER], s.label[i], known[s.label[i, ROUTER]]
-        if fits(limits, spent[0] + rest[0], spent[1] + rest[1], spent[2] + rest[2]):
-            return unwind(s, i)
-        if not settle(s, i):
+    begin_search(labels, source)
+    count = 1
+    queued = push(labels.heap, 0, 0.0, 0.0, 0)
+    best_weight = np.inf
+    while queued:
+        i = labels.heap.item[0]
+        queued = drop_first(labels.heap, queued)
+        label = labels.label[i]
+        u = label[ROUTER]
+        if fits_after(limits, (label[0], label[1], label[2]), known[u]):
+            return unwind(labels, i)
+        if is_dominated(labels, i):
             continue
+        settle(labels, i)
         for arc in range(graph.first[u], graph.first[u + 1]):
-            v, weight = int64(graph.head[arc]), s.value[i] + graph.weight[arc]
-            if weight + least_weight[v] >= ceiling or not limits.usable[arc]:
+            v = int64(graph.head[arc])
+            weight = labels.weight[i] + graph.weight[arc]
+            estimate = weight + least_weight[v]
+            if estimate >= best_weight or not limits.usable[arc]:
                 continue
-            delay, jitter, loss = extend(graph, limits, s, i, arc)
-            if fits(limits, delay + known[v, 0], jitter + known[v, 1], loss + known[v, 2]):
-                ceiling = weight + least_weight[v]
-            elif not fits(
-                limits, delay + lower[v, 0], jitter + lower[v, 1], loss + lower[v, 2]
-            ) or dominated(s, v, delay, jitter, loss, weight):
-                continue
-            store(s, labels, (delay, jitter, loss), v, i, arc)
-            s.value[labels] = weight
-            size = push(s.heap, size, weight + least_weight[v], float(labels), labels)
-            labels += 1
+            metrics = after_arc(graph, limits, label, arc)
+            if fits_after(limits, metrics, known[v]):
+                best_weight = estimate
+            else:
+                may_fit = fits_after(limits, metrics, least_metrics[v])
+                if not may_fit or dominated(labels, v, metrics, weight):
+                    continue
+            store(labels, count, metrics, weight, v, i, arc)
+            queued = push(labels.heap, queued, estimate, float(count), count)
+            count += 1
     return -1

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qroute.controlplane.labels import new_labels
 from qroute.controlplane.planner.entries import Entries, clear, finish, new_entry_buffer
 from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.exact.backup import Guides, plan_backup
 from qroute.controlplane.planner.exact.backup_cell import new_backup_cell
 from qroute.controlplane.planner.exact.detours import Detours, find_detours
+from qroute.controlplane.planner.exact.nearest import new_nearest_search
 from qroute.controlplane.planner.exact.primary import new_routes, plan_primary
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight_bounds
 from qroute.controlplane.planner.search.graph import Graph, Limits
-from qroute.controlplane.planner.search.labels import new_search
 from qroute.controlplane.planner.search.trees import Tree, new_a_star, shortest_tree
 
 
@@ -26,7 +27,7 @@ class ExactPlanner:
         self.backup_s = 0.0
         self._graph, self._room = graph, room
         self._a_star = new_a_star(routers, arcs)
-        self._search = new_search(routers, room)
+        self._search = new_nearest_search(new_labels(routers, room))
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(arcs, room)
         self._cell = new_backup_cell(room)
@@ -44,7 +45,9 @@ class ExactPlanner:
                 if len(limits.levels) > 2:
                     usable = lower_bounds(graph, limits.usable, destination)
                     bounds = bounds._replace(usable=usable)
-                tree = shortest_tree(graph, graph.weight, limits.usable, destination, search.heap)
+                tree = shortest_tree(
+                    graph, graph.weight, limits.usable, destination, self._a_star.heap
+                )
                 started = time.perf_counter()
                 detours = find_detours(graph, limits.usable, tree, self._a_star, self._room)
                 shared[id(limits.usable)] = tree, bounds, detours
@@ -59,7 +62,7 @@ class ExactPlanner:
                 hard = follow_path(graph, limits, tree, path, detours, buffer, arrivals, hard)
             if hard:
                 most_slack = shortest_tree(
-                    graph, limits.budget_share, limits.usable, destination, search.heap
+                    graph, limits.budget_share, limits.usable, destination, self._a_star.heap
                 )
             guides = Guides(tree, most_slack, bounds)
             plan_backup(graph, limits, guides, detours, arrivals, search, self._cell, buffer)

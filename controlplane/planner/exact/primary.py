@@ -22,10 +22,14 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.exact.cheapest import cheapest_path
-from qroute.controlplane.planner.exact.nearest import Request, move_on, nearest_path
+from qroute.controlplane.planner.exact.nearest import (
+    NearestSearch,
+    Request,
+    nearest_path,
+    start_afresh,
+)
 from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
 from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, fits, threshold_for
-from qroute.controlplane.planner.search.labels import Search
 from qroute.controlplane.planner.search.trees import Tree
 from qroute.model.units import METRIC_MAX
 from qroute.support.jit import OutOfRoomError, helper, int64, kernel
@@ -73,7 +77,7 @@ def plan_primary(
     limits: Limits,
     tree: Tree,
     bounds: Bounds,
-    search: Search,
+    search: NearestSearch,
     routes: Routes,
     buffer: EntryBuffer,
 ) -> None:
@@ -93,12 +97,12 @@ def plan_primary(
             length = -1
             if fits(limits, lower[u, 0], lower[u, 1], lower[u, 2]):
                 length = cheapest_path(
-                    graph, limits, routes.known, routes.least_weight, lower, u, search
+                    graph, limits, routes.known, routes.least_weight, lower, u, search.labels
                 )
             if length < 0:
                 routes.least_weight[u] = np.inf
                 continue
-            candidates = _add_candidates(graph, search.path[:length], routes, candidates)
+            candidates = _add_candidates(graph, search.labels.path[:length], routes, candidates)
         routes.outcome[u] = FITS
     routes.first_pinned[0] = 0
     discard_tight_bounds(bounds.tight)
@@ -154,7 +158,7 @@ def _pin_or_refuse(
     tree: Tree,
     bounds: Bounds,
     source: int,
-    search: Search,
+    search: NearestSearch,
     routes: Routes,
     buffer: EntryBuffer,
 ) -> None:
@@ -163,7 +167,7 @@ def _pin_or_refuse(
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
         request = Request(source, (0, 0, 0), -1, False)
-        move_on(search)
+        start_afresh(search)
         length = nearest_path(graph, limits, tree, bounds, request, most, search)
     if length < 0:
         add_admission(buffer, source, (0, 0), False)
@@ -172,11 +176,14 @@ def _pin_or_refuse(
     if start + length > len(routes.pinned):
         raise OutOfRoomError
     for i in range(length):
-        routes.pinned[start + i] = search.path[i]
-        low_bandwidth |= not limits.usable[search.path[i]]
+        routes.pinned[start + i] = search.labels.path[i]
+        low_bandwidth |= not limits.usable[search.labels.path[i]]
     routes.outcome[source], routes.first_pinned[source + 1] = PINNED, start + length
     add_admission(
-        buffer, source, port_stack(graph, tree.arc, search.path[:length], buffer), low_bandwidth
+        buffer,
+        source,
+        port_stack(graph, tree.arc, search.labels.path[:length], buffer),
+        low_bandwidth,
     )
 
 

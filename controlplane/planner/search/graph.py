@@ -107,3 +107,25 @@ def excess_after(
 def threshold_for(limits: Limits, source: int, destination: int) -> float:
     size = len(limits.admitted)
     return 0.0 if limits.admitted[destination % size, source % size] else limits.threshold
+
+
+@helper
+def after_arc(graph: Graph, limits: Limits, metrics: NDArray, arc: int) -> tuple[int, int, int]:
+    """A path's metrics with one more arc. One without a bound stays 0, so that more is pruned."""
+    return (
+        metrics[0] + graph.metric[arc, 0] * limits.counted[0],
+        metrics[1] + graph.metric[arc, 1] * limits.counted[1],
+        metrics[2] + graph.metric[arc, 2] * limits.counted[2],
+    )
+
+
+@helper
+def plus(spent: tuple[int, int, int], more: NDArray) -> tuple[int, int, int]:
+    """Delay, jitter and loss, with the first three numbers of a row added."""
+    return spent[0] + more[0], spent[1] + more[1], spent[2] + more[2]
+
+
+@helper
+def fits_after(limits: Limits, spent: tuple[int, int, int], rest: NDArray) -> bool:
+    """Whether a packet that has `spent` so much can afford the `rest` of a way."""
+    return fits(limits, spent[0] + rest[0], spent[1] + rest[1], spent[2] + rest[2])

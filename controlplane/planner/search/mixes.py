@@ -11,6 +11,7 @@ from qroute.controlplane.planner.search.lanes import LONGEST
 
 _QUARTERS = [(d, j, 4 - d - j) for d in range(4) for j in range(4) if 0 < d + j <= 4]
 _SHARES = np.array([(1, 1, 1), *_QUARTERS]).T
+CONSTANT = 4  # the last row of `excess_factors`
 _MEAN_ARC = 2**14  # what the mean of a metric counts, for each share
 _ROUNDING = 2e-6  # more than float32 can add to a sum of five products
 
