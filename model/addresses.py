@@ -3,8 +3,6 @@
 # Every host reaches its router through this neighbour, which is never resolved by ARP.
 GATEWAY_IP = "169.254.0.1"
 GATEWAY_MAC = 0x02_00_00_00_00_01
-ETHERTYPE_QROUTE = 0x88B5
-ETHERTYPE_PROBE = 0x88B6
 FLOW_PORT = 47000  # every host receives generated flows on this UDP port
 SOURCE_PORTS = 16384  # routers tell flows apart by these
 CPU_PORT = 510  # the switch port that leads to the controller

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qroute.support.errors import InputError
 
@@ -25,3 +26,11 @@ class Demand:
             raise InputError("bandwidth_mbps must be finite")
         if math.isfinite(self.hops) and self.hops % 1:
             raise InputError(f"hops is {self.hops:g}; it must be a whole number")
+
+
+class Bursts(NamedTuple):
+    """How far a flow may run ahead of its entitlement."""
+
+    ahead_bytes: float  # in all
+    peak: float  # its highest rate meanwhile, as a multiple
+    at_once_bytes: float  # beyond even that

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from ipaddress import AddressValueError, IPv4Address
+from ipaddress import AddressValueError, IPv4Address, IPv4Network
+from typing import NamedTuple
 
 from qroute.model.addresses import GATEWAY_IP, MAX_PORT
 from qroute.model.network import Network
@@ -109,3 +110,18 @@ class HostIndex:
         if name in self._routers:
             raise InputError(f"router {name!r} has no host")
         raise unknown("router or host", str(name), self._hosts)
+
+
+class HostSetup(NamedTuple):
+    """A host's IP configuration, beyond its address."""
+
+    prefix_length: int = 32
+    routes: tuple[tuple[IPv4Network, IPv4Address | None], ...] = ()  # with the gateway, if any
+    neighbours: tuple[tuple[IPv4Address, int], ...] = ()  # static ARP entries
+
+    def next_hop_mac(self, own: Attachment, other: Attachment) -> int:
+        """Where the host `own` sends frames for `other`. It takes ARP for that one to succeed."""
+        subnet = IPv4Network((own.ip, self.prefix_length), strict=False)
+        matching = [route for route in ((subnet, None), *self.routes) if other.ip in route[0]]
+        _, gateway = max(matching, key=lambda route: route[0].prefixlen, default=(None, None))
+        return dict(self.neighbours).get(gateway or other.ip, other.mac)

@@ -20,6 +20,8 @@ ATTRIBUTES = ("delay_ms", "jitter_ms", "loss_pct", "bandwidth_mbps", "cost")
 DELAY, JITTER, LOSS, BANDWIDTH, COST = range(5)
 MAX_ROUTERS, MAX_LINKS = 65_000, 2_000_000
 
+Hops = tuple[tuple[int, ...], ...]  # for each hop, the parallel arcs that it may take
+
 
 @dataclass(frozen=True, slots=True)
 class Link:

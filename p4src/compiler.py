@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from qroute.p4src.program import JSON, MAIN, P4INFO, SOURCES, STAMP, hash_sources
+from qroute.p4src.qroute import JSON, MAIN, P4INFO, SOURCES, STAMP, hash_sources
 from qroute.support.errors import InputError, MachineError
 
 P4C = "p4c-bm2-ss"

@@ -45,11 +45,11 @@ def start(
     scenario = scenario.with_problem(planner=planner, headroom=headroom, queueing=queueing)
     if seed is not None:
         scenario = dataclasses.replace(scenario, seed=seed)
-    settings = scenario.settings
     if reroute is not None:
-        settings = dataclasses.replace(settings, reroute=reroute)
+        settings = dataclasses.replace(scenario.settings, reroute=reroute)
+        scenario = dataclasses.replace(scenario, settings=settings)
     layout = scenario.layout(None if captures is None else Path(captures))
-    return Testbed(scenario.idle_problem(), layout, settings, backend)
+    return Testbed(scenario.scheme(), layout, backend)
 
 
 def run(

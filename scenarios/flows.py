@@ -14,7 +14,7 @@ from qroute.scenarios.document import Document, Place
 from qroute.scenarios.guarantees import Reserver, admitted_flows
 from qroute.scenarios.schema import FlowSection, ScenarioFile
 from qroute.support.errors import InputError
-from qroute.testbed.flow import FlowSpec, check_pins
+from qroute.traffic.flow_spec import FlowSpec, check_pins
 from qroute.traffic.flows import MAX_FLOWS
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import Expectation

@@ -13,10 +13,11 @@ from qroute.model.demands import Demand
 from qroute.model.hosts import HostIndex
 from qroute.model.network import BANDWIDTH, DELAY, Network
 from qroute.model.policy import BEST_EFFORT
+from qroute.p4src.qroute import OVERHEAD_BYTES
 from qroute.scenarios.schema import AdmitSection, ReservationsSection
 from qroute.support.errors import InputError, unknown
-from qroute.testbed.flow import FlowSpec
-from qroute.testbed.links.queueing import OVERHEAD_BYTES, SCHEDULERS, Reserved
+from qroute.testbed.links.queueing import SCHEDULERS, Reserved
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import MAX_SIZE, Profile
 
 KEPT_BACK = 0.01

@@ -26,7 +26,7 @@ from qroute.scenarios.flows import Flows
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, at, unknown
 from qroute.support.progress import log
-from qroute.testbed.backends.base import Latencies
+from qroute.testbed.layout import Latencies
 from qroute.traffic.verdict import Expectation
 
 MAX_SCENARIO_CHARACTERS = 16 << 20

@@ -14,7 +14,7 @@ from qroute.support.errors import QrouteError
 from qroute.support.progress import Progress, log
 from qroute.testbed import timekeeping
 from qroute.testbed.flow import finish
-from qroute.testbed.schemes.qroute.control import Note
+from qroute.testbed.scheme import Note
 from qroute.testbed.testbed import Testbed
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import FlowResult
@@ -105,9 +105,8 @@ def _run_once(
         queues=scenario.queues,
         logs=out and out / "logs",
     )
-    problem = scenario.loaded_problem()
     with (
-        Testbed(problem, layout, scenario.settings, backend, plan) as testbed,
+        Testbed(scenario.scheme(loaded=True, plan=plan), layout, backend) as testbed,
         testbed._backend.paused(),
     ):
         run = _Run(scenario, testbed)

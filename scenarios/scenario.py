@@ -8,14 +8,17 @@ from pathlib import Path
 from qroute.controlplane.controller.monitor.probes import probe_mbps
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.claims import Load
-from qroute.controlplane.planner.plan import Problem
+from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Topology
 from qroute.scenarios.events import Event
-from qroute.testbed.backends.base import Latencies, Layout
-from qroute.testbed.flow import FlowSpec
+from qroute.testbed.layout import Latencies, Layout
 from qroute.testbed.links.queueing import Reserved
+from qroute.testbed.scheme import Scheme
+from qroute.testbed.schemes.qroute.claims import claim_of
+from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.timekeeping import check_slow
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.verdict import Expectation
 
 
@@ -66,9 +69,14 @@ class Scenario:
     def loaded_problem(self) -> Problem:
         """The problem with the flows that need bandwidth or a path of their own."""
         problem = self.idle_problem()
-        claims = (flow.claim(i, problem.by_priority) for i, flow in enumerate(self.flows))
+        claims = (claim_of(flow, i, problem.by_priority) for i, flow in enumerate(self.flows))
         wanted = tuple(claim for claim in claims if claim.mbps or claim.route is not None)
         return dataclasses.replace(problem, load=problem.load._replace(claims=wanted))
+
+    def scheme(self, *, loaded: bool = False, plan: Plan | None = None) -> Scheme:
+        """What its network runs. If `loaded`, that knows the flows before they start."""
+        problem = self.loaded_problem() if loaded else self.idle_problem()
+        return QrouteScheme(problem, self.settings, plan)
 
     def layout(self, captures: Path | None = None) -> Layout:
         if captures:

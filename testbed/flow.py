@@ -2,24 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
-from qroute.controlplane.planner.claims import Claim, FlowKey, Hops
 from qroute.model import units
-from qroute.model.addresses import FLOW_PORT, SOURCE_PORTS, source_port
-from qroute.model.hosts import Attachment
-from qroute.model.policy import Policy
-from qroute.support.errors import InputError, MachineError, QrouteError
+from qroute.model.addresses import FLOW_PORT, source_port
+from qroute.support.errors import MachineError, QrouteError
 from qroute.support.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.links import trails
 from qroute.testbed.results import Outcome, sent_packets
 from qroute.testbed.routes import Routes
-from qroute.traffic.flows import NEVER, Record, udp_frame
+from qroute.testbed.scheme import Control
+from qroute.traffic.flow_spec import FlowSpec
+from qroute.traffic.flows import NEVER, Record
 from qroute.traffic.generators import MAX_PACKETS, Profile
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import Expectation, FlowResult
@@ -27,55 +25,8 @@ from qroute.traffic.verdict import Expectation, FlowResult
 Quantity = str | float
 _MINUTE_NS = 60 * 10**9  # a flow without a duration is scheduled for this long at first
 _AHEAD_NS = 10**9  # and further, this long before that runs out
-_UDP = 17
 _LOOK_NS = 10_000_000
 _DRAIN_MARGIN_NS = 30 * 10**9  # for queues
-
-
-@dataclass(frozen=True)
-class FlowSpec:
-    name: str
-    src: Attachment
-    dst: Attachment
-    policy: Policy
-    profile: Profile
-    duration_s: float  # infinite for a flow that sends until it is stopped
-    start_s: float = 0.0
-    route: str | Hops | None = None
-    worst_case_ms: float | None = None
-    bandwidth_mbps: float | None = None  # what it is entitled to, if not its policy's
-
-    def __post_init__(self) -> None:
-        if self.src == self.dst:
-            raise InputError(f"the flow starts and ends at the host {self.src.name!r}")
-
-    def key(self, number: int) -> FlowKey:
-        """`number` is its place among the flows of its testbed."""
-        addresses = int(self.src.ip), int(self.dst.ip)
-        return FlowKey(self.policy.id, *addresses, _UDP, source_port(number), FLOW_PORT)
-
-    def claim(self, number: int, by_priority: bool) -> Claim:
-        """A priority needs a meter, so there a policy without a bandwidth entitles to the rate."""
-        mbps = self.policy.bandwidth_mbps if self.bandwidth_mbps is None else self.bandwidth_mbps
-        if by_priority and self.policy.id and self.bandwidth_mbps is None:
-            mbps = mbps or self.profile.rate_mbps
-        return Claim(
-            self.key(number),
-            self.policy.name,
-            self.src.router,
-            self.dst.router,
-            mbps,
-            self.profile.size,
-            self.start_s,
-            self.start_s + self.duration_s,
-            None if self.src.router == self.dst.router else self.route,
-            self.profile.bursts(mbps),
-        )
-
-
-def check_pins(specs: Sequence[FlowSpec]) -> None:
-    if len(specs) > SOURCE_PORTS and any(spec.route is not None for spec in specs):
-        raise InputError(f"too many flows; with pinned ones, the limit is {SOURCE_PORTS:,}")
 
 
 def optional(quantity: Quantity | None, unit: str) -> float | None:
@@ -92,13 +43,12 @@ class Flow:
         number: int,
         backend: Backend,
         routes: Routes,
-        on_end: Callable[[FlowKey, int], None],
+        control: Control,
     ) -> None:
-        self.name, self._on_end = spec.name, on_end
+        self.name, self._number, self._control = spec.name, number, control
         self._spec, self._backend, self._routes = spec, backend, routes
-        self._key = spec.key(number)
-        ports = self._key.src_port, self._key.dst_port
-        self._frame = udp_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, ports)
+        ports = source_port(number), FLOW_PORT
+        self._frame = routes.udp_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, ports)
         self._random = np.random.default_rng([backend.layout.seed, number])
         self._records: list[Record] = []
         self._result: FlowResult | None = None
@@ -110,7 +60,7 @@ class Flow:
         if math.isfinite(spec.duration_s):
             self._end_ns = self._start_ns + round(spec.duration_s * 1e9)
             self._schedule(spec.profile, spec.duration_s)
-            self._on_end(self._key, self._end_ns)
+            self._control.note_end(self._spec, self._number, self._end_ns)
         else:
             most_s = 0.99 * MAX_PACKETS * spec.profile.gap_s
             self._end_ns = self._start_ns + min(round(most_s * 1e9), 2**61)
@@ -152,7 +102,7 @@ class Flow:
     def stop(self) -> None:
         """Send no more packets."""
         self._end_ns = min(self._end_ns, self._backend.now_ns())
-        self._on_end(self._key, self._end_ns)
+        self._control.note_end(self._spec, self._number, self._end_ns)
         for record in self._records:
             record.stop(self._end_ns + 1)
 
@@ -242,7 +192,9 @@ class Flow:
         figures, paths = outcome.figures(spec.profile, spec.policy, slow_work), outcome.paths()
         drops = outcome.drops()
         refused = not packets.arrived.any() and {drop.cause for drop in drops} == {"no_route"}
-        turned_away = self._routes.was_turned_away(self._key, self._start_ns, self._end_ns)
+        turned_away = self._control.was_turned_away(
+            spec, self._number, self._start_ns, self._end_ns
+        )
         since_s, repaired = [spec.start_s], [False]
         for _, first in paths[1:]:
             sent_ns, received_ns = int(packets.sent_ns[first]), int(packets.received_ns[first])

@@ -1,8 +1,8 @@
-"""A running network: a backend, its controller, and the user's flows and failures.
+"""A running network: a backend, the scheme that it runs, and the user's flows and failures.
 
-The backend brings up hosts, routers and links. The controller plans and installs the routes, and
-then runs on the backend's event loop, where it learns of failures as it would in a real network.
-The methods of `Testbed` act on the network itself, and tell the controller only of entitlements.
+The backend brings up hosts, routers and links. The scheme's `Control` fills the routers' tables,
+and then runs on the backend's event loop, where it learns of failures as it would in a real
+network. The methods of `Testbed` act on the network itself, and tell the scheme only of flows.
 """
 
 import contextlib
@@ -15,40 +15,36 @@ from types import TracebackType
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.planner.pins import resolve_route
-from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.controlplane.planner.planning import make_plan
 from qroute.model.addresses import SOURCE_PORTS
 from qroute.model.hosts import HostIndex, check_ports
 from qroute.model.network import ATTRIBUTES, Link, check_attribute
 from qroute.model.policy import BEST_EFFORT, find_policy
 from qroute.support.errors import InputError
-from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
-from qroute.testbed.counters import Counters, read_counters
+from qroute.testbed.counters import Counters
 from qroute.testbed.failures import Failures, select_links
-from qroute.testbed.flow import Flow, FlowSpec, Quantity, check_pins, optional
+from qroute.testbed.flow import Flow, Quantity, optional
+from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.fabric import LINK_USE
 from qroute.testbed.process import Process
 from qroute.testbed.routes import Routes
-from qroute.testbed.schemes.qroute.control import Control, Note
-from qroute.testbed.schemes.qroute.tracer import require_table_memory
+from qroute.testbed.scheme import Note, Scheme
 from qroute.testbed.timekeeping import check_slow
-from qroute.traffic.flows import udp_frame
+from qroute.traffic.flow_spec import FlowSpec, check_pins
 from qroute.traffic.generators import MIN_SIZE, profile_for
 
 _SETTLE_MS = 1000
 
 
-def _new_backend(name: str, layout: Layout) -> Backend:
+def _new_backend(name: str, layout: Layout, dataplane: Dataplane) -> Backend:
     if name == "sim":
         from qroute.testbed.backends.sim import SimBackend
 
-        return SimBackend(layout)
+        return SimBackend(layout, dataplane)
     from qroute.testbed.backends.real import RealBackend
 
-    return RealBackend(layout, name)
+    return RealBackend(layout, dataplane, name)
 
 
 class Testbed:
@@ -59,33 +55,24 @@ class Testbed:
 
     __test__ = False  # not a class of tests, whatever pytest makes of its name
 
-    def __init__(
-        self,
-        problem: Problem,
-        layout: Layout,
-        settings: Settings,
-        backend: str,
-        plan: Plan | None = None,
-    ) -> None:
+    def __init__(self, scheme: Scheme, layout: Layout, backend: str) -> None:
         check_ports(layout.network, layout.hosts)
         self.slow = check_slow(layout.slow)
         self.backend = choose(backend)
-        layout = dataclasses.replace(layout, by_priority=problem.by_priority)
+        layout = dataclasses.replace(layout, by_priority=scheme.by_priority)
         self.routers = list(layout.network.routers)
-        self._problem, self._layout = problem, layout
+        self._scheme, self._layout = scheme, layout
         self._hosts = HostIndex(layout.network, layout.hosts)
         self._ran_programs = False
         self._flows: list[Flow] = []
         with contextlib.ExitStack() as resources:
-            self._backend = engine = _new_backend(self.backend, layout)
+            self._backend = engine = _new_backend(self.backend, layout, scheme.dataplane(layout))
             resources.callback(engine.close)
             self._failures = Failures(engine)
-            self._routes = Routes(engine, self._settle)
-            self._plan = plan or make_plan(problem)
-            require_table_memory(self._plan, self._plan.entries)
+            self._control = scheme.control(engine)
+            self._routes = Routes(engine, self._control, self._settle)
             engine.start()
             self._switches = engine.switches()  # for reading, whether a controller runs or not
-            self._control = Control(engine, self._plan, settings, self._on_plan)
             resources.callback(lambda: engine.shut_down(self._disconnect()))
             engine.call(self._control.start())
             self._resources = resources.pop_all()
@@ -142,7 +129,7 @@ class Testbed:
         `route`, an algorithm's name or a list of routers, first pins the flow to that path.
         `bandwidth` is what it is entitled to, and by default sends, in place of its policy's.
         """
-        chosen = find_policy(self._problem.policies, policy)
+        chosen = find_policy(self._scheme.policies, policy)
         entitled_mbps = optional(bandwidth, "Mbps")
         rate_mbps = entitled_mbps if rate is None else optional(rate, "Mbps")
         profile = profile_for(chosen, rate_mbps=rate_mbps, size=size, pattern=pattern, burst=burst)
@@ -154,13 +141,12 @@ class Testbed:
         )
         spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps)
         if route is not None:
-            hops = resolve_route(self._layout.network, route, *(end.router for end in ends))
+            hops = self._scheme.resolve_route(route, *(end.router for end in ends))
             spec = dataclasses.replace(spec, route=hops)
         if route is not None or len(self._flows) >= SOURCE_PORTS:
             check_pins([*(flow._spec for flow in self._flows), spec])
         with self._backend.paused():
-            claim = spec.claim(len(self._flows), self._problem.by_priority)
-            self._control.agree_on(dataclasses.replace(claim, end_s=math.inf))
+            self._control.announce(spec, len(self._flows))
             return self._start_flows([spec])[0]
 
     def _start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
@@ -168,7 +154,7 @@ class Testbed:
         self._backend.check()
         origin_ns, first = self._backend.now_ns(), len(self._flows)
         for spec in specs:
-            flow = Flow(spec, len(self._flows), self._backend, self._routes, self._control.end_at)
+            flow = Flow(spec, len(self._flows), self._backend, self._routes, self._control)
             flow._begin(origin_ns)
             self._flows.append(flow)
         return self._flows[first:]
@@ -179,8 +165,8 @@ class Testbed:
         Empty if it would not arrive.
         """
         ends = self._hosts[src], self._hosts[dst]
-        dscp = find_policy(self._problem.policies, policy).id
-        return self._routes.walk(udp_frame(*ends, dscp, MIN_SIZE), *ends)
+        dscp = find_policy(self._scheme.policies, policy).id
+        return self._routes.walk(self._routes.udp_frame(*ends, dscp, MIN_SIZE), *ends)
 
     def fail_link(self, a: str, b: str, number: int | None = None) -> None:
         """Cut the links between two routers; of parallel ones, only the n-th if `number` is n."""
@@ -233,7 +219,7 @@ class Testbed:
 
     def measured_link(self, a: str, b: str, number: int = 1) -> Link:
         """The controller's estimate of a link from `a` to `b`, with its available bandwidth."""
-        network = self._backend.call(self._control.observed()).network
+        network, _ = self._backend.call(self._control.measured())
         arcs = network.arcs_of(select_links(network, a, b, number)) & (
             network.src == network.index(a)
         )
@@ -243,7 +229,8 @@ class Testbed:
 
     def measured_flows(self) -> dict[str, int]:
         """How many flows of each policy the controller plans for."""
-        return dict(self._backend.call(self._control.observed()).flows)
+        _, flows = self._backend.call(self._control.measured())
+        return dict(flows)
 
     def set_link(
         self,
@@ -295,22 +282,16 @@ class Testbed:
     def counters(self) -> Counters:
         """Read the counters of every router and link."""
         queue_drops = self._backend.link_use()[:, LINK_USE.index("overflowed")]
-        reading = read_counters(self._switches, self._layout, self._problem, queue_drops)
-        return self._backend.call(reading)
+        return self._backend.call(self._control.read_counters(self._switches, queue_drops))
 
     def _apply_failures(self) -> None:
         with self._backend.paused():
             self._failures.apply()
             self._routes.note_dead(self._failures.dead)
 
-    def _on_plan(self, plan: Plan) -> None:
-        self._plan = plan
-        self._routes.note_plan(plan)
-
     def _settle(self) -> None:
         """Give a running controller the moment that it needs to act on a change of carrier."""
         for _ in range(_SETTLE_MS):
-            controller = self._control.running
-            if not controller or controller.marked_dark == self._failures.dark:
+            if self._control.is_settled(self._failures.dark):
                 return
             self.wait(0.001)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.model.addresses import GATEWAY_MAC
 from qroute.model.hosts import Attachment
 from qroute.support.errors import InputError
 from qroute.support.heap import Heap, drop_first, new_heap, push
@@ -95,10 +94,15 @@ class Traffic:
 
 
 def udp_frame(
-    src: Attachment, dst: Attachment, dscp: int, size: int, ports: tuple[int, int] = (0, 0)
+    src: Attachment,
+    dst: Attachment,
+    next_hop_mac: int,
+    dscp: int,
+    size: int,
+    ports: tuple[int, int] = (0, 0),
 ) -> bytes:
     """An IP packet of `size` bytes. It has no UDP checksum, so its payload can be rewritten."""
-    ethernet = GATEWAY_MAC.to_bytes(6) + src.mac.to_bytes(6) + b"\x08\x00"
+    ethernet = next_hop_mac.to_bytes(6) + src.mac.to_bytes(6) + b"\x08\x00"
     ip = struct.pack(">BBHHHBBH", 0x45, dscp << 2, size, 1, 0x4000, 64, 17, 0)
     ip += src.ip.packed + dst.ip.packed
     checksum = -sum(struct.unpack(">10H", ip)) % 0xFFFF

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Bursts
+from qroute.model.demands import Bursts
 from qroute.model.policy import Policy
 from qroute.support.errors import InputError, unknown
 

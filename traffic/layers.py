@@ -7,8 +7,7 @@ from scapy.layers.inet import IP
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet, bind_layers
 
-from qroute.controlplane.planner.entries import PORT_BITS
-from qroute.model.addresses import ETHERTYPE_QROUTE
+from qroute.p4src.qroute import ETHERTYPE_QROUTE, PORT_BITS
 
 
 class QRoute(Packet):

@@ -9,16 +9,16 @@ import numpy as np
 
 from benchmarks.measure import Row, data, seconds, spread
 from qroute.controlplane.admission.admit import admit
-from qroute.controlplane.planner.claims import ETHERNET_BYTES, HEADER_BYTES
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import BANDWIDTH, COST, Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
+from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.studies.compliance import loaded_scenario
 from qroute.scenarios.studies.study import Options
-from qroute.testbed.flow import FlowSpec
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import Profile
 
 _SIZE = 1400

@@ -12,6 +12,7 @@ from qroute.controlplane.controller.settings import Settings
 from qroute.model.hosts import Host, attach
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.links.fabric import HOPS
+from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.testbed import Testbed
 
 TRIALS = 3
@@ -23,7 +24,7 @@ def line(routers: int, backend: str) -> Testbed:
     network, ends = scenario.problem.network, [Host("near", "r0"), Host("beside", "r0")]
     hosts = attach(network, [*ends, Host("far", network.routers[-1])])
     layout = dataclasses.replace(scenario.layout(), hosts=hosts, bare=True)
-    return Testbed(scenario.problem, layout, Settings(probe_s=0), require(backend))
+    return Testbed(QrouteScheme(scenario.problem, Settings(probe_s=0)), layout, require(backend))
 
 
 def tcp_mbps(net: Testbed) -> float:

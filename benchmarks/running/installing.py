@@ -8,15 +8,17 @@ from benchmarks.measure import Row, data, require, seconds, spread
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.p4runtime import connection
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.program import qroute_program
+from qroute.p4src.qroute import qroute_program
 from qroute.scenarios.loader import load_scenario
+from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.testbed import Testbed
 
 
 def run() -> Iterator[Row]:
     """Either way, all switches are written to at once."""
     scenario, batch = load_scenario(data("mesh/mesh-20.csv")), connection.BATCH
-    with Testbed(scenario.problem, scenario.layout(), Settings(probe_s=0), require("bmv2")) as net:
+    scheme = QrouteScheme(scenario.problem, Settings(probe_s=0))
+    with Testbed(scheme, scenario.layout(), require("bmv2")) as net:
         net.stop_controller()
         call, switches = net._backend.call, net._backend.switches()
         call(switches.connect())

@@ -79,6 +79,7 @@ class Controller:
         )
         for link in dark:
             self.carrier(link, False)
+        self._switches.marking_tables = {"link_state"}
         self._switches.on_change = self._on_switch
         self._switches.on_deposed = self._listeners.on_error
         if used := await self._switches.connect():

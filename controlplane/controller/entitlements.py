@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from qroute.controlplane.controller.plain_tables import PlainTables
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.controlplane.planner.claims import ETHERNET_BYTES, Bursts, Claim, FlowKey, Place
+from qroute.controlplane.planner.claims import Claim, FlowKey, Place
 from qroute.controlplane.planner.plan import Plan
+from qroute.model.demands import Bursts
+from qroute.p4src.qroute import ETHERNET_BYTES
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime.switches import Operation, Switches
-from qroute.p4src.program import qroute_program
+from qroute.p4src.qroute import qroute_program
 from qroute.p4src.schema import Table
 
 

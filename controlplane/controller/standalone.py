@@ -11,7 +11,7 @@ from qroute.controlplane.p4runtime.connection import Endpoint
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import Attachment
-from qroute.p4src.program import qroute_program
+from qroute.p4src.qroute import qroute_program
 from qroute.support.progress import log
 
 PATIENCE_S = 3.0

@@ -18,7 +18,7 @@ from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.model.policy import Policy
 from qroute.model.units import METRIC_MAX
-from qroute.p4src.program import SOURCES, is_stale, qroute_program
+from qroute.p4src.qroute import SOURCES, is_stale, qroute_program
 from qroute.p4src.schema import Table
 from qroute.support.errors import InputError
 

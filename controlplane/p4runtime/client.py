@@ -145,7 +145,7 @@ class RemoteSwitches(Switches):
         rows = rows[np.argsort(rows[:, SWITCH], kind="stable")]
         switches, starts = np.unique(rows[:, SWITCH], return_index=True)
         shares = dict(zip(switches.tolist(), np.split(rows, starts[1:]), strict=False))
-        work = Work.MARKING if table.name == "link_state" else Work.ROUTING
+        work = Work.MARKING if table.name in self.marking_tables else Work.ROUTING
         with self._within(_WRITE_S + _ROW_S * len(rows), work):
             wanted = (c for c in self._live() if c.number in shares)
             await _all(c.write(operation, table, shares[c.number]) for c in wanted)

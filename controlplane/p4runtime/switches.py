@@ -48,6 +48,7 @@ class Switches(ABC):
 
     def __init__(self) -> None:
         self.lost: set[int] = set()
+        self.marking_tables: set[str] = set()  # writing to these takes traffic off a dead link
         self.on_change: Callable[[int, bool], None] = lambda switch, connected: None
         self.on_deposed: Callable[[BaseException], None] = lambda error: None
 

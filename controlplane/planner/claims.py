@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES = 14, 28, 12
-Hops = tuple[tuple[int, ...], ...]  # for each hop, the parallel arcs that it may take
+from qroute.model.demands import Bursts
+from qroute.model.network import Hops
+from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES
 
 
 class FlowKey(NamedTuple):
@@ -27,14 +28,6 @@ class FlowKey(NamedTuple):
     def number(self) -> int:
         """What stands for it in the table `admission`. Every controller finds the same one."""
         return zlib.crc32(repr(tuple(self)).encode()) or 1
-
-
-class Bursts(NamedTuple):
-    """How far a flow may run ahead of its entitlement."""
-
-    ahead_bytes: float  # in all
-    peak: float  # its highest rate meanwhile, as a multiple
-    at_once_bytes: float  # beyond even that
 
 
 @dataclass(frozen=True)

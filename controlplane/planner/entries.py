@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.search.graph import Graph
 from qroute.model.units import METRIC_MAX
+from qroute.p4src.qroute import PORT_BITS
 from qroute.support.jit import OutOfRoomError, helper, kernel
 
 STACK_DEPTH = 7
-PORT_BITS = 9
 WHOLE_BUNDLE = 1 << PORT_BITS  # added to a port in a fault: its parallel links are down too
 
 # Primary and backup rows: the router, the most that a packet may have spent, and then...

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Claim, Hops, Placement
-from qroute.model.network import BANDWIDTH, COST, DELAY, Network
+from qroute.controlplane.planner.claims import Claim, Placement
+from qroute.model.network import BANDWIDTH, COST, DELAY, Hops, Network
 from qroute.model.policy import METRICS, Policy
 from qroute.support.errors import InputError, WorkLimitError
 from qroute.support.progress import log

@@ -9,10 +9,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import PORT, PORT_BITS, PORTS_LOW, ROUTER
+from qroute.controlplane.planner.entries import PORT, PORTS_LOW, ROUTER
 from qroute.controlplane.planner.plan import Plan
 from qroute.drawing.layout import place_routers
 from qroute.model.network import Network
+from qroute.p4src.qroute import PORT_BITS
 from qroute.support.errors import unknown
 
 SUFFIXES = (".png", ".svg", ".pdf")

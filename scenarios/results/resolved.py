@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qroute.p4src.program import SOURCES, STAMP
+from qroute.p4src.qroute import SOURCES, STAMP
 from qroute.scenarios.events import REPLAY, Event
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.choice import BMV2

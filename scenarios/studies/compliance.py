@@ -20,7 +20,7 @@ from qroute.scenarios.schema import EventSection
 from qroute.scenarios.studies.charts import bars, lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
 from qroute.support.errors import InputError
-from qroute.testbed.flow import FlowSpec
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import profile_for
 from qroute.traffic.verdict import FlowResult
 

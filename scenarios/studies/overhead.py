@@ -16,11 +16,13 @@ from qroute.controlplane.p4runtime.switches import Operation
 from qroute.model.network import Link, Network
 from qroute.model.parsing.topology import Topology
 from qroute.model.units import METRIC_MAX
-from qroute.p4src.program import Program, qroute_program
+from qroute.p4src.program import Program
+from qroute.p4src.qroute import qroute_program
 from qroute.scenarios.loader import bare_scenario
 from qroute.scenarios.studies.charts import lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
 from qroute.testbed.backends.real import RealBackend
+from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.testbed import Testbed
 
 _ROUTERS = 9
@@ -63,7 +65,8 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
     network = Network(Link(f"r{i}", f"r{i + 1}") for i in range(_ROUTERS - 1))
     scenario = bare_scenario(Topology(network), "line").with_problem(planner=planner)
     delays: dict[tuple[str, int], list[float]] = {}
-    with Testbed(scenario.problem, scenario.layout(), Settings(reroute=False), "bmv2") as testbed:
+    scheme = QrouteScheme(scenario.problem, Settings(reroute=False))
+    with Testbed(scheme, scenario.layout(), "bmv2") as testbed:
         backend = testbed._backend
         assert isinstance(backend, RealBackend)
         testbed.stop_controller()

@@ -3,48 +3,19 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.model.hosts import Attachment
-from qroute.model.network import Network
 from qroute.support.errors import MachineError
-from qroute.testbed.links.queueing import Reserved
+from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.trails import Trails
 from qroute.testbed.timekeeping import Lag
 from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import SlowWork
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Latencies:
-    """How long things take in `sim`. The other backends take as long as they take."""
-
-    detection_s: float = 0.005  # from a link losing carrier to the controller's hearing of it
-    control_s: float = 0.002  # one way between the controller and a switch
-    planning_s: float = 0.010  # each slow step of the controller
-
-
-@dataclass(frozen=True)
-class Layout:
-    network: Network
-    hosts: Sequence[Attachment]
-    seed: int = 0
-    captures: Path | None = None  # a folder for one pcap file per link
-    logs: Path | None = None  # a folder that gets the switches' logs at the end
-    bare: bool = False  # for benchmarks: BMv2 switches are joined by veth pairs, with no link model
-    terminal: bool = False  # Mininet's prompt will be wanted
-    latencies: Latencies = field(default_factory=Latencies)
-    by_priority: bool = False  # links serve the highest priority first, and not the first to come
-    scheduler: str = "fifo"  # of the links that have `queues`
-    queues: Sequence[Reserved] = ()
-    slow: float = 1  # seconds of wall time to one of the run's, on the real backends
 
 
 class Backend(ABC):
@@ -57,8 +28,8 @@ class Backend(ABC):
     traffic: Traffic
     trails: Trails
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
+        self.layout, self.dataplane = layout, dataplane
         self.values = layout.network.values.copy()  # what the links really do now
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None

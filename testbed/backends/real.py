@@ -15,15 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Work
-from qroute.p4src.program import Program, qroute_program
+from qroute.model.hosts import Attachment, HostSetup
+from qroute.p4src.program import Program
 from qroute.support import progress
 from qroute.support.errors import MachineError, SwitchError
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
 from qroute.testbed.backends import bmv2
-from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.holds import Pauses, RunLoop
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.clock import CATCH_UP_NS, FOREVER
 from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
 from qroute.testbed.world.launch import World
@@ -44,8 +46,8 @@ class RealBackend(Backend):
     The engine's process sends the flows, runs the links and keeps the run clock.
     """
 
-    def __init__(self, layout: Layout, name: str) -> None:
-        super().__init__(layout)
+    def __init__(self, layout: Layout, dataplane: Dataplane, name: str) -> None:
+        super().__init__(layout, dataplane)
         self.name = name
         self.on_command: Callable[[list[str]], str] = lambda words: ""
         self._failed = threading.Event()
@@ -66,9 +68,9 @@ class RealBackend(Backend):
         self._world = World(_Listener(self), self.fail, memory.fd, layout.terminal, layout.logs)
         self._resources.callback(self._world.close)
         self.folder = self._world.folder
-        blueprint = _blueprint(layout, name == "bmv2", str(self.folder))
+        blueprint = _blueprint(layout, dataplane, name == "bmv2", str(self.folder))
         self._built = self._world.mininet.submit("build", blueprint)
-        self._prepared = self._world.engine.submit("prepare", blueprint, layout)
+        self._prepared = self._world.engine.submit("prepare", blueprint, layout, dataplane)
 
     def start(self) -> None:
         importlib.import_module("qroute.controlplane.p4runtime.client")  # while the others are busy
@@ -87,7 +89,9 @@ class RealBackend(Backend):
             Endpoint(name, socket_address(self.folder, i), device_id(i))
             for i, name in enumerate(self.layout.network.routers)
         ]
-        switches = RemoteSwitches(program or qroute_program(), endpoints, allow=self._loop.allow)
+        switches = RemoteSwitches(
+            program or self.dataplane.program, endpoints, allow=self._loop.allow
+        )
         if self.name == "bmv2":  # its meters run on the wall clock
             switches.meter_scale = 1 / self.layout.slow
             switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
@@ -198,18 +202,21 @@ class RealBackend(Backend):
         return sent
 
     def _stand_in(self, router: int) -> Pipeline:
-        return bmv2.stand_in(self._on_loop(bmv2.read_entries(self._reader, router)))
+        entries = self._on_loop(bmv2.read_entries(self._reader, self.dataplane, router))
+        return bmv2.stand_in(self.dataplane.program, entries)
 
     def drop_reason(self, router: int, port: int, frame: bytes) -> int:
         """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
+        if not self.dataplane.drops:
+            return 0
         pipeline = self._stand_in(router)
         pipeline.process(0, port, frame)
-        return int(pipeline.counter("drops")[0, :, 0].argmax())
+        return int(pipeline.counter(self.dataplane.drops.by_reason)[0, :, 0].argmax())
 
     def read_drops(self, router: int) -> list[int] | None:
         """A BMv2 switch's drops by reason; None if it has no program."""
         ports = int(self.layout.network.core_ports[router])
-        return self._on_loop(bmv2.read_drops(self._reader, router, ports))
+        return self._on_loop(bmv2.read_drops(self._reader, self.dataplane, router, ports))
 
     def link_use(self) -> NDArray:
         return np.asarray(self._engine("link_use"))
@@ -253,12 +260,19 @@ class _Listener:
         return self._backend.on_command(words)
 
 
-def _blueprint(layout: Layout, is_bmv2: bool, folder: str) -> Blueprint:
+def _blueprint(layout: Layout, dataplane: Dataplane, is_bmv2: bool, folder: str) -> Blueprint:
     network, cables = layout.network, []
     for link in range(network.link_count if is_bmv2 else 0):
         arc = np.flatnonzero(network.link == link)[0]
         a, b = int(network.src[arc]), int(network.dst[arc])
         a_port, b_port = int(network.port[arc]), int(network.peer_port[arc])
         cables.append(Cable(a, a_port, b, b_port, wired=not layout.bare))
-    machines = [Machine(h.name, h.router, h.port, str(h.ip), h.mac) for h in layout.hosts]
-    return Blueprint(folder, is_bmv2, network.routers, machines, cables)
+    machines = list(map(_machine, layout.hosts, dataplane.hosts))
+    return Blueprint(folder, is_bmv2, network.routers, machines, cables, dataplane.cpu_port)
+
+
+def _machine(host: Attachment, setup: HostSetup) -> Machine:
+    routes = [(str(prefix), str(gateway) if gateway else None) for prefix, gateway in setup.routes]
+    neighbours = [(str(address), mac) for address, mac in setup.neighbours]
+    place = host.name, host.router, host.port
+    return Machine(*place, str(host.ip), host.mac, setup.prefix_length, routes, neighbours)

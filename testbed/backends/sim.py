@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.p4src.program import qroute_program
 from qroute.support.errors import MachineError
 from qroute.support.jit import int64, kernel
 from qroute.support.native import memcpy
 from qroute.support.shared_memory import Memory
-from qroute.testbed.backends.base import Backend, Layout
+from qroute.testbed import wiring
+from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.interrupts import HeldInterrupts
 from qroute.testbed.backends.sim_control import (
     ControlNetwork,
@@ -26,10 +26,11 @@ from qroute.testbed.backends.sim_control import (
 )
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.links import wiring
 from qroute.testbed.links.fabric import (
     MEMO,
+    PROBE_STAMP_AT,
     SLOTS,
     STARVED,
     TRAIL_CELL,
@@ -77,16 +78,15 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 class SimBackend(Backend):
     name = "sim"
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
+    def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
+        super().__init__(layout, dataplane)
         network, hosts = layout.network, layout.hosts
         self.traffic, self.trails = Traffic(Memory()), new_trails(Memory(), len(network.routers))
         self._uplinks = np.array([wiring.uplink(network, host) for host in hosts], np.int64)
-        self.pipeline = Pipeline(qroute_program(), len(network.routers))
+        self.pipeline = Pipeline(dataplane.program, len(network.routers))
         sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
-        fabric = wiring.route_through_pipeline(
-            network, hosts, sinks, self.pipeline, self.trails, layout.seed
-        )
+        fabric = wiring.route_through_pipeline(layout, dataplane, sinks, self.pipeline, self.trails)
+        fabric.state[PROBE_STAMP_AT] = 0  # its routers' clocks are the run's, so they time probes
         self.fabric = channels.with_queues(
             fabric, layout.by_priority, layout.scheduler, layout.queues
         )

@@ -33,6 +33,7 @@ from qroute.testbed.engine.translate import (
     START,
 )
 from qroute.testbed.links import queueing
+from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.queueing import QUEUE_BYTES, QUEUE_NS
 from qroute.testbed.links.trails import Trails
 
@@ -65,9 +66,18 @@ CHANNEL = np.dtype(
     BEHIND,
 ) = range(PACKET_SIZE, PACKET_SIZE + 8)
 QUEUED, SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, FUNCTION, CONTEXT = range(8)
-ARCS, PROBE_TYPE, PROBE_STAMP_AT, SEES_QUEUES = range(8, 12)
-# Where a frame from another switch has its priority: its EtherType, the byte, and the shift.
-CLASS_TYPE, CLASS_AT, CLASS_SHIFT, HOPS = range(12, 16)
+ARCS, SEES_QUEUES, HOPS = range(8, 11)
+(  # the fields of `Framing`
+    PROBE_TYPE,
+    PROBE_STAMP_AT,
+    TUNNEL_TYPE,
+    IP_AT,
+    OPTION_AT,
+    OPTION_MASK,
+    OPTION_BYTES,
+    PRIORITY_AT,
+    PRIORITY_SHIFT,
+) = range(11, 11 + len(Framing._fields))
 
 
 class Fabric(NamedTuple):
@@ -88,7 +98,13 @@ class Fabric(NamedTuple):
 
 
 def new_fabric(
-    arcs: int, channels: int, drops: NDArray, pipeline: Pipeline | None, trails: Trails, seed: int
+    arcs: int,
+    channels: int,
+    framing: Framing,
+    drops: NDArray,
+    pipeline: Pipeline | None,
+    trails: Trails,
+    seed: int,
 ) -> Fabric:
     """The first channels are the network's `arcs`. Untouched slots use no memory."""
     channels += 1
@@ -96,7 +112,8 @@ def new_fabric(
     table["switch"] = SINK
     table["capture_fd"] = table["last"] = -1
     table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
-    state = np.zeros(HOPS + 1, np.int64)
+    state = np.zeros(PROBE_TYPE + len(framing), np.int64)
+    state[PROBE_TYPE:] = framing
     state[ARCS] = arcs
     exits, free_ns = np.full((len(drops), PORTS), -1, np.int32), np.zeros(channels, np.int64)
     if pipeline:
@@ -143,7 +160,9 @@ def with_queues(
 ) -> Fabric:
     """Give the arcs their queues, as `lay_out_queues` does."""
     arcs = fabric.channels[: fabric.state[ARCS]]
-    return fabric._replace(queues=queueing.lay_out_queues(arcs, by_priority, scheduler, reserved))
+    overhead_bytes = Framing(*fabric.state[PROBE_TYPE:].tolist()).overhead_bytes
+    queues = queueing.lay_out_queues(arcs, by_priority, scheduler, reserved, overhead_bytes)
+    return fabric._replace(queues=queues)
 
 
 def link_use(fabric: Fabric) -> NDArray:

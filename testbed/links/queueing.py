@@ -10,17 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.model.addresses import ETHERTYPE_QROUTE, FLOW_PORT
-from qroute.support.jit import helper, int64
-from qroute.support.native import bytes_at
+from qroute.support.jit import helper
 
 SCHEDULERS = ("fifo", "wfq", "scfq", "drr")
 FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)
 PRIORITIES = 8
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
-OVERHEAD_BYTES = 14 + 28 + 12  # round an IP packet on a link: Ethernet, the header and a stack
-_NOT_A_FLOW, _NOT_DATA = -1, -2
-_ETHERTYPE_IPV4 = 0x0800
+NOT_A_FLOW, PROBE = -1, -2  # in place of a flow's port
 
 QUEUE = np.dtype(
     [(name, np.float64) for name in ("share", "finish", "quantum", "deficit")]
@@ -40,25 +36,6 @@ class Reserved(NamedTuple):
 def is_fair(channel: np.void) -> bool:
     """Whether its scheduler must see every frame, even one that finds the link idle."""
     return FIFO < channel["scheduler"] < STRICT_PRIORITY
-
-
-@helper
-def _short(frame: int, at: int) -> int:
-    return int64(bytes_at(frame)[at]) << 8 | bytes_at(frame)[at + 1]
-
-
-@helper
-def _flow_of(frame: int, length: int) -> int:
-    """The source port of a generated flow. Its first router queues it before wrapping it."""
-    if _short(frame, 12) == _ETHERTYPE_IPV4:
-        ip = 14
-    elif _short(frame, 12) == ETHERTYPE_QROUTE:
-        ip = OVERHEAD_BYTES if bytes_at(frame)[40] & 0x80 else OVERHEAD_BYTES - 12
-    else:
-        return _NOT_DATA
-    if length >= ip + 24 and bytes_at(frame)[ip + 9] == 17 and _short(frame, ip + 22) == FLOW_PORT:
-        return _short(frame, ip + 20)
-    return _NOT_A_FLOW
 
 
 @helper
@@ -89,19 +66,19 @@ def fits_in_fifo(channel: np.void, more_bytes: int, now_ns: float) -> bool:
 
 @helper
 def choose_queue(
-    channel: np.void, queues: NDArray, frame: int, length: int, priority: int, now_ns: float
+    channel: np.void, queues: NDArray, port: int, length: int, priority: int, now_ns: float
 ) -> int:
-    """The index of a frame's queue, or -1 if that is full."""
+    """The index of a frame's queue, or -1 if that is full. Only fair queueing needs `port`."""
     if channel["scheduler"] == FIFO:
         return 0 if fits_in_fifo(channel, queues[0]["bytes"] + length, now_ns) else -1
     if channel["scheduler"] == STRICT_PRIORITY:
         wait_ns = (queues[priority]["bytes"] + length) * channel["ns_per_byte"]
         return priority if wait_ns <= channel["queue_ns"] else -1
-    port, i = _flow_of(frame, length), 0
+    i = 0
     while i < len(queues) - 1 and queues[i]["port"] != port:
         i += 1
     fits = queues[i]["bytes"] + length <= queues[i]["limit"]
-    return i if fits or port == _NOT_DATA else -1  # a probe always does
+    return i if fits or port == PROBE else -1
 
 
 @helper
@@ -165,7 +142,11 @@ def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, i
 
 
 def lay_out_queues(
-    channels: NDArray, by_priority: bool, scheduler: str, reserved: Sequence[Reserved]
+    channels: NDArray,
+    by_priority: bool,
+    scheduler: str,
+    reserved: Sequence[Reserved],
+    overhead_bytes: int,
 ) -> NDArray:
     """Give these channels their schedulers, and return all their queues. Shape them first.
 
@@ -184,7 +165,7 @@ def lay_out_queues(
         channel["scheduler"] = SCHEDULERS.index(scheduler)
         channel["first_queue"], channel["queues"] = len(plain) + len(rows), len(flows) + 1
         shares = [flow.rate_mbps * channel["ns_per_byte"] / 8e3 for flow in flows]
-        per_share = (1500 + OVERHEAD_BYTES) / min(shares)  # the least quantum is a packet
+        per_share = (1500 + overhead_bytes) / min(shares)  # the least quantum is a packet
         rest = 1 - sum(shares)
         limits = [(flow.port, flow.buffer_bytes) for flow in flows]
         limits.append((0, int(max(QUEUE_NS * rest / channel["ns_per_byte"], QUEUE_BYTES))))

@@ -23,6 +23,7 @@ from qroute.support.native import (
     wall_ns,
 )
 from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.links.classify import is_probe
 from qroute.testbed.links.clock import (
     CATCH_UP_NS,
     FOREVER,
@@ -53,7 +54,7 @@ from qroute.testbed.links.outside import (
     overdue,
 )
 from qroute.testbed.links.trails import MISDELIVERED, follow
-from qroute.testbed.links.transmission import is_probe, next_due_ns, next_to_choose, step, transmit
+from qroute.testbed.links.transmission import next_due_ns, next_to_choose, step, transmit
 from qroute.traffic.flows import (
     FlowTable,
     flow_of,

@@ -8,7 +8,6 @@ from qroute.support.heap import drop_first, push
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import (
     address_of,
-    bytes_at,
     call,
     int32s_at,
     int64s_at,
@@ -34,13 +33,11 @@ from qroute.testbed.engine.translate import (
     WAITING,
 )
 from qroute.testbed.links import queueing
+from qroute.testbed.links.classify import flow_port, is_probe, priority_in_frame
 from qroute.testbed.links.fabric import (
     ARCS,
     BEHIND,
     CHANNEL_OF,
-    CLASS_AT,
-    CLASS_SHIFT,
-    CLASS_TYPE,
     CONTEXT,
     CUTS,
     DIGEST_PORT,
@@ -51,7 +48,6 @@ from qroute.testbed.links.fabric import (
     HOPS,
     NOT_FREE,
     PROBE_STAMP_AT,
-    PROBE_TYPE,
     QUEUED,
     SEES_QUEUES,
     SERIAL,
@@ -80,18 +76,6 @@ def _lose(fabric: Fabric, slot: int, cause: int) -> None:
 
 
 @helper
-def _ether_type(fabric: Fabric, slot: int) -> int:
-    frame = bytes_at(frame_at(fabric, slot))
-    return int64(frame[12]) << 8 | frame[13]
-
-
-@helper
-def is_probe(fabric: Fabric, slot: int) -> bool:
-    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
-    return _ether_type(fabric, slot) == fabric.state[PROBE_TYPE]
-
-
-@helper
 def _lose_on(fabric: Fabric, channel: np.void, slot: int, cause: int) -> None:
     if not is_probe(fabric, slot):
         channel["dropped"] += 1
@@ -114,20 +98,6 @@ def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a finished frame on a channel: it queues, is serialised, and may be lost on the way."""
     fabric.packets[slot, STAGE] = STRAIGHT
     _offer(fabric, index, slot, now_ns)
-
-
-@helper
-def _priority_in_frame(fabric: Fabric, slot: int) -> int:
-    state = fabric.state
-    if is_probe(fabric, slot):
-        return queueing.PRIORITIES - 1
-    if (
-        _ether_type(fabric, slot) != state[CLASS_TYPE]
-        or fabric.packets[slot, LENGTH] <= state[CLASS_AT]
-    ):
-        return 0
-    byte = bytes_at(frame_at(fabric, slot))[state[CLASS_AT]]
-    return byte >> state[CLASS_SHIFT] & queueing.PRIORITIES - 1
 
 
 @helper
@@ -224,9 +194,10 @@ def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
     channel, packet = fabric.channels[index], fabric.packets[slot]
     queues, phv = fabric.queues[_queues_of(channel)], fabric.phvs[slot]
     if packet[STAGE] != WAITING:
-        phv[QUEUED_LENGTH], phv[PRIORITY] = packet[LENGTH], _priority_in_frame(fabric, slot)
-    frame, length = frame_at(fabric, slot), phv[QUEUED_LENGTH]
-    i = queueing.choose_queue(channel, queues, frame, length, phv[PRIORITY], now_ns)
+        phv[QUEUED_LENGTH], phv[PRIORITY] = packet[LENGTH], priority_in_frame(fabric, slot)
+    length = phv[QUEUED_LENGTH]
+    port = flow_port(fabric, slot) if queueing.is_fair(channel) else queueing.NOT_A_FLOW
+    i = queueing.choose_queue(channel, queues, port, length, phv[PRIORITY], now_ns)
     if i < 0:
         _note_arc(fabric, index, slot)
         _lose_on(fabric, channel, slot, QUEUE_FULL)

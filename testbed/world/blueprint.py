@@ -15,6 +15,9 @@ class Machine(NamedTuple):
     port: int
     ip: str
     mac: int
+    prefix_length: int
+    routes: Sequence[tuple[str, str | None]]  # a prefix, and its gateway if it has one
+    neighbours: Sequence[tuple[str, int]]  # an address and its MAC address
 
 
 class Cable(NamedTuple):
@@ -36,6 +39,7 @@ class Blueprint(NamedTuple):
     routers: Sequence[str]
     hosts: Sequence[Machine]
     cables: Sequence[Cable]
+    cpu_port: int
 
 
 def switch_id(router: int) -> str:

@@ -20,15 +20,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.controller.monitor.probes import STAMP_AT
 from qroute.model.addresses import FLOW_PORT
-from qroute.p4src.program import qroute_program
 from qroute.support import progress
 from qroute.support.shared_memory import SharedMemory
-from qroute.testbed.backends.base import Layout
+from qroute.testbed import wiring
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.links import realtime, wiring
+from qroute.testbed.links import realtime
 from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
 from qroute.testbed.links.outside import KERNEL, new_outside, set_lead
 from qroute.testbed.links.trails import steps_of
@@ -56,19 +55,19 @@ class Engine:
         self._servers: dict[int, Any] = {}
         self._to_controller: list[tuple[socket.socket, socket.socket]] = []
 
-    def prepare(self, blueprint: Blueprint, layout: Layout) -> None:
+    def prepare(self, blueprint: Blueprint, layout: Layout, dataplane: Dataplane) -> None:
         """What can be done before the interfaces exist, such as loading the kernels."""
-        self._blueprint, self._layout = blueprint, layout
+        self._blueprint, self._layout, self._dataplane = blueprint, layout, dataplane
         self._network, self._hosts = layout.network, layout.hosts
         self._shared = shared = Shared(self._memory, len(blueprint.routers), layout.slow)
         self._outside = new_outside(shared.switch_cpu_ns)
         nothing = np.zeros(0, np.int64)
-        fabric = wiring.wires_only(self._network, self._network.src, shared.trails, 0)
+        fabric = wiring.wires_only(layout, dataplane.framing, self._network.src, shared.trails)
         sockets = realtime.new_sockets(self._epoll, {}, {}, [], nothing, nothing, nothing)
         realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
-            self._pipeline = Pipeline(qroute_program(), len(blueprint.routers), mutex)
+            self._pipeline = Pipeline(dataplane.program, len(blueprint.routers), mutex)
             asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
 
     async def _serve(self) -> None:
@@ -113,7 +112,6 @@ class Engine:
         self._fabric = fabric = channels.with_queues(
             self._fabric, layout.by_priority, layout.scheduler, layout.queues
         )
-        fabric.state[channels.PROBE_STAMP_AT] = STAMP_AT
         if layout.captures:
             wiring.capture_links(fabric, self._network, layout.captures)
         hosts = list(map(_host_sockets, host_pids, names.host_ids(self._blueprint.hosts)))
@@ -170,7 +168,7 @@ class Engine:
             *([s.fileno() for s in group] for group in (sockets, packets, digests))
         )
         self._fabric = wiring.route_through_pipeline(
-            network, hosts, sinks, self._pipeline, self._shared.trails, self._layout.seed
+            self._layout, self._dataplane, sinks, self._pipeline, self._shared.trails
         )
         uplinks = [wiring.uplink(network, host) for host in hosts]
         from_controller = wiring.from_controller(network, hosts).tolist()
@@ -186,7 +184,9 @@ class Engine:
             if start := self._ends.get((network.src[arc], network.port[arc])):
                 wires[start] = arc
                 sinks[arc] = self._ends[network.dst[arc], network.peer_port[arc]].fileno()
-        self._fabric = wiring.wires_only(network, sinks, self._shared.trails, self._layout.seed)
+        self._fabric = wiring.wires_only(
+            self._layout, self._dataplane.framing, sinks, self._shared.trails
+        )
         return wires, {}
 
     def cut(self, arcs: NDArray, severed: bool) -> None:

@@ -11,7 +11,7 @@ import qroute.testbed.world.compat  # noqa: F401
 from mininet.net import Mininet
 from mininet.node import Node, Switch
 
-from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC, mac_text
+from qroute.model.addresses import mac_text
 from qroute.support.errors import MachineError
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import (
@@ -25,7 +25,7 @@ from qroute.testbed.world.blueprint import (
     wire_interface,
 )
 
-CORE_MTU = 1600  # room for the header and the stack
+CORE_MTU = 1600  # room for a tunnel's headers
 
 
 def build_mininet(blueprint: Blueprint) -> Any:
@@ -39,8 +39,7 @@ def build_mininet(blueprint: Blueprint) -> Any:
         host = net.addHost(name, ip=None)
         with linux.inside(host.pid):
             linux.turn_off_ipv6()
-        macs = {"addr1": mac_text(machine.mac), "addr2": mac_text(GATEWAY_MAC)}
-        net.addLink(host, switches[machine.router], port2=machine.port, **macs)
+        net.addLink(host, switches[machine.router], port2=machine.port, addr1=mac_text(machine.mac))
         linux.turn_off_offloads(port_interface(machine.router, machine.port))
         _configure(host, machine)
     wire = Node("wire", inNamespace=False) if blueprint.cables else None
@@ -62,15 +61,16 @@ def build_mininet(blueprint: Blueprint) -> Any:
 
 
 def _configure(host: Any, machine: Machine) -> None:
-    """Everything goes to the router, whose address is fixed, so hosts need no ARP."""
     interface = host.defaultIntf()
-    interface.ip, interface.prefixLen = machine.ip, 32
-    script = [
-        "link set lo up",
-        f"address add {machine.ip}/32 dev {interface}",
-        f"neighbour add {GATEWAY_IP} lladdr {mac_text(GATEWAY_MAC)} dev {interface} nud permanent",
-        f"route add default via {GATEWAY_IP} dev {interface} onlink",
-    ]
+    interface.ip, interface.prefixLen = machine.ip, machine.prefix_length
+    script = ["link set lo up", f"address add {machine.ip}/{machine.prefix_length} dev {interface}"]
+    for address, mac in machine.neighbours:
+        script.append(
+            f"neighbour replace {address} lladdr {mac_text(mac)} dev {interface} nud permanent"
+        )
+    for prefix, gateway in machine.routes:
+        via = f"via {gateway} onlink" if gateway else ""
+        script.append(f"route replace {prefix} dev {interface} {via}")
     with linux.inside(host.pid):
         linux.turn_off_offloads(interface.name)
         done = subprocess.run(
@@ -88,7 +88,7 @@ def bmv2_command(blueprint: Blueprint, router: int, switch: Any) -> list[str]:
             command += ["-i", f"{port}@{interface}"]
     command += _optional_flags(command[0], blueprint.folder, router)
     address = socket_address(blueprint.folder, router)
-    command += ["--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)]
+    command += ["--", "--grpc-server-addr", address, "--cpu-port", str(blueprint.cpu_port)]
     return [*command, "--priority-queues", "8"]
 
 

@@ -7,16 +7,8 @@ import qroute
 from qroute import InputError
 from qroute.controlplane.controller import tables
 from qroute.p4src import compiler
-from qroute.p4src.program import (
-    JSON,
-    P4INFO,
-    SOURCES,
-    STAMP,
-    Program,
-    hash_sources,
-    is_stale,
-    qroute_program,
-)
+from qroute.p4src.program import Program
+from qroute.p4src.qroute import JSON, P4INFO, SOURCES, STAMP, hash_sources, is_stale, qroute_program
 from qroute.testbed.engine.pipeline import Pipeline
 
 STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())

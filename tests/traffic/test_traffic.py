@@ -55,7 +55,7 @@ def test_a_flows_frame_is_the_one_that_scapy_builds():
     src, dst = attach(Network([Link("a", "b")]))
     for address in range(0x0A000000, 0x0A010000, 97):
         src = dataclasses.replace(src, ip=ipaddress.IPv4Address(address))
-        frame = udp_frame(src, dst, 46, 100, (7, 9))
+        frame = udp_frame(src, dst, dst.mac, 46, 100, (7, 9))
         packet = IP(src=str(src.ip), dst=str(dst.ip), tos=184, flags="DF")
         assert frame[14:] == bytes(packet / UDP(sport=7, dport=9, chksum=0) / bytes(72))
 

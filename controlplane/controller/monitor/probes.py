@@ -17,8 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Switches
-from qroute.model.addresses import CPU_PORT, ETHERTYPE_PROBE
+from qroute.model.addresses import CPU_PORT
 from qroute.model.network import Network
+from qroute.p4src.qroute import ETHERTYPE_PROBE
 
 PROBE = np.dtype(
     [

@@ -24,7 +24,7 @@ def run_prompt(scenario: Scenario, backend: str) -> None:
     if backend == "sim":
         raise MachineError("the prompt needs real hosts, which sim lacks; see `qroute doctor`")
     layout = dataclasses.replace(scenario.layout(), terminal=True)
-    with Testbed(scenario.idle_problem(), layout, scenario.settings, backend) as testbed:
+    with Testbed(scenario.scheme(), layout, backend) as testbed:
         real = testbed._backend
         assert isinstance(real, RealBackend)
         real.on_command = partial(_carry_out, testbed)

@@ -1,57 +1,61 @@
 """A testbed's controller, which can be stopped and started again, and the record of its work."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Mapping
+
+from numpy.typing import NDArray
 
 from qroute.controlplane.controller.controller import Controller, Listeners
 from qroute.controlplane.controller.monitor.monitor import Agreements
 from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey
-from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import with_load
+from qroute.model.network import Network
 from qroute.support.errors import InputError
+from qroute.support.history import History
 from qroute.testbed.backends.base import Backend
+from qroute.testbed.counters import Counters
+from qroute.testbed.scheme import Control
 from qroute.testbed.schemes.qroute.bookings import Bookings
+from qroute.testbed.schemes.qroute.claims import claim_of, key_of
+from qroute.testbed.schemes.qroute.counters import read_counters
+from qroute.traffic.flow_spec import FlowSpec
 
 
-class Note(NamedTuple):
-    """Something that the controller noticed or did."""
-
-    time_s: float
-    kind: str  # link_down, link_up, router, plan or retry
-    text: str
-
-
-class Control:
+class QrouteControl(Control):
     """A new controller inherits nothing but the declared network and the plan for that."""
 
-    def __init__(
-        self, backend: Backend, first: Plan, settings: Settings, on_plan: Callable[[Plan], None]
-    ) -> None:
+    def __init__(self, backend: Backend, first: Plan, settings: Settings) -> None:
+        super().__init__(backend)
         self.running: Controller | None = None
-        self._backend, self._first, self._settings = backend, first, settings
-        self._listeners = Listeners(on_plan, self._note, backend.fail)
-        self._notes: list[tuple[int, str, str]] = []
+        self.plan = first  # that packets follow
+        self.agreements = Agreements(self._elapsed_s)
+        self._first, self._settings = first, settings
+        self._listeners = Listeners(self._on_plan, self._note, backend.fail)
         self._earlier_writes = 0
         self._bookings: Bookings | None = None
-        self.origin_ns: int | None = None  # from which the times of claims count
-        self.agreements = Agreements(self._elapsed_s)
+        self._avoided = History(frozenset[int]())
+        self._turned_away = History(frozenset[FlowKey]())
 
     @property
     def writes(self) -> int:
+        """By all controllers so far."""
         return self._earlier_writes + (self.running.rollout.writes if self.running else 0)
-
-    def notes(self, origin_ns: int) -> list[Note]:
-        return [Note((at_ns - origin_ns) / 1e9, *rest) for at_ns, *rest in self._notes]
 
     def _elapsed_s(self) -> float:
         return 0.0 if self.origin_ns is None else (self._backend.now_ns() - self.origin_ns) / 1e9
 
-    def _note(self, kind: str, text: str) -> None:
-        self._notes.append((self._backend.now_ns(), kind, text))
+    def _on_plan(self, plan: Plan) -> None:
+        self.plan, now_ns = plan, self._backend.now_ns()
+        self._avoided.change(now_ns, plan.problem.down)
+        waiting = frozenset(key for key, place in plan.placement.items() if not place.admitted)
+        self._turned_away.change(now_ns, waiting)
 
     async def start(self, dark: Iterable[int] = ()) -> None:
+        """Start a controller, unless one is running."""
         if self.running:
             return
         backend = self._backend
@@ -68,17 +72,20 @@ class Control:
         await self.running.start(dark, wait=False)
 
     async def stop(self) -> None:
+        """End the controller at once."""
         if controller := self.running:
             self._backend.on_carrier = lambda link, up: None
             await controller.stop()
             self._earlier_writes, self.running = self.writes, None
 
-    def agree_on(self, claim: Claim) -> None:
+    def announce(self, flow: FlowSpec, number: int) -> None:
         """Say what a flow is entitled to, before it starts.
 
         A router will report it. But one that needs its priority, or may need another path, is
         placed at once: meanwhile it would wait in queues, or fill them.
         """
+        claim = claim_of(flow, number, self._first.problem.by_priority)
+        claim = dataclasses.replace(claim, end_s=math.inf)
         if claim.route is not None and not self.running:
             raise InputError("the controller is stopped, so no flow can be pinned")
         can_wait = not self.running or not (self._first.problem.by_priority and claim.mbps)
@@ -90,8 +97,9 @@ class Control:
         if claim.route is not None or not can_wait:
             self._backend.call(self._expect(claim))
 
-    def end_at(self, key: FlowKey, end_ns: int) -> None:
+    def note_end(self, flow: FlowSpec, number: int, end_ns: int) -> None:
         """Say when an agreed flow ends, so that its room returns at once."""
+        key = key_of(flow, number)
         if claim := self.agreements.claims.get(key):
             end_s = (end_ns - (self.origin_ns or 0)) / 1e9
             self.agreements.claims[key] = dataclasses.replace(claim, end_s=end_s)
@@ -108,7 +116,27 @@ class Control:
             self._first = await self._backend.compute(with_load, self._first, load)
         await self.running.expect(self._live_claims())
 
-    async def observed(self) -> Problem:
+    def was_turned_away(self, flow: FlowSpec, number: int, start_ns: int, end_ns: int) -> bool:
+        """Whether any plan of that interval found no room for it."""
+        key = key_of(flow, number)
+        return any(key in keys for keys in self._turned_away.during(start_ns, end_ns))
+
+    def links_avoided(self, time_ns: int) -> frozenset[int]:
+        """Those that were down in the plan of that time."""
+        return self._avoided.at(time_ns)
+
+    def is_settled(self, dark: frozenset[int]) -> bool:
+        """Whether the controller, if one runs, has marked their ports."""
+        controller = self.running
+        return not controller or controller.marked_dark == dark
+
+    async def measured(self) -> tuple[Network, Mapping[str, int]]:
+        """What the controller would plan for now."""
         if not self.running:
             raise InputError("the controller is stopped, so nothing is measured")
-        return self.running.monitor.observed()
+        problem = self.running.monitor.observed()
+        return problem.network, problem.flows
+
+    async def read_counters(self, switches: Switches, queue_drops: NDArray) -> Counters:
+        """From the program's own counters."""
+        return await read_counters(switches, self._backend.layout, self._first.problem, queue_drops)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.planner.entries import MAX_DELAY, PORT, ROUTER
 from qroute.controlplane.planner.plan import Plan
+from qroute.model.addresses import GATEWAY_MAC
 from qroute.model.hosts import attach
 from qroute.model.policy import METRICS, UNBOUNDED, Policy
 from qroute.model.units import METRIC_MAX, user_units
@@ -34,7 +35,11 @@ def explain(
     from qroute.traffic.layers import QRoute
 
     network, hosts, bounds = tracer.network, attach(tracer.network), policy.bounds()
-    frame, router, port = udp_frame(hosts[src], hosts[dst], policy.id, 64), src, hosts[src].port
+    frame, router, port = (
+        udp_frame(hosts[src], hosts[dst], GATEWAY_MAC, policy.id, 64),
+        src,
+        hosts[src].port,
+    )
     while True:
         header = Ether(frame).getlayer(QRoute)
         spent = np.array([getattr(header, name) if header else 0 for name in _ELAPSED])

@@ -13,7 +13,7 @@ from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.hosts import attach, check_ports
 from qroute.model.network import Network
-from qroute.p4src.program import drop_reasons, qroute_program
+from qroute.p4src.qroute import drop_reasons, qroute_program
 from qroute.support.errors import InputError
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.memory import require_memory

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.plan import Plan
-from qroute.p4src.program import drop_reasons
+from qroute.p4src.qroute import drop_reasons
 from qroute.support.progress import Progress
 from qroute.testbed.schemes.qroute.judge import Judge
 from qroute.testbed.schemes.qroute.survey import pairs, within_policy

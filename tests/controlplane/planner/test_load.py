@@ -156,7 +156,7 @@ def test_one_flow_after_another_finds_the_room_free(start_testbed):
 
 def test_flows_that_only_routers_report_are_placed_and_give_their_room_back(start_testbed):
     net = start_testbed(TWO_PATHS, policies=[ROOM])
-    net._control.agree_on = lambda claim: None  # as if real programs sent them
+    net._control.announce = lambda flow, number: None  # as if real programs sent them
     started = []
     for _ in range(5):
         started.append(net.start_flow("a", "d", "room"))
@@ -229,7 +229,7 @@ def test_a_flows_meter_can_be_read_over_p4runtime(testbed):
     import grpc
 
     from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
-    from qroute.p4src.program import qroute_program
+    from qroute.p4src.qroute import qroute_program
     from qroute.testbed.world.blueprint import socket_address
 
     testbed.start_flow("a", "b", "voip", bandwidth="800kbps", size=1400)

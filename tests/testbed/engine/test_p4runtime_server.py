@@ -12,7 +12,7 @@ from qroute import Link
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
-from qroute.p4src.program import qroute_program
+from qroute.p4src.qroute import qroute_program
 from qroute.p4src.schema import Schema
 from qroute.testbed.engine.digests import Digests
 from qroute.testbed.engine.entities import Entities

@@ -8,7 +8,8 @@ import pytest
 from scapy.utils import rdpcap
 
 from qroute import Link, QRoute
-from qroute.p4src.program import Program, qroute_program
+from qroute.p4src.program import Program
+from qroute.p4src.qroute import qroute_program
 from qroute.support.jit import kernel
 from qroute.testbed.backends import sim
 from qroute.testbed.engine.meters import GREEN, RED, YELLOW, meter_words, run_meter

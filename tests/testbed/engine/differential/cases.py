@@ -4,7 +4,7 @@ import random
 import struct
 
 from qroute.model.addresses import CPU_PORT
-from qroute.p4src.program import qroute_program
+from qroute.p4src.qroute import qroute_program
 
 PORTS = [1, 2, 3, 255, 256, 509]
 WIRED = [*PORTS, CPU_PORT]

@@ -18,7 +18,7 @@ import numpy as np
 from qroute.controlplane.p4runtime.client import RemoteSwitches
 from qroute.controlplane.p4runtime.connection import Endpoint
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.program import hash_sources, qroute_program
+from qroute.p4src.qroute import hash_sources, qroute_program
 from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command
 from qroute.traffic.sockets import packet_socket

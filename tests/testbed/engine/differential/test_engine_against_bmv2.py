@@ -8,7 +8,7 @@ import pytest
 import qroute
 from qroute import MachineError
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.program import drop_reasons, hash_sources, qroute_program
+from qroute.p4src.qroute import drop_reasons, hash_sources, qroute_program
 from qroute.testbed.console import shell_python
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import socket_address

@@ -12,23 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.model.addresses import CPU_PORT, ETHERTYPE_PROBE, ETHERTYPE_QROUTE
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.fabric import (
-    CLASS_AT,
-    CLASS_SHIFT,
-    CLASS_TYPE,
     DIGEST_PORT,
-    PROBE_TYPE,
     SINK,
     Fabric,
 )
+from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.trails import Trails
-
-_PRIORITY_FIELD = 40, 2  # of the QROUTE header: its byte in the frame, and its shift there
 
 
 class Sinks(NamedTuple):
@@ -49,18 +44,17 @@ def from_controller(network: Network, hosts: Sequence[Attachment]) -> NDArray:
 
 
 def route_through_pipeline(
-    network: Network,
-    hosts: Sequence[Attachment],
-    sinks: Sinks,
-    pipeline: Pipeline,
-    trails: Trails,
-    seed: int,
+    layout: Layout, dataplane: Dataplane, sinks: Sinks, pipeline: Pipeline, trails: Trails
 ) -> Fabric:
     """A fabric whose routers are the pipeline's switches."""
+    network, hosts, cpu_port = layout.network, layout.hosts, dataplane.cpu_port
     arcs, control = np.arange(len(network.src)), from_controller(network, hosts)
-    drops = pipeline.counter("drops")[..., 0]
-    fabric = channels.new_fabric(len(arcs), control[-1] + 3, drops, pipeline, trails, seed)
-    fabric.state[PROBE_TYPE] = ETHERTYPE_PROBE
+    drops = _no_drops(len(network.routers))
+    if dataplane.drops:
+        drops = pipeline.counter(dataplane.drops.by_reason)[..., 0]
+    fabric = channels.new_fabric(
+        len(arcs), control[-1] + 3, dataplane.framing, drops, pipeline, trails, layout.seed
+    )
 
     def lead(which: ArrayLike, switch: ArrayLike, port: ArrayLike) -> None:
         index = np.asarray(which, np.int64)
@@ -73,26 +67,25 @@ def route_through_pipeline(
         lead(uplink(network, host), host.router, host.port)
         lead(uplink(network, host) + 1, SINK, sink)
         fabric.exits[host.router, host.port] = uplink(network, host) + 1
-    lead(control, np.arange(len(control)), CPU_PORT)
+    lead(control, np.arange(len(control)), cpu_port)
     lead(control + 1, SINK, sinks.packets)
     lead(control + 2, SINK, sinks.digests)
-    fabric.exits[:, CPU_PORT], fabric.exits[:, DIGEST_PORT] = control + 1, control + 2
+    fabric.exits[:, cpu_port], fabric.exits[:, DIGEST_PORT] = control + 1, control + 2
     return fabric
 
 
-def wires_only(network: Network, sinks: NDArray, trails: Trails, seed: int) -> Fabric:
+def wires_only(layout: Layout, framing: Framing, sinks: NDArray, trails: Trails) -> Fabric:
     """A fabric that only carries frames between other switches. `sinks` is by arc."""
-    fabric = channels.new_fabric(len(sinks), len(sinks), no_drops(), None, trails, seed)
-    fabric.state[PROBE_TYPE] = ETHERTYPE_PROBE
-    fabric.state[[CLASS_TYPE, CLASS_AT, CLASS_SHIFT]] = ETHERTYPE_QROUTE, *_PRIORITY_FIELD
+    network, arcs = layout.network, len(sinks)
+    fabric = channels.new_fabric(arcs, arcs, framing, _no_drops(2), None, trails, layout.seed)
     fabric.channels["port"][: len(sinks)] = sinks
     channels.shape(fabric, np.arange(len(network.src)), network.values)
     return fabric
 
 
-def no_drops() -> NDArray:
+def _no_drops(switches: int) -> NDArray:
     """In place of a program's counter. It is laid out alike, so one compiled kernel serves both."""
-    return np.zeros((2, 2, 2), np.int64)[..., 0]
+    return np.zeros((switches, 2, 2), np.int64)[..., 0]
 
 
 def capture_path(folder: Path, network: Network, link: int) -> Path:

@@ -1,0 +1,64 @@
+"""What a backend is asked to build: the network, and the program that its switches run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from qroute.model.hosts import Attachment, HostSetup
+from qroute.model.network import Network
+from qroute.p4src.program import Program
+from qroute.testbed.links.framing import Framing
+from qroute.testbed.links.queueing import Reserved
+
+
+@dataclass(frozen=True)
+class Latencies:
+    """How long things take in `sim`. The other backends take as long as they take."""
+
+    detection_s: float = 0.005  # from a link losing carrier to the controller's hearing of it
+    control_s: float = 0.002  # one way between the controller and a switch
+    planning_s: float = 0.010  # each slow step of the controller
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Routers, links and hosts, and how a run treats them."""
+
+    network: Network
+    hosts: Sequence[Attachment]
+    seed: int = 0
+    captures: Path | None = None  # a folder for one pcap file per link
+    logs: Path | None = None  # a folder that gets the switches' logs at the end
+    bare: bool = False  # for benchmarks: BMv2 switches are joined by veth pairs, with no link model
+    terminal: bool = False  # Mininet's prompt will be wanted
+    latencies: Latencies = field(default_factory=Latencies)
+    by_priority: bool = False  # links serve the highest priority first, and not the first to come
+    scheduler: str = "fifo"  # of the links that have `queues`
+    queues: Sequence[Reserved] = ()
+    slow: float = 1  # seconds of wall time to one of the run's, on the real backends
+
+
+@dataclass(frozen=True)
+class DropCounters:
+    """Where a program counts the packets that it drops. Its counters give the cause of a loss."""
+
+    by_reason: str  # a counter with a cell for each reason
+    by_port: str  # a counter of the drops in egress, which all have reason 0
+    reasons: Mapping[int, str]
+
+
+@dataclass(frozen=True)
+class Dataplane:
+    """All that backends and links know of a scheme. The engine's process gets a copy."""
+
+    program: Program
+    cpu_port: int
+    hosts: Sequence[HostSetup]  # by host
+    framing: Framing = field(default_factory=Framing)
+    drops: DropCounters | None = None
+    # Tables that no packet meets while another is empty, so that they need not be read.
+    only_with: Mapping[str, str] = field(default_factory=dict)
+
+    def drop_reason(self, number: int) -> str:
+        """The cause of a drop by the program, in a word."""
+        return self.drops.reasons.get(number, "dropped") if self.drops else "dropped"

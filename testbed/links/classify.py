@@ -1,0 +1,76 @@
+"""Reads from a frame what its link must know: whether it is a probe, its priority, and its flow."""
+
+from qroute.model.addresses import FLOW_PORT
+from qroute.support.jit import helper, int64
+from qroute.support.native import bytes_at
+from qroute.testbed.engine.translate import LENGTH
+from qroute.testbed.links import queueing
+from qroute.testbed.links.fabric import (
+    IP_AT,
+    OPTION_AT,
+    OPTION_BYTES,
+    OPTION_MASK,
+    PRIORITY_AT,
+    PRIORITY_SHIFT,
+    PROBE_TYPE,
+    TUNNEL_TYPE,
+    Fabric,
+    frame_at,
+)
+
+_ETHERTYPE_AT, _ETHERNET_BYTES, _ETHERTYPE_IPV4, _UDP = 12, 14, 0x0800, 17
+_PROTOCOL_AT, _SRC_PORT_AT, _DST_PORT_AT = 9, 20, 22  # in an IP packet without options
+
+
+@helper
+def _two_bytes(frame: int, at: int) -> int:
+    return int64(bytes_at(frame)[at]) << 8 | bytes_at(frame)[at + 1]
+
+
+@helper
+def _ether_type(fabric: Fabric, slot: int) -> int:
+    return _two_bytes(frame_at(fabric, slot), _ETHERTYPE_AT)
+
+
+@helper
+def is_probe(fabric: Fabric, slot: int) -> bool:
+    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
+    return _ether_type(fabric, slot) == fabric.state[PROBE_TYPE]
+
+
+@helper
+def priority_in_frame(fabric: Fabric, slot: int) -> int:
+    """The queue of a frame whose switch has not named one, as BMv2 cannot."""
+    state = fabric.state
+    if is_probe(fabric, slot):
+        return queueing.PRIORITIES - 1
+    if (
+        _ether_type(fabric, slot) != state[TUNNEL_TYPE]
+        or fabric.packets[slot, LENGTH] <= state[PRIORITY_AT]
+    ):
+        return 0
+    byte = bytes_at(frame_at(fabric, slot))[state[PRIORITY_AT]]
+    return byte >> state[PRIORITY_SHIFT] & queueing.PRIORITIES - 1
+
+
+@helper
+def flow_port(fabric: Fabric, slot: int) -> int:
+    """The source port of a generated flow, in or outside the tunnel; or PROBE, or NOT_A_FLOW."""
+    state = fabric.state
+    frame = frame_at(fabric, slot)
+    if is_probe(fabric, slot):
+        return queueing.PROBE
+    if _ether_type(fabric, slot) == _ETHERTYPE_IPV4:
+        ip = _ETHERNET_BYTES
+    elif _ether_type(fabric, slot) == state[TUNNEL_TYPE]:
+        has_option = bytes_at(frame)[state[OPTION_AT]] & state[OPTION_MASK]
+        ip = state[IP_AT] + (state[OPTION_BYTES] if has_option else 0)
+    else:
+        return queueing.NOT_A_FLOW
+    if (
+        fabric.packets[slot, LENGTH] >= ip + _DST_PORT_AT + 2
+        and bytes_at(frame)[ip + _PROTOCOL_AT] == _UDP
+        and _two_bytes(frame, ip + _DST_PORT_AT) == FLOW_PORT
+    ):
+        return _two_bytes(frame, ip + _SRC_PORT_AT)
+    return queueing.NOT_A_FLOW

@@ -1,0 +1,107 @@
+"""The seam between the testbed and what it runs.
+
+A *scheme* is a P4 program, what fills its tables, and how to read its counters. The testbed knows
+only the two classes here, and backends and links only the scheme's `Dataplane`. `schemes` has the
+schemes themselves.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from qroute.controlplane.p4runtime.switches import Switches
+from qroute.model.network import Hops, Network
+from qroute.model.policy import Policy
+from qroute.support.errors import InputError
+from qroute.testbed.backends.base import Backend
+from qroute.testbed.counters import Counters
+from qroute.testbed.layout import Dataplane, Layout
+from qroute.traffic.flow_spec import FlowSpec
+
+
+class Note(NamedTuple):
+    """Something that the controller noticed or did."""
+
+    time_s: float
+    kind: str  # link_down, link_up, router, plan or retry
+    text: str
+
+
+class Control(ABC):
+    """What fills the tables of one running network.
+
+    The defaults are those of a scheme whose entries never change. Coroutines run on the backend's
+    event loop. A flow's `number` is its place among the flows of its testbed.
+    """
+
+    def __init__(self, backend: Backend) -> None:
+        self.origin_ns: int | None = None  # when the network was ready, and its time began
+        self._backend = backend
+        self._notes: list[tuple[int, str, str]] = []
+
+    @abstractmethod
+    async def start(self, dark: Iterable[int] = ()) -> None:
+        """Fill the tables, and go on steering if the scheme does. `dark` links have no carrier."""
+
+    @abstractmethod
+    async def stop(self) -> None:
+        """Leave the tables as they are. It may be started again."""
+
+    @property
+    @abstractmethod
+    def writes(self) -> int:
+        """How many entries it has inserted, changed or deleted."""
+
+    @abstractmethod
+    async def read_counters(self, switches: Switches, queue_drops: NDArray) -> Counters:
+        """What the routers have counted. `queue_drops` is by arc, from the links."""
+
+    def notes(self, origin_ns: int) -> list[Note]:
+        """What it has noticed and done, with times that count from `origin_ns`."""
+        return [Note((at_ns - origin_ns) / 1e9, *rest) for at_ns, *rest in self._notes]
+
+    def _note(self, kind: str, text: str) -> None:
+        self._notes.append((self._backend.now_ns(), kind, text))
+
+    def announce(self, flow: FlowSpec, number: int) -> None:
+        """A flow that the scheme did not know of is about to start."""
+
+    def note_end(self, flow: FlowSpec, number: int, end_ns: int) -> None:
+        """A flow will send no more after this time."""
+
+    def was_turned_away(self, flow: FlowSpec, number: int, start_ns: int, end_ns: int) -> bool:
+        """Whether it had no room for a flow at some time in an interval."""
+        return False
+
+    def links_avoided(self, time_ns: int) -> frozenset[int]:
+        """The links that the routes of that time took for failed."""
+        return frozenset()
+
+    def is_settled(self, dark: frozenset[int]) -> bool:
+        """Whether the routers have been told all that they will be about these dark links."""
+        return True
+
+    async def measured(self) -> tuple[Network, Mapping[str, int]]:
+        """Its estimates of the links, and how many flows of each policy it knows."""
+        raise InputError("this network has no controller that measures it")
+
+
+class Scheme(ABC):
+    """What a network runs."""
+
+    policies: Mapping[str, Policy]  # that flows can have, and are judged by
+    by_priority: bool  # links serve the highest priority first
+
+    @abstractmethod
+    def dataplane(self, layout: Layout) -> Dataplane:
+        """The program for this network, and what backends must know about it."""
+
+    @abstractmethod
+    def control(self, backend: Backend) -> Control:
+        """It may take long, such as to plan routes; the backend comes up meanwhile."""
+
+    def resolve_route(self, route: str | Sequence[str], src: int, dst: int) -> str | Hops:
+        """A flow's own route between two routers, checked."""
+        raise InputError("this network's program cannot pin a flow to a route")

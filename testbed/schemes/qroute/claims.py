@@ -1,0 +1,32 @@
+"""A testbed's flows, as QROUTE's routers and planner know them."""
+
+from qroute.controlplane.planner.claims import Claim, FlowKey
+from qroute.model.addresses import FLOW_PORT, source_port
+from qroute.traffic.flow_spec import FlowSpec
+
+_UDP = 17
+
+
+def key_of(flow: FlowSpec, number: int) -> FlowKey:
+    """`number` is its place among the flows of its testbed."""
+    addresses = int(flow.src.ip), int(flow.dst.ip)
+    return FlowKey(flow.policy.id, *addresses, _UDP, source_port(number), FLOW_PORT)
+
+
+def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
+    """A priority needs a meter, so there a policy without a bandwidth entitles to the rate."""
+    mbps = flow.policy.bandwidth_mbps if flow.bandwidth_mbps is None else flow.bandwidth_mbps
+    if by_priority and flow.policy.id and flow.bandwidth_mbps is None:
+        mbps = mbps or flow.profile.rate_mbps
+    return Claim(
+        key_of(flow, number),
+        flow.policy.name,
+        flow.src.router,
+        flow.dst.router,
+        mbps,
+        flow.profile.size,
+        flow.start_s,
+        flow.start_s + flow.duration_s,
+        None if flow.src.router == flow.dst.router else flow.route,
+        flow.profile.bursts(mbps),
+    )
