@@ -1,15 +1,20 @@
-"""Python files, and installed packages, that register algorithms when they are run."""
+"""Python files, and installed packages, that register planners and algorithms when they are run."""
 
+import contextlib
 import functools
+import inspect
 import sys
 import traceback
 import types
+from collections.abc import Callable, Iterator
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qroute.model.parsing.text import read_text
-from qroute.support.errors import InputError, at
+from qroute.support.errors import InputError, MachineError, at
+
+ENTRY_POINTS = ("qroute.planners", "qroute.algorithms")
 
 
 class Plugin(NamedTuple):
@@ -20,25 +25,50 @@ class Plugin(NamedTuple):
 
 
 def read_plugin(path: Path) -> Plugin:
+    """Read a file, without running it."""
     with at(path):
         return Plugin(str(path), read_text(path))
 
 
 @functools.cache
 def run_plugin(plugin: Plugin) -> None:
+    """Run it once. What it raises becomes an `InputError` with the line."""
     module = types.ModuleType(f"qroute_plugin_{Path(plugin.path).stem}")
     module.__file__, sys.modules[module.__name__] = plugin.path, module
     try:
         exec(compile(plugin.source, plugin.path, "exec"), vars(module))
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == plugin.path]
-        line = lines[-1] if lines else getattr(error, "lineno", 1)
-        cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-        raise InputError(cause).at(plugin.path, f"line {line}") from None
+        raise _located(error, plugin.path) from None
 
 
 @functools.cache
 def load_installed() -> None:
-    for entry in entry_points(group="qroute.algorithms"):
-        entry.load()
+    """Import the modules that packages name under `ENTRY_POINTS`."""
+    for group in ENTRY_POINTS:
+        for entry in entry_points(group=group):
+            try:
+                entry.load()
+            except Exception as error:
+                raise _located(error, None).at(f"the plugin {entry.value} of {group}") from None
+
+
+@contextlib.contextmanager
+def users_code(who: str, function: Callable[..., Any]) -> Iterator[None]:
+    """What `function` raises within becomes an `InputError`, with the line in its own file."""
+    try:
+        yield
+    except (MachineError, MemoryError):
+        raise
+    except Exception as error:
+        code = getattr(inspect.unwrap(function), "__code__", None)
+        raise _located(error, code and code.co_filename).at(who) from error
+
+
+def _located(error: Exception, path: str | None) -> InputError:
+    cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+    if "Frozen graph" in cause:
+        cause += "; change a graph.copy()"
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == path]
+    line = lines[-1] if lines else getattr(error, "lineno", None)
+    return InputError(cause).at(path, line and f"line {line}")

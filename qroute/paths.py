@@ -55,6 +55,9 @@ def find_paths(
     finder = GraphFinder(graph, cost, list(given))
     ends, chosen = (finder.index(source), finder.index(target)), catalogue.find_algorithm(algorithm)
     found = finder.run(chosen, *ends, list(given.values()), k, work_limit)
+    if found.over_bounds:
+        nodes = finder.route(source, found.over_bounds).nodes
+        raise InputError(f"the algorithm {chosen.name} returned a path over the bounds: {nodes}")
     routes = [finder.route(source, arcs) for arcs in found.paths]
     return routes if bounds else [Route(r.nodes, r.edges, r.cost, {}) for r in routes]
 

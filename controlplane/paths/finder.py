@@ -2,15 +2,15 @@
 
 import functools
 import math
-import time
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qroute.controlplane.paths import custom, query
+from qroute.controlplane.paths import query
 from qroute.controlplane.paths.catalogue import Algorithm, find_algorithm
+from qroute.controlplane.paths.custom import UsersGraph
 from qroute.controlplane.paths.query import OutOfWorkError, Query
 from qroute.model.network import incoming
 from qroute.support.errors import InputError, WorkLimitError
@@ -22,8 +22,11 @@ _ROUNDING = 1e-12  # so that 0.1 + 0.2 is within 0.3
 
 
 class Found(NamedTuple):
+    """An algorithm's answer."""
+
     paths: list[list[int]]  # each a list of arcs, numbered as they were given
     seconds: float
+    over_bounds: list[int] | None = None  # a user's algorithm gave this path, which does not fit
 
 
 class Finder:
@@ -115,16 +118,7 @@ class Finder:
         if source == target:
             return Found([[]], 0.0)
         if not algorithm.compiled:
-            graph, started = custom.as_networkx(self), time.perf_counter()
-            ends = self.nodes[source], self.nodes[target]
-            given = algorithm.function(graph, *ends, dict(zip(self.names, bounds, strict=True)))
-            seconds = time.perf_counter() - started
-            hops = custom.read_answer(self, algorithm.name, given, source, target)
-            if hops is None:
-                return Found([], seconds)
-            if (arcs := self.choose_among(hops, bounds)) is None:
-                raise InputError(f"the algorithm {algorithm.name} returned a path over the bounds")
-            return Found([arcs], seconds)
+            return self._run_users(algorithm, source, target, bounds)
         parameters = [float(value) for value in algorithm.parameters.values()]
         while True:
             q = self._query._replace(
@@ -150,6 +144,21 @@ class Finder:
                 paths = [self._unwind(i) for i in q.answers[: q.state[query.ANSWERS]].tolist()]
                 elapsed_ns = int(q.state[query.ENDED_NS] - q.state[query.STARTED_NS])
                 return Found(paths, max(elapsed_ns, 1) / 1e9)
+
+    @functools.cached_property
+    def _users_graph(self) -> UsersGraph:
+        return UsersGraph(self.nodes, self.tail, self.head, self.metrics, self.names)
+
+    def _run_users(
+        self, algorithm: Algorithm, source: int, target: int, bounds: Sequence[float]
+    ) -> Found:
+        hops, seconds = self._users_graph.ask(algorithm, source, target, bounds)
+        if hops is None:
+            return Found([], seconds)
+        if arcs := self.choose_among(hops, bounds):
+            return Found([arcs], seconds)
+        quickest = [min(hop, key=lambda arc: self.metrics[arc, query.DELAY]) for hop in hops]
+        return Found([], seconds, quickest)
 
     def _check(self, algorithm: Algorithm, k: int, work_limit: int) -> None:
         if len(self.names) > 1 and not algorithm.several:

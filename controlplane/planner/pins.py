@@ -101,12 +101,18 @@ def users_path(
         bounds = {"delay_ms": bounds["delay_ms"]}
     arcs = np.flatnonzero(up & (network.values[:, BANDWIDTH] >= policy.bandwidth_mbps))
     finder, limits = network_finder(network, arcs, bounds)
+    ends = network.routers[pin.src], network.routers[pin.dst]
     try:
-        for path in finder.run(algorithm, pin.src, pin.dst, limits).paths:
-            return arcs[path].tolist()
-        trouble = "found no path"
+        found = finder.run(algorithm, pin.src, pin.dst, limits)
     except WorkLimitError:
         trouble = "reached its work limit"
-    ends = network.routers[pin.src], network.routers[pin.dst]
+    else:
+        if found.over_bounds:
+            path = " → ".join(network.path_names(pin.src, arcs[found.over_bounds]))
+            log.warning("%s gave a path over the bounds of %s: %s", pin.route, policy.name, path)
+            return arcs[found.over_bounds].tolist()
+        if found.paths:
+            return arcs[found.paths[0]].tolist()
+        trouble = "found no path"
     log.warning("%s %s from %s to %s, so the flow takes its policy's", pin.route, trouble, *ends)
     return None

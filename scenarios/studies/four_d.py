@@ -77,7 +77,7 @@ def _measure(case: tuple[str, int, int, Sequence[str]], options: Options) -> Ite
         trials = np.array(list(_trials(field, name, asked)))
         for level in range(LEVELS + 1):
             own = trials[(trials[:, 0] == level) | (level == 0)]
-            _, gave_up, cost, optimum, ratio = own.T
+            _, gave_up, cost, optimum, ratio, over_bounds = own.T
             with np.errstate(invalid="ignore", divide="ignore"):
                 excess = np.where(cost == optimum, 0, (100 * cost / optimum - 100).round(6))
             yield {
@@ -89,6 +89,7 @@ def _measure(case: tuple[str, int, int, Sequence[str]], options: Options) -> Ite
                 "requests": len(own),
                 "gave_up": int(gave_up.sum()),
                 "missed": int((np.isnan(cost) & ~np.isnan(optimum) & (gave_up == 0)).sum()),
+                "over_bounds": int(over_bounds.sum()),
                 "total_cost": round(float(np.nansum(cost)), 6),
                 **_spread("inefficiency_pct", excess),
                 **_spread("time_ratio", ratio),
@@ -96,7 +97,10 @@ def _measure(case: tuple[str, int, int, Sequence[str]], options: Options) -> Ite
 
 
 def _trials(field: Field, name: str, asked: list[_Request]) -> Iterator[Sequence[float]]:
-    """Level, gave up, cost, optimum and time ratio. LDP runs just after, as in the survey."""
+    """Level, gave up, cost, optimum, time ratio, and whether the path broke its bound.
+
+    LDP runs just after, as in the survey.
+    """
     finder, algorithm, ldp = field.finder, find_algorithm(name), find_algorithm("ldp")
     limit, failures = _WORK_PER_ARC * max(len(finder.tail), 250), 0
     for source, target, bounds, level, optimum in asked:
@@ -104,13 +108,13 @@ def _trials(field: Field, name: str, asked: list[_Request]) -> Iterator[Sequence
             finder.run(ldp, source, target, bounds)  # so that both runs find warm caches
             found = finder.run(algorithm, source, target, bounds, work_limit=limit)
         except WorkLimitError:
-            yield level, True, math.nan, optimum, math.nan
+            yield level, True, math.nan, optimum, math.nan, False
             if (failures := failures + 1) == _RETIRED_AFTER:
                 return
         else:
             ratio = found.seconds / finder.run(ldp, source, target, bounds).seconds
             cost = finder.totals(found.paths[0])[0] if found.paths else math.nan
-            yield level, False, cost, optimum, ratio
+            yield level, False, cost, optimum, ratio, bool(found.over_bounds)
 
 
 def _spread(name: str, values: np.ndarray) -> Row:
@@ -135,9 +139,14 @@ def _summarise(rows: list[Row]) -> tuple[list[Row], list[str]]:
         }
         summary.append(
             {"algorithm": name, **means, "missed": sum(row["missed"] for row in own)}
+            | {"over_bounds": sum(row["over_bounds"] for row in own)}
             | {"graphs_given_up": gave_up, "same_costs_as": twin if twin != name else ""}
         )
-    sound = [row for row in summary if not row["graphs_given_up"] and not row["missed"]]
+    sound = [
+        row
+        for row in summary
+        if not (row["graphs_given_up"] or row["missed"] or row["over_bounds"])
+    ]
     advice = []
     for wish, most_pct in (
         ("no excess cost", 0),

@@ -49,15 +49,17 @@ def path(
     request = _request(network, src, dst, {k: v for k, v in given.items() if v}, policy)
     finder, nothing = request.finder, {"algorithm": chosen.name, "path": None, "cost": None}
     try:
-        found = finder.run(chosen, *request[1:4], paths, work_limit or WORK_LIMIT).paths
+        found = finder.run(chosen, *request[1:4], paths, work_limit or WORK_LIMIT)
     except WorkLimitError:
         if json:
             output.print_json(nothing | {"outcome": "work_limit", "paths": []})
         raise
-    rows = [_describe(request, arcs) for arcs in found]
+    given_paths = [found.over_bounds] if found.over_bounds else found.paths
+    rows = [_describe(request, arcs) for arcs in given_paths]
     proven = chosen.proves_absence(len(request.bounds))
     if json:
         outcome = "found" if rows else "no_path" if proven else "not_found"
+        outcome = "over_bounds" if found.over_bounds else outcome
         output.print_json(nothing | (rows[0] if rows else {}) | {"outcome": outcome, "paths": rows})
     elif rows:
         figures = [key for key in rows[0] if key != "path"]
@@ -66,11 +68,13 @@ def path(
             [[*(f"{row[key]:g}" for key in figures), " → ".join(row["path"])] for row in rows],
             range(len(figures)),
         )
+        if found.over_bounds:
+            output.say(f"\n{chosen.name} gave this path, which breaks the bounds.")
     elif proven:
         output.say("No path meets the bounds.")
     else:
         output.say(f"{chosen.name} found no path. There may be one: `exact` would say.")
-    raise typer.Exit(0 if rows else 1)
+    raise typer.Exit(0 if found.paths else 1)
 
 
 def _request(

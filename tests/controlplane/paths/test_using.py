@@ -114,3 +114,33 @@ def test_a_long_pin_gives_way_to_a_failure_and_outlasts_the_controller(testbed):
     before = testbed.counters().sent
     testbed.wait(1)
     assert set(testbed.counters().sent - before) == hops(long_way)
+
+
+CHEAPEST = """
+import networkx as nx
+import qroute
+
+@qroute.register_algorithm("cheapest")
+def cheapest(graph, source, target, bounds):
+    return nx.shortest_path(graph, source, target, weight="cost")
+"""
+
+
+def test_a_path_over_its_bound_is_a_finding(tmp_path):
+    plugin = "--plugin", write(tmp_path / "mine.py", CHEAPEST)
+    flow = "flows: [{from: a, to: d, policy: vr, route: cheapest, rate: 1Mbps}]\nduration: 1s\n"
+    scenario = write(tmp_path / "s.yaml", DIAMOND_YAML, flow)
+    asked = "path", scenario, "a", "d", "--delay", "50ms", "--algorithm", "cheapest", *plugin
+    found = cli_json(*asked, status=1)
+    assert (found["outcome"], found["path"], found["delay_ms"]) == ("over_bounds", list("abd"), 80)
+    done = cli("run", scenario, "--backend", "sim", "--strict", *plugin, status=1)
+    assert "over the bounds of vr: a → b → d" in done.stderr
+    assert "delay was 80.000 ms" in done.stdout
+    options = "--algorithm", "cheapest", "--network", "mesh:20", "--out", tmp_path
+    assert cli_json("study", "4d", *options, *plugin)["summary"][0]["over_bounds"] > 0
+
+
+def test_what_a_users_algorithm_raises_has_its_line(tmp_path):
+    plugin = write(tmp_path / "mine.py", CHEAPEST.replace("nx.shortest_path", "nx.shortst_path"))
+    asked = "path", "ring:4", "r0", "r2", "--algorithm", "cheapest", "--plugin", plugin
+    assert f"algorithm cheapest: {plugin}: line 7: AttributeError" in cli(*asked, status=2).stderr
