@@ -47,3 +47,8 @@ def drop_reasons() -> dict[int, str]:
     constants = (SOURCES / "include" / "constants.p4").read_text()
     found = re.findall(r"reason_t DROP_(\w+) *= (\d+);", constants)
     return {int(index): name.lower() for name, index in found if name != "NONE"}
+
+
+def port_bit(port: int) -> int:
+    """A port's bit in a set of dead ports."""
+    return 1 << (port - 1) % 63

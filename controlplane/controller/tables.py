@@ -18,7 +18,7 @@ from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.model.policy import Policy
 from qroute.model.units import METRIC_MAX
-from qroute.p4src.qroute import SOURCES, is_stale, qroute_program
+from qroute.p4src.qroute import SOURCES, is_stale, port_bit, qroute_program
 from qroute.p4src.schema import Table
 from qroute.support.errors import InputError
 
@@ -30,6 +30,7 @@ CELL = {
     "link_metrics": ("switch", "port"),
     "segments": ("policy", "egress_router", "switch", "segment"),
     "backup": ("policy", "egress_router", "switch", "fault"),
+    "alternates": ("policy", "egress_router", "switch"),
     "transit": ("policy", "egress_router", "switch"),
     "admission": ("policy", "egress_router", "switch"),
 }
@@ -125,8 +126,15 @@ def down_rows(
     whole = (bundle >= 0) & ~np.isin(bundle, network.bundle[~down])
     routers, ports = network.src[down], network.port[down]
     faults = np.where(whole, network.port[bundle] + column.WHOLE_BUNDLE, ports)
+    dead_ports = np.zeros(len(network.routers), np.int64)
+    np.bitwise_or.at(dead_ports, routers, np.array([*map(port_bit, ports.tolist())], np.int64))
     marks = table("link_state").rows(
-        routers, "link_down", port=ports, fault=faults, silent=may_work
+        routers,
+        "link_down",
+        port=ports,
+        fault=faults,
+        silent=may_work,
+        dead_ports=dead_ports[routers],
     )
     exits = table("exit_state").rows(routers[~may_work], "exit_down", port=ports[~may_work])
     return {"link_state": marks, "exit_state": exits}
@@ -245,6 +253,19 @@ def _backup_rows(routings: Sequence[Routing]) -> NDArray:
     return rows
 
 
+def _alternate_rows(routings: Sequence[Routing]) -> NDArray:
+    at = table("alternates").column
+    parts = [routing.entries.alternates for routing in routings]
+    source, rows = _start("alternates", "take_alternate", routings, parts)
+    rows[:, at("ports")] = source[:, column.PIN_PORTS]
+    rows[:, at("segment")] = source[:, column.PIN_SEGMENT]
+    rows[:, at("low_bandwidth")] = source[:, column.PIN_LOW_BANDWIDTH]
+    rows[:, at("dead_ports")] = source[:, column.DEAD_PORTS]
+    rows[:, at("dead_ports.mask")] = source[:, column.DEAD_PORTS]
+    _order_cells("alternates", rows)
+    return rows
+
+
 def _segment_rows(routings: Sequence[Routing]) -> NDArray:
     at = table("segments").column
     source, rows = _start("segments", "refill", routings, [r.entries.segments for r in routings])
@@ -285,6 +306,7 @@ def _admission_rows(routings: Sequence[Routing]) -> NDArray:
 ROUTE_ROWS: Mapping[str, Callable[[Sequence[Routing]], NDArray]] = {
     "segments": _segment_rows,
     "backup": _backup_rows,
+    "alternates": _alternate_rows,
     "transit": _transit_rows,
     "admission": _admission_rows,
 }

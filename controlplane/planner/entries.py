@@ -4,7 +4,7 @@ The entries of one router (and, for a backup, one fault) are a *cell*. They are 
 that matches wins, and the last one matches every packet.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,9 @@ SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 PIN_PORTS, PIN_SEGMENT, PIN_LOW_BANDWIDTH = range(1, 4)
 PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its number
 
+# Alternate rows are admission rows too, and then the ports that must be dead for them to match.
+DEAD_PORTS = 4
+_NO_ALTERNATES = np.empty((0, DEAD_PORTS + 1), np.int64)
 PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
 
 
@@ -47,6 +50,13 @@ class Entries:
     touched: NDArray  # likewise: if any other arc gets worse, these entries stay as they are
     pinned: Pinned
     pins: NDArray  # a row for each of those
+    alternates: NDArray = field(default_factory=lambda: _NO_ALTERNATES)  # in place of `backup`
+    pinned_in_policy: int = 0  # so many of the last admission rows only spell a good route out
+
+    @property
+    def exceptions(self) -> NDArray:
+        """The admission rows of the sources whose route, if they have one, misses the policy."""
+        return self.admission[: len(self.admission) - self.pinned_in_policy]
 
 
 class EntryBuffer(NamedTuple):

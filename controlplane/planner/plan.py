@@ -80,10 +80,10 @@ class Plan:
         return self.bandwidth_share[policy] >= 1
 
     def exceptions(self) -> Iterator[tuple[str, int, int, bool]]:
-        """Policy, source, destination and "has a route" for each pair that no path satisfies."""
+        """Policy, source, destination and "has a route" for each pair that misses its policy."""
         for policy in self.qos_policies():
             for destination, entries in enumerate(self.entries[policy]):
-                for source, ports in entries.admission[:, [ROUTER, PIN_PORTS]].tolist():
+                for source, ports in entries.exceptions[:, [ROUTER, PIN_PORTS]].tolist():
                     yield policy, source, destination, ports != 0
 
     def admitted(self, policy: str) -> NDArray:
@@ -104,14 +104,16 @@ class Plan:
         routers = len(self.problem.network.routers)
         every = [entries for row in self.entries.values() for entries in row]
         qos = [entries for name in self.qos_policies() for entries in self.entries[name]]
-        pins = np.concatenate([entries.admission[:, PIN_PORTS] for entries in qos])
+        pins = np.concatenate([entries.exceptions[:, PIN_PORTS] for entries in qos])
         unroutable = int(np.count_nonzero(pins == 0))
         return {
             "routes": len(qos) * (routers - 1) - unroutable,
             "unroutable": unroutable,
             "degraded": len(pins) - unroutable,
             "primary_entries": sum(len(e.primary) for e in every),
-            "backup_entries": sum(len(e.backup) + len(e.segments) for e in every),
+            "backup_entries": sum(
+                len(e.backup) + len(e.alternates) + len(e.segments) for e in every
+            ),
             "admission_entries": sum(len(e.admission) + len(e.pins) for e in every),
             "source_destination_entries": sum(e.route_hops for e in every),
             "primary_s": self.primary_s,

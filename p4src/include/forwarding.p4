@@ -1,9 +1,10 @@
 // Chooses the way on: the port stack if there is one, else the transit table; and, if that link
-// is down, the backup table.
+// is down, an alternate or the backup table.
 control Forwarding(inout headers_t hdr, inout metadata_t meta) {
     port_t  transit_port = NO_PORT;
     fault_t dead = 0;
     bit<1>  may_work = 0;
+    port_set_t all_dead = 0;
 
     @name(".refill") action refill(ports_t ports, segment_t next) {
         hdr.stack.ports = ports;
@@ -53,7 +54,8 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
 
     // P4 cannot see a port's carrier, so the controller lists the dead ports here. One that is
     // only `silent` has its carrier, and may work again before the controller knows.
-    @name(".link_down") action link_down(fault_t fault, bit<1> silent) {
+    @name(".link_down") action link_down(fault_t fault, bit<1> silent, port_set_t dead_ports) {
+        all_dead = dead_ports;
         dead = fault;
         may_work = silent;
     }
@@ -90,6 +92,26 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         const default_action = no_detour;
         size = BACKUP_SIZE;
     }
+    // A user's planner, or a baseline, lists ways on instead of budgets. Each entry names the ports
+    // of the ways before its own. Nothing keeps these repairs from looping but the hop limit.
+    @name(".take_alternate") action take_alternate(ports_t ports, segment_t segment,
+                                                   bit<1> low_bandwidth) {
+        repair(ports, segment, 0, 1, low_bandwidth);
+        hdr.qroute.repair_rank = NEVER_REPAIRED;
+    }
+    @name(".no_alternate") action no_alternate() {}
+    @name(".alternates") table alternates {
+        key = {
+            hdr.qroute.policy:        exact   @name("policy");
+            hdr.qroute.egress_router: exact   @name("egress_router");
+            hdr.qroute.version:       range   @name("version");
+            all_dead:                 ternary @name("dead_ports");
+        }
+        actions = { take_alternate; no_alternate; }
+        const default_action = no_alternate;
+        size = ALTERNATE_SIZE;
+    }
+
     @name(".repairs") counter(NUM_PORTS, CounterType.packets_and_bytes) repairs;
 
     apply {
@@ -117,7 +139,9 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
 
         link_state.apply();
         if (dead != 0) {
-            backup.apply();
+            switch (alternates.apply().action_run) {
+                no_alternate: { backup.apply(); }
+            }
             if (own_rank < hdr.qroute.repair_rank) {
                 repairs.count((bit<32>) meta.port);
                 hdr.qroute.repair_rank = own_rank;

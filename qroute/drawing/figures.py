@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import PORT, PORTS_LOW, ROUTER
+from qroute.controlplane.planner.entries import PIN_PORTS, PORT, PORTS_LOW, ROUTER
 from qroute.controlplane.planner.plan import Plan
 from qroute.drawing.layout import place_routers
 from qroute.model.network import Network
@@ -30,10 +30,12 @@ def draw_dags(plan: Plan, policy: str, destination: int, suffix: str) -> bytes:
     network, entries = plan.problem.network, plan.entries[policy][destination]
     axes, points = _canvas(network, suffix, "#dde2e8")
     beyond = dict(zip(zip(network.src, network.port, strict=True), network.dst, strict=True))
-    first_ports = entries.backup[:, PORTS_LOW] % (1 << PORT_BITS)
+    stacks = entries.backup[:, [ROUTER, PORTS_LOW]], entries.alternates[:, [ROUTER, PIN_PORTS]]
+    detours = np.concatenate(stacks)
+    detours[:, 1] %= 1 << PORT_BITS  # each one's first port
     for name, colour, style, bend, exits in (
         ("primary", "#1f66d0", "-", 0, entries.primary[:, [ROUTER, PORT]]),
-        ("backup", "#e08600", "--", 0.15, np.stack([entries.backup[:, ROUTER], first_ports], 1)),
+        ("backup", "#e08600", "--", 0.15, detours),
     ):
         look = {
             "color": colour,

@@ -57,7 +57,7 @@ def explain(
 
 
 def _deciding_entry(tracer: Tracer, has_stack: bool) -> dict[str, Any]:
-    for name in ("backup", "admission", "transit"):
+    for name in ("backup", "alternates", "admission", "transit"):
         if (row := tracer.pipeline.tables[name].last_hit()) is not None:
             target = table(name)
             action = target.actions[row[target.action]].name
