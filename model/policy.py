@@ -80,6 +80,15 @@ class Policy:
         tighter = header_units(*(value * (1 - headroom) for value in given))
         return np.where(header_units(*given) == METRIC_MAX, UNBOUNDED, tighter)
 
+    def tightened(self, headroom: float) -> "Policy":
+        """The same policy, less a share `headroom` of each bound."""
+        return dataclasses.replace(
+            self,
+            delay_ms=self.delay_ms * (1 - headroom),
+            jitter_ms=self.jitter_ms * (1 - headroom),
+            loss_pct=self.loss_pct * (1 - headroom) if self.loss_pct < 100 else 100,
+        )
+
     def widths(self) -> NDArray:
         """How far past each bound, in the header's units, its curve reaches 0."""
         bounds = self.bounds()

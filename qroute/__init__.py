@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from qroute.model.network import Link
     from qroute.model.policy import Policy
     from qroute.paths import find_path, find_paths, register_algorithm
+    from qroute.planners import register_planner
     from qroute.scenarios.runner import RunResult
     from qroute.support.errors import InputError, MachineError, QrouteError, WorkLimitError
     from qroute.testbed.counters import Counters
@@ -46,6 +47,7 @@ __all__ = [
     "find_path",
     "find_paths",
     "register_algorithm",
+    "register_planner",
     "run",
     "start",
 ]
@@ -61,6 +63,7 @@ _HOMES = {
     "paths": ("find_path", "find_paths", "register_algorithm"),
     "model.network": ("Link",),
     "model.policy": ("Policy",),
+    "planners": ("register_planner",),
     "scenarios.runner": ("RunResult",),
     "testbed.counters": ("Counters",),
     "testbed.flow": ("Flow",),

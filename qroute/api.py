@@ -59,12 +59,13 @@ def run(
     out: str | os.PathLike[str] | None = None,
     slow: float = 1,
     strict: bool | None = None,
+    planner: str | None = None,
 ) -> RunResult:
     """Run a scenario file. With `out`, or captures, it leaves a run folder.
 
-    `strict` overrides the scenario's own. A void run is repeated more slowly.
+    `strict` and `planner` override the scenario's own. A void run is repeated more slowly.
     """
-    loaded = open_network(scenario).with_options(slow, strict)
+    loaded = open_network(scenario).with_options(slow, strict).with_problem(planner=planner)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
     return run_and_save(loaded, backend, None if out is None else Path(out))[0]

@@ -71,6 +71,7 @@ class Place(NamedTuple):
 
 
 Placement = Mapping[FlowKey, Place]
+Pinned = tuple[tuple[int, tuple[int, ...]], ...]  # each pinned flow's number and arcs
 
 
 def used_mbps(places: Iterable[Place], arcs: int, at_s: float) -> NDArray:

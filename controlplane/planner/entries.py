@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.pins import Pinned
+from qroute.controlplane.planner.claims import Pinned
 from qroute.controlplane.planner.search.graph import Graph
 from qroute.model.units import METRIC_MAX
 from qroute.p4src.qroute import PORT_BITS

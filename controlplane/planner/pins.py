@@ -6,13 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Claim, Placement
+from qroute.controlplane.planner.claims import Claim, Pinned, Placement
 from qroute.model.network import BANDWIDTH, COST, DELAY, Hops, Network
 from qroute.model.policy import METRICS, Policy
 from qroute.support.errors import InputError, WorkLimitError
 from qroute.support.progress import log
 
-Pinned = tuple[tuple[int, tuple[int, ...]], ...]  # each flow's number and arcs
 Pins = Mapping[str, Mapping[int, Pinned]]  # by policy and destination
 
 
@@ -89,9 +88,7 @@ def users_path(
     from qroute.controlplane.paths.catalogue import find_algorithm
     from qroute.controlplane.paths.graphs import network_finder
 
-    bounds = {name: getattr(policy, name) * (1 - headroom) for name in METRICS}
-    if policy.loss_pct == 100:
-        del bounds["loss_pct"]
+    bounds = {name: getattr(policy.tightened(headroom), name) for name in METRICS}
     if not isinstance(pin.route, str):
         finder, limits = network_finder(network, np.arange(len(up)), bounds)
         quickest = [min(hop, key=lambda arc: network.values[arc, DELAY]) for hop in hops]

@@ -53,7 +53,7 @@ class _Placer:
         self._metrics, self._up = network.metrics, ~network.arcs_of(plan.problem.down)
         given = (load.capacity_mbps, load.free_mbps)
         capacity, free = (network.values[:, BANDWIDTH] if x is None else x for x in given)
-        if plan.problem.planner == "paper":  # its own rule has shared the bandwidth out
+        if not plan.problem.places_flows:
             capacity = free = np.full(len(capacity), np.inf)
         self._bandwidth_mbps = capacity * (1 - plan.problem.headroom)
         self._room_mbps = self._bandwidth_mbps - load.probe_mbps + _SLACK_MBPS  # that no flow holds
@@ -114,7 +114,7 @@ class _Placer:
             return place
         policy = self._problem.policies[claim.policy]
         refused = self._shared(claim.policy, claim.src, claim.dst) is None
-        if refused and (claim.mbps >= policy.bandwidth_mbps or self._problem.planner == "paper"):
+        if refused and (claim.mbps >= policy.bandwidth_mbps or not self._problem.places_flows):
             return None  # the planner has searched every link that could carry it
         usable = self._up & (room_mbps >= claim.wire_mbps(pinned=True))
         bounds = self._plan.limits[claim.policy].bound

@@ -1,19 +1,20 @@
 """What a planner is asked, and what it answers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Load, Placement
+from qroute.controlplane.planner.catalogue import check_planner
+from qroute.controlplane.planner.claims import Load, Pinned, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
 from qroute.controlplane.planner.search.graph import Limits
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.support.errors import InputError, unknown
 
-PLANNERS = ("exact", "paper")
 QUEUEING = ("fifo", "priority")
 
 
@@ -33,8 +34,7 @@ class Problem:
     admitted_by: "Plan | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if self.planner not in PLANNERS:
-            raise unknown("planner", self.planner, PLANNERS)
+        check_planner(self.planner)
         if self.queueing not in QUEUEING:
             raise unknown("queueing", self.queueing, QUEUEING)
         if not 0 <= self.headroom < 1:
@@ -44,6 +44,11 @@ class Problem:
     def by_priority(self) -> bool:
         """Whether links serve the highest priority first."""
         return self.queueing == "priority"
+
+    @property
+    def places_flows(self) -> bool:
+        """Whether flows go only where there is room. Other planners' routes are what is tested."""
+        return self.planner == "exact"
 
     def by_precedence(self) -> list[Policy]:
         """The order in which policies get bandwidth: those with flows first."""
@@ -60,6 +65,23 @@ class Problem:
     def charge_mbps(self, policy: Policy) -> float:
         """What the paper takes from every link of a policy's routes; otherwise nothing."""
         return self.demand_mbps(policy) if self.planner == "paper" else 0.0
+
+
+class Task(NamedTuple):
+    """One policy that a planner must route towards a destination."""
+
+    policy: Policy
+    limits: Limits
+    pinned: Pinned
+
+
+class Planner(Protocol):
+    """One thread's planner. It may raise `OutOfRoomError`, to be replaced by a larger one."""
+
+    backup_s: float  # it adds the time that it spends on backup entries
+
+    def plan(self, destination: int, tasks: Sequence[Task]) -> list[Entries]:
+        """The entries for each task."""
 
 
 @dataclass(frozen=True, eq=False)

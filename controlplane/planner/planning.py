@@ -11,13 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.planner.catalogue import COMPILED
 from qroute.controlplane.planner.claims import Load
+from qroute.controlplane.planner.custom.planner import CustomPlanner
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.exact.planner import ExactPlanner
 from qroute.controlplane.planner.paper.planner import PaperPlanner
-from qroute.controlplane.planner.pins import Pinned, Pins, pins_of
+from qroute.controlplane.planner.pins import Pins, pins_of
 from qroute.controlplane.planner.placement import place_flows
-from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.plan import Plan, Planner, Problem, Task
 from qroute.controlplane.planner.reuse import still_valid
 from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, build_graph
 from qroute.controlplane.planner.search.mixes import excess_factors, mix_weights
@@ -83,7 +85,8 @@ def _plan_routes(problem: Problem, earlier: Sequence[Plan], pins: Pins) -> Plan:
     left_mbps = network.values[:, BANDWIDTH].copy()
     entries: dict[str, list[Entries]] = {}
     shares: dict[str, NDArray] = {}
-    _load_kernels(problem.planner)
+    if problem.planner in COMPILED:
+        _load_kernels(problem.planner)
     started = time.perf_counter()
     while waiting:
         batch: list[Policy] = []
@@ -138,6 +141,7 @@ class _Workers:
         self.limits: dict[str, Limits] = {}
         self.computed = 0
         self._problem, self._graph, self._earlier = problem, graph, earlier
+        self._is_compiled = problem.planner in COMPILED
         self._local = threading.local()
         self._masks: dict[bytes, NDArray] = {}
         self._times = [(1e-9, 0.0)]  # for each destination: in all, and for backups
@@ -151,6 +155,7 @@ class _Workers:
         for policy in policies:
             limits = self.limits[policy.name] = self._limits(policy, shares[policy.name])
             key = b"".join(np.asarray(part).tobytes() for part in limits)
+            key += b"" if self._is_compiled else repr(policy).encode()  # a function sees it all
             alike.setdefault(key + repr(pinned[policy.name]).encode(), []).append(policy.name)
         found = {
             name: still_valid(self._earlier, problem, name, self.limits[name], pinned[name])
@@ -161,14 +166,17 @@ class _Workers:
 
         def complete(destination: int) -> int:
             missing = [name for name, row in found.items() if destination not in row]
-            wanted = [(self.limits[n], pinned[n].get(destination, ())) for n in missing]
+            wanted = [
+                Task(problem.policies[name], self.limits[name], pinned[name].get(destination, ()))
+                for name in missing
+            ]
             made = self._plan_one(destination, wanted) if wanted else []
             for name, entries in zip(missing, made, strict=True):
                 found[name][destination] = entries
             return len(made)
 
-        # On a small network the threads would only queue for the GIL.
-        pool = ThreadPoolExecutor((os.cpu_count() or 1) if count > 60 else 1)
+        # On a small network, or in Python, the threads would only queue for the GIL.
+        pool = ThreadPoolExecutor((os.cpu_count() or 1) if count > 60 and self._is_compiled else 1)
         try:
             for computed in pool.map(complete, range(count)):
                 self.computed += computed
@@ -202,16 +210,22 @@ class _Workers:
             admitted=before.admitted(policy.name) if before else np.zeros((1, 1), bool),
         )
 
-    def _plan_one(self, destination: int, policies: list[tuple[Limits, Pinned]]) -> list[Entries]:
+    def _new_planner(self, room: int) -> Planner:
+        if self._problem.planner == "exact":
+            return ExactPlanner(self._graph, room)
+        if self._problem.planner == "paper":
+            return PaperPlanner(self._graph, room)
+        return CustomPlanner(self._problem, self._graph, room)
+
+    def _plan_one(self, destination: int, tasks: list[Task]) -> list[Entries]:
         local, graph = self._local, self._graph
-        kind = ExactPlanner if self._problem.planner == "exact" else PaperPlanner
         if not hasattr(local, "planner"):
             local.room = 16 * (len(graph.first) + len(graph.head))
-            local.planner = kind(graph, local.room)
+            local.planner = self._new_planner(local.room)
         while True:
             started, local.planner.backup_s = time.perf_counter(), 0.0
             try:
-                found: list[Entries] = local.planner.plan(destination, policies)
+                found: list[Entries] = local.planner.plan(destination, tasks)
             except OutOfRoomError:
                 if local.room >= MAX_ROOM:
                     name = self._problem.network.routers[destination]
@@ -219,7 +233,7 @@ class _Workers:
                         f"the routes to {name!r} need more than {local.room:,} partial paths"
                     ) from None
                 local.room = min(4 * local.room, MAX_ROOM)
-                local.planner = kind(graph, local.room)
+                local.planner = self._new_planner(local.room)
             else:
                 self._times.append((time.perf_counter() - started, local.planner.backup_s))
                 return found

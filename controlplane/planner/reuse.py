@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qroute.controlplane.planner.catalogue import COMPILED
+from qroute.controlplane.planner.claims import Pinned
 from qroute.controlplane.planner.entries import Entries
-from qroute.controlplane.planner.pins import Pinned
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.search.graph import Limits
 from qroute.model.network import COST
@@ -25,6 +26,7 @@ def still_valid(
     """
     network, found = problem.network, {}
     metrics, up = network.metrics, ~network.arcs_of(problem.down)
+    same = COST if problem.planner in COMPILED else slice(None)  # a function may read any column
     for plan in reversed(earlier):
         then, old = plan.problem, plan.limits[policy]
         old_metrics, was_up = then.network.metrics, ~network.arcs_of(then.down)
@@ -32,7 +34,7 @@ def still_valid(
         if (
             (up & better).any()
             or (then.planner, then.headroom) != (problem.planner, problem.headroom)
-            or not np.array_equal(then.network.values[:, COST], network.values[:, COST])
+            or not np.array_equal(then.network.values[:, same], network.values[:, same])
             or not (then.admitted_by is problem.admitted_by or problem.admitted_by is plan)
         ):
             continue

@@ -17,10 +17,12 @@ NetworkArgument = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
-PlannerOption = Annotated[str | None, typer.Option(help="exact (the default) or paper.")]
+PlannerOption = Annotated[
+    str | None, typer.Option(help="exact (the default), paper, spf, lfa, ti-lfa, or a plugin's.")
+]
 PluginOption = Annotated[
     list[Path] | None,
-    typer.Option(help="Run this Python file first, for the algorithms that it registers."),
+    typer.Option(help="Run this Python file first, for its planners and algorithms."),
 ]
 
 
@@ -33,6 +35,7 @@ SlowOption = Annotated[
 
 
 def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":
+    """Run the installed plugins, and then these files."""
     from qroute.controlplane import plugins
 
     plugins.load_installed()

@@ -13,9 +13,9 @@ from qroute.controlplane.planner.exact.backup_cell import new_backup_cell
 from qroute.controlplane.planner.exact.detours import Detours, find_detours
 from qroute.controlplane.planner.exact.nearest import new_nearest_search
 from qroute.controlplane.planner.exact.primary import new_routes, plan_primary
-from qroute.controlplane.planner.pins import Pinned
+from qroute.controlplane.planner.plan import Task
 from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight_bounds
-from qroute.controlplane.planner.search.graph import Graph, Limits
+from qroute.controlplane.planner.search.graph import Graph
 from qroute.controlplane.planner.search.trees import Tree, new_a_star, shortest_tree
 
 
@@ -34,12 +34,13 @@ class ExactPlanner:
         self._tight = new_tight_bounds(routers, arcs)
         self._buffer = new_entry_buffer(routers, arcs, room)
 
-    def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
+    def plan(self, destination: int, tasks: Sequence[Task]) -> list[Entries]:
+        """The entries of each policy for one destination."""
         graph, search, buffer = self._graph, self._search, self._buffer
         least = lower_bounds(graph, graph.up, destination)
         shared: dict[int, tuple[Tree, Bounds, Detours]] = {}
         found = []
-        for limits, pinned in policies:
+        for _, limits, pinned in tasks:
             if id(limits.usable) not in shared:
                 bounds = Bounds(least, least, self._tight)
                 if len(limits.levels) > 2:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.planner.claims import Pinned
 from qroute.controlplane.planner.entries import (
     ROUTE_HOPS,
     Entries,
@@ -25,7 +26,7 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.paper.subgradient import Relaxation, subgradient
-from qroute.controlplane.planner.pins import Pinned
+from qroute.controlplane.planner.plan import Task
 from qroute.controlplane.planner.search.bounds import lower_bounds
 from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, threshold_for
 from qroute.controlplane.planner.search.trees import AStar, distances, new_a_star
@@ -49,9 +50,10 @@ class PaperPlanner:
         self._a_star = new_a_star(routers, arcs)
         self._buffer = new_entry_buffer(routers, arcs, room)
 
-    def plan(self, destination: int, policies: Sequence[tuple[Limits, Pinned]]) -> list[Entries]:
+    def plan(self, destination: int, tasks: Sequence[Task]) -> list[Entries]:
+        """The entries of each policy for one destination."""
         lower = lower_bounds(self._graph, self._graph.up, destination)
-        return [self._plan(destination, *policy, lower) for policy in policies]
+        return [self._plan(destination, task.limits, task.pinned, lower) for task in tasks]
 
     def _plan(self, root: int, limits: Limits, pinned: Pinned, lower: NDArray) -> Entries:
         graph, a_star, buffer = self._graph, self._a_star, self._buffer

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.options import (
+    JsonOption,
+    NetworkArgument,
+    PlannerOption,
+    PluginOption,
+    load_plugins,
+)
 from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +25,7 @@ _LISTED = 20
 def plan(
     network: NetworkArgument,
     planner: PlannerOption = None,
+    plugin: PluginOption = None,
     table: Annotated[
         str | None, typer.Option(metavar="ROUTER", help="Print this router's primary entries.")
     ] = None,
@@ -34,6 +41,8 @@ def plan(
     from qroute.model.policy import find_policy
     from qroute.scenarios.loader import load_scenario
 
+    if plugin:
+        load_plugins(plugin)
     problem = load_scenario(network).with_problem(planner=planner).loaded_problem()
     graph = problem.network
     if draw and dst is None:
@@ -89,6 +98,8 @@ def _print(shown: dict[str, Any]) -> None:
             range(2, 5),
         )
     elif missed := shown["missed"]:
-        output.say(f"\nNo path meets these (the first {len(missed)}):")
-        rows = [(*[*m.values()][:3], "best conformance" if m["routed"] else "none") for m in missed]
+        output.say(f"\nThese miss their policy (the first {len(missed)}):")
+        rows = [
+            (*[*m.values()][:3], "outside the policy" if m["routed"] else "none") for m in missed
+        ]
         output.print_table(("policy", "from", "to", "route"), rows)

@@ -7,7 +7,13 @@ import typer
 from typer.core import TyperCommand
 
 from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.options import (
+    JsonOption,
+    NetworkArgument,
+    PlannerOption,
+    PluginOption,
+    load_plugins,
+)
 from qroute.cli.output import number
 from qroute.support.errors import InputError
 
@@ -42,12 +48,15 @@ def trace(
         ),
     ] = None,
     planner: PlannerOption = None,
+    plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
     from qroute.testbed.schemes.qroute.survey import trace_routes
 
+    if plugin:
+        load_plugins(plugin)
     problem = load_scenario(network).with_problem(planner=planner).problem
     failed = zip((fail or [])[::2], (fail or [])[1::2], strict=True)
     down = [link for ends in failed for link in problem.network.links_between(*ends)]

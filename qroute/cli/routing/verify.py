@@ -1,11 +1,14 @@
 """`qroute verify`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.options import JsonOption, NetworkArgument, PluginOption, load_plugins
+
+if TYPE_CHECKING:
+    from qroute.testbed.schemes.qroute.verifier import Findings
 
 
 def verify(
@@ -15,27 +18,47 @@ def verify(
     ] = 1,
     samples: Annotated[int, typer.Option(min=1, help="Sets of failures for each policy.")] = 100,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the sample.")] = 1,
-    planner: PlannerOption = None,
+    planner: Annotated[
+        str | None, typer.Option(help="A planner; or several to compare, as exact,lfa or all.")
+    ] = None,
+    plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
     """Check, packet by packet, that failover keeps every policy that can be kept."""
+    from qroute.controlplane.planner.catalogue import select_planners
     from qroute.controlplane.planner.planning import make_plan
     from qroute.scenarios.loader import load_scenario
     from qroute.testbed.schemes.qroute.tracer import Tracer
     from qroute.testbed.schemes.qroute.verifier import Verifier
 
-    plan = make_plan(load_scenario(network).with_problem(planner=planner).loaded_problem())
-    found = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies())).verify(
-        failures, samples, seed
-    )
+    if plugin:
+        load_plugins(plugin)
+    scenario, findings = load_scenario(network), {}
+    for name in select_planners(planner or scenario.problem.planner):
+        plan = make_plan(scenario.with_problem(planner=name).loaded_problem())
+        verifier = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies()))
+        findings[name] = verifier.verify(failures, samples, seed)
+    if len(findings) > 1:
+        if json:
+            output.print_json({"planners": {name: f.as_json() for name, f in findings.items()}})
+        else:
+            _print_comparison(findings)
+        return
+    [found] = findings.values()
     if json:
         output.print_json(found.as_json())
-        raise typer.Exit(0 if found.passed else 1)
+    else:
+        _print_findings(found)
+    raise typer.Exit(0 if found.passed else 1)
 
+
+def _print_findings(found: "Findings") -> None:
     counts = {"cases": found.cases, **found.faults}
     counts |= {"late, with no way to be on time": found.late_and_infeasible}
     counts |= {"not delivered, with no route": found.cut_off}
     rows = [(name.replace("_", " "), f"{count:,}") for name, count in counts.items()]
+    if found.coverage_pct is not None:
+        rows.append(("coverage %", output.number(found.coverage_pct)))
     output.print_table(rows[0], rows[1:], range(1, 2))
     for kind, case in found.counterexamples.items():
         down = ", ".join(" - ".join(ends) for ends in case["failed"]) or "nothing"
@@ -43,10 +66,25 @@ def verify(
             f"\nAn example of {kind.replace('_', ' ')}: {case['policy']} from {case['from']} to "
             f"{case['to']}, with {down} down\n  {' → '.join(case['path'])} ({case['outcome']})"
         )
+    _print_limits(found)
+    output.say("\nPASSED" if found.passed else "\nFAILED")
+
+
+def _print_comparison(findings: dict[str, "Findings"]) -> None:
+    first = next(iter(findings.values()))
+    header = "planner", "cases", *(kind.replace("_", " ") for kind in first.faults), "coverage %"
+    rows = [
+        (name, *map("{:,}".format, (f.cases, *f.faults.values())), output.number(f.coverage_pct))
+        for name, f in findings.items()
+    ]
+    output.print_table(header, rows, range(1, len(header)))
+    _print_limits(first)
+    output.say("\nFor a verdict and counterexamples, name one planner.")
+
+
+def _print_limits(found: "Findings") -> None:
     if found.bridges:
         names = ", ".join(" - ".join(ends) for ends in found.bridges)
         output.say(f"\nBridges, which no routing can protect: {names}")
-    if failures > 1:
+    if found.failures > 1:
         output.say("\nWith more than one failure, only freedom from loops is promised.")
-    output.say("\nPASSED" if found.passed else "\nFAILED")
-    raise typer.Exit(0 if found.passed else 1)

@@ -7,7 +7,13 @@ from typing import Annotated, Any
 import typer
 
 from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument, PlannerOption
+from qroute.cli.options import (
+    JsonOption,
+    NetworkArgument,
+    PlannerOption,
+    PluginOption,
+    load_plugins,
+)
 
 
 def control(
@@ -28,6 +34,7 @@ def control(
         str | None, typer.Option(help="Stop after this long; 0 only installs.")
     ] = None,
     planner: PlannerOption = None,
+    plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
     """Run the controller against P4Runtime switches that you have started."""
@@ -41,6 +48,8 @@ def control(
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.switch_map import TlsSection, load_map, load_tls
 
+    if plugin:
+        load_plugins(plugin)
     duration_s = None if duration is None else units.parse(duration, "s", bare=True)
     section = TlsSection(
         ca=ca or None, certificate=cert or None, key=key or None, server_name=server_name or None

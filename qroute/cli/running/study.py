@@ -17,7 +17,9 @@ def study(
     name: Annotated[str, typer.Argument(help=_NAMES)],
     network: Annotated[str | None, typer.Option(help="Use this network instead.")] = None,
     full: Annotated[bool, typer.Option("--full", help="The paper's scale; takes longer.")] = False,
-    planner: Annotated[str | None, typer.Option(help="Only exact, or only paper.")] = None,
+    planner: Annotated[
+        str | None, typer.Option(help="Such as exact,lfa, or all; by default exact,paper.")
+    ] = None,
     algorithm: Annotated[
         list[str] | None, typer.Option(help="Only this algorithm or scheduler. May be repeated.")
     ] = None,
@@ -38,7 +40,7 @@ def study(
     json: JsonOption = False,
 ) -> None:
     """Repeat a paper's evaluation. Run again after an interruption, it resumes."""
-    from qroute.controlplane.planner.plan import PLANNERS
+    from qroute.controlplane.planner.catalogue import COMPILED, select_planners
     from qroute.model import units
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.studies.catalogue import STUDIES
@@ -48,8 +50,6 @@ def study(
     name = name.lower()
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
-    if planner not in (None, *PLANNERS):
-        raise unknown("planner", planner, PLANNERS)
     options = Options(
         plugins=load_plugins(plugin),
         network=load_scenario(network) if network else None,
@@ -57,7 +57,7 @@ def study(
         seed=seed,
         flows=flows,
         headroom=None if headroom is None else units.parse(headroom, "%") / 100,
-        planners=[planner] if planner else PLANNERS,
+        planners=select_planners(planner) if planner else COMPILED,
         algorithms=list(dict.fromkeys(algorithm or ())),
     )
     rows, files = run_study(name, options, out, jobs, cluster)

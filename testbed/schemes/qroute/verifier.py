@@ -20,17 +20,29 @@ _FATE = {name: index for index, name in drop_reasons().items()}
 
 @dataclass
 class Findings:
+    """What became of the packets of one verification."""
+
     failures: int
     cases: int = 0
     faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(FAULTS, 0))
     late_and_infeasible: int = 0
     cut_off: int = 0
+    first_link_cases: int = 0  # of the single failures, those of a route's first link
+    first_link_repaired: int = 0
     counterexamples: dict[str, dict[str, Any]] = field(default_factory=dict)
     bridges: list[tuple[str, str]] = field(default_factory=list)
     passed: bool = True  # past one failure, only freedom from loops is promised
 
+    @property
+    def coverage_pct(self) -> float | None:
+        """The share of routes that still arrive when their first link fails, if any were tried."""
+        cases = self.first_link_cases
+        return 100 * self.first_link_repaired / cases if cases else None
+
     def as_json(self) -> dict[str, Any]:
-        return self.faults | {name: v for name, v in vars(self).items() if name != "faults"}
+        """Every count, as plain values."""
+        others = {name: value for name, value in vars(self).items() if name != "faults"}
+        return self.faults | others | {"coverage_pct": self.coverage_pct}
 
 
 class Verifier:
@@ -62,7 +74,11 @@ class Verifier:
                 )
             for down in sets:
                 hit = np.unique(np.concatenate([crossing[k] for k in down if k in crossing]))
-                self._check(policy, down, src[hit], dst[hit], routes, hit)
+                walks = self._check(policy, down, src[hit], dst[hit], routes, hit)
+                if failures == 1:
+                    is_first = self._network.link[routes.arcs[routes.first[hit]]] == down[0]
+                    self._found.first_link_cases += int(is_first.sum())
+                    self._found.first_link_repaired += int(walks.delivered[is_first].sum())
                 progress.advance(0)
             progress.advance()
         return self._found

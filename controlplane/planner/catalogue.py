@@ -1,0 +1,66 @@
+"""The planners by name: the compiled ones, the baselines, and any that a user registers."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from qroute.controlplane import plugins
+from qroute.model.policy import Policy
+from qroute.support.errors import InputError, unknown
+
+Way = str | Sequence[str]  # a neighbour, or a whole path
+# It takes a networkx graph, a policy and a destination, and gives each router's ways on.
+PlannerFunction = Callable[[Any, Policy, str], Mapping[str, Sequence[Way]]]
+
+COMPILED = ("exact", "paper")
+BASELINES = ("spf", "lfa", "ti-lfa")
+ALL = "all"  # stands for every planner, where a command takes several
+_registered: dict[str, PlannerFunction] = {}
+
+
+def check_free(name: str) -> None:
+    """Refuse a name that a user's planner cannot have."""
+    if not isinstance(name, str) or not re.fullmatch(r"[\w.+-]+", name) or name == ALL:
+        raise InputError(
+            f'{name!r} cannot be the name of a planner; write @register_planner("mine")'
+        )
+    if name in (*COMPILED, *BASELINES):
+        raise InputError(f"{name!r} is the name of a built-in planner")
+
+
+def register(name: str, function: PlannerFunction) -> None:
+    """It replaces an earlier one of the user's with that name."""
+    _registered[name] = function
+
+
+def planner_names() -> list[str]:
+    """Ours, and then those of plugins."""
+    plugins.load_installed()
+    return [*COMPILED, *BASELINES, *_registered]
+
+
+def check_planner(name: str) -> None:
+    """Refuse a name that no planner has."""
+    if name not in (*COMPILED, *BASELINES) and name not in planner_names():
+        raise InputError(
+            f"{unknown('planner', str(name), planner_names())} (--plugin adds your own)"
+        )
+
+
+def select_planners(text: str) -> list[str]:
+    """The planners of a list such as `exact,lfa`, or `all`."""
+    names = planner_names() if text == ALL else [name.strip() for name in text.split(",")]
+    for name in names:
+        check_planner(name)
+    return list(dict.fromkeys(names))
+
+
+def planner_function(name: str) -> PlannerFunction:
+    """That of a planner which is not compiled."""
+    if name in BASELINES:
+        from qroute.controlplane.planner.custom import baselines  # networkx is slow to import
+
+        function: PlannerFunction = getattr(baselines, name.replace("-", "_"))
+        return function
+    check_planner(name)
+    return _registered[name]

@@ -1,0 +1,93 @@
+"""What a planner function is given, and how its answer is checked and turned into arcs."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.model.network import ATTRIBUTES, COST, DELAY, Network
+from qroute.support.errors import InputError, at, unknown
+
+Arcs = tuple[int, ...]
+Ways = dict[int, list[Arcs]]  # by router, in order of preference
+
+
+class UsersNetwork:
+    """`graph` is a frozen networkx `DiGraph` of the links that are up.
+
+    One edge stands for parallel links, and has the attributes of the cheapest.
+    """
+
+    def __init__(self, network: Network, up: NDArray) -> None:
+        import networkx  # slow to import
+
+        self._numbers = {name: i for i, name in enumerate(network.routers)}
+        self._arcs: dict[tuple[str, str], list[int]] = {}  # by their ends, the cheapest first
+        by_cost = np.lexsort([network.values[:, DELAY], network.values[:, COST]])
+        for arc in by_cost[up[by_cost]].tolist():
+            self._arcs.setdefault(network.ends(arc), []).append(arc)
+        self._down = set(map(network.ends, np.flatnonzero(~up).tolist())) - self._arcs.keys()
+        self.graph = networkx.DiGraph()
+        self.graph.add_nodes_from(network.routers)
+        for ends, arcs in sorted(self._arcs.items(), key=lambda item: item[1][0]):
+            values = network.values[arcs[0]].tolist()
+            self.graph.add_edge(*ends, **dict(zip(ATTRIBUTES, values, strict=True)))
+        networkx.freeze(self.graph)
+
+    def read(self, answer: Any, destination: str) -> Ways:
+        """Each of the parallel links that a way may start on makes a way of its own.
+
+        A way over a link that is down is left out. Raises `InputError` for one that is no path.
+        """
+        if not isinstance(answer, Mapping):
+            raise InputError(f"it returned {_shown(answer)}, and not a dict of each router's ways")
+        ways: Ways = {}
+        for router, given in answer.items():
+            self._check_router(router)
+            if router == destination:
+                continue
+            with at(f"router {router!r}"):
+                paths = [self._path(router, way, destination) for way in _as_list(given)]
+            found: dict[int, Arcs] = {}  # by first arc, since no later way there can ever serve
+            for hops in (list(itertools.pairwise(path)) for path in paths):
+                if self._down.isdisjoint(hops):
+                    rest = [self._arcs[hop][0] for hop in hops[1:]]
+                    for first in self._arcs[hops[0]]:
+                        found.setdefault(first, (first, *rest))
+            if found:
+                ways[self._numbers[router]] = list(found.values())
+        return ways
+
+    def _check_router(self, name: Any) -> None:
+        if not isinstance(name, str):
+            raise InputError(f"{_shown(name)} is not a router's name")
+        if name not in self._numbers:
+            raise unknown("router", name, self._numbers)
+
+    def _path(self, router: str, way: Any, destination: str) -> list[str]:
+        is_whole = isinstance(way, Sequence) and not isinstance(way, str)
+        path = list(way) if is_whole else [router, way]
+        for name in path:
+            self._check_router(name)
+        if is_whole and (path[:1], path[-1:]) != ([router], [destination]):
+            raise InputError(f"the path {_shown(way)} must lead from {router!r} to {destination!r}")
+        for hop in itertools.pairwise(path):
+            if hop not in self._arcs and hop not in self._down:
+                hint = "; a whole path is a list within the list of ways" * (way == router)
+                raise InputError("no link leads from {!r} to {!r}".format(*hop) + hint)
+        return path[: path.index(destination) + 1] if is_whole else path
+
+
+def _as_list(given: Any) -> Sequence[Any]:
+    """One neighbour may stand for a list of one, and None for an empty one."""
+    if given is None or isinstance(given, str):
+        return [] if given is None else [given]
+    if not isinstance(given, Sequence):
+        raise InputError(f"{_shown(given)} is not a list of ways, in order of preference")
+    return given
+
+
+def _shown(value: Any) -> str:
+    return repr(value)[:200]

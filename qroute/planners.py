@@ -1,0 +1,27 @@
+"""The public way to add a planner."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from qroute.controlplane.planner import catalogue
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def register_planner(name: str) -> Callable[[F], F]:
+    """A decorator for `function(graph, policy, destination)`, to use it as a planner by `name`.
+
+    `graph` is a frozen networkx `DiGraph` of the links that are up. Its edges have `delay_ms`,
+    `jitter_ms`, `loss_pct`, `bandwidth_mbps` and `cost`. The function returns a dict that gives
+    each router its ways on, in order of preference: a neighbour, or a whole path. A later way is
+    used when the earlier ones start on a dead link.
+
+    Raises `InputError` if one of qroute's own planners has that name.
+    """
+    catalogue.check_free(name)
+
+    def decorate(function: F) -> F:
+        catalogue.register(name, function)
+        return function
+
+    return decorate
