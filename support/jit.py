@@ -1,7 +1,6 @@
 """Compiles kernels with Numba, and keeps the machine code between runs."""
 
 import contextlib
-import fcntl
 import functools
 import hashlib
 import os
@@ -13,10 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
 
-from qroute.support import progress
+from qroute.support import numba_cache, progress
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -65,63 +62,24 @@ def source_hash(module: str) -> str:
     return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
 
 
-class _Cache(FunctionCache):
-    """Keeps a function's machine code in a folder named `key`."""
-
-    def __init__(self, function: Callable[..., Any], key: str) -> None:
-        config: Any = numba.config
-        before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder() / "kernels" / key)
-        try:
-            super().__init__(function)
-        finally:
-            config.CACHE_DIR = before
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba's own first imports all that a compilation needs, which takes most of a second."""
-        return self._load_overload(signature, context)
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Two processes that saved different signatures at once would give them one file."""
-        with contextlib.suppress(OSError), open(cache_folder() / "kernels.lock", "a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            self._save_overload(signature, compiled)
-
-
 def c_function(function: Callable[[int, int], int], key: str) -> Any:
     """Compile `int64 function(int64, int64)`, for kernels to call by its `address`."""
-    signature = (numba.int64, numba.int64), numba.int64
-    compiled = CFunc(function, signature, {}, {"_nrt": False, "error_model": "numpy"})
-    compiled._cache = _Cache(function, key)
-    compiled.compile()
-    return compiled
+    return numba_cache.cached_c_function(function, cache_folder() / "kernels" / key)
 
 
-def _compile(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(nogil=True, _nrt=False, error_model="numpy", **options)(function)
-    dispatcher._cache = _Cache(function, source_hash(function.__module__))
-    # Numba would otherwise compile the function anew for each constant that a kernel passes it.
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(_plain, args)), kws)
-    return cast(F, dispatcher)
-
-
-def _plain(kind: Any) -> Any:
-    if isinstance(kind, (numba.types.Tuple, numba.types.UniTuple)):
-        return numba.types.BaseTuple.from_types([_plain(part) for part in kind])
-    return numba.types.unliteral(kind)
+def _compile(function: F, inlined: bool) -> F:
+    folder = cache_folder() / "kernels" / source_hash(function.__module__)
+    return cast(F, numba_cache.cached_kernel(function, inlined, folder))
 
 
 def kernel(function: F) -> F:
-    """Compile a function that runs without the GIL and allocates nothing.
-
-    Without Numba's reference counting, passing a named tuple of arrays costs nothing.
-    """
-    return _compile(function)
+    """Compile a function that runs without the GIL and allocates nothing."""
+    return _compile(function, inlined=False)
 
 
 def helper(function: F) -> F:
     """A kernel that only other kernels call. It compiles sooner, and is inlined."""
-    return _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+    return _compile(function, inlined=True)
 
 
 _PARTS = {

@@ -54,6 +54,7 @@ _REFUSED = {
 _PREAMBLE = """\
 from numba import njit
 from qroute.support.native import bytes_at, int32s_at, int64s_at, scratch
+from qroute.support.numba_cache import options
 from qroute.testbed.engine.meters import run_meter
 from qroute.testbed.engine.store import mix
 """
@@ -255,7 +256,7 @@ class Translation:
             ]
         keys = ", ".join(f"key{key.column}" for key in table.keys)
         self._finders += [
-            "@njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)",
+            "@njit(**options(inlined=True))",
             f"def find{number}(context_at, switch, {keys}):",
             *indent(["context = int64s_at(context_at)", *body, "return 0", ""]),
         ]

@@ -1,0 +1,118 @@
+"""Keeps compiled functions on disk: quickly through Numba's internals, or else by its public API.
+
+Numba's own cache first imports all that a compilation needs, which adds most of a second to every
+command. The internals avoid that. Where they are not as expected, all still works, only slower.
+"""
+
+import contextlib
+import fcntl
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_PUBLIC_OPTIONS = {"error_model": "numpy"}
+# Without reference counts, passing a named tuple of arrays costs nothing.
+_NO_REFERENCE_COUNTS = {"_nrt": False}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def has_expected_internals() -> bool:
+    """Whether this Numba has every private name that the quick way uses, with its arguments."""
+    try:
+        from numba.core import caching, ccallback, cpu, dispatcher
+
+        expected = {
+            caching.FunctionCache._load_overload: ["self", "sig", "target_context"],
+            caching.FunctionCache._save_overload: ["self", "sig", "data"],
+            dispatcher.Dispatcher.get_call_template: ["self", "args", "kws"],
+            ccallback.CFunc.__init__: [
+                "self",
+                "pyfunc",
+                "sig",
+                "locals",
+                "options",
+                "pipeline_class",
+            ],
+        }
+        return (
+            all(list(inspect.signature(f).parameters) == names for f, names in expected.items())
+            and all(
+                hasattr(cpu.CPUTargetOptions, name) for name in _NO_REFERENCE_COUNTS | _NO_WRAPPERS
+            )
+            and hasattr(numba.njit(lambda: None), "_cache")
+        )
+    except (ImportError, AttributeError):
+        return False
+
+
+def options(inlined: bool) -> dict[str, Any]:
+    """For `numba.njit`. A function that is `inlined` is called only by compiled ones."""
+    found: dict[str, Any] = _PUBLIC_OPTIONS | {"nogil": True, "forceinline": inlined}
+    if has_expected_internals():
+        found |= _NO_REFERENCE_COUNTS | (_NO_WRAPPERS if inlined else {})
+    return found
+
+
+def cached_kernel(function: Callable[..., Any], inlined: bool, folder: Path) -> Any:
+    """A function that is compiled on first use, and whose machine code is kept in `folder`."""
+    if not has_expected_internals():
+        with _caching_in(folder / "public"):
+            return numba.njit(cache=True, **options(inlined))(function)
+    dispatcher = numba.njit(**options(inlined))(function)
+    dispatcher._cache = _quick_cache(function, folder)
+    # Numba would otherwise compile the function anew for each constant that a kernel passes it.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(_plain, args)), kws)
+    return dispatcher
+
+
+def cached_c_function(function: Callable[[int, int], int], folder: Path) -> Any:
+    """Compile `int64 function(int64, int64)` now, for kernels to call by its `address`."""
+    arguments = numba.int64, numba.int64
+    if not has_expected_internals():
+        with _caching_in(folder / "public"):
+            return numba.cfunc(numba.int64(*arguments), cache=True, **_PUBLIC_OPTIONS)(function)
+    from numba.core.ccallback import CFunc
+
+    compiled = CFunc(function, (arguments, numba.int64), {}, _PUBLIC_OPTIONS | _NO_REFERENCE_COUNTS)
+    compiled._cache = _quick_cache(function, folder)
+    compiled.compile()
+    return compiled
+
+
+@contextlib.contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    """Numba reads this setting as it makes a function's cache."""
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        config.CACHE_DIR = before
+
+
+def _quick_cache(function: Callable[..., Any], folder: Path) -> Any:
+    from numba.core.caching import FunctionCache
+
+    with _caching_in(folder):
+        cache: Any = FunctionCache(function)
+
+    def save(signature: Any, compiled: Any) -> None:
+        """Two processes that saved different signatures at once would give them one file."""
+        with contextlib.suppress(OSError), open(folder.parent / "lock", "a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            cache._save_overload(signature, compiled)
+
+    cache.load_overload, cache.save_overload = cache._load_overload, save
+    return cache
+
+
+def _plain(kind: Any) -> Any:
+    if isinstance(kind, (numba.types.Tuple, numba.types.UniTuple)):
+        return numba.types.BaseTuple.from_types([_plain(part) for part in kind])
+    return numba.types.unliteral(kind)
