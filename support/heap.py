@@ -26,10 +26,13 @@ def push(heap: Heap, size: int, key: float, tie: float, item: int) -> int:
         parent = (at - 1) >> 1
         if heap.key[parent] < key or (heap.key[parent] == key and heap.tie[parent] <= tie):
             break
-        heap.key[at], heap.tie[at] = heap.key[parent], heap.tie[parent]
+        heap.key[at] = heap.key[parent]
+        heap.tie[at] = heap.tie[parent]
         heap.item[at] = heap.item[parent]
         at = parent
-    heap.key[at], heap.tie[at], heap.item[at] = key, tie, item
+    heap.key[at] = key
+    heap.tie[at] = tie
+    heap.item[at] = item
     return size + 1
 
 
@@ -37,19 +40,25 @@ def push(heap: Heap, size: int, key: float, tie: float, item: int) -> int:
 def drop_first(heap: Heap, size: int) -> int:
     """Remove the item at index 0, which has the least key, and return the new size."""
     size -= 1
-    key, tie, item = heap.key[size], heap.tie[size], heap.item[size]
+    key = heap.key[size]
+    tie = heap.tie[size]
+    item = heap.item[size]
     at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
-        left, right = heap.key[child], heap.key[child + 1]
+        left = heap.key[child]
+        right = heap.key[child + 1]
         if child + 1 < size and (
             right < left or (right == left and heap.tie[child + 1] < heap.tie[child])
         ):
             child += 1
         if key < heap.key[child] or (key == heap.key[child] and tie <= heap.tie[child]):
             break
-        heap.key[at], heap.tie[at] = heap.key[child], heap.tie[child]
+        heap.key[at] = heap.key[child]
+        heap.tie[at] = heap.tie[child]
         heap.item[at] = heap.item[child]
         at = child
-    heap.key[at], heap.tie[at], heap.item[at] = key, tie, item
+    heap.key[at] = key
+    heap.tie[at] = tie
+    heap.item[at] = item
     return size

@@ -122,9 +122,11 @@ def wait_for_events(epoll: int, events: int, room: int, timeout_ns: int) -> int:
     """Like `epoll_wait`, whose own time-out is in whole milliseconds."""
     ready = _epoll_wait(epoll, events, room, 0)
     if ready <= 0 and timeout_ns > 0:
-        timespec, pollfd = scratch(2), scratch(1)
+        timespec = scratch(2)
+        pollfd = scratch(1)
         int64s_at(timespec)[0], int64s_at(timespec)[1] = divmod(timeout_ns, 1_000_000_000)
-        int32s_at(pollfd)[0], int32s_at(pollfd)[1] = epoll, _POLLIN
+        int32s_at(pollfd)[0] = epoll
+        int32s_at(pollfd)[1] = _POLLIN
         if _ppoll(pollfd, 1, timespec, 0) > 0:
             ready = _epoll_wait(epoll, events, room, 0)
     return max(ready, 0)
@@ -135,8 +137,12 @@ def receive(fd: int, buffer: int, room: int) -> tuple[int, int]:
     """A datagram's full length, or -1 if none waits, and when it arrived (SO_TIMESTAMPNS)."""
     header = scratch(17)
     words = int64s_at(header)  # msghdr, then iovec, then room for one cmsghdr
-    words[2], words[3], words[4], words[5] = header + 56, 1, header + 72, 64
-    words[7], words[8] = buffer, room
+    words[2] = header + 56
+    words[3] = 1
+    words[4] = header + 72
+    words[5] = 64
+    words[7] = buffer
+    words[8] = room
     length = _recvmsg(fd, header, MSG_DONTWAIT | _MSG_TRUNC)
     if length >= 0 and words[5] >= 32:
         return length, words[11] * 1_000_000_000 + words[12]

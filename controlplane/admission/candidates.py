@@ -54,7 +54,8 @@ def _fill(
     found: Candidates,
 ) -> None:
     for n, i in enumerate(demands):
-        used, request = found.ends[n], request_of(net, i)
+        used = found.ends[n]
+        request = request_of(net, i)
         if source == TWO_SIDED:
             used = _two_sided(net, s, i, most, trees, found.words, used)
         else:
@@ -81,17 +82,26 @@ def _append(words: NDArray, used: int, path: NDArray) -> int:
 def _breadth_first(net: Instance, s: Search, i: int, tree: NDArray, forward: bool) -> int:
     """To half the demand's hops and one more. Returns how many routers `s.order` gets."""
     root, first = (net.src[i], net.first) if forward else (net.dst[i], net.first_in)
-    tree[root, _STAMP], tree[root, _ARC], tree[root, _HOPS], tree[root, _DELAY] = i + 1, -1, 0, 0
-    s.order[0], done, reached = root, 0, 1
+    tree[root, _STAMP] = i + 1
+    tree[root, _ARC] = -1
+    tree[root, _HOPS] = 0
+    tree[root, _DELAY] = 0
+    s.order[0] = root
+    done = 0
+    reached = 1
     while done < reached and tree[s.order[done], _HOPS] <= net.max_hops[i] // 2:
-        u, done = s.order[done], done + 1
+        u = s.order[done]
+        done = done + 1
         for k in range(first[u], first[u + 1]):
             arc = k if forward else net.arcs_in[k]
             v = net.head[arc] if forward else net.tail[arc]
             if tree[v, _STAMP] != i + 1 and s.left[arc] >= net.bandwidth[i]:
-                tree[v, _STAMP], tree[v, _ARC], tree[v, _HOPS] = i + 1, arc, tree[u, _HOPS] + 1
+                tree[v, _STAMP] = i + 1
+                tree[v, _ARC] = arc
+                tree[v, _HOPS] = tree[u, _HOPS] + 1
                 tree[v, _DELAY] = tree[u, _DELAY] + net.delay[arc]
-                s.order[reached], reached = v, reached + 1
+                s.order[reached] = v
+                reached = reached + 1
     return reached
 
 
@@ -100,10 +110,13 @@ def _two_sided(
     net: Instance, s: Search, i: int, most: int, trees: NDArray, words: NDArray, used: int
 ) -> int:
     """Figure 2: through each router that both searches reach, the path that they make together."""
-    out, back, count = trees[0], trees[1], 0
+    out = trees[0]
+    back = trees[1]
+    count = 0
     _breadth_first(net, s, i, back, False)
     for v in s.order[: _breadth_first(net, s, i, out, True)]:
-        hops, arc = out[v, _HOPS] + back[v, _HOPS], out[v, _ARC]
+        hops = out[v, _HOPS] + back[v, _HOPS]
+        arc = out[v, _ARC]
         if (
             count >= most
             or back[v, _STAMP] != i + 1
@@ -117,14 +130,18 @@ def _two_sided(
             )
         ):
             continue
-        u, simple = v, True
+        u = v
+        simple = True
         for position in range(out[v, _HOPS] - 1, -1, -1):
-            s.labels.path[position], u = out[u, _ARC], net.tail[out[u, _ARC]]
+            s.labels.path[position] = out[u, _ARC]
+            u = net.tail[out[u, _ARC]]
         u = v
         for position in range(out[v, _HOPS], hops):
-            s.labels.path[position], u = back[u, _ARC], net.head[back[u, _ARC]]
+            s.labels.path[position] = back[u, _ARC]
+            u = net.head[back[u, _ARC]]
             if out[u, _STAMP] == i + 1 and out[u, _HOPS] < out[v, _HOPS]:
                 simple &= net.tail[s.labels.path[out[u, _HOPS]]] != u
         if simple:
-            used, count = _append(words, used, s.labels.path[:hops]), count + 1
+            used = _append(words, used, s.labels.path[:hops])
+            count = count + 1
     return used

@@ -69,14 +69,17 @@ def _select(
 ) -> None:
     """Figure 3: of the candidates that still fit, the one with the least sum of 1 / residual."""
     for n in turns:
-        bandwidth, at, lightest = net.bandwidth[demands[n]], found.ends[n], np.inf
+        bandwidth = net.bandwidth[demands[n]]
+        at = found.ends[n]
+        lightest = np.inf
         while at < found.ends[n + 1]:
             weight = randoms[at % len(randoms)] if choice == 3 else 0.0
             for arc in found.words[at + 1 : at + 1 + found.words[at]]:
                 by_choice = (1 / max(left[arc], 1), 1.0, float(net.delay[arc]), 0.0)[choice]
                 weight += by_choice if left[arc] >= bandwidth else np.inf
             if weight < lightest:
-                chosen[n], lightest = at, weight
+                chosen[n] = at
+                lightest = weight
             at += 1 + found.words[at]
         if chosen[n] >= 0:
             for arc in found.words[chosen[n] + 1 : chosen[n] + 1 + found.words[chosen[n]]]:

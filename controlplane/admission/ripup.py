@@ -86,16 +86,16 @@ def _read(ledger: Ledger) -> Paths:
 def _place(net: Instance, s: Search, ledger: Ledger, i: int, arcs: NDArray) -> None:
     ledger.path[i] = 0
     for k in range(len(arcs) - 1, -1, -1):
-        at, arc = ledger.spare[0], arcs[k]
+        at = ledger.spare[0]
+        arc = arcs[k]
         if not at:
             raise OutOfRoomError
-        row, ledger.spare[0] = ledger.use[at], ledger.use[at, _ONWARD]
-        row[_ARC], row[_DEMAND], row[_ONWARD], row[_NEXT_USER] = (
-            arc,
-            i,
-            ledger.path[i],
-            ledger.users[arc],
-        )
+        row = ledger.use[at]
+        ledger.spare[0] = ledger.use[at, _ONWARD]
+        row[_ARC] = arc
+        row[_DEMAND] = i
+        row[_ONWARD] = ledger.path[i]
+        row[_NEXT_USER] = ledger.users[arc]
         ledger.path[i] = ledger.users[arc] = at
         s.left[arc] -= net.bandwidth[i]
 
@@ -103,11 +103,15 @@ def _place(net: Instance, s: Search, ledger: Ledger, i: int, arcs: NDArray) -> N
 @kernel
 def _remove(net: Instance, s: Search, ledger: Ledger, i: int) -> int:
     """Returns the length of its path, which is left in `s.labels.path`."""
-    at, ledger.path[i], length = ledger.path[i], _REJECTED, 0
+    at = ledger.path[i]
+    ledger.path[i] = _REJECTED
+    length = 0
     while at > 0:
-        arc, onward = ledger.use[at, _ARC], ledger.use[at, _ONWARD]
+        arc = ledger.use[at, _ARC]
+        onward = ledger.use[at, _ONWARD]
         s.left[arc] += net.bandwidth[i]
-        s.labels.path[length], length = arc, length + 1
+        s.labels.path[length] = arc
+        length = length + 1
         if ledger.users[arc] == at:
             ledger.users[arc] = ledger.use[at, _NEXT_USER]
         else:
@@ -115,7 +119,9 @@ def _remove(net: Instance, s: Search, ledger: Ledger, i: int) -> int:
             while ledger.use[before, _NEXT_USER] != at:
                 before = ledger.use[before, _NEXT_USER]
             ledger.use[before, _NEXT_USER] = ledger.use[at, _NEXT_USER]
-        ledger.use[at, _ONWARD], ledger.spare[0], at = ledger.spare[0], at, onward
+        ledger.use[at, _ONWARD] = ledger.spare[0]
+        ledger.spare[0] = at
+        at = onward
     return length
 
 
@@ -139,30 +145,37 @@ def _victim(
     net: Instance, s: Search, ledger: Ledger, arc: int, intruder: int, randoms: NDArray
 ) -> int:
     """A random user of an overfull arc, by preference a small one that alone frees enough."""
-    victim, lowest, at = -1, np.inf, ledger.users[arc]
+    victim = -1
+    lowest = np.inf
+    at = ledger.users[arc]
     while at:
-        i, at = ledger.use[at, _DEMAND], ledger.use[at, _NEXT_USER]
+        i = ledger.use[at, _DEMAND]
+        at = ledger.use[at, _NEXT_USER]
         s.state[WORK] += 1
         size = net.bandwidth[i] if net.bandwidth[i] >= -s.left[arc] else -2 * s.left[arc]
         score = size * (0.5 + randoms[s.state[WORK] % len(randoms)])
         if i != intruder and net.bandwidth[i] and score < lowest:
-            victim, lowest = i, score
+            victim = i
+            lowest = score
     return victim
 
 
 @helper
 def _displace(net: Instance, s: Search, ledger: Ledger, intruder: int, randoms: NDArray) -> int:
     """Take paths off the overfull arcs, into the journal. Returns how much of that they fill."""
-    at, used = ledger.path[intruder], 0
+    at = ledger.path[intruder]
+    used = 0
     while at:
-        arc, at = ledger.use[at, _ARC], ledger.use[at, _ONWARD]
+        arc = ledger.use[at, _ARC]
+        at = ledger.use[at, _ONWARD]
         s.price[arc] += _PRICE_STEP * (s.left[arc] < 0)
         while s.left[arc] < 0:
             i = _victim(net, s, ledger, arc, intruder, randoms)
             length = _remove(net, s, ledger, i)
             if used + 2 + length > len(ledger.journal):
                 raise OutOfRoomError
-            ledger.journal[used], ledger.journal[used + 1] = i, length
+            ledger.journal[used] = i
+            ledger.journal[used + 1] = length
             for k in range(length):
                 ledger.journal[used + 2 + k] = s.labels.path[k]
             used += 2 + length
@@ -183,7 +196,8 @@ def _sweep(
     for n, intruder in enumerate(waiting):
         if s.state[WORK] >= until or not _route(net, s, ledger, intruder, BY_CONFLICT):
             continue
-        used, at = _displace(net, s, ledger, intruder, randoms), 0
+        used = _displace(net, s, ledger, intruder, randoms)
+        at = 0
         gain = net.bandwidth[intruder] + allowed_loss[n]
         while at < used and gain >= 0:
             gain -= (

@@ -79,9 +79,11 @@ def _compare(
             continue
         old_end = _cell_end(old, i, cell)
         if order < 0:
-            vanished[i], i = True, old_end
+            vanished[i] = True
+            i = old_end
             continue
-        size, newest = _cell_end(new, j, cell) - j, 1
+        size = _cell_end(new, j, cell) - j
+        newest = 1
         while i + newest < old_end and old[i + newest, version] == old[i, version]:
             newest += 1
         same = newest == size
@@ -92,5 +94,7 @@ def _compare(
                 elif not version <= column <= version + 1:
                     same &= old[i + k, column] == new[j + k, column]
         for k in range(size if same else 0):
-            born[j + k], kept[i + k] = old[i, version], True
-        i, j = old_end, j + size
+            born[j + k] = old[i, version]
+            kept[i + k] = True
+        i = old_end
+        j = j + size

@@ -195,9 +195,15 @@ class Finder:
 def _breadth_first(
     first_in: NDArray, arcs_in: NDArray, tail: NDArray, target: int, hops: NDArray, order: NDArray
 ) -> None:
-    hops[target], order[0], done, reached = 0, target, 0, 1
+    hops[target] = 0
+    order[0] = target
+    done = 0
+    reached = 1
     while done < reached:
-        v, done = order[done], done + 1
+        v = order[done]
+        done = done + 1
         for arc in arcs_in[first_in[v] : first_in[v + 1]]:
             if hops[tail[arc]] == len(hops):
-                hops[tail[arc]], order[reached], reached = hops[v] + 1, tail[arc], reached + 1
+                hops[tail[arc]] = hops[v] + 1
+                order[reached] = tail[arc]
+                reached = reached + 1

@@ -40,10 +40,12 @@ LOOK_AHEAD = 0  # the tree that H_MCOP and H_MCP foresee with
 @helper
 def _foresee(q: Query, path: int, power: float) -> tuple[float, bool]:
     """The norm of a completed path's metrics as shares of their limits, and whether it fits."""
-    norm, within = 0.0, True
+    norm = 0.0
+    within = True
     for k in range(len(q.limit)):
         foreseen = q.total[path, k] + q.rest[LOOK_AHEAD, q.label[path, NODE], k]
-        share, within = foreseen / q.limit[k], within and foreseen <= q.limit[k]
+        share = foreseen / q.limit[k]
+        within = within and foreseen <= q.limit[k]
         norm = max(norm, share) if power == np.inf else norm + share**power
     return norm, within
 
@@ -51,7 +53,8 @@ def _foresee(q: Query, path: int, power: float) -> tuple[float, bool]:
 @helper
 def _rank(q: Query, path: int, ranking: int, power: float) -> tuple[float, float]:
     """The lower, the better. A path is discarded if both numbers are infinite."""
-    node, discard = q.label[path, NODE], (np.inf, np.inf)
+    node = q.label[path, NODE]
+    discard = (np.inf, np.inf)
     if ranking == LINEAR:
         return weight(q, path) + least_step(q) * q.hops_left[node], 0.0
     if ranking in (LINEAR_BACKWARD, BY_HOPS):
@@ -60,7 +63,8 @@ def _rank(q: Query, path: int, ranking: int, power: float) -> tuple[float, float
         in_time = delay(q, path) + q.rest[DELAY, node, DELAY] <= q.limit[DELAY]
         return (cost(q, path), 0.0) if in_time else discard
     if ranking == KDCBF:
-        cheapest, rest = np.inf, q.kept[BACKWARD, node]
+        cheapest = np.inf
+        rest = q.kept[BACKWARD, node]
         while rest:
             if delay(q, path) + delay(q, rest) <= q.limit[DELAY]:
                 cheapest = min(cheapest, cost(q, path) + cost(q, rest))
@@ -85,21 +89,31 @@ def _rank(q: Query, path: int, ranking: int, power: float) -> tuple[float, float
 @helper
 def _keep(q: Query, new: int, k: float, ranking: int, power: float) -> bool:
     """Commit a draft if it is among the best k at its node, in place of the worst open one."""
-    rank, node = _rank(q, new, ranking, power), q.label[new, NODE]
+    rank = _rank(q, new, ranking, power)
+    node = q.label[new, NODE]
     if rank[1] == np.inf:
         return False
     side = BACKWARD if ranking == LINEAR_BACKWARD else FORWARD
-    count, worst, ahead_of_worst, worst_rank = 0, NONE, NONE, rank
-    ahead, other = NONE, q.kept[side, node]
+    count = 0
+    worst = NONE
+    ahead_of_worst = NONE
+    worst_rank = rank
+    ahead = NONE
+    other = q.kept[side, node]
     while other:
         if q.label[other, STATUS] == OPEN and (q.rank[other, 0], q.rank[other, 1]) > worst_rank:
-            worst, ahead_of_worst, worst_rank = other, ahead, (q.rank[other, 0], q.rank[other, 1])
-        count, ahead, other = count + 1, other, q.label[other, SIBLING]
+            worst = other
+            ahead_of_worst = ahead
+            worst_rank = (q.rank[other, 0], q.rank[other, 1])
+        count = count + 1
+        ahead = other
+        other = q.label[other, SIBLING]
     if (count >= k and not worst) or (k > 1 and passes(q, q.label[new, PARENT], node)):
         return False
     commit(q, new)
     q.rank[new, 0], q.rank[new, 1] = rank
-    q.label[new, SIBLING], q.kept[side, node] = q.kept[side, node], new
+    q.label[new, SIBLING] = q.kept[side, node]
+    q.kept[side, node] = new
     if count >= k:
         q.label[ahead_of_worst or new, SIBLING] = q.label[worst, SIBLING]
         if ranking != BY_HOPS or q.label[worst, HOPS] == q.label[new, HOPS]:
@@ -119,9 +133,11 @@ def _begin(q: Query, side: int, node: int) -> int:
 @kernel
 def chong(q: Query, k: float, ranking: int, power: float) -> None:
     """Dijkstra's search with k paths at each node, until k have arrived. They stay in `kept`."""
-    backward, arrived = ranking == LINEAR_BACKWARD, 0
+    backward = ranking == LINEAR_BACKWARD
+    arrived = 0
     path = _begin(q, BACKWARD, q.target) if backward else _begin(q, FORWARD, q.source)
-    first, q.state[QUEUED] = q.first_in if backward else q.first, 0
+    first = q.first_in if backward else q.first
+    q.state[QUEUED] = 0
     while path and arrived < k:
         u = q.label[path, NODE]
         if q.label[path, STATUS] != DROPPED:
@@ -143,7 +159,8 @@ def bellman_ford(q: Query, k: float, ranking: int) -> int:
 
     With BY_HOPS a path counts even after one with more hops has beaten it.
     """
-    path, best = _begin(q, FORWARD, q.source), NONE
+    path = _begin(q, FORWARD, q.source)
+    best = NONE
     while path < q.state[LABELS]:
         u = q.label[path, NODE]
         if q.label[path, STATUS] != DROPPED:
@@ -161,5 +178,6 @@ def cheapest_arrival(q: Query, best: int) -> int:
     """After `chong`: the cheapest feasible path at the target, if it beats `best`."""
     path = q.kept[FORWARD, q.target]
     while path:
-        best, path = better(q, best, path), q.label[path, SIBLING]
+        best = better(q, best, path)
+        path = q.label[path, SIBLING]
     return best

@@ -82,7 +82,9 @@ def draft(q: Query, parent: int, arc: int, node: int) -> int:
         raise OutOfRoomError
     for k in range(len(q.limit)):
         q.total[new, k] = q.total[parent, k] + q.metric[arc, k] if parent else 0.0
-    q.label[new, NODE], q.label[new, PARENT], q.label[new, ARC] = node, parent, arc
+    q.label[new, NODE] = node
+    q.label[new, PARENT] = parent
+    q.label[new, ARC] = arc
     return new
 
 
@@ -90,7 +92,9 @@ def draft(q: Query, parent: int, arc: int, node: int) -> int:
 def commit(q: Query, new: int) -> int:
     spend(q, 1)
     q.label[new, HOPS] = q.label[q.label[new, PARENT], HOPS] + 1
-    q.label[new, SIBLING], q.label[new, CHILD], q.label[new, STATUS] = NONE, NONE, OPEN
+    q.label[new, SIBLING] = NONE
+    q.label[new, CHILD] = NONE
+    q.label[new, STATUS] = OPEN
     q.state[LABELS] += 1
     return new
 

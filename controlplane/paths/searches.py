@@ -151,7 +151,8 @@ def yen_next(q: Query, last: int) -> int:
     """The next shortest simple path. Only where `last` is new can a deviation be new too."""
     while q.label[last, PARENT] and q.label[last, STATUS] != SETTLED:
         root = q.label[last, PARENT]
-        q.label[last, STATUS], q.label[last, SIBLING] = SETTLED, q.label[root, CHILD]
+        q.label[last, STATUS] = SETTLED
+        q.label[last, SIBLING] = q.label[root, CHILD]
         q.label[root, CHILD] = last
         deviation = a_star(q, root)
         if deviation:

@@ -154,8 +154,12 @@ def add_backup(
     flags: int,
 ) -> None:
     row = buffer.backup[_add_row(buffer.backup, buffer.filled, BACKUP, router, room)]
-    row[FAULT], row[RANK], row[FLAGS] = fault, rank, flags
-    row[PORTS_LOW], row[PORTS_HIGH], row[SEGMENT] = stack[0] & METRIC_MAX, stack[0] >> 32, stack[1]
+    row[FAULT] = fault
+    row[RANK] = rank
+    row[FLAGS] = flags
+    row[PORTS_LOW] = stack[0] & METRIC_MAX
+    row[PORTS_HIGH] = stack[0] >> 32
+    row[SEGMENT] = stack[1]
 
 
 @helper
@@ -164,7 +168,9 @@ def add_admission(
 ) -> None:
     row = buffer.admission[buffer.filled[ADMISSION]]
     buffer.filled[ADMISSION] += 1
-    row[ROUTER], row[PIN_PORTS], row[PIN_SEGMENT] = router, stack[0], stack[1]
+    row[ROUTER] = router
+    row[PIN_PORTS] = stack[0]
+    row[PIN_SEGMENT] = stack[1]
     row[PIN_LOW_BANDWIDTH] = low_bandwidth
 
 
@@ -184,7 +190,8 @@ def port_stack(
         end -= 1
     segment = 0
     while True:
-        start, ports = max(end - STACK_DEPTH, 0), 0
+        start = max(end - STACK_DEPTH, 0)
+        ports = 0
         for i in range(end - 1, start - 1, -1):
             ports = ports << PORT_BITS | (graph.port[path[i]] & (WHOLE_BUNDLE - 1))
         if start == 0:
@@ -195,7 +202,8 @@ def port_stack(
 
 @helper
 def _segment(buffer: EntryBuffer, router: int, ports: int, following: int) -> int:
-    rows, newest = buffer.segments, buffer.newest_segment[router]
+    rows = buffer.segments
+    newest = buffer.newest_segment[router]
     i = newest
     while i >= 0:
         if rows[i, SEGMENT_PORTS] == ports and rows[i, SEGMENT_NEXT] == following:
@@ -206,7 +214,9 @@ def _segment(buffer: EntryBuffer, router: int, ports: int, following: int) -> in
         raise OutOfRoomError
     buffer.filled[SEGMENTS] += 1
     buffer.newest_segment[router] = i
-    rows[i, ROUTER], rows[i, SEGMENT_PORTS], rows[i, SEGMENT_NEXT] = router, ports, following
+    rows[i, ROUTER] = router
+    rows[i, SEGMENT_PORTS] = ports
+    rows[i, SEGMENT_NEXT] = following
     rows[i, SEGMENT_ID] = rows[newest, SEGMENT_ID] + 1 if newest >= 0 else 1
     rows[i, _SEGMENT_SIBLING] = newest
     return rows[i, SEGMENT_ID]

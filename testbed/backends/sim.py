@@ -190,7 +190,8 @@ def _simulate(
             continue
         slot = step(fabric)
         if slot >= 0:
-            row, frame = fabric.packets[slot], frame_at(fabric, slot)
+            row = fabric.packets[slot]
+            frame = frame_at(fabric, slot)
             if row[PORT] < 0:
                 post(mail, row[PORT], frame, row[LENGTH], row[NOW_NS])
             elif row[TRAIL_CELL] and not note_arrival(table, row[PORT], row[MEMO], row[NOW_NS]):

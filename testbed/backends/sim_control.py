@@ -141,7 +141,9 @@ def post(mail: Mail, sink: int, frame: int, length: int, now_ns: int) -> None:
     i = mail.filled[0]
     if i < len(mail.labels):
         memcpy(address_of(mail.frames) + i * FRAME_BYTES, frame, min(length, FRAME_BYTES))
-        mail.labels[i, 0], mail.labels[i, 1], mail.labels[i, 2] = sink, length, now_ns
+        mail.labels[i, 0] = sink
+        mail.labels[i, 1] = length
+        mail.labels[i, 2] = now_ns
         mail.filled[0] += 1
 
 

@@ -145,14 +145,17 @@ def _bucket(layout: Layout, row: NDArray, heads: NDArray) -> int:
 @helper
 def _seek(layout: Layout, words: NDArray, first: int, row: NDArray) -> tuple[int, int]:
     """The row before this key's place in a chain, and the row that has the key; 0 for none."""
-    before, at, priority = 0, first, _get(layout, row, layout.priority)
+    before = 0
+    at = first
+    priority = _get(layout, row, layout.priority)
     while at and _get(layout, words[at], layout.priority) >= priority:
         different = 0
         for w in range(len(row)):
             different |= (words[at, w] ^ row[w]) & layout.key_mask[w]
         if not different:
             return before, at
-        before, at = at, words[at, 0] & NEXT_MASK
+        before = at
+        at = words[at, 0] & NEXT_MASK
     return before, 0
 
 
@@ -160,7 +163,8 @@ def _seek(layout: Layout, words: NDArray, first: int, row: NDArray) -> tuple[int
 def _follow_with(words: NDArray, heads: NDArray, bucket: int, before: int, row: int) -> int:
     """Make `row` the successor of `before`, and return the former one."""
     if not before:
-        former, heads[bucket] = int64(heads[bucket]), row
+        former = int64(heads[bucket])
+        heads[bucket] = row
         return former
     former = words[before, 0] & NEXT_MASK
     words[before, 0] += row - former
@@ -189,14 +193,16 @@ def _write(
         packed[0] = _IN_USE
         for c in range(rows.shape[1]):
             packed[layout.word[c]] |= (rows[i, c] & layout.mask[c]) << layout.shift[c]
-        bucket, switch = _bucket(layout, packed, heads), rows[i, SWITCH]
+        bucket = _bucket(layout, packed, heads)
+        switch = rows[i, SWITCH]
         before, at = _seek(layout, words, int64(heads[bucket]), packed)
         if (at == 0) != (operation == _INSERT):
             status[i] = Status.ALREADY_EXISTS.value if at else Status.NOT_FOUND.value
             continue
         if operation == _DELETE:
             _follow_with(words, heads, bucket, before, words[at, 0] & NEXT_MASK)
-            words[at, 0], state[_FREE] = state[_FREE], at
+            words[at, 0] = state[_FREE]
+            state[_FREE] = at
             per_switch[switch] -= 1
             continue
         if operation != _INSERT:
@@ -206,9 +212,11 @@ def _write(
             continue
         else:
             if state[_FREE]:
-                at, state[_FREE] = state[_FREE], words[state[_FREE], 0]
+                at = state[_FREE]
+                state[_FREE] = words[state[_FREE], 0]
             else:
-                at, state[_USED] = state[_USED], state[_USED] + 1
+                at = state[_USED]
+                state[_USED] = state[_USED] + 1
             per_switch[switch] += 1
             packed[0] |= _follow_with(words, heads, bucket, before, at)
             if layout.lpm_length >= 0:

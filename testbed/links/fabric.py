@@ -193,7 +193,8 @@ def allocate(fabric: Fabric) -> int:
         state[_SPARE] -= 1
         slot = fabric.spare[state[_SPARE]]
     elif state[_FRESH] < SLOTS:
-        slot, state[_FRESH] = state[_FRESH], state[_FRESH] + 1
+        slot = state[_FRESH]
+        state[_FRESH] = state[_FRESH] + 1
         fabric.packets[slot, BUFFER] = address_of(fabric.buffers) + slot * SLOT_BYTES
         fabric.packets[slot, PHV] = address_of(fabric.phvs[slot])
     else:

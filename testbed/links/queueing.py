@@ -44,17 +44,20 @@ def _follow_fluid(channel: np.void, queues: NDArray, now_ns: float) -> None:
     elapsed_ns = max(now_ns - channel["virtual_at_ns"], 0.0)
     channel["virtual_at_ns"] += elapsed_ns
     while True:
-        busy, soonest = 0.0, np.inf
+        busy = 0.0
+        soonest = np.inf
         for queue in queues:
             if queue["finish"] > channel["virtual"]:
-                busy, soonest = busy + queue["share"], min(soonest, queue["finish"])
+                busy = busy + queue["share"]
+                soonest = min(soonest, queue["finish"])
         if busy == 0:
             return
         needed_ns = (soonest - channel["virtual"]) * busy
         if needed_ns > elapsed_ns:
             channel["virtual"] += elapsed_ns / busy
             return
-        channel["virtual"], elapsed_ns = soonest, elapsed_ns - needed_ns
+        channel["virtual"] = soonest
+        elapsed_ns = elapsed_ns - needed_ns
 
 
 @helper
@@ -86,7 +89,8 @@ def enqueue(
     channel: np.void, queues: NDArray, i: int, waiting: NDArray, slot: int, now_ns: float
 ) -> None:
     """Add a slot to the i-th queue. `waiting[slot]` has its length."""
-    length, queue = waiting[slot]["length"], queues[i]
+    length = waiting[slot]["length"]
+    queue = queues[i]
     if channel["scheduler"] == WFQ:
         _follow_fluid(channel, queues, now_ns)
     if channel["scheduler"] == WFQ or channel["scheduler"] == SCFQ:
@@ -118,7 +122,8 @@ def _by_deficit(channel: np.void, queues: NDArray, waiting: NDArray) -> int:
 @helper
 def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, int]:
     """The slot to send next, and how many are left in its queue. There must be a backlog."""
-    chosen, earliest = len(queues) - 1, np.inf
+    chosen = len(queues) - 1
+    earliest = np.inf
     if channel["scheduler"] == FIFO or channel["scheduler"] == STRICT_PRIORITY:
         while not queues[chosen]["bytes"]:
             chosen -= 1
@@ -127,7 +132,8 @@ def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, i
     else:
         for i in range(len(queues)):
             if queues[i]["bytes"] and waiting[queues[i]["first"]]["finish"] < earliest:
-                chosen, earliest = i, waiting[queues[i]["first"]]["finish"]
+                chosen = i
+                earliest = waiting[queues[i]["first"]]["finish"]
     if channel["scheduler"] == SCFQ:
         channel["virtual"] = earliest
     queue = queues[chosen]

@@ -147,7 +147,8 @@ def _advance(
     for_switch = outside.used[0] == ROOM or hold_ns(outside, FOREVER) <= state["now_ns"]
     paced_ns = keep_pace(clock, wall_ns(), for_switch)
     while outside.used[0] < ROOM:
-        send_ns, due_ns = next_send_ns(table), next_due_ns(fabric)
+        send_ns = next_send_ns(table)
+        due_ns = next_due_ns(fabric)
         action_ns = state["user_hold_ns"]
         held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(outside, action_ns))
         choosing = next_to_choose(fabric)
@@ -175,7 +176,8 @@ def _advance(
 def _send_from_host(table: FlowTable, sockets: Sockets, outside: Outside, now_ns: int) -> None:
     packet = take_next(table)
     flow = flow_of(table, packet)
-    frame, switch = table.base + flow["frame_at"], sockets.switch_of_host[flow["src"]]
+    frame = table.base + flow["frame_at"]
+    switch = sockets.switch_of_host[flow["src"]]
     note_leaving(outside, packet, frame, flow["length"], switch, now_ns)
     send(sockets.senders[flow["src"]], frame, flow["length"], MSG_DONTWAIT)
 
@@ -189,7 +191,8 @@ def _deliver(
     unlock(mutex)
     if slot < 0:
         return
-    row, frame = fabric.packets[slot], frame_at(fabric, slot)
+    row = fabric.packets[slot]
+    frame = frame_at(fabric, slot)
     if row[CHANNEL_OF] == len(fabric.channels) - 1:  # the lobby
         transmit(fabric, row[MEMO], slot, row[NOW_NS])
         return

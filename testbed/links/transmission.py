@@ -110,8 +110,10 @@ def _needs_no_queue(fabric: Fabric, channel: np.void) -> bool:
 @helper
 def _offer(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """A slot that is `WAITING` still has its egress to run."""
-    channel, packet = fabric.channels[index], fabric.packets[slot]
-    packet[CHANNEL_OF], packet[CUTS] = index, channel["cuts"]
+    channel = fabric.channels[index]
+    packet = fabric.packets[slot]
+    packet[CHANNEL_OF] = index
+    packet[CUTS] = channel["cuts"]
     packet[ENTERED_NS] = now_ns
     is_idle = not channel["backlog"] and channel["busy_until_ns"] <= now_ns
     goes_now = (
@@ -161,7 +163,8 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
         return
     sending_ns = fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
     sent_ns = max(start_ns, channel["busy_until_ns"]) + sending_ns
-    channel["busy_until_ns"], delay_ns = sent_ns, channel["delay_ns"]
+    channel["busy_until_ns"] = sent_ns
+    delay_ns = channel["delay_ns"]
     if not _needs_no_queue(fabric, channel):
         must_queue = channel["backlog"] or queueing.is_fair(channel)
         fabric.free_ns[index] = NOT_FREE if must_queue else int64(np.ceil(sent_ns))
@@ -174,14 +177,18 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
     if channel["jitter_ns"] > 0:
         delay_ns = max(delay_ns + (_uniform(channel) - 0.5) * channel["jitter_ns"], 0.0)
     channel["last_due_ns"] = max(np.rint(sent_ns + delay_ns), channel["last_due_ns"])
-    packet, ahead, channel["last"] = fabric.packets[slot], channel["last"], slot
+    packet = fabric.packets[slot]
+    ahead = channel["last"]
+    channel["last"] = slot
     packet[BEHIND] = -1
     if ahead < 0:
         _add_event(fabric, channel["last_due_ns"], slot)
     else:  # a channel keeps order, so only its first frame need be in the heap
         fabric.state[SERIAL] += 1
         row = fabric.packets[ahead]
-        row[DUE_NS], row[TIE], row[BEHIND] = channel["last_due_ns"], fabric.state[SERIAL], slot
+        row[DUE_NS] = channel["last_due_ns"]
+        row[TIE] = fabric.state[SERIAL]
+        row[BEHIND] = slot
 
 
 @helper
@@ -191,10 +198,13 @@ def _queues_of(channel: np.void) -> slice:
 
 @kernel
 def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
-    channel, packet = fabric.channels[index], fabric.packets[slot]
-    queues, phv = fabric.queues[_queues_of(channel)], fabric.phvs[slot]
+    channel = fabric.channels[index]
+    packet = fabric.packets[slot]
+    queues = fabric.queues[_queues_of(channel)]
+    phv = fabric.phvs[slot]
     if packet[STAGE] != WAITING:
-        phv[QUEUED_LENGTH], phv[PRIORITY] = packet[LENGTH], priority_in_frame(fabric, slot)
+        phv[QUEUED_LENGTH] = packet[LENGTH]
+        phv[PRIORITY] = priority_in_frame(fabric, slot)
     length = phv[QUEUED_LENGTH]
     port = flow_port(fabric, slot) if queueing.is_fair(channel) else queueing.NOT_A_FLOW
     i = queueing.choose_queue(channel, queues, port, length, phv[PRIORITY], now_ns)
@@ -245,7 +255,8 @@ def next_to_choose(fabric: Fabric) -> int:
 @helper
 def _warm(fabric: Fabric, slot: int) -> None:
     """A frame that was long in flight has left the cache. Its headers lie round `HEADROOM`."""
-    row, frame = address_of(fabric.packets[slot]), address_of(fabric.buffers[slot]) + HEADROOM
+    row = address_of(fabric.packets[slot])
+    frame = address_of(fabric.buffers[slot]) + HEADROOM
     for address in (row, row + 64, frame - 40, frame + 24):
         prefetch(address)
 
@@ -253,7 +264,9 @@ def _warm(fabric: Fabric, slot: int) -> None:
 @helper
 def step(fabric: Fabric) -> int:
     """Deliver the earliest frame. At a sink, return its slot, to be released; otherwise -1."""
-    state, slot, now_ns = fabric.state, fabric.events.item[0], int64(fabric.events.key[0])
+    state = fabric.state
+    slot = fabric.events.item[0]
+    now_ns = int64(fabric.events.key[0])
     state[QUEUED] = drop_first(fabric.events, state[QUEUED])
     if slot < 0:
         _send_next(fabric, -1 - slot)
@@ -263,7 +276,8 @@ def step(fabric: Fabric) -> int:
     if packet[BEHIND] < 0:
         channel["last"] = -1
     else:
-        due_ns, tie = float(packet[DUE_NS]), float(packet[TIE])
+        due_ns = float(packet[DUE_NS])
+        tie = float(packet[TIE])
         state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[BEHIND])
         _warm(fabric, packet[BEHIND])
     if packet[CUTS] != channel["cuts"]:
@@ -273,7 +287,9 @@ def step(fabric: Fabric) -> int:
         prefetch(packet[TRAIL_CELL])
     if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[ARCS] and is_probe(fabric, slot):
         _stamp(fabric, slot, now_ns)
-    packet[SWITCH], packet[PORT], packet[NOW_NS] = channel["switch"], channel["port"], now_ns
+    packet[SWITCH] = channel["switch"]
+    packet[PORT] = channel["port"]
+    packet[NOW_NS] = now_ns
     if channel["capture_fd"] >= 0 and packet[START] >= 16:
         record = int32s_at(frame_at(fabric, slot) - 16)
         record[0], record[1] = divmod(state[EPOCH_NS] + now_ns, 1_000_000_000)

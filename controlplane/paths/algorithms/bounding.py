@@ -40,7 +40,8 @@ def _look_ahead(q: Query, k: float, ranking: int, power: float) -> int:
 def _improve(q: Query, best: int, rounds: float) -> int:
     """Ask H_MCP for a path a little cheaper than the best, until it finds none."""
     while best and rounds > 0 and cost(q, best) > 0:
-        q.limit[COST], rounds = cost(q, best) * (1 - 1e-9), rounds - 1
+        q.limit[COST] = cost(q, best) * (1 - 1e-9)
+        rounds = rounds - 1
         path = _look_ahead(q, 1.0, H_MCP, np.inf)
         if cost(q, path) > q.limit[COST]:
             break
@@ -81,7 +82,8 @@ def _per_room(limit: float, lowest: float) -> float:
 @kernel
 def _e_mcp(q: Query, best: int) -> int:
     """List paths by weight while they may be within all limits. Without `best`, one will do."""
-    path, optimising = yen_first(q), best != NONE
+    path = yen_first(q)
+    optimising = best != NONE
     while path and (optimising or not best):
         best = better(q, best, path)
         at_the_limits = q.mix[COST] * cost(q, best) if optimising else 0.0

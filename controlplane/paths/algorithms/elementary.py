@@ -14,9 +14,11 @@ def ldp(q: Query) -> None:
 @kernel
 def fb(q: Query) -> None:
     """Fallback (Lee, Hluchyj and Humblet): the least of each metric in turn, until one fits."""
-    path, metric = least(q, COST), DELAY
+    path = least(q, COST)
+    metric = DELAY
     while path and not fits(q, path) and metric < len(q.limit):
-        path, metric = least(q, metric), metric + 1
+        path = least(q, metric)
+        metric = metric + 1
     answer(q, path)
 
 

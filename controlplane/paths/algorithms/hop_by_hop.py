@@ -46,7 +46,8 @@ def dcur(q: Query) -> None:
             arc = q.tree_arc[DELAY, q.label[path, NODE]]
         while passes(q, path, int64(q.head[arc])):
             while arc == q.tree_arc[DELAY, q.label[path, NODE]]:
-                arc, path = q.label[path, ARC], q.label[path, PARENT]
+                arc = q.label[path, ARC]
+                path = q.label[path, PARENT]
             arc = q.tree_arc[DELAY, q.label[path, NODE]]
         path = extend(q, path, arc)
     answer(q, path)
@@ -88,12 +89,16 @@ def sf_dclc(q: Query) -> None:
     """
     path = start(q, q.source) if _grow_both(q) else NONE
     while path and q.label[path, NODE] != q.target:
-        u, chosen, lowest = q.label[path, NODE], -1, (np.inf, 0, 0)
+        u = q.label[path, NODE]
+        chosen = -1
+        lowest = (np.inf, 0, 0)
         for arc in range(q.first[u], q.first[u + 1]):
-            v, tree = q.head[arc], COST if in_time(q, path, arc, COST) else DELAY
+            v = q.head[arc]
+            tree = COST if in_time(q, path, arc, COST) else DELAY
             selection = (q.metric[arc, COST] + q.rest[tree, v, COST], tree, q.tree_hops[tree, v])
             if in_time(q, path, arc, tree) and selection < lowest:
-                chosen, lowest = arc, selection
+                chosen = arc
+                lowest = selection
         path = extend(q, path, chosen) if chosen >= 0 else NONE
     answer(q, path)
 
@@ -101,7 +106,9 @@ def sf_dclc(q: Query) -> None:
 @helper
 def _preference(q: Query, path: int, arc: int, heuristic: int) -> tuple[float, float, int]:
     """The lower, the sooner an arc is tried; if infinite, never."""
-    u, arc_cost, arc_delay = q.tail[arc], q.metric[arc, COST], q.metric[arc, DELAY]
+    u = q.tail[arc]
+    arc_cost = q.metric[arc, COST]
+    arc_delay = q.metric[arc, DELAY]
     if heuristic == PBO:
         total = 0.0
         for other in range(q.first[u], q.first[u + 1]):
@@ -117,7 +124,9 @@ def _preference(q: Query, path: int, arc: int, heuristic: int) -> tuple[float, f
 @helper
 def _next_preferred(q: Query, path: int, tried: int, p: float, heuristic: int) -> int:
     """The arc after `tried` in a node's list of p, or -1. CDP lists LC's and LD's arcs too."""
-    u, place, chosen = q.label[path, NODE], 0, -1
+    u = q.label[path, NODE]
+    place = 0
+    chosen = -1
     last = _preference(q, path, tried, heuristic) if tried >= 0 else (-1.0, 0.0, 0)
     for arc in range(q.first[u], q.first[u + 1]):
         place += _preference(q, path, arc, heuristic) <= last
@@ -125,22 +134,26 @@ def _next_preferred(q: Query, path: int, tried: int, p: float, heuristic: int) -
     for arc in range(q.first[u], q.first[u + 1]):
         in_tree = heuristic == CDP and (arc == q.tree_arc[COST, u] or arc == q.tree_arc[DELAY, u])
         if (place < p or in_tree) and last < _preference(q, path, arc, heuristic) < lowest:
-            chosen, lowest = arc, _preference(q, path, arc, heuristic)
+            chosen = arc
+            lowest = _preference(q, path, arc, heuristic)
     return chosen
 
 
 @kernel
 def _sms(q: Query, p: float, heuristic: int) -> int:
     """Sriram, Manimaran and Murthy: depth first, through each node's p preferred arcs."""
-    path, arc = start(q, q.source), -1
+    path = start(q, q.source)
+    arc = -1
     while path and q.label[path, NODE] != q.target:
         arc = _next_preferred(q, path, arc, p, heuristic)
         if arc < 0:
-            arc, path = q.label[path, ARC], q.label[path, PARENT]
+            arc = q.label[path, ARC]
+            path = q.label[path, PARENT]
         elif delay(q, path) + q.metric[arc, DELAY] <= q.limit[DELAY] and not passes(
             q, path, int64(q.head[arc])
         ):
-            arc, path = -1, extend(q, path, arc)
+            arc = -1
+            path = extend(q, path, arc)
     return path
 
 

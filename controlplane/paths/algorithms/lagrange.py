@@ -54,7 +54,8 @@ def relax(q: Query, cheap: int, quick: int, difference: float, runs: float) -> i
         _aim_between(q, cheap, quick)
         if cost(q, quick) <= cost(q, cheap) * (1 + difference):
             break
-        path, runs = shortest(q), runs - 1
+        path = shortest(q)
+        runs = runs - 1
         if weight(q, path) >= weight(q, quick) * NEARLY:
             return better(q, quick, path)
         cheap, quick = (cheap, path) if fits(q, path) else (path, quick)
@@ -107,8 +108,10 @@ def _k_shortest(q: Query, k: float, best: int) -> tuple[int, int, bool]:
     path = first = q.kept[FORWARD, q.target]
     feasible = infeasible = False
     while path:
-        feasible, infeasible = feasible or fits(q, path), infeasible or not fits(q, path)
-        first, path = path if weight(q, path) < weight(q, first) else first, q.label[path, SIBLING]
+        feasible = feasible or fits(q, path)
+        infeasible = infeasible or not fits(q, path)
+        first = path if weight(q, path) < weight(q, first) else first
+        path = q.label[path, SIBLING]
     return first, cheapest_arrival(q, best), feasible and infeasible
 
 

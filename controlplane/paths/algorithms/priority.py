@@ -120,14 +120,19 @@ def exact(q: Query) -> None:
             return answer(q, follow_tree(q, path, COST))
     for u in range(len(q.distance)):
         q.kept[FORWARD, u] = NONE
-    best, best_tree, ceiling = NONE, COST, np.inf
+    best = NONE
+    best_tree = COST
+    ceiling = np.inf
     while path and _projected_cost(q, path) < ceiling:
         u = q.label[path, NODE]
         if not _dominated(q, path):
-            q.label[path, SIBLING], q.kept[FORWARD, u] = q.kept[FORWARD, u], path
+            q.label[path, SIBLING] = q.kept[FORWARD, u]
+            q.kept[FORWARD, u] = path
             for tree in range(len(q.limit)):
                 if _completed_cost(q, path, tree) < ceiling:
-                    best, best_tree, ceiling = path, tree, _completed_cost(q, path, tree)
+                    best = path
+                    best_tree = tree
+                    ceiling = _completed_cost(q, path, tree)
             for arc in range(q.first[u], q.first[u + 1]):
                 new = draft(q, path, arc, int64(q.head[arc]))
                 if (

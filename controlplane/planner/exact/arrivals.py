@@ -41,14 +41,18 @@ def follow_routes(
 ) -> int:
     """Fill in `arrivals`, and return how many are hard. The buffer gets the routes' totals."""
     for fault in range(len(arrivals.hard)):
-        arrivals.easy[fault], arrivals.hard[fault] = False, -1
+        arrivals.easy[fault] = False
+        arrivals.hard[fault] = -1
     count = 0
     for source in range(len(tree.arc)):
-        pinned, end = routes.first_pinned[source], routes.first_pinned[source + 1]
-        u, spent = source, (0, 0, 0)
+        pinned = routes.first_pinned[source]
+        end = routes.first_pinned[source + 1]
+        u = source
+        spent = (0, 0, 0)
         while u != tree.root and (routes.outcome[source] == FITS or pinned < end):
             if pinned < end:
-                arc, pinned = routes.pinned[pinned], pinned + 1
+                arc = routes.pinned[pinned]
+                pinned = pinned + 1
             else:
                 row = routes.first_row[u]
                 while not admits(buffer.primary[row], spent):
@@ -118,5 +122,6 @@ def _note(
         raise OutOfRoomError
     row = arrivals.spent[count]
     row[0], row[1], row[2] = spent
-    row[NEXT], arrivals.hard[fault] = arrivals.hard[fault], count
+    row[NEXT] = arrivals.hard[fault]
+    arrivals.hard[fault] = count
     return count + 1

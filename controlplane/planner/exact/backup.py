@@ -87,10 +87,12 @@ def _cover(
     buffer: EntryBuffer,
 ) -> None:
     """Offer each hard arrival its best detour. The hardest is first: its own may suit all."""
-    failed, whole_bundle = fault >> 1, fault & 1 == 1
+    failed = fault >> 1
+    whole_bundle = fault & 1 == 1
     discard_tight_bounds(guides.bounds.tight)
     start_afresh(search)
-    spent, following = _hardest(limits, arrivals, fault), arrivals.hard[fault]
+    spent = _hardest(limits, arrivals, fault)
+    following = arrivals.hard[fault]
     while True:
         number, level = best_detour(limits, cell, spent)
         if level > 0 and level > least_excess(limits, search, spent):
@@ -110,17 +112,24 @@ def _cover(
         if following < 0:
             return
         row = arrivals.spent[following]
-        spent, following = (row[0], row[1], row[2]), row[NEXT]
+        spent = (row[0], row[1], row[2])
+        following = row[NEXT]
 
 
 @helper
 def _add_path(
     graph: Graph, limits: Limits, tree: Tree, path: NDArray, cell: BackupCell, buffer: EntryBuffer
 ) -> None:
-    shortage, delay, jitter, loss = AMPLE, 0, 0, 0
+    shortage = AMPLE
+    delay = 0
+    jitter = 0
+    loss = 0
     for arc in path:
-        shortage, step = max(shortage, limits.shortage[arc]), graph.metric[arc]
-        delay, jitter, loss = delay + step[0], jitter + step[1], loss + step[2]
+        shortage = max(shortage, limits.shortage[arc])
+        step = graph.metric[arc]
+        delay = delay + step[0]
+        jitter = jitter + step[1]
+        loss = loss + step[2]
     add_detour(cell, (delay, jitter, loss), shortage, port_stack(graph, tree.arc, path, buffer))
 
 
@@ -130,14 +139,17 @@ def _sidestep(
 ) -> int:
     """Like `nearest_path`, if one step aside and then `most_slack` fits; that saves a search."""
     u, spent, failed, whole_bundle = request
-    best, least = -1, 0.0
+    best = -1
+    least = 0.0
     for arc in range(graph.first[u], graph.first[u + 1]):
-        v, step = graph.head[arc], graph.metric[arc]
+        v = graph.head[arc]
+        step = graph.metric[arc]
         there = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
         over = excess_after(limits, there, most_slack.metric[v], AMPLE)
         dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
         if over <= least and not dead and not passes(most_slack, v, u):
-            best, least = arc, over
+            best = arc
+            least = over
     search.labels.path[0] = best
     return (
         -1
@@ -149,11 +161,14 @@ def _sidestep(
 @helper
 def _hardest(limits: Limits, arrivals: Arrivals, fault: int) -> tuple[int, int, int]:
     """The hard arrival that has spent most; with none, a packet that has spent nothing."""
-    hardest, most, i = (0, 0, 0), -1.0, arrivals.hard[fault]
+    hardest = (0, 0, 0)
+    most = -1.0
+    i = arrivals.hard[fault]
     while i >= 0:
         row = arrivals.spent[i]
         total = row[0] / limits.width[0] + row[1] / limits.width[1] + row[2] / limits.width[2]
         if total > most:
-            hardest, most = (row[0], row[1], row[2]), total
+            hardest = (row[0], row[1], row[2])
+            most = total
         i = row[NEXT]
     return hardest

@@ -40,21 +40,26 @@ def add_detour(
         raise OutOfRoomError
     row = cell.detour[number]
     row[0], row[1], row[2] = metrics
-    row[_PORTS], row[_SEGMENT], row[_OFFERED] = stack[0], stack[1], False
-    cell.shortage[number], cell.filled[_DETOURS] = shortage, number + 1
+    row[_PORTS] = stack[0]
+    row[_SEGMENT] = stack[1]
+    row[_OFFERED] = False
+    cell.shortage[number] = shortage
+    cell.filled[_DETOURS] = number + 1
     return number
 
 
 @helper
 def best_detour(limits: Limits, cell: BackupCell, spent: tuple[int, int, int]) -> tuple[int, float]:
     """The first that fits a packet, or else the nearest, or -1; and its excess, from 0."""
-    best, least = -1, np.inf
+    best = -1
+    least = np.inf
     for number in range(cell.filled[_DETOURS]):
         over = excess_after(limits, spent, cell.detour[number], cell.shortage[number])
         if over <= 0:
             return number, 0.0
         if over < least:
-            best, least = number, over
+            best = number
+            least = over
     return best, least
 
 
@@ -76,10 +81,13 @@ def write_cell(
     limits: Limits, cell: BackupCell, router: int, fault: int, rank: int, buffer: EntryBuffer
 ) -> None:
     """Turn the offers into rows, and start the next cell."""
-    offers, count = cell.offers, cell.filled[_OFFERS]
+    offers = cell.offers
+    count = cell.filled[_OFFERS]
     while count:
-        level, number = offers.key[0], offers.item[0]
-        count, row = drop_first(offers, count), cell.detour[number]
+        level = offers.key[0]
+        number = offers.item[0]
+        count = drop_first(offers, count)
+        row = cell.detour[number]
         if count and offers.item[0] == number:
             continue  # the next row has the same detour, and more room
         room = FAR, FAR, FAR

@@ -82,13 +82,18 @@ def plan_primary(
     buffer: EntryBuffer,
 ) -> None:
     """Find the route from every source, and write the primary and admission rows."""
-    routers, lower = len(tree.arc), bounds.usable
+    routers = len(tree.arc)
+    lower = bounds.usable
     for u in range(routers):
         row = routes.candidate[u]
-        row[0], row[1], row[2] = tree.metric[u, 0], tree.metric[u, 1], tree.metric[u, 2]
-        row[_ARC], row[_SIBLING] = tree.arc[u], -1
+        row[0] = tree.metric[u, 0]
+        row[1] = tree.metric[u, 1]
+        row[2] = tree.metric[u, 2]
+        row[_ARC] = tree.arc[u]
+        row[_SIBLING] = -1
         routes.weight[u] = routes.least_weight[u] = tree.weight[u]
-        routes.outcome[u], routes.best[u] = NO_ROUTE, u
+        routes.outcome[u] = NO_ROUTE
+        routes.best[u] = u
         for k in range(3):
             routes.known[u, k] = tree.metric[u, k]
     candidates = routers
@@ -140,12 +145,17 @@ def _add_candidates(graph: Graph, path: NDArray, routes: Routes, count: int) -> 
                 raise OutOfRoomError
             for k in range(3):
                 table[count, k] = table[rest, k] + graph.metric[arc, k]
-            table[count, _ARC], table[count, _REST], routes.weight[count] = arc, rest, weight
-            table[count, _SIBLING], table[at, _SIBLING] = table[at, _SIBLING], count
-            at, count = count, count + 1
+            table[count, _ARC] = arc
+            table[count, _REST] = rest
+            routes.weight[count] = weight
+            table[count, _SIBLING] = table[at, _SIBLING]
+            table[at, _SIBLING] = count
+            at = count
+            count = count + 1
         rest = at
     source = graph.tail[path[0]]
-    routes.best[source], routes.least_weight[source] = rest, routes.weight[rest]
+    routes.best[source] = rest
+    routes.least_weight[source] = routes.weight[rest]
     for k in range(3):
         routes.known[source, k] = table[rest, k]
     return count
@@ -163,7 +173,8 @@ def _pin_or_refuse(
     buffer: EntryBuffer,
 ) -> None:
     """No path meets the policy: spell out the best one if it scores enough, else refuse."""
-    length, threshold = -1, threshold_for(limits, source, tree.root)
+    length = -1
+    threshold = threshold_for(limits, source, tree.root)
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
         request = Request(source, (0, 0, 0), -1, False)
@@ -172,13 +183,15 @@ def _pin_or_refuse(
     if length < 0:
         add_admission(buffer, source, (0, 0), False)
         return
-    start, low_bandwidth = routes.first_pinned[source], False
+    start = routes.first_pinned[source]
+    low_bandwidth = False
     if start + length > len(routes.pinned):
         raise OutOfRoomError
     for i in range(length):
         routes.pinned[start + i] = search.labels.path[i]
         low_bandwidth |= not limits.usable[search.labels.path[i]]
-    routes.outcome[source], routes.first_pinned[source + 1] = PINNED, start + length
+    routes.outcome[source] = PINNED
+    routes.first_pinned[source + 1] = start + length
     add_admission(
         buffer,
         source,
@@ -192,11 +205,13 @@ def _write_cell(
     graph: Graph, limits: Limits, router: int, routes: Routes, buffer: EntryBuffer
 ) -> None:
     """One row for each candidate that can change a packet's fate, then the tree as default."""
-    table, tree_arc = routes.candidate, routes.candidate[router, _ARC]
+    table = routes.candidate
+    tree_arc = routes.candidate[router, _ARC]
     start = needed = buffer.filled[PRIMARY]
     at = router
     while at >= 0:
-        bound, rest = limits.bound, table[at]
+        bound = limits.bound
+        rest = table[at]
         room = (bound[0] - rest[0], bound[1] - rest[1], bound[2] - rest[2])
         if min(room) >= 0 and not _covered(buffer.primary[start : buffer.filled[PRIMARY]], room):
             routes.row_arc[buffer.filled[PRIMARY]] = rest[_ARC]

@@ -112,11 +112,15 @@ def primary_dag(
         cost = 0.0
         for i in range(length - 1, -1, -1):
             arc = relaxation.best[i]
-            step, cost = graph.metric[arc], cost + graph.cost[arc]
-            delay, jitter, loss = delay + step[0], jitter + step[1], loss + step[2]
+            step = graph.metric[arc]
+            cost = cost + graph.cost[arc]
+            delay = delay + step[0]
+            jitter = jitter + step[1]
+            loss = loss + step[2]
             for k, rest in enumerate((delay, jitter, loss)):
                 dag.room[arc, k] = max(dag.room[arc, k], limits.bound[k] - rest)
-            dag.cost[arc], buffer.carrying[arc] = min(dag.cost[arc], cost), True
+            dag.cost[arc] = min(dag.cost[arc], cost)
+            buffer.carrying[arc] = True
             buffer.filled[ROUTE_HOPS] += 0 if covered[graph.tail[arc]] else length - i
             covered[graph.tail[arc]] = True
         note_route(buffer, (delay, jitter, loss))
@@ -138,22 +142,29 @@ def topological_sort(
     graph: Graph, dag: Dag, farthest_first: NDArray, stack: NDArray, next_arc: NDArray
 ) -> None:
     """By depth-first search, which simply ignores an arc that closes a cycle."""
-    position, unseen = len(stack), -1
+    position = len(stack)
+    unseen = -1
     for u in range(len(stack)):
         next_arc[u] = unseen
     for start in farthest_first[::-1]:
         if next_arc[start] != unseen:
             continue
-        stack[0], depth, next_arc[start] = start, 1, graph.first[start]
+        stack[0] = start
+        depth = 1
+        next_arc[start] = graph.first[start]
         while depth:
             u = stack[depth - 1]
-            arc, next_arc[u] = next_arc[u], next_arc[u] + 1
+            arc = next_arc[u]
+            next_arc[u] = next_arc[u] + 1
             if arc == graph.first[u + 1]:
-                depth, position = depth - 1, position - 1
+                depth = depth - 1
+                position = position - 1
                 dag.position[u] = position
             elif dag.cost[arc] < np.inf and next_arc[graph.head[arc]] == unseen:
                 v = graph.head[arc]
-                stack[depth], depth, next_arc[v] = v, depth + 1, graph.first[v]
+                stack[depth] = v
+                depth = depth + 1
+                next_arc[v] = graph.first[v]
 
 
 @kernel
@@ -165,7 +176,8 @@ def backup_dag(graph: Graph, limits: Limits, dag: Dag) -> None:
             place = dag.position[graph.head[arc]]
             order = place if dag.cost[arc] == np.inf else 2 * len(dag.position) - 1 - place
             if limits.usable[arc] and place > dag.position[u] and order < best:
-                dag.backup[u], best = arc, order
+                dag.backup[u] = arc
+                best = order
 
 
 @kernel

@@ -11,6 +11,7 @@ from qroute.support.jit import helper, kernel
 
 UNREACHED = LONGEST + 1
 _SLOTS = 16
+_THIS_ROUND, _NEXT_ROUND, _IS_QUEUED = range(3)
 
 
 class TightBounds(NamedTuple):
@@ -56,8 +57,11 @@ def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArra
     for u in range(len(least)):
         for lane in range(LANES):
             least[u, lane] = 0 if u == root else UNREACHED
-    current, following, queued = queue[0], queue[1], queue[2]
-    current[0], count = root, 1
+    current = queue[_THIS_ROUND]
+    following = queue[_NEXT_ROUND]
+    queued = queue[_IS_QUEUED]
+    current[0] = root
+    count = 1
     while count:
         waiting = 0
         for v in current[:count]:
@@ -68,9 +72,11 @@ def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArra
                     u = graph.tail[arc]
                     # Without a branch, since whether a router improves is unpredictable.
                     fresh = relax(least[u], least[v], graph.mixed_in[i]) & (queued[u] == 0)
-                    following[waiting], waiting = u, waiting + fresh
+                    following[waiting] = u
+                    waiting = waiting + fresh
                     queued[u] |= fresh
-        current, following, count = following, current, waiting
+        current, following = following, current
+        count = waiting
 
 
 @helper

@@ -62,14 +62,20 @@ def _correct(
 ) -> bool:
     """`labels` is the queue, and holds a list for each router. Returns False if it fills up."""
     labels[0, 0] = labels[0, 1] = labels[0, 2] = labels[0, _BEATEN] = 0
-    labels[0, _AT], labels[0, _NEXT], newest[start] = start, -1, 0
-    done, count = 0, 1
+    labels[0, _AT] = start
+    labels[0, _NEXT] = -1
+    newest[start] = 0
+    done = 0
+    count = 1
     while done < count:
-        old, done = labels[done], done + 1
+        old = labels[done]
+        done = done + 1
         if old[_BEATEN]:
             continue
         for arc in range(first_arc[old[_AT]], first_arc[old[_AT] + 1]):
-            d, j, x = old[0] + metrics[arc, 0], old[1] + metrics[arc, 1], old[2] + metrics[arc, 2]
+            d = old[0] + metrics[arc, 0]
+            j = old[1] + metrics[arc, 1]
+            x = old[2] + metrics[arc, 2]
             wanted = allowed[arc] and d <= most[0] and j <= most[1] and x <= most[2]
             other = newest[head[arc]]
             while wanted and other >= 0:
@@ -82,15 +88,22 @@ def _correct(
                 if count == len(labels):
                     return False
                 new = labels[count]
-                new[0], new[1], new[2], new[_AT], new[_BEATEN] = d, j, x, head[arc], 0
-                new[_NEXT], newest[head[arc]], count = newest[head[arc]], count, count + 1
+                new[0] = d
+                new[1] = j
+                new[2] = x
+                new[_AT] = head[arc]
+                new[_BEATEN] = 0
+                new[_NEXT] = newest[head[arc]]
+                newest[head[arc]] = count
+                count = count + 1
     return True
 
 
 @kernel
 def _look_up(labels: NDArray, lists: NDArray, budgets: NDArray, answers: NDArray) -> None:
     for i in range(len(lists)):
-        at, budget = lists[i], budgets[i]
+        at = lists[i]
+        budget = budgets[i]
         while at >= 0 and not answers[i]:
             found = labels[at]
             answers[i] = found[0] <= budget[0] and found[1] <= budget[1] and found[2] <= budget[2]

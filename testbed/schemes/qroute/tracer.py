@@ -200,24 +200,31 @@ def _walk_some(
     for i in range(start, len(packets)):
         if first[i] + _MOST_HOPS >= len(arcs) or first[i] - first[start] > 1_000_000:
             return i
-        dscp, router, dst = packets[i, 0], packets[i, 1], packets[i, 2]
+        dscp = packets[i, 0]
+        router = packets[i, 1]
+        dst = packets[i, 2]
         for k in range(len(frame)):
             buffer[HEADROOM + k] = frame[k]
         buffer[HEADROOM + _TOS_AT] = dscp << 2
         for k in range(4):
             buffer[HEADROOM + _DST_AT + k] = net.host_ip[dst] >> (24 - 8 * k)
             buffer[HEADROOM + _PORTS_AT + k] = packets[i, 3] >> (24 - 8 * k)
-        state[translate.BUFFER], state[translate.START] = address_of(buffer), HEADROOM
-        state[translate.LENGTH], state[translate.PORT] = len(frame), net.host_port[router]
-        net.late[dst, dscp, 0], end = 0, first[i]
+        state[translate.BUFFER] = address_of(buffer)
+        state[translate.START] = HEADROOM
+        state[translate.LENGTH] = len(frame)
+        state[translate.PORT] = net.host_port[router]
+        net.late[dst, dscp, 0] = 0
+        end = first[i]
         while True:
             state[translate.SWITCH] = router
             port = call(net.function, net.context, address_of(state))
             arc = net.exits[router, port] if port >= 0 else -1
             if arc < 0 or net.dead[arc] or end - first[i] >= _MOST_HOPS:
                 break
-            arcs[end], end = arc, end + 1
-            router, state[translate.PORT] = int64(net.head[arc]), net.peer_port[arc]
+            arcs[end] = arc
+            end = end + 1
+            router = int64(net.head[arc])
+            state[translate.PORT] = net.peer_port[arc]
         first[i + 1] = end
         if port < 0 or arc >= 0:
             fate[i] = _take_drop_reason(net.drops[router])
