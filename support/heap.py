@@ -9,9 +9,11 @@ from qroute.support.jit import helper
 
 
 class Heap(NamedTuple):
-    key: NDArray
-    tie: NDArray
-    item: NDArray
+    """The item with the least key, and then the least tie, is at index 0."""
+
+    key: NDArray  # (capacity,): floats
+    tie: NDArray  # (capacity,): floats
+    item: NDArray  # (capacity,): integers
 
 
 def new_heap(capacity: int) -> Heap:

@@ -38,9 +38,13 @@ _ADDED, _SEEN, _QUEUED = range(3)
 
 
 class FlowTable(NamedTuple):
-    flows: NDArray  # `src` and `dst` are hosts' numbers, and `router` is that of `src`
+    """All flows of a run."""
+
+    flows: (
+        NDArray  # (MAX_FLOWS,): `_FLOW`s; `src` and `dst` are hosts, and `router` is that of `src`
+    )
     due: Heap  # the flows, by the time of their next packet
-    state: NDArray
+    state: NDArray  # (3,): how many flows have been _ADDED and _SEEN, and are _QUEUED
     base: int  # of the `Memory`
 
 

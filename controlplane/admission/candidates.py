@@ -19,8 +19,8 @@ _STAMP, _ARC, _HOPS, _DELAY = range(4)
 class Candidates(NamedTuple):
     """For each demand in turn, its paths, each as its length and then its arcs."""
 
-    ends: NDArray  # the n-th demand's words lie between ends[n] and ends[n + 1]
-    words: NDArray
+    ends: NDArray  # (demands + 1,): the n-th demand's words lie between ends[n] and ends[n + 1]
+    words: NDArray  # (any,): lengths and arcs
 
 
 def find_candidates(

@@ -14,19 +14,21 @@ Paths = dict[int, list[int]]  # the arcs of each admitted demand
 
 
 class Instance(NamedTuple):
-    first: NDArray  # the arcs out of router u are first[u] .. first[u + 1] - 1
-    tail: NDArray
-    head: NDArray
-    first_in: NDArray  # the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
-    arcs_in: NDArray
-    delay: NDArray
-    capacity: NDArray
+    """A network, and then its demands."""
+
+    first: NDArray  # (routers + 1,): the arcs out of router u are first[u] .. first[u + 1] - 1
+    tail: NDArray  # (arcs,): the router that an arc leaves
+    head: NDArray  # (arcs,): the router that it enters
+    first_in: NDArray  # (routers + 1,): the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
+    arcs_in: NDArray  # (arcs,): sorted by head
+    delay: NDArray  # (arcs,): in ns
+    capacity: NDArray  # (arcs,): in bit/s
     least_delay: int
-    src: NDArray  # from here on, by demand
-    dst: NDArray
-    bandwidth: NDArray
-    max_delay: NDArray
-    max_hops: NDArray
+    src: NDArray  # (demands,): a router
+    dst: NDArray  # (demands,): a router
+    bandwidth: NDArray  # (demands,): in bit/s
+    max_delay: NDArray  # (demands,): in ns
+    max_hops: NDArray  # (demands,): at most the number of routers
 
 
 def _millionths(values: ArrayLike, up: bool) -> NDArray:

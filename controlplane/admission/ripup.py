@@ -36,11 +36,11 @@ _REJECTED = -1
 class Ledger(NamedTuple):
     """Each use of an arc is in two lists, its path's and its arc's. Use 0 ends a list."""
 
-    use: NDArray
-    path: NDArray  # per demand, its first use, or _REJECTED
-    users: NDArray  # per arc
-    spare: NDArray  # the first of the unused rows, which are a list too
-    journal: NDArray  # the displaced paths, each as its demand, its length and its arcs
+    use: NDArray  # (uses, 4): _ARC to _NEXT_USER
+    path: NDArray  # (demands,): its first use, or _REJECTED
+    users: NDArray  # (arcs,): its first use
+    spare: NDArray  # (1,): the first of the unused rows, which are a list too
+    journal: NDArray  # (any,): the displaced paths, each as its demand, its length and its arcs
 
 
 def admit_by_ripup(net: Instance) -> Paths:

@@ -11,10 +11,12 @@ from qroute.support.jit import helper, kernel
 
 
 class CellDifference(NamedTuple):
-    born: NDArray  # for each new row, the version from which it serves
-    written: NDArray  # a mask of the new rows that must be inserted
-    obsolete: NDArray  # a mask of the old rows to delete, once no packet has an older version
-    tombstones: NDArray  # rows that hide a vanished cell until then
+    """What to write, and what to delete afterwards."""
+
+    born: NDArray  # (new rows,): the version from which each serves
+    written: NDArray  # (new rows,): whether it must be inserted
+    obsolete: NDArray  # (old rows,): whether to delete it, once no packet has an older version
+    tombstones: NDArray  # (rows, columns): they hide a vanished cell until then
 
 
 def sort_cells(table: Table, rows: NDArray) -> NDArray:

@@ -30,8 +30,8 @@ class Verdict(NamedTuple):
 class _Routes(NamedTuple):
     """One policy's routes, by destination."""
 
-    carrying: NDArray
-    slack: NDArray
+    carrying: NDArray  # (destinations, bytes): packed bits, for the arcs that the routes cross
+    slack: NDArray  # (destinations, 3): the least that any route has left of each bound
 
 
 class Triggers:

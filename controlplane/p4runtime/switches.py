@@ -31,9 +31,9 @@ class Work(enum.Enum):
 class Inbox(NamedTuple):
     """What the switches have sent since the last look."""
 
-    switches: NDArray
-    frames: NDArray  # rows of FRAME_BYTES bytes
-    times_s: NDArray  # on the event loop's clock
+    switches: NDArray  # (packets,): the one that sent it
+    frames: NDArray  # (packets, FRAME_BYTES): how it starts
+    times_s: NDArray  # (packets,): when it came, on the event loop's clock
     digests: list[tuple[int, ...]]  # the switch, then the digest's fields
 
 

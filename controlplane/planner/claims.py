@@ -52,13 +52,13 @@ class Claim:
 
 
 class Load(NamedTuple):
-    """What asks for bandwidth at one moment. Arrays are by arc; None is the links' bandwidth."""
+    """What asks for bandwidth at one moment. For an array, None is the links' bandwidth."""
 
     claims: tuple[Claim, ...] = ()
     probe_mbps: float = 0.0  # on every arc
     now_s: float = 0.0
-    capacity_mbps: NDArray | None = None
-    free_mbps: NDArray | None = None  # less the best-effort traffic that shares a FIFO queue
+    capacity_mbps: NDArray | None = None  # (arcs,): as measured or modelled
+    free_mbps: NDArray | None = None  # (arcs,): less the best-effort traffic of a FIFO queue
 
 
 class Place(NamedTuple):

@@ -62,15 +62,15 @@ class Entries:
 class EntryBuffer(NamedTuple):
     """Room for a kernel to write `Entries` in."""
 
-    primary: NDArray
-    backup: NDArray
-    segments: NDArray
-    admission: NDArray
-    filled: NDArray
-    most_spent: NDArray
-    carrying: NDArray
-    touched: NDArray
-    newest_segment: NDArray
+    primary: NDArray  # (rows, 5): ROUTER to PORT
+    backup: NDArray  # (rows, 10): ROUTER to FLAGS
+    segments: NDArray  # (rows, 5): ROUTER to _SEGMENT_SIBLING
+    admission: NDArray  # (routers, 4): ROUTER to PIN_LOW_BANDWIDTH
+    filled: NDArray  # (5,): the rows in use, PRIMARY to ADMISSION; and ROUTE_HOPS
+    most_spent: NDArray  # (3,): as in `Entries`
+    carrying: NDArray  # (arcs,): likewise, but not packed
+    touched: NDArray  # (arcs,): likewise
+    newest_segment: NDArray  # (routers,): its last row of `segments`, or -1
 
 
 def new_entry_buffer(routers: int, arcs: int, rows: int) -> EntryBuffer:

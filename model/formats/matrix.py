@@ -18,8 +18,10 @@ _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 
 
 class Matrix(NamedTuple):
+    """Latencies between all pairs."""
+
     names: list[str]
-    delay_ms: NDArray  # one way; NaN where there is no measurement
+    delay_ms: NDArray  # (routers, routers): from each row to each column
 
 
 def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:

@@ -19,12 +19,14 @@ _HEADER = re.compile(r"\s*([1-9]\d{0,8})[ \t]+([1-9]\d{0,8})[ \t]+([1-9]\d{0,2})
 
 
 class Instance(NamedTuple):
+    """One problem. A vertex's uses are added to the arcs that enter it."""
+
     vertices: int
-    tail: NDArray  # from 0
-    head: NDArray
-    metrics: NDArray  # cost and each resource, with what the arc's head uses
-    vertex_uses: NDArray
-    upper: NDArray
+    tail: NDArray  # (arcs,): the vertex that an arc leaves
+    head: NDArray  # (arcs,): the vertex that it enters
+    metrics: NDArray  # (arcs, 1 + resources): its cost, and its uses
+    vertex_uses: NDArray  # (vertices, resources): as the file has them
+    upper: NDArray  # (resources,): the limits
 
 
 def is_or_library(text: str) -> bool:

@@ -23,9 +23,11 @@ from qroute.support.errors import InputError, at
 
 
 class Slice(NamedTuple):
+    """What changes at one time."""
+
     time_s: float
-    arcs: NDArray
-    values: NDArray  # rows as in `Network.values`; NaN leaves an attribute as it is
+    arcs: NDArray  # (changes,): each at most once
+    values: NDArray  # (changes, 5): as `Network.values`; NaN leaves one as it is
 
 
 def read_trace(

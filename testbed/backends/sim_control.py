@@ -26,9 +26,9 @@ BOOT_S = 0.1
 class Mail(NamedTuple):
     """Frames that have reached the controller."""
 
-    frames: NDArray
-    labels: NDArray  # the sink, the length and the time
-    filled: NDArray
+    frames: NDArray  # (room, FRAME_BYTES): how each starts
+    labels: NDArray  # (room, 3): the sink, the length and the time
+    filled: NDArray  # (1,): how many there are
 
 
 def controller_sinks(routers: int) -> tuple[range, range]:

@@ -32,11 +32,11 @@ class Status(enum.IntEnum):
 class Layout(NamedTuple):
     """Where each column lies. A row starts with its successor, then a bit for "in use"."""
 
-    word: NDArray
-    shift: NDArray
-    mask: NDArray
-    hashed: NDArray  # the columns that are hashed
-    key_mask: NDArray  # per word, the bits that identify an entry
+    word: NDArray  # (columns,): the word that holds it
+    shift: NDArray  # (columns,): its lowest bit there
+    mask: NDArray  # (columns,): of its width
+    hashed: NDArray  # (any,): the columns that are hashed
+    key_mask: NDArray  # (words,): the bits that identify an entry
     priority: int
     lpm_length: int  # that column, or -1
     size: int

@@ -37,7 +37,9 @@ _STATE = np.dtype(
 
 
 class Clock(NamedTuple):
-    state: NDArray  # one `_STATE`
+    """Its state lies in memory that the run's processes share."""
+
+    state: NDArray  # (1,): a `_STATE`
     slow: float  # seconds of wall time to one of its own
 
     @property

@@ -81,20 +81,26 @@ ARCS, SEES_QUEUES, HOPS = range(8, 11)
 
 
 class Fabric(NamedTuple):
-    channels: NDArray  # `switch` is SINK, with the driver's own number in `port`, or a switch
-    exits: NDArray  # by switch and port: the channel that starts there, or -1
-    free_ns: NDArray  # by channel: from when a frame surely need not wait for it
+    """A *slot* holds one frame, for as long as it is in flight."""
+
+    channels: (
+        NDArray  # (channels,): CHANNELs; `switch` is SINK, with the driver's `port`, or a switch
+    )
+    exits: NDArray  # (switches, PORTS): the channel that starts there, or -1
+    free_ns: NDArray  # (channels,): from when a frame surely need not wait for it
     events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c can send its next
-    packets: NDArray  # by slot
-    buffers: NDArray
-    spare: NDArray
-    state: NDArray
-    queues: NDArray  # of the arcs, as each one's `first_queue` and `queues` say
-    waiting: NDArray  # by slot
-    phvs: NDArray  # by slot: the parsed fields of a packet that is waiting for egress
+    packets: NDArray  # (SLOTS, 16): the pipeline's words, then CHANNEL_OF to BEHIND
+    buffers: NDArray  # (SLOTS, SLOT_BYTES): the frames, after their headroom
+    spare: NDArray  # (SLOTS,): a stack of the slots that have been released
+    state: NDArray  # (20,): QUEUED to PRIORITY_SHIFT
+    queues: NDArray  # (queues,): QUEUEs, as each arc's `first_queue` and `queues` say
+    waiting: NDArray  # (SLOTS,): WAITINGs, for the frames in a queue
+    phvs: NDArray  # (SLOTS, words): the parsed fields of a packet that is waiting for egress
     trails: Trails
-    drops: NDArray  # by switch and reason: the program's counter of dropped packets
-    drops_seen: NDArray  # its values after the last drop, which shows the reason for the next
+    drops: NDArray  # (switches, reasons): the program's counter of dropped packets
+    drops_seen: (
+        NDArray  # (switches, reasons): that after the last drop, to tell the next one's reason
+    )
 
 
 def new_fabric(

@@ -35,12 +35,14 @@ _PACKET = np.dtype(
 
 
 class Outside(NamedTuple):
-    packets: NDArray  # the first `used` are in use
-    used: NDArray  # one number
-    cpu_clocks: NDArray  # by switch: the id of the clock that counts its time on the cores
-    cpu_ns: NDArray  # by switch: the last reading of that
-    ordinary_ns: NDArray  # by switch: what its quickest tenth of packets have lately spent in it
-    lead_ns: NDArray  # one number: how far the clock may go past a packet that is in a switch
+    """The packets that are outside, and what is known of the switches that hold them."""
+
+    packets: NDArray  # (ROOM,): `_PACKET`s, of which the first `used` are in use
+    used: NDArray  # (1,): how many
+    cpu_clocks: NDArray  # (switches,): the id of the clock that counts its time on the cores
+    cpu_ns: NDArray  # (switches,): the last reading of that
+    ordinary_ns: NDArray  # (switches,): what its quickest tenth of packets have lately spent in it
+    lead_ns: NDArray  # (1,): how far the clock may go past a packet that is in a switch
 
 
 def new_outside(cpu_ns: NDArray) -> Outside:

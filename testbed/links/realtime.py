@@ -71,13 +71,15 @@ _INLET = np.dtype([(name, np.int64) for name in ("kind", "leads_to")])
 
 
 class Sockets(NamedTuple):
+    """Where frames enter and leave the fabric."""
+
     epoll: int
-    events: NDArray  # room for what `epoll` reports
-    inlets: NDArray  # by descriptor: what it is, and the channel or the host that it leads to
-    senders: NDArray  # by host: the descriptor of its interface
-    switch_beyond: NDArray  # by channel: the switch that its sink hands frames to, or KERNEL
-    switch_before: NDArray  # likewise, the one that it gets them from
-    switch_of_host: NDArray  # likewise, for what a host sends
+    events: NDArray  # (_BURST,): room for what `epoll` reports
+    inlets: NDArray  # (descriptors,): what each is, and the channel or the host that it leads to
+    senders: NDArray  # (hosts,): the descriptor of its interface
+    switch_beyond: NDArray  # (channels,): the switch that its sink hands frames to, or KERNEL
+    switch_before: NDArray  # (channels,): likewise, the one that it gets them from
+    switch_of_host: NDArray  # (hosts,): likewise, for what a host sends
 
 
 def new_sockets(

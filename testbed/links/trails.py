@@ -24,8 +24,10 @@ OVERRUN, MISDELIVERED, NO_PROGRAM, UNEXPLAINED, BY_PROGRAM = -4, -5, -6, -7, -8
 
 
 class Trails(NamedTuple):
-    nodes: NDArray
-    used: NDArray  # one number: how many nodes
+    """The tree."""
+
+    nodes: NDArray  # (CAPACITY,): `_NODE`s
+    used: NDArray  # (1,): how many there are
 
 
 def new_trails(memory: Memory, routers: int) -> Trails:

@@ -48,9 +48,11 @@ def probe_mbps(probe_s: float) -> float:
 
 
 class Samples(NamedTuple):
-    arc: NDArray
-    round: NDArray
-    delay_ms: NDArray  # NaN until both clocks are known
+    """The probes that have crossed a link."""
+
+    arc: NDArray  # (probes,): the one that it crossed
+    round: NDArray  # (probes,): in which it was sent
+    delay_ms: NDArray  # (probes,): NaN until both clocks are known
 
 
 class Prober:

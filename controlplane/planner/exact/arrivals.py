@@ -18,9 +18,9 @@ NEXT = 3  # after the three metrics
 class Arrivals(NamedTuple):
     """Indexed by *fault*: 2a is arc a alone; 2a + 1 is the bundle whose first arc is a."""
 
-    easy: NDArray  # whether the cheapest detour fits some packet
-    hard: NDArray  # the first row of `spent` for the packets that it does not fit, or -1
-    spent: NDArray
+    easy: NDArray  # (faults,): whether the cheapest detour fits some packet
+    hard: NDArray  # (faults,): the first row of `spent` for the packets that it does not fit, or -1
+    spent: NDArray  # (rows, 4): a packet's metrics, and the NEXT row of its fault
 
 
 def new_arrivals(arcs: int, rows: int) -> Arrivals:

@@ -18,10 +18,12 @@ _DETOURS, _OFFERS = range(2)
 
 
 class BackupCell(NamedTuple):
-    detour: NDArray
-    shortage: NDArray  # per detour
+    """The detours that one router has found round one fault."""
+
+    detour: NDArray  # (detours, 6): its metrics, then _PORTS to _OFFERED
+    shortage: NDArray  # (detours,): of bandwidth, on its thinnest arc
     offers: Heap  # detours, by the excess allowed
-    filled: NDArray
+    filled: NDArray  # (2,): how many _DETOURS and _OFFERS there are
 
 
 def new_backup_cell(rows: int) -> BackupCell:

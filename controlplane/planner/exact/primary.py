@@ -41,16 +41,16 @@ _ARC, _REST, _SIBLING = range(3, 6)  # after the three metrics
 class Routes(NamedTuple):
     """The routes to one destination. Candidate u, for a router u, is its path in the tree."""
 
-    outcome: NDArray  # per source
-    best: NDArray  # per source: its route's candidate, or until that is found, the tree's
-    least_weight: NDArray  # the weight of that
-    known: NDArray  # and its metrics
-    candidate: NDArray
-    weight: NDArray
-    first_row: NDArray  # router u's cell is rows first_row[u] .. first_row[u + 1] - 1
-    row_arc: NDArray
-    first_pinned: NDArray  # likewise, a PINNED source's arcs in `pinned`
-    pinned: NDArray
+    outcome: NDArray  # (routers,): as a source, NO_ROUTE, FITS or PINNED
+    best: NDArray  # (routers,): its route's candidate, or until that is found, the tree's
+    least_weight: NDArray  # (routers,): the weight of that
+    known: NDArray  # (routers, 3): its metrics
+    candidate: NDArray  # (candidates, 6): the metrics of a way on, then _ARC to _SIBLING
+    weight: NDArray  # (candidates,): of that way
+    first_row: NDArray  # (routers + 1,): u's cell is rows first_row[u] .. first_row[u + 1] - 1
+    row_arc: NDArray  # (rows + 1,): the arc that a primary row leads to
+    first_pinned: NDArray  # (routers + 1,): likewise, a PINNED source's arcs in `pinned`
+    pinned: NDArray  # (any,): the arcs of those sources' routes, end to end
 
 
 def new_routes(routers: int, rows: int) -> Routes:

@@ -17,17 +17,17 @@ _THIS_ROUND, _NEXT_ROUND, _IS_QUEUED = range(3)
 class TightBounds(NamedTuple):
     """Bounds without one failed arc, for some of `Limits.levels`; and room to find them in."""
 
-    level: NDArray  # by slot, or -1
-    least: NDArray
-    alive: NDArray
-    queue: NDArray
+    level: NDArray  # (_SLOTS,): the level that a slot holds, or -1
+    least: NDArray  # (_SLOTS, routers, LANES): as in `Bounds`
+    alive: NDArray  # (arcs,): whether the level that is being filled may use it
+    queue: NDArray  # (3, routers + 1): _THIS_ROUND to _IS_QUEUED
 
 
 class Bounds(NamedTuple):
     """By router and mix, the least of any path from there, or UNREACHED."""
 
-    usable: NDArray  # over the arcs that have the policy's bandwidth
-    up: NDArray  # over all
+    usable: NDArray  # (routers, LANES): over the arcs that have the policy's bandwidth
+    up: NDArray  # (routers, LANES): over all
     tight: TightBounds
 
 

@@ -15,33 +15,35 @@ AMPLE = -1e30  # the shortage of an arc that has the bandwidth for the policy
 
 
 class Graph(NamedTuple):
-    first: NDArray  # the arcs out of router u are first[u] .. first[u + 1] - 1
-    tail: NDArray
-    head: NDArray
-    first_in: NDArray  # the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
-    arcs_in: NDArray
-    port: NDArray
-    bundle: NDArray
-    up: NDArray
-    metric: NDArray  # delay, jitter and loss, in the header's units
-    mixed_in: NDArray  # the weighted sums of those, in the order of `arcs_in`
-    cost: NDArray
-    weight: NDArray  # orders paths by cost, then by hops
+    """A network as it stands."""
+
+    first: NDArray  # (routers + 1,): the arcs out of router u are first[u] .. first[u + 1] - 1
+    tail: NDArray  # (arcs,): the router that an arc leaves
+    head: NDArray  # (arcs,): the router that it enters
+    first_in: NDArray  # (routers + 1,): the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
+    arcs_in: NDArray  # (arcs,): sorted by head
+    port: NDArray  # (arcs,): at its tail
+    bundle: NDArray  # (arcs,): the first of the arcs that are parallel to it, or -1 if none is
+    up: NDArray  # (arcs,): whether its link works
+    metric: NDArray  # (arcs, 3): delay, jitter and loss, in the header's units
+    mixed_in: NDArray  # (arcs, LANES): the weighted sums of those, in the order of `arcs_in`
+    cost: NDArray  # (arcs,): as the user gave it
+    weight: NDArray  # (arcs,): orders paths by cost, then by hops
 
 
 class Limits(NamedTuple):
     """A policy's bounds and curves, and what the links have left for it."""
 
-    bound: NDArray
-    width: NDArray  # how far past a bound its satisfaction curve reaches 0
-    excess_factors: NDArray  # both, for the weighted sums
-    counted: NDArray  # 1 for a metric that has a bound, else 0
-    shortage: NDArray  # per arc: AMPLE, or how far the bandwidth curve has fallen
-    usable: NDArray  # per arc: up, and with enough bandwidth
-    budget_share: NDArray  # per arc: its metrics in one number, each in proportion to its bound
-    levels: NDArray  # AMPLE, the other values of `shortage` in rising order, and infinity
+    bound: NDArray  # (3,): on delay, jitter and loss
+    width: NDArray  # (3,): how far past a bound its satisfaction curve reaches 0
+    excess_factors: NDArray  # (5, LANES): both, for the weighted sums
+    counted: NDArray  # (3,): 1 for a metric that has a bound, else 0
+    shortage: NDArray  # (arcs,): AMPLE, or how far the bandwidth curve has fallen
+    usable: NDArray  # (arcs,): up, and with enough bandwidth
+    budget_share: NDArray  # (arcs,): its metrics in one number, each as a share of its bound
+    levels: NDArray  # (any,): AMPLE, the other values of `shortage` in rising order, and infinity
     threshold: float
-    admitted: NDArray  # by destination and source: routed whatever it scores. 1 × 1 if all alike.
+    admitted: NDArray  # (destinations, sources): routed whatever it scores; (1, 1) if all alike
 
 
 def build_graph(network: Network, up: NDArray) -> Graph:

@@ -66,14 +66,14 @@ class Walks:
 
 
 class _Map(NamedTuple):
-    exits: NDArray  # by router and port: the arc, or -1
-    head: NDArray
-    peer_port: NDArray
-    dead: NDArray
-    host_port: NDArray
-    host_ip: NDArray
-    drops: NDArray
-    late: NDArray
+    exits: NDArray  # (routers, ports): the arc, or -1
+    head: NDArray  # (arcs,): the router that an arc enters
+    peer_port: NDArray  # (arcs,): by which port
+    dead: NDArray  # (arcs,): whether its link has been failed
+    host_port: NDArray  # (routers,): of its host
+    host_ip: NDArray  # (routers,): of its host
+    drops: NDArray  # (routers, reasons, 2): the program's counter
+    late: NDArray  # (routers, policies, 2): its counter `out_of_policy`
     function: int
     context: int
 
