@@ -10,8 +10,10 @@ MAX_PORT = CPU_PORT - 1  # v1model has 9 bits, and 511 drops
 
 
 def mac_text(mac: int) -> str:
+    """Such as `02:00:00:00:00:01`."""
     return mac.to_bytes(6).hex(":")
 
 
 def source_port(flow: int) -> int:
+    """The UDP port that a testbed's n-th flow sends from."""
     return FLOW_PORT + flow % SOURCE_PORTS

@@ -86,6 +86,7 @@ def random_metrics(random: np.random.Generator) -> dict[str, float]:
 
 
 def generate(shape: str, parameters: str, builder: Builder) -> None:
+    """Give the builder a network of a shape. `parameters` is what follows the colon."""
     form = _FORM.fullmatch(parameters.strip())
     if not form or (form[2] and shape != "grid"):
         example = "4x5" if shape == "grid" else "4"

@@ -68,6 +68,7 @@ def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attach
 
 
 def check_ports(network: Network, hosts: Sequence[Attachment]) -> None:
+    """Refuse a router that needs more ports than a switch has."""
     ports = network.core_ports.copy()
     for host in hosts:
         ports[host.router] = max(ports[host.router], host.port)

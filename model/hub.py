@@ -15,6 +15,7 @@ _ROOT = Path(topohub.__file__).parent / "data"
 
 
 def catalogue() -> list[str]:
+    """The names of all its networks, such as `topozoo/Abilene`."""
     return sorted(str(path.relative_to(_ROOT))[:-5] for path in _ROOT.rglob("*.json"))
 
 

@@ -127,11 +127,13 @@ class Network:
         return other
 
     def index(self, router: str) -> int:
+        """A router's number. Raises `InputError` for an unknown name."""
         if router not in self._index:
             raise unknown("router", str(router), self.routers)
         return self._index[router]
 
     def ends(self, arc: int) -> tuple[str, str]:
+        """The names of the routers that an arc leaves and enters."""
         return self.routers[self.src[arc]], self.routers[self.dst[arc]]
 
     def links_between(self, a: str, b: str) -> list[int]:
@@ -150,6 +152,7 @@ class Network:
         return sorted(found)
 
     def links_at(self, router: str) -> list[int]:
+        """The links that end at a router."""
         i = self.index(router)
         return np.unique(self.link[(self.src == i) | (self.dst == i)]).tolist()
 
@@ -190,6 +193,7 @@ class Network:
         return int(sizes @ (len(part) - reached))
 
     def path_names(self, start: int, arcs: Sequence[int] | NDArray) -> list[str]:
+        """The routers of a path that leaves `start` by these arcs."""
         return [self.routers[start], *(self.routers[self.dst[arc]] for arc in arcs)]
 
 

@@ -163,6 +163,7 @@ def policy_table(added: Iterable[Policy] = ()) -> dict[str, Policy]:
 
 
 def find_policy(policies: Mapping[str, Policy], name: str) -> Policy:
+    """Raises `InputError`, with the nearest name, for an unknown one."""
     if name not in policies:
         raise unknown("policy", name, policies)
     return policies[name]

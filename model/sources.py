@@ -37,6 +37,7 @@ class Source:
             return read_text(self.path, self._options.encoding)
 
     def topology(self) -> Topology:
+        """Read or generate the network."""
         builder = Builder(self._options, self.path)
         if self.is_file:
             text = self.text
@@ -66,6 +67,7 @@ class Source:
 def read_topology(
     source: str, folder: Path = Path(), defaults: Mapping[str, float] | None = None
 ) -> Topology:
+    """Open a file, a generator or a topohub name. `defaults` fill in links' attributes."""
     return Source(source, folder, defaults).topology()
 
 

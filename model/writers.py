@@ -36,12 +36,15 @@ def save(path: Path, content: str | bytes) -> None:
 
 
 def refuse_overwriting(path: Path, *inputs: str | None) -> None:
+    """Raise `InputError` if `path` is one of the input files."""
     for name in filter(None, inputs):
         if os.path.exists(path) and os.path.exists(name) and path.samefile(name):
             raise InputError(f"{path}: that would overwrite the input itself")
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    """A table in which no cell can act as a spreadsheet's formula. Infinity is empty."""
+
     def cell(value: object) -> object:
         if isinstance(value, float):
             return "" if math.isinf(value) else repr(value).removesuffix(".0")
@@ -53,6 +56,7 @@ def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
 
 
 def demands_text(demands: Sequence[Demand]) -> str:
+    """As a CSV table."""
     return csv_text(demand_table.COLUMNS, map(dataclasses.astuple, demands))
 
 
@@ -89,6 +93,7 @@ def _link_table(network: Network) -> str:
 
 
 def network_text(network: Network, suffix: str) -> str:
+    """In the format that a file's suffix stands for."""
     import networkx
 
     suffix = suffix.lower()

@@ -32,11 +32,14 @@ class Field:
 
     @property
     def top(self) -> int:
+        """Its highest value."""
         return (1 << self.bits) - 1
 
 
 @dataclass(frozen=True)
 class Action:
+    """One of a table's actions."""
+
     id: int
     name: str
     parameters: tuple[Field, ...]
@@ -54,11 +57,15 @@ class Counter:
 
 @dataclass(frozen=True)
 class Digest:
+    """A kind of message that the program can send to its controller."""
+
     id: int
     name: str
 
 
 class Table:
+    """A match-action table, and the columns of its rows."""
+
     def __init__(self, info: dict[str, Any], actions: dict[int, dict[str, Any]]) -> None:
         self.id: int = info["preamble"]["id"]
         self.name: str = info["preamble"]["name"]
@@ -98,6 +105,7 @@ class Table:
         return Action(preamble["id"], preamble["name"], tuple(parameters), scope == "DEFAULT_ONLY")
 
     def column(self, name: str) -> int:
+        """The index of a column, such as `port` or `version.high`."""
         return self.columns.index(name)
 
     def empty(self, count: int = 0) -> NDArray:
@@ -125,6 +133,8 @@ def _arrays(infos: Iterable[dict[str, Any]]) -> dict[str, Counter]:
 
 
 class Schema:
+    """A program's tables, counters, meters and digests, by name."""
+
     def __init__(self, p4info: dict[str, Any]) -> None:
         actions = {action["preamble"]["id"]: action for action in p4info.get("actions", ())}
         tables = (Table(info, actions) for info in p4info.get("tables", ()))

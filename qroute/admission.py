@@ -94,6 +94,7 @@ class Reservations:
         return self._held[-1]
 
     def release(self, reservation: Reservation) -> None:
+        """Give a reservation's rates back. Raises `InputError` if it is not held here."""
         if reservation not in self._held:
             raise InputError("this reservation is not held here, or has been released")
         self._held.remove(reservation)

@@ -72,6 +72,7 @@ def run(
 
 
 def open_network(source: Source) -> Scenario:
+    """A scenario, from a file's name, some links or a networkx graph."""
     if isinstance(source, str | os.PathLike):
         return load_scenario(os.fspath(source))
     return bare_scenario(from_objects(source), "links")

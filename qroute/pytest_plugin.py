@@ -18,6 +18,7 @@ _TESTBEDS = pytest.StashKey[list["Testbed"]]()  # of its last attempt
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add --qroute-backend."""
     parser.getgroup("qroute").addoption(
         "--qroute-backend",
         default="auto",
@@ -27,6 +28,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Add the `qroute` mark."""
     config.addinivalue_line(
         "markers", "qroute(network, **options): what the `testbed` fixture starts; see qroute.start"
     )
@@ -55,6 +57,7 @@ def pytest_runtest_makereport(
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:
+    """Say which tests were repeated, and why."""
     for report in terminalreporter.stats.get("rerun", ()):
         if any(name == "qroute_backend" for name, _ in report.user_properties):
             crash = getattr(report.longrepr, "reprcrash", None)

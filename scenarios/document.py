@@ -22,6 +22,8 @@ Place = tuple[str | int, ...]
 
 
 class Document:
+    """`value` is the file as dicts, lists and text. Errors name the line and the key."""
+
     def __init__(self, text: str) -> None:
         self._lines: dict[Place, int] = {}
         self._seen: set[int] = set()
@@ -50,6 +52,7 @@ class Document:
 
     @contextlib.contextmanager
     def at(self, *place: str | int) -> Iterator[None]:
+        """Put this place in the file before the cause of any `InputError` raised within."""
         try:
             yield
         except InputError as error:
@@ -66,6 +69,7 @@ class Document:
         return self.validate(kind, self.value)
 
     def validate(self, kind: type[T], value: Any, place: Place = ()) -> T:
+        """`value` as a `kind`, where `place` is its own in the file."""
         try:
             return TypeAdapter(kind).validate_python(value)
         except ValidationError as failure:

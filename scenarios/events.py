@@ -41,6 +41,8 @@ _METHODS = {
 
 @dataclass(frozen=True)
 class Event:
+    """One call to make on the testbed."""
+
     at_s: float
     method: str  # of Testbed
     arguments: tuple[Any, ...] = ()
@@ -56,6 +58,7 @@ class Event:
 
 
 def expand(section: EventSection, network: Network, random: np.random.Generator) -> list[Event]:
+    """The calls that one entry of `events` stands for, with any random choices made."""
     kinds = [kind for kind in _KINDS if kind in section.model_fields_set]
     if len(kinds) != 1:
         raise InputError(f"an event needs exactly one of {', '.join(_KINDS)}")

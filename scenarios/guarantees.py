@@ -64,6 +64,7 @@ class Reserver:
         self._book, self._held = Book(links, section.slack), dict[int, Held]()
 
     def reserve(self, number: int, flow: FlowSpec, deadline_ms: float) -> None:
+        """Hold rates for the n-th flow. Raises `InputError` if none can keep its deadline."""
         profile = flow.profile
         if flow.route is not None:
             raise InputError("a flow with a deadline gets its route from the reservation")

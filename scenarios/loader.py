@@ -35,6 +35,7 @@ _P4_APP = re.compile(r""""switches"\s*:""")
 
 
 def load_scenario(name: str | Path | Source) -> Scenario:
+    """Open whatever names a network. Raises `InputError` with the file and the place."""
     source = name if isinstance(name, Source) else Source(str(name))
     if source.is_file:
         text = source.text
@@ -52,6 +53,7 @@ def load_scenario(name: str | Path | Source) -> Scenario:
 
 
 def bare_scenario(topology: Topology, name: str) -> Scenario:
+    """A topology with the default policies and hosts, and no traffic."""
     _tell(topology.notes, name)
     hosts = attach(topology.network, topology.hosts)
     return Scenario(name, Problem(topology.network), hosts, topology=topology)

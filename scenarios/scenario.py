@@ -24,6 +24,8 @@ from qroute.traffic.verdict import Expectation
 
 @dataclass(frozen=True)
 class Scenario:
+    """A network, its traffic and events, and what is expected of them."""
+
     name: str
     problem: Problem
     hosts: Sequence[Attachment]
@@ -79,6 +81,7 @@ class Scenario:
         return QrouteScheme(problem, self.settings, plan)
 
     def layout(self, captures: Path | None = None) -> Layout:
+        """What a backend must build. The folder `captures` is made if need be."""
         if captures:
             captures = captures.absolute()
             captures.mkdir(parents=True, exist_ok=True)

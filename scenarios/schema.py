@@ -44,6 +44,8 @@ Scale = Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR]
 
 
 class Section(BaseModel):
+    """A mapping that refuses unknown keys. A key without a value counts as left out."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
 
     @model_validator(mode="before")
@@ -59,12 +61,16 @@ class Section(BaseModel):
 
 
 class UnknownKeyError(ValueError):
+    """It keeps the key, so that the error can name its line."""
+
     def __init__(self, key: str, known: list[str]) -> None:
         super().__init__(str(unknown("key", key, known)))
         self.place = (key,)
 
 
 class Metrics(Section):
+    """Delay, jitter, loss and bandwidth, each with its unit."""
+
     delay: Millis | None = None
     jitter: Millis | None = None
     loss: Percent | None = None
@@ -78,13 +84,18 @@ class Metrics(Section):
 
 
 class LinkDefaults(Metrics):
+    """What a link has where the topology gives no value."""
+
     cost: float | None = None
 
     def attributes(self) -> dict[str, float]:
+        """As for `Metrics`, with the cost."""
         return super().attributes() | ({} if self.cost is None else {"cost": self.cost})
 
 
 class LinkSection(LinkDefaults):
+    """A link between two routers."""
+
     src: Name
     dst: Name
     one_way: bool = False
@@ -110,6 +121,8 @@ class LinkSection(LinkDefaults):
 
 
 class PolicySection(Metrics):
+    """The bounds that a kind of traffic needs, and how its packets are known."""
+
     dscp: Annotated[int, Field(ge=1, le=63)] | None = None
     ports: list[int] = []
     priority: Annotated[int, Field(ge=0, le=7)] | None = None
@@ -118,12 +131,16 @@ class PolicySection(Metrics):
 
 
 class HostSection(Section):
+    """A host, and the router that it is attached to."""
+
     router: Name
     ip: str | None = None
     mac: str | None = None
 
 
 class FlowSection(Section):
+    """UDP traffic from one host to another."""
+
     name: Name | None = None
     src: Name = Field(alias="from")
     dst: Name = Field(alias="to")
@@ -142,6 +159,8 @@ class FlowSection(Section):
 
 
 class AdmitSection(Section):
+    """Demands to admit in bulk, which then become pinned flows."""
+
     demands: Name | None = None
     algorithm: str = "ripup"
     scale: Scale = 1
@@ -154,12 +173,16 @@ class AdmitSection(Section):
 
 
 class ReservationsSection(Section):
+    """How links serve the flows that have a deadline."""
+
     scheduler: str = "wfq"
     node_delay: Millis = 0.04
     slack: Annotated[Share, Field(lt=1)] = 0
 
 
 class DemandsSection(Section):
+    """Turns the topology's demands into flows."""
+
     policy: Name = "best_effort"
     scale: Scale = 1
     largest: Annotated[int, Field(ge=1)] | None = None
@@ -167,6 +190,8 @@ class DemandsSection(Section):
 
 
 class EventSection(Metrics):
+    """Something that happens to the network at a time."""
+
     at: Seconds
     link_down: LinkName | None = None
     link_up: LinkName | None = None
@@ -197,6 +222,8 @@ class EventSection(Metrics):
 
 
 class ControllerSection(Section):
+    """How the controller measures the network and follows it."""
+
     reroute: bool = True
     interval: Annotated[Seconds, Field(ge=0.01)] = 30
     probe_interval: Seconds = 0.05
@@ -206,6 +233,8 @@ class ControllerSection(Section):
 
 
 class ReplaySection(Section):
+    """Files of link metrics over time."""
+
     files: Annotated[list[Name], Field(min_length=1)]
     every: Annotated[Seconds, Field(gt=0)] | None = None
 
@@ -217,12 +246,16 @@ class ReplaySection(Section):
 
 
 class SimSection(Section):
+    """How long things take on the virtual clock."""
+
     detection: Seconds = 0.005
     control: Seconds = 0.002
     planning: Seconds = 0.010
 
 
 class ExpectSection(Section):
+    """What the flows of a name, or a glob, must measure."""
+
     flow: Name
     compliant: bool | None = None
     min_delay: Millis | None = None
@@ -239,6 +272,8 @@ class ExpectSection(Section):
 
 
 class ScenarioFile(Section):
+    """A network, its traffic and events, and what is expected of them."""
+
     version: int = 1
     topology: Any
     link_defaults: LinkDefaults = LinkDefaults()

@@ -26,6 +26,8 @@ def _as_list(given: Any) -> Any:
 
 
 class TlsSection(Section):
+    """The PEM files that secure a connection."""
+
     ca: Name | None = None
     certificate: Name | None = None
     key: Name | None = None
@@ -33,12 +35,16 @@ class TlsSection(Section):
 
 
 class HostEntry(Section):
+    """A host on one of a switch's ports."""
+
     port: Port
     ip: str
     mac: str
 
 
 class SwitchSection(Section):
+    """Where one switch listens, and how it is cabled."""
+
     address: Name
     device_id: Annotated[int, Field(ge=0, lt=2**64)]
     ports: dict[Name, Annotated[list[Port], BeforeValidator(_as_list)]] | None = None
@@ -47,17 +53,22 @@ class SwitchSection(Section):
 
 
 class MapFile(Section):
+    """A whole switch map."""
+
     version: int = VERSION
     tls: TlsSection | None = None
     switches: dict[Name, SwitchSection]
 
 
 class Deployment(NamedTuple):
+    """A scenario on the user's own switches."""
+
     scenario: Scenario  # with the map's ports and hosts
     endpoints: Sequence[Endpoint]
 
 
 def load_tls(section: TlsSection | None, folder: Path) -> Tls | None:
+    """Read a section's files, whose names count from `folder`."""
     if section is None:
         return None
     if bool(section.certificate) != bool(section.key):

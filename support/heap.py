@@ -17,6 +17,7 @@ class Heap(NamedTuple):
 
 
 def new_heap(capacity: int) -> Heap:
+    """With room for so many items."""
     return Heap(np.empty(capacity), np.empty(capacity), np.empty(capacity, np.int64))
 
 

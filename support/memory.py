@@ -22,6 +22,7 @@ def available_bytes() -> float:
 
 
 def require_memory(needed_bytes: float, work: str) -> None:
+    """Raise `MachineError`, naming the `work`, if it needs more than is free."""
     if needed_bytes > _ALWAYS_THERE and needed_bytes > (free := available_bytes()):
         raise MachineError(
             f"{work} needs about {needed_bytes / 2**30:,.1f} GiB of memory, and this machine has "

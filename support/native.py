@@ -100,6 +100,7 @@ def prefetch(typing: Any, address: Any) -> Any:
 
 @helper
 def address_of(array: NDArray) -> int:
+    """Of an array's first element."""
     return types.int64(array.ctypes.data)
 
 

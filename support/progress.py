@@ -21,6 +21,7 @@ class Progress:
         self._said_at = time.monotonic()
 
     def advance(self, steps: int = 1) -> None:
+        """Count steps as done, and report if it is time to."""
         self._done += steps
         if time.monotonic() - self._said_at > 3 and self._done < self._total:
             self._said_at = time.monotonic()

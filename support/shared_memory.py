@@ -41,6 +41,7 @@ class SharedMemory(Memory):
         self.base = self._bytes.ctypes.data
 
     def zeros(self, count: int, dtype: DTypeLike) -> NDArray:
+        """The next free part of the memory. Raises `MachineError` if that is too small."""
         start = self._used
         end = start + count * np.dtype(dtype).itemsize
         if end > len(self._bytes):

@@ -179,6 +179,7 @@ class Testbed:
         self._apply_failures()
 
     def restore_link(self, a: str, b: str, number: int | None = None) -> None:
+        """Undo `fail_link` and `blackhole_link`."""
         for failed in (self._failures.links, self._failures.blackholes):
             failed.difference_update(select_links(self._layout.network, a, b, number))
         self._apply_failures()
@@ -190,6 +191,7 @@ class Testbed:
         self._apply_failures()
 
     def restore_router(self, router: str) -> None:
+        """Undo `fail_router`. Links that were failed by themselves stay down."""
         self._layout.network.index(router)
         self._failures.routers.discard(router)
         self._apply_failures()

@@ -19,6 +19,8 @@ _FULL_CORE = 0.7
 
 
 class Lag(NamedTuple):
+    """How far a run fell behind the wall clock."""
+
     longest_ms: float = 0.0  # that the run clock stood still for
     pct: float = 0.0  # of the wall time
     overloaded: tuple[str, ...] = ()  # routers whose switches had more work than time

@@ -35,6 +35,7 @@ class Sinks(NamedTuple):
 
 
 def uplink(network: Network, host: Attachment) -> int:
+    """The channel from a host to its router. The next one leads back."""
     return len(network.src) + 2 * host.number
 
 
@@ -89,6 +90,7 @@ def _no_drops(switches: int) -> NDArray:
 
 
 def capture_path(folder: Path, network: Network, link: int) -> Path:
+    """The pcap file of a link, named safely after its routers."""
     ends = network.ends(network.link_arc[link])
     names = (re.sub(r"[^A-Za-z0-9]+", "_", name)[:40] for name in ends)
     return folder / f"{link}-{'-'.join(names)}.pcap"

@@ -64,6 +64,7 @@ class Record:
         self.row["stop_ns"] = min(at_ns, self.count("stop_ns"))
 
     def count(self, name: str) -> int:
+        """One of the flow's numbers, such as `sent`."""
         return int(self.row[name][0])
 
 
@@ -177,6 +178,7 @@ def trail_cell(table: FlowTable, packet: int) -> int:
 
 @helper
 def note_lag(table: FlowTable, packet: int, lag_ns: int) -> None:
+    """A switch kept a packet this much longer than is ordinary."""
     int32s_at(table.base + flow_of(table, packet)["lag_at"])[_number_of(packet)] += lag_ns // 1000
 
 

@@ -46,6 +46,7 @@ class Profile:
 
     @property
     def gap_s(self) -> float:
+        """The long-run mean time between packets."""
         return self.size * 8 / (self.rate_mbps * 1e6)
 
     @property

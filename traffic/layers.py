@@ -43,6 +43,7 @@ class PortStack(Packet):
     ]
 
     def port_list(self) -> list[int]:
+        """The ports, the next one first."""
         shifts = range(0, self.ports.bit_length(), PORT_BITS)
         return [self.ports >> shift & (2**PORT_BITS - 1) for shift in shifts]
 

@@ -31,6 +31,7 @@ class Packets:
 
     @property
     def arrived(self) -> NDArray:
+        """By packet, whether it did."""
         return np.asarray(self.received_ns != NEVER)
 
     @property

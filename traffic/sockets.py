@@ -18,6 +18,7 @@ def timestamped(sock: socket.socket) -> socket.socket:
 
 
 def packet_socket(interface: str) -> socket.socket:
+    """A raw socket for the frames that come in on an interface."""
     sock = timestamped(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
     sock.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
     sock.bind((interface, _ETH_P_ALL))

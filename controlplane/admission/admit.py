@@ -63,6 +63,7 @@ class Admission:
         )
 
     def as_json(self) -> dict[str, Any]:
+        """Every field, as plain values."""
         plain = {name: value for name, value in vars(self).items() if name != "_arcs"}
         return plain | {
             "admitted": [{"id": i, "path": path} for i, path in self.admitted.items()],
@@ -74,6 +75,7 @@ class Admission:
 def admit(
     network: Network, demands: Sequence[Demand], algorithm: str = "ripup", bound: bool = False
 ) -> Admission:
+    """Choose demands and paths by an algorithm. `bound` also solves the linear relaxation."""
     if algorithm not in ALGORITHMS:
         raise unknown("algorithm", algorithm, ALGORITHMS)
     if len({demand.id for demand in demands}) < len(demands):

@@ -41,6 +41,7 @@ def _millionths(values: ArrayLike, up: bool) -> NDArray:
 
 
 def build_instance(network: Network, demands: Sequence[Demand]) -> Instance:
+    """Round capacities and bounds down, and demands and delays up."""
     count = len(network.routers)
     first_in, arcs_in = incoming(network.dst, count)
     delay = _millionths(network.values[:, DELAY], up=True)
@@ -62,4 +63,5 @@ def build_instance(network: Network, demands: Sequence[Demand]) -> Instance:
 
 
 def admitted_bandwidth(instance: Instance, paths: Paths) -> int:
+    """The sum of the demands that have a path, in bit/s."""
     return sum(instance.bandwidth[list(paths)].tolist())

@@ -44,6 +44,7 @@ class Ledger(NamedTuple):
 
 
 def admit_by_ripup(net: Instance) -> Paths:
+    """The paths of the demands that it finds room for."""
     return with_room(net, partial(_anneal, net))
 
 

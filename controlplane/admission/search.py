@@ -80,6 +80,7 @@ def with_room(instance: Instance, work: Callable[[Search, int], T]) -> T:
 
 @helper
 def request_of(net: Instance, i: int) -> Request:
+    """The i-th demand."""
     return Request(net.src[i], net.dst[i], net.bandwidth[i], net.max_delay[i], net.max_hops[i])
 
 
@@ -215,10 +216,12 @@ def find(net: Instance, s: Search, request: Request, rule: int) -> int:
 
 
 def find_arcs(net: Instance, s: Search, request: Request, rule: int) -> list[int] | None:
+    """`find`, for Python: the arcs of the path, or None."""
     length = find(net, s, request, rule)
     return None if length < 0 else s.labels.path[:length].tolist()
 
 
 def requests(net: Instance) -> list[Request]:
+    """Every demand."""
     columns = net.src, net.dst, net.bandwidth, net.max_delay, net.max_hops
     return [Request(*row) for row in np.stack(columns, axis=1).tolist()]

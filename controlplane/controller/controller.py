@@ -33,6 +33,8 @@ _LOOK_S = 0.5
 
 
 class Listeners(NamedTuple):
+    """Whom a controller tells of its work."""
+
     on_plan: Callable[[Plan], None]  # as packets start to follow it
     on_note: Callable[[str, str], None]  # the kind of thing that happened, and a sentence
     on_error: Callable[[BaseException], None]  # a fault that ends the controller's work

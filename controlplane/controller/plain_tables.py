@@ -18,15 +18,18 @@ class PlainTables:
         self._rows = {name: t.empty() for name, t in qroute_program().schema.tables.items()}
 
     def forget(self) -> None:
+        """Read each table from the switches before its next change."""
         self._rows = {}
 
     async def get(self, name: str) -> NDArray:
+        """The rows that the switches hold."""
         known = self._rows  # if it is forgotten meanwhile, the answer must be too
         if name not in known:
             known[name] = await self._switches.read(table(name))
         return known[name]
 
     async def set(self, name: str, rows: NDArray) -> None:
+        """Write what differs from these rows. Raises `SwitchError` if a switch refuses."""
         known = self._rows
         old = await self.get(name)
         if rows is old:

@@ -75,6 +75,7 @@ class Rollout:
 
     @property
     def writes(self) -> int:
+        """How many entries it has inserted, changed or deleted."""
         return self._versioned_writes + self.plain.writes
 
     async def read_back(self) -> None:
@@ -136,6 +137,7 @@ class Rollout:
         self._longest_s = longest_s
 
     async def drain(self) -> None:
+        """Wait until every packet of an older version must have left the network."""
         await asyncio.sleep(self._drain_s)
 
     async def clean_up(self) -> None:

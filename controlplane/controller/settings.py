@@ -9,6 +9,8 @@ CAPACITY_MODELS = ("unlimited", "mathis", "padhye")
 
 @dataclass(frozen=True)
 class Settings:
+    """The `controller` section of a scenario."""
+
     reroute: bool = True  # False leaves a failure to the backup entries
     interval_s: float = 30.0
     probe_s: float = 0.05  # between probes of a link; 0 measures nothing

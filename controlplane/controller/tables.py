@@ -167,6 +167,7 @@ def installed_metrics(network: Network, rows: NDArray, version: int) -> NDArray:
 
 
 def metric_rows(network: Network) -> NDArray:
+    """`link_metrics`: what each port adds to a packet's header."""
     delay, jitter, loss = network.metrics.T
     return table("link_metrics").rows(
         network.src,

@@ -16,6 +16,8 @@ SMALL_CHANGE = 0.1  # of a link's own value
 
 
 class Urgency(enum.IntEnum):
+    """How soon a new plan is needed."""
+
     NONE = 0
     ROUTINE = 1  # at the next interval
     SOON = 2  # as soon as the last plan is old enough
@@ -23,6 +25,8 @@ class Urgency(enum.IntEnum):
 
 
 class Verdict(NamedTuple):
+    """An urgency, with its reason for the controller's log."""
+
     urgency: Urgency
     reason: str = ""
 
@@ -64,6 +68,7 @@ class Triggers:
         return any(self._plan.exceptions())
 
     def judge(self, now: Problem) -> Verdict:
+        """How soon the network as it is `now` needs new routes."""
         then = self._plan.problem
         if now.down != then.down:
             return Verdict(

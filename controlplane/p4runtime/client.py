@@ -73,6 +73,7 @@ class RemoteSwitches(Switches):
             end()
 
     async def connect(self) -> bool:
+        """Win arbitration at every switch, load the program, and keep each stream open."""
         config = p4r.ForwardingPipelineConfig(
             p4info=json_format.ParseDict(self._program.p4info, p4i.P4Info(), True),
             p4_device_config=self._program.bmv2_json,
@@ -133,6 +134,7 @@ class RemoteSwitches(Switches):
             end()
 
     def receive(self) -> Inbox:
+        """The packets and digests that the streams have brought since the last call."""
         packets, digests, self._packets, self._digests = self._packets, self._digests, [], []
         return Inbox(
             np.array([packet[0] for packet in packets], np.int64),
@@ -142,6 +144,7 @@ class RemoteSwitches(Switches):
         )
 
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
+        """Send each switch its own rows. Raises `SwitchError` if any is refused."""
         rows = rows[np.argsort(rows[:, SWITCH], kind="stable")]
         switches, starts = np.unique(rows[:, SWITCH], return_index=True)
         shares = dict(zip(switches.tolist(), np.split(rows, starts[1:]), strict=False))
@@ -151,6 +154,7 @@ class RemoteSwitches(Switches):
             await _all(c.write(operation, table, shares[c.number]) for c in wanted)
 
     async def write_meters(self, name: str, rows: NDArray) -> None:
+        """Configure meters, with rates scaled to the switches' clock."""
         meter, rows = self._program.schema.meters[name], rows.copy()
         rates, bursts = rows[:, 2::2], rows[:, 3::2]
         rates[:] = np.ceil(rates * self.meter_scale)
@@ -160,6 +164,7 @@ class RemoteSwitches(Switches):
             await _all(c.write_meters(meter, rows[rows[:, SWITCH] == c.number]) for c in wanted)
 
     async def read(self, table: Table) -> NDArray:
+        """A table's rows, from every switch that answers."""
         with self._within(_READ_S):
             return np.concatenate([table.empty(), *await _all(c.read(table) for c in self._live())])
 
@@ -168,6 +173,7 @@ class RemoteSwitches(Switches):
         return self._connections[switch]
 
     async def read_counter(self, name: str, last: NDArray | None = None) -> NDArray:
+        """As `Switches.read_counter`. A lost switch reads as zeros."""
         counter = self._program.schema.counters[name]
         cells = np.zeros((len(self._endpoints), counter.size, 2), np.int64)
         lasts = [None] * len(cells) if last is None else last.tolist()
@@ -178,6 +184,7 @@ class RemoteSwitches(Switches):
         return cells
 
     async def close(self) -> None:
+        """End every stream and channel."""
         tasks, self._tasks = self._tasks, []
         for task in tasks:
             task.cancel()

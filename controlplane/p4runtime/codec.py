@@ -25,6 +25,7 @@ class EntryError(ValueError):
 
 
 def to_bytes(value: int, bits: int = 0) -> bytes:
+    """A number in its shortest form, or in as many bytes as `bits` need."""
     return value.to_bytes(((bits or value.bit_length() or 1) + 7) // 8)
 
 

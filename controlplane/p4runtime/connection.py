@@ -47,6 +47,8 @@ class Tls:
 
 @dataclass(frozen=True)
 class Endpoint:
+    """Where the switch of the router `name` listens."""
+
     name: str
     address: str
     device_id: int
@@ -168,6 +170,7 @@ class Connection:
             self._stream.cancel()
 
     def send(self, frames: list[bytes]) -> None:
+        """Queue packet-outs. Those that find the queue full are dropped."""
         with contextlib.suppress(asyncio.QueueFull):
             for frame in frames:
                 self._outbox.put_nowait(frame)
@@ -184,6 +187,7 @@ class Connection:
         return p4r.WriteRequest(device_id=self.endpoint.device_id, election_id=self._election)
 
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
+        """Insert, modify or delete entries, in batches."""
         for start in range(0, len(rows), BATCH):
             request = self._write_request()
             for row in rows[start : start + BATCH].tolist():
@@ -194,6 +198,7 @@ class Connection:
                 await self._stub.Write(request, timeout=TIMEOUT_S)
 
     async def write_meters(self, meter: Counter, rows: NDArray) -> None:
+        """Each row is a switch, an index, and then cir, cburst, pir and pburst."""
         for start in range(0, len(rows), BATCH):
             request = self._write_request()
             for _, index, cir, cburst, pir, pburst in rows[start : start + BATCH].tolist():
@@ -212,12 +217,14 @@ class Connection:
             return [entity async for response in responses for entity in response.entities]
 
     async def read(self, table: Table) -> NDArray:
+        """Every entry of a table, as rows."""
         wanted = p4r.Entity(table_entry=p4r.TableEntry(table_id=table.id))
         found = await self._read([wanted], table.name)
         rows = [codec.decode(table, entity.table_entry, self.number) for entity in found]
         return np.array(rows, np.int64).reshape(-1, len(table.columns))
 
     async def read_counter(self, counter: Counter, last: int | None, cells: NDArray) -> None:
+        """Fill `cells` with packets and bytes, up to the index `last`, or all."""
         indices = [None] if last is None else [p4r.Index(index=i) for i in range(last + 1)]
         entries = (p4r.CounterEntry(counter_id=counter.id, index=index) for index in indices)
         for entity in await self._read(
@@ -227,4 +234,5 @@ class Connection:
             cells[entry.index.index] = entry.data.packet_count, entry.data.byte_count
 
     async def close(self) -> None:
+        """End the channel, and with it the stream."""
         await self._channel.close()

@@ -61,14 +61,16 @@ class Switches(ABC):
         """
 
     @abstractmethod
-    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None: ...
+    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
+        """Insert, modify or delete entries. Raises `SwitchError` if any is refused."""
 
     @abstractmethod
     async def write_meters(self, name: str, rows: NDArray) -> None:
         """Each row is a switch, an index, and then P4Runtime's cir, cburst, pir and pburst."""
 
     @abstractmethod
-    async def read(self, table: Table) -> NDArray: ...
+    async def read(self, table: Table) -> NDArray:
+        """A table's rows, from all switches."""
 
     @abstractmethod
     async def read_counter(self, name: str, last: NDArray | None = None) -> NDArray:
@@ -82,7 +84,9 @@ class Switches(ABC):
         """
 
     @abstractmethod
-    def receive(self) -> Inbox: ...
+    def receive(self) -> Inbox:
+        """What has come in since the last call."""
 
     @abstractmethod
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Disconnect. The switches keep their tables."""

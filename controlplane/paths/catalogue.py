@@ -87,6 +87,7 @@ _ALGORITHMS = {_key(algorithm.name): algorithm for algorithm in BUILT_IN}
 
 
 def all_algorithms() -> list[Algorithm]:
+    """Ours, and then those that users have registered."""
     return list(_ALGORITHMS.values())
 
 

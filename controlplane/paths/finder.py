@@ -103,6 +103,7 @@ class Finder:
         return limits
 
     def totals(self, arcs: Sequence[int]) -> NDArray:
+        """A path's cost, and then what it uses of each constraint."""
         return self.metrics[list(arcs)].sum(axis=0)
 
     def run(
@@ -114,6 +115,7 @@ class Finder:
         k: int = 1,
         work_limit: int = WORK_LIMIT,
     ) -> Found:
+        """Up to `k` paths within the bounds. Raises `WorkLimitError` if the search gives up."""
         self._check(algorithm, k, work_limit)
         if source == target:
             return Found([[]], 0.0)

@@ -65,11 +65,13 @@ class GraphFinder(Finder):
         super().__init__(list(graph), tail, head, metrics, [str(name) for name in names])
 
     def index(self, node: Hashable) -> int:
+        """A node's number. Raises `InputError` if the graph has no such node."""
         if node not in self._index:
             raise unknown("node", repr(node), map(repr, self.nodes))
         return self._index[node]
 
     def route(self, source: Hashable, arcs: Sequence[int]) -> Route:
+        """A path, in the graph's own nodes and edges."""
         edges, (cost, *totals) = [self._edges[arc][:-1] for arc in arcs], self.totals(arcs).tolist()
         nodes = [source, *(edge[1] for edge in edges)]
         return Route(nodes, edges, cost, dict(zip(self.names, totals, strict=True)))

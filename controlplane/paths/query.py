@@ -90,6 +90,7 @@ def draft(q: Query, parent: int, arc: int, node: int) -> int:
 
 @helper
 def commit(q: Query, new: int) -> int:
+    """Keep a draft, at the price of one step of work."""
     spend(q, 1)
     q.label[new, HOPS] = q.label[q.label[new, PARENT], HOPS] + 1
     q.label[new, SIBLING] = NONE
@@ -107,21 +108,25 @@ def start(q: Query, node: int) -> int:
 
 @helper
 def extend(q: Query, path: int, arc: int) -> int:
+    """The path and one more arc."""
     return commit(q, draft(q, path, arc, int64(q.head[arc])))
 
 
 @helper
 def cost(q: Query, path: int) -> float:
+    """Of the whole path."""
     return q.total[path, COST]
 
 
 @helper
 def delay(q: Query, path: int) -> float:
+    """What the whole path uses of the first constraint."""
     return q.total[path, DELAY]
 
 
 @helper
 def fits(q: Query, path: int) -> bool:
+    """Whether a path is within every limit but that of cost."""
     for k in range(DELAY, len(q.limit)):
         if q.total[path, k] > q.limit[k]:
             return False
@@ -136,6 +141,7 @@ def better(q: Query, best: int, path: int) -> int:
 
 @helper
 def passes(q: Query, path: int, node: int) -> bool:
+    """Whether a path has been at a node."""
     while path and q.label[path, NODE] != node:
         path = q.label[path, PARENT]
     return path != NONE

@@ -35,6 +35,7 @@ def minimise(q: Query, metric: int) -> None:
 
 @helper
 def weight(q: Query, path: int) -> float:
+    """A path's metrics, weighted by `q.mix`."""
     total = 0.0
     for k in range(len(q.mix)):
         total += q.mix[k] * q.total[path, k]
@@ -60,6 +61,7 @@ def _length(q: Query, arc: int) -> float:
 
 @helper
 def enqueue(q: Query, key: float, tie: float, label: int) -> None:
+    """Add a label to `q.queue`."""
     q.state[QUEUED] = push(q.queue, q.state[QUEUED], key, tie, label)
 
 
@@ -130,6 +132,7 @@ def _extend_to_target(q: Query, path: int) -> int:
 
 @helper
 def shortest(q: Query) -> int:
+    """The path of least `weight`, or NONE."""
     return a_star(q, start(q, q.source))
 
 
@@ -142,6 +145,7 @@ def least(q: Query, metric: int) -> int:
 
 @helper
 def yen_first(q: Query) -> int:
+    """The first of the paths that `yen_next` lists."""
     q.state[QUEUED] = 0
     return shortest(q)
 

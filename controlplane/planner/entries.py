@@ -74,6 +74,7 @@ class EntryBuffer(NamedTuple):
 
 
 def new_entry_buffer(routers: int, arcs: int, rows: int) -> EntryBuffer:
+    """With room for so many rows of each kind."""
     return EntryBuffer(
         primary=np.empty((rows, 5), np.uint32),
         backup=np.empty((rows, 10), np.uint32),
@@ -88,6 +89,7 @@ def new_entry_buffer(routers: int, arcs: int, rows: int) -> EntryBuffer:
 
 
 def clear(buffer: EntryBuffer) -> None:
+    """Make it ready for another policy or destination."""
     for array in (buffer.filled, buffer.most_spent, buffer.carrying, buffer.touched):
         array.fill(0)
     buffer.newest_segment.fill(-1)
@@ -134,12 +136,14 @@ def _add_row(
 
 @helper
 def note_route(buffer: EntryBuffer, spent: tuple[int, int, int]) -> None:
+    """Count a route's totals towards `most_spent`."""
     for k in range(3):
         buffer.most_spent[k] = max(buffer.most_spent[k], spent[k])
 
 
 @helper
 def add_primary(buffer: EntryBuffer, router: int, room: tuple[int, int, int], port: int) -> None:
+    """Send packets that have spent at most `room` out of a port."""
     buffer.primary[_add_row(buffer.primary, buffer.filled, PRIMARY, router, room), PORT] = port
 
 
@@ -153,6 +157,7 @@ def add_backup(
     rank: int,
     flags: int,
 ) -> None:
+    """Give packets that meet a fault, and have spent at most `room`, a stack."""
     row = buffer.backup[_add_row(buffer.backup, buffer.filled, BACKUP, router, room)]
     row[FAULT] = fault
     row[RANK] = rank
@@ -166,6 +171,7 @@ def add_backup(
 def add_admission(
     buffer: EntryBuffer, router: int, stack: tuple[int, int], low_bandwidth: bool
 ) -> None:
+    """Give a source's packets a stack; or refuse them, if it has no ports."""
     row = buffer.admission[buffer.filled[ADMISSION]]
     buffer.filled[ADMISSION] += 1
     row[ROUTER] = router

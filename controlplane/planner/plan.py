@@ -119,6 +119,7 @@ class Plan:
         return admitted
 
     def qos_policies(self) -> list[str]:
+        """The names of all policies but best effort."""
         return [name for name in self.problem.policies if name != BEST_EFFORT.name]
 
     def summary(self) -> dict[str, int | float]:

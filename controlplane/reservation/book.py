@@ -56,9 +56,11 @@ class Book:
         self.links, self._slack, self._equal_rates = links, slack, equal_rates
 
     def cost(self, flow: Held) -> float:
+        """Each arc's cost times the rate held there, in all."""
         return sum(self.links.cost[arc] * rate for arc, rate in flow.rates_mbps.items())
 
     def admit(self, src: int, dst: int, bucket: Bucket) -> Held | None:
+        """Hold the cheapest rates under which no flow can be late; None if there are none."""
         if src == dst:
             raise InputError("a reservation needs two different routers")
         if not (bucket.rate_mbps > 0 and bucket.deadline_ms > 0):
@@ -69,6 +71,7 @@ class Book:
         return flow
 
     def release(self, flow: Held) -> None:
+        """Give a flow's rates back."""
         for arc in flow.rates_mbps:
             self.links.users[arc].remove(flow)
 

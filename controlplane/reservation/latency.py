@@ -24,6 +24,8 @@ class Bucket:
 
 @dataclass(frozen=True, eq=False)
 class Held:
+    """A flow, and the rates that are reserved for it."""
+
     bucket: Bucket
     rates_mbps: dict[int, float]  # by arc, in the order of its path
 
@@ -53,10 +55,12 @@ class Links:
         self.per_rate_kbit = mtu_kbit * (6 if scheduler == "gb" else 1)  # (6), the upper bound
 
     def free_mbps(self, arc: int) -> float:
+        """What no flow holds, and is not kept back."""
         taken = math.fsum(flow.rates_mbps[arc] for flow in self.users[arc])
         return self.speed_mbps[arc] * (1 - self._kept_back) - taken
 
     def least_rate_mbps(self, arc: int) -> float:
+        """The lowest rate that any flow holds on an arc, or infinity."""
         return min((flow.rates_mbps[arc] for flow in self.users[arc]), default=math.inf)
 
     def fixed_ms(self, arc: int, others: int) -> float:

@@ -16,6 +16,8 @@ _TIME_LIMIT_S = 120
 
 
 class Task(NamedTuple):
+    """One flow to find a path and rates for."""
+
     src: int
     dst: int
     bucket: Bucket  # its deadline is less the slack

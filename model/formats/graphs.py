@@ -12,6 +12,8 @@ from qroute.support.errors import InputError, at
 
 
 class Item(NamedTuple):
+    """A node or an edge, with its place in the file for errors."""
+
     place: str
     ends: tuple[Hashable, ...]  # a node's id, or an edge's source and target
     attributes: Mapping[str, Any]
@@ -64,6 +66,7 @@ def _position(attributes: Mapping[str, Any]) -> tuple[list[float] | None, bool]:
 def add_graph(
     nodes: Iterable[Item], edges: Iterable[Item], directed: bool, builder: Builder
 ) -> None:
+    """Give the builder a router for each node, and a link for each edge."""
     nodes, named_degrees = list(nodes), []
     labels = [node.attributes.get("label", node.attributes.get("name")) for node in nodes]
     labelled = any(label is not None for label in labels)
@@ -100,6 +103,8 @@ def _only(graphs: list[Node]) -> Node:
 
 
 def read_gml(text: str, builder: Builder) -> None:
+    """Read GML, as the Topology Zoo and networkx write it."""
+
     def attributes(node: Node) -> dict[str, str]:
         drawn = [part.attributes for part in node.all("graphics")]
         return {
@@ -113,6 +118,7 @@ def read_gml(text: str, builder: Builder) -> None:
 
 
 def read_graphml(root: Node, builder: Builder) -> None:
+    """Read GraphML, with the defaults of its keys."""
     keys = {key.attributes.get("id"): key for key in root.all("key")}
     names = {i: key.attributes.get("attr.name", str(i)) for i, key in keys.items()}
     defaults = {
@@ -143,6 +149,8 @@ def read_graphml(root: Node, builder: Builder) -> None:
 
 
 def read_node_link(graph: dict[str, Any], builder: Builder) -> None:
+    """Read networkx's node-link JSON."""
+
     def items(key: str, ends: tuple[str, ...]) -> Iterable[Item]:
         for i, item in enumerate(expect(graph.get(key), list, key)):
             given = expect(item, dict, f"{key}[{i}]")

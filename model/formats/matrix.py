@@ -62,6 +62,7 @@ def is_matrix(text: str) -> bool:
 
 
 def parse_matrix(text: str, builder: Builder) -> Matrix:
+    """The names and one-way delays of a square table."""
     rows, delimiter = _split(text)
     if len(rows) < 2:
         raise InputError("a matrix needs at least two rows")

@@ -30,10 +30,12 @@ class Instance(NamedTuple):
 
 
 def is_or_library(text: str) -> bool:
+    """Whether the first line looks like that of an `rcsp` file."""
     return bool(_HEADER.match(text))
 
 
 def read_or_library(text: str) -> Instance:
+    """Raises `InputError`, with the line, for a file that is not whole."""
     numbers, lines = [], []
     for line, content in enumerate(text.split("\n"), 1):
         with at(f"line {line}"):

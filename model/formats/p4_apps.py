@@ -97,6 +97,7 @@ def _assigned_ip(strategy: Any, host: str, switch: str) -> str | None:
 
 
 def read_p4_app(document: dict[str, Any], builder: Builder) -> None:
+    """Give the builder the switches, hosts and links, on the file's own ports."""
     topology = expect(document.get("topology", document), dict, "topology")
     hosts = _named(topology, "hosts")
     for name in _named(topology, "switches") | _named(topology, "routers"):

@@ -33,6 +33,7 @@ def _rows(text: str, section: str) -> Iterator[tuple[str, list[str]]]:
 
 
 def read_graph(text: str, builder: Builder) -> None:
+    """Read the sections NODES and EDGES."""
     for i, (place, (label, *position)) in enumerate(_rows(text, "NODES")):
         with at(place):
             builder.router(str(i), label, [units.number(value) for value in position])
@@ -47,6 +48,7 @@ def read_graph(text: str, builder: Builder) -> None:
 
 
 def read_demands(text: str, builder: Builder) -> None:
+    """Read the section DEMANDS."""
     for place, (label, src, dst, kbps) in _rows(text, "DEMANDS"):
         with at(place):
             builder.demand(label, src, dst, units.number(kbps) / 1e3)

@@ -47,6 +47,7 @@ def _demand(builder: Builder, name: str, src: str, dst: str, value: str, hops: s
 
 
 def read_native(text: str, builder: Builder) -> None:
+    """Read the nodes, links and demands of the plain-text format."""
     section, opened = "", 0
     for number, full in enumerate(text.split("\n"), 1):
         line = full.partition("#")[0].strip()
@@ -76,6 +77,7 @@ def read_native(text: str, builder: Builder) -> None:
 
 
 def read_xml(root: Node, builder: Builder) -> None:
+    """Read the nodes, links and demands of the XML format."""
     for node in root.all("networkStructure", "nodes", "node"):
         with at(f"line {node.line}"):
             _node(builder, node.require("id"), *(node.text_of("coordinates", k) for k in "xy"))

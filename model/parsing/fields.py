@@ -35,6 +35,8 @@ _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 
 
 class Field(NamedTuple):
+    """A column or an attribute whose title we know."""
+
     column: str  # our name for it
     unit: str  # the one that its title gives, if any
     title: str
@@ -53,6 +55,7 @@ def recognise(title: str) -> Field | None:
 
 
 def truth(value: object) -> bool:
+    """Read a yes or a no, however it is spelled. Raises `InputError` for anything else."""
     if str(value).lower() not in _TRUTH:
         raise InputError(f"{value!r} is neither true nor false")
     return _TRUTH[str(value).lower()]

@@ -21,6 +21,8 @@ _INVISIBLE = "\u200b\u200e\u200f\ufeff"
 
 
 class Header(NamedTuple):
+    """Where a table's titles are, and what parts its cells."""
+
     line: int  # counting from 0
     delimiter: str
 
@@ -60,6 +62,7 @@ def find_header(text: str) -> Header | None:
 
 
 def missing_header(text: str, columns: Sequence[str]) -> InputError:
+    """The error for a table without a header, which names any title that is nearly right."""
     for number, line in enumerate(_first_lines(text), 1):
         for title in re.split(r"[,;\t|]", line.replace('"', "")):
             near = difflib.get_close_matches(

@@ -29,6 +29,7 @@ _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿµ°–—‘�
 
 
 def too_deep() -> InputError:
+    """The error for a file that is nested beyond the limit."""
     return InputError(f"nesting is too deep; the limit is {MAX_DEPTH} levels")
 
 

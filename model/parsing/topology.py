@@ -22,6 +22,8 @@ UNKNOWN_DELAY_MS = 1.0
 
 @dataclass(frozen=True)
 class Topology:
+    """A network as it was read, with whatever else its file holds."""
+
     network: Network
     hosts: Sequence[Host] | None = None
     notes: Sequence[str] = ()  # what had to be assumed or dropped
@@ -57,17 +59,21 @@ class Builder:
         self._unmeasured: list[int] = []
 
     def note(self, what: str, count: int = 1) -> None:
+        """Count something that had to be assumed or dropped, to tell the user of it."""
         self._notes[what] += count
 
     def assume(self, **settings: Any) -> None:
+        """Change some of the options, for the rest of the file."""
         self.options = dataclasses.replace(self.options, **settings)
 
     def notes(self) -> list[str]:
+        """Each thing that was noted, with its count."""
         return [f"{what}: {count:,}" for what, count in self._notes.items() if count]
 
     def router(
         self, key: Hashable, label: object = None, position: Sequence[float] | None = None
     ) -> str:
+        """Add a router that the file calls `key`, and return the name that it gets."""
         if key in self.names:
             raise InputError(f"two routers have the id {key!r}")
         name = "" if label is None else str(label).strip()
@@ -86,6 +92,7 @@ class Builder:
         return name
 
     def name(self, key: Hashable) -> str:
+        """The name of the router that the file calls `key`."""
         if key not in self.names:
             raise unknown("router", str(key), map(str, self.names))
         return self.names[key]
@@ -151,9 +158,11 @@ class Builder:
     def demand(
         self, name: str, src: Hashable, dst: Hashable, mbps: float, hops: float = math.inf
     ) -> None:
+        """Add a demand between two routers, by the file's keys for them."""
         self.demands.append(Demand(name, self.name(src), self.name(dst), mbps, hops=hops))
 
     def note_speeds(self) -> None:
+        """Note the links that have no bandwidth."""
         unlimited = sum(math.isinf(link.bandwidth_mbps) for link in self.links)
         self.note("links without a speed, left unlimited (set with ,bandwidth=1Gbps)", unlimited)
 
@@ -175,6 +184,7 @@ class Builder:
                 self.links[i] = dataclasses.replace(self.links[i], one_way=True)
 
     def finish(self, kind: str = "links") -> Topology:
+        """Fill in what the file left open, and make the network. `kind` names the format."""
         if not self.links and not self.names:
             raise InputError("there are no links")
         if self._unmeasured:

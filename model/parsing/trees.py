@@ -21,6 +21,8 @@ _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 @dataclass(slots=True)
 class Node:
+    """An XML element or a GML list, with the line on which it starts."""
+
     tag: str
     line: int
     attributes: dict[str, str] = field(default_factory=dict)
@@ -28,12 +30,14 @@ class Node:
     text: str = ""
 
     def all(self, *path: str) -> list["Node"]:
+        """The descendants that these tags lead to, in turn."""
         found = [self]
         for tag in path:
             found = [child for node in found for child in node.children if child.tag == tag]
         return found
 
     def text_of(self, *path: str) -> str | None:
+        """The text of the first such descendant, or None."""
         return next((node.text.strip() for node in self.all(*path)), None)
 
     def require(self, name: str) -> str:
@@ -109,6 +113,7 @@ def parse_xml(text: str) -> Node:
 
 
 def parse_json(text: str) -> Any:
+    """Raises `InputError`, with the line, for JSON that is broken or nested too deeply."""
     marks = np.frombuffer(_JSON_STRING.sub("", text).encode(), np.uint8) | 0x20  # [ becomes {
     steps = (marks == ord("{")).astype(np.int8) - (marks == ord("}"))
     if np.cumsum(steps[steps != 0]).max(initial=0) > MAX_DEPTH:

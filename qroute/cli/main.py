@@ -46,6 +46,7 @@ def options(
 
 
 def main() -> None:
+    """Run a command. Errors become a message and an exit status."""
     gc.set_threshold(100_000)  # imports make many objects and little garbage
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))

@@ -18,22 +18,27 @@ def harmless(text: object) -> str:
 
 
 def say(text: object = "") -> None:
+    """Print a line of a result."""
     print(harmless(text))
 
 
 def complain(error: object) -> None:
+    """Print an error."""
     print(f"error: {harmless(error)}", file=sys.stderr)
 
 
 def print_json(value: Any) -> None:
+    """Print a whole result, on one line."""
     print(json.dumps(value, allow_nan=False))
 
 
 def number(value: float | None, digits: int = 2) -> str:
+    """A figure for a table, or a dash."""
     return "-" if value is None else f"{value:.{digits}f}"
 
 
 def bounds(by_metric: dict[str, float | None]) -> list[str]:
+    """Bounds for a table, where None is no bound."""
     return ["∞" if value is None else f"{value:.6g}" for value in by_metric.values()]
 
 
@@ -59,6 +64,7 @@ class _Progress(logging.Handler):
 
 
 def show_progress() -> None:
+    """Send the log to standard error. Passing news goes only to a terminal."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     log.addHandler(_Progress())

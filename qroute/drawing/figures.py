@@ -21,6 +21,7 @@ _LABELLED_UP_TO = 120
 
 
 def draw_network(network: Network, suffix: str) -> bytes:
+    """A picture of the routers and links, in the format of a file's suffix."""
     axes, _ = _canvas(network, suffix, "#8a94a3")
     return _render(axes, suffix)
 

@@ -24,6 +24,7 @@ _LATER_FIGURES = {
 
 
 def write_report(folders: Sequence[Path], path: Path) -> None:
+    """Write one page for these runs. Raises `InputError` if a folder is damaged."""
     import jinja2
 
     runs = []

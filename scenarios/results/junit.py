@@ -7,6 +7,7 @@ from qroute.scenarios.runner import RunResult
 
 
 def junit_text(result: RunResult) -> str:
+    """The XML, in which a void run's flows are errors."""
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(root, "testsuite", name=result.scenario)
     void = result.interrupted or result.untimely

@@ -18,6 +18,7 @@ from qroute.testbed.backends.choice import BMV2
 
 
 def tool_versions(backend: str) -> dict[str, str]:
+    """Of everything that a result on this backend depends on."""
     versions = {"python": platform.python_version()}
     versions |= {
         name: importlib.metadata.version(name) for name in ("qroute", "numpy", "numba", "mininet")
@@ -55,6 +56,7 @@ def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
 
 
 def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
+    """The content of `scenario.json`."""
     problem, network = scenario.problem, scenario.problem.network
     flows = [
         {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}

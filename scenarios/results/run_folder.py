@@ -27,6 +27,8 @@ DEFAULT_PARENT = Path("qroute-runs")
 
 
 class StoredRun(NamedTuple):
+    """The three JSON files of a run folder."""
+
     result: dict[str, Any]
     scenario: dict[str, Any]
     timeline: dict[str, Any]
@@ -49,6 +51,7 @@ def claim_folder(wanted: Path) -> Path:
 
 
 def default_folder(name: str) -> Path:
+    """A new folder in qroute-runs, or a temporary one if that cannot be made."""
     try:
         return claim_folder(DEFAULT_PARENT / f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
     except InputError as error:
@@ -61,10 +64,12 @@ def _save_json(path: Path, content: dict[str, Any], indent: int | None = None) -
 
 
 def save_scenario(folder: Path, scenario: Scenario, backend: str) -> None:
+    """Write `scenario.json`, before the run."""
     _save_json(folder / SCENARIO, describe(scenario, backend), 1)
 
 
 def save_result(folder: Path, result: RunResult) -> None:
+    """Write the files that hold what a run measured."""
     rows = [flow.as_json() for flow in result.flows]
     for row, flow in zip(rows, result.flows, strict=True):
         row["drops"] = flow.losses

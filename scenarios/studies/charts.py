@@ -13,12 +13,14 @@ def _finish(axes: Any, x: str, label: str) -> None:
 
 
 def lines(axes: Any, rows: list[Row], x: str, y: str, label: str, by: str = "planner") -> None:
+    """Plot column `y` against `x`, with a line for each value of `by`."""
     for name, part in groups(rows, by).items():
         axes.plot([row[x] for row in part], [row[y] for row in part], marker="o", label=name)
     _finish(axes, x, label)
 
 
 def bars(axes: Any, rows: list[Row], x: str, y: str, label: str, by: str = "planner") -> None:
+    """Plot column `y` for each `x`, with a bar for each value of `by`."""
     ticks, series = list(groups(rows, x)), groups(rows, by)
     width = 0.8 / len(series)
     for i, (name, part) in enumerate(series.items()):

@@ -15,6 +15,7 @@ _MEASURES = {
 
 
 def draw(rows: list[Row], new_figure: NewFigure) -> None:
+    """Fingerprints of one graph, and heatmaps if there are several."""
     graphs = groups(rows, "topology", "m", "n")
     shown = ("GR", 10, 10) if ("GR", 10, 10) in graphs else next(iter(graphs))
     _fingerprints(graphs[shown], new_figure)

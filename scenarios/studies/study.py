@@ -42,6 +42,8 @@ class Options:
 
 @dataclass(frozen=True)
 class Study:
+    """It lists its cases, measures one into rows, and draws and summarises all rows."""
+
     cases: Callable[[Options], Sequence[Any]]
     measure: Callable[[Any, Options], Iterable[Row]]
     draw: Callable[[list[Row], NewFigure], None]
@@ -50,10 +52,12 @@ class Study:
 
 
 def planners(options: Options) -> Sequence[str]:
+    """The cases of a study that has one for each planner."""
     return options.planners
 
 
 def groups(rows: Iterable[Row], *by: str) -> dict[Any, list[Row]]:
+    """The rows by their value in a column, or by a tuple for several columns."""
     found: dict[Any, list[Row]] = {}
     for row in rows:
         found.setdefault(tuple(row[key] for key in by) if by[1:] else row[by[0]], []).append(row)

@@ -35,10 +35,12 @@ class Backend(ABC):
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
 
     @abstractmethod
-    def start(self) -> None: ...
+    def start(self) -> None:
+        """Return once frames can cross the network."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """End every process, and free all that it holds."""
 
     @abstractmethod
     def switches(self) -> Switches:
@@ -65,13 +67,16 @@ class Backend(ABC):
         return contextlib.nullcontext()
 
     @abstractmethod
-    def now_ns(self) -> int: ...
+    def now_ns(self) -> int:
+        """The run clock's reading."""
 
     @abstractmethod
-    def sleep_until(self, time_ns: int) -> None: ...
+    def sleep_until(self, time_ns: int) -> None:
+        """Let the network run up to a time. Raises any fault that has ended the run."""
 
     @abstractmethod
-    def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None: ...
+    def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
+        """Say whether links pass frames, and whether their ports have carrier."""
 
     @abstractmethod
     def restart(self, router: int) -> None:
@@ -110,5 +115,6 @@ class Backend(ABC):
         self.fault = self.fault or error
 
     def check(self) -> None:
+        """Raise the fault that has ended the run, if there is one."""
         if self.fault:
             raise self.fault

@@ -66,6 +66,7 @@ class Pauses:
                     self._changed.notify()
 
     def close(self) -> None:
+        """End the thread that releases idle pauses."""
         with self._changed:
             self._closed = True
             self._changed.notify()

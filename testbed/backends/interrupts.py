@@ -51,6 +51,7 @@ class HeldInterrupts:
             self._open = False
 
     def deliver(self) -> None:
+        """Run the handler of a signal that is being held, if there is one."""
         number, self._held = self._held, None
         if number is not None:
             self._handlers[number](number, None)

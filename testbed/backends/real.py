@@ -73,15 +73,18 @@ class RealBackend(Backend):
         self._prepared = self._world.engine.submit("prepare", blueprint, layout, dataplane)
 
     def start(self) -> None:
+        """Wait for Mininet and the engine, join them, and start the clock."""
         importlib.import_module("qroute.controlplane.p4runtime.client")  # while the others are busy
         self._result(self._prepared)
         self._engine("start", *self._result(self._built))
 
     def close(self) -> None:
+        """End the namespaces, and the event loop's thread."""
         self.fail(MachineError("the network has stopped"))  # and so has its clock
         self._resources.close()
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
+        """A P4Runtime client for the scheme's program, or for another."""
         from qroute.controlplane.p4runtime.client import RemoteSwitches
         from qroute.controlplane.p4runtime.connection import Endpoint
 
@@ -102,12 +105,14 @@ class RealBackend(Backend):
         return self.switches()
 
     def fail(self, error: BaseException) -> None:
+        """A process's death replaces any earlier fault, since it explains that."""
         if isinstance(error, _DeathError) and not isinstance(self.fault, _DeathError):
             self.fault = error  # it explains whatever else went wrong
         super().fail(error)
         self._failed.set()
 
     def check(self) -> None:
+        """Before it raises a fault, it waits a moment for word of a death."""
         if self.fault and not isinstance(self.fault, _DeathError):
             time.sleep(0.3)  # a broken connection is often noticed before the death behind it
         super().check()
@@ -125,6 +130,8 @@ class RealBackend(Backend):
         return self._result(asyncio.run_coroutine_threadsafe(work, self._loop))
 
     def call(self, work: Coroutine[Any, Any, T]) -> T:
+        """The clock runs until the work is done."""
+
         async def with_the_clock_running() -> T:
             run_until(FOREVER)
             try:
@@ -136,6 +143,8 @@ class RealBackend(Backend):
             return self._on_loop(with_the_clock_running())
 
     def shut_down(self, work: Coroutine[Any, Any, None]) -> None:
+        """Cancel every other task first, and wait at most five seconds."""
+
         async def last() -> None:
             others = asyncio.all_tasks() - {asyncio.current_task()}
             for task in others:
@@ -148,6 +157,7 @@ class RealBackend(Backend):
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
+        """In a thread. The run clock counts its time on the cores, but no stall."""
         end = self._loop.allow(_COMPUTE_S, Work.ROUTING, computes=True)
         try:
             return await asyncio.to_thread(function, *arguments)
@@ -155,9 +165,11 @@ class RealBackend(Backend):
             end()
 
     def call_at(self, time_ns: int, callback: Callable[[], None]) -> None:
+        """Any thread may ask."""
         self._loop.call_soon_threadsafe(self._loop.call_at, time_ns / 1e9, callback)
 
     def world(self, method: str, *arguments: Any) -> Any:
+        """Call a method of `world.init.Init`, and wait for its answer."""
         return self._result(self._world.mininet.submit(method, *arguments))
 
     def interrupt(self) -> None:
@@ -168,12 +180,15 @@ class RealBackend(Backend):
         return self._result(self._world.engine.submit(method, *arguments))
 
     def paused(self) -> contextlib.AbstractContextManager[object]:
+        """Hold the run clock for this thread."""
         return self._pauses.paused()
 
     def now_ns(self) -> int:
+        """As the engine's process last set it."""
         return self._clock.now_ns
 
     def sleep_until(self, time_ns: int) -> None:
+        """Move this thread's hold to a time, and sleep until the clock is there."""
         with self._pauses.paused() as run_until:
             run_until(max(time_ns, self.now_ns()))
             while self.now_ns() < time_ns and not self.fault:
@@ -182,6 +197,8 @@ class RealBackend(Backend):
         self.check()
 
     def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
+        """Interfaces stay up: the engine cuts the wire, and the controller is told."""
+
         async def report() -> None:
             for link in links:
                 self.on_carrier(link, carrier)
@@ -190,12 +207,14 @@ class RealBackend(Backend):
         self._on_loop(report())
 
     def restart(self, router: int) -> None:
+        """A BMv2 process is killed and replaced; an embedded switch is emptied."""
         self._engine("restart", router, self.name == "bmv2" and self.world("restart", router))
 
     def _shape(self, arcs: NDArray, values: NDArray) -> None:
         self._engine("shape", arcs, values)
 
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        """For BMv2, an engine stands in with a copy of the switch's entries."""
         if self.name == "bmv2":
             return self._stand_in(router).process(0, port, frame)
         sent: tuple[int, bytes] | None = self._engine("rehearse", router, port, frame)
@@ -219,13 +238,16 @@ class RealBackend(Backend):
         return self._on_loop(bmv2.read_drops(self._reader, self.dataplane, router, ports))
 
     def link_use(self) -> NDArray:
+        """From the engine's process."""
         return np.asarray(self._engine("link_use"))
 
     def lag_meter(self) -> Callable[[], timekeeping.Lag]:
+        """From the run clock, and the switches' time on the cores."""
         routers = self.layout.network.routers
         return timekeeping.LagMeter(self._clock, self._shared.switch_cpu_ns, routers).read
 
     def slow_work(self) -> SlowWork:
+        """From the event loop's record of its jobs."""
         return self._loop.slow_work()
 
 

@@ -72,10 +72,13 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         super().__init__(Selector())
 
     def time(self) -> float:
+        """How far the network has run."""
         return self.now_ns / 1e9
 
 
 class SimBackend(Backend):
+    """All in this process and thread. Time passes only while its loop runs."""
+
     name = "sim"
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
@@ -96,20 +99,24 @@ class SimBackend(Backend):
         self._interrupts = HeldInterrupts()
 
     def start(self) -> None:
+        """Open the captures, if any are wanted."""
         if self.layout.captures:
             self._captures = wiring.capture_links(
                 self.fabric, self.layout.network, self.layout.captures
             )
 
     def close(self) -> None:
+        """Close the loop and the captures."""
         self.loop.close()
         while self._captures:
             os.close(self._captures.pop())
 
     def switches(self) -> Switches:
+        """A client whose rows go straight into the engine."""
         return SimSwitches(self._control)
 
     def call(self, work: Coroutine[Any, Any, T]) -> T:
+        """Run the loop, and so the network, until the work is done."""
         outer = asyncio._get_running_loop()  # a notebook has one, and loops do not nest
         asyncio._set_running_loop(None)
         try:
@@ -119,17 +126,21 @@ class SimBackend(Backend):
             asyncio._set_running_loop(outer)
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
+        """It takes `Latencies.planning_s`, however long it really takes."""
         await asyncio.sleep(self.layout.latencies.planning_s)
         with self._interrupts.let_through():
             return function(*arguments)
 
     def call_at(self, time_ns: int, callback: Callable[[], None]) -> None:
+        """On the virtual clock."""
         self.loop.call_at(time_ns / 1e9, callback)
 
     def now_ns(self) -> int:
+        """The virtual clock's reading."""
         return self.loop.now_ns
 
     def sleep_until(self, time_ns: int) -> None:
+        """Simulate up to a time."""
         if time_ns > self.now_ns():
             self.call(asyncio.sleep((time_ns - self.now_ns()) / 1e9))
         self.check()
@@ -144,6 +155,7 @@ class SimBackend(Backend):
         return until_ns
 
     def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
+        """The controller hears of it after `Latencies.detection_s`."""
         channels.cut(self.fabric, np.flatnonzero(self.layout.network.arcs_of(links)), not passing)
 
         def report() -> None:
@@ -153,6 +165,7 @@ class SimBackend(Backend):
         self.loop.call_later(self.layout.latencies.detection_s, report)
 
     def restart(self, router: int) -> None:
+        """Empty the switch, which answers again after a moment."""
         self._control.restart(router)
         self.fabric.drops_seen[router] = 0
 
@@ -160,9 +173,11 @@ class SimBackend(Backend):
         channels.shape(self.fabric, arcs, values)
 
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        """On the switch's own tables."""
         return self.pipeline.rehearse(router, port, frame)
 
     def link_use(self) -> NDArray:
+        """From the fabric's channels."""
         return channels.link_use(self.fabric)
 
 

@@ -56,6 +56,7 @@ class ControlNetwork:
         self.primary: Switches | None = None
 
     def restart(self, router: int) -> None:
+        """Empty a switch, and have its client lose it until it has booted."""
         self.pipeline.reset(router)
         if not (client := self.primary) or router in client.lost:
             return
@@ -72,6 +73,8 @@ class ControlNetwork:
 
 
 class SimSwitches(Switches):
+    """Each way of a request takes `Latencies.control_s`."""
+
     max_packet_rate = 200_000.0
 
     def __init__(self, control: ControlNetwork) -> None:
@@ -85,12 +88,14 @@ class SimSwitches(Switches):
         return rows[~np.isin(rows[:, SWITCH], list(self.lost))] if self.lost else rows
 
     async def connect(self) -> bool:
+        """Become the client that gets packets and digests."""
         control = self._control
         had, control.used, control.primary = control.used, True, self
         control.mail.filled[0] = 0
         return had
 
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
+        """Raises `SwitchError` for the first row that a table refuses."""
         await self._travel()
         rows = self._live(rows)
         status = self._pipeline.tables[table.name].write(operation, rows)
@@ -100,25 +105,30 @@ class SimSwitches(Switches):
             raise SwitchError(f"router {router!r}: table {table.name}: {Status(status.max()).name}")
 
     async def write_meters(self, name: str, rows: NDArray) -> None:
+        """Each meter starts with full buckets."""
         await self._travel()
         for switch, index, *config in self._live(rows).tolist():
             self._pipeline.meter(name)[switch, index] = meter_words(*config)
         await self._travel()
 
     async def read(self, table: Table) -> NDArray:
+        """Without the rows of lost switches."""
         await self._travel()
         return self._live(self._pipeline.tables[table.name].read())
 
     async def read_counter(self, name: str, last: NDArray | None = None) -> NDArray:
+        """A copy of all its cells, in no time."""
         return self._pipeline.counter(name).copy()
 
     def send(self, switches: NDArray, frames: NDArray) -> None:
+        """Put the frames on the channels from the controller."""
         control, live = self._control, ~np.isin(switches, list(self.lost))
         now_ns, frames = round(control.loop.time() * 1e9), frames[live]
         frames.view(">i8")[:, -1] = now_ns // 1000
         _inject(control.fabric, control.entries[switches[live]], frames, now_ns)
 
     def receive(self) -> Inbox:
+        """Empty the mail."""
         mail = self._control.mail
         frames = mail.frames[: mail.filled[0]]
         sinks, lengths, times_ns = mail.labels[: mail.filled[0]].T
@@ -132,12 +142,14 @@ class SimSwitches(Switches):
         return Inbox(switches[packet], frames[packet], times_ns[packet] / 1e9, digests)
 
     async def close(self) -> None:
+        """Stop being the primary client."""
         if self._control.primary is self:
             self._control.primary = None
 
 
 @helper
 def post(mail: Mail, sink: int, frame: int, length: int, now_ns: int) -> None:
+    """Keep a frame for the controller, unless the mail is full."""
     i = mail.filled[0]
     if i < len(mail.labels):
         memcpy(address_of(mail.frames) + i * FRAME_BYTES, frame, min(length, FRAME_BYTES))

@@ -19,6 +19,7 @@ class Arbitration:
         self.highest = 0  # the highest election id ever seen: only its owner is primary
 
     def bid(self, update: Any, outbox: asyncio.Queue) -> None:
+        """Take a client's election id, and tell those whom it affects."""
         election, known = U128.decode(update.election_id), outbox in self._clients
         if update.device_id != self._device_id:
             code = Code.FAILED_PRECONDITION if known else Code.NOT_FOUND
@@ -37,10 +38,12 @@ class Arbitration:
             )
 
     def leave(self, outbox: asyncio.Queue) -> None:
+        """A client's stream has ended."""
         if self._clients.pop(outbox, None) == self.highest > 0:
             self._announce(list(self._clients))
 
     def primary(self) -> asyncio.Queue | None:
+        """The outbox of the primary client, if there is one."""
         return next((o for o, e in self._clients.items() if e and e == self.highest), None)
 
     def _announce(self, outboxes: list[asyncio.Queue]) -> None:

@@ -27,6 +27,7 @@ class Digests:
         self._sent: dict[bytes, tuple[int, int]] = {}  # the list's id, and when it is forgotten
 
     def write(self, operation: Operation, entry: Any) -> None:
+        """Turn a digest on or off, or change it. Raises `EntryError`."""
         if entry.digest_id not in self._known:
             raise codec.EntryError(f"unknown digest {entry.digest_id}")
         if operation == Operation.INSERT and entry.digest_id in self._on:
@@ -37,6 +38,7 @@ class Digests:
             self._on[entry.digest_id] = entry
 
     def read(self, wanted: Any) -> Iterator[Any]:
+        """The configurations that a request matches."""
         for digest_id, entry in self._on.items():
             if wanted.digest_id in (0, digest_id):
                 yield p4r.Entity(digest_entry=entry)
@@ -60,4 +62,5 @@ class Digests:
         return message
 
     def acknowledge(self, list_id: int) -> None:
+        """The client has seen a list, so its digests may be sent again."""
         self._sent = {words: sent for words, sent in self._sent.items() if sent[0] != list_id}

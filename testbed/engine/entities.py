@@ -110,6 +110,7 @@ class Entities:
             cells[index] = words if entry.HasField("config") else 0
 
     def read(self, wanted: Any) -> Iterator[Any]:
+        """The entities that a request matches. Raises `EntryError`."""
         kind = wanted.WhichOneof("entity")
         if kind == "table_entry":
             find = self._default if wanted.table_entry.is_default_action else self._entries

@@ -34,6 +34,8 @@ _INFIX = {"+", "-", "*", "&", "|", "^", "==", "!=", "<", "<=", ">", ">=", "and",
 
 
 class UnsupportedError(InputError):
+    """A program uses something that the engine would not run as BMv2 does."""
+
     def __init__(self, what: str) -> None:
         super().__init__(f"the engine does not support {what}; the bmv2 backend can run it")
 
@@ -61,9 +63,11 @@ class Fields:
         return f"f[{self.slots[header, field][0]}]"
 
     def bits(self, header: str, field: str) -> int:
+        """A field's width."""
         return self.slots[header, field][1]
 
     def assign(self, target: Sequence[str], source: str) -> str:
+        """The statement that stores a value, cut to the field's width."""
         return f"{self(*target)} = {source} & {(1 << self.bits(*target)) - 1}"
 
 

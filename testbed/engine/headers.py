@@ -14,6 +14,7 @@ from qroute.testbed.engine.expressions import (
 
 
 def indent(lines: Sequence[str]) -> list[str]:
+    """By one level."""
     return [f"    {line}" for line in lines]
 
 

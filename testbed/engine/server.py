@@ -27,6 +27,7 @@ class SwitchService:
         self.on_packet_out: Callable[[bytes], object] = lambda frame: None
 
     async def serve(self, address: str) -> grpc.aio.Server:
+        """Listen at a gRPC address."""
         server = grpc.aio.server(options=codec.GRPC_OPTIONS)
         p4r_grpc.add_P4RuntimeServicer_to_server(self, server)  # type: ignore[arg-type]
         server.add_insecure_port(address)
@@ -39,9 +40,11 @@ class SwitchService:
         self._config, self._arbitration.highest = None, 0
 
     def packet_in(self, frame: bytes) -> None:
+        """Pass a frame from the CPU port to the primary client."""
         self._tell_primary(p4r.StreamMessageResponse(packet=p4r.PacketIn(payload=frame)))
 
     def digest(self, words: bytes) -> None:
+        """Pass a digest from the pipeline to the primary client, if it is turned on."""
         if message := self._entities.digests.report(words):
             self._tell_primary(p4r.StreamMessageResponse(digest=message))
 
@@ -50,9 +53,11 @@ class SwitchService:
             outbox.put_nowait(message)
 
     async def Capabilities(self, request: Any, context: Any) -> Any:
+        """The version of P4Runtime."""
         return p4r.CapabilitiesResponse(p4runtime_api_version="1.3.0")
 
     async def StreamChannel(self, requests: Any, context: Any) -> AsyncIterator[Any]:
+        """Arbitration, packets and digests, for as long as one client stays."""
         outbox: asyncio.Queue = asyncio.Queue()
         listener = asyncio.create_task(self._listen(requests, outbox))
         try:
@@ -91,6 +96,7 @@ class SwitchService:
             await context.abort(Code.FAILED_PRECONDITION, "no forwarding pipeline config is set")
 
     async def SetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
+        """Check a program, and with COMMIT empty the switch for it."""
         await self._check(request, context, primary=True, pipeline=False)
         if request.action == request.UNSPECIFIED:
             await context.abort(Code.INVALID_ARGUMENT, "the request has no action")
@@ -103,6 +109,7 @@ class SwitchService:
         return p4r.SetForwardingPipelineConfigResponse()
 
     async def GetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
+        """The parts of the program that are asked for."""
         await self._check(request, context, primary=False, pipeline=False)
         if self._config is None:
             return p4r.GetForwardingPipelineConfigResponse()
@@ -114,6 +121,7 @@ class SwitchService:
         return response
 
     async def Write(self, request: Any, context: Any) -> Any:
+        """Apply each update, and report each one's outcome if any fails."""
         await self._check(request, context, primary=True, pipeline=True)
         if request.atomicity != request.CONTINUE_ON_ERROR:
             await context.abort(Code.UNIMPLEMENTED, "batches are not atomic")
@@ -123,6 +131,7 @@ class SwitchService:
         return p4r.WriteResponse()
 
     async def Read(self, request: Any, context: Any) -> AsyncIterator[Any]:
+        """The entities that match, in batches."""
         await self._check(request, context, primary=False, pipeline=True)
         try:
             found = [

@@ -46,6 +46,7 @@ NEXT_MASK, _IN_USE = 0xFFFFFFFF, 1 << 32
 
 
 def lay_out(table: Table) -> Layout:
+    """Pack a table's columns into words, the widest first."""
     filled, word, shift = [33], [0] * len(table.bits), [0] * len(table.bits)
     for column in sorted(range(len(table.bits)), key=lambda c: -table.bits[c]):
         bits = table.bits[column]
@@ -95,6 +96,7 @@ class Store:
         return status
 
     def read(self, switch: int | None = None) -> NDArray:
+        """The rows of one switch, or of all."""
         words = self._words[: self._state[_USED]]
         wanted = words[:, 0] & _IN_USE != 0
         if switch is not None:
@@ -125,6 +127,7 @@ class Store:
 
 @helper
 def mix(digest: int, value: int) -> int:
+    """Add a value to a hash."""
     digest = (digest ^ value) * 0x2545F4914F6CDD1D
     return digest ^ (digest >> 31)
 

@@ -61,10 +61,13 @@ from qroute.testbed.engine.store import mix
 
 
 def descriptor_at(table_number: int) -> int:
+    """Where a table's descriptor lies in the context."""
     return FIRST_DESCRIPTOR + store.DESCRIPTOR_SIZE * table_number
 
 
 class Translation:
+    """`source` defines `process`. Raises `UnsupportedError` for what it cannot translate."""
+
     def __init__(self, program: Program) -> None:
         self._json: dict[str, Any] = json.loads(program.bmv2_json)
         if (major := self._json["__meta__"]["version"][0]) != 2:

@@ -213,10 +213,12 @@ def allocate(fabric: Fabric) -> int:
 
 @helper
 def release(fabric: Fabric, slot: int) -> None:
+    """A slot's frame has left the fabric."""
     fabric.spare[fabric.state[_SPARE]] = slot
     fabric.state[_SPARE] += 1
 
 
 @helper
 def frame_at(fabric: Fabric, slot: int) -> int:
+    """The address of a slot's frame."""
     return fabric.packets[slot, BUFFER] + fabric.packets[slot, START]

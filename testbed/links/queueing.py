@@ -26,6 +26,8 @@ WAITING = np.dtype([("finish", np.float64), ("length", np.int64), ("next", np.in
 
 
 class Reserved(NamedTuple):
+    """A flow's own queue on one arc."""
+
     arc: int
     port: int  # the flow's UDP source port
     rate_mbps: float

@@ -240,6 +240,7 @@ def _send_next(fabric: Fabric, index: int) -> None:
 
 @helper
 def next_due_ns(fabric: Fabric) -> float:
+    """When the next event is due, or infinity."""
     return fabric.events.key[0] if fabric.state[QUEUED] else math.inf
 
 

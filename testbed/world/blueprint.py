@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 
 class Machine(NamedTuple):
+    """A host, with its place and its IP configuration."""
+
     name: str
     router: int
     port: int
@@ -30,10 +32,13 @@ class Cable(NamedTuple):
     wired: bool
 
     def ends(self) -> list[tuple[int, int]]:
+        """The router and the port at each end."""
         return [(self.a, self.a_port), (self.b, self.b_port)]
 
 
 class Blueprint(NamedTuple):
+    """All that Mininet's process needs, in plain values."""
+
     folder: str
     bmv2: bool
     routers: Sequence[str]
@@ -43,6 +48,7 @@ class Blueprint(NamedTuple):
 
 
 def switch_id(router: int) -> str:
+    """A router's name in Mininet."""
     return f"s{router + 1}"
 
 
@@ -54,6 +60,7 @@ def host_ids(hosts: Sequence[Machine]) -> list[str]:
 
 
 def port_interface(router: int, port: int) -> str:
+    """The interface of a switch's port."""
     return f"{switch_id(router)}-eth{port}"
 
 
@@ -63,8 +70,10 @@ def wire_interface(router: int, port: int) -> str:
 
 
 def device_id(router: int) -> int:
+    """A router's id in P4Runtime."""
     return router + 1
 
 
 def socket_address(folder: str | Path, router: int) -> str:
+    """Where a router's P4Runtime server listens."""
     return f"unix:{folder}/{switch_id(router)}.sock"

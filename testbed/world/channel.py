@@ -25,10 +25,12 @@ class Channel:
         self._reader = threading.Thread(target=self._read, daemon=True)
 
     def open(self) -> "Channel":
+        """Start to take the peer's calls and answers."""
         self._reader.start()
         return self
 
     def submit(self, method: str, *arguments: Any) -> Future:
+        """Call a method of the peer's handler."""
         number, answer = next(self._numbers), Future[Any]()
         self._waiting[number] = answer
         self._send(number, method, arguments)
@@ -37,9 +39,11 @@ class Channel:
         return answer
 
     def notify(self, method: str, *arguments: Any) -> None:
+        """Like `submit`, without an answer."""
         self._send(0, method, arguments)
 
     def close(self) -> None:
+        """Hang up. Calls that are under way fail."""
         with contextlib.suppress(OSError), socket.fromfd(self._connection.fileno(), 1, 1) as sock:
             sock.shutdown(socket.SHUT_RDWR)
         self._reader.join()

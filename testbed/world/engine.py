@@ -190,9 +190,11 @@ class Engine:
         return wires, {}
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
+        """Cut these arcs, or mend them."""
         channels.cut(self._fabric, arcs, severed)
 
     def shape(self, arcs: NDArray, values: NDArray) -> None:
+        """Give arcs new attributes, as rows of `Network.values`."""
         channels.shape(self._fabric, arcs, values)
         self._follow_delays()
 
@@ -201,12 +203,15 @@ class Engine:
         set_lead(self._outside, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
 
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        """What an embedded router would make of a frame."""
+
         async def between_requests() -> tuple[int, bytes] | None:
             return self._pipeline.rehearse(router, port, frame)
 
         return asyncio.run_coroutine_threadsafe(between_requests(), self._loop).result()
 
     def link_use(self) -> NDArray:
+        """By arc, the totals that `fabric.LINK_USE` names."""
         return channels.link_use(self._fabric)
 
 
@@ -226,6 +231,7 @@ def _send_if_room(sock: socket.socket, frame: bytes) -> None:
 
 
 def main() -> None:
+    """The arguments are the descriptors of the channel and of the shared memory."""
     gc.set_threshold(100_000)  # loading kernels makes many objects and little garbage
     loop = asyncio.new_event_loop()
     channel = Engine(loop, *map(int, sys.argv[1:])).channel

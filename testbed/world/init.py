@@ -40,6 +40,7 @@ class Init:
         os.close(memory_fd)
 
     def run(self) -> None:
+        """Serve until the channel closes."""
         self._channel.open()
         while True:
             self._main_thread.get()()
@@ -97,11 +98,13 @@ class Init:
         return self._start_switch(router)
 
     def spawn(self, number: int, words: list[str], folder: str) -> int:
+        """Start a command on the n-th host, and return the command's number."""
         command = Command(self._net.hosts[number], words, folder)
         self._commands.append(command)
         return self._commands.index(command)
 
     def finish(self, command: int, timeout_s: float) -> tuple[bool, int, str, str]:
+        """As `Command.finish`."""
         return self._commands[command].finish(timeout_s)
 
     def prompt(self) -> None:
@@ -117,10 +120,12 @@ class Init:
         done.wait()
 
     def interrupt(self) -> None:
+        """Press Ctrl-C at the prompt."""
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
 
 
 def main() -> None:
+    """The arguments are the run's folder and three descriptors."""
     # Each node holds descriptors; and mnexec tries to close every possible one, so not too many.
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 16384), hard))

@@ -63,6 +63,7 @@ class World:
             )
 
     def close(self) -> None:
+        """Keep the logs if they are wanted, and end all that runs in the namespaces."""
         self._closing = True
         if self._logs:
             self._logs.mkdir(parents=True, exist_ok=True)

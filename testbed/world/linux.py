@@ -39,11 +39,13 @@ def _ioctl(request: int, interface: str, layout: str, value: int) -> int:
 
 
 def set_up(interface: str, up: bool) -> None:
+    """Bring an interface up or down."""
     flags = _ioctl(_SIOCGIFFLAGS, interface, "H", 0)
     _ioctl(_SIOCSIFFLAGS, interface, "H", flags & ~_IFF_UP | up)
 
 
 def set_mtu(interface: str, mtu: int) -> None:
+    """Let an interface carry packets of so many bytes."""
     _ioctl(_SIOCSIFMTU, interface, "i", mtu)
 
 

@@ -29,6 +29,7 @@ CORE_MTU = 1600  # room for a tunnel's headers
 
 
 def build_mininet(blueprint: Blueprint) -> Any:
+    """The hosts, switches and interfaces, configured. No switch has a process yet."""
     Mininet.inited = True  # its first-time set-up would change the host's own kernel settings
     linux.mount_sysfs()
     linux.turn_off_ipv6()
@@ -81,6 +82,7 @@ def _configure(host: Any, machine: Machine) -> None:
 
 
 def bmv2_command(blueprint: Blueprint, router: int, switch: Any) -> list[str]:
+    """The words that start a router's BMv2, without a program."""
     command = [shutil.which("simple_switch_grpc") or "", "--no-p4", "--log-console", "-L", "warn"]
     command += ["--device-id", str(device_id(router))]
     for port, interface in switch.intfs.items():

@@ -11,6 +11,8 @@ HOLD_ABOVE, RELEASE_BELOW, CEILING = 2.5, 1.0, 8.0
 
 
 class Damping:
+    """The penalties of a network's links."""
+
     def __init__(self, network: Network) -> None:
         self._network = network
         self._penalty: dict[int, tuple[float, float]] = {}  # its value, and when it had that
@@ -22,6 +24,7 @@ class Damping:
         return value * 0.5 ** ((now_s - then_s) / HALF_LIFE_S)
 
     def observe(self, down: frozenset[int], now_s: float) -> None:
+        """Take note of the links that are down now. Each new one gets a penalty."""
         for link in down - self._down:
             self._penalty[link] = min(self._now(link, now_s) + 1, CEILING), now_s
             if self._now(link, now_s) > HOLD_ABOVE:

@@ -20,6 +20,8 @@ _MEDIAN_STEP = 1 - 0.5**0.5  # between two uniform draws, as a share of their ra
 
 
 class Estimates:
+    """`values` has a row for each arc, and starts as `declared`."""
+
     def __init__(self, declared: NDArray) -> None:
         self.declared, self.values = declared, declared.copy()  # as `Network.values`
         self.newest_round = np.zeros(len(declared), np.int64)
@@ -31,6 +33,7 @@ class Estimates:
 
     @property
     def latest_delay_ms(self) -> NDArray:
+        """By arc, what its newest probe took."""
         return self._delays[:, -1]
 
     @property

@@ -14,6 +14,8 @@ _MARGIN_MS, _QUEUE_MS = 10.0, 20.0
 
 
 class Liveness:
+    """The state of every link, from carrier, heartbeats and the probes in `estimates`."""
+
     def __init__(self, network: Network, estimates: Estimates) -> None:
         self.dark: set[int] = set()  # links without carrier
         self.away: set[int] = set()  # routers that do not answer, or lack their tables
@@ -22,6 +24,7 @@ class Liveness:
         self._heard_before = np.zeros(len(network.src), np.int64)
 
     def down(self) -> frozenset[int]:
+        """The links that are dark or silent, or at a router that is away."""
         return frozenset(self._network.link[self._silent | self._excused()].tolist())
 
     def _excused(self) -> NDArray:

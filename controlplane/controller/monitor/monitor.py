@@ -117,14 +117,17 @@ class Monitor:
         self._estimates.values[other, :BANDWIDTH] = user_units(metrics[other])
 
     def suspect(self, links: list[int]) -> None:
+        """Take links for dead until their probes arrive."""
         self._liveness.suspect(links)
         self._review()
 
     def carrier(self, link: int, up: bool) -> None:
+        """A link has gained or lost its carrier."""
         (self._liveness.dark.discard if up else self._liveness.dark.add)(link)
         self._review()
 
     def presence(self, router: int, present: bool) -> None:
+        """A router has come back with its tables, or has stopped answering."""
         (self._liveness.away.discard if present else self._liveness.away.add)(router)
         self._prober.forget_clock(router)
         self._review()
@@ -159,6 +162,7 @@ class Monitor:
                 self._on_news()
 
     async def count(self) -> None:
+        """Read how much best-effort traffic each link carries, for as long as the task runs."""
         while np.isfinite(self._network.values[:, BANDWIDTH]).any():
             with contextlib.suppress(SwitchError):  # the loss of a switch is noticed elsewhere
                 cells = await self._switches.read_counter("unreserved_tx", self._network.core_ports)

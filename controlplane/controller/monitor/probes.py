@@ -56,6 +56,8 @@ class Samples(NamedTuple):
 
 
 class Prober:
+    """Sends the rounds of one controller. Probes wait in the queue of `priority`."""
+
     def __init__(self, network: Network, switches: Switches, session: int, priority: int) -> None:
         self.round = 0
         self.heard = np.zeros(len(network.routers), np.int64)  # each router's newest heartbeat
@@ -82,6 +84,7 @@ class Prober:
         return len(self._frames)
 
     def send_round(self, census: int) -> None:
+        """Send a probe over each arc, and a heartbeat with the census number to each router."""
         self.round += 1
         if self.round % _ROUNDS_PER_WINDOW == 0:
             self._least_us[1], self._least_us[0] = self._least_us[0], np.inf
@@ -90,9 +93,11 @@ class Prober:
         self._switches.send(self._senders, self._frames.view(np.uint8).reshape(-1, FRAME_BYTES))
 
     def forget_clock(self, router: int) -> None:
+        """A router may have restarted, with another clock."""
         self._least_us[:, :, router] = np.inf
 
     def read(self, inbox: Inbox) -> Samples:
+        """Take in the heartbeats, and return what the probes measured."""
         network, probes = self._network, inbox.frames.view(PROBE)[:, 0]
         ours = (probes["ether_type"] == ETHERTYPE_PROBE) & (probes["session"] == self._session)
         rounds = self.round - (self.round - probes["round"].astype(np.int64)) % 2**32

@@ -24,6 +24,7 @@ class Arrivals(NamedTuple):
 
 
 def new_arrivals(arcs: int, rows: int) -> Arrivals:
+    """With room for so many hard arrivals."""
     return Arrivals(
         np.empty(2 * arcs, bool), np.empty(2 * arcs, np.int64), np.empty((rows, 4), np.int64)
     )

@@ -34,6 +34,8 @@ _JUST_BELOW = 1 - 1e-15
 
 
 class Guides(NamedTuple):
+    """What the search for a detour may follow, and what bounds it."""
+
     cheapest: Tree
     most_slack: Tree  # by `Limits.budget_share`
     bounds: Bounds

@@ -27,6 +27,7 @@ class BackupCell(NamedTuple):
 
 
 def new_backup_cell(rows: int) -> BackupCell:
+    """With room for so many detours."""
     return BackupCell(
         np.empty((rows, 6), np.int64), np.empty(rows), new_heap(rows + 1), np.zeros(2, np.int64)
     )

@@ -54,6 +54,8 @@ class Routes(NamedTuple):
 
 
 def new_routes(routers: int, rows: int) -> Routes:
+    """With room for so many candidates and rows."""
+
     def empty(*shape: int) -> NDArray:
         return np.empty(shape, np.int64)
 

@@ -43,6 +43,8 @@ class Dag(NamedTuple):
 
 
 class PaperPlanner:
+    """One thread's working memory. `room` is the number of rows that it can hold."""
+
     def __init__(self, graph: Graph, room: int) -> None:
         routers, arcs = len(graph.first) - 1, len(graph.head)
         self.backup_s = 0.0

@@ -32,6 +32,7 @@ class Bounds(NamedTuple):
 
 
 def new_tight_bounds(routers: int, arcs: int) -> TightBounds:
+    """With every slot empty."""
     return TightBounds(
         level=np.full(_SLOTS, -1),
         least=new_rows(_SLOTS * routers, np.int32).reshape(_SLOTS, routers, LANES),
@@ -46,6 +47,7 @@ def _new_queue(routers: int) -> NDArray:
 
 
 def lower_bounds(graph: Graph, alive: NDArray, root: int) -> NDArray:
+    """By router and mix, the least of any path to `root` over the arcs that are `alive`."""
     least = new_rows(len(graph.first) - 1, np.int32)
     _fill(graph, alive, root, _new_queue(len(least)), least)
     return least

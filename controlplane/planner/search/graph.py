@@ -47,6 +47,7 @@ class Limits(NamedTuple):
 
 
 def build_graph(network: Network, up: NDArray) -> Graph:
+    """`up` says by arc whether its link works."""
     count = len(network.routers)
     first_in, arcs_in = incoming(network.dst, count)
     return Graph(
@@ -79,11 +80,13 @@ def _weights(cost: NDArray, routers: int) -> NDArray:
 
 @helper
 def is_dead(graph: Graph, arc: int, failed: int, whole_bundle: bool) -> bool:
+    """Whether `arc` is the failed one, or parallel to it when the whole bundle is down."""
     return arc == failed or (whole_bundle and graph.bundle[arc] == graph.bundle[failed])
 
 
 @helper
 def fits(limits: Limits, delay: int, jitter: int, loss: int) -> bool:
+    """Whether these totals are within the bounds."""
     return delay <= limits.bound[0] and jitter <= limits.bound[1] and loss <= limits.bound[2]
 
 
@@ -102,11 +105,13 @@ def excess(limits: Limits, delay: int, jitter: int, loss: int, shortage: float) 
 def excess_after(
     limits: Limits, spent: tuple[int, int, int], rest: NDArray, shortage: float
 ) -> float:
+    """The `excess` of a packet that has `spent` so much, after the `rest` of a way."""
     return excess(limits, spent[0] + rest[0], spent[1] + rest[1], spent[2] + rest[2], shortage)
 
 
 @helper
 def threshold_for(limits: Limits, source: int, destination: int) -> float:
+    """The score that a pair's best path needs, to be installed outside its policy."""
     size = len(limits.admitted)
     return 0.0 if limits.admitted[destination % size, source % size] else limits.threshold
 

@@ -22,6 +22,7 @@ class TraceCommand(TyperCommand):
     """Typer has no repeatable option with two values, so `--fail A B` becomes two options."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Give each end of a failed link a `--fail` of its own."""
         words, rest = [], iter(args)
         for word in rest:
             if word == "--fail" or word.startswith("--fail="):

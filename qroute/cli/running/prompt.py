@@ -20,6 +20,7 @@ _HELP = """\
 
 
 def run_prompt(scenario: Scenario, backend: str) -> None:
+    """Bring the network up, and return when the user leaves the prompt."""
     backend = choose(backend)
     if backend == "sim":
         raise MachineError("the prompt needs real hosts, which sim lacks; see `qroute doctor`")

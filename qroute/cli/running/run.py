@@ -58,6 +58,7 @@ def run(
 
 
 def conclude(result: "RunResult", folder: Path, json: bool) -> None:
+    """Print a run's result, and exit with the status of its verdict."""
     from qroute.cli.running.results import print_result
 
     if json:

@@ -6,6 +6,7 @@ from qroute.cli.options import JsonOption
 
 
 def schema_text() -> str:
+    """The schema, as a file holds it."""
     from qroute.scenarios.json_schema import scenario_schema
 
     return json_module.dumps(scenario_schema(), indent=1) + "\n"

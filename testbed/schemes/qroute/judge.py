@@ -14,6 +14,8 @@ _AT, _NEXT, _BEATEN = 3, 4, 5
 
 
 class Judge:
+    """Answers questions about the paths of one network."""
+
     def __init__(self, network: Network) -> None:
         self._network, self._metrics = network, network.metrics
         self._labels = np.empty((64 * len(network.routers), 6), np.int64)

@@ -25,6 +25,7 @@ def within_policy(plan: Plan, policy: str, walks: Walks) -> NDArray:
 
 
 def pairs(sources: Iterable[int], destinations: Iterable[int]) -> tuple[NDArray, NDArray]:
+    """Each source with each destination but itself, as two arrays."""
     src, dst = np.meshgrid(list(sources), list(destinations), indexing="ij")
     return src[src != dst], dst[src != dst]
 

@@ -36,6 +36,7 @@ def require_table_memory(plan: Plan, policies: Iterable[str]) -> None:
 
 
 def fate_name(fate: int) -> str:
+    """A fate in a word."""
     ours = ("in_policy", "out_of_policy", "link_down", "misdelivered")
     return ours[-1 - fate] if fate < 0 else drop_reasons()[fate]
 
@@ -50,9 +51,11 @@ class Walks:
 
     @property
     def delivered(self) -> NDArray:
+        """By packet, whether it reached its host."""
         return (self.fate == IN_POLICY) | (self.fate == OUT_OF_POLICY)
 
     def path(self, i: int) -> NDArray:
+        """The arcs that packet i crossed."""
         return self.arcs[self.first[i] : self.first[i + 1]]
 
     def total(self, per_arc: NDArray) -> NDArray:
@@ -107,6 +110,7 @@ class Tracer:
 
     @classmethod
     def with_plan(cls, plan: Plan, policies: Iterable[str] | None = None) -> "Tracer":
+        """A tracer that holds a plan's entries, for these policies or for all."""
         names = list(plan.entries if policies is None else policies)
         require_table_memory(plan, names)
         tracer = cls(plan.problem)
@@ -134,10 +138,12 @@ class Tracer:
         self._write(Operation.INSERT, "flows", rows)
 
     def load(self, routings: Sequence[Routing], operation: Operation = Operation.INSERT) -> None:
+        """Insert or delete the entries of some policies and destinations."""
         for name, rows_of in tables.ROUTE_ROWS.items():
             self._write(operation, name, tables.stamp(tables.table(name), rows_of(routings), 1))
 
     def set_metrics(self, network: Network) -> None:
+        """Have the routers add this network's metrics to packets."""
         rows = tables.metric_rows(network)
         self._replace("link_metrics", tables.stamp(tables.table("link_metrics"), rows, 1))
         self.network = network
