@@ -1,3 +1,5 @@
+"""`python -m qroute`."""
+
 from qroute.cli.main import main
 
 main()

@@ -1,17 +1,96 @@
+"""The layout that docs/architecture.md describes."""
+
+import ast
+import graphlib
 import re
+from collections import Counter
 from pathlib import Path
 
-LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "scenarios", "qroute"]
+import pytest
+
 ROOT = Path(__file__).parent.parent
+LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "scenarios", "qroute"]
+# All that knows QROUTE's program, header, planner or controller.
+QROUTE = re.compile(
+    r"p4src\.(qroute|compiler)|controlplane\.(planner|controller)\b"
+    r"|traffic\.layers|testbed\.schemes\.qroute"
+)
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for layer in LAYERS
+    for path in (ROOT / layer).rglob("*.py")
+}
+
+
+def imports_of(path):
+    """The modules of qroute that a file imports, even in a function or only for types."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+    ours = {name for name in names if name.startswith("qroute.")}
+    return (ours | {name.removeprefix("qroute.") for name in ours}) & FILES.keys()
+
+
+IMPORTS = {module: imports_of(path) for module, path in FILES.items()}
+
+
+def reached_from(module):
+    found = [module]
+    for name in found:
+        found += IMPORTS[name] - set(found)
+    return found
 
 
 def test_imports_point_one_way():
-    seen = 0
-    for level, layer in enumerate(LAYERS[:-1]):
-        for path in (ROOT / layer).rglob("*.py"):
-            for imported in re.findall(
-                r"^\s*(?:from|import) qroute\b\.?(\w*)", path.read_text(), re.M
-            ):
-                assert imported in LAYERS[: level + 1], f"{path} imports qroute.{imported}"
-                seen += 1
-    assert seen > 100
+    assert sum(map(len, IMPORTS.values())) > 500
+    for module, imported in IMPORTS.items():
+        allowed = LAYERS[: LAYERS.index(module.partition(".")[0]) + 1]
+        assert [name for name in imported if name.partition(".")[0] not in allowed] == [], module
+
+
+def test_there_is_no_import_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+def test_no_package_has_more_than_a_dozen_modules():
+    others = [path for name in ("tests", "benchmarks") for path in (ROOT / name).rglob("*.py")]
+    sizes = Counter(path.parent for path in [*FILES.values(), *others] if path.stem != "__init__")
+    assert {folder: size for folder, size in sizes.items() if size > 12} == {}
+
+
+def test_the_testbed_and_traffic_reach_qroute_only_through_the_seam():
+    generic = [m for m in FILES if m.startswith(("testbed", "traffic")) and not QROUTE.match(m)]
+    assert len(generic) > 50
+    for module in generic:
+        assert list(filter(QROUTE.match, reached_from(module))) == [], module
+
+
+@pytest.mark.parametrize("package", ["testbed.engine", "testbed.links"])
+def test_the_engine_and_the_links_do_not_even_know_the_seam(package):
+    for module in (name for name in FILES if name.startswith(package)):
+        assert not {"testbed.scheme", "testbed.layout"} & set(reached_from(module)), module
+        assert "QROUTE" not in FILES[module].read_text(), module
+
+
+def test_the_report_imports_nothing_of_qroute():
+    assert not any(map(QROUTE.match, IMPORTS["qroute.report.page"]))
+
+
+def test_every_array_in_a_named_tuple_states_its_shape():
+    fields = [
+        (module, line)
+        for module, path in FILES.items()
+        for body in re.findall(r"\(NamedTuple\):\n((?:    .*\n|\n)*)", path.read_text())
+        for line in re.findall(r"^    \w+: NDArray.*", body, re.MULTILINE)
+    ]
+    assert len(fields) > 150
+    assert [field for field in fields if "  # (" not in field[1]] == []
+
+
+def test_the_files_that_the_manual_names_exist():
+    named = re.findall(r"`(\w+/[\w/.]+)`", (ROOT / "docs" / "architecture.md").read_text())
+    assert len(named) > 20
+    assert [name for name in named if not (ROOT / name).exists()] == []

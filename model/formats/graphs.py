@@ -27,6 +27,7 @@ class EdgeReader:
         self._converters: dict[str, Callable[[Any], Any]] = {}
 
     def __call__(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
+        """An edge's attributes that are the link table's, under its names and in its units."""
         values: dict[str, Any] = {}
         for title, value in attributes.items():
             field = recognise("bandwidth_bps" if title == "LinkSpeedRaw" else str(title))

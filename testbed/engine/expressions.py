@@ -58,6 +58,7 @@ class Fields:
                 self.slots[name, field] = len(self.slots), bits
 
     def __call__(self, header: str, field: str) -> str:
+        """The source that reads or writes a field."""
         if header == STANDARD and field not in _STANDARD_FIELDS:
             raise UnsupportedError(f"{STANDARD}.{field}")
         return f"f[{self.slots[header, field][0]}]"

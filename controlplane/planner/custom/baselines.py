@@ -7,10 +7,9 @@ import functools
 
 import networkx as nx
 
-from qroute.controlplane.planner.catalogue import Way
 from qroute.model.policy import Policy
 
-Ways = dict[str, list[Way]]
+Ways = dict[str, list[str | list[str]]]
 _ROUNDING = 1e-12  # so that two sums of the same costs count as equal
 
 
