@@ -152,8 +152,8 @@ def _sms(q: Query, p: float, heuristic: int) -> int:
         elif delay(q, path) + q.metric[arc, DELAY] <= q.limit[DELAY] and not passes(
             q, path, int64(q.head[arc])
         ):
-            arc = -1
             path = extend(q, path, arc)
+            arc = -1
     return path
 
 
