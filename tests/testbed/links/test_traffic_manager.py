@@ -11,7 +11,6 @@ from qroute import Link, QRoute
 from qroute.p4src.program import Program
 from qroute.p4src.qroute import qroute_program
 from qroute.support.jit import kernel
-from qroute.testbed.backends import sim
 from qroute.testbed.engine.meters import GREEN, RED, YELLOW, meter_words, run_meter
 
 SHOWN = {
@@ -43,7 +42,7 @@ def test_egress_sees_the_queue_that_the_links_rate_makes(
     start_testbed, queueing, monkeypatch, tmp_path
 ):
     """Five frames come at once, and each takes 8 ms to send."""
-    monkeypatch.setattr(sim, "qroute_program", showing_the_queue)
+    monkeypatch.setattr("qroute.p4src.qroute.qroute_program", showing_the_queue)
     net = start_testbed([Link("a", "b", bandwidth_mbps=1)], captures=tmp_path, queueing=queueing)
     net.stop_controller()
     net.wait(0.1)
