@@ -199,10 +199,12 @@ class Controller:
         await self._install(plan, "reconciled with the switches")
 
     async def _inherited_load(self) -> Load:
-        """The flows that an earlier controller let in come before those that it did not."""
+        """In the order of an earlier controller: the flows on their shared routes, then those that
+        it pinned, then those that it did not let in. Routers report them in any order."""
         held, load = await self.rollout.entitlements.held(), self._load(self.monitor.observed())
-        without_entry = not self._first.problem.by_priority
-        claims = sorted(load.claims, key=lambda claim: not held.get(claim.key, without_entry))
+        without_entry = 2 if self._first.problem.by_priority else 0
+        ranks = {key: 1 if let_in else 2 for key, let_in in held.items()}
+        claims = sorted(load.claims, key=lambda claim: ranks.get(claim.key, without_entry))
         return load._replace(claims=tuple(claims))
 
     def _load(self, observed: Problem) -> Load:

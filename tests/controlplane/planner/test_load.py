@@ -164,10 +164,11 @@ def test_flows_that_only_routers_report_are_placed_and_give_their_room_back(star
     assert ["".join(flow.path) for flow in started] == ["abd", "abd", "acd", "acd", ""]
     net.wait(10)
     written = net.entries_written
-    net.stop_controller()
-    net.start_controller()
-    net.wait(5)
-    assert (started[4].path, net.entries_written) == ([], written)
+    for _ in range(8):  # each new controller hears of the flows in another order
+        net.stop_controller()
+        net.start_controller()
+        net.wait(5.003)
+        assert (started[4].path, net.entries_written) == ([], written)
     started[0].stop()
     net.wait(6)
     assert ["".join(flow.path) for flow in started[1:]] == ["abd", "acd", "acd", "abd"]
