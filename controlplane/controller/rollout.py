@@ -83,14 +83,20 @@ class Rollout:
         self._chunks, self._obsolete, self._counts = {}, [], {}
         self.plain.forget()
         self.entitlements.forget()
+        repairs = ("backup", "alternates")  # no planner fills both
+        await asyncio.gather(*map(self._read_back, repairs))
         for name in CELL:
-            rows = await self._switches.read(table(name))
-            self._chunks |= _split(name, sort_cells(table(name), rows))
-            self._counts[name] = np.bincount(rows[:, SWITCH])
-            self._see(rows[:, table(name).column("version")])
+            if name not in repairs:
+                await self._read_back(name)  # one large table at a time, to spare memory
         given = (await self.plain.get("port_roles"))[:, table("port_roles").column("version")]
         self._see(given)
         self.version = int(given.max(initial=0))
+
+    async def _read_back(self, name: str) -> None:
+        rows = await self._switches.read(table(name))
+        self._chunks |= _split(name, sort_cells(table(name), rows))
+        self._counts[name] = np.bincount(rows[:, SWITCH])
+        self._see(rows[:, table(name).column("version")])
 
     def _see(self, versions: NDArray) -> None:
         for version in np.unique(versions).tolist():
