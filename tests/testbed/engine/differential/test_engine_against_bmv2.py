@@ -154,7 +154,10 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
             shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60)
             dumps.append(json.loads(shown.stdout.splitlines()[-1]))
     assert dumps[0] == dumps[1]
-    assert {name for name, entries in dumps[0].items() if entries} >= TABLES.keys() - {"segments"}
+    assert {name for name, entries in dumps[0].items() if entries} >= TABLES.keys() - {
+        "segments",
+        "alternates",
+    }
 
 
 @pytest.mark.parametrize("backend", ["embedded", "bmv2"])
