@@ -7,9 +7,13 @@ Everywhere in qroute, entries are rows of an int64 array with these columns:
 An exact key has one column. Others have two: `key` and `key.length` (LPM), `key.mask` (ternary) or
 `key.high` (range). `action` is an index into `Table.actions`. There is one column for each
 parameter name that any of the table's actions has; an action's row is 0 in the others.
+
+A value of more than 63 bits goes on in further columns, `name#1`, `name#2` and so on, with its
+lowest bits first. `Field.read` and `Field.write` hide that. A table with an action profile has a
+last column, `$reference`, that stands for a member or a group in place of an action.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableSequence, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +21,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 SWITCH = 0
+COLUMN_BITS = 63
+REFERENCE_BITS = 34
+MAX_FIELD_BITS = 16384
 SECOND_COLUMN = {"LPM": "length", "TERNARY": "mask", "RANGE": "high"}
 
 
@@ -27,13 +34,28 @@ class Field:
     id: int
     name: str
     bits: int
-    column: int
+    columns: tuple[int, ...]
     kind: str = ""
+    second: "Field | None" = None  # a key's prefix length, mask or upper bound
+
+    @property
+    def column(self) -> int:
+        """The only one, unless the field is wide."""
+        return self.columns[0]
 
     @property
     def top(self) -> int:
         """Its highest value."""
         return (1 << self.bits) - 1
+
+    def read(self, row: Sequence[int] | NDArray) -> int:
+        """Its value in a row."""
+        return sum(int(row[c]) << COLUMN_BITS * i for i, c in enumerate(self.columns))
+
+    def write(self, row: MutableSequence[int] | NDArray, value: int) -> None:
+        """Put a value that fits into a row."""
+        for i, column in enumerate(self.columns):
+            row[column] = value >> COLUMN_BITS * i & (1 << COLUMN_BITS) - 1
 
 
 @dataclass(frozen=True)
@@ -69,38 +91,53 @@ class Table:
     def __init__(self, info: dict[str, Any], actions: dict[int, dict[str, Any]]) -> None:
         self.id: int = info["preamble"]["id"]
         self.name: str = info["preamble"]["name"]
-        self.size = int(info["size"])
+        self.size = int(info.get("size", 0))
+        self.info = info
         self.columns, self.bits = ["switch"], [16]
-        self.keys: list[Field] = []
-        for key in info.get("matchFields", ()):
-            name, bits, kind = key["name"], key["bitwidth"], key["matchType"]
-            self.keys.append(Field(key["id"], name, bits, self._add(name, bits), kind))
-            if kind != "EXACT":
-                self._add(f"{name}.{SECOND_COLUMN.get(kind, 'mask')}", 7 if kind == "LPM" else bits)
-        self.priority = self._add("priority", 31)
-        self.action = self._add("action", 8)
+        self.keys = [self._key(key) for key in info.get("matchFields", ())]
+        self.priority = self._add("priority", 31)[0]
+        self.action = self._add("action", max(8, len(info["actionRefs"]).bit_length()))[0]
+        self._parameter_columns: dict[tuple[str, int], int] = {}
         self.actions = [
             self._action(actions[ref["id"]], ref.get("scope")) for ref in info["actionRefs"]
         ]
+        self.reference: int | None = None
+        if info.get("implementationId"):
+            [self.reference] = self._add("$reference", REFERENCE_BITS)
         self.action_index = {action.name: i for i, action in enumerate(self.actions)}
         self.default_action = next(
             (a.name for a in self.actions if a.id == info.get("constDefaultActionId")), None
         )
         self.has_priority = any(key.kind not in ("EXACT", "LPM") for key in self.keys)
 
-    def _add(self, name: str, bits: int) -> int:
-        self.columns.append(name)
-        self.bits.append(bits)
-        return len(self.columns) - 1
+    def _add(self, name: str, bits: int) -> tuple[int, ...]:
+        first = len(self.columns)
+        for part, part_bits in enumerate(_split(bits)):
+            self.columns.append(f"{name}#{part}" if part else name)
+            self.bits.append(part_bits)
+        return tuple(range(first, len(self.columns)))
+
+    def _key(self, info: dict[str, Any]) -> Field:
+        name, bits, kind = info["name"], info["bitwidth"], info["matchType"]
+        columns, second = self._add(name, bits), None
+        if kind != "EXACT":
+            second_name = f"{name}.{SECOND_COLUMN.get(kind, 'mask')}"
+            second_bits = max(7, bits.bit_length()) if kind == "LPM" else bits
+            second = Field(0, second_name, second_bits, self._add(second_name, second_bits))
+        return Field(info["id"], name, bits, columns, kind, second)
+
+    def _parameter(self, info: dict[str, Any]) -> Field:
+        name, columns = info["name"], []
+        for part, bits in enumerate(_split(info["bitwidth"])):
+            if (name, part) not in self._parameter_columns:
+                [column] = self._add(f"{name}#{part}" if part else name, bits)
+                self._parameter_columns[name, part] = column
+            columns.append(self._parameter_columns[name, part])
+            self.bits[columns[-1]] = max(self.bits[columns[-1]], bits)
+        return Field(info["id"], name, info["bitwidth"], tuple(columns))
 
     def _action(self, info: dict[str, Any], scope: str | None) -> Action:
-        parameters = []
-        for p in info.get("params", ()):
-            if p["name"] not in self.columns[self.action + 1 :]:
-                self._add(p["name"], p["bitwidth"])
-            column = self.columns.index(p["name"], self.action + 1)
-            self.bits[column] = max(self.bits[column], p["bitwidth"])
-            parameters.append(Field(p["id"], p["name"], p["bitwidth"], column))
+        parameters = [self._parameter(parameter) for parameter in info.get("params", ())]
         preamble = info["preamble"]
         return Action(preamble["id"], preamble["name"], tuple(parameters), scope == "DEFAULT_ONLY")
 
@@ -112,8 +149,8 @@ class Table:
         """Rows in which every key that is not exact matches anything."""
         blank = np.zeros(len(self.columns), np.int64)
         for key in self.keys:
-            if key.kind == "RANGE":
-                blank[key.column + 1] = key.top
+            if key.second and key.kind == "RANGE":
+                key.second.write(blank, key.top)
         return np.tile(blank, (count, 1))
 
     def rows(self, switch: ArrayLike, action: str | NDArray, **values: ArrayLike) -> NDArray:
@@ -127,8 +164,17 @@ class Table:
         return rows
 
 
+def _split(bits: int) -> list[int]:
+    """The widths of the columns that a value of so many bits takes."""
+    if not 0 <= bits <= MAX_FIELD_BITS:
+        raise ValueError(f"a width of {bits} bits; the limit is {MAX_FIELD_BITS:,}")
+    return [min(bits - low, COLUMN_BITS) for low in range(0, max(bits, 1), COLUMN_BITS)]
+
+
 def _arrays(infos: Iterable[dict[str, Any]]) -> dict[str, Counter]:
-    found = (Counter(i["preamble"]["id"], i["preamble"]["name"], int(i["size"])) for i in infos)
+    found = (
+        Counter(i["preamble"]["id"], i["preamble"]["name"], int(i.get("size", 0))) for i in infos
+    )
     return {array.name: array for array in found}
 
 
