@@ -20,6 +20,8 @@ class Host:
     ip: str | None = None
     port: int | None = None
     mac: str | None = None
+    setup: "HostSetup | None" = None  # if its file says how its IP is configured
+    link: tuple[float, ...] | None = None  # a row of `Network.values`, unless its link is perfect
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Attachment:
     port: int
     ip: IPv4Address
     mac: int
+    setup: "HostSetup | None" = None  # as for `Host`
+    link: tuple[float, ...] | None = None
 
 
 def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attachment]:
@@ -61,9 +65,8 @@ def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attach
         if address is None:
             raise InputError("too many hosts; the limit is 65,535")
         mac = _mac(host) if host.mac else 0x02_01_00_00_00_01 + number
-        attached.append(
-            Attachment(number, host.name, router, host.port or last_port[router], address, mac)
-        )
+        place = router, host.port or last_port[router]
+        attached.append(Attachment(number, host.name, *place, address, mac, host.setup, host.link))
     return attached
 
 

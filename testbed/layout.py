@@ -58,6 +58,14 @@ class Dataplane:
     drops: DropCounters | None = None
     # Tables that no packet meets while another is empty, so that they need not be read.
     only_with: Mapping[str, str] = field(default_factory=dict)
+    other_programs: Mapping[int, Program] = field(default_factory=dict)  # by router
+    # For a user's controller, as the P4 tutorials have it: router i is device i, listens on port
+    # 50051 + i of the run's own loopback too, and takes any program that it is sent.
+    open_to_controllers: bool = False
+
+    def program_of(self, router: int) -> Program:
+        """What a router runs at the start."""
+        return self.other_programs.get(router, self.program)
 
     def drop_reason(self, number: int) -> str:
         """The cause of a drop by the program, in a word."""
