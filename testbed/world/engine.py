@@ -71,7 +71,7 @@ class Engine:
             asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
 
     async def _serve(self) -> None:
-        from qroute.testbed.engine.server import SwitchService
+        from qroute.testbed.engine.p4runtime.server import SwitchService
 
         for router in range(len(self._network.routers)):
             service = SwitchService(self._pipeline, router, names.device_id(router))

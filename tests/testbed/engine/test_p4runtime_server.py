@@ -14,8 +14,8 @@ from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.p4src.qroute import qroute_program
 from qroute.p4src.schema import Schema
-from qroute.testbed.engine.digests import Digests
-from qroute.testbed.engine.entities import Entities
+from qroute.testbed.engine.p4runtime.digests import Digests
+from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import device_id, socket_address
 from tests.conftest import with_real_hosts

@@ -12,8 +12,8 @@ from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Table
-from qroute.testbed.engine.digests import Digests
 from qroute.testbed.engine.meters import meter_config, meter_words
+from qroute.testbed.engine.p4runtime.digests import Digests
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 

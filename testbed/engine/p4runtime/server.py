@@ -8,8 +8,8 @@ import grpc
 
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
-from qroute.testbed.engine.arbitration import Arbitration
-from qroute.testbed.engine.entities import Entities
+from qroute.testbed.engine.p4runtime.arbitration import Arbitration
+from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.pipeline import Pipeline
 
 Code = grpc.StatusCode

@@ -1,0 +1,1 @@
+"""The engine's P4Runtime server."""
