@@ -1,0 +1,22 @@
+"""Other projects' programs and tests, which are read from outside this one."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+
+def _checkout(variable, inside, what):
+    folder = Path(os.environ.get(variable, "")).absolute()
+    if not (os.environ.get(variable) and (folder / inside).is_dir()):
+        pytest.skip(f"set {variable} to a checkout of {what}")
+    return folder
+
+
+def tutorials():
+    return _checkout("QROUTE_TUTORIALS", "exercises", "p4lang/tutorials")
+
+
+def p4c_samples():
+    inside = "testdata/p4_16_samples"
+    return _checkout("QROUTE_P4C_SOURCE", inside, "p4lang/p4c, v1.2.4.0") / inside
