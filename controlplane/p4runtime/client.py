@@ -3,16 +3,14 @@
 import asyncio
 import contextlib
 import functools
-import hashlib
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from google.protobuf import json_format
 from numpy.typing import NDArray
 
+from qroute.controlplane.p4runtime.config import config_of
 from qroute.controlplane.p4runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
-from qroute.controlplane.p4runtime.protos import p4i, p4r
 from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
 from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import Program
@@ -74,11 +72,7 @@ class RemoteSwitches(Switches):
 
     async def connect(self) -> bool:
         """Win arbitration at every switch, load the program, and keep each stream open."""
-        config = p4r.ForwardingPipelineConfig(
-            p4info=json_format.ParseDict(self._program.p4info, p4i.P4Info(), True),
-            p4_device_config=self._program.bmv2_json,
-        )
-        config.cookie.cookie = int.from_bytes(hashlib.sha256(config.p4_device_config).digest()[:8])
+        config = config_of(self._program)
         with self._within(_CONNECT_S, Work.ROUTING):
             await _all(c.arbitrate(self._patience_s) for c in self._connections)
             had = await _all(c.load(config) for c in self._connections)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Counter, Table
-from qroute.support.errors import SwitchError
+from qroute.support.errors import InputError, QrouteError, SwitchError
 
 BATCH = 500
 TIMEOUT_S = 20.0
@@ -29,6 +29,7 @@ _OPTIONS = [
     ("grpc.use_local_subchannel_pool", 1),
 ]
 Code = grpc.StatusCode
+_ErrorType = type[QrouteError]
 
 
 class DeposedError(SwitchError):
@@ -71,11 +72,12 @@ class Connection:
         self._outbox: asyncio.Queue = asyncio.Queue(_BACKLOG)
         self._election = U128.encode(0)
 
-    def _error(self, doing: str, cause: str, kind: type[SwitchError] = SwitchError) -> SwitchError:
+    def _error(self, doing: str, cause: str, kind: _ErrorType = SwitchError) -> QrouteError:
         return kind(f"router {self.endpoint.name!r} at {self.endpoint.address}: {doing}: {cause}")
 
     @contextlib.contextmanager
-    def _reporting(self, doing: str) -> Iterator[None]:
+    def _reporting(self, doing: str, kinds: Mapping[Any, _ErrorType] = {}) -> Iterator[None]:
+        """A failed call raises `SwitchError`, or what `kinds` has for its code."""
         try:
             yield
         except grpc.aio.AioRpcError as failure:
@@ -86,19 +88,22 @@ class Connection:
             cause = f"{failure.code().name}: {failure.details()}"
             if faults:
                 cause = f"{len(faults)} updates failed, the first with {faults[0].message!r}"
-            raise self._error(doing, cause) from None
+            raise self._error(doing, cause, kinds.get(failure.code(), SwitchError)) from None
 
     async def arbitrate(self, patience_s: float = TIMEOUT_S) -> None:
         """The election id is the time, so that a later controller outbids an earlier one."""
         with self._reporting("connecting"):
-            with contextlib.suppress(TimeoutError):  # the first call then says what is wrong
-                await asyncio.wait_for(self._channel.channel_ready(), patience_s)
-            self._stream = self._stub.StreamChannel()
+            await self._open_stream(patience_s)
             answer = await self._bid(time.time_ns())
             if answer.status.code == Code.NOT_FOUND.value[0]:  # a former primary bid higher
                 answer = await self._bid(U128.decode(answer.election_id) + 1)
         if answer.status.code:
             raise self._error("connecting", "another controller is its primary", DeposedError)
+
+    async def _open_stream(self, patience_s: float) -> None:
+        with contextlib.suppress(TimeoutError):  # the first call then says what is wrong
+            await asyncio.wait_for(self._channel.channel_ready(), patience_s)
+        self._stream = self._stub.StreamChannel()
 
     async def _bid(self, election: int) -> Any:
         self._election = U128.encode(election)
@@ -116,24 +121,69 @@ class Connection:
             raise self._error("connecting", "no answer") from None
         raise self._error("connecting", "it closed the stream")
 
-    async def load(self, config: Any) -> bool:
-        """Push the pipeline if it is missing, and turn digests on. Returns whether it was there."""
-        device_id, had = self.endpoint.device_id, False
-        ask = p4r.GetForwardingPipelineConfigRequest(device_id=device_id)
-        ask.response_type = ask.COOKIE_ONLY
-        with self._reporting("loading the pipeline"):
+    @contextlib.asynccontextmanager
+    async def briefly_primary(self) -> AsyncIterator[None]:
+        """Be allowed to write, without outbidding a controller that is there or comes later.
+
+        While a controller is primary, requests go under its election id.
+        """
+        with self._reporting("connecting"):
+            await self._open_stream(TIMEOUT_S)
+        try:
+            with self._reporting("connecting"):
+                await self._match_highest_bid()
+            yield
+            # Only once the switch has ended the stream is the election id free for another client.
+            with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError, TimeoutError):
+                async with asyncio.timeout(TIMEOUT_S):
+                    await self._stream.done_writing()
+                    while await self._stream.read() is not grpc.aio.EOF:
+                        pass
+        finally:
+            self._stream.cancel()
+
+    async def _match_highest_bid(self) -> None:
+        try:
+            answer = await self._bid(1)
+            if answer.status.code == Code.NOT_FOUND.value[0]:  # a former primary bid higher
+                answer = await self._bid(U128.decode(answer.election_id))
+            self._election = answer.election_id
+        except grpc.aio.AioRpcError as failure:
+            if failure.code() != Code.INVALID_ARGUMENT:  # which says that a controller has this id
+                raise
+
+    async def get_config(self, parts: str = "ALL") -> Any:
+        """These parts of the switch's ForwardingPipelineConfig; None if it has none."""
+        ask = p4r.GetForwardingPipelineConfigRequest(
+            device_id=self.endpoint.device_id, response_type=parts
+        )
+        with self._reporting("asking for the pipeline"):
             try:
-                present = await self._stub.GetForwardingPipelineConfig(ask, timeout=TIMEOUT_S)
-                had = present.config.cookie == config.cookie
+                answer = await self._stub.GetForwardingPipelineConfig(
+                    ask, timeout=TIMEOUT_S, wait_for_ready=self._stream is None
+                )
             except grpc.aio.AioRpcError as failure:
                 if failure.code() != Code.FAILED_PRECONDITION:
                     raise
-            if not had:
-                push = p4r.SetForwardingPipelineConfigRequest(
-                    device_id=device_id, election_id=self._election, config=config
-                )
-                push.action = push.VERIFY_AND_COMMIT
-                await self._stub.SetForwardingPipelineConfig(push, timeout=TIMEOUT_S)
+                return None
+        return answer.config if answer.HasField("config") else None
+
+    async def set_config(self, config: Any, refusal: _ErrorType = InputError) -> None:
+        """Empty the switch, and give it a program. Raises `refusal` if that is not valid."""
+        push = p4r.SetForwardingPipelineConfigRequest(
+            device_id=self.endpoint.device_id, election_id=self._election, config=config
+        )
+        push.action = push.VERIFY_AND_COMMIT
+        with self._reporting("loading the pipeline", {Code.INVALID_ARGUMENT: refusal}):
+            await self._stub.SetForwardingPipelineConfig(push, timeout=TIMEOUT_S)
+
+    async def load(self, config: Any) -> bool:
+        """Push the pipeline if it is missing, and turn digests on. Returns whether it was there."""
+        present = await self.get_config("COOKIE_ONLY")
+        had = present is not None and present.cookie == config.cookie
+        if not had:
+            await self.set_config(config, SwitchError)
+        with self._reporting("loading the pipeline"):
             for digest in config.p4info.digests:
                 await self._turn_on(digest.preamble.id, had)
         return had
@@ -141,7 +191,7 @@ class Connection:
     async def _turn_on(self, digest_id: int, may_be_on: bool) -> None:
         entity = p4r.Entity(digest_entry=p4r.DigestEntry(digest_id=digest_id))
         with contextlib.suppress(SwitchError):  # BMv2 reports a digest that is off as an error
-            if may_be_on and await self._read([entity], "digests"):
+            if may_be_on and await self.read_entities([entity], "digests"):
                 return
         entity.digest_entry.config.max_list_size = 1
         request = self._write_request()
@@ -210,16 +260,31 @@ class Connection:
             with self._reporting(f"setting {meter.name}"):
                 await self._stub.Write(request, timeout=TIMEOUT_S)
 
-    async def _read(self, wanted: list[Any], what: str) -> list[Any]:
+    async def write_updates(self, updates: Sequence[Any]) -> list[Any]:
+        """Send one batch, and return the outcome of each update."""
+        request = self._write_request()
+        request.updates.extend(updates)
+        with self._reporting("writing"):
+            try:
+                await self._stub.Write(request, timeout=TIMEOUT_S)
+            except grpc.aio.AioRpcError as failure:
+                errors = codec.update_errors(failure)
+                if len(errors) != len(updates):
+                    raise
+                return errors
+        return [p4r.Error() for _ in updates]
+
+    async def read_entities(self, wanted: list[Any], what: str) -> list[Any]:
+        """Those that match. `what` names them in an error."""
         request = p4r.ReadRequest(device_id=self.endpoint.device_id, entities=wanted)
-        with self._reporting(f"reading {what}"):
+        with self._reporting(f"reading {what}", {Code.UNIMPLEMENTED: InputError}):
             responses = self._stub.Read(request, timeout=TIMEOUT_S)
             return [entity async for response in responses for entity in response.entities]
 
     async def read(self, table: Table) -> NDArray:
         """Every entry of a table, as rows."""
         wanted = p4r.Entity(table_entry=p4r.TableEntry(table_id=table.id))
-        found = await self._read([wanted], table.name)
+        found = await self.read_entities([wanted], table.name)
         rows = [codec.decode(table, entity.table_entry, self.number) for entity in found]
         return np.array(rows, np.int64).reshape(-1, len(table.columns))
 
@@ -227,7 +292,7 @@ class Connection:
         """Fill `cells` with packets and bytes, up to the index `last`, or all."""
         indices = [None] if last is None else [p4r.Index(index=i) for i in range(last + 1)]
         entries = (p4r.CounterEntry(counter_id=counter.id, index=index) for index in indices)
-        for entity in await self._read(
+        for entity in await self.read_entities(
             [p4r.Entity(counter_entry=e) for e in entries], counter.name
         ):
             entry = entity.counter_entry

@@ -22,10 +22,11 @@ _NO_NOTE = (0, b"")
 
 
 class Entities:
-    """A new one empties the switch."""
+    """Whoever empties the switch makes a new one."""
 
-    def __init__(self, pipeline: Pipeline, switch: int) -> None:
-        pipeline.reset(switch)
+    def __init__(
+        self, pipeline: Pipeline, switch: int, now_ns: Callable[[], int] = lambda: 0
+    ) -> None:
         schema = pipeline.program.schema
         self._pipeline, self._switch, self.digests = pipeline, switch, Digests(schema)
         self._tables = {table.id: table for table in schema.tables.values()}

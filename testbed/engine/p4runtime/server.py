@@ -36,6 +36,7 @@ class SwitchService:
 
     def forget(self) -> None:
         """Lose everything, as in a restart."""
+        self._pipeline.reset(self._switch)
         self._entities = Entities(self._pipeline, self._switch)
         self._config, self._arbitration.highest = None, 0
 
@@ -105,6 +106,7 @@ class SwitchService:
         if request.config.p4_device_config != self._pipeline.program.bmv2_json:
             await context.abort(Code.INVALID_ARGUMENT, "the engine runs only its own program")
         if request.action == request.VERIFY_AND_COMMIT:
+            self._pipeline.reset(self._switch)
             self._config, self._entities = request.config, Entities(self._pipeline, self._switch)
         return p4r.SetForwardingPipelineConfigResponse()
 

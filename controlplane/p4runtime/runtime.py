@@ -1,0 +1,83 @@
+"""One switch, driven by P4Runtime messages, whatever program it runs."""
+
+import asyncio
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from qroute.controlplane.p4runtime.config import config_of, program_of
+from qroute.controlplane.p4runtime.connection import BATCH, Connection, Endpoint
+from qroute.p4src.program import Program
+
+
+class Runtime(ABC):
+    """A request that fails as a whole raises `SwitchError`."""
+
+    @abstractmethod
+    async def load(self, program: Program) -> None:
+        """Empty the switch, and give it this program. Raises `InputError` if it is refused."""
+
+    @abstractmethod
+    async def program(self) -> Program | None:
+        """What the switch runs now."""
+
+    @abstractmethod
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        """Apply `Update`s in order. Each gets an `Error`, whose code is 0 if all went well."""
+
+    @abstractmethod
+    async def read(self, entity: Any) -> list[Any]:
+        """The entities that match. Raises `InputError` if the switch cannot read their kind."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Disconnect. The switch keeps what it holds."""
+
+
+class RemoteRuntime(Runtime):
+    """Over gRPC. It is primary only while it loads or writes, so that a controller can be."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._writing = asyncio.Lock()
+        self._known: tuple[Any, Program] | None = None  # the last config seen, and its program
+
+    @functools.cached_property
+    def _connection(self) -> Connection:
+        """Made on first use, since a channel belongs to the event loop that is running."""
+        return Connection(self._endpoint, 0)
+
+    async def load(self, program: Program) -> None:
+        """With VERIFY_AND_COMMIT."""
+        config = config_of(program)
+        async with self._writing, self._connection.briefly_primary():
+            await self._connection.set_config(config)
+        self._known = config, program
+
+    async def program(self) -> Program | None:
+        """It asks each time, since a controller may have loaded another."""
+        config = await self._connection.get_config()
+        if config is None:
+            return None
+        if self._known is None or self._known[0] != config:
+            self._known = config, program_of(config)
+        return self._known[1]
+
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        """In batches."""
+        errors = []
+        async with self._writing, self._connection.briefly_primary():
+            for start in range(0, len(updates), BATCH):
+                errors += await self._connection.write_updates(updates[start : start + BATCH])
+        return errors
+
+    async def read(self, entity: Any) -> list[Any]:
+        """Reading needs no arbitration."""
+        kind = entity.WhichOneof("entity") or "nothing"
+        return await self._connection.read_entities([entity], kind.replace("_", " "))
+
+    async def close(self) -> None:
+        """End the channel, if there is one."""
+        if "_connection" in vars(self):
+            await self._connection.close()

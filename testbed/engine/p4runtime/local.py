@@ -1,0 +1,52 @@
+"""P4Runtime without gRPC, for a switch of the engine in this process."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import grpc
+
+from qroute.controlplane.p4runtime.codec import EntryError
+from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.p4src.program import Program
+from qroute.support.errors import InputError, SwitchError
+from qroute.testbed.engine.p4runtime.entities import Entities
+
+
+class LocalRuntime(Runtime):
+    """`now_ns` reads the run clock. Making one leaves the switch as it is."""
+
+    def __init__(self, datapaths: Any, switch: int, now_ns: Callable[[], int]) -> None:
+        self._datapaths, self._switch, self._now_ns = datapaths, switch, now_ns
+        self._entities = Entities(datapaths[switch], switch, now_ns)
+
+    def forget(self) -> None:
+        """Empty the switch, as a restart does."""
+        pipeline = self._datapaths[self._switch]
+        pipeline.reset(self._switch)
+        self._entities = Entities(pipeline, self._switch, self._now_ns)
+
+    async def load(self, program: Program) -> None:
+        """The program that the switch has already is not compiled again."""
+        if program != await self.program():
+            self._datapaths.load(self._switch, program)
+        self.forget()
+
+    async def program(self) -> Program:
+        """A switch of the engine always has one."""
+        program: Program = self._datapaths[self._switch].program
+        return program
+
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        """It takes no time on the run clock."""
+        return self._entities.write(updates)
+
+    async def read(self, entity: Any) -> list[Any]:
+        """It takes no time on the run clock."""
+        try:
+            return list(self._entities.read(entity))
+        except EntryError as fault:
+            kind = InputError if fault.code == grpc.StatusCode.UNIMPLEMENTED else SwitchError
+            raise kind(f"{fault.code.name}: {fault}") from None
+
+    async def close(self) -> None:
+        """There is no connection to end."""
