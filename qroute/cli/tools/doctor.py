@@ -8,12 +8,12 @@ from qroute.cli.options import JsonOption
 
 def doctor(json: JsonOption = False) -> None:
     """Say what this machine can run, and how to get the rest."""
-    from qroute.p4src.compiler import P4C, P4C_HELP
+    from qroute.p4src.p4c import P4C, P4C_HELP
     from qroute.testbed.backends.choice import BACKENDS, obstacle
 
     backends = {name: obstacle(name) for name in BACKENDS}
     advice = {
-        P4C: f"only needed to change the P4 program; {P4C_HELP}",
+        P4C: f"only needed to compile P4 programs; {P4C_HELP}",
         "ping": "run `sudo apt-get install iputils-ping`",
         "iperf3": "run `sudo apt-get install iperf3`",
     }
