@@ -7,6 +7,7 @@ schemes themselves.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from numpy.typing import NDArray
@@ -65,6 +66,9 @@ class Control(ABC):
     def _note(self, kind: str, text: str) -> None:
         self._notes.append((self._backend.now_ns(), kind, text))
 
+    async def after_restart(self, router: int) -> None:
+        """A router's switch has come back empty. A controller finds that out by itself."""
+
     def announce(self, flow: FlowSpec, number: int) -> None:
         """A flow that the scheme did not know of is about to start."""
 
@@ -93,6 +97,7 @@ class Scheme(ABC):
 
     policies: Mapping[str, Policy]  # that flows can have, and are judged by
     by_priority: bool  # links serve the highest priority first
+    controller: tuple[Sequence[str], Path] | None = None  # the user's own command, and its folder
 
     @abstractmethod
     def dataplane(self, layout: Layout) -> Dataplane:

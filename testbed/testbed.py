@@ -11,6 +11,7 @@ import math
 import subprocess
 from collections.abc import Sequence
 from types import TracebackType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,9 @@ from qroute.testbed.scheme import Note, Scheme
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec, check_pins
 from qroute.traffic.generators import MIN_SIZE, profile_for
+
+if TYPE_CHECKING:
+    from qroute.controlplane.p4runtime.named import Switch
 
 _SETTLE_MS = 1000
 
@@ -198,8 +202,10 @@ class Testbed:
 
     def restart_router(self, router: str) -> None:
         """Kill a router's switch, and start it again empty."""
+        index = self._layout.network.index(router)
         with self._backend.paused():
-            self._backend.restart(self._layout.network.index(router))
+            self._backend.restart(index)
+            self._backend.call(self._control.after_restart(index))
 
     def stop_controller(self) -> None:
         """End the controller at once. The routers go on forwarding."""
@@ -280,6 +286,13 @@ class Testbed:
     ) -> subprocess.CompletedProcess[str]:
         """Run a command on a host, and wait for it."""
         return self.spawn(host, command).wait(timeout)
+
+    def switch(self, router: str) -> "Switch":
+        """A router's tables, counters and registers, by their P4 names."""
+        from qroute.controlplane.p4runtime.named import Switch
+
+        runtime = self._backend.runtime(self._layout.network.index(router))
+        return Switch(router, runtime, self._backend.call)
 
     def counters(self) -> Counters:
         """Read the counters of every router and link."""

@@ -3,7 +3,7 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import NDArray
 
@@ -14,6 +14,9 @@ from qroute.testbed.links.trails import Trails
 from qroute.testbed.timekeeping import Lag
 from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import SlowWork
+
+if TYPE_CHECKING:
+    from qroute.controlplane.p4runtime.runtime import Runtime
 
 T = TypeVar("T")
 
@@ -33,6 +36,7 @@ class Backend(ABC):
         self.values = layout.network.values.copy()  # what the links really do now
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
+        self._runtimes: dict[int, Runtime] = {}
 
     @abstractmethod
     def start(self) -> None:
@@ -45,6 +49,15 @@ class Backend(ABC):
     @abstractmethod
     def switches(self) -> Switches:
         """A new client, not yet connected."""
+
+    def runtime(self, router: int) -> "Runtime":
+        """One router's switch, by P4Runtime messages. Use it through `call`."""
+        if router not in self._runtimes:
+            self._runtimes[router] = self._new_runtime(router)
+        return self._runtimes[router]
+
+    def _new_runtime(self, router: int) -> "Runtime":
+        raise NotImplementedError
 
     @abstractmethod
     def call(self, work: Coroutine[Any, Any, T]) -> T:

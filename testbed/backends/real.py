@@ -34,6 +34,8 @@ from qroute.traffic.lag import SlowWork
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
+    from qroute.controlplane.p4runtime.connection import Endpoint
+    from qroute.controlplane.p4runtime.runtime import Runtime
 
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
@@ -86,12 +88,8 @@ class RealBackend(Backend):
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
         """A P4Runtime client for the scheme's program, or for another."""
         from qroute.controlplane.p4runtime.client import RemoteSwitches
-        from qroute.controlplane.p4runtime.connection import Endpoint
 
-        endpoints = [
-            Endpoint(name, socket_address(self.folder, i), device_id(i))
-            for i, name in enumerate(self.layout.network.routers)
-        ]
+        endpoints = list(map(self._endpoint, range(len(self.layout.network.routers))))
         switches = RemoteSwitches(
             program or self.dataplane.program, endpoints, allow=self._loop.allow
         )
@@ -99,6 +97,17 @@ class RealBackend(Backend):
             switches.meter_scale = 1 / self.layout.slow
             switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
         return switches
+
+    def _endpoint(self, router: int) -> "Endpoint":
+        from qroute.controlplane.p4runtime.connection import Endpoint
+
+        name = self.layout.network.routers[router]
+        return Endpoint(name, socket_address(self.folder, router), device_id(router))
+
+    def _new_runtime(self, router: int) -> "Runtime":
+        from qroute.controlplane.p4runtime.runtime import RemoteRuntime
+
+        return RemoteRuntime(self._endpoint(router))
 
     @functools.cached_property
     def _reader(self) -> "RemoteSwitches":
@@ -153,6 +162,8 @@ class RealBackend(Backend):
             await asyncio.gather(*others, return_exceptions=True)
             if "_reader" in vars(self):
                 await self._reader.close()
+            for runtime in self._runtimes.values():
+                await runtime.close()
 
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
 
