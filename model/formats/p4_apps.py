@@ -2,12 +2,16 @@
 
 import itertools
 import re
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from qroute.model import units
 from qroute.model.addresses import CPU_PORT
+from qroute.model.formats.p4_hosts import Described, Interface, configure_hosts
 from qroute.model.hosts import Host
-from qroute.model.parsing.topology import Builder
+from qroute.model.network import ATTRIBUTES, Link
+from qroute.model.parsing.topology import Application, Builder, SwitchSettings
 from qroute.model.parsing.trees import expect
 from qroute.support.errors import InputError, at, unknown
 
@@ -17,6 +21,14 @@ _ATTRIBUTES = {
     "loss": "loss_pct",
     "bw": "bandwidth_mbps",
     "weight": "cost",
+}
+_LEFT_OUT = {
+    "tasks_file": "a scenario's flows, or `Testbed.spawn`, make traffic",
+    "exec_scripts": "a scenario's `controller: {command: ...}` starts a controller",
+    "max_queue_size": "a link's queue has a fixed length",
+    "priority_queues": "a port has one queue",
+    "priority_queues_num": "a port has one queue",
+    "dhcp": "hosts have fixed addresses",
 }
 
 
@@ -29,6 +41,7 @@ class _Cable(NamedTuple):
     place: str
     ends: list[_End]
     attributes: dict[str, float]
+    given: dict[str, Any]
 
 
 def _named(topology: dict[str, Any], key: str) -> dict[str, dict[str, Any]]:
@@ -67,7 +80,7 @@ def _cable(place: str, link: Any, default: dict[str, Any], nodes: set[str]) -> _
                 )
     if attributes.get("bandwidth_mbps") == 0:
         del attributes["bandwidth_mbps"]
-    return _Cable(place, ends, attributes)
+    return _Cable(place, ends, attributes, given)
 
 
 def _number_ports(cables: list[_Cable]) -> None:
@@ -86,55 +99,97 @@ def _number_ports(cables: list[_Cable]) -> None:
             cable.ends[i] = _End(node, port or next(free))
 
 
-def _assigned_ip(strategy: Any, host: str, switch: str) -> str | None:
-    """p4-utils makes addresses from the numbers in names such as h2 and s1."""
-    found = re.fullmatch(r"h([0-9]{1,3}) s([0-9]{1,3})", f"{host} {switch}")
-    forms = {"l2": "10.0.0.{0}", "mixed": "10.0.{1}.{0}", "l3": "10.{1}.{0}.2"}
-    numbers = [int(number) for number in found.groups()] if found else [255]
-    return (
-        forms[strategy].format(*numbers) if str(strategy) in forms and max(numbers) < 255 else None
-    )
+def _host(section: dict[str, Any], cable: _Cable, builder: Builder, side: int) -> Described:
+    """`side` is the host's end of the cable."""
+    own, switch = cable.ends[side], cable.ends[1 - side]
+    link = None
+    if cable.attributes.keys() - {"cost"}:
+        checked = Link("host", "switch", **cable.attributes, one_way=False)
+        link = tuple(getattr(checked, name) for name in ATTRIBUTES)
+    host = Host(own.node, builder.name(switch.node), port=switch.port, link=link)
+    return Described(host, section, _interface(cable, side), _interface(cable, 1 - side))
+
+
+def _interface(cable: _Cable, side: int) -> Interface:
+    key = f"params{side + 1}"
+    parameters = expect(cable.given.get(key) or {}, dict, key)
+    return Interface(parameters.get("ip"), cable.given.get(f"addr{side + 1}"))
+
+
+def _file_name(section: dict[str, Any], *keys: str) -> str | None:
+    return next((expect(section[key], str, key) for key in keys if section.get(key)), None)
+
+
+def _switch_settings(section: dict[str, Any], last_port: int) -> SwitchSettings:
+    """The tutorials give the CPU port's number. For p4-utils it is `true`: the next port."""
+    cpu_port = section.get("cpu_port") or None
+    if cpu_port is True:
+        cpu_port = last_port + 1
+    elif cpu_port and not (re.fullmatch("[0-9]{1,3}", str(cpu_port)) and int(cpu_port) <= CPU_PORT):
+        raise InputError(f"cpu_port: {cpu_port!r} must be from 1 to {CPU_PORT}")
+    # In the tutorials' order: first the commands, then the JSON.
+    entries = filter(None, (_file_name(section, key) for key in ("cli_input", "runtime_json")))
+    program = _file_name(section, "p4_src", "program")
+    return SwitchSettings(program, tuple(entries), cpu_port and int(cpu_port))
+
+
+def _left_out(sections: Iterable[dict[str, Any]]) -> list[str]:
+    found = {key for section in sections for key in _LEFT_OUT if section.get(key)}
+    return [f"{key} is left out: {why}" for key, why in _LEFT_OUT.items() if key in found]
 
 
 def read_p4_app(document: dict[str, Any], builder: Builder) -> None:
     """Give the builder the switches, hosts and links, on the file's own ports."""
     topology = expect(document.get("topology", document), dict, "topology")
     hosts = _named(topology, "hosts")
-    for name in _named(topology, "switches") | _named(topology, "routers"):
+    switches = _named(topology, "switches") | _named(topology, "routers")
+    for name in switches:
         if name in hosts:
             raise InputError(f"{name!r} is both a host and a switch")
         builder.router(name, name)
     default, cables = expect(topology.get("default") or {}, dict, "default"), []
-    nodes = {*hosts, *map(str, builder.names)}
+    nodes = {*hosts, *switches}
     for i, link in enumerate(expect(topology.get("links"), list, "links")):
         with at(f"links[{i}]"):
             cables.append(_cable(f"links[{i}]", link, default, nodes))
     _number_ports(cables)
 
-    attached: dict[str, Host] = {}
-    for place, ends, attributes in cables:
-        a, b = sorted(ends, key=lambda end: end.node not in hosts)
-        with at(place):
+    attached = _connect(cables, hosts, builder)
+    builder.note("hosts without a link, dropped", len(hosts) - len(attached))
+    described = [attached[name] for name in hosts if name in attached]
+    names = list(builder.names.values())
+    configured, notes = configure_hosts(described, topology, names, "topology" in document)
+    builder.hosts = configured or None
+
+    last_port = dict.fromkeys(nodes, 0)
+    for node, port in (end for cable in cables for end in cable.ends):
+        last_port[node] = max(last_port[node], port or 0)
+    settings = {}
+    for name, section in switches.items():
+        with at(f"switches.{name}"):
+            settings[builder.name(name)] = _switch_settings(section, last_port[name])
+    given = (cable.given for cable in cables)
+    notes += _left_out([document, *hosts.values(), *switches.values(), *given])
+    program = _file_name(document, "p4_src", "program")
+    builder.application = Application(builder.path or Path(), program, settings, notes)
+
+
+def _connect(
+    cables: list[_Cable], hosts: dict[str, dict[str, Any]], builder: Builder
+) -> dict[str, Described]:
+    """Add the links between switches, and return the hosts at the ends of the others."""
+    attached: dict[str, Described] = {}
+    for cable in cables:
+        a, b = sorted(cable.ends, key=lambda end: end.node not in hosts)
+        with at(cable.place):
             if b.node in hosts or a.node in attached:
                 raise InputError(f"host {a.node!r} must have one link, and that to a switch")
             if a.node in hosts:
-                given = hosts[a.node]
-                ip = given.get("ip") or _assigned_ip(
-                    topology.get("assignment_strategy"), a.node, b.node
-                )
-                attached[a.node] = Host(
-                    a.node, builder.name(b.node), ip and str(ip), b.port, given.get("mac")
-                )
-                builder.note(
-                    "hosts' links whose delay, loss or bandwidth is not emulated",
-                    bool(attributes.keys() - {"cost"}),
-                )
+                attached[a.node] = _host(hosts[a.node], cable, builder, cable.ends.index(a))
                 continue
             if builder.orient(a.node, b.node) != (a.node, b.node):
                 a, b = b, a
-            if builder.link(
-                builder.name(a.node), builder.name(b.node), one_way=False, **attributes
-            ):
+            ends = builder.name(a.node), builder.name(b.node)
+            if builder.link(*ends, one_way=False, **cable.attributes):
                 builder.ports.append((a.port or 0, b.port or 0))
-    builder.note("hosts without a link, dropped", len(hosts) - len(attached))
-    builder.hosts = [attached[name] for name in hosts if name in attached] or None
+    return attached

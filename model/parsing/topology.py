@@ -4,7 +4,7 @@ import dataclasses
 import math
 import statistics
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,25 @@ UNKNOWN_DELAY_MS = 1.0
 
 
 @dataclass(frozen=True)
+class SwitchSettings:
+    """What a file says that one switch runs. Paths are as it wrote them."""
+
+    program: str | None = None
+    entries: tuple[str, ...] = ()
+    cpu_port: int | None = None
+
+
+@dataclass(frozen=True)
+class Application:
+    """What a `topology.json` or `p4app.json` says about the P4 program that it was written for."""
+
+    path: Path
+    program: str | None  # of the switches that name none
+    switches: Mapping[str, SwitchSettings]
+    notes: Sequence[str]  # what is left out even when that program runs
+
+
+@dataclass(frozen=True)
 class Topology:
     """A network as it was read, with whatever else its file holds."""
 
@@ -30,6 +49,7 @@ class Topology:
     demands: Sequence[Demand] = ()
     format: str = "links"
     options: Options = field(default_factory=Options)
+    application: Application | None = None
 
 
 def great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
@@ -52,6 +72,7 @@ class Builder:
         self.ports: list[tuple[int, int]] = []  # for every link, if the file numbers them
         self.hosts: list[Host] | None = None
         self.demands: list[Demand] = []
+        self.application: Application | None = None
         self._taken: set[str] = set()
         self._notes: Counter[str] = Counter()
         self._edges: set[tuple[str, str]] = set()
@@ -193,4 +214,6 @@ class Builder:
         network = Network(self.links, self.names.values(), self.positions, self.ports, self.degrees)
         alike = len(network.routers) - len({name.casefold() for name in network.routers})
         self.note("routers whose name differs from another's only by case, kept apart", alike)
-        return Topology(network, self.hosts, self.notes(), self.demands, kind, self.options)
+        return Topology(
+            network, self.hosts, self.notes(), self.demands, kind, self.options, self.application
+        )
