@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from qroute.admission import Reservation, Reservations, admit
     from qroute.api import run, start
     from qroute.controlplane.admission.admit import Admission
+    from qroute.controlplane.p4runtime.named import Switch, TableEntry
     from qroute.controlplane.paths.graphs import Route
     from qroute.model.demands import Demand
     from qroute.model.network import Link
@@ -41,6 +42,8 @@ __all__ = [
     "Reservations",
     "Route",
     "RunResult",
+    "Switch",
+    "TableEntry",
     "Testbed",
     "WorkLimitError",
     "admit",
@@ -59,6 +62,7 @@ _HOMES = {
     "model.demands": ("Demand",),
     "api": ("run", "start"),
     "support.errors": ("InputError", "MachineError", "QrouteError", "WorkLimitError"),
+    "controlplane.p4runtime.named": ("Switch", "TableEntry"),
     "controlplane.paths.graphs": ("Route",),
     "paths": ("find_path", "find_paths", "register_algorithm"),
     "model.network": ("Link",),

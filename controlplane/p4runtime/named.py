@@ -1,0 +1,303 @@
+"""A running switch, read and written by the names in its P4 program."""
+
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qroute.controlplane.entries import updates
+from qroute.controlplane.entries.names import (
+    Names,
+    clone_session,
+    find,
+    index_in,
+    meter_config,
+    multicast_group,
+)
+from qroute.controlplane.entries.updates import DELETE, INSERT, MODIFY
+from qroute.controlplane.entries.values import read_match
+from qroute.controlplane.p4runtime.protos import p4r
+from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.p4src.program import Program
+from qroute.support.errors import InputError, at
+
+Match = Mapping[str, object]
+Params = Mapping[str, object] | Sequence[Mapping[str, object]]
+Ports = Iterable[int | tuple[int, int]]
+
+
+class Count(NamedTuple):
+    """What a counter has counted."""
+
+    packets: int
+    bytes: int
+
+
+class TableEntry(NamedTuple):
+    """An entry as a switch holds it. For a group of actions, `action` and `params` are lists."""
+
+    match: dict[str, int | tuple[int, int]]  # without the keys that match anything
+    action: str | list[str]
+    params: dict[str, int] | list[dict[str, int]]
+    priority: int = 0
+    counter: Count | None = None  # if the table has a direct counter
+
+
+class Switch:
+    """Made by `Testbed.switch`. A name may be any ending of the full one that is unambiguous.
+
+    A value is a number, or an IPv4, IPv6 or MAC address. A match is a value, `"10.0.1.0/24"`,
+    `"0x10&&&0xf0"` or `"1024->2047"`, or those two parts as a pair. Whatever the program or the
+    switch refuses raises `InputError`.
+    """
+
+    def __init__(
+        self, name: str, runtime: Runtime, call: Callable[[Coroutine[Any, Any, Any]], Any]
+    ) -> None:
+        self.name, self._runtime, self._call = name, runtime, call
+        self._known: tuple[Program, Names] | None = None
+
+    def insert(
+        self,
+        table: str,
+        match: Match,
+        action: str | Sequence[str],
+        params: Params | None = None,
+        *,
+        priority: int = 0,
+    ) -> None:
+        """Add an entry. With an action selector, `params` may be a list: one for each member."""
+        self._write_entry(INSERT, table, match, _actions(action, params), priority)
+
+    def modify(
+        self,
+        table: str,
+        match: Match,
+        action: str | Sequence[str],
+        params: Params | None = None,
+        *,
+        priority: int = 0,
+    ) -> None:
+        """Give the entry with this match and priority another action."""
+        self._write_entry(MODIFY, table, match, _actions(action, params), priority)
+
+    def delete(self, table: str, match: Match, *, priority: int = 0) -> None:
+        """Remove the entry with this match and priority."""
+        with at(self.name):
+            names = self._names()
+            self._write(DELETE, names.key(names.table(table), match, priority), f"table {table}")
+
+    def entries(self, table: str) -> list[TableEntry]:
+        """All of a table's entries but its default, in the order of their matches."""
+        with at(self.name):
+            names = self._names()
+            info = names.table(table)
+            wanted = p4r.TableEntry(table_id=info.preamble.id)
+            if any(c.direct_table_id == wanted.table_id for c in names.p4info.direct_counters):
+                wanted.counter_data.SetInParent()
+            shared = self._profile(info.implementation_id)
+            found = [_table_entry(entry, names, shared) for entry in self._read(wanted)]
+        return sorted(found, key=lambda entry: (sorted(entry.match.items()), -entry.priority))
+
+    def default(self, table: str) -> TableEntry:
+        """What a table does when no entry matches."""
+        with at(self.name):
+            names = self._names()
+            wanted = p4r.TableEntry(table_id=names.table(table).preamble.id, is_default_action=True)
+            return _table_entry(next(iter(self._read(wanted)), wanted), names, {})
+
+    def set_default(
+        self, table: str, action: str | None, params: Mapping[str, object] | None = None
+    ) -> None:
+        """Change what a table does when no entry matches. None restores the program's own."""
+        with at(self.name):
+            names = self._names()
+            entry = names.default(names.table(table), action, params or {})
+            self._write(MODIFY, entry, f"table {table}")
+
+    def counter(self, name: str, index: int) -> Count:
+        """One cell of an indirect counter. A direct counter is in its table's `entries`."""
+        with at(self.name):
+            p4info = self._names().p4info
+            info = find("counter", name, [*p4info.counters, *p4info.direct_counters])
+            if hasattr(info, "direct_table_id"):
+                raise InputError(
+                    f"{name} is a direct counter; see `counter` of its table's entries"
+                )
+            wanted = p4r.CounterEntry(counter_id=info.preamble.id, index=index_in(info, index))
+            return _count(self._read(wanted)[0].data)
+
+    def register(self, name: str) -> list[int]:
+        """All of a register's cells. BMv2 can neither read nor write them."""
+        with at(self.name):
+            info = find("register", name, self._names().p4info.registers)
+            cells = self._read(p4r.RegisterEntry(register_id=info.preamble.id))
+        is_signed = info.type_spec.bitstring.HasField("int")
+        cells.sort(key=lambda cell: cell.index.index)
+        values = [int.from_bytes(cell.data.bitstring, signed=is_signed) for cell in cells]
+        if is_signed:  # whether or not the sign was extended to whole bytes
+            half = 1 << info.type_spec.bitstring.int.bitwidth - 1
+            values = [(value + half) % (2 * half) - half for value in values]
+        return values
+
+    def set_register(self, name: str, index: int, value: object) -> None:
+        """Write one cell of a register."""
+        with at(self.name):
+            self._write(MODIFY, self._names().register(name, index, value), f"register {name}")
+
+    def meter(self, name: str, index: int | Match, *, priority: int = 0) -> tuple[int, ...] | None:
+        """A meter's rates as `set_meter` takes them, or None if it passes everything."""
+        with at(self.name):
+            [found] = self._read(self._meter(name, index, priority))
+        config = found.config
+        rates = config.cir, config.cburst, config.pir, config.pburst
+        return rates if found.HasField("config") else None
+
+    def set_meter(
+        self, name: str, index: int | Match, rates: Sequence[int] | None, *, priority: int = 0
+    ) -> None:
+        """`rates` is `(cir, cburst, pir, pburst)`, in the meter's unit and that unit a second.
+
+        The `index` of a direct meter is its entry's match.
+        """
+        with at(self.name):
+            entry = self._meter(name, index, priority)
+            if rates is not None:
+                if len(rates) != 4:
+                    raise InputError("a meter's rates are (cir, cburst, pir, pburst)")
+                entry.config.CopyFrom(meter_config(*rates))
+            self._write(MODIFY, entry, f"meter {name}")
+
+    def multicast_groups(self) -> dict[int, list[tuple[int, int]]]:
+        """Each group's copies, as a port and the `egress_rid` that the copy gets."""
+        wanted = p4r.PacketReplicationEngineEntry(multicast_group_entry={})
+        groups = (entry.multicast_group_entry for entry in self._read(wanted))
+        return {group.multicast_group_id: _replicas(group) for group in groups}
+
+    def set_multicast_group(self, group: int, ports: Ports | None) -> None:
+        """Each of `ports` may be a pair, with its `egress_rid`. None removes the group."""
+        with at(self.name):
+            entry = multicast_group(group, ports or ())
+            kind = MODIFY if group in self.multicast_groups() else INSERT
+            self._write(DELETE if ports is None else kind, entry, f"multicast group {group}")
+
+    def clone_sessions(self) -> dict[int, list[tuple[int, int]]]:
+        """Each session's copies, as for `multicast_groups`."""
+        wanted = p4r.PacketReplicationEngineEntry(clone_session_entry={})
+        sessions = (entry.clone_session_entry for entry in self._read(wanted))
+        return {session.session_id: _replicas(session) for session in sessions}
+
+    def set_clone_session(self, session: int, ports: Ports | None) -> None:
+        """As `set_multicast_group`."""
+        with at(self.name):
+            entry = clone_session(session, ports or ())
+            kind = MODIFY if session in self.clone_sessions() else INSERT
+            self._write(DELETE if ports is None else kind, entry, f"clone session {session}")
+
+    def _names(self) -> Names:
+        """Of the program that it runs now, since a controller may have loaded another."""
+        program = self._call(self._runtime.program())
+        if program is None:
+            raise InputError("the switch has no program")
+        if self._known is None or self._known[0] is not program:
+            self._known = program, Names(program)
+        return self._known[1]
+
+    def _read(self, wanted: Any) -> list[Any]:
+        found = self._call(self._runtime.read(updates.entity_of(wanted)))
+        return [getattr(entity, entity.WhichOneof("entity")) for entity in found]
+
+    def _write(self, kind: int, entry: Any, place: str) -> None:
+        self._call(updates.apply(self._runtime, [updates.update(place, kind, entry)]))
+
+    def _write_entry(
+        self, kind: int, table: str, match: Match, actions: Sequence[Any], priority: int
+    ) -> None:
+        with at(self.name):
+            names = self._names()
+            info = names.table(table)
+            entry = names.entry(info, match, actions, priority)
+            if info.implementation_id and entry.action.HasField("action"):
+                member_id = self._member(info.implementation_id, entry.action.action)
+                entry.action.action_profile_member_id = member_id
+            self._write(kind, entry, f"table {table}")
+
+    def _member(self, profile_id: int, action: Any) -> int:
+        """The id of a profile's member with this action. It is made if there is none."""
+        members = self._read(p4r.ActionProfileMember(action_profile_id=profile_id))
+        for member in members:
+            if _numbers(member.action) == _numbers(action):
+                return int(member.member_id)
+        member_id: int = max((member.member_id for member in members), default=0) + 1
+        new = p4r.ActionProfileMember(
+            action_profile_id=profile_id, member_id=member_id, action=action
+        )
+        self._write(INSERT, new, "a new member of its action profile")
+        return member_id
+
+    def _profile(self, profile_id: int) -> dict[tuple[str, int], Any]:
+        """The action of each member and the actions of each group, by how entries refer to them."""
+        if not profile_id:
+            return {}
+        members = self._read(p4r.ActionProfileMember(action_profile_id=profile_id))
+        shared = {("action_profile_member_id", m.member_id): m.action for m in members}
+        for group in self._read(p4r.ActionProfileGroup(action_profile_id=profile_id)):
+            actions = [shared["action_profile_member_id", m.member_id] for m in group.members]
+            shared["action_profile_group_id", group.group_id] = actions
+        return shared
+
+    def _meter(self, name: str, index: int | Match, priority: int) -> Any:
+        names = self._names()
+        info = find("meter", name, [*names.p4info.meters, *names.p4info.direct_meters])
+        if not hasattr(info, "direct_table_id"):
+            return p4r.MeterEntry(meter_id=info.preamble.id, index=index_in(info, index))
+        if not isinstance(index, Mapping):
+            raise InputError(f"{name} is a direct meter, so its index is an entry's match")
+        key = names.key(names.by_id[info.direct_table_id], index, priority)
+        return p4r.DirectMeterEntry(table_entry=key)
+
+
+def _actions(action: str | Sequence[str], params: Params | None) -> list[tuple[str, Any]]:
+    """Each action with its parameters. One name, or one mapping, goes with all of the other."""
+    several = [len(given) for given in (action, params) if isinstance(given, list | tuple)]
+    count = several[0] if several else 1
+    if several and several[-1] != count:
+        raise InputError("there must be as many actions as sets of parameters")
+    names: Any = action if isinstance(action, list | tuple) else [action] * count
+    values = params if isinstance(params, list | tuple) else [params or {}] * count
+    return list(zip(names, values, strict=True))
+
+
+def _numbers(action: Any) -> tuple[int, dict[int, int]]:
+    return action.action_id, {p.param_id: int.from_bytes(p.value) for p in action.params}
+
+
+def _named(action: Any, names: Names) -> tuple[str, dict[str, int]]:
+    action_id, values = _numbers(action)
+    if not action_id:  # a table whose program gives it no default
+        return "NoAction", {}
+    info = names.by_id[action_id]
+    return info.preamble.name, {param.name: values.get(param.id, 0) for param in info.params}
+
+
+def _table_entry(entry: Any, names: Names, shared: Mapping[tuple[str, int], Any]) -> TableEntry:
+    keys = {field.id: field.name for field in names.by_id[entry.table_id].match_fields}
+    match = {keys[field.field_id]: read_match(field) for field in entry.match}
+    counter = _count(entry.counter_data) if entry.HasField("counter_data") else None
+    kind = entry.action.WhichOneof("type") or "action"
+    given = getattr(entry.action, kind)
+    if kind == "action_profile_action_set":
+        given = [member.action for member in given.action_profile_actions]
+    elif kind != "action":
+        given = shared[kind, given]
+    if not isinstance(given, list):
+        return TableEntry(match, *_named(given, names), entry.priority, counter)
+    members = [_named(action, names) for action in given]
+    actions, params = [name for name, _ in members], [values for _, values in members]
+    return TableEntry(match, actions, params, entry.priority, counter)
+
+
+def _count(data: Any) -> Count:
+    return Count(data.packet_count, data.byte_count)
+
+
+def _replicas(entry: Any) -> list[tuple[int, int]]:
+    return sorted((r.egress_port or int.from_bytes(r.port), r.instance) for r in entry.replicas)
