@@ -10,6 +10,7 @@ from qroute.p4src.program import Program
 
 SOURCES = Path(__file__).parent
 MAIN, JSON, P4INFO, STAMP = "qroute.p4", "qroute.json", "qroute.p4info.json", "build.json"
+EXAMPLES = "examples"  # the folder of the other programs
 
 ETHERTYPE_QROUTE, ETHERTYPE_PROBE = 0x88B5, 0x88B6
 ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES = 14, 28, 12
@@ -30,6 +31,8 @@ def hash_sources(folder: Path = SOURCES) -> str:
     """Line endings do not count, and neither do the hidden files that editors leave."""
     digest = hashlib.sha256()
     for path in sorted(folder.rglob("[!.]*.p4")):
+        if path.is_relative_to(folder / EXAMPLES):
+            continue
         text = path.read_bytes().replace(b"\r\n", b"\n")
         digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + text)
     return digest.hexdigest()

@@ -5,7 +5,7 @@ from qroute.cli.options import JsonOption
 
 
 def build(json: JsonOption = False) -> None:
-    """Compile the P4 program again, after a change to it. This needs p4c."""
+    """Compile QROUTE and the example programs again, after a change. This needs p4c."""
     from qroute.p4src import compiler
 
     folder = compiler.build().resolve()
