@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pytest
@@ -71,6 +72,16 @@ def qroute_backend(request: pytest.FixtureRequest) -> str:
     return str(request.config.getoption("--qroute-backend"))
 
 
+def _beside(folder: Path, given: Any) -> Any:
+    """With each name of a file in `folder` as its path."""
+    if isinstance(given, dict):
+        return {key: _beside(folder, value) for key, value in given.items()}
+    if isinstance(given, list):
+        return [_beside(folder, item) for item in given]
+    is_there = isinstance(given, str | os.PathLike) and os.path.isfile(folder / given)
+    return folder / given if is_there else given
+
+
 @pytest.fixture
 def start_testbed(
     request: pytest.FixtureRequest, qroute_backend: str
@@ -81,8 +92,9 @@ def start_testbed(
         from qroute.testbed.timekeeping import check_slow, slower
 
         __tracebackhide__ = True
-        if isinstance(network, str | os.PathLike) and (request.path.parent / network).is_file():
-            network = request.path.parent / network
+        network = _beside(request.path.parent, network)
+        for key in options.keys() & {"program", "entries"}:
+            options[key] = _beside(request.path.parent, options[key])
         try:
             options["slow"] = slower(check_slow(options.get("slow", 1)), stash.get(_SLOWER, 0))
             testbed = qroute.start(network, **{"backend": qroute_backend, **options})

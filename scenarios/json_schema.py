@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qroute.controlplane.entries.shortest_paths import SHORTEST_PATHS
 from qroute.scenarios.schema import HostSection, LinkSection, ScenarioFile
 
 
@@ -27,6 +28,16 @@ def scenario_schema() -> dict[str, Any]:
     }
     host = {"anyOf": [{"type": ["string", "number"]}, HostSection.model_json_schema()]}
     known["hosts"] = {"type": ["array", "object"], "additionalProperties": host}
+    compiled = {
+        "type": "object",
+        "properties": {"json": text, "p4info": text},
+        "required": ["json"],
+        "additionalProperties": False,
+    }
+    known["program"] = {"anyOf": [text, compiled]}
+    known["programs"] = {"type": "object", "additionalProperties": known["program"]}
+    files = {"type": "object", "additionalProperties": {"type": ["string", "array"], "items": text}}
+    known["entries"] = {"anyOf": [{"const": SHORTEST_PATHS}, files]}
     known["admit"]["anyOf"].append(text)
     known["replay"]["anyOf"] += [text, {"type": "array", "items": text}]
     schema["$defs"]["ReplaySection"]["properties"]["files"]["type"] = ["array", "string"]

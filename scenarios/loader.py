@@ -23,19 +23,25 @@ from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.events import REPLAY, Event, expand
 from qroute.scenarios.flows import Flows
-from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.own_program import Choice, Locator, Resolver, choose, unused_by_qroute
+from qroute.scenarios.scenario import Scenario, only_qroute
 from qroute.support.errors import InputError, at, unknown
 from qroute.support.progress import log
 from qroute.testbed.layout import Latencies
+from qroute.testbed.schemes.own.scheme import OwnProgram
 from qroute.traffic.verdict import Expectation
 
 MAX_SCENARIO_CHARACTERS = 16 << 20
 _TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""", re.MULTILINE)
+_QROUTE_KEYS = ("planner", "headroom", "admit", "reservations")
 _P4_APP = re.compile(r""""switches"\s*:""")
 
 
-def load_scenario(name: str | Path | Source) -> Scenario:
-    """Open whatever names a network. Raises `InputError` with the file and the place."""
+def load_scenario(name: str | Path | Source, choice: Choice | None = None) -> Scenario:
+    """Open whatever names a network. Raises `InputError` with the file and the place.
+
+    A `choice` of program and entries outranks the file's own.
+    """
     source = name if isinstance(name, Source) else Source(str(name))
     if source.is_file:
         text = source.text
@@ -46,17 +52,30 @@ def load_scenario(name: str | Path | Source) -> Scenario:
                     raise InputError(
                         f"it is too large; the limit is {MAX_SCENARIO_CHARACTERS >> 20} MiB"
                     )
-                return _Resolver(Document(text), source.path).scenario()
+                return _Resolver(Document(text), source.path).scenario(choice or Choice())
     topology = source.topology()
     with at(source.path):
-        return bare_scenario(topology, source.path.stem)
+        return bare_scenario(topology, source.path.stem, choice)
 
 
-def bare_scenario(topology: Topology, name: str) -> Scenario:
+def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -> Scenario:
     """A topology with the default policies and hosts, and no traffic."""
     _tell(topology.notes, name)
     hosts = attach(topology.network, topology.hosts)
-    return Scenario(name, Problem(topology.network), hosts, topology=topology)
+    own = _own_program(choice or Choice(), topology, hosts, name)
+    return Scenario(name, Problem(topology.network), hosts, topology=topology, own=own)
+
+
+def _own_program(
+    choice: Choice, topology: Topology, hosts: list[Attachment], name: str, locate: Locator = at
+) -> OwnProgram | None:
+    if choice == Choice():
+        _tell(unused_by_qroute(topology), name)
+        return None
+    resolver = Resolver(choice, topology, hosts, locate)
+    own = resolver.resolve()
+    _tell(resolver.notes, name)
+    return own
 
 
 def _tell(notes: Iterable[str], name: str) -> None:
@@ -74,7 +93,10 @@ class _Resolver:
         self._document = document
         self._file = document.read(schema.ScenarioFile, schema.VERSION, "a scenario", "topology")
 
-    def scenario(self) -> Scenario:
+    def scenario(self, choice: Choice) -> Scenario:
+        choice = choice.over(self._choice())
+        if choice != Choice():
+            self._leave_qroute()
         file, topology = self._file, self._topology()
         _tell(topology.notes, self._path.name)
         network, policies = topology.network, self._policies()
@@ -105,7 +127,40 @@ class _Resolver:
             seed=file.seed,
             capture=file.capture,
             strict=file.strict,
+            own=_own_program(choice, topology, hosts, self._path.name, self._at),
         )
+
+    def _choice(self) -> Choice:
+        file = self._file
+        return choose(
+            file.program,
+            file.entries,
+            file.controller.command,
+            programs=file.programs,
+            cpu_port=file.controller.cpu_port,
+            folder=self._path.parent,
+            locate=self._at,
+        )
+
+    def _leave_qroute(self) -> None:
+        """Refuse the keys that another program could only ignore."""
+        file = self._file
+        places: list[Place] = [(key,) for key in _QROUTE_KEYS if key in file.model_fields_set]
+        settings = file.controller.model_fields_set - {"command", "cpu_port"}
+        places += [("controller", key) for key in sorted(settings)]
+        for i, flow in enumerate(file.flows):
+            places += [("flows", i, key) for key in ("route", "deadline") if getattr(flow, key)]
+        places += [
+            ("policies", name, "priority")
+            for name, policy in file.policies.items()
+            if policy.priority is not None
+        ]
+        if places:
+            raise only_qroute("this key").at(self._document.locate(places[0]))
+        # Version 2 makes `priority` the default, so ask the file itself.
+        if self._document.value.get("queueing") not in (None, "fifo"):
+            raise only_qroute("priority queueing").at(self._document.locate(("queueing",)))
+        self._file = file.model_copy(update={"queueing": "fifo"})
 
     def _settings(self) -> Settings:
         given = self._file.controller

@@ -12,14 +12,21 @@ from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Topology
 from qroute.scenarios.events import Event
+from qroute.support.errors import InputError
 from qroute.testbed.layout import Latencies, Layout
 from qroute.testbed.links.queueing import Reserved
 from qroute.testbed.scheme import Scheme
+from qroute.testbed.schemes.own.scheme import OwnProgram, OwnScheme
 from qroute.testbed.schemes.qroute.claims import claim_of
 from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.verdict import Expectation
+
+
+def only_qroute(what: str) -> InputError:
+    """The error for something that makes no sense with the user's own program."""
+    return InputError(f"only QROUTE has {what}, and this network runs a program of your own")
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,13 @@ class Scenario:
     rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
     strict: bool = False
     slow: float = 1
+    own: OwnProgram | None = None  # what the network runs, unless that is QROUTE
+
+    def require_qroute(self, what: str) -> "Scenario":
+        """Itself. Raises `InputError` if it runs the user's own program, which has no `what`."""
+        if self.own:
+            raise only_qroute(what).at(self.name)
+        return self
 
     def all_expectations(self) -> list[tuple[str, Expectation]]:
         """If it is `strict`, a flow that no expectation names must keep its policy."""
@@ -61,6 +75,11 @@ class Scenario:
     def with_problem(self, **changes: object) -> "Scenario":
         """With other values for the fields of `Problem` that are not None."""
         given = {name: value for name, value in changes.items() if value is not None}
+        for name in ("planner", "headroom"):
+            if name in given:
+                self.require_qroute(f"a {name}")
+        if given.get("queueing", "fifo") != "fifo":
+            self.require_qroute("priority queueing")
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **given))  # type: ignore[arg-type]
 
     def idle_problem(self) -> Problem:
@@ -77,6 +96,8 @@ class Scenario:
 
     def scheme(self, *, loaded: bool = False, plan: Plan | None = None) -> Scheme:
         """What its network runs. If `loaded`, that knows the flows before they start."""
+        if self.own:
+            return OwnScheme(self.own, self.problem.policies)
         problem = self.loaded_problem() if loaded else self.idle_problem()
         return QrouteScheme(problem, self.settings, plan)
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from qroute.model import units
+from qroute.model.addresses import CPU_PORT
 from qroute.support.errors import unknown
 
 VERSION = 2
@@ -222,8 +223,10 @@ class EventSection(Metrics):
 
 
 class ControllerSection(Section):
-    """How the controller measures the network and follows it."""
+    """How QROUTE's controller measures the network and follows it, or else the user's own."""
 
+    command: str | list[Name] | None = None
+    cpu_port: Annotated[int, Field(ge=1, le=CPU_PORT)] | None = None
     reroute: bool = True
     interval: Annotated[Seconds, Field(ge=0.01)] = 30
     probe_interval: Seconds = 0.05
@@ -278,6 +281,9 @@ class ScenarioFile(Section):
     topology: Any
     link_defaults: LinkDefaults = LinkDefaults()
     hosts: Any = None
+    program: Any = None
+    programs: dict[Name, Any] = {}
+    entries: Any = None
     policies: dict[Name, PolicySection] = {}
     planner: str = "exact"
     headroom: Share = 0

@@ -3,6 +3,11 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.model.network import Network
+
 
 @dataclass(frozen=True)
 class Counters:
@@ -19,3 +24,11 @@ class Counters:
     queue_drops: Counter[tuple[str, str]] = field(
         default_factory=Counter
     )  # by router and neighbour
+
+
+def by_ends(network: Network, per_arc: NDArray) -> Counter[tuple[str, str]]:
+    """Counts by arc, added up by the routers that each arc leaves and enters."""
+    total: Counter[tuple[str, str]] = Counter()
+    for arc in np.flatnonzero(per_arc).tolist():
+        total[network.ends(arc)] += int(per_arc[arc])
+    return total

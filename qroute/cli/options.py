@@ -20,6 +20,10 @@ BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")
 PlannerOption = Annotated[
     str | None, typer.Option(help="exact (the default), paper, spf, lfa, ti-lfa, or a plugin's.")
 ]
+ProgramOption = Annotated[
+    str | None,
+    typer.Option(help="Run this in place of QROUTE: a .p4 file, p4c's .json, or ecmp."),
+]
 PluginOption = Annotated[
     list[Path] | None,
     typer.Option(help="Run this Python file first, for its planners and algorithms."),

@@ -61,6 +61,7 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         **{key: result[key] for key in measured},
         **{key: scenario[key] for key in ("planner", "duration_s", "tools", "routers")},
         "label": label,
+        "programs": _programs(scenario),
         "verdict": _verdict(run),
         "slow": result.get("slow"),
         "overload": result.get("overloaded") and overload(result["overloaded"]),
@@ -76,6 +77,12 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         ],
         "log": result["controller_log"],
     }
+
+
+def _programs(scenario: dict[str, Any]) -> list[str]:
+    """The names of the user's own programs. There are none under QROUTE."""
+    routers = (scenario.get("own") or {}).get("routers", {})
+    return list(dict.fromkeys(Path(router["program"]).name for router in routers.values()))
 
 
 def _load(run: StoredRun) -> list[dict[str, Any]]:

@@ -1,6 +1,8 @@
 """A scenario as it ran: every default filled in, random events drawn, and the tools' versions."""
 
 import dataclasses
+import functools
+import hashlib
 import importlib.metadata
 import json
 import math
@@ -17,13 +19,14 @@ from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.choice import BMV2
 
 
-def tool_versions(backend: str) -> dict[str, str]:
+def tool_versions(backend: str, runs_qroute: bool = True) -> dict[str, str]:
     """Of everything that a result on this backend depends on."""
     versions = {"python": platform.python_version()}
     versions |= {
         name: importlib.metadata.version(name) for name in ("qroute", "numpy", "numba", "mininet")
     }
-    versions |= json.loads((SOURCES / "compiled" / STAMP).read_text())
+    if runs_qroute:
+        versions |= json.loads((SOURCES / "compiled" / STAMP).read_text())
     if backend == "bmv2" and shutil.which(BMV2):
         asked = subprocess.run([BMV2, "--version"], capture_output=True, text=True)
         versions["bmv2"] = asked.stdout.strip()
@@ -55,6 +58,22 @@ def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
     }
 
 
+def _own_program(scenario: Scenario) -> dict[str, Any] | None:
+    if not (own := scenario.own):
+        return None
+    sha256 = functools.cache(lambda content: hashlib.sha256(content).hexdigest())
+    routers = {
+        name: {
+            "program": str(router.source),
+            "json_sha256": sha256(router.program.bmv2_json),
+            "entries": router.entries_from,
+        }
+        for name, router in zip(scenario.problem.network.routers, own.routers, strict=True)
+    }
+    command = own.controller and own.controller[0]
+    return {"routers": routers, "cpu_port": own.cpu_port, "controller": command}
+
+
 def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
     """The content of `scenario.json`."""
     problem, network = scenario.problem, scenario.problem.network
@@ -70,11 +89,12 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             **{key: getattr(scenario, key) for key in ("name", "seed", "duration_s", "scheduler")},
             "backend": backend,
             "strict": scenario.strict,
-            "tools": tool_versions(backend),
-            "planner": problem.planner,
+            "tools": tool_versions(backend, not scenario.own),
+            "own": _own_program(scenario),
+            "planner": None if scenario.own else problem.planner,
             "queueing": problem.queueing,
             "headroom": problem.headroom,
-            "controller": scenario.settings,
+            "controller": None if scenario.own else scenario.settings,
             "sim": scenario.latencies,
             "policies": dict(problem.policies),
             "routers": network.routers,

@@ -43,7 +43,8 @@ def plan(
 
     if plugin:
         load_plugins(plugin)
-    problem = load_scenario(network).with_problem(planner=planner).loaded_problem()
+    scenario = load_scenario(network).require_qroute("routes to plan")
+    problem = scenario.with_problem(planner=planner).loaded_problem()
     graph = problem.network
     if draw and dst is None:
         raise InputError("--draw needs a destination: add --to ROUTER")

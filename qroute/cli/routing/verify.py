@@ -33,7 +33,7 @@ def verify(
 
     if plugin:
         load_plugins(plugin)
-    scenario, findings = load_scenario(network), {}
+    scenario, findings = load_scenario(network).require_qroute("routes to verify"), {}
     for name in select_planners(planner or scenario.problem.planner):
         plan = make_plan(scenario.with_problem(planner=name).loaded_problem())
         verifier = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies()))

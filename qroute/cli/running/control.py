@@ -56,7 +56,9 @@ def control(
     )
     secure = load_tls(section if tls or ca or cert or key or server_name else None, Path())
     scenario, endpoints = load_map(
-        switches, load_scenario(network).with_problem(planner=planner), secure
+        switches,
+        load_scenario(network).require_qroute("this controller").with_problem(planner=planner),
+        secure,
     )
     check_ports(scenario.problem.network, scenario.hosts)
     first, started_s = make_plan(scenario.idle_problem()), time.monotonic()

@@ -13,6 +13,7 @@ from qroute.cli.options import (
     OutOption,
     PlannerOption,
     PluginOption,
+    ProgramOption,
     SlowOption,
     load_plugins,
 )
@@ -36,17 +37,19 @@ def run(
         typer.Option("--strict", help="Expect flows without expectations to keep their policy."),
     ] = False,
     slow: SlowOption = 1,
+    program: ProgramOption = None,
 ) -> None:
     """Run a scenario, and check its expectations."""
     from qroute.model.writers import refuse_overwriting, save
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.own_program import choose
 
     if junit:
         refuse_overwriting(junit, scenario)
     if plugin:
         load_plugins(plugin)
-    loaded = load_scenario(scenario).with_problem(planner=planner)
+    loaded = load_scenario(scenario, choose(program)).with_problem(planner=planner)
     loaded = loaded.with_options(slow, strict or None)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")

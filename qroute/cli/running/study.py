@@ -52,7 +52,7 @@ def study(
         raise unknown("study", name, STUDIES)
     options = Options(
         plugins=load_plugins(plugin),
-        network=load_scenario(network) if network else None,
+        network=load_scenario(network).require_qroute("studies") if network else None,
         full=full,
         seed=seed,
         flows=flows,

@@ -5,6 +5,7 @@ from qroute.cli.options import (
     NetworkArgument,
     PlannerOption,
     PluginOption,
+    ProgramOption,
     SlowOption,
     load_plugins,
 )
@@ -16,11 +17,14 @@ def up(
     planner: PlannerOption = None,
     plugin: PluginOption = None,
     slow: SlowOption = 1,
+    program: ProgramOption = None,
 ) -> None:
     """Bring a network up with its routes installed, and give Mininet's prompt."""
     from qroute.cli.running.prompt import run_prompt
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.own_program import choose
 
     if plugin:
         load_plugins(plugin)
-    run_prompt(load_scenario(network).with_problem(planner=planner).with_options(slow), backend)
+    scenario = load_scenario(network, choose(program)).with_problem(planner=planner)
+    run_prompt(scenario.with_options(slow), backend)

@@ -1,0 +1,267 @@
+"""Decides which program and entries each router gets, when a network runs the user's own P4.
+
+Three sources have a say. The command line or the API outranks the scenario, and that outranks the
+files that a `topology.json` or `p4app.json` names.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from qroute.controlplane.entries.files import EntriesFile
+from qroute.controlplane.entries.names import Names
+from qroute.controlplane.entries.shortest_paths import SHORTEST_PATHS, ShortestPaths
+from qroute.controlplane.entries.updates import Update, check_together
+from qroute.model.addresses import CPU_PORT
+from qroute.model.hosts import Attachment
+from qroute.model.parsing.topology import Application, SwitchSettings, Topology
+from qroute.p4src.compiler import example
+from qroute.p4src.loading import load_program
+from qroute.support.errors import InputError, at, unknown
+from qroute.testbed.schemes.own.scheme import OwnProgram, OwnRouter
+
+Locator = Callable[..., contextlib.AbstractContextManager[None]]  # such as `Document.at`
+
+
+class ProgramFiles(NamedTuple):
+    """A `.p4` file, or p4c's JSON and perhaps its P4Info."""
+
+    source: Path
+    p4info: Path | None = None
+    is_example: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user asks for. Paths are ready to open, and routers are checked later."""
+
+    program: ProgramFiles | None = None
+    programs: Mapping[str, ProgramFiles] = field(default_factory=dict)  # of single routers
+    entries: Mapping[str, Sequence[Path]] = field(default_factory=dict)
+    shortest_paths: bool = False  # for the routers that are not in `entries`
+    controller: tuple[Sequence[str], Path] | None = None
+    cpu_port: int | None = None
+
+    def over(self, other: "Choice") -> "Choice":
+        """This, and what it leaves open from `other`."""
+        return Choice(
+            self.program or other.program,
+            {**other.programs, **self.programs},
+            self.entries if self.shortest_paths else {**other.entries, **self.entries},
+            self.shortest_paths or other.shortest_paths,
+            self.controller or other.controller,
+            self.cpu_port or other.cpu_port,
+        )
+
+
+def choose(
+    program: object = None,
+    entries: object = None,
+    controller: object = None,
+    *,
+    programs: Mapping[str, object] | None = None,
+    cpu_port: int | None = None,
+    folder: Path = Path(),
+    locate: Locator = at,
+) -> Choice:
+    """From arguments or a scenario's keys of these names. Files are relative to `folder`."""
+    with locate("program"):
+        choice = Choice(None if program is None else _program_files(program, folder))
+    others, files = {}, {}
+    for router, given in (programs or {}).items():
+        with locate("programs", router):
+            others[router] = _program_files(given, folder)
+    with locate("entries"):
+        if not (entries is None or entries == SHORTEST_PATHS or isinstance(entries, Mapping)):
+            raise InputError(f"give each router's file, as in {{s1: s1.json}}, or {SHORTEST_PATHS}")
+    for router, given in entries.items() if isinstance(entries, Mapping) else ():
+        with locate("entries", router):
+            listed = given if isinstance(given, list | tuple) else [given]
+            files[router] = [_file(name, folder) for name in listed]
+    with locate("controller"):
+        command = None if controller is None else (_command(controller), folder.absolute())
+    return Choice(choice.program, others, files, entries == SHORTEST_PATHS, command, cpu_port)
+
+
+def _file(name: object, folder: Path) -> Path:
+    if not isinstance(name, str | os.PathLike) or not str(name):
+        raise InputError("it must be the name of a file")
+    if not os.path.isfile(folder / name):
+        raise InputError(f"there is no file {folder / name}")
+    return folder / name
+
+
+def _program_files(given: object, folder: Path) -> ProgramFiles:
+    if isinstance(given, str) and (compiled := example(given)):
+        return ProgramFiles(compiled, is_example=True)
+    if not isinstance(given, Mapping):
+        return ProgramFiles(_file(given, folder))
+    for key in given.keys() - {"json", "p4info"}:
+        raise unknown("key", str(key), ("json", "p4info"))
+    with at("json"):
+        source = _file(given.get("json"), folder)
+    with at("p4info"):
+        return ProgramFiles(source, _file(given["p4info"], folder) if "p4info" in given else None)
+
+
+def _command(given: object) -> list[str]:
+    """Text is split as a shell would, but no shell runs it."""
+    try:
+        words: Any = shlex.split(given) if isinstance(given, str) else given
+    except ValueError as error:
+        raise InputError(f"the command cannot be split into words: {error}") from None
+    is_list = isinstance(words, list | tuple) and len(words) > 0
+    if not (is_list and all(isinstance(word, str | int | os.PathLike) for word in words)):
+        raise InputError("a command is text, or a list of words")
+    return [str(word) for word in words]
+
+
+def unused_by_qroute(topology: Topology) -> list[str]:
+    """What to tell a user who runs QROUTE on a file that was written for another program."""
+    app, hosts, notes = topology.application, topology.hosts or (), []
+    if app and (app.program or any(s.program or s.entries for s in app.switches.values())):
+        notes.append(
+            "QROUTE runs here, so the program, entries and hosts' routes that the topology names "
+            "are not used; to use them, give --program or `program:`"
+        )
+    elif app and (app.notes or any(host.setup and host.setup.routes for host in hosts)):
+        notes.append("QROUTE runs here, and sets hosts up in its own way, not as the topology says")
+    if slow := sum(host.link is not None for host in hosts):
+        notes.append(f"hosts' links with a delay, loss or rate, which routes leave out: {slow:,}")
+    return notes
+
+
+class Resolver:
+    """Loads and checks what a `Choice` and a topology name. `notes` are for the user."""
+
+    def __init__(
+        self, choice: Choice, topology: Topology, hosts: Sequence[Attachment], locate: Locator = at
+    ) -> None:
+        self._network, self._hosts, self._locate = topology.network, hosts, locate
+        self._app = topology.application or Application(Path(), None, {}, ())
+        self.notes = list(self._app.notes)
+        for key, routers in (("programs", choice.programs), ("entries", choice.entries)):
+            for router in routers:
+                with locate(key, router):
+                    self._network.index(str(router))
+        if choice.program and choice.program.is_example:  # the topology's files are for another
+            self._leave_out_files()
+            choice = dataclasses.replace(choice, shortest_paths=True)
+        self._choice = choice
+        self._load, self._names = functools.cache(load_program), functools.cache(Names)
+
+    def resolve(self) -> OwnProgram:
+        """Raises `InputError` with the file, the place and the cause."""
+        files = {router: self._entries_files(router) for router in self._network.routers}
+        programs, routers = self._programs(files), []
+        for index, router in enumerate(self._network.routers):
+            source, p4info, _ = programs[router]
+            program = self._load(source, p4info)
+            names = self._names(program)
+            entries = [update for file in files[router] for update in file.updates(names)]
+            origins = [str(file.path) for file in files[router]]
+            if self._choice.shortest_paths and router not in self._choice.entries:
+                entries, origins = self._shortest_paths(index, source, names), [SHORTEST_PATHS]
+            with at(router):
+                check_together(entries, names)
+            routers.append(OwnRouter(source, program, entries, origins))
+        return OwnProgram(routers, self._cpu_port(), self._choice.controller)
+
+    def _settings(self, router: str) -> SwitchSettings:
+        return self._app.switches.get(router, SwitchSettings())
+
+    def _leave_out_files(self) -> None:
+        if any(settings.entries or settings.program for settings in self._app.switches.values()):
+            self.notes.append("the programs and entries that the topology names are not used")
+        self._app = dataclasses.replace(self._app, program=None, switches={})
+
+    def _beside_topology(self, name: str) -> Path | None:
+        """The tutorials' paths start in the exercise's folder, which may be the one above."""
+        folder = self._app.path.parent
+        places = folder / name, folder.resolve().parent / name
+        return next((path for path in places if os.path.isfile(path)), None)
+
+    def _entries_files(self, router: str) -> list[EntriesFile]:
+        if router in self._choice.entries or self._choice.shortest_paths:
+            return [EntriesFile(path) for path in self._choice.entries.get(router, ())]
+        files = []
+        for name in self._settings(router).entries:
+            if not (path := self._beside_topology(name)):
+                cause = f"there is no file {name} beside the topology, or in the folder above"
+                raise InputError(cause).at(self._app.path.name, f"switches.{router}")
+            files.append(EntriesFile(path))
+        return files
+
+    def _programs(self, files: Mapping[str, Sequence[EntriesFile]]) -> dict[str, ProgramFiles]:
+        """The given program stands for the one of its name or, failing that, for the usual one.
+
+        The usual program is that of the switches for which the topology names none. Their entries
+        may say which it is.
+        """
+        given, named = self._choice.program, {}
+        for router, its_files in files.items():
+            in_entries = next(filter(None, (file.program_name() for file in its_files)), None)
+            named[router] = self._settings(router).program or in_entries or self._app.program
+        stem = given and _stem(given.source.name)
+        is_named = any(name and _stem(name) == stem for name in named.values())
+        has_usual = not all(self._settings(router).program for router in files)
+        programs, replaced = {}, dict[tuple[str, Path], list[str]]()
+        for router, name in named.items():
+            is_usual = not (self._settings(router).program and has_usual)
+            if router in self._choice.programs:
+                programs[router] = self._choice.programs[router]
+            elif given and (not name or _stem(name) == stem or (is_usual and not is_named)):
+                programs[router] = given
+            elif name:
+                programs[router] = ProgramFiles(self._named_program(router, name))
+                replaced.setdefault((name, programs[router].source), []).append(router)
+            else:
+                raise InputError(f"router {router!r} has no program; give --program or `program:`")
+        for (name, source), routers in replaced.items():
+            if given or source.name != PurePosixPath(name).name:
+                self.notes.append(f"{source} runs on {', '.join(routers)}, whose files name {name}")
+        return programs
+
+    def _named_program(self, router: str, name: str) -> Path:
+        """The tutorials name what their Makefile builds, which need not have run."""
+        source = f"{_stem(name)}.p4"
+        if not (path := self._beside_topology(name) or self._beside_topology(source)):
+            raise InputError(
+                f"the files of router {router!r} name the program {name}, but neither that nor "
+                f"{source} is beside the topology; give it under `programs:` in a scenario"
+            )
+        return path
+
+    @functools.cached_property
+    def _paths(self) -> ShortestPaths:
+        return ShortestPaths(self._network, self._hosts)
+
+    def _shortest_paths(self, router: int, source: Path, names: Names) -> list[Update]:
+        with self._locate("entries"), at(f"{SHORTEST_PATHS} are for ecmp.p4's tables", source.name):
+            return list(self._paths.updates(router, names))
+
+    def _cpu_port(self) -> int:
+        named = {settings.cpu_port for settings in self._app.switches.values()} - {None}
+        if len(named) > 1 and not self._choice.cpu_port:
+            raise InputError(
+                "the switches have different CPU ports, and a network has one; "
+                "choose it in a scenario, with `controller: {cpu_port: N}`"
+            )
+        port = self._choice.cpu_port or next(iter(named), None) or CPU_PORT
+        network = self._network
+        users = [*network.src[network.port == port], *network.dst[network.peer_port == port]]
+        users += [host.router for host in self._hosts if host.port == port]
+        if users:
+            raise InputError(f"the CPU port, {port}, has a link at {network.routers[users[0]]!r}")
+        return port
+
+
+def _stem(name: str) -> str:
+    """`basic`, for `build/basic.json` or `basic.p4`."""
+    return PurePosixPath(name).stem.removesuffix(".p4")
