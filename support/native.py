@@ -3,7 +3,10 @@
 Calling libc by name, unlike through ctypes, leaves a kernel cacheable.
 """
 
+import contextlib
+import ctypes
 import platform
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,7 @@ from numpy.typing import NDArray
 from qroute.support.jit import helper
 
 _INT, _LONG = types.int32, types.int64
+_LIBRARY = ctypes.CDLL(None)
 
 
 def _libc(name: str, result: Any, *arguments: Any) -> Any:
@@ -37,6 +41,18 @@ MSG_DONTWAIT, MSG_NOSIGNAL, _MSG_TRUNC = 0x40, 0x4000, 0x20
 _POLLIN = 1
 _GAP = 0 if platform.machine() == "x86_64" else 4  # Linux packs `epoll_event` only there
 EPOLL_EVENT = np.dtype([("events", f"i{4 + _GAP}"), ("fd", "i4"), ("unused", "i4")])
+
+
+@contextlib.contextmanager
+def locked(mutex: int) -> Iterator[None]:
+    """Hold the pthread mutex at an address, from Python. There is none at 0."""
+    if mutex:
+        _LIBRARY.pthread_mutex_lock(ctypes.c_void_p(mutex))
+    try:
+        yield
+    finally:
+        if mutex:
+            _LIBRARY.pthread_mutex_unlock(ctypes.c_void_p(mutex))
 
 
 def _pointer_to(element: Any) -> Any:
