@@ -1,0 +1,64 @@
+"""The entries that a program brings with it, as rows: constant entries, and each default."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.p4src.program import well_formed, whole
+from qroute.p4src.schema import Field, Table
+from qroute.testbed.engine.resources import Resources
+
+TOP_PRIORITY = 2**31 - 1  # in BMv2's own terms the lowest number wins, and in a row the highest
+
+
+def constant_rows(resources: Resources, name: str) -> NDArray:
+    """Of one table, for switch 0."""
+    table, entries = resources.tables[name].table, resources.table_specs[name].get("entries", ())
+    with well_formed(f"the entries of table {name}"):
+        rows = table.empty(len(entries))
+        for row, entry in zip(rows, entries, strict=True):
+            for key, match in zip(table.keys, entry["match_key"], strict=True):
+                _set_key(row, key, match)
+            if table.has_priority:
+                priority = whole(entry["priority"], TOP_PRIORITY - 1, "a priority")
+                row[table.priority] = TOP_PRIORITY - priority
+            _set_action(resources, table, row, entry["action_entry"])
+    return rows
+
+
+def default_row(resources: Resources, name: str) -> NDArray | None:
+    """What one table does on a miss, unless it does nothing."""
+    table, entry = resources.tables[name].table, resources.table_specs[name].get("default_entry")
+    if not entry:
+        return None
+    row = np.zeros(len(table.columns), np.int64)
+    with well_formed(f"the default entry of table {name}"):
+        _set_action(resources, table, row, entry)
+    return row
+
+
+def _set_key(row: NDArray, key: Field, match: dict[str, Any]) -> None:
+    def number(name: str) -> int:
+        return int(match[name], 16) & key.top
+
+    if key.second is None:
+        value = int(match["key"]) if isinstance(match["key"], bool) else number("key")
+    elif key.kind == "RANGE":
+        value = number("start")
+        key.second.write(row, number("end"))
+    elif key.kind == "LPM":
+        length = whole(match["prefix_length"], key.bits, "a prefix length")
+        value = number("key") & -1 << -(-key.bits // 8) * 8 - length  # as `compiler.tables` says
+        key.second.write(row, length)
+    else:
+        value = number("key") & number("mask")
+        key.second.write(row, number("mask"))
+    key.write(row, value)
+
+
+def _set_action(resources: Resources, table: Table, row: NDArray, entry: dict[str, Any]) -> None:
+    index = row[table.action] = table.action_index[resources.actions[entry["action_id"]]["name"]]
+    data = entry.get("action_data") or ["0"] * len(table.actions[index].parameters)
+    for parameter, digits in zip(table.actions[index].parameters, data, strict=True):
+        parameter.write(row, int(digits, 16) & parameter.top)

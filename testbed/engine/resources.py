@@ -1,0 +1,182 @@
+"""What a program keeps in each switch, and where: tables, counters, meters and registers."""
+
+from typing import Any, NamedTuple
+
+from qroute.p4src.p4info import describe_table
+from qroute.p4src.program import Program, well_formed, whole
+from qroute.p4src.schema import MAX_FIELD_BITS, REFERENCE_BITS, Table
+from qroute.support.errors import InputError
+from qroute.testbed.engine import abi, store
+from qroute.testbed.engine.meters import METER_WORDS
+
+MOST_CELLS = 1 << 27  # words in each switch
+MOST_ENTRIES = 1 << 24  # in each table of each switch
+MOST_MEMBERS = 1 << 16  # of a group, and of all the groups of a table together
+RANDOM_CELL = 0
+
+
+class UnsupportedError(InputError):
+    """A program uses something that the engine would not run as BMv2 does."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"the engine does not support {what}")
+
+
+class Array(NamedTuple):
+    """Indirect counters, meters or registers: a range of each switch's cells."""
+
+    first: int
+    size: int
+    words: int  # of each
+    spec: dict[str, Any]
+
+
+class StoredTable(NamedTuple):
+    """A table, a value set, or the members that a table's action profile has."""
+
+    table: Table
+    descriptor: int  # its place in the context
+    direct_words: int  # that each entry has for its own counter, meter and time of use
+
+    @property
+    def layout(self) -> store.Layout:
+        """Of its rows in memory."""
+        return store.lay_out(self.table, self.direct_words)
+
+
+class Resources:
+    """A table that P4Info lacks, such as p4c makes for a `switch`, is described from the JSON."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, json = program, program.json
+        self.cells, self.context_words = RANDOM_CELL + 1, abi.FIRST_DESCRIPTOR
+        self.counters: dict[str, Array] = {}
+        self.meters: dict[str, Array] = {}
+        self.registers: dict[str, Array] = {}
+        self.tables: dict[str, StoredTable] = {}
+        self.members: dict[str, StoredTable] = {}  # by table
+        self.value_sets: dict[str, StoredTable] = {}
+        self.table_specs: dict[str, dict[str, Any]] = {}
+        with well_formed("the JSON"):
+            _refuse_other_targets(json)
+            self.actions = {action["id"]: action for action in json["actions"]}
+            self._add_arrays(json)
+            for pipeline in json["pipelines"]:
+                for spec in pipeline["tables"]:
+                    with well_formed(f"table {spec['name']}"):
+                        self._add_table(spec)
+            for spec in json.get("parse_vsets", ()):
+                self._add_value_set(spec)
+            self._check_p4info()
+
+    def _add_arrays(self, json: dict[str, Any]) -> None:
+        for spec in json.get("counter_arrays", ()):
+            if not spec.get("is_direct"):
+                self.counters[spec["name"]] = self._array(spec, 2)
+        for spec in json.get("meter_arrays", ()):
+            if spec["rate_count"] != 2:
+                raise UnsupportedError(f"the meter {spec['name']}, which has not two rates")
+            if not spec.get("is_direct"):
+                self.meters[spec["name"]] = self._array(spec, METER_WORDS)
+        for spec in json.get("register_arrays", ()):
+            bits = whole(spec["bitwidth"], MAX_FIELD_BITS, f"the width of {spec['name']}")
+            self.registers[spec["name"]] = self._array(spec, abi.words_for(bits))
+
+    def _array(self, spec: dict[str, Any], words: int) -> Array:
+        size = whole(
+            spec["size"], (MOST_CELLS - self.cells) // words, f"the size of {spec['name']}"
+        )
+        self.cells += size * words
+        return Array(self.cells - size * words, size, words, spec)
+
+    def _stored(self, table: Table, direct_words: int = 0) -> StoredTable:
+        whole(table.size, MOST_ENTRIES, "the size")
+        self.context_words += store.DESCRIPTOR_SIZE
+        return StoredTable(table, self.context_words - store.DESCRIPTOR_SIZE, direct_words)
+
+    def _add_table(self, spec: dict[str, Any]) -> None:
+        name = spec["name"]
+        if name in self.table_specs:
+            raise InputError("there are two of that name")
+        self.table_specs[name] = spec
+        if is_plain_call(spec) and name not in self.program.schema.tables:
+            return
+        info, actions = describe_table(self.program.json, spec)
+        own = Table(info, actions)
+        table = self.program.schema.tables.get(name, own)
+        if _shape(table) != _shape(own):
+            raise InputError("P4Info gives it other keys or actions; compile both files together")
+        if sum(key.kind == "LPM" for key in table.keys) > 1 and not table.has_priority:
+            raise UnsupportedError("more than one lpm key in a table")
+        counts = any(c.get("binding") == name for c in self.program.json.get("counter_arrays", ()))
+        direct_words = store.METER if counts or spec.get("support_timeout") else 0
+        direct_words = store.METER + METER_WORDS if spec.get("direct_meters") else direct_words
+        self.tables[name] = self._stored(table, direct_words)
+        if table.reference is not None:
+            self.members[name] = self._stored(_members_table(table))
+
+    def _add_value_set(self, spec: dict[str, Any]) -> None:
+        size = spec.get("max_size", 1024)
+        table = _exact_table(spec["name"], {"value": spec["compressed_bitwidth"]}, size, {})
+        self.value_sets[spec["name"]] = self._stored(table)
+
+    def _check_p4info(self) -> None:
+        schema = self.program.schema
+        for name in schema.tables.keys() - self.tables.keys():
+            raise InputError(f"it has no table {name}, which P4Info names")
+        for named, arrays in ((schema.counters, self.counters), (schema.meters, self.meters)):
+            for name, array in named.items():
+                if name not in arrays or arrays[name].size != array.size:
+                    raise InputError(f"it has no {name} of {array.size} cells, as P4Info says")
+
+
+def is_plain_call(spec: dict[str, Any]) -> bool:
+    """Whether a table only stands for a call of one action, as p4c writes statements."""
+    return not spec["key"] and bool(spec.get("default_entry", {}).get("action_entry_const"))
+
+
+def _refuse_other_targets(json: dict[str, Any]) -> None:
+    if (major := json.get("__meta__", {}).get("version", [2])[0]) != 2:
+        raise UnsupportedError(f"version {major} of BMv2's JSON format")
+    names = [header["name"] for header in json["headers"]]
+    for architecture in ("psa", "pna"):
+        if any(name.startswith(f"{architecture}_") and "_metadata" in name for name in names):
+            raise UnsupportedError(f"the {architecture.upper()} architecture, only v1model")
+    for instance in json.get("extern_instances", ()):
+        raise UnsupportedError(f"the extern {instance['name']}, of type {instance['type']}")
+
+
+def _shape(table: Table) -> tuple[Any, ...]:
+    keys = [(key.kind.replace("OPTIONAL", "TERNARY"), key.bits) for key in table.keys]
+    actions = {a.name: [p.bits for p in a.parameters] for a in table.actions}
+    return keys, actions, table.reference is None
+
+
+def _exact_table(
+    name: str, keys: dict[str, int], size: int, actions: dict[int, dict[str, Any]]
+) -> Table:
+    fields = [
+        {"id": i, "name": key, "bitwidth": bits, "matchType": "EXACT"}
+        for i, (key, bits) in enumerate(keys.items(), 1)
+    ]
+    references = [{"id": number} for number in actions]
+    info = {"preamble": {"id": 0, "name": name}, "size": size, "matchFields": fields}
+    return Table(info | {"actionRefs": references}, actions)
+
+
+def _members_table(table: Table) -> Table:
+    """A row for each member that a reference stands for, with its place among them. The first
+    parameter of every action is how many there are."""
+    count = {"id": 0, "name": "$members", "bitwidth": MOST_MEMBERS.bit_length()}
+    actions = {
+        number: {
+            "preamble": {"id": number, "name": action.name},
+            "params": [
+                count,
+                *({"id": p.id, "name": p.name, "bitwidth": p.bits} for p in action.parameters),
+            ],
+        }
+        for number, action in enumerate(table.actions)
+    }
+    keys = {"reference": REFERENCE_BITS, "place": MOST_MEMBERS.bit_length()}
+    return _exact_table(f"the members of {table.name}", keys, MOST_MEMBERS, actions)
