@@ -1,0 +1,173 @@
+"""A packet's parsed fields, the PHV, and what BMv2's primitives do to them."""
+
+from typing import NamedTuple
+
+from qroute.support.errors import InputError
+from qroute.testbed.engine.abi import words_for
+from qroute.testbed.engine.compiler.code import Code, Memory
+from qroute.testbed.engine.compiler.headers import FieldType, Header, Headers, Own, Stack
+from qroute.testbed.engine.compiler.numbers import Number
+
+STANDARD = "standard_metadata"
+
+
+class Field(NamedTuple):
+    """One field of one header."""
+
+    header: Header
+    kind: FieldType
+
+
+class Phv:
+    """The PHV in some memory. `read` gets each word that the code reads, to know which to save."""
+
+    def __init__(self, code: Code, layout: Headers, memory: Memory) -> None:
+        self._code, self.layout, self.memory = code, layout, memory
+        self.read: set[int] = set()
+
+    def _load(self, at: Number | int, bits: int) -> Number:
+        self._note_read(at, words_for(bits))
+        return self.memory.get_unsigned(at, bits)
+
+    def _note_read(self, at: Number | int, words: int) -> None:
+        place = self._code.constant(at)
+        self.read.update(range(place.low, place.high + words))
+
+    def own(self, word: Own) -> Number:
+        """One of the switch's own words."""
+        return self._load(int(word), 32)
+
+    def set_own(self, word: Own, value: Number | int) -> None:
+        """It is cut to 32 bits."""
+        self.memory.set(int(word), self._code.constant(value).wrap(32))
+
+    def field(self, header: str, name: str) -> Field:
+        """By name."""
+        found = self.layout.headers[header]
+        return Field(found, found.kind.field(name))
+
+    def standard(self, name: str) -> Number:
+        """A field of the standard metadata; 0 where an old compiler has left it out."""
+        if name not in self.layout.headers[STANDARD].kind.fields:
+            return self._code.constant(0)
+        return self.get(self.field(STANDARD, name))
+
+    def set_standard(self, name: str, value: Number | int) -> None:
+        """Assign to it, if it is there."""
+        if name in self.layout.headers[STANDARD].kind.fields:
+            self.set(self.field(STANDARD, name), value)
+
+    def bits_of(self, field: Field) -> Number:
+        """Its bits, as an unsigned number."""
+        if field.header.is_metadata and not field.kind.offset:
+            return self._code.constant(1)  # metadata is always valid
+        return self._load(field.header.at + field.kind.offset, field.kind.bits)
+
+    def get(self, field: Field) -> Number:
+        """Its value."""
+        return self.bits_of(field).wrap(field.kind.bits, field.kind.signed)
+
+    def set(self, field: Field, value: Number | int) -> None:
+        """Store a value, which is cut to the field's width or saturates."""
+        kind, value = field.kind, self._code.constant(value)
+        if kind.saturating:
+            value = value.saturate(kind.bits, kind.signed)
+        self.memory.set(field.header.at + kind.offset, value.wrap(kind.bits), kind.bits)
+
+    def width(self, field: Field) -> Number:
+        """In bits. Only a varbit's changes."""
+        if not field.kind.varbit:
+            return self._code.constant(field.kind.bits)
+        at = field.header.at + field.kind.offset + words_for(field.kind.bits)
+        return self._load(at, 32).within(0, field.kind.bits)
+
+    def set_width(self, field: Field, bits: Number) -> None:
+        """Of a varbit, up to its greatest."""
+        at = field.header.at + field.kind.offset + words_for(field.kind.bits)
+        self.memory.set(at, bits.at_most(field.kind.bits))
+
+    def is_valid(self, header: Header) -> Number:
+        """1 or 0."""
+        return self.bits_of(Field(header, FieldType(0, 1)))
+
+    def size(self, header: Header) -> Number:
+        """In bytes, as it is on the wire."""
+        kind = header.kind
+        more = self.width(Field(header, kind.varbit)) if kind.varbit else self._code.constant(0)
+        return (more + kind.fixed_bits) >> 3
+
+    def mark(self, header: Header, valid: bool) -> None:
+        """Say whether it is valid. In a union, only one member can be."""
+        self.memory.set(header.at, int(valid))
+        for distance in header.rivals if valid else ():
+            self.memory.set(header.at + distance, 0)
+
+    def add_header(self, header: Header) -> None:
+        """`setValid`."""
+        with self._code.when(self.is_valid(header).equals(0)):
+            for kind in header.kind.fields.values():
+                self.set(Field(header, kind), 0)
+            self.mark(header, True)
+            self.set_own(Own.LENGTH, self.own(Own.LENGTH) + self.size(header))
+
+    def remove_header(self, header: Header) -> None:
+        """`setInvalid`."""
+        with self._code.when(self.is_valid(header)):
+            self.set_own(Own.LENGTH, self.own(Own.LENGTH) - self.size(header))
+            self.mark(header, False)
+
+    def copy_field(self, target: Field, source: Field) -> None:
+        """A varbit takes its width along."""
+        self.set(target, self.get(source))
+        if target.kind.varbit:
+            self.set_width(target, self.width(source))
+
+    def copy_header(self, target: Header, source: Header) -> None:
+        """An invalid header leaves the target's fields as they are."""
+        if target.kind.fields != source.kind.fields:
+            raise InputError(f"a {source.kind.name} is assigned to a {target.kind.name}")
+        is_valid = self.is_valid(source)
+        self.mark(target, False)
+        with self._code.when(is_valid):
+            self.mark(target, True)
+            for kind in source.kind.fields.values():
+                self.copy_field(Field(target, kind), Field(source, kind))
+
+    def are_equal(self, first: Header, second: Header) -> Number:
+        """As in BMv2, an invalid header equals none."""
+        if first.kind.fields != second.kind.fields:
+            return self._code.constant(0)
+        equal = self.is_valid(first) & self.is_valid(second)
+        for kind in first.kind.fields.values():
+            equal &= self.get(Field(first, kind)).equals(self.get(Field(second, kind)))
+        return equal
+
+    def filled(self, stack: Stack) -> Number:
+        """How many elements the parser has filled."""
+        return self._load(stack.next_at, 32).within(0, stack.size)
+
+    def set_filled(self, stack: Stack, count: Number) -> None:
+        """It stays within the stack."""
+        self.memory.set(stack.next_at, count.at_least(0).at_most(stack.size))
+
+    def shift(self, stack: Stack, by: int) -> None:
+        """`push_front` if `by` is positive, and else `pop_front`. The new elements are invalid."""
+        count, first = min(abs(by), stack.size), stack.first[0].at
+        kept_bytes = 8 * (stack.size - count) * stack.stride
+        front, rest = (self.memory.after_words(first + n * stack.stride) for n in (0, count))
+        self._note_read(first, stack.size * stack.stride)
+        if by > 0:
+            rest.copy_from(front, kept_bytes)
+        else:
+            front.copy_from(rest, kept_bytes)
+        vacated = first if by > 0 else first + (stack.size - count) * stack.stride
+        self.memory.after_words(vacated).clear(count * stack.stride)
+        self.set_filled(stack, self.filled(stack) + by)
+
+    def clear_requests(self) -> None:
+        """For a copy, which asks for no clone, digest or truncation of its own."""
+        self.memory.after_words(int(Own.SESSION)).clear(len(Own) - Own.SESSION)
+
+    def clear_metadata(self) -> None:
+        """Both the standard metadata and the program's own."""
+        self.memory.after_words(self.layout.metadata.start).clear(len(self.layout.metadata))
