@@ -62,9 +62,10 @@ def source_hash(module: str) -> str:
     return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
 
 
-def c_function(function: Callable[[int, int], int], key: str) -> Any:
-    """Compile `int64 function(int64, int64)`, for kernels to call by its `address`."""
-    return numba_cache.cached_c_function(function, cache_folder() / "kernels" / key)
+def c_function(function: Callable[..., int]) -> Any:
+    """Compile a function of int64s now, for other machine code to call by its `address`."""
+    folder = cache_folder() / "kernels" / source_hash(function.__module__)
+    return numba_cache.cached_c_function(function, folder)
 
 
 def _compile(function: F, inlined: bool) -> F:
@@ -83,7 +84,6 @@ def helper(function: F) -> F:
 
 
 _PARTS = {
-    ".pipeline_": "the P4 pipeline",
     ".exact.primary": "the planner's primary routes",
     ".exact.backup": "the planner's backup routes",
     ".planner.": "the planner's searches",

@@ -71,9 +71,9 @@ def cached_kernel(function: Callable[..., Any], inlined: bool, folder: Path) -> 
     return dispatcher
 
 
-def cached_c_function(function: Callable[[int, int], int], folder: Path) -> Any:
-    """Compile `int64 function(int64, int64)` now, for kernels to call by its `address`."""
-    arguments = numba.int64, numba.int64
+def cached_c_function(function: Callable[..., int], folder: Path) -> Any:
+    """Compile a function of int64s now, and keep its machine code in `folder`."""
+    arguments = (numba.int64,) * function.__code__.co_argcount
     if not has_expected_internals():
         with _caching_in(folder / "public"):
             return numba.cfunc(numba.int64(*arguments), cache=True, **_PUBLIC_OPTIONS)(function)

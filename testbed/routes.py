@@ -24,6 +24,7 @@ _ROUTER_CAUSES = {
     trails.MISDELIVERED: "misdelivered",
     trails.NO_PROGRAM: "no_program",
     trails.UNEXPLAINED: "dropped",
+    trails.LOOP: "loop",
 }
 _MOST_HOPS = 1 << 16
 

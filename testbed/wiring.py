@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
-from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.fabric import (
@@ -45,16 +45,16 @@ def from_controller(network: Network, hosts: Sequence[Attachment]) -> NDArray:
 
 
 def route_through_pipeline(
-    layout: Layout, dataplane: Dataplane, sinks: Sinks, pipeline: Pipeline, trails: Trails
+    layout: Layout, dataplane: Dataplane, sinks: Sinks, datapaths: Datapaths, trails: Trails
 ) -> Fabric:
-    """A fabric whose routers are the pipeline's switches."""
+    """A fabric whose routers are the engine's switches."""
     network, hosts, cpu_port = layout.network, layout.hosts, dataplane.cpu_port
     arcs, control = np.arange(len(network.src)), from_controller(network, hosts)
     drops = _no_drops(len(network.routers))
     if dataplane.drops:
-        drops = pipeline.counter(dataplane.drops.by_reason)[..., 0]
+        drops = datapaths[0].counter(dataplane.drops.by_reason)[..., 0]
     fabric = channels.new_fabric(
-        len(arcs), control[-1] + 3, dataplane.framing, drops, pipeline, trails, layout.seed
+        len(arcs), control[-1] + 3, dataplane.framing, drops, datapaths, trails, layout.seed
     )
 
     def lead(which: ArrayLike, switch: ArrayLike, port: ArrayLike) -> None:
@@ -72,6 +72,8 @@ def route_through_pipeline(
     lead(control + 1, SINK, sinks.packets)
     lead(control + 2, SINK, sinks.digests)
     fabric.exits[:, cpu_port], fabric.exits[:, DIGEST_PORT] = control + 1, control + 2
+    sources, ports = np.nonzero(fabric.exits >= 0)
+    fabric.channels["source"][fabric.exits[sources, ports]] = sources
     return fabric
 
 

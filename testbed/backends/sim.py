@@ -24,8 +24,8 @@ from qroute.testbed.backends.sim_control import (
     controller_sinks,
     post,
 )
-from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
+from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.fabric import (
@@ -86,9 +86,13 @@ class SimBackend(Backend):
         network, hosts = layout.network, layout.hosts
         self.traffic, self.trails = Traffic(Memory()), new_trails(Memory(), len(network.routers))
         self._uplinks = np.array([wiring.uplink(network, host) for host in hosts], np.int64)
-        self.pipeline = Pipeline(dataplane.program, len(network.routers))
+        programs = list(map(dataplane.program_of, range(len(network.routers))))
+        self.datapaths = Datapaths(programs, seed=layout.seed)
+        self.pipeline = self.datapaths[0]
         sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
-        fabric = wiring.route_through_pipeline(layout, dataplane, sinks, self.pipeline, self.trails)
+        fabric = wiring.route_through_pipeline(
+            layout, dataplane, sinks, self.datapaths, self.trails
+        )
         fabric.state[PROBE_STAMP_AT] = 0  # its routers' clocks are the run's, so they time probes
         self.fabric = channels.with_queues(
             fabric, layout.by_priority, layout.scheduler, layout.queues
@@ -174,7 +178,7 @@ class SimBackend(Backend):
 
     def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
         """On the switch's own tables."""
-        return self.pipeline.rehearse(router, port, frame)
+        return self.datapaths[router].rehearse(router, port, frame)
 
     def link_use(self) -> NDArray:
         """From the fabric's channels."""

@@ -12,10 +12,10 @@ from qroute.support.errors import SwitchError
 from qroute.support.jit import helper, kernel
 from qroute.support.native import address_of, memcpy
 from qroute.testbed import wiring
+from qroute.testbed.engine.abi import LENGTH
 from qroute.testbed.engine.meters import meter_words
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
-from qroute.testbed.engine.translate import LENGTH
 from qroute.testbed.layout import Layout
 from qroute.testbed.links.fabric import Fabric, allocate, frame_at
 from qroute.testbed.links.transmission import transmit

@@ -36,8 +36,7 @@ def _take(bucket_at: int, size: int, now_us: int) -> bool:
     return True
 
 
-@helper
-def run_meter(meter_at: int, size: int, now_us: int) -> int:
+def colour_packet(meter_at: int, size: int, now_us: int) -> int:
     """The colour of a packet of this size."""
     if not int64s_at(meter_at)[0]:
         return GREEN

@@ -1,116 +1,271 @@
 """A compiled P4 program, with the tables, counters, registers and meters of many switches."""
 
+import contextlib
 import ctypes
 import functools
-import hashlib
-import importlib.util
-import os
-import sys
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Operation
+from qroute.p4src.p4info import digest_widths
 from qroute.p4src.program import Program
-from qroute.support.jit import c_function, cache_folder, source_hash
-from qroute.testbed.engine import translate
-from qroute.testbed.engine.meters import METER_WORDS
-from qroute.testbed.engine.store import Store
+from qroute.p4src.schema import SWITCH
+from qroute.support.errors import InputError
+from qroute.support.native import locked
+from qroute.testbed.engine import abi, entries, notes, steps
+from qroute.testbed.engine.compiler.machine import Compiled, compile_program
+from qroute.testbed.engine.replication import Replication
+from qroute.testbed.engine.resources import RANDOM_CELL, Array, Resources, StoredTable
+from qroute.testbed.engine.store import Status, Store
 
-HEADROOM = 256  # bytes before a frame, for the headers that a pipeline adds
+_Function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
-@functools.lru_cache(maxsize=8)
-def compile_program(program: Program) -> tuple[Any, translate.Translation]:
-    """The program's `process` function, as machine code, from the cache where possible."""
-    translation = translate.Translation(program)
-    inputs = translation.source + source_hash(translate.__name__)
-    key = hashlib.sha256(inputs.encode()).hexdigest()[:16]
-    path = cache_folder() / "pipelines" / f"pipeline_{key}.py"
-    if not path.exists():
-        path.parent.mkdir(exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_text(translation.source)
-        os.utime(draft, (0, 0))  # Numba checks the time, and another run may write this too
-        draft.replace(path)
-    spec = importlib.util.spec_from_file_location(f"qroute.{path.stem}", path)
-    assert spec
-    assert spec.loader
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return c_function(module.process, key), translation
+class Outcome(NamedTuple):
+    """All that a switch makes of one frame."""
+
+    sent: list[tuple[int, bytes]]  # each port and frame, in order
+    digests: list[bytes]  # for `Pipeline.digest_fields`
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(program: Program, traced: bool) -> tuple[Resources, Compiled]:
+    resources = Resources(program)
+    return resources, compile_program(resources, traced)
 
 
 class Pipeline:
     """`mutex` is the address of a pthread mutex, if another thread will run the pipeline."""
 
-    def __init__(self, program: Program, switches: int, mutex: int = 0) -> None:
-        self.program, self._mutex = program, mutex
-        self._process, translation = compile_program(program)
-        self._cells = translation.code.cells
-        self._state = np.zeros((switches, translation.code.cell_count), np.int64)
-        tables = program.schema.tables
-        self._context = np.zeros(translate.descriptor_at(len(tables)), np.int64)
-        self._context[translate.STATE_AT] = self._state.ctypes.data
-        self.phv_words = translation.phv_words
-        self.sees_queues = translation.sees_queues  # egress reads their depths, or the time
-        self.tables = {
-            name: Store(table, switches, self._context[translate.descriptor_at(i) :], mutex)
-            for i, (name, table) in enumerate(tables.items())
-        }
-        self.function: int = self._process.address
-        self.context: int = self._context.ctypes.data
+    def __init__(self, program: Program, switches: int, mutex: int = 0, seed: int = 0) -> None:
+        self.program, self._switches, self._mutex = program, switches, mutex
+        self._resources, self._compiled = resources, compiled = _compile(program, False)
+        self.phv_words, self.sees_queues = compiled.facts.phv_words, compiled.facts.sees_queues
+        self._seeds = np.random.SeedSequence(seed).generate_state(switches, np.uint64) >> 1
+        self._state = np.zeros((switches, resources.cells), np.int64)
+        self._state[:, RANDOM_CELL] = self._seeds
+        record_words = abi.PACKET_SIZE + self.phv_words + abi.SLOT_BYTES // 8
+        self._outbox = np.zeros((abi.OUTBOX_SIZE, record_words), np.int64)
+        self._notes = np.zeros(abi.NOTE_WORDS, np.int64)
+        self._context = context = np.zeros(resources.context_words, np.int64)
+        context[abi.STATE_AT], context[abi.NOTES_AT] = _at(self._state), _at(self._notes)
+        context[abi.OUTBOX_AT], context[abi.RECORD_BYTES] = _at(self._outbox), 8 * record_words
+        copying = context if compiled.facts.copies else None
+        self.replication = Replication(switches, copying, mutex)
+        self.tables = {name: self._table(name) for name in resources.tables}
+        self._members = {name: self._store(each) for name, each in resources.members.items()}
+        self._value_sets = {name: self._store(each) for name, each in resources.value_sets.items()}
+        self.function, self.context = compiled.address, _at(context)
+
+    def _store(self, stored: StoredTable) -> Store:
+        descriptor = self._context[stored.descriptor :]
+        return Store(stored.table, stored.layout, self._switches, descriptor, self._mutex)
+
+    def _table(self, name: str) -> Store:
+        resources, store = self._resources, self._store(self._resources.tables[name])
+        default = resources.table_specs[name].get("default_entry") or {}
+        store.default_is_const = bool(default.get("action_const"))
+        store.start_with(
+            entries.constant_rows(resources, name), entries.default_row(resources, name)
+        )
+        return store
 
     def watch_ports(self, exits: NDArray, free_ns: NDArray) -> None:
         """`free_ns[exits[switch, port]]` says from when a packet need not wait for that port."""
-        self._context[translate.EXITS_AT] = exits.ctypes.data
-        self._context[translate.FREE_AT] = free_ns.ctypes.data
+        self._context[abi.EXITS_AT], self._context[abi.FREE_AT] = _at(exits), _at(free_ns)
+
+    def reset(self, switch: int) -> None:
+        """Leave one switch with only what its program brings, as a restart does."""
+        for store in (*self.tables.values(), *self._members.values(), *self._value_sets.values()):
+            store.reset(switch)
+        self.replication.reset(switch)
+        self._state[switch] = 0
+        self._state[switch, RANDOM_CELL] = self._seeds[switch]
+
+    def _view(self, array: Array) -> NDArray:
+        cells = self._state[:, array.first : array.first + array.size * array.words]
+        return cells.reshape(self._switches, array.size, array.words)
 
     def counter(self, name: str) -> NDArray:
         """A live view: switch, index, then packets and bytes."""
-        first, size = self._cells[name]
-        return self._state[:, first : first + 2 * size].reshape(len(self._state), size, 2)
+        return self._view(self._resources.counters[name])
 
     def meter(self, name: str) -> NDArray:
         """A live view: switch, index, then the words of `meters.meter_words`."""
-        first, size = self._cells[name]
-        words = self._state[:, first : first + METER_WORDS * size]
-        return words.reshape(len(self._state), size, METER_WORDS)
+        return self._view(self._resources.meters[name])
 
-    def reset(self, switch: int) -> None:
-        """Empty one switch, as a restart does."""
-        for store in self.tables.values():
-            store.write(Operation.DELETE, store.read(switch))
-        self._state[switch] = 0
+    def _register(self, name: str) -> Array:
+        if name not in self._resources.registers:
+            raise InputError(f"the program has no register {name}")
+        return self._resources.registers[name]
+
+    def read_register(self, name: str, switch: int) -> list[int]:
+        """Each of its cells."""
+        with locked(self._mutex):
+            cells = self._view(self._register(name))[switch].copy()
+        if cells.shape[1] == 1:
+            return list(cells[:, 0].view(np.uint64).tolist())
+        return [int.from_bytes(cell.tobytes(), "little") for cell in cells]
+
+    def write_register(self, name: str, switch: int, index: int | None, value: int) -> None:
+        """Without an index, into every cell. The value is cut to the register's width."""
+        array = self._register(name)
+        if index is not None and not 0 <= index < array.size:
+            raise InputError(f"the register {name} has no index {index}; its size is {array.size}")
+        data = (value & (1 << array.spec["bitwidth"]) - 1).to_bytes(8 * array.words, "little")
+        with locked(self._mutex):
+            self._view(array)[switch, ... if index is None else index] = np.frombuffer(
+                data, np.int64
+            )
+
+    def set_members(self, name: str, switch: int, reference: int, rows: Sequence[NDArray]) -> None:
+        """Say which actions a reference of this table stands for. `rows` are the table's own."""
+        table, store = self.tables[name].table, self._members[name]
+        members = store.table.empty(len(rows))
+        for place, (member, row) in enumerate(zip(members, rows, strict=True)):
+            member[: store.table.priority] = switch, reference, place
+            member[store.table.action] = index = row[table.action]
+            count, *parameters = store.table.actions[index].parameters
+            count.write(member, len(rows))
+            for new, old in zip(parameters, table.actions[index].parameters, strict=True):
+                new.write(member, old.read(row))
+        first = store.table.empty(1)[0]
+        first[: store.table.priority] = switch, reference, 0
+        before = (
+            0 if (found := store.find(first)) is None else found[store.table.column("$members")]
+        )
+        gone = np.tile(first, (max(before - len(rows), 0), 1))
+        gone[:, store.table.column("place")] = np.arange(len(rows), len(rows) + len(gone))
+        # The first member gives the count. In this order a packet always finds its member.
+        if store.write(Operation.INSERT, members[before:][::-1]).any():
+            store.write(Operation.DELETE, members[before:])
+            raise InputError(f"the groups of table {name} have too many members")
+        store.write(Operation.MODIFY, members[:before])
+        store.write(Operation.DELETE, gone)
+
+    def _value_set(self, name: str) -> Store:
+        if name not in self._value_sets:
+            raise InputError(f"the program has no value set {name}")
+        return self._value_sets[name]
+
+    def value_set(self, name: str, switch: int) -> list[int]:
+        """Each value is the fields of the parser's select, joined."""
+        store = self._value_set(name)
+        return [store.table.keys[0].read(row) for row in store.read(switch)]
+
+    def set_value_set(self, name: str, switch: int, values: Sequence[int]) -> None:
+        """Replace all that a value set holds."""
+        store, wanted = self._value_set(name), dict.fromkeys(values)
+        [key], rows = store.table.keys, store.table.empty(len(wanted))
+        if len(wanted) > store.table.size or not all(0 <= value <= key.top for value in wanted):
+            raise InputError(f"{name} holds at most {store.table.size} values of {key.bits} bits")
+        rows[:, SWITCH] = switch
+        for row, value in zip(rows, wanted, strict=True):
+            key.write(row, value)
+        held = store.read(switch)
+        store.write(Operation.DELETE, held[[key.read(row) not in wanted for row in held]])
+        assert Status.RESOURCE_EXHAUSTED not in store.write(Operation.INSERT, rows)
+
+    def digest_fields(self, digest: bytes) -> tuple[int, list[int]]:
+        """The id that P4Info gives a digest, or 0; and its fields."""
+        lists, at, fields = self.program.json.get("learn_lists", ()), 8, []
+        if (number := int.from_bytes(digest[:8], "little")) >= len(lists):
+            return 0, []  # from the switch's earlier program
+        for size in (8 * abi.words_for(n) for n in digest_widths(self.program.json, lists[number])):
+            fields.append(int.from_bytes(digest[at : at + size], "little"))
+            at += size
+        known = self.program.schema.digests.get(lists[number]["name"])
+        return known.id if known else 0, fields
+
+    def take_notes(self) -> list[notes.Note]:
+        """The lines of `log_msg` since the last call, and the first fault."""
+        context, sites = self._context, self._compiled.facts.sites
+        if not (context[abi.NOTES_USED] or context[abi.FAULT_SITE]):
+            return []
+        with locked(self._mutex):
+            words = self._notes[: context[abi.NOTES_USED]].copy()
+            lost, site, *place = context[abi.NOTES_LOST : abi.FAULT_NS + 1].tolist()
+            context[abi.NOTES_USED : abi.FAULT_NS + 1] = 0
+        found = [
+            notes.Note(switch, time_ns, notes.log_line(each.name, values))
+            for each, switch, time_ns, values in notes.read_notes(words, sites)
+        ]
+        if lost:
+            found.append(found[-1]._replace(text=f"{lost:,} more lines of log_msg were not kept"))
+        if site:
+            found.append(notes.Note(place[0], place[1], notes.fault_line(sites[site - 1]), True))
+        return found
+
+    def run(self, switch: int, port: int, frame: bytes, now_ns: int = 0) -> Outcome:
+        """Put one frame through one switch, past no queue."""
+        with locked(self._mutex):
+            return self._run(self._compiled, switch, port, frame, now_ns)
+
+    def _run(self, code: Compiled, switch: int, port: int, frame: bytes, now_ns: int) -> Outcome:
+        if len(frame) > abi.MAX_FRAME:
+            raise InputError(f"a frame of {len(frame):,} bytes; the limit is {abi.MAX_FRAME:,}")
+        if not 0 <= switch < self._switches:
+            raise IndexError(switch)
+        process, outcome = _Function(code.address), Outcome([], [])
+        buffer = ctypes.create_string_buffer(bytes(abi.HEADROOM) + frame, abi.SLOT_BYTES)
+        phv = np.zeros(max(code.facts.phv_words, self.phv_words), np.int64)
+        place = ctypes.addressof(buffer), abi.HEADROOM, len(frame)
+        packets = [np.array([switch, port, now_ns, *place, abi.STRAIGHT, _at(phv)], np.int64)]
+        for packet in packets:  # which grows
+            stage, used = packet[abi.STAGE], self._context[abi.OUTBOX_USED]
+            result = 0 if stage == abi.DIGEST else process(self.context, _at(packet))
+            packets += list(self._outbox[used : self._context[abi.OUTBOX_USED]])
+            if result < 0:
+                continue
+            if stage != packet[abi.STAGE]:
+                packets.append(packet)
+                continue
+            data = ctypes.string_at(int(packet[abi.BUFFER] + packet[abi.START]), packet[abi.LENGTH])
+            if stage == abi.DIGEST:
+                outcome.digests.append(data)
+            else:
+                outcome.sent.append((result, data))
+        self._context[abi.OUTBOX_USED] = 0
+        return outcome
 
     def process(
         self, switch: int, port: int, frame: bytes, now_ns: int = 0
     ) -> tuple[int, bytes] | None:
-        """Run one frame through one switch: the port and frame that come out, if any."""
-        buffer = np.frombuffer(bytes(HEADROOM) + frame, np.uint8).copy()
-        packet = np.zeros(translate.PACKET_SIZE, np.int64)
-        packet[: translate.LENGTH + 1] = (
-            switch,
-            port,
-            now_ns,
-            buffer.ctypes.data,
-            HEADROOM,
-            len(frame),
-        )
-        port = self._process.ctypes(self.context, packet.ctypes.data)
-        start, length = packet[translate.START], packet[translate.LENGTH]
-        return None if port < 0 else (port, buffer[start : start + length].tobytes())
+        """Like `run`, for the first port and frame that come out, if any."""
+        return next(iter(self.run(switch, port, frame, now_ns).sent), None)
+
+    @contextlib.contextmanager
+    def _rehearsing(self, switch: int) -> Iterator[None]:
+        with locked(self._mutex):
+            context, state = self._context, self._state[switch].copy()
+            said = context[abi.NOTES_USED : abi.FAULT_NS + 1].copy()
+            context[abi.REHEARSING] = True
+            try:
+                yield
+            finally:
+                self._state[switch], context[abi.REHEARSING] = state, False
+                context[abi.NOTES_USED : abi.FAULT_NS + 1] = said
 
     def rehearse(self, switch: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
-        """Like `process`, but it leaves no mark on any counter or register."""
-        libc, mutex = ctypes.CDLL(None), ctypes.c_void_p(self._mutex)
-        if self._mutex:
-            libc.pthread_mutex_lock(mutex)
-        before = self._state[switch].copy()
-        try:
-            return self.process(switch, port, frame)
-        finally:
-            self._state[switch] = before
-            if self._mutex:
-                libc.pthread_mutex_unlock(mutex)
+        """Like `process`, but it leaves no mark on any counter, meter or register."""
+        with self._rehearsing(switch):
+            return next(iter(self._run(self._compiled, switch, port, frame, 0).sent), None)
+
+    def explain(self, switch: int, port: int, frame: bytes) -> tuple[Outcome, list[steps.Step]]:
+        """Like `run`, with each step that the switch takes. It leaves no mark."""
+        _, traced = _compile(self.program, True)
+        with self._rehearsing(switch):
+            first = self._context[abi.NOTES_USED]
+            outcome = self._run(traced, switch, port, frame, 0)
+            words = self._notes[first : self._context[abi.NOTES_USED]]
+            made = (
+                (site, values) for site, *_, values in notes.read_notes(words, traced.facts.sites)
+            )
+            return outcome, list(steps.describe(made, self._resources, self.tables))
+
+
+def _at(array: NDArray) -> int:
+    return int(array.ctypes.data)

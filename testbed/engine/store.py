@@ -4,6 +4,7 @@ A row's columns are packed into 64-bit words. The generated pipeline reads them 
 """
 
 import enum
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,15 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import SWITCH, Table
+from qroute.support.errors import InputError
 from qroute.support.jit import helper, int64, kernel
-from qroute.support.native import lock, unlock
+from qroute.support.native import lock, locked, unlock
 
-# What the pipeline needs to find a table; `LAST_HIT` is the row that it matched last, or 0.
-WORDS_AT, HEADS_AT, HEAD_MASK, LPM_LENGTHS, LAST_HIT, DESCRIPTOR_SIZE = range(6)
+# What the pipeline needs to find a table. The prefix lengths in use descend, and end with -1.
+WORDS_AT, HEADS_AT, HEAD_MASK, DEFAULTS_AT, LENGTHS_AT, DESCRIPTOR_SIZE = range(6)
+# An entry's direct words, which end its row: its counter, its time of use, and its meter.
+PACKETS, BYTES, LAST_HIT_NS, METER = range(4)
+MIXER = 0x2545F4914F6CDD1D
 _USED, _FREE = 0, 1
 _INSERT, _DELETE = int(Operation.INSERT), int(Operation.DELETE)
 
@@ -36,16 +41,17 @@ class Layout(NamedTuple):
     shift: NDArray  # (columns,): its lowest bit there
     mask: NDArray  # (columns,): of its width
     hashed: NDArray  # (any,): the columns that are hashed
-    key_mask: NDArray  # (words,): the bits that identify an entry
+    key_mask: NDArray  # (packed words,): the bits that identify an entry
     priority: int
     lpm_length: int  # that column, or -1
     size: int
+    words: int  # of a row, with its direct words
 
 
-NEXT_MASK, _IN_USE = 0xFFFFFFFF, 1 << 32
+NEXT_MASK, IN_USE = 0xFFFFFFFF, 1 << 32
 
 
-def lay_out(table: Table) -> Layout:
+def lay_out(table: Table, direct_words: int = 0) -> Layout:
     """Pack a table's columns into words, the widest first."""
     filled, word, shift = [33], [0] * len(table.bits), [0] * len(table.bits)
     for column in sorted(range(len(table.bits)), key=lambda c: -table.bits[c]):
@@ -58,55 +64,122 @@ def lay_out(table: Table) -> Layout:
     key_mask = [0] * len(filled)
     for column in range(table.priority + 1):
         key_mask[word[column]] |= mask[column] << shift[column]
-    hashed = [SWITCH] + [key.column for key in table.keys if key.kind == "EXACT"]
-    lpm = [key.column for key in table.keys if key.kind == "LPM" and not table.has_priority]
+    hashed = [SWITCH] + [c for key in table.keys if key.kind == "EXACT" for c in key.columns]
+    lpm_length = -1
+    for key in table.keys:
+        if key.second and not table.has_priority:
+            lpm_length = key.second.column
+            hashed += [*key.columns, lpm_length]
     return Layout(
         word=np.array(word),
         shift=np.array(shift),
         mask=np.array(mask),
-        hashed=np.array(hashed + lpm + [column + 1 for column in lpm]),
+        hashed=np.array(hashed),
         key_mask=np.array(key_mask, np.uint64).view(np.int64),
         priority=table.priority,
-        lpm_length=lpm[0] + 1 if lpm else -1,
+        lpm_length=lpm_length,
         size=table.size,
+        words=len(filled) + direct_words,
     )
 
 
 class Store:
     """With a `mutex`, another thread may run the pipeline meanwhile, so the arrays never move."""
 
-    def __init__(self, table: Table, switches: int, descriptor: NDArray, mutex: int = 0) -> None:
-        self.table, self._layout = table, lay_out(table)
+    def __init__(
+        self, table: Table, layout: Layout, switches: int, descriptor: NDArray, mutex: int = 0
+    ) -> None:
+        self.table, self._layout = table, layout
+        self.default_is_const = False
         self._descriptor, self._mutex = descriptor, mutex
         capacity = switches * table.size if mutex else 0
-        self._words = np.zeros((capacity + 1, len(self._layout.key_mask)), np.int64)  # 0 is no row
+        if capacity >= 2**31:
+            raise InputError(f"table {table.name} is too large for {switches:,} switches")
+        self._words = np.zeros((capacity + 1, layout.words), np.int64)  # 0 is no row
         self._heads = np.zeros(1 << (capacity // 4).bit_length(), np.int32)
+        self._defaults = np.zeros((switches, layout.words), np.int64)
+        self._lengths = np.full(max((key.bits for key in table.keys), default=0) + 2, -1)
         self._state = np.array([1, 0])
         self._per_switch = np.zeros(switches, np.int64)
+        self._constant_rows, self._first_default = table.empty(), self._pack(None)
         self._publish()
+
+    @property
+    def is_const(self) -> bool:
+        """Whether the program gives its entries. It is for the caller to leave them alone."""
+        return len(self._constant_rows) > 0
+
+    def start_with(self, rows: NDArray, default: NDArray | None) -> None:
+        """Give every switch the program's own entries, now and whenever it is reset."""
+        self._constant_rows = rows
+        self._defaults[:] = self._first_default = self._pack(default)
+        for switch in range(len(self._defaults) if self.is_const else 0):
+            self.reset(switch)
+
+    def reset(self, switch: int) -> None:
+        """Leave one switch with the program's own entries."""
+        if self._per_switch[switch]:
+            self.write(Operation.DELETE, self.read(switch))
+        self.set_default(switch, None)
+        if self.is_const:
+            self._constant_rows[:, SWITCH] = switch
+            self.write(Operation.INSERT, self._constant_rows)
 
     def write(self, operation: Operation, rows: NDArray) -> NDArray:
         """Apply each row, and return a `Status` for each."""
-        rows = np.ascontiguousarray(rows, np.int64)
+        rows = np.ascontiguousarray(rows, np.int64).reshape(-1, len(self.table.columns))
         if operation == Operation.INSERT and not self._mutex:
             self._make_room(int(self._per_switch.sum()) + len(rows) + 1)
         status = np.zeros(len(rows), np.int8)
-        arrays = self._words, self._heads, self._state, self._per_switch, self._descriptor
+        arrays = self._words, self._heads, self._state, self._per_switch, self._lengths
         _write(self._layout, *arrays, self._mutex, int(operation), rows, status)
         return status
 
     def read(self, switch: int | None = None) -> NDArray:
         """The rows of one switch, or of all."""
         words = self._words[: self._state[_USED]]
-        wanted = words[:, 0] & _IN_USE != 0
+        wanted = words[:, 0] & IN_USE != 0
         if switch is not None:
             wanted &= self._unpack(words, SWITCH) == switch
         return self._unpack(words[wanted], slice(None))
 
-    def last_hit(self) -> NDArray | None:
-        """The row that the last packet matched."""
-        row = self._descriptor[LAST_HIT]
-        return self._unpack(self._words[row : row + 1], slice(None))[0] if row else None
+    def find(self, row: Sequence[int] | NDArray) -> NDArray | None:
+        """The row that has the same switch, keys and priority."""
+        at = _find(self._layout, self._words, self._heads, self._pack(row))
+        return self._row(self._words[at]) if at else None
+
+    def direct(self, row: Sequence[int] | NDArray) -> NDArray | None:
+        """A live view of that row's direct words, if it has any. It holds until the next insert."""
+        at = _find(self._layout, self._words, self._heads, self._pack(row))
+        words = self._words[at, len(self._layout.key_mask) :]
+        return words if at and len(words) else None
+
+    def row_at(self, address: int) -> NDArray:
+        """The row that the pipeline has found at an address."""
+        return self._row(self._words[(address - self._words.ctypes.data) // self._words.strides[0]])
+
+    def default(self, switch: int) -> NDArray | None:
+        """The action and parameters for a miss, in a row; None if nothing is done."""
+        if not self._defaults[switch, 0] & IN_USE:
+            return None
+        row = self._row(self._defaults[switch])
+        row[SWITCH] = switch
+        return row
+
+    def set_default(self, switch: int, row: Sequence[int] | NDArray | None) -> None:
+        """None stands for the program's own."""
+        with locked(self._mutex):
+            self._defaults[switch] = self._first_default if row is None else self._pack(row)
+
+    def _pack(self, row: Sequence[int] | NDArray | None) -> NDArray:
+        words, layout = np.zeros(self._layout.words, np.int64), self._layout
+        if row is not None:
+            words[0] = IN_USE
+            np.bitwise_or.at(words, layout.word, (np.asarray(row) & layout.mask) << layout.shift)
+        return words
+
+    def _row(self, words: NDArray) -> NDArray:
+        return np.asarray(self._unpack(words[np.newaxis], slice(None))[0])
 
     def _unpack(self, words: NDArray, column: int | slice) -> NDArray:
         layout = self._layout
@@ -114,6 +187,8 @@ class Store:
 
     def _make_room(self, rows: int) -> None:
         if rows > len(self._words):
+            if self._layout.words > len(self._layout.key_mask):
+                self._words = self._words.copy()  # a view from `direct` must not dangle
             self._words.resize((rows + rows // 8, self._words.shape[1]), refcheck=False)
         if rows > 2 * len(self._heads):
             self._heads = np.zeros(1 << rows.bit_length(), np.int32)
@@ -123,12 +198,14 @@ class Store:
     def _publish(self) -> None:
         addresses = self._words.ctypes.data, self._heads.ctypes.data, len(self._heads) - 1
         self._descriptor[WORDS_AT : HEAD_MASK + 1] = addresses
+        self._descriptor[DEFAULTS_AT] = self._defaults.ctypes.data
+        self._descriptor[LENGTHS_AT] = self._lengths.ctypes.data
 
 
 @helper
 def mix(digest: int, value: int) -> int:
     """Add a value to a hash."""
-    digest = (digest ^ value) * 0x2545F4914F6CDD1D
+    digest = (digest ^ value) * MIXER
     return digest ^ (digest >> 31)
 
 
@@ -153,7 +230,7 @@ def _seek(layout: Layout, words: NDArray, first: int, row: NDArray) -> tuple[int
     priority = _get(layout, row, layout.priority)
     while at and _get(layout, words[at], layout.priority) >= priority:
         different = 0
-        for w in range(len(row)):
+        for w in range(len(layout.key_mask)):
             different |= (words[at, w] ^ row[w]) & layout.key_mask[w]
         if not different:
             return before, at
@@ -174,6 +251,25 @@ def _follow_with(words: NDArray, heads: NDArray, bucket: int, before: int, row: 
     return former
 
 
+@helper
+def _note_length(lengths: NDArray, length: int) -> None:
+    """Put it in its place, unless it is there or longer than any key."""
+    if length > len(lengths) - 2:
+        return
+    for i in range(len(lengths)):
+        if lengths[i] == length:
+            return
+        if lengths[i] < length:
+            displaced = lengths[i]
+            lengths[i] = length
+            length = displaced
+
+
+@kernel
+def _find(layout: Layout, words: NDArray, heads: NDArray, packed: NDArray) -> int:
+    return _seek(layout, words, int64(heads[_bucket(layout, packed, heads)]), packed)[1]
+
+
 @kernel
 def _write(
     layout: Layout,
@@ -181,7 +277,7 @@ def _write(
     heads: NDArray,
     state: NDArray,
     per_switch: NDArray,
-    descriptor: NDArray,
+    lengths: NDArray,
     mutex: int,
     operation: int,
     rows: NDArray,
@@ -193,7 +289,7 @@ def _write(
     for i in range(len(rows)):
         for w in range(len(packed)):
             packed[w] = 0
-        packed[0] = _IN_USE
+        packed[0] = IN_USE
         for c in range(rows.shape[1]):
             packed[layout.word[c]] |= (rows[i, c] & layout.mask[c]) << layout.shift[c]
         bucket = _bucket(layout, packed, heads)
@@ -223,8 +319,8 @@ def _write(
             per_switch[switch] += 1
             packed[0] |= _follow_with(words, heads, bucket, before, at)
             if layout.lpm_length >= 0:
-                descriptor[LPM_LENGTHS] |= 1 << rows[i, layout.lpm_length]
-        for w in range(len(packed)):
+                _note_length(lengths, rows[i, layout.lpm_length])
+        for w in range(layout.words if operation == _INSERT else len(layout.key_mask)):
             words[at, w] = packed[w]
     packed[0] = 0
     if mutex:
@@ -234,7 +330,7 @@ def _write(
 @kernel
 def _rehash(layout: Layout, words: NDArray, heads: NDArray, used: int) -> None:
     for at in range(1, used):
-        if words[at, 0] & _IN_USE:
+        if words[at, 0] & IN_USE:
             bucket = _bucket(layout, words[at], heads)
             before = _seek(layout, words, int64(heads[bucket]), words[at])[0]
             following = _follow_with(words, heads, bucket, before, at)

@@ -3,7 +3,7 @@
 from qroute.model.addresses import FLOW_PORT
 from qroute.support.jit import helper, int64
 from qroute.support.native import bytes_at
-from qroute.testbed.engine.translate import LENGTH
+from qroute.testbed.engine.abi import LENGTH
 from qroute.testbed.links import queueing
 from qroute.testbed.links.fabric import (
     IP_AT,

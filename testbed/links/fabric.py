@@ -22,23 +22,24 @@ from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import helper
 from qroute.support.native import address_of
-from qroute.testbed.engine.expressions import DROP_PORT
-from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
-from qroute.testbed.engine.translate import (
+from qroute.testbed.engine.abi import (
     BUFFER,
     DEQUEUE_DEPTH,
+    DROP_PORT,
+    HEADROOM,
+    OUTBOX_SIZE,
     PACKET_SIZE,
     PHV,
     PORTS,
+    SLOT_BYTES,
     START,
 )
+from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.links import queueing
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.queueing import QUEUE_BYTES, QUEUE_NS
 from qroute.testbed.links.trails import Trails
 
-SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few cache sets
-MAX_FRAME = SLOT_BYTES - HEADROOM
 SLOTS = 1 << 18
 SINK = -1
 NOT_FREE = 2**62
@@ -51,6 +52,7 @@ CHANNEL = np.dtype(
     + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
     + [(name, np.int64) for name in ("bytes", "packets", "dropped", "overflowed", "last")]
     + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
+    + [("source", np.int64)]  # the switch that it starts at, if the fabric runs that
     + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
 )
@@ -65,8 +67,10 @@ CHANNEL = np.dtype(
     TIE,
     BEHIND,
 ) = range(PACKET_SIZE, PACKET_SIZE + 8)
-QUEUED, SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, FUNCTION, CONTEXT = range(8)
-ARCS, SEES_QUEUES, HOPS = range(8, 11)
+QUEUED, SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, ARCS, HOPS = range(8)
+INSTANT_NS, AT_INSTANT = range(8, 10)  # when the last frame reached a switch, and how many did then
+COPIES = 10  # how many of `Fabric.copies` are in use
+SEES_QUEUES = 11  # whether the queues are watched, even if no program here does
 (  # the fields of `Framing`
     PROBE_TYPE,
     PROBE_STAMP_AT,
@@ -77,7 +81,7 @@ ARCS, SEES_QUEUES, HOPS = range(8, 11)
     OPTION_BYTES,
     PRIORITY_AT,
     PRIORITY_SHIFT,
-) = range(11, 11 + len(Framing._fields))
+) = range(12, 12 + len(Framing._fields))
 
 
 class Fabric(NamedTuple):
@@ -87,12 +91,14 @@ class Fabric(NamedTuple):
         NDArray  # (channels,): CHANNELs; `switch` is SINK, with the driver's `port`, or a switch
     )
     exits: NDArray  # (switches, PORTS): the channel that starts there, or -1
+    code: NDArray  # (switches, 3): `Datapaths.code`
     free_ns: NDArray  # (channels,): from when a frame surely need not wait for it
     events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c can send its next
     packets: NDArray  # (SLOTS, 16): the pipeline's words, then CHANNEL_OF to BEHIND
     buffers: NDArray  # (SLOTS, SLOT_BYTES): the frames, after their headroom
     spare: NDArray  # (SLOTS,): a stack of the slots that have been released
-    state: NDArray  # (20,): QUEUED to PRIORITY_SHIFT
+    copies: NDArray  # (any,): the slots that a switch has just made, until they are forwarded
+    state: NDArray  # (21,): QUEUED to PRIORITY_SHIFT
     queues: NDArray  # (queues,): QUEUEs, as each arc's `first_queue` and `queues` say
     waiting: NDArray  # (SLOTS,): WAITINGs, for the frames in a queue
     phvs: NDArray  # (SLOTS, words): the parsed fields of a packet that is waiting for egress
@@ -108,7 +114,7 @@ def new_fabric(
     channels: int,
     framing: Framing,
     drops: NDArray,
-    pipeline: Pipeline | None,
+    datapaths: Datapaths | None,
     trails: Trails,
     seed: int,
 ) -> Fabric:
@@ -122,22 +128,22 @@ def new_fabric(
     state[PROBE_TYPE:] = framing
     state[ARCS] = arcs
     exits, free_ns = np.full((len(drops), PORTS), -1, np.int32), np.zeros(channels, np.int64)
-    if pipeline:
-        pipeline.watch_ports(exits, free_ns)
-        state[SEES_QUEUES] = pipeline.sees_queues
-        state[FUNCTION], state[CONTEXT] = pipeline.function, pipeline.context
+    if datapaths:
+        datapaths.watch_ports(exits, free_ns)
     return Fabric(
         channels=table,
         exits=exits,
+        code=datapaths.code if datapaths else np.zeros((1, 3), np.int64),
         free_ns=free_ns,
         events=new_heap(2 * channels + 1),
         packets=_aligned_rows(BEHIND + 1),
         buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
         spare=np.zeros(SLOTS, np.int64),
+        copies=np.zeros(2 * OUTBOX_SIZE, np.int64),
         state=state,
         queues=np.zeros(0, queueing.QUEUE),
         waiting=np.zeros(SLOTS, queueing.WAITING),
-        phvs=np.zeros((SLOTS, pipeline.phv_words if pipeline else DEQUEUE_DEPTH + 1), np.int64),
+        phvs=np.zeros((SLOTS, datapaths.phv_words if datapaths else DEQUEUE_DEPTH + 1), np.int64),
         trails=trails,
         drops=drops,
         drops_seen=drops.copy(),
@@ -209,6 +215,12 @@ def allocate(fabric: Fabric) -> int:
     fabric.packets[slot, START] = HEADROOM
     fabric.packets[slot, TRAIL_CELL] = 0
     return slot
+
+
+@helper
+def in_flight_at_most(fabric: Fabric) -> int:
+    """The most frames that have been in flight at once."""
+    return fabric.state[_FRESH]
 
 
 @helper

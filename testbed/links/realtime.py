@@ -22,7 +22,7 @@ from qroute.support.native import (
     wait_for_events,
     wall_ns,
 )
-from qroute.testbed.engine.translate import LENGTH, NOW_NS, PORT
+from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, NOW_NS, PORT
 from qroute.testbed.links.classify import is_probe
 from qroute.testbed.links.clock import (
     CATCH_UP_NS,
@@ -35,7 +35,6 @@ from qroute.testbed.links.clock import (
 )
 from qroute.testbed.links.fabric import (
     CHANNEL_OF,
-    MAX_FRAME,
     MEMO,
     TRAIL_CELL,
     Fabric,

@@ -20,7 +20,7 @@ _NODE = np.dtype([(name, np.int32) for name in ("parent", "step", "first_child",
 # A step below zero is a loss. The first three happen on the packet's last arc, and the others at
 # the router where it was. From `BY_PROGRAM` down, the steps are the P4 program's own reasons.
 LINK_DOWN, LINK_LOSS, QUEUE_FULL = -1, -2, -3
-OVERRUN, MISDELIVERED, NO_PROGRAM, UNEXPLAINED, BY_PROGRAM = -4, -5, -6, -7, -8
+OVERRUN, MISDELIVERED, NO_PROGRAM, UNEXPLAINED, LOOP, BY_PROGRAM = range(-4, -10, -1)
 
 
 class Trails(NamedTuple):

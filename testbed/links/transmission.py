@@ -15,11 +15,11 @@ from qroute.support.native import (
     prefetch,
     write,
 )
-from qroute.testbed.engine.expressions import DIGEST_AT
-from qroute.testbed.engine.pipeline import HEADROOM
-from qroute.testbed.engine.translate import (
+from qroute.testbed.engine import abi, datapaths
+from qroute.testbed.engine.abi import (
     DEQUEUE_DEPTH,
     ENQUEUE_DEPTH,
+    HEADROOM,
     LENGTH,
     NOW_NS,
     PORT,
@@ -32,41 +32,49 @@ from qroute.testbed.engine.translate import (
     SWITCH,
     WAITING,
 )
+from qroute.testbed.engine.hashes import SPLIT_MIX_STEP, split_mix
 from qroute.testbed.links import queueing
 from qroute.testbed.links.classify import flow_port, is_probe, priority_in_frame
 from qroute.testbed.links.fabric import (
     ARCS,
+    AT_INSTANT,
     BEHIND,
     CHANNEL_OF,
-    CONTEXT,
+    COPIES,
     CUTS,
     DIGEST_PORT,
     DUE_NS,
     ENTERED_NS,
     EPOCH_NS,
-    FUNCTION,
     HOPS,
+    INSTANT_NS,
+    MEMO,
     NOT_FREE,
     PROBE_STAMP_AT,
     QUEUED,
     SEES_QUEUES,
     SERIAL,
     SINK,
+    STARVED,
     TIE,
     TRAIL_CELL,
     Fabric,
     allocate,
     frame_at,
+    in_flight_at_most,
     release,
 )
 from qroute.testbed.links.trails import (
     BY_PROGRAM,
     LINK_DOWN,
     LINK_LOSS,
+    LOOP,
     MISDELIVERED,
     QUEUE_FULL,
     follow,
 )
+
+_MOST_TTL = 256
 
 
 @helper
@@ -86,11 +94,8 @@ def _lose_on(fabric: Fabric, channel: np.void, slot: int, cause: int) -> None:
 @helper
 def _uniform(channel: np.void) -> float:
     """SplitMix64. Each channel has its own stream, so traffic elsewhere does not disturb it."""
-    channel["random"] += -0x61C8864680B583EB
-    z = channel["random"]
-    z = (z ^ (z >> 30 & 0x3FFFFFFFF)) * -0x40A7B892E31B1A47
-    z = (z ^ (z >> 27 & 0x1FFFFFFFFF)) * -0x6B2FB644ECCEEE15
-    return (z >> 11 & (2**53 - 1)) / 2.0**53
+    channel["random"] += SPLIT_MIX_STEP
+    return (split_mix(channel["random"]) >> 11 & (2**53 - 1)) / 2.0**53
 
 
 @helper
@@ -104,7 +109,8 @@ def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
 def _needs_no_queue(fabric: Fabric, channel: np.void) -> bool:
     """Under FIFO, a frame's time of sending is known when it comes. If egress cannot tell the
     difference, it runs at once, which saves an event and a copy of the PHV."""
-    return channel["scheduler"] == queueing.FIFO and not fabric.state[SEES_QUEUES]
+    is_watched = fabric.state[SEES_QUEUES] or fabric.code[channel["source"], datapaths.SEES_QUEUES]
+    return channel["scheduler"] == queueing.FIFO and not is_watched
 
 
 @helper
@@ -120,8 +126,11 @@ def _offer(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
         channel["cut"] or not channel["ns_per_byte"] or (is_idle and not queueing.is_fair(channel))
     )
     if not goes_now and _needs_no_queue(fabric, channel):
-        goes_now = queueing.fits_in_fifo(channel, packet[LENGTH], float(now_ns))
+        length = fabric.phvs[slot, QUEUED_LENGTH] if packet[STAGE] == WAITING else packet[LENGTH]
+        goes_now = not channel["backlog"] and queueing.fits_in_fifo(channel, length, float(now_ns))
     if goes_now:
+        if packet[STAGE] == WAITING:
+            fabric.phvs[slot, ENQUEUE_DEPTH] = fabric.phvs[slot, DEQUEUE_DEPTH] = 0
         _launch(fabric, index, slot, float(now_ns))
     else:
         _enqueue(fabric, index, slot, float(now_ns))
@@ -141,21 +150,88 @@ def _note_arc(fabric: Fabric, index: int, slot: int) -> None:
 
 
 @helper
-def _run_egress(fabric: Fabric, slot: int, now_ns: int) -> bool:
-    """Returns whether the program has kept the packet."""
+def _run_program(fabric: Fabric, slot: int, now_ns: int) -> int:
+    """The egress port. Below zero, the program has not kept the packet, and its slot is gone."""
     packet = fabric.packets[slot]
     packet[NOW_NS] = now_ns
-    if call(fabric.state[FUNCTION], fabric.state[CONTEXT], address_of(packet)) >= 0:
-        return True
-    _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, packet[SWITCH]))
-    return False
+    code = fabric.code[packet[SWITCH]]
+    outbox = int64s_at(code[datapaths.CONTEXT])
+    first = outbox[abi.OUTBOX_USED]
+    port = call(code[datapaths.FUNCTION], code[datapaths.CONTEXT], address_of(packet))
+    if outbox[abi.OUTBOX_USED] > first:
+        _take_copies(fabric, slot, code[datapaths.CONTEXT], first)
+    if port == abi.REPLACED:
+        release(fabric, slot)
+    elif port < 0:
+        _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, packet[SWITCH]))
+    return port
+
+
+@kernel
+def _take_copies(fabric: Fabric, parent: int, context_at: int, first: int) -> None:
+    """Give slots to what a packet has put into the outbox. They wait in `fabric.copies`."""
+    context = int64s_at(context_at)
+    for i in range(first, context[abi.OUTBOX_USED]):
+        record = int64s_at(context[abi.OUTBOX_AT] + i * context[abi.RECORD_BYTES])
+        slot = allocate(fabric)
+        if slot < 0:
+            return
+        packet = fabric.packets[slot]
+        for word in (SWITCH, PORT, NOW_NS, START, LENGTH, STAGE):
+            packet[word] = record[word]
+        memcpy(frame_at(fabric, slot), record[abi.BUFFER] + record[START], record[LENGTH])
+        if record[STAGE] != abi.DIGEST:
+            memcpy(packet[abi.PHV], record[abi.PHV], record[abi.BUFFER] - record[abi.PHV])
+            packet[TRAIL_CELL] = fabric.packets[parent, TRAIL_CELL]
+            packet[MEMO] = fabric.packets[parent, MEMO]
+        _put_off(fabric, slot)
+
+
+@helper
+def _put_off(fabric: Fabric, slot: int) -> None:
+    fabric.copies[fabric.state[COPIES]] = slot
+    fabric.state[COPIES] += 1
+
+
+@kernel
+def _forward_copies(fabric: Fabric) -> None:
+    """Each may make more. The outbox is emptied only at the end, so its size bounds the work."""
+    done = 0
+    while done < fabric.state[COPIES]:
+        slot = fabric.copies[done]
+        done += 1
+        packet = fabric.packets[slot]
+        if packet[STAGE] == abi.RETURNING and _run_program(fabric, slot, packet[NOW_NS]) < 0:
+            continue
+        if packet[STAGE] == abi.DIGEST:
+            packet[STAGE] = STRAIGHT
+            _forward(fabric, slot, DIGEST_PORT)
+        else:
+            port = fabric.phvs[slot, abi.EGRESS_PORT]
+            _forward(fabric, slot, port if port != DIGEST_PORT else -1)
+    fabric.state[COPIES] = 0
+
+
+@helper
+def _forward(fabric: Fabric, slot: int, port: int) -> None:
+    """Egress runs even for a port that leads nowhere, since it may send the packet round."""
+    packet = fabric.packets[slot]
+    index = int64(fabric.exits[packet[SWITCH], port]) if port >= 0 else -1
+    if index >= 0:
+        _offer(fabric, index, slot, packet[NOW_NS])
+        return
+    if packet[STAGE] == WAITING:
+        fabric.phvs[slot, ENQUEUE_DEPTH] = fabric.phvs[slot, DEQUEUE_DEPTH] = 0
+        if _run_program(fabric, slot, packet[NOW_NS]) < 0:
+            return
+    _lose(fabric, slot, MISDELIVERED)
 
 
 @helper
 def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
     """Run egress if it is still to run, and send the frame."""
     channel = fabric.channels[index]
-    if fabric.packets[slot, STAGE] == WAITING and not _run_egress(fabric, slot, int64(start_ns)):
+    if fabric.packets[slot, STAGE] == WAITING and _run_program(fabric, slot, int64(start_ns)) < 0:
         return
     _note_arc(fabric, index, slot)
     if channel["cut"]:
@@ -270,7 +346,7 @@ def step(fabric: Fabric) -> int:
     now_ns = int64(fabric.events.key[0])
     state[QUEUED] = drop_first(fabric.events, state[QUEUED])
     if slot < 0:
-        _send_next(fabric, -1 - slot)
+        _serve_queue(fabric, -1 - slot, now_ns)
         return -1
     packet = fabric.packets[slot]
     channel = fabric.channels[packet[CHANNEL_OF]]
@@ -299,17 +375,50 @@ def step(fabric: Fabric) -> int:
     if channel["switch"] == SINK:
         return slot
     state[HOPS] += 1
+    if _is_looping(fabric, now_ns):
+        _lose(fabric, slot, LOOP)
+        return -1
     packet[STAGE] = QUEUEABLE
-    port = call(state[FUNCTION], state[CONTEXT], address_of(packet))
-    if int64s_at(state[CONTEXT])[DIGEST_AT]:
-        _send_digest(fabric, int64(fabric.exits[channel["switch"], DIGEST_PORT]), now_ns)
-    if port < 0:
-        _lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, channel["switch"]))
-    elif fabric.exits[channel["switch"], port] >= 0:
-        _offer(fabric, int64(fabric.exits[channel["switch"], port]), slot, now_ns)
-    else:
-        _lose(fabric, slot, MISDELIVERED)
+    port = _run_program(fabric, slot, now_ns)
+    if state[COPIES]:
+        _forward_copies(fabric)  # a clone or a digest leaves before its packet
+    if port >= 0:
+        _forward(fabric, slot, port)
+    _empty_outbox(fabric, channel["switch"])
     return -1
+
+
+@helper
+def _empty_outbox(fabric: Fabric, switch: int) -> None:
+    if fabric.state[COPIES]:
+        _forward_copies(fabric)
+    context_at = fabric.code[switch, datapaths.CONTEXT]
+    if context_at:
+        int64s_at(context_at)[abi.OUTBOX_USED] = 0
+
+
+@helper
+def _serve_queue(fabric: Fabric, index: int, now_ns: int) -> None:
+    """In a loop, the outbox is not emptied, so that the program soon makes no more clones."""
+    _send_next(fabric, index)
+    if _is_looping(fabric, now_ns):
+        _forward_copies(fabric)
+    else:
+        _empty_outbox(fabric, fabric.channels[index]["source"])
+
+
+@helper
+def _is_looping(fabric: Fabric, now_ns: int) -> bool:
+    """Whether more has happened at this instant than paths can explain. Round links without delay,
+    a frame that nothing drops would keep the clock from ever moving on."""
+    state = fabric.state
+    if now_ns != state[INSTANT_NS]:
+        state[INSTANT_NS] = now_ns
+        state[AT_INSTANT] = 0
+        return False
+    state[AT_INSTANT] += 1
+    longest_path = max(_MOST_TTL, 16 * len(fabric.code))
+    return state[STARVED] > 0 or state[AT_INSTANT] > longest_path * in_flight_at_most(fabric)
 
 
 @helper
@@ -330,14 +439,3 @@ def _drop_reason(fabric: Fabric, switch: int) -> int:
             found = reason
         fabric.drops_seen[switch, reason] = fabric.drops[switch, reason]
     return found
-
-
-@helper
-def _send_digest(fabric: Fabric, channel: int, now_ns: int) -> None:
-    """As a frame of int64s: the digest's id, then its fields."""
-    slot = allocate(fabric) if channel >= 0 else -1
-    if slot >= 0:
-        digest = fabric.state[CONTEXT] + 8 * DIGEST_AT
-        fabric.packets[slot, LENGTH] = 8 * int64s_at(digest)[0]
-        memcpy(frame_at(fabric, slot), digest + 8, fabric.packets[slot, LENGTH])
-        transmit(fabric, channel, slot, now_ns)

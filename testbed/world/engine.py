@@ -24,7 +24,8 @@ from qroute.model.addresses import FLOW_PORT
 from qroute.support import progress
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
-from qroute.testbed.engine.pipeline import Pipeline
+from qroute.testbed.engine.abi import SLOT_BYTES
+from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links import realtime
@@ -67,14 +68,15 @@ class Engine:
         realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
-            self._pipeline = Pipeline(dataplane.program, len(blueprint.routers), mutex)
+            programs = list(map(dataplane.program_of, range(len(blueprint.routers))))
+            self._datapaths = Datapaths(programs, mutex, layout.seed)
             asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
 
     async def _serve(self) -> None:
         from qroute.testbed.engine.p4runtime.server import SwitchService
 
         for router in range(len(self._network.routers)):
-            service = SwitchService(self._pipeline, router, names.device_id(router))
+            service = SwitchService(self._datapaths[router], router, names.device_id(router))
             packets, digests = self._pipe(service.packet_in), self._pipe(service.digest)
             service.on_packet_out = partial(_send_if_room, packets[0])
             self._to_controller.append((packets[1], digests[1]))
@@ -88,7 +90,7 @@ class Engine:
     def _pipe(self, deliver: Callable[[bytes], None]) -> tuple[socket.socket, socket.socket]:
         """The server's end and the fabric's end of a socket pair."""
         ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        self._loop.add_reader(ours, lambda: deliver(ours.recv(channels.SLOT_BYTES)))
+        self._loop.add_reader(ours, lambda: deliver(ours.recv(SLOT_BYTES)))
         return ours, timestamped(theirs)
 
     def restart(self, router: int, pid: int) -> None:
@@ -168,7 +170,7 @@ class Engine:
             *([s.fileno() for s in group] for group in (sockets, packets, digests))
         )
         self._fabric = wiring.route_through_pipeline(
-            self._layout, self._dataplane, sinks, self._pipeline, self._shared.trails
+            self._layout, self._dataplane, sinks, self._datapaths, self._shared.trails
         )
         uplinks = [wiring.uplink(network, host) for host in hosts]
         from_controller = wiring.from_controller(network, hosts).tolist()
@@ -206,7 +208,7 @@ class Engine:
         """What an embedded router would make of a frame."""
 
         async def between_requests() -> tuple[int, bytes] | None:
-            return self._pipeline.rehearse(router, port, frame)
+            return self._datapaths[router].rehearse(router, port, frame)
 
         return asyncio.run_coroutine_threadsafe(between_requests(), self._loop).result()
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import grpc
-import numpy as np
 
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import p4r
@@ -43,9 +42,8 @@ class Digests:
             if wanted.digest_id in (0, digest_id):
                 yield p4r.Entity(digest_entry=entry)
 
-    def report(self, words: bytes) -> Any:
+    def report(self, words: bytes, digest_id: int, fields: list[int]) -> Any:
         """The list for a digest's id and fields; None if it is off, or a repeat that must wait."""
-        digest_id, *fields = np.frombuffer(words, np.int64).tolist()
         now_ns = time.monotonic_ns()
         if digest_id not in self._on or now_ns < self._sent.get(words, (0, 0))[1]:
             return None

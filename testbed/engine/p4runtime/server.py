@@ -46,7 +46,7 @@ class SwitchService:
 
     def digest(self, words: bytes) -> None:
         """Pass a digest from the pipeline to the primary client, if it is turned on."""
-        if message := self._entities.digests.report(words):
+        if message := self._entities.digests.report(words, *self._pipeline.digest_fields(words)):
             self._tell_primary(p4r.StreamMessageResponse(digest=message))
 
     def _tell_primary(self, message: Any) -> None:

@@ -13,6 +13,7 @@ from qroute.model.addresses import GATEWAY_MAC
 from qroute.model.hosts import attach
 from qroute.model.policy import METRICS, UNBOUNDED, Policy
 from qroute.model.units import METRIC_MAX, user_units
+from qroute.testbed.engine.steps import Step
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.traffic.flows import udp_frame
 
@@ -43,12 +44,13 @@ def explain(
     while True:
         header = Ether(frame).getlayer(QRoute)
         spent = np.array([getattr(header, name) if header else 0 for name in _ELAPSED])
-        sent = tracer.pipeline.process(router, port, frame)
+        outcome, steps = tracer.pipeline.explain(router, port, frame)
+        sent = outcome.sent[0] if outcome.sent else None
         arcs = np.flatnonzero((network.src == router) & (network.port == (sent[0] if sent else 0)))
         yield {
             "router": network.routers[router],
             "left": _in_user_units(bounds - spent, bounds >= UNBOUNDED),
-            **_deciding_entry(tracer, bool(header and header.has_stack)),
+            **_deciding_entry(steps, bool(header and header.has_stack)),
             "next": network.routers[network.dst[arcs[0]]] if len(arcs) else None,
         }
         if not sent or not len(arcs) or dead[arcs[0]]:
@@ -56,9 +58,10 @@ def explain(
         router, port, frame = network.dst[arcs[0]], network.peer_port[arcs[0]], sent[1]
 
 
-def _deciding_entry(tracer: Tracer, has_stack: bool) -> dict[str, Any]:
+def _deciding_entry(steps: list[Step], has_stack: bool) -> dict[str, Any]:
+    hits = {step.name: step.row for step in steps if step.row}
     for name in ("backup", "alternates", "admission", "transit"):
-        if (row := tracer.pipeline.tables[name].last_hit()) is not None:
+        if row := hits.get(name):
             target = table(name)
             action = target.actions[row[target.action]].name
             if action == "forward" and has_stack:

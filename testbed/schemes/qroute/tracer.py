@@ -17,9 +17,10 @@ from qroute.p4src.qroute import drop_reasons, qroute_program
 from qroute.support.errors import InputError
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.memory import require_memory
-from qroute.support.native import address_of, call
-from qroute.testbed.engine import translate
-from qroute.testbed.engine.pipeline import HEADROOM, Pipeline
+from qroute.support.native import address_of, call, int64s_at
+from qroute.testbed.engine import abi
+from qroute.testbed.engine.abi import HEADROOM
+from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 
 # A fate is one of these, or else an index of the `drops` counter.
@@ -178,8 +179,8 @@ class Tracer:
         packets = np.stack(np.broadcast_arrays(*fields), 1).astype(np.int64)
         fate, first = np.zeros(len(packets), np.int64), np.zeros(len(packets) + 1, np.int64)
         arcs = np.empty(8 * len(packets) + 2 * _MOST_HOPS, np.int32)
-        buffer, frame = np.zeros(2 * HEADROOM, np.uint8), np.frombuffer(_FRAME, np.uint8)
-        state, done = np.zeros(translate.PACKET_SIZE, np.int64), 0
+        buffer, frame = np.zeros(abi.SLOT_BYTES, np.uint8), np.frombuffer(_FRAME, np.uint8)
+        state, done = np.zeros(abi.PACKET_SIZE, np.int64), 0
         while done < len(packets):
             if first[done] + _MOST_HOPS >= len(arcs):
                 arcs.resize(2 * len(arcs), refcheck=False)
@@ -215,14 +216,14 @@ def _walk_some(
         for k in range(4):
             buffer[HEADROOM + _DST_AT + k] = net.host_ip[dst] >> (24 - 8 * k)
             buffer[HEADROOM + _PORTS_AT + k] = packets[i, 3] >> (24 - 8 * k)
-        state[translate.BUFFER] = address_of(buffer)
-        state[translate.START] = HEADROOM
-        state[translate.LENGTH] = len(frame)
-        state[translate.PORT] = net.host_port[router]
+        state[abi.BUFFER] = address_of(buffer)
+        state[abi.START] = HEADROOM
+        state[abi.LENGTH] = len(frame)
+        state[abi.PORT] = net.host_port[router]
         net.late[dst, dscp, 0] = 0
         end = first[i]
         while True:
-            state[translate.SWITCH] = router
+            state[abi.SWITCH] = router
             port = call(net.function, net.context, address_of(state))
             arc = net.exits[router, port] if port >= 0 else -1
             if arc < 0 or net.dead[arc] or end - first[i] >= _MOST_HOPS:
@@ -230,8 +231,9 @@ def _walk_some(
             arcs[end] = arc
             end = end + 1
             router = int64(net.head[arc])
-            state[translate.PORT] = net.peer_port[arc]
+            state[abi.PORT] = net.peer_port[arc]
         first[i + 1] = end
+        int64s_at(net.context)[abi.OUTBOX_USED] = 0  # nobody wants the digests
         if port < 0 or arc >= 0:
             fate[i] = _take_drop_reason(net.drops[router])
         elif router == dst and port == net.host_port[dst]:

@@ -10,9 +10,10 @@ from scapy.utils import rdpcap
 from qroute import Link, QRoute
 from qroute.p4src.program import Program
 from qroute.p4src.qroute import qroute_program
-from qroute.support.jit import kernel
-from qroute.testbed.engine.meters import GREEN, RED, YELLOW, meter_words, run_meter
+from qroute.support.jit import c_function
+from qroute.testbed.engine.meters import GREEN, RED, YELLOW, colour_packet, meter_words
 
+_COLOUR = c_function(colour_packet)
 SHOWN = {
     "elapsed_delay": "deq_timedelta",
     "elapsed_jitter": "enq_qdepth",
@@ -53,9 +54,8 @@ def test_egress_sees_the_queue_that_the_links_rate_makes(
     assert seen == [(0, 0, 0), (8000, 0, 3), (16000, 1, 2), (24000, 2, 1), (32000, 3, 0)]
 
 
-@kernel
-def colour_of(meter_at, size, now_us):
-    return run_meter(meter_at, size, now_us)
+def colour_of(*arguments):
+    return _COLOUR.ctypes(*arguments)
 
 
 def test_a_meter_colours_as_rfc_2698_says():

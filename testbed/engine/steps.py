@@ -1,0 +1,111 @@
+"""Puts the notes of a traced packet into words."""
+
+from collections.abc import Iterable, Iterator
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from qroute.p4src.schema import Field, Table
+from qroute.testbed.engine.notes import Site, log_line
+from qroute.testbed.engine.resources import Resources
+from qroute.testbed.engine.store import Store
+
+_ADDRESS_WORDS = ("addr", "ip", "dst", "src")
+
+
+class Step(NamedTuple):
+    """Something that a switch did with a packet."""
+
+    kind: str  # such as state, table, action, condition, drop or send
+    name: str
+    text: str
+    source: str  # the place in the P4 source, if the JSON has it
+    row: list[int] | None = None  # the entry that a table matched
+
+
+def describe(
+    notes: Iterable[tuple[Site, list[int]]], resources: Resources, tables: dict[str, Store]
+) -> Iterator[Step]:
+    """The tables must be as the packet found them."""
+    for site, values in notes:
+        if site.kind == "table":
+            store, (address, *keys) = tables[site.name], values
+            row = store.row_at(address) if address else None
+            text = _lookup(store.table, keys, row)
+            yield Step("table", site.name, text, site.source, None if row is None else row.tolist())
+        else:
+            yield Step(site.kind, site.name, _text(site, values, resources), site.source)
+
+
+def _text(site: Site, values: list[int], resources: Resources) -> str:
+    name = site.name
+    match site.kind, values:
+        case "state", _:
+            return f"parser state {name}"
+        case "extract", _:
+            return f"extracted {name}" + "".join(f"[{index}]" for index in values)
+        case "no_match", [key]:
+            return f"no case of the select matches {key:#x}, so parsing ends"
+        case "parser_error", [number]:
+            names = {value: name for name, value in resources.program.json.get("errors", ())}
+            return f"parser error {names.get(number, number)}"
+        case "checksum", _:
+            return f"the checksum {name} is wrong"
+        case "condition", [holds]:
+            return f"the condition is {'true' if holds else 'false'}"
+        case "action", _:
+            spec = next(each for each in resources.actions.values() if each["name"] == name)
+            given = zip(spec["runtime_data"], values, strict=False)
+            shown = (f"{p['name']}={_value(p['name'], p['bitwidth'], v)}" for p, v in given)
+            return f"action {name}({', '.join(shown)})"
+        case "assignment", [value]:
+            return f"{name} = {value}"
+        case "log", _:
+            return f"log: {log_line(name, values)}"
+        case "clone", [session, count]:
+            return f"clone session {session} makes {_copies(count)}"
+        case "multicast", [group, count]:
+            return f"multicast group {group} makes {_copies(count)}"
+        case "digest", _:
+            return f"digest {name} goes to the controller"
+        case "drop", _:
+            return f"dropped at the end of {name}"
+        case "send", [port]:
+            return f"sent from port {port}"
+    return name
+
+
+def _copies(count: int) -> str:
+    return {0: "no copy, as it is not set up", 1: "one copy"}.get(count, f"{count} copies")
+
+
+def _lookup(table: Table, keys: list[int], row: NDArray | None) -> str:
+    given = zip(table.keys, keys, strict=True)
+    key = ", ".join(f"{each.name}={_value(each.name, each.bits, value)}" for each, value in given)
+    if row is None:
+        return f"table {table.name}: miss" + f" for {key}" * bool(keys)
+    entry = ", ".join(_match(each, row) for each in table.keys)
+    return f"table {table.name}: hit for {key}, by the entry {entry}"
+
+
+def _match(key: Field, row: NDArray) -> str:
+    value = _value(key.name, key.bits, key.read(row))
+    if key.second is None:
+        return value
+    second = key.second.read(row)
+    if key.kind == "LPM":
+        return f"{value}/{second}"
+    if key.kind == "RANGE":
+        return f"{value}..{_value(key.name, key.bits, second)}"
+    return "*" if not second else value if second == key.top else f"{value}&&&{second:#x}"
+
+
+def _value(name: str, bits: int, value: int) -> str:
+    """What looks like an address is written as one."""
+    is_address = any(word in name.lower().rpartition(".")[2] for word in _ADDRESS_WORDS)
+    if bits == 48 and (is_address or "mac" in name.lower()):
+        return value.to_bytes(6).hex(":")
+    if bits in (32, 128) and is_address:
+        return str(IPv4Address(value) if bits == 32 else IPv6Address(value))
+    return str(value) if value < 1 << 16 else hex(value)
