@@ -38,6 +38,11 @@ def default_row(resources: Resources, name: str) -> NDArray | None:
     return row
 
 
+def prefix_of(key: Field, value: int, length: int) -> int:
+    """BMv2 counts a prefix from the top of the key's first byte, even if the key starts lower."""
+    return value & -1 << -(-key.bits // 8) * 8 - length
+
+
 def _set_key(row: NDArray, key: Field, match: dict[str, Any]) -> None:
     def number(name: str) -> int:
         return int(match[name], 16) & key.top
@@ -49,7 +54,7 @@ def _set_key(row: NDArray, key: Field, match: dict[str, Any]) -> None:
         key.second.write(row, number("end"))
     elif key.kind == "LPM":
         length = whole(match["prefix_length"], key.bits, "a prefix length")
-        value = number("key") & -1 << -(-key.bits // 8) * 8 - length  # as `compiler.tables` says
+        value = prefix_of(key, number("key"), length)
         key.second.write(row, length)
     else:
         value = number("key") & number("mask")

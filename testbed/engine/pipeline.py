@@ -16,7 +16,7 @@ from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 from qroute.support.native import locked
 from qroute.testbed.engine import abi, entries, notes, steps
-from qroute.testbed.engine.compiler.machine import Compiled, compile_program
+from qroute.testbed.engine.machine_code import Compiled, compile_program
 from qroute.testbed.engine.replication import Replication
 from qroute.testbed.engine.resources import RANDOM_CELL, Array, Resources, StoredTable
 from qroute.testbed.engine.store import Status, Store
@@ -42,7 +42,7 @@ class Pipeline:
 
     def __init__(self, program: Program, switches: int, mutex: int = 0, seed: int = 0) -> None:
         self.program, self._switches, self._mutex = program, switches, mutex
-        self._resources, self._compiled = resources, compiled = _compile(program, False)
+        self.resources, self._compiled = resources, compiled = _compile(program, False)
         self.phv_words, self.sees_queues = compiled.facts.phv_words, compiled.facts.sees_queues
         self._seeds = np.random.SeedSequence(seed).generate_state(switches, np.uint64) >> 1
         self._state = np.zeros((switches, resources.cells), np.int64)
@@ -65,7 +65,7 @@ class Pipeline:
         return Store(stored.table, stored.layout, self._switches, descriptor, self._mutex)
 
     def _table(self, name: str) -> Store:
-        resources, store = self._resources, self._store(self._resources.tables[name])
+        resources, store = self.resources, self._store(self.resources.tables[name])
         default = resources.table_specs[name].get("default_entry") or {}
         store.default_is_const = bool(default.get("action_const"))
         store.start_with(
@@ -91,16 +91,16 @@ class Pipeline:
 
     def counter(self, name: str) -> NDArray:
         """A live view: switch, index, then packets and bytes."""
-        return self._view(self._resources.counters[name])
+        return self._view(self.resources.counters[name])
 
     def meter(self, name: str) -> NDArray:
         """A live view: switch, index, then the words of `meters.meter_words`."""
-        return self._view(self._resources.meters[name])
+        return self._view(self.resources.meters[name])
 
     def _register(self, name: str) -> Array:
-        if name not in self._resources.registers:
+        if name not in self.resources.registers:
             raise InputError(f"the program has no register {name}")
-        return self._resources.registers[name]
+        return self.resources.registers[name]
 
     def read_register(self, name: str, switch: int) -> list[int]:
         """Each of its cells."""
@@ -264,7 +264,7 @@ class Pipeline:
             made = (
                 (site, values) for site, *_, values in notes.read_notes(words, traced.facts.sites)
             )
-            return outcome, list(steps.describe(made, self._resources, self.tables))
+            return outcome, list(steps.describe(made, self.resources, self.tables))
 
 
 def _at(array: NDArray) -> int:

@@ -100,7 +100,7 @@ class Code:
         self._end_block(f"ret i64 {self.constant(result).of_width(64)}")
 
     def call(self, function: Callable[..., int], *arguments: Number | int) -> Number:
-        """Call one of `machine.SERVICES`."""
+        """Call one of `machine_code.SERVICES`."""
         name = f"@qroute_{function.__name__}"
         self._declarations[f"declare i64 {name}({', '.join(['i64'] * len(arguments))})"] = None
         listed = ", ".join(f"i64 {self.constant(each).of_width(64)}" for each in arguments)

@@ -1,8 +1,8 @@
 """The expressions of BMv2's JSON: numbers, and the fields, headers and stacks that they name."""
 
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 from qroute.p4src.program import whole
 from qroute.p4src.schema import MAX_FIELD_BITS
@@ -13,6 +13,7 @@ from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.resources import UnsupportedError
 
 Node = dict[str, Any]
+T = TypeVar("T")
 # The low bits of their results depend on no higher bits of their operands.
 _MODULAR: dict[str, Callable[[Any, Any], Number]] = {
     "+": operator.add,
@@ -94,7 +95,8 @@ class Expressions:
             case "d2b" | "b2d":
                 return number(right).differs(0)
             case "?":
-                return self._choice(number(node["cond"]).differs(0), left, right, needed)
+                condition, yes, no = self._branches(node, lambda each: number(each, needed))
+                return condition.choose(yes, no)
             case "two_comp_mod":
                 return number(left, _bits(right)).wrap(_bits(right), signed=True)
             case "usat_cast" | "sat_cast":
@@ -107,16 +109,26 @@ class Expressions:
                 return phv.filled(self.stack(right)) - 1
         raise UnsupportedError(f"the operator {op}")
 
-    def _choice(self, condition: Number, yes: Node, no: Node, needed: int | None) -> Number:
-        outer, results = self._evaluated, []
-        for node, is_taken in ((yes, condition), (no, condition ^ 1)):
-            self._evaluated = outer & is_taken
-            results.append(self.number(node, needed))
+    def _branches(self, node: Node, evaluate: Callable[[Node], T]) -> tuple[Number, T, T]:
+        """The condition of a `?`, and both its results."""
+        condition, outer = self.number(node["cond"]).differs(0), self._evaluated
+        self._evaluated = outer & condition
+        yes = evaluate(node["left"])
+        self._evaluated = outer & (condition ^ 1)
+        no = evaluate(node["right"])
         self._evaluated = outer
-        return condition.choose(*results)
+        return condition, yes, no
+
+    def _either(
+        self, condition: Number, yes: Sequence[Header], no: Sequence[Header]
+    ) -> Iterator[Header]:
+        for first, second in zip(yes, no, strict=True):
+            if (first.kind.fields, first.rivals) != (second.kind.fields, second.rivals):
+                raise UnsupportedError("a choice between headers that are not alike")
+            yield first._replace(at=condition.choose(first.at, second.at))
 
     def _are_equal(self, left: Node, right: Node) -> Number:
-        if unwrapped(left)[0] not in _HEADERS:
+        if not _is_header(left):
             return self.number(left).equals(self.number(right))
         pairs = zip(self.headers(left), self.headers(right), strict=True)
         return _any([self._phv.are_equal(*pair) for pair in pairs])
@@ -150,6 +162,8 @@ class Expressions:
                 return layout.unions[name]
             case "dereference_header_stack" | "dereference_union_stack", operation:
                 return self._element(self.stack(operation["left"]), self.number(operation["right"]))
+            case "?", operation:
+                return tuple(self._either(*self._branches(operation, self.headers)))
             case "access_union_header", operation:
                 return (self.headers(operation["left"])[operation["right"]],)
             case kind, _:
@@ -166,6 +180,11 @@ class Expressions:
     def _element(self, stack: Stack, index: Number) -> tuple[Header, ...]:
         self._fault_if((index < 0) | (index >= stack.size), "an index outside its header stack")
         return stack.element(index.at_least(0).at_most(stack.size - 1))
+
+
+def _is_header(node: Node) -> bool:
+    kind, content = unwrapped(node)
+    return _is_header(content["left"]) if kind == "?" else kind in _HEADERS
 
 
 def _any(truths: list[Number]) -> Number:

@@ -54,7 +54,7 @@ def _by_column(key: Field, value: Number) -> dict[int, Number]:
 
 
 def _ignored_bits(key: Field, prefix_length: Number) -> Number:
-    """BMv2 counts a prefix from the top of the key's first byte, even if the key starts lower."""
+    """Those that `entries.prefix_of` clears."""
     return (-(-key.bits // 8) * 8 - prefix_length).at_least(0).at_most(key.bits)
 
 
