@@ -1,0 +1,38 @@
+"""`qroute stf`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qroute.cli import output
+from qroute.cli.options import JsonOption
+
+
+def stf(
+    program: Annotated[
+        Path, typer.Argument(metavar="PROGRAM", help="A .p4 file, or p4c's .json for BMv2.")
+    ],
+    test: Annotated[Path, typer.Argument(metavar="TEST.stf", help="Entries, packets and expects.")],
+    json: JsonOption = False,
+) -> None:
+    """Run a packet test in p4c's STF format on the engine."""
+    from qroute.model.parsing.text import read_text
+    from qroute.p4src.loading import load_program
+    from qroute.support.errors import at
+    from qroute.testbed.engine.pipeline import Pipeline
+    from qroute.testbed.engine.stf.runner import run_stf
+
+    loaded = load_program(program)
+    with at(program):
+        pipeline = Pipeline(loaded, 1)
+    with at(test):
+        result = run_stf(pipeline, read_text(test))
+    if json:
+        output.print_json({"passed": not result.failures} | result._asdict())
+    else:
+        for line in (*result.notes, *result.failures):
+            output.say(line)
+        verdict = "FAILED" if result.failures else "PASSED"
+        output.say(f"{verdict}: {result.packets} packets sent, {len(result.failures)} failures")
+    raise typer.Exit(1 if result.failures else 0)
