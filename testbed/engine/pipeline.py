@@ -249,10 +249,14 @@ class Pipeline:
                 self._state[switch], context[abi.REHEARSING] = state, False
                 context[abi.NOTES_USED : abi.FAULT_NS + 1] = said
 
-    def rehearse(self, switch: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
-        """Like `process`, but it leaves no mark on any counter, meter or register."""
+    def rehearse_all(self, switch: int, port: int, frame: bytes) -> Outcome:
+        """Like `run`, but it leaves no mark on any counter, meter or register."""
         with self._rehearsing(switch):
-            return next(iter(self._run(self._compiled, switch, port, frame, 0).sent), None)
+            return self._run(self._compiled, switch, port, frame, 0)
+
+    def rehearse(self, switch: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+        """Likewise, for the first port and frame that come out, if any."""
+        return next(iter(self.rehearse_all(switch, port, frame).sent), None)
 
     def explain(self, switch: int, port: int, frame: bytes) -> tuple[Outcome, list[steps.Step]]:
         """Like `run`, with each step that the switch takes. It leaves no mark."""

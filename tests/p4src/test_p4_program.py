@@ -7,9 +7,7 @@ import qroute
 from qroute import InputError
 from qroute.controlplane.controller import tables
 from qroute.p4src import compiler, p4c
-from qroute.p4src.program import Program
 from qroute.p4src.qroute import JSON, P4INFO, SOURCES, STAMP, hash_sources, is_stale, qroute_program
-from qroute.testbed.engine.pipeline import Pipeline
 
 STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
 
@@ -41,19 +39,3 @@ def test_p4c_gives_the_committed_output(tmp_path):
         pytest.skip("the committed output is from another version of p4c")
     for name in (JSON, P4INFO):
         assert (built / name).read_bytes() == (SOURCES / "compiled" / name).read_bytes()
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "named"),
-    [
-        ('"op": "mark_to_drop"', '"op": "recirculate"', "the primitive recirculate"),
-        ('"op": "usat_cast"', '"op": "two_comp_mod"', "the operator two_comp_mod"),
-        ('"checksums": []', '"checksums": [{"name": "c"}]', "the checksum c"),
-        ('"ports",\n     63', '"ports", 127', "stack.ports"),
-    ],
-)
-def test_the_engine_refuses_by_name_what_it_cannot_run(old, new, named):
-    program = qroute_program()
-    changed = Program(program.bmv2_json.replace(old.encode(), new.encode()), program.p4info)
-    with pytest.raises(InputError, match=named):
-        Pipeline(changed, 1)

@@ -75,7 +75,7 @@ class Primitive:
         match op, parameters:
             case "assign" | "set" | "modify_field", [target, source]:
                 field = values.field(target)
-                needed = None if field.kind.saturating else field.kind.bits
+                needed = None if field.kind.saturating or field.kind.signed else field.kind.bits
                 phv.set(field, values.number(source, needed))
                 if target["value"] in _STEERING:
                     scope.trace("assignment", target["value"][1], self._call, phv.get(field))
@@ -86,7 +86,8 @@ class Primitive:
                 state = scope.state.after_words(RANDOM_CELL).address()
                 drawn = scope.code.call(next_random, state).wrap(64)
                 with scope.code.when(low <= high):
-                    self._assign(target, low + drawn % (high - low + 1))
+                    count = (high - low + 1).wrap(64)  # 0 stands for all
+                    self._assign(target, low + count.choose(drawn % count, drawn))
             case "modify_field_with_hash_based_offset", [target, base, calculation, size]:
                 hashed = calculate_named(scope, phv, calculation["value"])
                 offset = hashed % values.number(size).wrap(64)

@@ -41,6 +41,11 @@ class FieldType(NamedTuple):
     saturating: bool = False
     varbit: bool = False
 
+    @property
+    def stored_bits(self) -> int:
+        """In BMv2, a signed field also keeps a value that fits it only as an unsigned one."""
+        return self.bits + self.signed
+
 
 class HeaderType:
     """Its fields, in order."""
@@ -60,7 +65,7 @@ class HeaderType:
                 raise InputError(f"{self.name} has two fields called {name}")
             signed, saturating = (bool(flag) for flag in [*flags, False, False][:2])
             self.fields[name] = FieldType(self.words, bits, signed, saturating, varbit)
-            self.words += words_for(bits) + varbit
+            self.words += words_for(bits + signed) + varbit
         self.varbit = next((field for field in self.fields.values() if field.varbit), None)
 
     def field(self, name: str | int) -> FieldType:

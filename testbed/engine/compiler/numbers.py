@@ -59,8 +59,6 @@ class Number:
         if low == high:
             return self._lift(low)
         width = max(self.width, other.width, _width(low, high))
-        if instruction in ("sdiv", "srem") and width == 128:
-            width = 192  # LLVM would call a library function that may not be there
         operands = f"{self.of_width(width)}, {other.of_width(width)}"
         name = self._emit(f"{instruction} i{width} {operands}", width)
         if width > _width(low, high):
@@ -112,16 +110,19 @@ class Number:
         return self._monotonic("ashr" if self.low < 0 else "lshr", amount, operator.rshift)
 
     def __floordiv__(self, other: "Number | int") -> "Number":
-        return self._divide("sdiv", self._lift(other))
+        return self._divide("udiv", self._lift(other))
 
     def __mod__(self, other: "Number | int") -> "Number":
-        return self._divide("srem", self._lift(other))
+        return self._divide("urem", self._lift(other))
 
     def _divide(self, instruction: str, other: "Number") -> "Number":
         """A negative dividend counts as 0, and a divisor below 1 as 1."""
         dividend, divisor = self.at_least(0), other.at_least(1)
-        high = dividend.high // divisor.low if instruction == "sdiv" else divisor.high - 1
-        return dividend._apply(instruction, divisor, (0, high))
+        if max(dividend.high, divisor.high) >> 64:  # LLVM would call a library that is not there
+            raise UnsupportedError("division of values of over 64 bits")
+        name = self._emit(f"{instruction} i64 {dividend.of_width(64)}, {divisor.of_width(64)}", 64)
+        high = dividend.high // divisor.low if instruction == "udiv" else divisor.high - 1
+        return Number(self._emit, name, *bounds(64, signed=True)).wrap(64).within(0, high)
 
     def _compare(self, predicate: str, other: "Number | int") -> "Number":
         other = self._lift(other)

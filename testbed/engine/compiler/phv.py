@@ -57,33 +57,39 @@ class Phv:
         if name in self.layout.headers[STANDARD].kind.fields:
             self.set(self.field(STANDARD, name), value)
 
-    def bits_of(self, field: Field) -> Number:
-        """Its bits, as an unsigned number."""
-        if field.header.is_metadata and not field.kind.offset:
-            return self._code.constant(1)  # metadata is always valid
-        return self._load(field.header.at + field.kind.offset, field.kind.bits)
-
     def get(self, field: Field) -> Number:
         """Its value."""
-        return self.bits_of(field).wrap(field.kind.bits, field.kind.signed)
+        kind = field.kind
+        if field.header.is_metadata and not kind.offset:
+            return self._code.constant(1)  # metadata is always valid
+        stored = self._load(field.header.at + kind.offset, kind.stored_bits)
+        return stored.wrap(kind.stored_bits, kind.signed)
+
+    def bits_of(self, field: Field) -> Number:
+        """Its bits, as an unsigned number."""
+        return self.get(field).wrap(field.kind.bits)
 
     def set(self, field: Field, value: Number | int) -> None:
         """Store a value, which is cut to the field's width or saturates."""
         kind, value = field.kind, self._code.constant(value)
         if kind.saturating:
             value = value.saturate(kind.bits, kind.signed)
-        self.memory.set(field.header.at + kind.offset, value.wrap(kind.bits), kind.bits)
+        if kind.signed:
+            is_kept = (value >= 0) & (value >> kind.bits).equals(0)
+            value = is_kept.choose(value, value.wrap(kind.bits, signed=True))
+        at = field.header.at + kind.offset
+        self.memory.set(at, value.wrap(kind.stored_bits), kind.stored_bits)
 
     def width(self, field: Field) -> Number:
         """In bits. Only a varbit's changes."""
         if not field.kind.varbit:
             return self._code.constant(field.kind.bits)
-        at = field.header.at + field.kind.offset + words_for(field.kind.bits)
+        at = field.header.at + field.kind.offset + words_for(field.kind.stored_bits)
         return self._load(at, 32).within(0, field.kind.bits)
 
     def set_width(self, field: Field, bits: Number) -> None:
         """Of a varbit, up to its greatest."""
-        at = field.header.at + field.kind.offset + words_for(field.kind.bits)
+        at = field.header.at + field.kind.offset + words_for(field.kind.stored_bits)
         self.memory.set(at, bits.at_most(field.kind.bits))
 
     def is_valid(self, header: Header) -> Number:
