@@ -15,6 +15,7 @@ last column, `$reference`, that stands for a member or a group in place of an ac
 
 from collections.abc import Iterable, MutableSequence, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,22 +39,27 @@ class Field:
     kind: str = ""
     second: "Field | None" = None  # a key's prefix length, mask or upper bound
 
-    @property
+    @cached_property
     def column(self) -> int:
         """The only one, unless the field is wide."""
         return self.columns[0]
 
-    @property
+    @cached_property
     def top(self) -> int:
         """Its highest value."""
         return (1 << self.bits) - 1
 
     def read(self, row: Sequence[int] | NDArray) -> int:
         """Its value in a row."""
+        if self.bits <= COLUMN_BITS:
+            return int(row[self.column])
         return sum(int(row[c]) << COLUMN_BITS * i for i, c in enumerate(self.columns))
 
     def write(self, row: MutableSequence[int] | NDArray, value: int) -> None:
         """Put a value that fits into a row."""
+        if self.bits <= COLUMN_BITS:
+            row[self.column] = value
+            return
         for i, column in enumerate(self.columns):
             row[column] = value >> COLUMN_BITS * i & (1 << COLUMN_BITS) - 1
 
@@ -66,6 +72,7 @@ class Action:
     name: str
     parameters: tuple[Field, ...]
     default_only: bool = False
+    table_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,10 +108,13 @@ class Table:
         self.actions = [
             self._action(actions[ref["id"]], ref.get("scope")) for ref in info["actionRefs"]
         ]
+        self.has_timeouts = info.get("idleTimeoutBehavior") == "NOTIFY_CONTROL"
+        self.profile_id: int = info.get("implementationId", 0)
         self.reference: int | None = None
-        if info.get("implementationId"):
+        if self.profile_id:
             [self.reference] = self._add("$reference", REFERENCE_BITS)
         self.action_index = {action.name: i for i, action in enumerate(self.actions)}
+        self.action_index_by_id = {action.id: i for i, action in enumerate(self.actions)}
         self.default_action = next(
             (a.name for a in self.actions if a.id == info.get("constDefaultActionId")), None
         )
@@ -139,7 +149,8 @@ class Table:
     def _action(self, info: dict[str, Any], scope: str | None) -> Action:
         parameters = [self._parameter(parameter) for parameter in info.get("params", ())]
         preamble = info["preamble"]
-        return Action(preamble["id"], preamble["name"], tuple(parameters), scope == "DEFAULT_ONLY")
+        scopes = scope == "DEFAULT_ONLY", scope == "TABLE_ONLY"
+        return Action(preamble["id"], preamble["name"], tuple(parameters), *scopes)
 
     def column(self, name: str) -> int:
         """The index of a column, such as `port` or `version.high`."""

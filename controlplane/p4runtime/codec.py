@@ -6,7 +6,7 @@ from typing import Any
 import grpc
 
 from qroute.controlplane.p4runtime.protos import p4r, rpc_status
-from qroute.p4src.schema import SWITCH, Field, Table
+from qroute.p4src.schema import SWITCH, Action, Field, Table
 
 GRPC_OPTIONS = [
     ("grpc.max_receive_message_length", 1 << 28),
@@ -29,17 +29,34 @@ def to_bytes(value: int, bits: int = 0) -> bytes:
     return value.to_bytes(((bits or value.bit_length() or 1) + 7) // 8)
 
 
+def from_bytes(data: bytes, bits: int, owner: str, name: str) -> int:
+    """The number in a byte string. `owner` and `name` say whose it is, if it does not fit."""
+    value = int.from_bytes(data)
+    if not data or value >> bits:
+        cause = f"{owner}: {name}: the value does not fit {bits} bits"
+        raise EntryError(cause, grpc.StatusCode.OUT_OF_RANGE)
+    return value
+
+
 def encode(table: Table, row: Sequence[int], entry: Any, *, pad_ranges: bool = True) -> None:
-    """Fill in a TableEntry. A key that matches anything is left out, as the specification asks.
+    """Fill in a TableEntry with a row's key and action."""
+    encode_key(table, row, entry, pad_ranges=pad_ranges)
+    encode_action(table, row, entry.action.action)
+
+
+def encode_key(table: Table, row: Sequence[int], entry: Any, *, pad_ranges: bool = True) -> None:
+    """A key that matches anything is left out, as the specification asks.
 
     BMv2 mistakes a range such as [0, 255] in its shortest form for a full one, hence the padding.
     """
     entry.table_id, entry.priority = table.id, row[table.priority]
     for key in table.keys:
-        value, second = row[key.column], row[key.column + 1]
-        if key.kind == "EXACT":
+        value = key.read(row)
+        if key.second is None:
             entry.match.add(field_id=key.id).exact.value = to_bytes(value)
-        elif key.kind == "RANGE":
+            continue
+        second = key.second.read(row)
+        if key.kind == "RANGE":
             if value or second != key.top:
                 bounds, bits = entry.match.add(field_id=key.id).range, key.bits * pad_ranges
                 bounds.low, bounds.high = to_bytes(value, bits), to_bytes(second, bits)
@@ -51,73 +68,94 @@ def encode(table: Table, row: Sequence[int], entry: Any, *, pad_ranges: bool = T
                 match.ternary.value, match.ternary.mask = to_bytes(value), to_bytes(second)
             else:
                 match.optional.value = to_bytes(value)
-    action, message = table.actions[row[table.action]], entry.action.action
+
+
+def encode_action(table: Table, row: Sequence[int], message: Any) -> None:
+    """Fill in an Action with a row's action and parameters."""
+    action = table.actions[row[table.action]]
     message.action_id = action.id
     for parameter in action.parameters:
-        message.params.add(param_id=parameter.id, value=to_bytes(row[parameter.column]))
+        message.params.add(param_id=parameter.id, value=to_bytes(parameter.read(row)))
 
 
-def decode(table: Table, entry: Any, switch: int, *, with_action: bool = True) -> list[int]:
+def decode(table: Table, entry: Any, switch: int) -> list[int]:
     """The row for a TableEntry, which is checked as a server must check it."""
-    row = [0] * len(table.columns)
-    row[SWITCH], row[table.priority] = switch, entry.priority
-    if entry.priority < 0 or (entry.priority > 0) != table.has_priority:
-        raise EntryError(f"{table.name}: the priority must {'not ' * table.has_priority}be 0")
+    row = decode_key(table, entry, switch)
+    decode_action(table, entry.action.action, row)
+    return row
+
+
+def decode_key(table: Table, entry: Any, switch: int) -> list[int]:
+    """A row with only the entry's key and priority. Raises `EntryError`."""
+    row, priority = [0] * len(table.columns), entry.priority
+    row[SWITCH], row[table.priority] = switch, priority
+    if priority < 0 or (priority > 0) != table.has_priority:
+        rule = "above 0" if table.has_priority else "0"
+        raise EntryError(f"{table.name}: the priority must be {rule}")
     matches = {match.field_id: match for match in entry.match}
     used = 0
     for key in table.keys:
         if key.id in matches:
             used += 1
-            values = _decode_key(table, key, matches[key.id])
-            row[key.column : key.column + len(values)] = values
-        elif key.kind == "EXACT":
+            value, second = _decode_match(table.name, key, matches[key.id])
+            key.write(row, value)
+            if key.second:
+                key.second.write(row, second)
+        elif key.second is None:
             raise EntryError(f"{table.name}: {key.name}: an exact key cannot be left out")
         elif key.kind == "RANGE":
-            row[key.column + 1] = key.top
+            key.second.write(row, key.top)
     if used != len(entry.match):
         raise EntryError(f"{table.name}: a key is unknown or repeated")
-    if with_action:
-        given = entry.action.action
-        index = next((i for i, a in enumerate(table.actions) if a.id == given.action_id), None)
-        if index is None:
-            raise EntryError(f"{table.name}: unknown action {given.action_id}")
-        row[table.action], action = index, table.actions[index]
-        if sorted(p.param_id for p in given.params) != [p.id for p in action.parameters]:
-            raise EntryError(f"{table.name}: {action.name}: wrong parameters")
-        for parameter in given.params:
-            field = action.parameters[parameter.param_id - 1]
-            row[field.column] = _number(table, field, parameter.value)
     return row
 
 
-def _decode_key(table: Table, key: Field, match: Any) -> tuple[int, ...]:
-    if not match.HasField(key.kind.lower()):
-        raise EntryError(f"{table.name}: {key.name}: the match must be {key.kind.lower()}")
-    if key.kind == "EXACT":
-        return (_number(table, key, match.exact.value),)
-    if key.kind == "OPTIONAL":
-        return _number(table, key, match.optional.value), key.top
-    if key.kind == "RANGE":
-        value, second = _number(table, key, match.range.low), _number(table, key, match.range.high)
+def decode_action(table: Table, message: Any, row: list[int]) -> Action:
+    """Put an Action message into a row that has none yet. Raises `EntryError`."""
+    index = table.action_index_by_id.get(message.action_id)
+    if index is None:
+        cause = f"unknown action {message.action_id}" if message.action_id else "it needs an action"
+        raise EntryError(f"{table.name}: {cause}")
+    row[table.action], action = index, table.actions[index]
+    given = {parameter.param_id: parameter.value for parameter in message.params}
+    for field in action.parameters:
+        if field.id not in given:
+            raise EntryError(f"{table.name}: {action.name}: the parameter {field.name} is missing")
+        field.write(row, from_bytes(given[field.id], field.bits, table.name, field.name))
+    if len(message.params) != len(action.parameters):
+        raise EntryError(f"{table.name}: {action.name}: a parameter is unknown or repeated")
+    return action
+
+
+def _decode_match(table: str, key: Field, match: Any) -> tuple[int, int]:
+    """The value, and the prefix length, mask or upper bound."""
+    kind, bits, name = key.kind, key.bits, key.name
+    if match.WhichOneof("field_match_type") != kind.lower():
+        raise EntryError(f"{table}: {name}: the match must be {kind.lower()}")
+    if kind == "EXACT":
+        return from_bytes(match.exact.value, bits, table, name), 0
+    if kind == "OPTIONAL":
+        return from_bytes(match.optional.value, bits, table, name), key.top
+    if kind == "RANGE":
+        value = from_bytes(match.range.low, bits, table, name)
+        second = from_bytes(match.range.high, bits, table, name)
         proper = value <= second and (value, second) != (0, key.top)
-    elif key.kind == "LPM":
-        value, second = _number(table, key, match.lpm.value), match.lpm.prefix_len
-        proper = 0 < second <= key.bits and not value & (key.top >> second)
-    else:
-        value = _number(table, key, match.ternary.value)
-        second = _number(table, key, match.ternary.mask)
+    elif kind == "LPM":
+        value, second = from_bytes(match.lpm.value, bits, table, name), match.lpm.prefix_len
+        proper = 0 < second <= bits and not value & (key.top >> second)
+        if proper and bits % 8 and value % (1 << bits + -bits % 8 - second):
+            raise EntryError(
+                f"{table}: {name}: as on BMv2, a prefix counts from a whole byte's top"
+            )
+    elif kind == "TERNARY":
+        value = from_bytes(match.ternary.value, bits, table, name)
+        second = from_bytes(match.ternary.mask, bits, table, name)
         proper = second != 0 and not value & ~second
+    else:
+        raise EntryError(f"{table}: {name}: unknown match kind", grpc.StatusCode.UNIMPLEMENTED)
     if not proper:
-        raise EntryError(f"{table.name}: {key.name}: the match is malformed, or matches anything")
+        raise EntryError(f"{table}: {name}: the match is malformed, or matches anything")
     return value, second
-
-
-def _number(table: Table, field: Field, data: bytes) -> int:
-    value = int.from_bytes(data)
-    if not data or value >> field.bits:
-        cause = f"{table.name}: {field.name}: the value does not fit {field.bits} bits"
-        raise EntryError(cause, grpc.StatusCode.OUT_OF_RANGE)
-    return value
 
 
 def error_details(errors: Sequence[Any]) -> tuple[tuple[str, bytes], ...]:

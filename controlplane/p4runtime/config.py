@@ -1,5 +1,6 @@
 """A program as P4Runtime's ForwardingPipelineConfig, and back."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -13,8 +14,9 @@ from qroute.support.errors import InputError
 _DEVICE_DATA = 3  # the field of p4.tmp.P4DeviceConfig that holds the JSON
 
 
+@functools.lru_cache(maxsize=8)
 def p4info_of(program: Program) -> Any:
-    """Its P4Info as a message. Raises `InputError`."""
+    """Its P4Info as a message, which is shared and must not be changed. Raises `InputError`."""
     try:
         return json_format.ParseDict(program.p4info, p4i.P4Info(), ignore_unknown_fields=True)
     except json_format.ParseError as error:
@@ -23,10 +25,11 @@ def p4info_of(program: Program) -> Any:
 
 def config_of(program: Program) -> Any:
     """The message that loads a program. Its cookie is a hash of the JSON."""
-    cookie = int.from_bytes(hashlib.sha256(program.bmv2_json).digest()[:8])
-    return p4r.ForwardingPipelineConfig(
-        p4info=p4info_of(program), p4_device_config=program.bmv2_json, cookie={"cookie": cookie}
+    config = p4r.ForwardingPipelineConfig(
+        p4info=p4info_of(program), p4_device_config=program.bmv2_json
     )
+    config.cookie.cookie = int.from_bytes(hashlib.sha256(program.bmv2_json).digest()[:8])
+    return config
 
 
 def program_of(config: Any) -> Program:

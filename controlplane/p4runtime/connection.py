@@ -36,6 +36,10 @@ class DeposedError(SwitchError):
     """Another controller is the switch's primary."""
 
 
+class RefusedError(SwitchError):
+    """The switch runs, and finds a read invalid."""
+
+
 @dataclass(frozen=True)
 class Tls:
     """PEM text. Without `ca`, the system's authorities are trusted."""
@@ -154,9 +158,8 @@ class Connection:
 
     async def get_config(self, parts: str = "ALL") -> Any:
         """These parts of the switch's ForwardingPipelineConfig; None if it has none."""
-        ask = p4r.GetForwardingPipelineConfigRequest(
-            device_id=self.endpoint.device_id, response_type=parts
-        )
+        ask = p4r.GetForwardingPipelineConfigRequest(device_id=self.endpoint.device_id)
+        ask.response_type = ask.ResponseType.Value(parts)
         with self._reporting("asking for the pipeline"):
             try:
                 answer = await self._stub.GetForwardingPipelineConfig(
@@ -277,7 +280,8 @@ class Connection:
     async def read_entities(self, wanted: list[Any], what: str) -> list[Any]:
         """Those that match. `what` names them in an error."""
         request = p4r.ReadRequest(device_id=self.endpoint.device_id, entities=wanted)
-        with self._reporting(f"reading {what}", {Code.UNIMPLEMENTED: InputError}):
+        kinds = {Code.UNIMPLEMENTED: InputError, Code.INVALID_ARGUMENT: RefusedError}
+        with self._reporting(f"reading {what}", kinds):
             responses = self._stub.Read(request, timeout=TIMEOUT_S)
             return [entity async for response in responses for entity in response.entities]
 

@@ -1,4 +1,4 @@
-"""The P4Runtime messages and stubs. They come from finsy, which no other module imports."""
+"""The P4Runtime messages and stubs. They come from finsy."""
 
 from finsy.proto import U128, p4i, p4r, p4r_grpc, rpc_status
 

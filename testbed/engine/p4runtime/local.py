@@ -9,13 +9,15 @@ from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.runtime import Runtime
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError, SwitchError
+from qroute.testbed.engine.datapaths import Datapaths
+from qroute.testbed.engine.p4runtime.agreement import check_p4info
 from qroute.testbed.engine.p4runtime.entities import Entities
 
 
 class LocalRuntime(Runtime):
     """`now_ns` reads the run clock. Making one leaves the switch as it is."""
 
-    def __init__(self, datapaths: Any, switch: int, now_ns: Callable[[], int]) -> None:
+    def __init__(self, datapaths: Datapaths, switch: int, now_ns: Callable[[], int]) -> None:
         self._datapaths, self._switch, self._now_ns = datapaths, switch, now_ns
         self._entities = Entities(datapaths[switch], switch, now_ns)
 
@@ -27,14 +29,13 @@ class LocalRuntime(Runtime):
 
     async def load(self, program: Program) -> None:
         """The program that the switch has already is not compiled again."""
-        if program != await self.program():
-            self._datapaths.load(self._switch, program)
+        check_p4info(program)
+        self._datapaths.load(self._switch, program)
         self.forget()
 
     async def program(self) -> Program:
         """A switch of the engine always has one."""
-        program: Program = self._datapaths[self._switch].program
-        return program
+        return self._datapaths[self._switch].program
 
     async def write(self, updates: Sequence[Any]) -> list[Any]:
         """It takes no time on the run clock."""

@@ -1,57 +1,105 @@
-"""A P4Runtime server for one switch of a pipeline."""
+"""A P4Runtime server for one switch of the engine."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import grpc
 
 from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.config import bmv2_json_of, p4info_of, program_of
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
+from qroute.p4src.program import Program
+from qroute.support.errors import InputError
+from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.p4runtime.arbitration import Arbitration
 from qroute.testbed.engine.p4runtime.entities import Entities
+from qroute.testbed.engine.p4runtime.packet_io import ControllerHeader
 from qroute.testbed.engine.pipeline import Pipeline
 
 Code = grpc.StatusCode
 _READ_BATCH = 1000
 _STREAM_BACKLOG = 10_000
+_IDLE_SCAN_S = 0.01
+_MAX_REASON = 2000  # characters; by default, a client refuses a status of more than 8 KiB
+_NO_PIPELINE = "no forwarding pipeline config is set"  # finsy looks for these words
+# One thread, so that switches that are sent the same program at once compile it only once.
+_COMPILER = ThreadPoolExecutor(1, "compiler")
 
 
 class SwitchService:
-    """The methods have the names that the P4Runtime service gives them."""
+    """The capitalized methods have the names that the P4Runtime service gives them.
 
-    def __init__(self, pipeline: Pipeline, switch: int, device_id: int) -> None:
-        self._pipeline, self._switch, self._device_id = pipeline, switch, device_id
-        self._arbitration, self._entities = Arbitration(device_id), Entities(pipeline, switch)
+    `now_ns` reads the run clock. Unless it `takes_any_program`, the switch accepts only the one
+    that it has in `datapaths`.
+    """
+
+    def __init__(
+        self,
+        datapaths: Datapaths,
+        switch: int,
+        device_id: int,
+        now_ns: Callable[[], int] = time.monotonic_ns,
+        takes_any_program: bool = False,
+    ) -> None:
+        self._datapaths, self._switch, self._device_id = datapaths, switch, device_id
+        self._now_ns, self._takes_any_program = now_ns, takes_any_program
+        self._arbitration = Arbitration(device_id)
         self._config: Any = None
+        self._idle_scan: asyncio.TimerHandle | None = None
         self.on_packet_out: Callable[[bytes], object] = lambda frame: None
+        self.on_load: Callable[[], None] = lambda: None  # called after each commit
+        self._attach()
 
-    async def serve(self, address: str) -> grpc.aio.Server:
-        """Listen at a gRPC address."""
+    @property
+    def _pipeline(self) -> Pipeline:
+        if isinstance(self._datapaths, Pipeline):
+            return self._datapaths
+        return self._datapaths[self._switch]
+
+    def _attach(self) -> None:
+        """Serve the switch's program, which holds nothing yet."""
+        self._entities = Entities(self._pipeline, self._switch, self._now_ns)
+        self._header_in, self._header_out = _controller_headers(self._pipeline.program)
+        if self._idle_scan:
+            self._idle_scan.cancel()
+
+    async def serve(self, *addresses: str) -> grpc.aio.Server:
+        """Listen at these gRPC addresses."""
         server = grpc.aio.server(options=codec.GRPC_OPTIONS)
         p4r_grpc.add_P4RuntimeServicer_to_server(self, server)  # type: ignore[arg-type]
-        server.add_insecure_port(address)
+        for address in addresses:
+            server.add_insecure_port(address)
         await server.start()
         return server
 
     def forget(self) -> None:
         """Lose everything, as in a restart."""
         self._pipeline.reset(self._switch)
-        self._entities = Entities(self._pipeline, self._switch)
+        self._attach()
         self._config, self._arbitration.highest = None, 0
 
     def packet_in(self, frame: bytes) -> None:
         """Pass a frame from the CPU port to the primary client."""
-        self._tell_primary(p4r.StreamMessageResponse(packet=p4r.PacketIn(payload=frame)))
+        if (packet := self._header_in.packet_in(frame)) is not None:
+            self._tell_primary(p4r.StreamMessageResponse(packet=packet))
 
-    def digest(self, words: bytes) -> None:
+    def digest(self, frame: bytes) -> None:
         """Pass a digest from the pipeline to the primary client, if it is turned on."""
-        if message := self._entities.digests.report(words, *self._pipeline.digest_fields(words)):
+        if message := self._entities.digests.report(*self._pipeline.digest_fields(frame)):
             self._tell_primary(p4r.StreamMessageResponse(digest=message))
 
+    def _scan_for_idle_entries(self) -> None:
+        if entries := self._entities.idle_entries():
+            message = p4r.IdleTimeoutNotification(table_entry=entries, timestamp=self._now_ns())
+            self._tell_primary(p4r.StreamMessageResponse(idle_timeout_notification=message))
+        loop = asyncio.get_running_loop()
+        self._idle_scan = loop.call_later(_IDLE_SCAN_S, self._scan_for_idle_entries)
+
     def _tell_primary(self, message: Any) -> None:
-        if (outbox := self._arbitration.primary()) and outbox.qsize() < _STREAM_BACKLOG:
-            outbox.put_nowait(message)
+        _offer(self._arbitration.primary(), message)
 
     async def Capabilities(self, request: Any, context: Any) -> Any:
         """The version of P4Runtime."""
@@ -74,13 +122,24 @@ class SwitchService:
         async for request in requests:
             if request.HasField("arbitration"):
                 self._arbitration.bid(request.arbitration, outbox)
-            elif self._config is None or outbox is not self._arbitration.primary():
                 continue
-            elif request.HasField("packet"):
-                self.on_packet_out(request.packet.payload)
-            elif request.HasField("digest_ack"):
-                self._entities.digests.acknowledge(request.digest_ack.list_id)
+            try:
+                self._take(request, outbox)
+            except codec.EntryError as fault:
+                _offer(outbox, _stream_error(request, fault))
         outbox.put_nowait(None)
+
+    def _take(self, request: Any, outbox: asyncio.Queue) -> None:
+        if outbox is not self._arbitration.primary():
+            raise codec.EntryError("only the primary client may send", Code.PERMISSION_DENIED)
+        if self._config is None:
+            raise codec.EntryError(_NO_PIPELINE, Code.FAILED_PRECONDITION)
+        if request.HasField("packet"):
+            self.on_packet_out(self._header_out.frame(request.packet))
+        elif request.HasField("digest_ack"):
+            self._entities.digests.acknowledge(request.digest_ack)
+        else:
+            raise codec.EntryError("unknown kind of stream message", Code.UNIMPLEMENTED)
 
     async def _check(self, request: Any, context: Any, *, primary: bool, pipeline: bool) -> None:
         arbitration = self._arbitration
@@ -93,8 +152,7 @@ class SwitchService:
         ):
             await context.abort(Code.PERMISSION_DENIED, "only the primary client may write")
         if pipeline and self._config is None:
-            # finsy looks for these words.
-            await context.abort(Code.FAILED_PRECONDITION, "no forwarding pipeline config is set")
+            await context.abort(Code.FAILED_PRECONDITION, _NO_PIPELINE)
 
     async def SetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
         """Check a program, and with COMMIT empty the switch for it."""
@@ -103,12 +161,33 @@ class SwitchService:
             await context.abort(Code.INVALID_ARGUMENT, "the request has no action")
         if request.action not in (request.VERIFY, request.VERIFY_AND_COMMIT):
             await context.abort(Code.UNIMPLEMENTED, "use VERIFY or VERIFY_AND_COMMIT")
-        if request.config.p4_device_config != self._pipeline.program.bmv2_json:
-            await context.abort(Code.INVALID_ARGUMENT, "the engine runs only its own program")
-        if request.action == request.VERIFY_AND_COMMIT:
-            self._pipeline.reset(self._switch)
-            self._config, self._entities = request.config, Entities(self._pipeline, self._switch)
+        try:
+            program = await self._verify(request.config)
+            # Another client may have become primary while the program was compiled.
+            await self._check(request, context, primary=True, pipeline=False)
+            if request.action == request.VERIFY_AND_COMMIT:
+                self._commit(request.config, program)
+        except InputError as error:
+            await context.abort(Code.INVALID_ARGUMENT, str(error)[:_MAX_REASON])
         return p4r.SetForwardingPipelineConfigResponse()
+
+    async def _verify(self, config: Any) -> Program:
+        if self._takes_any_program:
+            return await asyncio.get_running_loop().run_in_executor(_COMPILER, _compile, config)
+        if bmv2_json_of(config) != self._pipeline.program.bmv2_json:
+            raise InputError("the engine runs only its own program")
+        return self._pipeline.program
+
+    def _commit(self, config: Any, program: Program) -> None:
+        if program == self._pipeline.program:
+            self._pipeline.reset(self._switch)
+        else:
+            self._datapaths.load(self._switch, program)
+        self._config = config
+        self._attach()
+        if self._entities.has_timeouts:
+            self._scan_for_idle_entries()
+        self.on_load()
 
     async def GetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
         """The parts of the program that are asked for."""
@@ -143,3 +222,33 @@ class SwitchService:
             await context.abort(fault.code, str(fault))
         for start in range(0, max(len(found), 1), _READ_BATCH):
             yield p4r.ReadResponse(entities=found[start : start + _READ_BATCH])
+
+
+def _compile(config: Any) -> Program:
+    """Try a program on a switch of its own. The engine keeps the machine code for the commit."""
+    program = program_of(config)
+    _controller_headers(program)
+    Entities(Pipeline(program, 1), 0)
+    return program
+
+
+def _controller_headers(program: Program) -> tuple[ControllerHeader, ControllerHeader]:
+    p4info = p4info_of(program)
+    return ControllerHeader(p4info, "packet_in"), ControllerHeader(p4info, "packet_out")
+
+
+def _offer(outbox: asyncio.Queue | None, message: Any) -> None:
+    """A client that does not keep up loses messages."""
+    if outbox and outbox.qsize() < _STREAM_BACKLOG:
+        outbox.put_nowait(message)
+
+
+def _stream_error(request: Any, fault: codec.EntryError) -> Any:
+    error = p4r.StreamError(canonical_code=fault.code.value[0], message=str(fault))
+    if request.HasField("packet"):
+        error.packet_out.packet_out.CopyFrom(request.packet)
+    elif request.HasField("digest_ack"):
+        error.digest_list_ack.digest_list_ack.CopyFrom(request.digest_ack)
+    else:
+        error.other.SetInParent()
+    return p4r.StreamMessageResponse(error=error)
