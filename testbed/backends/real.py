@@ -232,8 +232,8 @@ class RealBackend(Backend):
         return sent
 
     def _stand_in(self, router: int) -> Pipeline:
-        entries = self._on_loop(bmv2.read_entries(self._reader, self.dataplane, router))
-        return bmv2.stand_in(self.dataplane.program, entries)
+        program, only_with = self.dataplane.program_of(router), self.dataplane.only_with
+        return self._on_loop(bmv2.stand_in(self.runtime(router), program, only_with))
 
     def drop_reason(self, router: int, port: int, frame: bytes) -> int:
         """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
