@@ -1,8 +1,6 @@
 """Raw requests to both servers, with the answers that the P4Runtime specification asks for."""
 
 import asyncio
-import copy
-import queue
 
 import finsy
 import grpc
@@ -11,16 +9,12 @@ import pytest
 from qroute import Link
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime import codec
-from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
+from qroute.controlplane.p4runtime.protos import p4r
 from qroute.p4src.qroute import qroute_program
-from qroute.p4src.schema import Schema
-from qroute.testbed.engine.p4runtime.digests import Digests
-from qroute.testbed.engine.p4runtime.entities import Entities
-from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import device_id, socket_address
 from tests.conftest import with_real_hosts
+from tests.testbed.engine.p4runtime.switch import DELETE, INSERT, MODIFY, Client, answer
 
-INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 SCHEMA, HOSTS, TRANSIT = qroute_program().schema, table("hosts"), table("transit")
 COUNTER, DIGEST = next(iter(SCHEMA.counters.values())), next(iter(SCHEMA.digests.values()))
 # Where BMv2 1.15.5 departs from the specification.
@@ -29,49 +23,6 @@ BMV2_DIFFERS = {
     *("wide value", "constant", "no entity", "index too high", "other device", "other role"),
     "no pipeline",
 }
-
-
-class Client:
-    """The primary of the first router. A request returns its status by name, or what it read."""
-
-    def __init__(self, channel):
-        self.stub, self.outbox = p4r_grpc.P4RuntimeStub(channel), queue.Queue()
-        self.names = {"device_id": device_id(0), "election_id": U128.encode(2**100)}
-        self.stream = self.stub.StreamChannel(iter(self.outbox.get, None), timeout=60)
-        assert self.bid() == "OK"
-
-    def bid(self, **more):
-        update = p4r.MasterArbitrationUpdate(**self.names | more)
-        self.outbox.put(p4r.StreamMessageRequest(arbitration=update))
-        answers = (m.arbitration for m in self.stream if m.HasField("arbitration"))
-        return answer(lambda: name_of(next(answers).status.code))
-
-    def write(self, operation, entity, **more):
-        request = p4r.WriteRequest(**self.names | more)
-        request.updates.add(type=operation, entity=entity)
-        return answer(lambda: self.stub.Write(request, timeout=20) and "OK")
-
-    def read(self, entity, **more):
-        request = p4r.ReadRequest(device_id=device_id(0), entities=[entity], **more)
-        return answer(lambda: [e for r in self.stub.Read(request, timeout=20) for e in r.entities])
-
-    def set_pipeline(self, **more):
-        request = p4r.SetForwardingPipelineConfigRequest(**self.names | more)
-        return answer(lambda: self.stub.SetForwardingPipelineConfig(request, timeout=20) and "OK")
-
-
-def name_of(number):
-    return next(code.name for code in grpc.StatusCode if code.value[0] == number)
-
-
-def answer(request):
-    try:
-        return request()
-    except grpc.RpcError as failure:
-        details = dict(failure.trailing_metadata())
-        failure.trailing_metadata = lambda: details
-        errors = codec.update_errors(failure)
-        return name_of(errors[0].canonical_code) if errors else failure.code().name
 
 
 def entry(**fields):
@@ -166,7 +117,7 @@ def test_the_server_answers_as_the_specification_says(testbed, qroute_backend):
     testbed.stop_controller()
     address = socket_address(testbed._backend.folder, 0)
     with grpc.insecure_channel(address, codec.GRPC_OPTIONS) as channel:
-        client = Client(channel)
+        client = Client(channel, device_id(0), 2**100)
         wrong = {what: got for what, got, right in exchanges(client) if got != right}
         assert asyncio.run(as_finsy_sees_it(address)) == (2**100 - 1, False, "hosts")
         assert client.bid(device_id=999) == "FAILED_PRECONDITION"
@@ -177,25 +128,3 @@ def test_the_server_answers_as_the_specification_says(testbed, qroute_backend):
         if got := answer(lambda: get(ask, timeout=20, wait_for_ready=True).HasField("config")):
             wrong["no pipeline"] = got
     assert wrong.keys() <= (BMV2_DIFFERS if qroute_backend == "bmv2" else set()), wrong
-
-
-def test_an_action_that_is_only_a_default_cannot_be_in_an_entry(monkeypatch):
-    pipeline, p4info = Pipeline(qroute_program(), 1), copy.deepcopy(qroute_program().p4info)
-    for action in (action for info in p4info["tables"] for action in info["actionRefs"]):
-        action["scope"] = "DEFAULT_ONLY"
-    monkeypatch.setattr(SCHEMA, "tables", Schema(p4info).tables)
-    [error] = Entities(pipeline, 0).write([p4r.Update(type=INSERT, entity=host(7))])
-    assert name_of(error.canonical_code) == "PERMISSION_DENIED"
-
-
-def test_a_digest_is_not_repeated_until_it_is_acknowledged():
-    digests, config = Digests(SCHEMA), {"ack_timeout_ns": 10**12}
-    first, other = (b"".join(n.to_bytes(8, "little") for n in (DIGEST.id, i)) for i in (1, 2))
-    assert digests.report(first) is None
-    digests.write(INSERT, p4r.DigestEntry(digest_id=DIGEST.id, config=config))
-    sent = digests.report(first)
-    assert digests.report(first) is None
-    assert digests.report(other).data[0].struct.members[0].bitstring == b"\2"
-    digests.acknowledge(sent.list_id)
-    assert digests.report(other) is None
-    assert digests.report(first).data == sent.data

@@ -1,0 +1,209 @@
+"""Tables on both servers: the same requests, and the same packets."""
+
+from qroute.controlplane.p4runtime.protos import p4r
+from tests.testbed.engine.p4runtime.switch import (
+    DELETE,
+    FIXED,
+    INSERT,
+    KEYLESS,
+    MIXED,
+    MODIFY,
+    NARROW,
+    PREFIXES,
+    WATCHED,
+    call,
+    entry,
+    match,
+)
+
+WIDE = 0xFEDCBA98_76543210_F0E1D2C3_B4A59687
+POLICE = call("police")
+GREEN, YELLOW, RED = 10, 11, 12  # as `police` reports them
+
+
+def prefix(length):
+    return match(1, "lpm", value=WIDE >> 128 - length << 128 - length, prefix_len=length)
+
+
+def test_keys_and_parameters_may_be_wide_and_have_any_ids(switch):
+    long = entry("prefixes", prefix(100), action=call("answer", value=WIDE))
+    short = entry("prefixes", prefix(3), action=call("add", x=1, y=2**64 - 1))
+    assert switch.write(INSERT, long, short) == "OK"
+    assert switch.result(PREFIXES, wide=WIDE) == WIDE
+    assert switch.result(PREFIXES, wide=WIDE ^ 1 << 28) == 2**64
+    assert switch.result(PREFIXES, wide=1) == 7
+    assert switch.read(entry("prefixes", prefix(100))) == [long]
+    assert switch.read(entry("prefixes", prefix(3))) == [short]
+
+    too_wide = entry("prefixes", prefix(9), action=call("answer", value=2**128))
+    assert switch.write(INSERT, too_wide) == switch.either("OUT_OF_RANGE", bmv2="INVALID_ARGUMENT")
+    assert (
+        switch.write(INSERT, entry("prefixes", prefix(9), action=call("add", x=1)))
+        == "INVALID_ARGUMENT"
+    )
+    unmasked = match(1, "lpm", value=WIDE, prefix_len=64)
+    assert (
+        switch.write(INSERT, entry("prefixes", unmasked, action=call("only_entry")))
+        == "INVALID_ARGUMENT"
+    )
+    assert (
+        switch.write(INSERT, entry("prefixes", action=call("only_default"))) == "PERMISSION_DENIED"
+    )
+    assert switch.write(INSERT, entry("prefixes", action=call("only_entry"))) == "OK"
+    assert switch.result(PREFIXES, wide=1) == 2
+    fourth = entry("prefixes", prefix(9), action=call("only_entry"))
+    assert switch.write(INSERT, fourth) == switch.either("RESOURCE_EXHAUSTED", bmv2="UNKNOWN")
+
+
+def test_a_prefix_of_a_key_of_12_bits_counts_from_bit_16(switch):
+    def route(value):
+        return entry(
+            "narrow", match(1, "lpm", value=value, prefix_len=8), action=call("answer", value=1)
+        )
+
+    assert switch.write(INSERT, route(0x120)) == "INVALID_ARGUMENT"
+    assert switch.write(INSERT, route(0x100)) == "OK"
+    assert [switch.result(NARROW, c=c) for c in (0x100, 0x1FF, 0x200)] == [1, 1, 0]
+
+
+def test_the_highest_priority_wins_among_ternary_range_and_optional_matches(switch):
+    mask = 1 << 127 | 1 << 63 | 1
+    ternary = match(1, "ternary", value=WIDE & mask, mask=mask)
+    within, optional = match(2, "range", low=300, high=400), match(3, "optional", value=5)
+    entries = [
+        entry("mixed", *matches, action=call("answer", value=priority), priority=priority)
+        for priority, matches in enumerate([[], [ternary], [within], [within, optional]], 1)
+    ]
+    assert switch.write(INSERT, *entries) == "OK"
+    packets = [{}, {"wide": WIDE}, {"wide": WIDE, "c": 400}, {"c": 300, "a": 5}, {"c": 401, "a": 5}]
+    assert [switch.result(MIXED, **data) for data in packets] == [1, 2, 3, 4, 1]
+    assert sorted(switch.read(entry("mixed")), key=lambda e: e.table_entry.priority) == entries
+    assert (
+        switch.write(INSERT, entry("mixed", action=call("answer", value=1))) == "INVALID_ARGUMENT"
+    )
+    assert switch.write(DELETE, entry("mixed", priority=1)) == "OK"
+    assert switch.result(MIXED) == 0
+
+
+def test_a_default_entry_is_modified_read_and_reset(switch):
+    def default(table="prefixes", action=None, **more):
+        return entry(table, action=action, is_default_action=True, **more)
+
+    initial, changed = (
+        default(action=call("answer", value=7)),
+        default(action=call("answer", value=WIDE), metadata=b"mine"),
+    )
+    assert switch.read(default()) == [initial]
+    assert switch.write(MODIFY, changed) == "OK"
+    assert switch.read(default()) == [changed]
+    assert switch.result(PREFIXES) == WIDE
+    assert switch.read(entry("prefixes")) == []
+    assert switch.write(MODIFY, default(action=call("only_default"))) == "OK"
+    assert switch.result(PREFIXES) == 3
+    assert switch.write(MODIFY, default(action=call("only_entry"))) == "PERMISSION_DENIED"
+    assert switch.write(INSERT, changed) == "INVALID_ARGUMENT"
+    assert switch.write(DELETE, changed) == "INVALID_ARGUMENT"
+    assert switch.write(MODIFY, default()) == "OK"
+    assert switch.read(default()) == [initial]
+    assert switch.result(PREFIXES) == 7
+
+    assert switch.read(default("keyless")) == [default("keyless", call("NoAction"))]
+    assert switch.write(INSERT, entry("keyless", action=call("answer", value=4))) == switch.either(
+        "INVALID_ARGUMENT", bmv2="UNKNOWN"
+    )
+    assert switch.write(MODIFY, default("keyless", call("answer", value=4))) == "OK"
+    assert switch.result(KEYLESS) == 4
+    assert switch.write(MODIFY, default("shared", call("answer", value=4))) == switch.either(
+        "PERMISSION_DENIED", bmv2="INVALID_ARGUMENT"
+    )
+
+
+def test_constant_entries_and_defaults_are_read_but_not_changed(switch):
+    first, second = (match(1, "ternary", value=v, mask=m) for v, m in ((0x11, 0xFF), (0x10, 0xF0)))
+    entries = sorted(switch.read(entry("fixed")), key=lambda e: -e.table_entry.priority)
+    assert [(e.table_entry.match[0], e.table_entry.action.action) for e in entries] == [
+        (first, call("answer", value=1)),
+        (second, call("answer", value=2)),
+    ]
+    assert [e.table_entry.priority for e in entries] == [2**31 - 2, 2**31 - 3]
+    assert [e.table_entry.is_const for e in entries] == [switch.either(True, bmv2=False)] * 2
+    for operation, refusal in ((INSERT, "UNKNOWN"), (MODIFY, "NOT_FOUND"), (DELETE, "NOT_FOUND")):
+        changed = entry("fixed", first, priority=2**31 - 2, action=call("answer", value=5))
+        assert switch.write(operation, changed) == switch.either("PERMISSION_DENIED", bmv2=refusal)
+    default = entry("fixed", is_default_action=True, action=call("answer", value=9))
+    assert switch.read(entry("fixed", is_default_action=True)) == [default]
+    assert switch.write(MODIFY, default) == "PERMISSION_DENIED"
+    assert [switch.result(FIXED, a=a) for a in (0x11, 0x12, 0x13, 0x21)] == [1, 2, 2, 9]
+    counted = switch.read(entry("fixed", counter_data={}))
+    assert sorted(e.table_entry.counter_data.packet_count for e in counted) == [1, 2]
+    cleared = entry("fixed", first, priority=2**31 - 2, counter_data={})
+    assert switch.write(MODIFY, cleared) == switch.either("OK", bmv2="INVALID_ARGUMENT")
+
+
+def counter(key, table="watched", **more):
+    keyed = entry(table, *key).table_entry
+    return p4r.Entity(direct_counter_entry={"table_entry": keyed, **more})
+
+
+def test_a_direct_counter_lives_and_dies_with_its_entry(switch):
+    start = {"packet_count": 10, "byte_count": 100}
+    assert switch.write(INSERT, entry("watched", 1, action=POLICE, counter_data=start)) == "OK"
+    assert switch.result(WATCHED, a=1) == GREEN
+    data = {"packet_count": 11, "byte_count": 122}
+    assert switch.read(counter([1])) == [counter([1], data=data)]
+    assert switch.write(MODIFY, entry("watched", 1, action=POLICE)) == "OK"
+    assert switch.read(entry("watched", counter_data={})) == [
+        entry("watched", 1, action=POLICE, counter_data=data)
+    ]
+    assert switch.read(entry("watched")) == [entry("watched", 1, action=POLICE)]
+    assert switch.write(MODIFY, counter([1], data=start)) == "OK"
+    assert switch.write(MODIFY, counter([1])) == "OK"
+    assert switch.read(counter([])) == [counter([1], data=switch.either(start, bmv2={}))]
+    assert switch.write(INSERT, counter([1], data=start)) == "INVALID_ARGUMENT"
+    assert switch.write(MODIFY, counter([2], data=start)) == switch.either(
+        "NOT_FOUND", bmv2="INVALID_ARGUMENT"
+    )
+    assert switch.read(counter([2])) == switch.either("NOT_FOUND", bmv2="INVALID_ARGUMENT")
+    assert switch.read(counter([], "mixed")) == "INVALID_ARGUMENT"
+    assert switch.write(DELETE, entry("watched", 1)) == "OK"
+    assert switch.write(INSERT, entry("watched", 1, action=POLICE)) == "OK"
+    assert switch.read(counter([1])) == [counter([1], data={})]
+
+
+def test_a_direct_meter_colours_packets_until_it_is_reset(switch):
+    def meter(**more):
+        return p4r.Entity(
+            direct_meter_entry={"table_entry": entry("watched", 1).table_entry, **more}
+        )
+
+    def colours():
+        return [switch.result(WATCHED, a=1) for _ in range(4)]
+
+    config = {"cir": 0, "cburst": 1, "pir": 0, "pburst": 3}  # no rate, so that time does not matter
+    metered = entry("watched", 1, action=POLICE, meter_config=config)
+    assert switch.write(INSERT, metered) == "OK"
+    assert colours() == [GREEN, YELLOW, YELLOW, RED]
+    assert switch.read(entry("watched", meter_config={})) == [metered]
+    assert switch.read(meter()) == [meter(config=config)]
+    assert switch.write(MODIFY, entry("watched", 1, action=POLICE)) == "OK"
+    assert colours() == [switch.either(GREEN, bmv2=RED)] * 4
+    assert switch.read(meter()) == [meter(config=switch.either(None, bmv2=config))]
+    assert switch.write(MODIFY, meter(config=config | {"cburst": 2})) == "OK"
+    assert colours() == [GREEN, GREEN, YELLOW, RED]
+    assert switch.write(MODIFY, meter(config={"cir": -5})) == "INVALID_ARGUMENT"
+    assert switch.write(MODIFY, meter(counter_data={})) == switch.either("UNIMPLEMENTED", bmv2="OK")
+
+
+def test_an_idle_entry_is_reported_and_stays(switch):
+    lasting = entry("watched", 1, action=POLICE)
+    brief = entry("watched", 2, action=POLICE, idle_timeout_ns=50_000_000, metadata=b"mine")
+    assert switch.write(INSERT, lasting, brief) == "OK"
+    [idle] = switch.next("idle_timeout_notification").table_entry
+    metadata = switch.either(b"mine", bmv2=b"")
+    assert idle == entry("watched", 2, idle_timeout_ns=50_000_000, metadata=metadata).table_entry
+    assert switch.read(entry("watched", 2)) == [brief]
+    [found] = switch.read(entry("watched", 1, time_since_last_hit={}))
+    assert found.table_entry.HasField("time_since_last_hit")
+    timed = entry("watched", 3, action=POLICE, time_since_last_hit={})
+    assert switch.write(INSERT, timed) == "INVALID_ARGUMENT"
+    assert switch.read(entry("mixed", time_since_last_hit={})) == "INVALID_ARGUMENT"
