@@ -83,10 +83,10 @@ def _checksum(content: bytes) -> bytes:
 
 def _key(source: Path) -> str:
     """The preprocessor's output has all that the program includes, with files' names and lines."""
-    text = _check(_run(source, "-E")).stdout
+    done = _run(source, "-E")  # its exit status is 1 even when all is well
     compiler = Path(_executable()).resolve()
     identity = compiler, compiler.stat().st_size, compiler.stat().st_mtime_ns
-    return _checksum(f"{identity}\n{text}".encode()).decode()
+    return _checksum(f"{identity}\n{done.stderr}\n{done.stdout}".encode()).decode()
 
 
 def _executable() -> str:
@@ -112,8 +112,7 @@ def _run(source: Path, *options: str) -> subprocess.CompletedProcess[str]:
         raise MachineError(f"p4c did not finish {source} in {_TIMEOUT_S} s") from None
 
 
-def _check(done: subprocess.CompletedProcess[str]) -> subprocess.CompletedProcess[str]:
+def _check(done: subprocess.CompletedProcess[str]) -> None:
     if done.returncode:
         said = done.stderr.strip() or f"it ended with status {done.returncode}"
         raise InputError(f"p4c refused it:\n{said}")
-    return done

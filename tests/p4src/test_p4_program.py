@@ -14,6 +14,8 @@ STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
 
 def test_the_committed_output_is_of_these_sources():
     assert STAMPED["sources_sha256"] == hash_sources(), "run `qroute build`"
+    assert not is_stale(SOURCES / "examples"), "run `qroute build`"
+    assert b'"filename": "/' not in compiler.example("ecmp").read_bytes()
     assert b"source_info" not in qroute_program().bmv2_json
 
 
@@ -39,3 +41,16 @@ def test_p4c_gives_the_committed_output(tmp_path):
         pytest.skip("the committed output is from another version of p4c")
     for name in (JSON, P4INFO):
         assert (built / name).read_bytes() == (SOURCES / "compiled" / name).read_bytes()
+    for committed in (SOURCES / "examples" / "compiled").iterdir():
+        again = built.parent / committed.relative_to(SOURCES)
+        assert again.read_bytes() == committed.read_bytes()
+
+
+def test_an_edited_example_is_refused_and_leaves_qroute_fresh(tmp_path, monkeypatch):
+    sources = shutil.copytree(SOURCES, tmp_path / "p4")
+    with (sources / "examples" / "ecmp.p4").open("a") as file:
+        file.write("// edited\n")
+    monkeypatch.setattr(compiler, "SOURCES", sources)
+    assert not is_stale(sources)
+    with pytest.raises(InputError, match="has changed since it was compiled; run `qroute build`"):
+        compiler.example("ecmp")
