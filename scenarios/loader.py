@@ -158,7 +158,7 @@ class _Resolver:
         if places:
             raise only_qroute("this key").at(self._document.locate(places[0]))
         # Version 2 makes `priority` the default, so ask the file itself.
-        if self._document.value.get("queueing") not in (None, "fifo"):
+        if (self._document.value or {}).get("queueing") not in (None, "fifo"):
             raise only_qroute("priority queueing").at(self._document.locate(("queueing",)))
         self._file = file.model_copy(update={"queueing": "fifo"})
 

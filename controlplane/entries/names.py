@@ -157,9 +157,11 @@ class Names:
             bits = kind.bit.bitwidth or kind.int.bitwidth
             if not bits:
                 raise InputError("only a register of bit<N> or int<N> can be written")
-            data = {"bitstring": to_bytes(parse_value(value, bits), bits)}
-            cell = index_in(register, index)
-        return p4r.RegisterEntry(register_id=register.preamble.id, index=cell, data=data)
+            entry = p4r.RegisterEntry(
+                register_id=register.preamble.id, index=index_in(register, index)
+            )
+            entry.data.bitstring = to_bytes(parse_value(value, bits), bits)
+        return entry
 
 
 def _action(info: Any, params: Values) -> Any:
@@ -196,8 +198,9 @@ def meter_config(cir: object, cburst: object, pir: object, pburst: object) -> An
 def multicast_group(number: object, replicas: Iterable[object]) -> Any:
     """A `PacketReplicationEngineEntry`. A replica is a port, or a port and an instance."""
     with at("multicast group"):
-        group = {"multicast_group_id": whole_number(number, 1, MAX_GROUP)}
-        entry = p4r.MulticastGroupEntry(**group, replicas=_replicas(replicas))
+        entry = p4r.MulticastGroupEntry(
+            multicast_group_id=whole_number(number, 1, MAX_GROUP), replicas=_replicas(replicas)
+        )
     return p4r.PacketReplicationEngineEntry(multicast_group_entry=entry)
 
 
@@ -212,11 +215,13 @@ def clone_session(number: object, replicas: Iterable[object], length: object = 0
     return p4r.PacketReplicationEngineEntry(clone_session_entry=entry)
 
 
-def _replicas(given: Iterable[object]) -> list[Any]:
+def _replicas(given: Iterable[Any]) -> list[Any]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"its ports are a list, not {shown(given)}")
     found: dict[tuple[int, int], Any] = {}
     for replica in given:
         is_pair = isinstance(replica, list | tuple) and len(replica) == 2
-        port, instance = replica if is_pair else (replica, 0)  # type: ignore[misc]
+        port, instance = replica if is_pair else (replica, 0)
         with at("port"):
             port = whole_number(port, 0, MAX_PORT)
         with at("instance"):

@@ -27,7 +27,7 @@ def entity_of(entry: Any) -> Any:
     return p4r.Entity(**{_ENTITY_FIELDS[entry.DESCRIPTOR.name]: entry})
 
 
-def update(place: str, kind: int, entry: Any) -> Update:
+def update(place: str, kind: Any, entry: Any) -> Update:
     """`kind` is INSERT, MODIFY or DELETE."""
     return Update(place, p4r.Update(type=kind, entity=entity_of(entry)))
 

@@ -93,8 +93,14 @@ class Switch:
             wanted = p4r.TableEntry(table_id=info.preamble.id)
             if any(c.direct_table_id == wanted.table_id for c in names.p4info.direct_counters):
                 wanted.counter_data.SetInParent()
-            shared = self._profile(info.implementation_id)
-            found = [_table_entry(entry, names, shared) for entry in self._read(wanted)]
+            held = self._read(wanted)
+            # BMv2 will not read the members of a selector whose entries list their own actions.
+            refers = any(
+                entry.action.action_profile_member_id or entry.action.action_profile_group_id
+                for entry in held
+            )
+            shared = self._profile(info.implementation_id) if refers else {}
+            found = [_table_entry(entry, names, shared) for entry in held]
         return sorted(found, key=lambda entry: (sorted(entry.match.items()), -entry.priority))
 
     def default(self, table: str) -> TableEntry:
@@ -168,27 +174,27 @@ class Switch:
 
     def multicast_groups(self) -> dict[int, list[tuple[int, int]]]:
         """Each group's copies, as a port and the `egress_rid` that the copy gets."""
-        wanted = p4r.PacketReplicationEngineEntry(multicast_group_entry={})
+        wanted = p4r.PacketReplicationEngineEntry(multicast_group_entry=p4r.MulticastGroupEntry())
         groups = (entry.multicast_group_entry for entry in self._read(wanted))
         return {group.multicast_group_id: _replicas(group) for group in groups}
 
     def set_multicast_group(self, group: int, ports: Ports | None) -> None:
         """Each of `ports` may be a pair, with its `egress_rid`. None removes the group."""
         with at(self.name):
-            entry = multicast_group(group, ports or ())
+            entry = multicast_group(group, () if ports is None else ports)
             kind = MODIFY if group in self.multicast_groups() else INSERT
             self._write(DELETE if ports is None else kind, entry, f"multicast group {group}")
 
     def clone_sessions(self) -> dict[int, list[tuple[int, int]]]:
         """Each session's copies, as for `multicast_groups`."""
-        wanted = p4r.PacketReplicationEngineEntry(clone_session_entry={})
+        wanted = p4r.PacketReplicationEngineEntry(clone_session_entry=p4r.CloneSessionEntry())
         sessions = (entry.clone_session_entry for entry in self._read(wanted))
         return {session.session_id: _replicas(session) for session in sessions}
 
     def set_clone_session(self, session: int, ports: Ports | None) -> None:
         """As `set_multicast_group`."""
         with at(self.name):
-            entry = clone_session(session, ports or ())
+            entry = clone_session(session, () if ports is None else ports)
             kind = MODIFY if session in self.clone_sessions() else INSERT
             self._write(DELETE if ports is None else kind, entry, f"clone session {session}")
 
@@ -235,8 +241,6 @@ class Switch:
 
     def _profile(self, profile_id: int) -> dict[tuple[str, int], Any]:
         """The action of each member and the actions of each group, by how entries refer to them."""
-        if not profile_id:
-            return {}
         members = self._read(p4r.ActionProfileMember(action_profile_id=profile_id))
         shared = {("action_profile_member_id", m.member_id): m.action for m in members}
         for group in self._read(p4r.ActionProfileGroup(action_profile_id=profile_id)):

@@ -189,7 +189,7 @@ def _connect(
                 continue
             if builder.orient(a.node, b.node) != (a.node, b.node):
                 a, b = b, a
-            ends = builder.name(a.node), builder.name(b.node)
-            if builder.link(*ends, one_way=False, **cable.attributes):
+            src, dst = builder.name(a.node), builder.name(b.node)
+            if builder.link(src, dst, one_way=False, **cable.attributes):
                 builder.ports.append((a.port or 0, b.port or 0))
     return attached
