@@ -12,6 +12,7 @@ from qroute.cli.options import (
     NetworkArgument,
     PlannerOption,
     PluginOption,
+    ProgramOption,
     load_plugins,
 )
 from qroute.cli.output import number
@@ -51,15 +52,29 @@ def trace(
     planner: PlannerOption = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
+    program: ProgramOption = None,
+    packet: Annotated[
+        str | None,
+        typer.Option(help="Send this frame: its bytes in hexadecimal, or a pcap file's first."),
+    ] = None,
+    steps: Annotated[
+        bool, typer.Option("--steps", help="Show each parser state and table, for QROUTE too.")
+    ] = False,
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.own_program import choose
     from qroute.testbed.schemes.qroute.survey import trace_routes
 
     if plugin:
         load_plugins(plugin)
-    problem = load_scenario(network).with_problem(planner=planner).problem
-    failed = zip((fail or [])[::2], (fail or [])[1::2], strict=True)
+    scenario = load_scenario(network, choose(program)).with_problem(planner=planner)
+    failed = list(zip((fail or [])[::2], (fail or [])[1::2], strict=True))
+    if scenario.own or packet or steps:
+        from qroute.cli.routing.trace_packet import trace_packet
+
+        raise typer.Exit(0 if trace_packet(scenario, src, dst, policy, packet, failed, json) else 1)
+    problem = scenario.problem
     down = [link for ends in failed for link in problem.network.links_between(*ends)]
     routes = list(trace_routes(problem, policy, src, dst, down))
     if json:

@@ -1,0 +1,116 @@
+"""`qroute trace` for one packet of any program: each step that each router takes."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qroute.cli import output
+from qroute.model.hosts import HostIndex
+from qroute.model.policy import BEST_EFFORT, find_policy
+from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import InputError, at
+from qroute.support.progress import log
+from qroute.testbed.backends.sim import SimBackend
+from qroute.testbed.packets.journey import Exit, Visit, follow
+from qroute.testbed.testbed import Testbed
+from qroute.traffic.generators import MIN_SIZE
+
+_FATES = {
+    "host": "to host {}",
+    "router": "to router {}",
+    "controller": "to the controller",
+    "link_down": "lost, as the link to {} is down",
+    "no_link": "lost, as that port has no link",
+    "loop": "to router {}, round a loop that is followed no further",
+}
+
+
+def trace_packet(
+    scenario: Scenario,
+    src: str | None,
+    dst: str | None,
+    policy: str | None,
+    packet: str | None,
+    failed: Sequence[tuple[str, str]],
+    json: bool,
+) -> bool:
+    """Print its way. Returns whether it reaches `dst` or, without that, any host."""
+    if not (src and (dst or packet)):
+        raise InputError("say which packet: --from HOST, and --to HOST or --packet")
+    if packet and policy:
+        raise InputError("--policy marks the packet that trace makes, so it excludes --packet")
+    hosts = HostIndex(scenario.problem.network, scenario.hosts)
+    sender, receiver = hosts[src], hosts[dst] if dst else None
+    dscp = find_policy(scenario.problem.policies, policy or BEST_EFFORT.name).id
+    frame = _read_frame(packet) if packet else None
+    with _start(scenario) as testbed:
+        for ends in failed:
+            testbed.fail_link(*ends)
+        testbed._settle()
+        engine = testbed._backend
+        assert isinstance(engine, SimBackend)
+        if frame is None:
+            frame = testbed._routes.udp_frame(sender, receiver or sender, dscp, MIN_SIZE)
+        place = engine.datapaths, engine.layout, engine.dataplane.cpu_port
+        visits = list(follow(*place, sender, frame, testbed._failures.dead))
+    reached = [each.to for visit in visits for each in visit.exits if each.fate == "host"]
+    is_delivered = receiver.name in reached if receiver else bool(reached)
+    if json:
+        hops = list(map(_as_json, visits))
+        output.print_json({"delivered": is_delivered, "hosts": reached, "hops": hops})
+    else:
+        for visit in visits:
+            _print_visit(visit)
+        output.say(f"It reaches {', '.join(map(str, reached)) or 'no host'}.")
+    return is_delivered
+
+
+def _start(scenario: Scenario) -> Testbed:
+    """On `sim`, and with no replanning."""
+    own = scenario.own
+    if own and own.controller:
+        log.warning("the controller is not started, so routers have only their files' entries")
+        own = dataclasses.replace(own, controller=None)
+    settings = dataclasses.replace(scenario.settings, reroute=False)
+    scenario = dataclasses.replace(scenario, own=own, settings=settings)
+    return Testbed(scenario.scheme(), scenario.layout(), "sim")
+
+
+def _read_frame(given: str) -> bytes:
+    digits = re.sub(r"^0x|[\s:]", "", given)
+    if re.fullmatch(r"([0-9a-fA-F]{2})+", digits):
+        return bytes.fromhex(digits)
+    if len(given) > 255 or not Path(given).is_file():
+        raise InputError("--packet takes a frame's bytes in hexadecimal, or a pcap file")
+    from scapy.error import Scapy_Exception
+    from scapy.utils import RawPcapReader
+
+    with at(given):
+        try:
+            with RawPcapReader(given) as reader:
+                return bytes(next(iter(reader))[0])
+        except (Scapy_Exception, StopIteration, EOFError):
+            raise InputError("it is not a pcap file with a packet in it") from None
+
+
+def _print_visit(visit: Visit) -> None:
+    output.say(f"{visit.router}: {len(visit.frame)} bytes on port {visit.port}")
+    for step in visit.steps:
+        if step.kind != "send" and (step.source or step.kind != "condition"):
+            indent = "  " if step.kind in ("state", "control", "drop", "fault") else "    "
+            output.say(indent + step.text + f"   [{step.source}]" * bool(step.source))
+    for each in visit.exits:
+        output.say(f"  {len(each.frame)} bytes from port {each.port}, {_fate(each)}")
+    output.say()
+
+
+def _fate(each: Exit) -> str:
+    return _FATES[each.fate].format(each.to)
+
+
+def _as_json(visit: Visit) -> dict[str, Any]:
+    steps = [{k: v for k, v in step._asdict().items() if k != "row"} for step in visit.steps]
+    exits = [each._asdict() | {"frame": each.frame.hex()} for each in visit.exits]
+    return visit._asdict() | {"frame": visit.frame.hex(), "steps": steps, "exits": exits}
