@@ -152,7 +152,8 @@ class Resolver:
                     self._network.index(str(router))
         if choice.program and choice.program.is_example:  # the topology's files are for another
             self._leave_out_files()
-            choice = dataclasses.replace(choice, shortest_paths=True)
+            if not choice.controller:
+                choice = dataclasses.replace(choice, shortest_paths=True)
         self._choice = choice
         self._load, self._names = functools.cache(load_program), functools.cache(Names)
 

@@ -13,7 +13,7 @@ from qroute.controlplane.entries import names as limits
 from qroute.controlplane.entries.handles import Handles
 from qroute.controlplane.entries.names import Names, find, index_in
 from qroute.controlplane.entries.table_commands import TableCommands
-from qroute.controlplane.entries.updates import INSERT, MODIFY, Update, update
+from qroute.controlplane.entries.updates import INSERT, MODIFY, Update, key_of, update
 from qroute.controlplane.entries.values import field_match, parse_value, shown, whole_number
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.model.units import number
@@ -134,19 +134,26 @@ class StateCommands:
         self._cells = defaultdict[int, dict[int, Update]](dict)  # by the array's id, and index
         self._value_sets = defaultdict[int, dict[int, Any]](dict)  # by id, and value
         self._value_set_places: dict[int, str] = {}
+        self._table_rates: dict[int, tuple[str, Any]] = {}  # for all of a table's direct meters
 
     def __iter__(self) -> Iterator[Update]:
         """The updates that give an empty switch the same."""
         for cells in self._cells.values():
             yield from cells.values()
+        for table_id, (place, config) in self._table_rates.items():
+            for entry in self._entries_of(table_id):
+                if not entry.HasField("meter_config"):
+                    key = key_of(entry)
+                    yield update(
+                        place, MODIFY, p4r.DirectMeterEntry(table_entry=key, config=config)
+                    )
         for set_id, members in self._value_sets.items():
             if members:
                 entry = p4r.ValueSetEntry(value_set_id=set_id, members=members.values())
                 yield update(self._value_set_places[set_id], MODIFY, entry)
 
     def meter_set_rates(self, meter: str, index: str, committed: str, peak: str) -> None:
-        p4info = self._names.p4info
-        info = find("meter", meter, [*p4info.meters, *p4info.direct_meters])
+        info = self._names.meter(meter)
         config = limits.meter_config(*_rate(committed), *_rate(peak))
         if hasattr(info, "direct_table_id"):
             self._tables[info.direct_table_id, index].meter_config.CopyFrom(config)
@@ -154,13 +161,18 @@ class StateCommands:
             self._set_meter(info, index, config)
 
     def meter_array_set_rates(self, meter: str, committed: str, peak: str) -> None:
-        info = find("meter", meter, self._names.p4info.meters)
+        info = self._names.meter(meter)
         config = limits.meter_config(*_rate(committed), *_rate(peak))
-        for index in range(info.size):  # BMv2 cannot write them all with one update
-            self._set_meter(info, index, config)
+        if hasattr(info, "direct_table_id"):
+            self._table_rates[info.direct_table_id] = self.place, config
+            for entry in self._entries_of(info.direct_table_id):
+                entry.ClearField("meter_config")
+        else:
+            for index in range(info.size):  # BMv2 cannot write them all with one update
+                self._set_meter(info, index, config)
 
     def counter_write(self, counter: str, index: str, packets: str, octets: str) -> None:
-        info = self._counter(counter)
+        info = self._names.counter(counter)
         data = p4r.CounterData(
             packet_count=whole_number(packets, 0, 2**63 - 1),
             byte_count=whole_number(octets, 0, 2**63 - 1),
@@ -175,11 +187,11 @@ class StateCommands:
             )
 
     def counter_reset(self, counter: str) -> None:
-        info = self._counter(counter)
+        info = self._names.counter(counter)
         self._cells.pop(info.preamble.id, None)
-        for _, message in self._tables if hasattr(info, "direct_table_id") else ():
-            if message.entity.table_entry.table_id == info.direct_table_id:
-                message.entity.table_entry.ClearField("counter_data")
+        if hasattr(info, "direct_table_id"):
+            for entry in self._entries_of(info.direct_table_id):
+                entry.ClearField("counter_data")
 
     def register_write(self, register: str, index: str, value: str) -> None:
         entry = self._names.register(register, index, value)
@@ -207,9 +219,9 @@ class StateCommands:
         info = find("value set", value_set, self._names.p4info.value_sets)
         self._value_sets.pop(info.preamble.id, None)
 
-    def _counter(self, name: str) -> Any:
-        p4info = self._names.p4info
-        return find("counter", name, [*p4info.counters, *p4info.direct_counters])
+    def _entries_of(self, table_id: int) -> list[Any]:
+        entries = (message.entity.table_entry for _, message in self._tables)
+        return [e for e in entries if e.table_id == table_id and not e.is_default_action]
 
     def _set_meter(self, info: Any, index: object, config: Any) -> None:
         entry = p4r.MeterEntry(

@@ -83,6 +83,14 @@ class Names:
         """A table, by name."""
         return find("table", name, self.p4info.tables)
 
+    def counter(self, name: object) -> Any:
+        """A counter, by name. A direct one has a `direct_table_id`."""
+        return find("counter", name, [*self.p4info.counters, *self.p4info.direct_counters])
+
+    def meter(self, name: object) -> Any:
+        """A meter, by name. A direct one has a `direct_table_id`."""
+        return find("meter", name, [*self.p4info.meters, *self.p4info.direct_meters])
+
     def key(self, table: Any, match: Values, priority: object = 0, *, trims: bool = False) -> Any:
         """A `TableEntry` without an action. A key that is left out or None matches anything."""
         entry = p4r.TableEntry(table_id=table.preamble.id)
@@ -160,7 +168,10 @@ class Names:
             entry = p4r.RegisterEntry(
                 register_id=register.preamble.id, index=index_in(register, index)
             )
-            entry.data.bitstring = to_bytes(parse_value(value, bits), bits)
+            number = parse_value(value, bits)
+        if kind.HasField("int") and number >> bits - 1:  # its sign extends to whole bytes
+            number += 256 ** ((bits + 7) // 8) - 2**bits
+        entry.data.bitstring = to_bytes(number, bits)
         return entry
 
 

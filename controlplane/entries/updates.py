@@ -32,10 +32,9 @@ def update(place: str, kind: Any, entry: Any) -> Update:
     return Update(place, p4r.Update(type=kind, entity=entity_of(entry)))
 
 
-def identity(entry: Any) -> bytes:
-    """What two entries have in common if a table cannot hold both."""
-    key = p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
-    return bytes(key.SerializeToString())
+def key_of(entry: Any) -> Any:
+    """Only as much of a `TableEntry` as tells it from others."""
+    return p4r.TableEntry(table_id=entry.table_id, match=entry.match, priority=entry.priority)
 
 
 def check_together(updates: Iterable[Update], names: Names) -> None:
@@ -50,7 +49,7 @@ def check_together(updates: Iterable[Update], names: Names) -> None:
             copies.multicast_group_entry.multicast_group_id,
             copies.clone_session_entry.session_id,
         )
-        key = identity(entry) if entry.table_id else numbers
+        key = key_of(entry).SerializeToString() if entry.table_id else numbers
         if key in places:
             raise InputError(f"it has the same key as {places[key]}").at(place)
         places[key] = place

@@ -122,8 +122,7 @@ class Switch:
     def counter(self, name: str, index: int) -> Count:
         """One cell of an indirect counter. A direct counter is in its table's `entries`."""
         with at(self.name):
-            p4info = self._names().p4info
-            info = find("counter", name, [*p4info.counters, *p4info.direct_counters])
+            info = self._names().counter(name)
             if hasattr(info, "direct_table_id"):
                 raise InputError(
                     f"{name} is a direct counter; see `counter` of its table's entries"
@@ -138,11 +137,7 @@ class Switch:
             cells = self._read(p4r.RegisterEntry(register_id=info.preamble.id))
         is_signed = info.type_spec.bitstring.HasField("int")
         cells.sort(key=lambda cell: cell.index.index)
-        values = [int.from_bytes(cell.data.bitstring, signed=is_signed) for cell in cells]
-        if is_signed:  # whether or not the sign was extended to whole bytes
-            half = 1 << info.type_spec.bitstring.int.bitwidth - 1
-            values = [(value + half) % (2 * half) - half for value in values]
-        return values
+        return [int.from_bytes(cell.data.bitstring, signed=is_signed) for cell in cells]
 
     def set_register(self, name: str, index: int, value: object) -> None:
         """Write one cell of a register."""
@@ -250,7 +245,7 @@ class Switch:
 
     def _meter(self, name: str, index: int | Match, priority: int) -> Any:
         names = self._names()
-        info = find("meter", name, [*names.p4info.meters, *names.p4info.direct_meters])
+        info = names.meter(name)
         if not hasattr(info, "direct_table_id"):
             return p4r.MeterEntry(meter_id=info.preamble.id, index=index_in(info, index))
         if not isinstance(index, Mapping):

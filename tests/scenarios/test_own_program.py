@@ -190,6 +190,13 @@ def test_a_mistake_is_refused_when_the_scenario_loads(exercise, keys, message):
         load_scenario(scenario(exercise, f"program: router.json\n{keys}"))
 
 
+def test_a_run_with_empty_tables_says_so(tmp_path):
+    path = write(tmp_path / "s.yaml", "topology: line:2\nflows: [{from: r0, to: r1}]\nduration: 1s")
+    done = cli("run", path, "--program", COMPILED, "--backend", "sim", status=1)
+    assert "no `entries` or `controller` fills the program's tables" in done.stderr
+    assert "by dropped at r0" in done.stdout
+
+
 def test_files_that_the_topology_names_must_be_there(exercise, tmp_path):
     with pytest.raises(InputError, match=r"neither that nor router\.p4 is beside the topology"):
         load_scenario(exercise, choose(entries={"s1": exercise.with_name("s1.json")}))

@@ -18,6 +18,7 @@ from qroute.cli.options import (
     load_plugins,
 )
 from qroute.support.errors import InputError
+from qroute.support.progress import log
 
 if TYPE_CHECKING:
     from qroute.scenarios.runner import RunResult
@@ -53,6 +54,9 @@ def run(
     loaded = loaded.with_options(slow, strict or None)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")
+    own = loaded.own
+    if own and not own.controller and not any(router.entries_from for router in own.routers):
+        log.warning("%s: no `entries` or `controller` fills the program's tables", scenario)
     loaded = dataclasses.replace(loaded, capture=loaded.capture or pcap)
     result, folder = run_and_save(loaded, backend, out)
     if junit:

@@ -55,8 +55,10 @@ table_indirect_create_member spread drop
 act_prof_create_group picker
 table_indirect_add_member_to_group spread 1 0
 table_indirect_add_with_group spread 10.0.0.1 => 0
+meter_array_set_rates policer 0.003:30 0.004:40
 table_add wide police 2001:db8::/32 00:11:22:33:44:55 =>
 meter_set_rates policer 0 0.001:10 0.002:20
+table_add wide police 2001:db9::/32 0 =>
 meter_array_set_rates limit 0.0001:1 0.0005:1
 register_write balance 1 -1
 counter_write seen 1 2 3

@@ -50,9 +50,10 @@ def test_a_file_of_commands_is_installed(line):
     switch = line.switch("r0")
     assert switch.entries("spread") == [TableEntry({"hdr.ipv4.dst": 0x0A000001}, ["In.drop"], [{}])]
     assert switch.entries("shared")[0][1:3] == ("In.forward", {"port": 7})
-    [wide] = switch.entries("wide")
+    other, wide = switch.entries("wide")
     assert wide.match == {"meta.wide": (0x20010DB8 << 96, 32), "hdr.ethernet.dst": 0x001122334455}
     assert switch.meter("policer", wide.match) == (1000, 10, 2000, 20)
+    assert switch.meter("policer", other.match) == (3000, 30, 4000, 40)
     assert switch.meter("limit", 3) == (100, 1, 500, 1)
     assert switch.counter("seen", 1) == (2, 3)
     assert switch.multicast_groups() == {3: [(1, 8), (2, 8)]}
