@@ -5,7 +5,7 @@ import ctypes
 import socket
 
 _SO_TIMESTAMPNS = 35
-_SOL_PACKET, _PACKET_IGNORE_OUTGOING, _ETH_P_ALL = 263, 23, 3
+_SOL_PACKET, _PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING, _ETH_P_ALL = 263, 8, 23, 3
 _PR_SET_TIMERSLACK = 29
 
 
@@ -20,9 +20,15 @@ def timestamped(sock: socket.socket) -> socket.socket:
 def packet_socket(interface: str) -> socket.socket:
     """A raw socket for the frames that come in on an interface."""
     sock = timestamped(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
-    sock.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
-    sock.bind((interface, _ETH_P_ALL))
+    take_frames_from(sock, interface)
     return sock
+
+
+def take_frames_from(sock: socket.socket, interface: str) -> None:
+    """Have a raw socket receive all that comes in on an interface."""
+    for option in (_PACKET_IGNORE_OUTGOING, _PACKET_AUXDATA):
+        sock.setsockopt(_SOL_PACKET, option, 1)
+    sock.bind((interface, _ETH_P_ALL))
 
 
 def sharpen_timers() -> None:
