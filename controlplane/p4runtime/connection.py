@@ -21,7 +21,7 @@ BATCH = 500
 TIMEOUT_S = 20.0
 _BACKLOG = 2000
 _ROWS_PER_TURN = 10  # encoding is slow, and the event loop must stay free to answer a failure
-_OPTIONS = [
+CHANNEL_OPTIONS = [
     *codec.GRPC_OPTIONS,
     # A switch opens its socket a moment after it starts; gRPC's own first retry comes after 1 s.
     ("grpc.initial_reconnect_backoff_ms", 100),
@@ -68,9 +68,11 @@ class Connection:
         if tls := endpoint.tls:
             credentials = grpc.ssl_channel_credentials(tls.ca, tls.key, tls.certificate)
             name = [("grpc.ssl_target_name_override", tls.server_name)] if tls.server_name else []
-            self._channel = grpc.aio.secure_channel(endpoint.address, credentials, _OPTIONS + name)
+            self._channel = grpc.aio.secure_channel(
+                endpoint.address, credentials, CHANNEL_OPTIONS + name
+            )
         else:
-            self._channel = grpc.aio.insecure_channel(endpoint.address, _OPTIONS)
+            self._channel = grpc.aio.insecure_channel(endpoint.address, CHANNEL_OPTIONS)
         self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)
         self._stream: Any = None
         self._outbox: asyncio.Queue = asyncio.Queue(_BACKLOG)

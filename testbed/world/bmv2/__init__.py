@@ -1,0 +1,1 @@
+"""What stands between a user's program and BMv2: a P4Runtime proxy, and the links' queue depths."""
