@@ -42,7 +42,8 @@ def shell_python() -> Path:
 
 def find_router(router: str, run: str | None) -> tuple[str, int]:
     """The P4Runtime address and device id of a router of one of this user's runs."""
-    runs = {folder.name: (folder, index["routers"]) for folder, index in live_runs().items()}
+    indexes = live_runs()
+    runs = {folder.name: (folder, index["routers"]) for folder, index in indexes.items()}
     if not runs:
         raise InputError("no network is running; start one with `qroute up NETWORK`")
     if run is not None and run not in runs:
@@ -59,7 +60,9 @@ def find_router(router: str, run: str | None) -> tuple[str, int]:
     if len(found) > 1:
         names = ", ".join(folder.name for folder, _ in found)
         raise InputError(f"several runs have a router {router!r}; give --run, one of {names}")
-    return socket_address(*found[0]), device_id(found[0][1])
+    [(folder, number)] = found
+    is_open = indexes[folder].get("open_to_controllers", False)
+    return socket_address(folder, number), device_id(number, is_open)
 
 
 def attach_shell(router: str, run: str | None) -> None:

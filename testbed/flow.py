@@ -50,6 +50,7 @@ class Flow:
         ports = source_port(number), FLOW_PORT
         self._frame = routes.udp_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, ports)
         self._random = np.random.default_rng([backend.layout.seed, number])
+        self._is_accounted_for = backend.dataplane.accounts_for_packets
         self._records: list[Record] = []
         self._result: FlowResult | None = None
 
@@ -69,7 +70,8 @@ class Flow:
     def _schedule(self, profile: Profile, duration_s: float) -> None:
         spec, times_ns = self._spec, profile.schedule(duration_s, self._random)
         times_ns += self._scheduled_ns
-        self._records.append(self._backend.traffic.add(self._frame, times_ns, spec.src, spec.dst))
+        traffic, may_be_mangled = self._backend.traffic, not self._is_accounted_for
+        self._records.append(traffic.add(self._frame, times_ns, spec.src, spec.dst, may_be_mangled))
         self._scheduled_ns += round(duration_s * 1e9)
 
     def _go_on(self) -> None:
@@ -183,6 +185,8 @@ class Flow:
             missing = record.trail[:due][record.received_ns[:due] == NEVER]
             if not trails.is_lost(self._backend.trails, missing).all():
                 return False
+            if not self._is_accounted_for and record.number in self._backend.flows_in_flight():
+                return False  # one copy of a packet is lost, but another may yet arrive
         return True
 
     def _measure(self, slow_work: SlowWork) -> FlowResult:
@@ -227,6 +231,7 @@ def finish(flows: Sequence[Flow]) -> list[FlowResult]:
         for flow in flows:
             while not flow._is_drained() and backend.now_ns() < give_up_ns:
                 backend.sleep_until(backend.now_ns() + _LOOK_NS)
+        backend.catch_up()
     if backend.trails.used[0] == trails.CAPACITY:
         raise MachineError(f"packets went too many ways; the limit is {trails.CAPACITY:,} steps")
     slow_work = backend.slow_work()

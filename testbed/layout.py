@@ -60,12 +60,21 @@ class Dataplane:
     only_with: Mapping[str, str] = field(default_factory=dict)
     other_programs: Mapping[int, Program] = field(default_factory=dict)  # by router
     # For a user's controller, as the P4 tutorials have it: router i is device i, listens on port
-    # 50051 + i of the run's own loopback too, and takes any program that it is sent.
+    # 50051 + i of the run's own loopback too, and takes any program that it is sent. A host's
+    # interface is `eth0`.
     open_to_controllers: bool = False
 
     def program_of(self, router: int) -> Program:
         """What a router runs at the start."""
         return self.other_programs.get(router, self.program)
+
+    @property
+    def accounts_for_packets(self) -> bool:
+        """Whether the program is known to count every drop, and to copy or mangle no packet.
+
+        After any other, the testbed looks at each frame that is handed to a host.
+        """
+        return self.drops is not None
 
     def drop_reason(self, number: int) -> str:
         """The cause of a drop by the program, in a word."""

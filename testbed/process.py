@@ -1,25 +1,59 @@
-"""A command that is running on a host."""
+"""A command that is running on a host, or as the network's controller."""
 
-import os
 import shlex
 import subprocess
+import time
 from collections.abc import Sequence
 
-from qroute.model.hosts import Attachment
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.flow import Quantity, optional
 
+_LOOK_S = 0.02
+
+
+def words_of(command: str | Sequence[object]) -> list[str]:
+    """Text is split as a shell would split it."""
+    try:
+        words = shlex.split(command) if isinstance(command, str) else list(map(str, command))
+    except ValueError as error:
+        raise InputError(f"the command {command!r}: {error}") from None
+    if not words:
+        raise InputError("the command is empty")
+    return words
+
 
 class Process:
-    """Made by `Testbed.spawn`. It ends with the testbed at the latest."""
+    """Made by `Testbed.spawn` and `spawn_controller`. It ends with the testbed at the latest."""
 
-    def __init__(self, backend: Backend, host: Attachment, command: str | Sequence[object]) -> None:
-        self._words = shlex.split(command) if isinstance(command, str) else list(map(str, command))
-        if not self._words:
-            raise InputError("the command is empty")
-        self._backend = backend
-        self._number = backend.world("spawn", host.number, self._words, os.getcwd())
+    def __init__(self, backend: Backend, words: list[str], number: int) -> None:
+        self._backend, self._words, self._number = backend, words, number
+
+    @property
+    def output(self) -> str:
+        """What it has written to its standard output so far."""
+        return str(self._backend.world("output", self._number)[1])
+
+    def wait_for(self, text: str, timeout: Quantity = 60) -> str:
+        """Wait until its `output` holds `text`, and return that. The time is the wall clock's.
+
+        Raises `AssertionError` if it ends first, or the time is up.
+        """
+        __tracebackhide__ = True
+        timeout_s = optional(timeout, "s") or 0.0
+        give_up_s = time.monotonic() + timeout_s
+        while True:
+            status, out, err = self._backend.world("output", self._number)
+            if text in out:
+                return str(out)
+            self._backend.check()
+            if status is not None or time.monotonic() > give_up_s:
+                how = f"within {timeout_s:g} s" if status is None else f"and exited with {status}"
+                raise AssertionError(
+                    f"{shlex.join(self._words)} did not print {text!r} {how}. It printed:\n"
+                    f"{(out + err)[-4000:] or '(nothing)'}"
+                )
+            time.sleep(_LOOK_S)
 
     def wait(self, timeout: Quantity = 60) -> subprocess.CompletedProcess[str]:
         """Wait for it to end. After `timeout` it is stopped, and `TimeoutExpired` is raised."""

@@ -25,12 +25,13 @@ def sent_packets(records: Sequence[Record], start_ns: int, end_ns: int) -> Packe
     def joined(name: str) -> NDArray:
         return np.concatenate([getattr(r, name)[:n] for r, n in zip(records, counts, strict=True)])
 
+    trails = joined("trail")
     return Packets(
         start_ns,
         end_ns,
         joined("sent_ns"),
         joined("received_ns"),
-        route=joined("trail"),
+        route=np.where(trails < 0, ~trails, trails),
         lag_ns=joined("lag_us") * np.int64(1000),
         duplicates=sum(record.count("duplicates") for record in records),
     )

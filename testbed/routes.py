@@ -1,6 +1,7 @@
 """The ways that packets took, and the way that one would take now."""
 
 import functools
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from qroute.model.hosts import Attachment
 from qroute.support.history import History
+from qroute.testbed import wiring
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.links import trails
 from qroute.testbed.scheme import Control
@@ -22,6 +24,7 @@ _LINK_CAUSES = {
 _ROUTER_CAUSES = {
     trails.OVERRUN: OVERRUN,
     trails.MISDELIVERED: "misdelivered",
+    trails.TO_CONTROLLER: "to_controller",
     trails.NO_PROGRAM: "no_program",
     trails.UNEXPLAINED: "dropped",
     trails.LOOP: "loop",
@@ -73,8 +76,12 @@ class Routes:
     def _fate(self, trail: int) -> Fate:
         network = self._network
         start, steps = trails.steps_of(self._backend.trails, trail, len(network.routers))
-        path = tuple(network.path_names(start, [step for step in steps if step >= 0]))
+        arcs = [step for step in steps if 0 <= step < len(network.src)]
+        path = tuple(network.path_names(start, arcs))
         last = steps[-1] if steps else 0
+        if last in _LINK_CAUSES and steps[-2] >= len(network.src):
+            place = wiring.host_link_name(network, self._backend.layout.hosts, steps[-2])
+            return Fate(path, _LINK_CAUSES[last], place, False)
         if last >= 0 or last in _LINK_CAUSES:
             return Fate(path, _LINK_CAUSES.get(last, "in_flight"), ">".join(path[-2:]), False)
         cause = _ROUTER_CAUSES.get(last) or self._backend.dataplane.drop_reason(
@@ -83,21 +90,32 @@ class Routes:
         return Fate(path, cause, path[-1], cause != OVERRUN)
 
     def walk(self, frame: bytes, src: Attachment, dst: Attachment) -> list[str]:
-        """The routers that a frame would cross by the entries that they hold, or none."""
+        """The routers that a frame would cross by the entries that they hold, or none.
+
+        If it is copied, they are those of the copy that arrives after the fewest hops.
+        """
         with self._backend.paused():
             self._settle()
             return self._walk(frame, src, dst)
 
     def _walk(self, frame: bytes, src: Attachment, dst: Attachment) -> list[str]:
-        dead = self._dead.latest
-        network, router, port, arcs = self._network, src.router, src.port, list[int]()
-        while len(arcs) < _MOST_HOPS and (sent := self._backend.rehearse(router, port, frame)):
-            port, frame = sent
-            if (router, port) == (dst.router, dst.port):
-                return network.path_names(src.router, arcs)
-            leaving = np.flatnonzero((network.src == router) & (network.port == port)).tolist()
-            if not leaving or network.link[leaving[0]] in dead:
-                break
-            arcs += leaving
-            router, port = int(network.dst[arcs[-1]]), int(network.peer_port[arcs[-1]])
+        network, dead = self._network, self._dead.latest
+        rehearse = self._backend.rehearsal()
+        first = src.router, src.port, frame
+        arrivals, seen = deque([(first, list[int]())]), {first}
+        while arrivals and len(seen) < _MOST_HOPS:
+            (router, in_port, arriving), arcs = arrivals.popleft()
+            for port, leaving in rehearse(router, in_port, arriving):
+                if (router, port) == (dst.router, dst.port) and _is_taken(leaving, frame, dst):
+                    return network.path_names(src.router, arcs)
+                for arc in np.flatnonzero((network.src == router) & (network.port == port)):
+                    arrival = int(network.dst[arc]), int(network.peer_port[arc]), leaving
+                    if network.link[arc] not in dead and arrival not in seen:
+                        seen.add(arrival)
+                        arrivals.append((arrival, [*arcs, int(arc)]))
         return []
+
+
+def _is_taken(frame: bytes, sent: bytes, host: Attachment) -> bool:
+    arrived, original = np.frombuffer(frame, np.uint8), np.frombuffer(sent, np.uint8)
+    return flows.datagram_end(arrived.ctypes.data, len(frame), original.ctypes.data, host.mac) > 0

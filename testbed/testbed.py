@@ -8,6 +8,8 @@ network. The methods of `Testbed` act on the network itself, and tell the scheme
 import contextlib
 import dataclasses
 import math
+import os
+import shlex
 import subprocess
 from collections.abc import Sequence
 from types import TracebackType
@@ -28,7 +30,7 @@ from qroute.testbed.failures import Failures, select_links
 from qroute.testbed.flow import Flow, Quantity, optional
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.fabric import LINK_USE
-from qroute.testbed.process import Process
+from qroute.testbed.process import Process, words_of
 from qroute.testbed.routes import Routes
 from qroute.testbed.scheme import Note, Scheme
 from qroute.testbed.timekeeping import check_slow
@@ -37,6 +39,7 @@ from qroute.traffic.generators import MIN_SIZE, profile_for
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.named import Switch
+    from qroute.testbed.packets.packet_test import PacketTest
 
 _SETTLE_MS = 1000
 
@@ -63,12 +66,18 @@ class Testbed:
         check_ports(layout.network, layout.hosts)
         self.slow = check_slow(layout.slow)
         self.backend = choose(backend)
+        if scheme.controller and self.backend == "sim":
+            raise InputError(
+                f"the controller {shlex.join(scheme.controller[0])!r} is a real program, which "
+                "sim cannot run; use the embedded or bmv2 backend"
+            )
         layout = dataclasses.replace(layout, by_priority=scheme.by_priority)
         self.routers = list(layout.network.routers)
         self._scheme, self._layout = scheme, layout
         self._hosts = HostIndex(layout.network, layout.hosts)
         self._ran_programs = False
         self._flows: list[Flow] = []
+        self.controller: Process | None = None  # the user's own, if the scheme names one
         with contextlib.ExitStack() as resources:
             self._backend = engine = _new_backend(self.backend, layout, scheme.dataplane(layout))
             resources.callback(engine.close)
@@ -79,6 +88,7 @@ class Testbed:
             self._switches = engine.switches()  # for reading, whether a controller runs or not
             resources.callback(lambda: engine.shut_down(self._disconnect()))
             engine.call(self._control.start())
+            self._start_own_controller()
             self._resources = resources.pop_all()
         self._origin_ns = self._control.origin_ns = engine.now_ns()
 
@@ -210,10 +220,19 @@ class Testbed:
     def stop_controller(self) -> None:
         """End the controller at once. The routers go on forwarding."""
         self._backend.call(self._control.stop())
+        if self.controller:
+            self.controller.stop()
 
     def start_controller(self) -> None:
         """Start a new controller, which knows only the declared network and what switches hold."""
+        if self.controller:
+            self.controller.stop()
         self._backend.call(self._control.start(self._failures.dark))
+        self._start_own_controller()
+
+    def _start_own_controller(self) -> None:
+        if self._scheme.controller:
+            self.controller = self._spawn_controller(*self._scheme.controller, is_vital=True)
 
     @property
     def controller_log(self) -> list[Note]:
@@ -278,8 +297,24 @@ class Testbed:
 
     def spawn(self, host: str, command: str | Sequence[object]) -> Process:
         """Start a command on a host. Text is split as a shell would, but no shell runs it."""
-        self._ran_programs = True
-        return Process(self._backend, self._hosts[host], command)
+        self._ran_programs, words = True, words_of(command)
+        number = self._backend.world("spawn", self._hosts[host].number, words, os.getcwd())
+        return Process(self._backend, words, number)
+
+    def spawn_controller(
+        self, command: str | Sequence[object], folder: str | os.PathLike[str] = "."
+    ) -> Process:
+        """Start a command in `folder`, where router i is device i at 127.0.0.1:(50051 + i)."""
+        if not self._backend.dataplane.open_to_controllers:
+            raise InputError("only a network that runs your own program takes your own controller")
+        return self._spawn_controller(command, folder, is_vital=False)
+
+    def _spawn_controller(
+        self, command: str | Sequence[object], folder: str | os.PathLike[str], is_vital: bool
+    ) -> Process:
+        self._ran_programs, words = True, words_of(command)
+        number = self._backend.world("spawn_controller", words, os.path.abspath(folder), is_vital)
+        return Process(self._backend, words, number)
 
     def run(
         self, host: str, command: str | Sequence[object], timeout: Quantity = 60
@@ -293,6 +328,16 @@ class Testbed:
 
         runtime = self._backend.runtime(self._layout.network.index(router))
         return Switch(router, runtime, self._backend.call)
+
+    def packet_test(self) -> "PacketTest":
+        """For a `with` block, in which to send single packets and assert on what arrives."""
+        from qroute.testbed.packets.packet_test import PacketTest
+
+        return PacketTest(self._backend, self._hosts, self._origin_ns)
+
+    def log_messages(self, router: str) -> list[str]:
+        """What a router's program has written with `log_msg`."""
+        return self._backend.log_messages(self._layout.network.index(router))
 
     def counters(self) -> Counters:
         """Read the counters of every router and link."""

@@ -39,9 +39,21 @@ def uplink(network: Network, host: Attachment) -> int:
     return len(network.src) + 2 * host.number
 
 
+def link_channels(network: Network, hosts: Sequence[Attachment]) -> int:
+    """How many channels the arcs and the hosts' links take."""
+    return len(network.src) + 2 * len(hosts)
+
+
+def host_link_name(network: Network, hosts: Sequence[Attachment], channel: int) -> str:
+    """Such as `h1>s1`."""
+    number, leads_back = divmod(channel - len(network.src), 2)
+    ends = [hosts[number].name, network.routers[hosts[number].router]]
+    return ">".join(reversed(ends) if leads_back else ends)
+
+
 def from_controller(network: Network, hosts: Sequence[Attachment]) -> NDArray:
     """By router. The two channels after each lead back to the controller."""
-    return len(network.src) + 2 * len(hosts) + 3 * np.arange(len(network.routers))
+    return link_channels(network, hosts) + 3 * np.arange(len(network.routers))
 
 
 def route_through_pipeline(
@@ -63,7 +75,6 @@ def route_through_pipeline(
 
     lead(arcs, network.dst, network.peer_port)
     fabric.exits[network.src, network.port] = arcs
-    channels.shape(fabric, arcs, network.values)
     for host, sink in zip(hosts, sinks.hosts, strict=True):
         lead(uplink(network, host), host.router, host.port)
         lead(uplink(network, host) + 1, SINK, sink)
@@ -74,16 +85,25 @@ def route_through_pipeline(
     fabric.exits[:, cpu_port], fabric.exits[:, DIGEST_PORT] = control + 1, control + 2
     sources, ports = np.nonzero(fabric.exits >= 0)
     fabric.channels["source"][fabric.exits[sources, ports]] = sources
-    return fabric
+    return _shaped(fabric, layout)
 
 
 def wires_only(layout: Layout, framing: Framing, sinks: NDArray, trails: Trails) -> Fabric:
-    """A fabric that only carries frames between other switches. `sinks` is by arc."""
-    network, arcs = layout.network, len(sinks)
-    fabric = channels.new_fabric(arcs, arcs, framing, _no_drops(2), None, trails, layout.seed)
+    """A fabric that only carries frames between other switches. `sinks` is by channel."""
+    arcs = len(layout.network.src)
+    fabric = channels.new_fabric(arcs, len(sinks), framing, _no_drops(2), None, trails, layout.seed)
     fabric.channels["port"][: len(sinks)] = sinks
+    return _shaped(fabric, layout)
+
+
+def _shaped(fabric: Fabric, layout: Layout) -> Fabric:
+    """With the attributes and the queues of all links."""
+    network = layout.network
     channels.shape(fabric, np.arange(len(network.src)), network.values)
-    return fabric
+    for host in layout.hosts:
+        if host.link is not None:
+            channels.shape(fabric, uplink(network, host) + np.arange(2), np.array([host.link]))
+    return channels.with_queues(fabric, layout.by_priority, layout.scheduler, layout.queues)
 
 
 def _no_drops(switches: int) -> NDArray:

@@ -15,13 +15,15 @@ from numpy.typing import NDArray
 from qroute.model.hosts import Attachment
 from qroute.support.errors import InputError
 from qroute.support.heap import Heap, drop_first, new_heap, push
-from qroute.support.jit import helper, kernel
-from qroute.support.native import int32s_at, int64s_at
+from qroute.support.jit import helper, int64, kernel
+from qroute.support.native import bytes_at, int32s_at, int64s_at
 from qroute.support.shared_memory import Memory
 
 MAX_FLOWS = 100_000
 TAG_BYTES = 8
 NEVER = -1
+LONGEST_RECEIVED = 1518  # of the frames that a host's interface takes
+_IP_AT, _UDP_AT = 14, 34  # in a flow's frame, as it is sent
 _TAG_MASK = 0x51524F5554450000  # so that zeros, or a count, in other traffic are no tag
 
 _FLOW = np.dtype(
@@ -29,7 +31,7 @@ _FLOW = np.dtype(
         (name, np.int64)
         for name in (
             *("sent_at", "received_at", "trail_at", "lag_at", "frame_at"),  # offsets in `Memory`
-            *("length", "packets", "src", "dst", "router", "stop_ns"),
+            *("length", "packets", "src", "dst", "router", "dst_mac", "stop_ns"),
             *("sent", "received", "duplicates"),
         )
     ]
@@ -52,10 +54,11 @@ class FlowTable(NamedTuple):
 class Record:
     """What happened to each packet of one flow. Kernels write to these arrays."""
 
+    number: int  # of its row in the table
     row: NDArray
     sent_ns: NDArray  # the schedule, which the run clock waits for
     received_ns: NDArray
-    trail: NDArray  # the way that it has gone, as a node of `Trails`
+    trail: NDArray  # the way that it has gone, as a node of `Trails`; ~node once it has arrived
     lag_us: NDArray  # what switches took that they might not on a quiet machine
     frame: NDArray
 
@@ -78,20 +81,28 @@ class Traffic:
         self._records: list[Record] = []
         self._adding = threading.Lock()
 
-    def add(self, frame: bytes, schedule_ns: NDArray, src: Attachment, dst: Attachment) -> Record:
-        """Have a frame sent at each of these times."""
+    def add(
+        self,
+        frame: bytes,
+        schedule_ns: NDArray,
+        src: Attachment,
+        dst: Attachment,
+        may_be_mangled: bool = False,
+    ) -> Record:
+        """Have a frame sent at each of these times. See `is_taken` for one that may be mangled."""
         with self._adding:
             number, memory, packets = len(self._records), self._memory, len(schedule_ns)
             if number >= MAX_FLOWS:
                 raise InputError(f"too many flows; the limit is {MAX_FLOWS:,}")
             arrays = [memory.zeros(packets, t) for t in (np.int64, np.int64, np.int32, np.int32)]
             arrays.append(memory.zeros(len(frame), np.uint8))
-            record = Record(self.table.flows[number : number + 1], *arrays)
+            record = Record(number, self.table.flows[number : number + 1], *arrays)
             record.sent_ns[:] = schedule_ns
             record.received_ns[:] = NEVER
             record.trail[:] = src.router
             record.frame[:] = np.frombuffer(frame, np.uint8)
-            given = len(frame), packets, src.number, dst.number, src.router, 2**62
+            dst_mac = dst.mac if may_be_mangled else 0
+            given = len(frame), packets, src.number, dst.number, src.router, dst_mac, 2**62
             record.row[0] = (*map(memory.offset, arrays), *given, 0, 0, 0)
             self._records.append(record)
             self.table.state[_ADDED] += 1
@@ -182,16 +193,61 @@ def note_lag(table: FlowTable, packet: int, lag_ns: int) -> None:
     int32s_at(table.base + flow_of(table, packet)["lag_at"])[_number_of(packet)] += lag_ns // 1000
 
 
+@helper
+def _number_at(address: int, size: int) -> int:
+    number = 0
+    for i in range(size):
+        number = number << 8 | int64(bytes_at(address)[i])
+    return number
+
+
 @kernel
-def note_arrival(table: FlowTable, host: int, packet: int, now_ns: int) -> bool:
-    """A packet reached a host. Returns whether it was meant for that one."""
+def datagram_end(frame: int, length: int, sent: int, mac: int) -> int:
+    """Where a frame's UDP payload ends, if Linux would hand it to the socket that `sent` was for.
+
+    Otherwise 0. `sent` is the address of the frame that was sent, and `mac` that of the host.
+    """
+    if not _UDP_AT + 8 <= length <= LONGEST_RECEIVED:
+        return 0
+    is_for_host = _number_at(frame, 6) == mac or bytes_at(frame)[0] & 1 != 0
+    ip = frame + _IP_AT
+    version, header_words = divmod(_number_at(ip, 1), 16)
+    if not is_for_host or _number_at(ip - 2, 2) != 0x0800 or version != 4 or header_words < 5:
+        return 0
+    udp = ip + 4 * header_words
+    end = ip + _number_at(ip + 2, 2)
+    if not udp + 8 <= end <= frame + length:
+        return 0
+    checksum = 0
+    for i in range(2 * header_words):
+        checksum += _number_at(ip + 2 * i, 2)
+    is_fragment = _number_at(ip + 6, 2) & 0x3FFF != 0
+    if checksum % 0xFFFF or is_fragment or bytes_at(ip)[9] != 17:
+        return 0
+    has_address = _number_at(ip + 16, 4) == _number_at(sent + _IP_AT + 16, 4)
+    has_port = _number_at(udp + 2, 2) == _number_at(sent + _UDP_AT + 2, 2)
+    udp_end = udp + _number_at(udp + 4, 2)
+    return udp_end - frame if has_address and has_port and udp + 8 <= udp_end <= end else 0
+
+
+@helper
+def is_taken(table: FlowTable, host: int, packet: int, frame: int, length: int) -> bool:
+    """Whether a packet is meant for a host and, if it may be mangled, whether that can use it."""
     flow = flow_of(table, packet)
-    if flow["dst"] != host:
-        return False
+    if flow["dst"] != host or not flow["dst_mac"]:
+        return flow["dst"] == host
+    end = datagram_end(frame, length, table.base + flow["frame_at"], flow["dst_mac"])
+    return packet_in(table, frame, end) == packet
+
+
+@kernel
+def note_arrival(table: FlowTable, packet: int, trail: int, now_ns: int) -> None:
+    """A packet has reached its host. Of several copies, the first one's trail counts."""
+    flow = flow_of(table, packet)
     received_ns = int64s_at(table.base + flow["received_at"])
     if received_ns[_number_of(packet)] == NEVER:
         received_ns[_number_of(packet)] = now_ns
+        int32s_at(trail_cell(table, packet))[0] = ~trail
         flow["received"] += 1
     else:
         flow["duplicates"] += 1
-    return True

@@ -2,16 +2,19 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.support.errors import MachineError
+from qroute.support.errors import MachineError, SwitchError
+from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.trails import Trails
 from qroute.testbed.timekeeping import Lag
+from qroute.testbed.world.blueprint import switch_id
 from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import SlowWork
 
@@ -19,6 +22,9 @@ if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.runtime import Runtime
 
 T = TypeVar("T")
+# From a router, a port and a frame, to the ports and frames that would leave. Nothing is sent.
+Rehearse = Callable[[int, int, bytes], list[tuple[int, bytes]]]
+MOST_MESSAGES = 100_000  # that are kept of each router's
 
 
 class Backend(ABC):
@@ -36,6 +42,8 @@ class Backend(ABC):
         self.values = layout.network.values.copy()  # what the links really do now
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
+        self.is_tapped = False
+        self._messages: dict[int, deque[str]] = defaultdict(lambda: deque(maxlen=MOST_MESSAGES))
         self._runtimes: dict[int, Runtime] = {}
 
     @abstractmethod
@@ -56,8 +64,8 @@ class Backend(ABC):
             self._runtimes[router] = self._new_runtime(router)
         return self._runtimes[router]
 
-    def _new_runtime(self, router: int) -> "Runtime":
-        raise NotImplementedError
+    @abstractmethod
+    def _new_runtime(self, router: int) -> "Runtime": ...
 
     @abstractmethod
     def call(self, work: Coroutine[Any, Any, T]) -> T:
@@ -104,8 +112,48 @@ class Backend(ABC):
     def _shape(self, arcs: NDArray, values: NDArray) -> None: ...
 
     @abstractmethod
-    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
-        """The port and frame that a router's entries would make of a frame. Nothing is sent."""
+    def rehearsal(self) -> Rehearse:
+        """A function that says what the entries that routers hold now would make of a frame."""
+
+    @abstractmethod
+    def tap_hosts(self, is_tapped: bool) -> None:
+        """Begin or end to keep what reaches hosts, whose kernels send nothing meanwhile."""
+
+    @abstractmethod
+    def send_frame(self, host: int, frame: bytes) -> None:
+        """Put a frame on a host's link."""
+
+    @abstractmethod
+    def take_frames(self) -> list[tuple[int, int, bytes]]:
+        """What has been kept since the last call: each frame's host, time and bytes."""
+
+    @abstractmethod
+    def flows_in_flight(self) -> set[int]:
+        """As `classify.flows_in_flight`, with the frames that are inside switches."""
+
+    def catch_up(self) -> None:
+        """Hear all that the switches have had to say until now. Raises any fault."""
+        self.check()
+
+    def hear(self, notes: Iterable[Note]) -> None:
+        """Keep what programs on the engine have said. A fault of theirs ends the run."""
+        for note in notes:
+            self._messages[note.switch].append(note.text)
+            if note.is_fault:
+                name = self.layout.network.routers[note.switch]
+                self.fail(SwitchError(f"the program of router {name!r} stopped: {note.text}"))
+
+    def log_messages(self, router: int) -> list[str]:
+        """The last lines that a router's program has written with `log_msg`."""
+        return list(self._messages[router])
+
+    def _save_messages(self) -> None:
+        """Into the logs, under the name that a BMv2 switch's log has there."""
+        for router, lines in self._messages.items():
+            if lines and self.layout.logs:
+                self.layout.logs.mkdir(parents=True, exist_ok=True)
+                path = self.layout.logs / f"{switch_id(router)}.log"
+                path.write_text("".join(f"{line}\n" for line in lines), errors="replace")
 
     @abstractmethod
     def link_use(self) -> NDArray:

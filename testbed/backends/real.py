@@ -6,6 +6,7 @@ import contextlib
 import functools
 import importlib
 import os
+import re
 import threading
 import time
 from collections.abc import Callable, Coroutine, Sequence
@@ -15,19 +16,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Work
+from qroute.model.addresses import CPU_PORT, MAX_PORT
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.p4src.program import Program
 from qroute.support import progress
-from qroute.support.errors import MachineError, SwitchError
+from qroute.support.errors import InputError, MachineError, SwitchError
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
-from qroute.testbed.backends import bmv2
-from qroute.testbed.backends.base import Backend
+from qroute.testbed.backends.base import MOST_MESSAGES, Backend, Rehearse
 from qroute.testbed.backends.holds import Pauses, RunLoop
+from qroute.testbed.engine.notes import Note
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.clock import CATCH_UP_NS, FOREVER
-from qroute.testbed.world.blueprint import Blueprint, Cable, Machine, device_id, socket_address
+from qroute.testbed.world.blueprint import (
+    Blueprint,
+    Cable,
+    Machine,
+    device_id,
+    socket_address,
+    switch_id,
+)
 from qroute.testbed.world.launch import World
 from qroute.testbed.world.shared import Shared
 from qroute.traffic.lag import SlowWork
@@ -40,6 +49,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
 _LOOK_S = 0.0002
+_LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
 
 
 class RealBackend(Backend):
@@ -84,6 +94,7 @@ class RealBackend(Backend):
         """End the namespaces, and the event loop's thread."""
         self.fail(MachineError("the network has stopped"))  # and so has its clock
         self._resources.close()
+        self._save_messages()
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
         """A P4Runtime client for the scheme's program, or for another."""
@@ -102,7 +113,8 @@ class RealBackend(Backend):
         from qroute.controlplane.p4runtime.connection import Endpoint
 
         name = self.layout.network.routers[router]
-        return Endpoint(name, socket_address(self.folder, router), device_id(router))
+        device = device_id(router, self.dataplane.open_to_controllers)
+        return Endpoint(name, socket_address(self.folder, router), device)
 
     def _new_runtime(self, router: int) -> "Runtime":
         from qroute.controlplane.p4runtime.runtime import RemoteRuntime
@@ -224,29 +236,84 @@ class RealBackend(Backend):
     def _shape(self, arcs: NDArray, values: NDArray) -> None:
         self._engine("shape", arcs, values)
 
-    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
-        """For BMv2, an engine stands in with a copy of the switch's entries."""
-        if self.name == "bmv2":
-            return self._stand_in(router).process(0, port, frame)
-        sent: tuple[int, bytes] | None = self._engine("rehearse", router, port, frame)
-        return sent
+    def rehearsal(self) -> Rehearse:
+        """For BMv2, an engine stands in with a copy of each switch's entries."""
+        if self.name != "bmv2":
+            return functools.partial(self._engine, "rehearse")
+        stand_in = functools.cache(self._stand_in)
 
-    def _stand_in(self, router: int) -> Pipeline:
-        program, only_with = self.dataplane.program_of(router), self.dataplane.only_with
-        return self._on_loop(bmv2.stand_in(self.runtime(router), program, only_with))
+        def rehearse(router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
+            pipeline = stand_in(router)
+            return pipeline.rehearse_all(0, port, frame).sent if pipeline else []
+
+        return rehearse
+
+    def _program_now(self, router: int) -> Program | None:
+        if not self.dataplane.open_to_controllers:
+            return self.dataplane.program_of(router)
+        return self._on_loop(self.runtime(router).program())
+
+    def _stand_in(self, router: int) -> Pipeline | None:
+        from qroute.testbed.backends.bmv2 import stand_in
+
+        if (program := self._program_now(router)) is None:
+            return None
+        try:
+            return self._on_loop(stand_in(self.runtime(router), program, self.dataplane.only_with))
+        except InputError as refusal:
+            raise InputError(
+                f"cannot tell what router {self.layout.network.routers[router]!r} would do with a "
+                f"packet, since only BMv2 can run its program: {refusal}"
+            ) from None
 
     def drop_reason(self, router: int, port: int, frame: bytes) -> int:
         """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
-        if not self.dataplane.drops:
+        if not (self.dataplane.drops and (pipeline := self._stand_in(router))):
             return 0
-        pipeline = self._stand_in(router)
         pipeline.process(0, port, frame)
         return int(pipeline.counter(self.dataplane.drops.by_reason)[0, :, 0].argmax())
 
     def read_drops(self, router: int) -> list[int] | None:
-        """A BMv2 switch's drops by reason; None if it has no program."""
+        """A BMv2 switch's drops by reason, if it counts them; None if it has no program."""
+        from qroute.testbed.backends.bmv2 import read_drops
+
+        if not self.dataplane.drops:
+            return [] if self._program_now(router) else None
         ports = int(self.layout.network.core_ports[router])
-        return self._on_loop(bmv2.read_drops(self._reader, self.dataplane, router, ports))
+        return self._on_loop(read_drops(self._reader, self.dataplane, router, ports))
+
+    def tap_hosts(self, is_tapped: bool) -> None:
+        """The engine's process reads the hosts' interfaces."""
+        self.world("silence_hosts", is_tapped)
+        self._engine("tap_hosts", is_tapped)
+
+    def send_frame(self, host: int, frame: bytes) -> None:
+        """Through the host's own interface."""
+        self._engine("send_frame", host, frame)
+
+    def take_frames(self) -> list[tuple[int, int, bytes]]:
+        """From the engine's process."""
+        return list(self._engine("take_frames"))
+
+    def flows_in_flight(self) -> set[int]:
+        """From the engine's process."""
+        return set(self._engine("flows_in_flight"))
+
+    def catch_up(self) -> None:
+        """What the other processes have to say comes before their answer."""
+        if self.name == "bmv2":
+            self.world("report_deaths")
+        else:
+            self._engine("pass_notes_on")
+        self.check()
+
+    def log_messages(self, router: int) -> list[str]:
+        """BMv2 writes them into its log."""
+        if self.name != "bmv2":
+            self._engine("pass_notes_on")
+            return super().log_messages(router)
+        log = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
+        return _LOG_MSG.findall(log)[-MOST_MESSAGES:]
 
     def link_use(self) -> NDArray:
         """From the engine's process."""
@@ -282,6 +349,9 @@ class _Listener:
     def drop_reason(self, router: int, port: int, frame: bytes) -> int:
         return self._backend.drop_reason(router, port, frame)
 
+    def notes(self, notes: list[Note]) -> None:
+        self._backend.hear(notes)
+
     def stuck(self, router: int) -> None:
         name = self._backend.layout.network.routers[router]
         self._backend.fail(SwitchError(f"the switch of router {name!r} has not run for 30 s"))
@@ -300,12 +370,31 @@ def _blueprint(layout: Layout, dataplane: Dataplane, is_bmv2: bool, folder: str)
         a, b = int(network.src[arc]), int(network.dst[arc])
         a_port, b_port = int(network.port[arc]), int(network.peer_port[arc])
         cables.append(Cable(a, a_port, b, b_port, wired=not layout.bare))
-    machines = list(map(_machine, layout.hosts, dataplane.hosts))
-    return Blueprint(folder, is_bmv2, network.routers, machines, cables, dataplane.cpu_port)
+    machines = [
+        _machine(host, setup, wired=is_bmv2 and _needs_wire(host, dataplane))
+        for host, setup in zip(layout.hosts, dataplane.hosts, strict=True)
+    ]
+    is_open = dataplane.open_to_controllers
+    report_port = _free_port(layout, dataplane) if is_bmv2 and is_open else None
+    return Blueprint(
+        folder, is_bmv2, network.routers, machines, cables, dataplane.cpu_port, is_open, report_port
+    )
 
 
-def _machine(host: Attachment, setup: HostSetup) -> Machine:
+def _needs_wire(host: Attachment, dataplane: Dataplane) -> bool:
+    """Otherwise a veth pair joins it straight to its BMv2 switch, which is quicker."""
+    return host.link is not None or not dataplane.accounts_for_packets
+
+
+def _free_port(layout: Layout, dataplane: Dataplane) -> int:
+    """The highest that no router uses."""
+    used = {*layout.network.port.tolist(), *layout.network.peer_port.tolist(), dataplane.cpu_port}
+    used.update(host.port for host in layout.hosts)
+    return max(set(range(MAX_PORT + 1)) - used, default=CPU_PORT)
+
+
+def _machine(host: Attachment, setup: HostSetup, wired: bool) -> Machine:
     routes = [(str(prefix), str(gateway) if gateway else None) for prefix, gateway in setup.routes]
     neighbours = [(str(address), mac) for address, mac in setup.neighbours]
-    place = host.name, host.router, host.port
-    return Machine(*place, str(host.ip), host.mac, setup.prefix_length, routes, neighbours)
+    place, addresses = (host.name, host.router, host.port), (str(host.ip), host.mac)
+    return Machine(*place, *addresses, setup.prefix_length, routes, neighbours, wired)

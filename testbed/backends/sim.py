@@ -4,30 +4,25 @@ import asyncio
 import os
 import selectors
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.support.errors import MachineError
-from qroute.support.jit import int64, kernel
+from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import memcpy
 from qroute.support.shared_memory import Memory
 from qroute.testbed import wiring
-from qroute.testbed.backends.base import Backend
+from qroute.testbed.backends.base import Backend, Rehearse
 from qroute.testbed.backends.interrupts import HeldInterrupts
-from qroute.testbed.backends.sim_control import (
-    ControlNetwork,
-    Mail,
-    SimSwitches,
-    controller_sinks,
-    post,
-)
+from qroute.testbed.backends.sim_control import ControlNetwork, SimSwitches, controller_sinks
 from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
+from qroute.testbed.links.classify import flows_in_flight
 from qroute.testbed.links.fabric import (
     MEMO,
     PROBE_STAMP_AT,
@@ -36,20 +31,27 @@ from qroute.testbed.links.fabric import (
     TRAIL_CELL,
     Fabric,
     allocate,
+    extend_trail,
     frame_at,
     release,
 )
-from qroute.testbed.links.trails import MISDELIVERED, follow, new_trails
+from qroute.testbed.links.sinks import Mail, new_tap, post, take_from_tap
+from qroute.testbed.links.trails import MISDELIVERED, TO_CONTROLLER, new_trails
 from qroute.testbed.links.transmission import next_due_ns, step, transmit
 from qroute.traffic.flows import (
+    LONGEST_RECEIVED,
     FlowTable,
     Traffic,
     flow_of,
+    is_taken,
     next_send_ns,
     note_arrival,
     take_next,
     trail_cell,
 )
+
+if TYPE_CHECKING:
+    from qroute.controlplane.p4runtime.runtime import Runtime
 
 T = TypeVar("T")
 _EVENTS_PER_CALL = 200_000  # a kernel ignores Ctrl-C
@@ -90,13 +92,11 @@ class SimBackend(Backend):
         self.datapaths = Datapaths(programs, seed=layout.seed)
         self.pipeline = self.datapaths[0]
         sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
-        fabric = wiring.route_through_pipeline(
+        self.fabric = wiring.route_through_pipeline(
             layout, dataplane, sinks, self.datapaths, self.trails
         )
-        fabric.state[PROBE_STAMP_AT] = 0  # its routers' clocks are the run's, so they time probes
-        self.fabric = channels.with_queues(
-            fabric, layout.by_priority, layout.scheduler, layout.queues
-        )
+        self.fabric.state[PROBE_STAMP_AT] = 0  # its routers have the run's clock, and time probes
+        self._tap = new_tap()
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
         self._captures: list[int] = []
@@ -110,7 +110,8 @@ class SimBackend(Backend):
             )
 
     def close(self) -> None:
-        """Close the loop and the captures."""
+        """Close the loop and the captures, and write the logs."""
+        self._save_messages()
         self.loop.close()
         while self._captures:
             os.close(self._captures.pop())
@@ -118,6 +119,11 @@ class SimBackend(Backend):
     def switches(self) -> Switches:
         """A client whose rows go straight into the engine."""
         return SimSwitches(self._control)
+
+    def _new_runtime(self, router: int) -> "Runtime":
+        from qroute.testbed.engine.p4runtime.local import LocalRuntime
+
+        return LocalRuntime(self.datapaths, router, self.now_ns)
 
     def call(self, work: Coroutine[Any, Any, T]) -> T:
         """Run the loop, and so the network, until the work is done."""
@@ -150,10 +156,12 @@ class SimBackend(Backend):
         self.check()
 
     def _advance(self, until_ns: int) -> int:
-        self._interrupts.deliver()
         table, mail = self.traffic.table, self._control.mail
-        while not _simulate(self.fabric, table, self._uplinks, mail, until_ns):
+        is_done = False
+        while not (is_done or self.fault):
             self._interrupts.deliver()
+            is_done = _simulate(self.fabric, table, self._uplinks, mail, self._tap, until_ns)
+            self.hear(self.datapaths.take_notes())
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
         return until_ns
@@ -171,14 +179,32 @@ class SimBackend(Backend):
     def restart(self, router: int) -> None:
         """Empty the switch, which answers again after a moment."""
         self._control.restart(router)
+        self.datapaths[router].reset(router)
         self.fabric.drops_seen[router] = 0
 
     def _shape(self, arcs: NDArray, values: NDArray) -> None:
         channels.shape(self.fabric, arcs, values)
 
-    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
-        """On the switch's own tables."""
-        return self.datapaths[router].rehearse(router, port, frame)
+    def rehearsal(self) -> Rehearse:
+        """On the switches' own tables."""
+        return lambda router, *frame: self.datapaths[router].rehearse_all(router, *frame).sent
+
+    def tap_hosts(self, is_tapped: bool) -> None:
+        """Modelled hosts send nothing anyway."""
+        self._tap.is_open[0], self._tap.filled[0] = is_tapped, 0
+
+    def send_frame(self, host: int, frame: bytes) -> None:
+        """At this instant."""
+        data, channel = np.frombuffer(frame, np.uint8), int(self._uplinks[host])
+        _send_from_host(self.fabric, channel, data.ctypes.data, len(data), self.now_ns())
+
+    def take_frames(self) -> list[tuple[int, int, bytes]]:
+        """With their exact times."""
+        return take_from_tap(self._tap)
+
+    def flows_in_flight(self) -> set[int]:
+        """A switch holds no frame outside the fabric."""
+        return flows_in_flight(self.fabric)
 
     def link_use(self) -> NDArray:
         """From the fabric's channels."""
@@ -186,8 +212,34 @@ class SimBackend(Backend):
 
 
 @kernel
+def _send_from_host(fabric: Fabric, channel: int, frame: int, length: int, now_ns: int) -> None:
+    slot = allocate(fabric)
+    if slot >= 0:
+        memcpy(frame_at(fabric, slot), frame, length)
+        fabric.packets[slot, LENGTH] = length
+        transmit(fabric, channel, slot, now_ns)
+
+
+@helper
+def _take_at_sink(fabric: Fabric, table: FlowTable, mail: Mail, tap: Mail, slot: int) -> None:
+    row = fabric.packets[slot]
+    frame = frame_at(fabric, slot)
+    if row[PORT] < 0:
+        post(mail, row[PORT], frame, row[LENGTH], row[NOW_NS])
+        extend_trail(fabric, slot, TO_CONTROLLER)
+    elif not row[TRAIL_CELL]:
+        if row[LENGTH] <= LONGEST_RECEIVED:
+            post(tap, row[PORT], frame, row[LENGTH], row[NOW_NS])
+    elif is_taken(table, row[PORT], row[MEMO], frame, row[LENGTH]):
+        note_arrival(table, row[MEMO], int64(fabric.trail_of[slot]), row[NOW_NS])
+    else:
+        extend_trail(fabric, slot, MISDELIVERED)
+    release(fabric, slot)
+
+
+@kernel
 def _simulate(
-    fabric: Fabric, table: FlowTable, uplinks: NDArray, mail: Mail, until_ns: int
+    fabric: Fabric, table: FlowTable, uplinks: NDArray, mail: Mail, tap: Mail, until_ns: int
 ) -> bool:
     """Run what happens before `until_ns`. Returns False if there is more of that to do."""
     send_ns = next_send_ns(table)
@@ -204,16 +256,11 @@ def _simulate(
                 fabric.packets[slot, LENGTH] = flow["length"]
                 fabric.packets[slot, TRAIL_CELL] = trail_cell(table, packet)
                 fabric.packets[slot, MEMO] = packet
+                fabric.trail_of[slot] = flow["router"]
                 transmit(fabric, uplinks[flow["src"]], slot, int64(send_ns))
             send_ns = next_send_ns(table)
             continue
         slot = step(fabric)
         if slot >= 0:
-            row = fabric.packets[slot]
-            frame = frame_at(fabric, slot)
-            if row[PORT] < 0:
-                post(mail, row[PORT], frame, row[LENGTH], row[NOW_NS])
-            elif row[TRAIL_CELL] and not note_arrival(table, row[PORT], row[MEMO], row[NOW_NS]):
-                follow(fabric.trails, row[TRAIL_CELL], MISDELIVERED)
-            release(fabric, slot)
+            _take_at_sink(fabric, table, mail, tap, slot)
     return False

@@ -1,7 +1,6 @@
 """The way between the controller and the switches of `sim`. Rows go straight into the engine."""
 
 import asyncio
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
 from qroute.p4src.schema import SWITCH, Table
 from qroute.support.errors import SwitchError
-from qroute.support.jit import helper, kernel
+from qroute.support.jit import kernel
 from qroute.support.native import address_of, memcpy
 from qroute.testbed import wiring
 from qroute.testbed.engine.abi import LENGTH
@@ -18,17 +17,10 @@ from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 from qroute.testbed.layout import Layout
 from qroute.testbed.links.fabric import Fabric, allocate, frame_at
+from qroute.testbed.links.sinks import new_mail
 from qroute.testbed.links.transmission import transmit
 
 BOOT_S = 0.1
-
-
-class Mail(NamedTuple):
-    """Frames that have reached the controller."""
-
-    frames: NDArray  # (room, FRAME_BYTES): how each starts
-    labels: NDArray  # (room, 3): the sink, the length and the time
-    filled: NDArray  # (1,): how many there are
 
 
 def controller_sinks(routers: int) -> tuple[range, range]:
@@ -47,17 +39,12 @@ class ControlNetwork:
         self.entries = wiring.from_controller(network, layout.hosts)
         fabric.channels["delay_ns"][self.entries[0] :] = layout.latencies.control_s * 1e9
         room = 8 * len(network.src) + 64 * len(network.routers)
-        self.mail = Mail(
-            np.zeros((room, FRAME_BYTES), np.uint8),
-            np.zeros((room, 3), np.int64),
-            np.zeros(1, np.int64),
-        )
+        self.mail = new_mail(room, FRAME_BYTES)
         self.used = False
         self.primary: Switches | None = None
 
     def restart(self, router: int) -> None:
-        """Empty a switch, and have its client lose it until it has booted."""
-        self.pipeline.reset(router)
+        """Have a switch's client lose it until it has booted."""
         if not (client := self.primary) or router in client.lost:
             return
 
@@ -145,18 +132,6 @@ class SimSwitches(Switches):
         """Stop being the primary client."""
         if self._control.primary is self:
             self._control.primary = None
-
-
-@helper
-def post(mail: Mail, sink: int, frame: int, length: int, now_ns: int) -> None:
-    """Keep a frame for the controller, unless the mail is full."""
-    i = mail.filled[0]
-    if i < len(mail.labels):
-        memcpy(address_of(mail.frames) + i * FRAME_BYTES, frame, min(length, FRAME_BYTES))
-        mail.labels[i, 0] = sink
-        mail.labels[i, 1] = length
-        mail.labels[i, 2] = now_ns
-        mail.filled[0] += 1
 
 
 @kernel

@@ -1,23 +1,29 @@
 """Reads from a frame what its link must know: whether it is a probe, its priority, and its flow."""
 
+from numpy.typing import NDArray
+
 from qroute.model.addresses import FLOW_PORT
-from qroute.support.jit import helper, int64
+from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import bytes_at
 from qroute.testbed.engine.abi import LENGTH
 from qroute.testbed.links import queueing
 from qroute.testbed.links.fabric import (
     IP_AT,
+    MEMO,
     OPTION_AT,
     OPTION_BYTES,
     OPTION_MASK,
     PRIORITY_AT,
     PRIORITY_SHIFT,
     PROBE_TYPE,
+    TRAIL_CELL,
     TUNNEL_TYPE,
     Fabric,
     frame_at,
+    slots_in_use,
 )
 
+NO_FLOW = -1
 _ETHERTYPE_AT, _ETHERNET_BYTES, _ETHERTYPE_IPV4, _UDP = 12, 14, 0x0800, 17
 _PROTOCOL_AT, _SRC_PORT_AT, _DST_PORT_AT = 9, 20, 22  # in an IP packet without options
 
@@ -74,3 +80,19 @@ def flow_port(fabric: Fabric, slot: int) -> int:
     ):
         return _two_bytes(frame, ip + _SRC_PORT_AT)
     return queueing.NOT_A_FLOW
+
+
+def flows_in_flight(fabric: Fabric) -> set[int]:
+    """The flows that have frames in a fabric. NO_FLOW stands for all other frames but probes."""
+    slots = slots_in_use(fabric)
+    is_generated = fabric.packets[slots, TRAIL_CELL] != 0
+    flows = set((fabric.packets[slots[is_generated], MEMO] >> 32).tolist())
+    return flows if _are_probes(fabric, slots[~is_generated]) else flows | {NO_FLOW}
+
+
+@kernel
+def _are_probes(fabric: Fabric, slots: NDArray) -> bool:
+    probes = 0
+    for slot in slots:
+        probes += is_probe(fabric, slot)
+    return probes == len(slots)

@@ -10,6 +10,8 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from qroute.testbed.links.outside import KERNEL, Outside, forget
 from qroute.testbed.links.trails import (
     BY_PROGRAM,
@@ -28,7 +30,8 @@ _MOST_LOOKS = 15_000  # at a switch that does not run, 2 ms apart
 
 class SwitchDrops:
     """`read` gives a switch's drops by the program's reason, or None if it has no program.
-    `rehearse` gives the reason for which its entries drop a packet and its frame.
+    A program that counts none has no reasons. `rehearse` gives the reason for which a switch's
+    entries drop a packet, given its trail and its frame.
 
     `take_in` reads the sockets, and returns whether they are empty. `on_stuck` is told of a switch
     that neither runs nor sleeps.
@@ -40,12 +43,12 @@ class SwitchDrops:
         table: FlowTable,
         trails: Trails,
         read: Callable[[int], Sequence[int] | None],
-        rehearse: Callable[[int, int, bytes], int],
+        rehearse: Callable[[int, int, int, bytes], int],
         take_in: Callable[[], bool],
         on_stuck: Callable[[int], None],
     ) -> None:
-        # By switch and packet: the frames that it has dropped.
-        self.unexplained: dict[int, dict[int, bytes]] = defaultdict(dict)
+        # By switch and packet: the trails and frames of those that it has dropped.
+        self.unexplained: dict[int, dict[int, tuple[int, bytes]]] = defaultdict(dict)
         self._rehearse = rehearse
         self._outside, self._table, self._trails = outside, table, trails
         self._read, self._take_in, self._on_stuck = read, take_in, on_stuck
@@ -67,11 +70,11 @@ class SwitchDrops:
         row = self._outside.packets[i]
         packet, switch, cpu_then_ns = int(row["packet"]), int(row["switch"]), int(row["cpu_ns"])
         if switch == KERNEL:
+            note_loss(self._trails, trail_cell(self._table, packet), int(row["trail"]), OVERRUN)
             forget(self._outside, i)
-            note_loss(self._trails, trail_cell(self._table, packet), OVERRUN)
             return
         cpu_ns = self._cpu_ns(switch)
-        if _all_threads_sleep(self._pids[switch]) and self._cpu_ns(switch) == cpu_ns:
+        if self._is_idle(switch):
             if self._take_in():
                 self._give_up(switch, self._inside(switch))
         elif cpu_ns - cpu_then_ns > _LONGEST_QUEUE_NS:
@@ -89,6 +92,14 @@ class SwitchDrops:
             for switch in list(self.unexplained):
                 self._explain(switch)
 
+    def are_all_idle(self) -> bool:
+        """Whether no switch holds a frame."""
+        return all(map(self._is_idle, list(self._pids)))
+
+    def _is_idle(self, switch: int) -> bool:
+        cpu_ns = self._cpu_ns(switch)
+        return _all_threads_sleep(self._pids[switch]) and self._cpu_ns(switch) == cpu_ns
+
     def _cpu_ns(self, switch: int) -> int:
         try:
             return time.clock_gettime_ns(int(self._outside.cpu_clocks[switch]))
@@ -102,7 +113,7 @@ class SwitchDrops:
     def _give_up(self, switch: int, indices: list[int]) -> None:
         """A flow's first drop at a switch is explained at once, before another can blur it."""
         packets = {
-            int(row["packet"]): row["head"].tobytes().ljust(row["length"], b"\0")[: row["length"]]
+            int(row["packet"]): (int(row["trail"]), _frame_of(row))
             for row in self._outside.packets[indices]
         }
         for i in reversed(indices):
@@ -117,21 +128,27 @@ class SwitchDrops:
         self._read_at_s = time.monotonic()
         totals = Counter({BY_PROGRAM - reason: n for reason, n in enumerate(reading or ())})
         new = totals - self._counted[switch]
-        for packet, frame in packets.items():
+        for packet, (trail, frame) in packets.items():
             possible, flow = list(+new), (switch, packet >> 32)
-            if not possible:
-                cause = NO_PROGRAM if reading is None else OVERRUN
+            if reading is None:
+                cause = NO_PROGRAM
+            elif not possible:
+                cause = OVERRUN if reading else BY_PROGRAM
             elif len(possible) == 1:
                 [cause] = possible
             elif (cause := self._last_cause.get(flow, UNEXPLAINED)) not in possible:
-                cause = BY_PROGRAM - self._rehearse(switch, packet, frame)
+                cause = BY_PROGRAM - self._rehearse(switch, packet, trail, frame)
                 cause = cause if cause in possible else UNEXPLAINED
             new[cause] -= 1
             self._last_cause[flow] = cause
-            note_loss(self._trails, trail_cell(self._table, packet), cause)
+            note_loss(self._trails, trail_cell(self._table, packet), trail, cause)
         # What is left over belongs to real programs, or to packets not yet given up.
         inside = len(self._inside(switch))
         self._counted[switch] = totals - Counter({c: min(n, inside) for c, n in new.items()})
+
+
+def _frame_of(row: np.void) -> bytes:
+    return bytes(row["head"].tobytes().ljust(row["length"], b"\0")[: row["length"]])
 
 
 def _all_threads_sleep(pid: int) -> bool:

@@ -38,7 +38,7 @@ from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.links import queueing
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.queueing import QUEUE_BYTES, QUEUE_NS
-from qroute.testbed.links.trails import Trails
+from qroute.testbed.links.trails import Trails, follow
 
 SLOTS = 1 << 18
 SINK = -1
@@ -59,7 +59,7 @@ CHANNEL = np.dtype(
 # A slot's words after the pipeline's. The last three describe the next frame on its channel.
 (
     CHANNEL_OF,
-    TRAIL_CELL,  # the address of its trail, or 0
+    TRAIL_CELL,  # the address at which a generated packet's trail is recorded, or 0
     MEMO,  # the driver's own: which packet it is, or the channel that it waits for in the lobby
     ENTERED_NS,
     CUTS,
@@ -103,6 +103,7 @@ class Fabric(NamedTuple):
     waiting: NDArray  # (SLOTS,): WAITINGs, for the frames in a queue
     phvs: NDArray  # (SLOTS, words): the parsed fields of a packet that is waiting for egress
     trails: Trails
+    trail_of: NDArray  # (SLOTS,): the frame's own trail, if it has a TRAIL_CELL
     drops: NDArray  # (switches, reasons): the program's counter of dropped packets
     drops_seen: (
         NDArray  # (switches, reasons): that after the last drop, to tell the next one's reason
@@ -145,6 +146,7 @@ def new_fabric(
         waiting=np.zeros(SLOTS, queueing.WAITING),
         phvs=np.zeros((SLOTS, datapaths.phv_words if datapaths else DEQUEUE_DEPTH + 1), np.int64),
         trails=trails,
+        trail_of=np.zeros(SLOTS, np.int32),
         drops=drops,
         drops_seen=drops.copy(),
     )
@@ -170,10 +172,13 @@ def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
 def with_queues(
     fabric: Fabric, by_priority: bool, scheduler: str, reserved: Sequence[queueing.Reserved]
 ) -> Fabric:
-    """Give the arcs their queues, as `lay_out_queues` does."""
-    arcs = fabric.channels[: fabric.state[ARCS]]
+    """Give queues to the arcs, as `lay_out_queues` does, and to any other channel with a rate."""
+    has_queues = fabric.channels["ns_per_byte"] > 0
+    has_queues[: fabric.state[ARCS]] = True
+    links = fabric.channels[has_queues]
     overhead_bytes = Framing(*fabric.state[PROBE_TYPE:].tolist()).overhead_bytes
-    queues = queueing.lay_out_queues(arcs, by_priority, scheduler, reserved, overhead_bytes)
+    queues = queueing.lay_out_queues(links, by_priority, scheduler, reserved, overhead_bytes)
+    fabric.channels[has_queues] = links
     return fabric._replace(queues=queues)
 
 
@@ -181,6 +186,11 @@ def link_use(fabric: Fabric) -> NDArray:
     """For each arc, its totals so far. Only `busy_ns` and `bytes` count probes."""
     arcs = fabric.channels[: fabric.state[ARCS]]
     return np.stack([arcs[name] for name in LINK_USE], axis=1)
+
+
+def slots_in_use(fabric: Fabric) -> NDArray:
+    """Those of all frames in flight."""
+    return np.setdiff1d(np.arange(fabric.state[_FRESH]), fabric.spare[: fabric.state[_SPARE]], True)
 
 
 def cut(fabric: Fabric, channels: NDArray, severed: bool) -> None:
@@ -228,6 +238,14 @@ def release(fabric: Fabric, slot: int) -> None:
     """A slot's frame has left the fabric."""
     fabric.spare[fabric.state[_SPARE]] = slot
     fabric.state[_SPARE] += 1
+
+
+@helper
+def extend_trail(fabric: Fabric, slot: int, step: int) -> None:
+    """Note a step of a slot's frame, if that is a generated packet."""
+    cell = fabric.packets[slot, TRAIL_CELL]
+    if cell:
+        fabric.trail_of[slot] = follow(fabric.trails, cell, fabric.trail_of[slot], step)
 
 
 @helper

@@ -5,6 +5,9 @@ time that its switch spent on the cores meanwhile. So processing counts, and a s
 A virtual machine may count a stall as time on a core, so no packet is charged more than twice
 what its switch ordinarily takes. A slower clock shrinks the excess, and leaves the ordinary time
 as it is. A packet's *lag* is what it was charged beyond the ordinary time on a quiet machine.
+
+The clock waits for only the first copy of a packet. Recent *visits* are remembered, so that other
+copies, and packets that a controller sends on, continue the trail by which the packet came.
 """
 
 from typing import NamedTuple
@@ -14,10 +17,13 @@ from numpy.typing import NDArray
 
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import address_of, clock_ns, memcpy, wall_ns
-from qroute.testbed.links.clock import FOREVER
+from qroute.testbed.links.clock import FOREVER, Clock
 from qroute.traffic.flows import FlowTable, note_lag
 
 KERNEL = -1  # in place of a switch; it takes no time
+CONTROLLER = -2  # likewise; nobody waits for it
+ANY_SWITCH = -3  # for a packet that comes back from the last of some switches
+_VISITS = 1 << 14
 _HEAD_BYTES = 128
 ROOM = 48  # BMv2 drops what exceeds 64 packets for one port
 _UP, _DOWN = 1.02, 1.02**-9  # steps that settle where a tenth of the samples are lower
@@ -30,8 +36,9 @@ _LOOK_AT_SWITCH_NS, _LOOK_AT_KERNEL_NS = 2_000_000, 100_000_000
 
 _PACKET = np.dtype(
     [(name, np.int64) for name in ("packet", "switch", "left_ns", "wall_ns", "cpu_ns", "look_ns")]
-    + [("length", np.int64), ("head", np.uint8, _HEAD_BYTES)]  # of its frame
+    + [("trail", np.int64), ("length", np.int64), ("head", np.uint8, _HEAD_BYTES)]  # of its frame
 )
+_VISIT = np.dtype([(name, np.int64) for name in ("packet", "switch", "trail", "back_ns")])
 
 
 class Outside(NamedTuple):
@@ -43,10 +50,13 @@ class Outside(NamedTuple):
     cpu_ns: NDArray  # (switches,): the last reading of that
     ordinary_ns: NDArray  # (switches,): what its quickest tenth of packets have lately spent in it
     lead_ns: NDArray  # (1,): how far the clock may go past a packet that is in a switch
+    visits: NDArray  # (_VISITS,): `_VISIT`s, by a hash of the packet and the switch
 
 
 def new_outside(cpu_ns: NDArray) -> Outside:
     """With room for as many switches as `cpu_ns` has."""
+    visits = np.zeros(_VISITS, _VISIT)
+    visits["packet"] = -1
     return Outside(
         packets=np.zeros(ROOM, _PACKET),
         used=np.zeros(1, np.int64),
@@ -54,6 +64,7 @@ def new_outside(cpu_ns: NDArray) -> Outside:
         cpu_ns=cpu_ns,
         ordinary_ns=np.zeros(len(cpu_ns)),
         lead_ns=np.array([_LEAST_SWITCH_NS]),
+        visits=visits,
     )
 
 
@@ -69,13 +80,29 @@ def _read_cpu_ns(outside: Outside, switch: int) -> int:
 
 
 @helper
+def _visit(outside: Outside, packet: int, switch: int) -> np.void:
+    return outside.visits[(packet + 4099 * (packet >> 32) + 1031 * switch) & _VISITS - 1]
+
+
+@helper
+def note_visit(outside: Outside, packet: int, trail: int, switch: int) -> None:
+    """A packet goes to a switch or the controller. It takes the place of some earlier visit."""
+    visit = _visit(outside, packet, switch)
+    visit["packet"] = packet
+    visit["switch"] = switch
+    visit["trail"] = trail
+    visit["back_ns"] = -1
+
+
+@helper
 def note_leaving(
-    outside: Outside, packet: int, frame: int, length: int, switch: int, now_ns: int
+    outside: Outside, packet: int, trail: int, frame: int, length: int, switch: int, now_ns: int
 ) -> None:
     """There must be room."""
     row = outside.packets[outside.used[0]]
     outside.used[0] += 1
     row["packet"] = packet
+    row["trail"] = trail
     row["switch"] = switch
     row["left_ns"] = now_ns
     row["wall_ns"] = wall_ns()
@@ -86,6 +113,7 @@ def note_leaving(
         row["length"] = length
         memcpy(address_of(row["head"]), frame, min(length, _HEAD_BYTES))
         row["cpu_ns"] = _read_cpu_ns(outside, switch)
+        note_visit(outside, packet, trail, switch)
 
 
 @helper
@@ -104,20 +132,29 @@ def _time_in_switch(outside: Outside, row: np.void, seen_ns: int) -> tuple[float
 
 
 @helper
-def note_return(outside: Outside, table: FlowTable, packet: int, seen_ns: int, slow: float) -> int:
-    """The run time at which a packet is back, or -1 if nobody waited for it."""
+def note_return(
+    outside: Outside, table: FlowTable, packet: int, switch: int, seen_ns: int, clock: Clock
+) -> tuple[int, int]:
+    """The run time at which a packet is back from a switch, and its trail. -1 for a stranger."""
+    visit = _visit(outside, packet, switch)
+    is_remembered = visit["packet"] == packet and visit["switch"] == switch
     for i in range(outside.used[0]):
         row = outside.packets[i]
-        if row["packet"] == packet:
+        if row["packet"] == packet and (row["switch"] == switch or switch == ANY_SWITCH):
             back_ns = row["left_ns"]
+            trail = row["trail"]
             if row["switch"] != KERNEL:
                 ordinary_ns, more_ns = _time_in_switch(outside, row, seen_ns)
-                charged_ns = int64(ordinary_ns + more_ns / slow)
+                charged_ns = int64(ordinary_ns + more_ns / clock.slow)
                 note_lag(table, packet, charged_ns - int64(min(ordinary_ns, _QUICK_NS)))
                 back_ns += charged_ns
+            if is_remembered:
+                visit["back_ns"] = back_ns
             forget(outside, i)
-            return back_ns
-    return -1
+            return back_ns, trail
+    if not is_remembered:
+        return -1, 0
+    return visit["back_ns"] if visit["back_ns"] >= 0 else clock.state[0]["now_ns"], visit["trail"]
 
 
 @kernel
@@ -142,8 +179,12 @@ def hold_ns(outside: Outside, action_ns: int) -> int:
     which must find every earlier packet on its link."""
     if not outside.used[0]:
         return FOREVER
-    lead_ns = _KERNEL_NS if outside.packets[0]["switch"] == KERNEL else outside.lead_ns[0]
-    return min(first_left_ns(outside) + lead_ns, action_ns - 1)
+    limit_ns = action_ns - 1
+    for i in range(outside.used[0]):
+        row = outside.packets[i]
+        lead_ns = _KERNEL_NS if row["switch"] == KERNEL else outside.lead_ns[0]
+        limit_ns = min(limit_ns, row["left_ns"] + lead_ns)
+    return limit_ns
 
 
 @helper

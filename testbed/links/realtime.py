@@ -39,10 +39,13 @@ from qroute.testbed.links.fabric import (
     TRAIL_CELL,
     Fabric,
     allocate,
+    extend_trail,
     frame_at,
     release,
 )
 from qroute.testbed.links.outside import (
+    CONTROLLER,
+    KERNEL,
     ROOM,
     Outside,
     first_left_ns,
@@ -50,13 +53,23 @@ from qroute.testbed.links.outside import (
     is_in_switch,
     note_leaving,
     note_return,
+    note_visit,
     overdue,
 )
-from qroute.testbed.links.trails import MISDELIVERED, follow
-from qroute.testbed.links.transmission import next_due_ns, next_to_choose, step, transmit
+from qroute.testbed.links.reports import REPORTER, report_queue
+from qroute.testbed.links.sinks import Mail, new_tap, post
+from qroute.testbed.links.trails import MISDELIVERED, TO_CONTROLLER, follow
+from qroute.testbed.links.transmission import (
+    next_due_ns,
+    next_to_choose,
+    next_to_send,
+    step,
+    transmit,
+)
 from qroute.traffic.flows import (
     FlowTable,
     flow_of,
+    is_taken,
     next_send_ns,
     note_arrival,
     packet_in,
@@ -65,44 +78,63 @@ from qroute.traffic.flows import (
 )
 
 _BURST = 64
-_WIRE, _CONTROLLER, _HOST = range(3)
-_INLET = np.dtype([(name, np.int64) for name in ("kind", "leads_to")])
+# A socket feeds a channel, with a wire's frames or a controller's. Or it belongs to a host, and has
+# the flows that its kernel has received, or every frame that reaches it.
+WIRE, FROM_CONTROLLER, RECEIVER, TAP = range(4)
+NO_HOST = -1
+_INLET = np.dtype([(name, np.int64) for name in ("kind", "leads_to", "switch")])
+_ENDS = np.dtype([(name, np.int64) for name in ("before", "beyond", "host")])
+
+
+class Inlet(NamedTuple):
+    """What a socket's frames are."""
+
+    kind: int
+    leads_to: int  # the channel that it feeds, or its host
+    switch: int = KERNEL  # that its frames come from
 
 
 class Sockets(NamedTuple):
-    """Where frames enter and leave the fabric."""
+    """Where frames enter and leave the fabric. A sink's number is a descriptor."""
 
     epoll: int
     events: NDArray  # (_BURST,): room for what `epoll` reports
-    inlets: NDArray  # (descriptors,): what each is, and the channel or the host that it leads to
+    inlets: NDArray  # (descriptors,): `_INLET`s
     senders: NDArray  # (hosts,): the descriptor of its interface
-    switch_beyond: NDArray  # (channels,): the switch that its sink hands frames to, or KERNEL
-    switch_before: NDArray  # (channels,): likewise, the one that it gets them from
-    switch_of_host: NDArray  # (hosts,): likewise, for what a host sends
+    switch_of_host: NDArray  # (hosts,): the switch that gets what it sends, or KERNEL
+    ends: NDArray  # (channels,): the switch `before` it, and the switch or `host` `beyond` its sink
+    reporters: NDArray  # (channels,): REPORTERs
+    tap: Mail
+    is_called: NDArray  # (1,): another thread wants `serve` to return
 
 
 def new_sockets(
     epoll: select.epoll,
-    wires: Mapping[socket.socket, int],
-    controller: Mapping[socket.socket, int],
-    hosts: Sequence[tuple[socket.socket, socket.socket]],
-    switch_beyond: NDArray,
-    switch_before: NDArray,
-    switch_of_host: NDArray,
+    inlets: Mapping[socket.socket, Inlet],
+    senders: Sequence[socket.socket],
+    channels: int,
 ) -> Sockets:
-    """`wires` and `controller` have the channel that each socket feeds. A host has one socket for
-    sending frames, and one that receives flows. A sink's number is its descriptor."""
-    receivers = {receiver: number for number, (_, receiver) in enumerate(hosts)}
-    highest = max((sock.fileno() for sock in [*wires, *controller, *receivers]), default=0)
-    inlets = np.zeros(highest + 1, _INLET)
-    for kind, group in ((_WIRE, wires), (_CONTROLLER, controller), (_HOST, receivers)):
-        for sock, leads_to in group.items():
-            inlets[sock.fileno()] = kind, leads_to
+    """With no switch at the end of any channel, yet. Taps are read once `epoll` has them."""
+    table = np.zeros(max((sock.fileno() for sock in inlets), default=0) + 1, _INLET)
+    ends, reporters = np.zeros(channels, _ENDS), np.zeros(channels, REPORTER)
+    ends[:] = KERNEL, KERNEL, NO_HOST
+    reporters["fd"] = -1
+    for sock, inlet in inlets.items():
+        table[sock.fileno()] = inlet
+        if inlet.kind != TAP:
             epoll.register(sock, select.EPOLLIN)
-    senders = np.array([sender.fileno() for sender, _ in hosts], np.int64)
-    events = np.zeros(_BURST, EPOLL_EVENT)
+        if inlet.kind == WIRE:
+            ends["before"][inlet.leads_to] = inlet.switch
     return Sockets(
-        epoll.fileno(), events, inlets, senders, switch_beyond, switch_before, switch_of_host
+        epoll=epoll.fileno(),
+        events=np.zeros(_BURST, EPOLL_EVENT),
+        inlets=table,
+        senders=np.array([sender.fileno() for sender in senders], np.int64),
+        switch_of_host=np.full(len(senders), KERNEL, np.int64),
+        ends=ends,
+        reporters=reporters,
+        tap=new_tap(),
+        is_called=np.zeros(1, np.int64),
     )
 
 
@@ -116,8 +148,8 @@ def serve(
     mutex: int,
     until_wall_ns: int,
 ) -> int:
-    """Run until a wall time, and return -1; or the index of an overdue packet in `outside`."""
-    while wall_ns() < until_wall_ns:
+    """Run until a wall time or a call, and return -1; or the index of an overdue packet."""
+    while wall_ns() < until_wall_ns and not sockets.is_called[0]:
         wait_ns = _advance(fabric, table, sockets, outside, clock, mutex)
         looked_ns = wall_ns()
         drained = take_in_all(fabric, table, sockets, outside, clock, wait_ns)
@@ -147,13 +179,16 @@ def _advance(
     state = clock.state[0]
     for_switch = outside.used[0] == ROOM or hold_ns(outside, FOREVER) <= state["now_ns"]
     paced_ns = keep_pace(clock, wall_ns(), for_switch)
+    unawaited = 0
     while outside.used[0] < ROOM:
+        if unawaited == _BURST // 2:  # read the sockets, before a tap overflows
+            return 0
         send_ns = next_send_ns(table)
         due_ns = next_due_ns(fabric)
         action_ns = state["user_hold_ns"]
         held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(outside, action_ns))
         choosing = next_to_choose(fabric)
-        if choosing >= 0 and is_in_switch(outside, sockets.switch_before[choosing], due_ns):
+        if choosing >= 0 and is_in_switch(outside, sockets.ends[choosing]["before"], due_ns):
             held_ns = min(held_ns, int64(due_ns) - 1)  # that packet may be the one to choose
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
         if send_ns < min(due_ns, limit_ns):
@@ -161,7 +196,7 @@ def _advance(
             _send_from_host(table, sockets, outside, int64(send_ns))
         elif due_ns <= limit_ns:  # at the limit too, since a hold may be waiting for this frame
             state["now_ns"] = max(int64(due_ns), state["now_ns"])
-            _deliver(fabric, table, sockets, outside, mutex)
+            unawaited += _deliver(fabric, table, sockets, outside, mutex)
         else:
             state["now_ns"] = limit_ns
             if held_ns <= limit_ns:
@@ -179,30 +214,78 @@ def _send_from_host(table: FlowTable, sockets: Sockets, outside: Outside, now_ns
     flow = flow_of(table, packet)
     frame = table.base + flow["frame_at"]
     switch = sockets.switch_of_host[flow["src"]]
-    note_leaving(outside, packet, frame, flow["length"], switch, now_ns)
+    note_leaving(outside, packet, flow["router"], frame, flow["length"], switch, now_ns)
     send(sockets.senders[flow["src"]], frame, flow["length"], MSG_DONTWAIT)
+
+
+@helper
+def _put_on(fabric: Fabric, sockets: Sockets, channel: int, slot: int, now_ns: int) -> None:
+    transmit(fabric, channel, slot, now_ns)
+    report_queue(fabric, sockets.reporters, channel)
 
 
 @helper
 def _deliver(
     fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, mutex: int
-) -> None:
+) -> bool:
+    """Carry out the next event. Returns whether that sent a frame which nobody waits for."""
+    sending = next_to_send(fabric)
     lock(mutex)
     slot = step(fabric)
     unlock(mutex)
+    if sending >= 0:
+        report_queue(fabric, sockets.reporters, sending)
     if slot < 0:
-        return
+        return False
     row = fabric.packets[slot]
-    frame = frame_at(fabric, slot)
     if row[CHANNEL_OF] == len(fabric.channels) - 1:  # the lobby
-        transmit(fabric, row[MEMO], slot, row[NOW_NS])
-        return
-    packet = packet_in(table, frame, row[LENGTH]) if row[TRAIL_CELL] else -1
-    if packet >= 0:
-        switch = sockets.switch_beyond[row[CHANNEL_OF]]
-        note_leaving(outside, packet, frame, row[LENGTH], switch, row[NOW_NS])
-    send(row[PORT], frame, row[LENGTH], MSG_DONTWAIT | MSG_NOSIGNAL)
+        _put_on(fabric, sockets, row[MEMO], slot, row[NOW_NS])
+        return False
+    is_awaited = row[TRAIL_CELL] != 0 and _hand_over(fabric, table, sockets, outside, slot)
+    send(row[PORT], frame_at(fabric, slot), row[LENGTH], MSG_DONTWAIT | MSG_NOSIGNAL)
     release(fabric, slot)
+    return not is_awaited
+
+
+@helper
+def _hand_over(
+    fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, slot: int
+) -> bool:
+    """A generated packet is at a sink. Returns whether it is expected back, and else it is lost."""
+    row = fabric.packets[slot]
+    ends = sockets.ends[row[CHANNEL_OF]]
+    frame = frame_at(fabric, slot)
+    packet = row[MEMO]
+    trail = fabric.trail_of[slot]
+    if ends["beyond"] == CONTROLLER:
+        note_visit(outside, packet, trail, CONTROLLER)
+        extend_trail(fabric, slot, TO_CONTROLLER)
+        return False
+    if ends["host"] != NO_HOST and not is_taken(table, ends["host"], packet, frame, row[LENGTH]):
+        extend_trail(fabric, slot, MISDELIVERED)
+        return False
+    note_leaving(outside, packet, trail, frame, row[LENGTH], ends["beyond"], row[NOW_NS])
+    return True
+
+
+@helper
+def _receive_at_host(
+    fabric: Fabric,
+    table: FlowTable,
+    outside: Outside,
+    clock: Clock,
+    inlet: np.void,
+    packet: int,
+    seen_ns: int,
+) -> None:
+    is_right_host = flow_of(table, packet)["dst"] == inlet["leads_to"]
+    if not is_right_host and inlet["switch"] == KERNEL:
+        return  # `_hand_over` has noted that
+    back_ns, trail = note_return(outside, table, packet, inlet["switch"], seen_ns, clock)
+    if back_ns >= 0 and is_right_host:
+        note_arrival(table, packet, trail, back_ns)
+    elif back_ns >= 0:
+        follow(fabric.trails, trail_cell(table, packet), trail, MISDELIVERED)
 
 
 @kernel
@@ -211,41 +294,51 @@ def _take_in(
 ) -> bool:
     """Read some frames from a socket. Returns whether it has no more."""
     inlet = sockets.inlets[fd]
+    now_ns = clock.state[0]["now_ns"]
     for _ in range(_BURST):
         slot = allocate(fabric)
         frame = frame_at(fabric, slot) if slot >= 0 else scratch(256)
-        length, seen_ns = receive(int64(fd), frame, MAX_FRAME)
+        length, seen_ns = receive(int64(fd), frame, MAX_FRAME if slot >= 0 else 0)
         if slot < 0:
             return length < 0
         if not 0 < length <= MAX_FRAME:
             release(fabric, slot)
             return length <= 0
-        fabric.packets[slot, LENGTH] = length
         packet = packet_in(table, frame, length)
-        back_ns = note_return(outside, table, packet, seen_ns, clock.slow) if packet >= 0 else -1
-        if inlet["kind"] == _HOST:
-            if back_ns >= 0 and not note_arrival(table, inlet["leads_to"], packet, back_ns):
-                follow(fabric.trails, trail_cell(table, packet), MISDELIVERED)
+        if inlet["kind"] == RECEIVER or inlet["kind"] == TAP:
+            if inlet["kind"] == RECEIVER and packet >= 0:
+                _receive_at_host(fabric, table, outside, clock, inlet, packet, seen_ns)
+            elif inlet["kind"] == TAP and packet < 0:
+                post(sockets.tap, inlet["leads_to"], frame, length, now_ns)
             release(fabric, slot)
-        elif back_ns >= 0:
-            fabric.packets[slot, TRAIL_CELL] = trail_cell(table, packet)
-            transmit(fabric, inlet["leads_to"], slot, back_ns)
-        elif inlet["kind"] == _CONTROLLER:
-            transmit(fabric, inlet["leads_to"], slot, clock.state[0]["now_ns"])
+            continue
+        row = fabric.packets[slot]
+        row[LENGTH] = length
+        channel = inlet["leads_to"]
+        at_ns = -1
+        if packet >= 0:
+            at_ns, trail = note_return(outside, table, packet, inlet["switch"], seen_ns, clock)
+            fabric.trail_of[slot] = trail
+        if at_ns >= 0:
+            row[TRAIL_CELL] = trail_cell(table, packet)
+            row[MEMO] = packet
+        elif inlet["kind"] == FROM_CONTROLLER:
+            at_ns = now_ns
         elif is_probe(fabric, slot):  # it must not get ahead of a packet that a switch still holds
-            at_ns = min(clock.state[0]["now_ns"], first_left_ns(outside))
-            transmit(fabric, inlet["leads_to"], slot, at_ns)
+            at_ns = min(now_ns, first_left_ns(outside))
         else:
-            _admit(fabric, clock, inlet["leads_to"], slot, reading_at(clock, seen_ns))
+            at_ns = reading_at(clock, seen_ns)
+            channel = _admit(fabric, channel, slot, at_ns > now_ns)
+        _put_on(fabric, sockets, channel, slot, at_ns)
     return False
 
 
 @helper
-def _admit(fabric: Fabric, clock: Clock, channel: int, slot: int, at_ns: int) -> None:
+def _admit(fabric: Fabric, channel: int, slot: int, is_early: bool) -> int:
     """A real program's frame starts when the kernel saw it, so that waiting to be read adds no
-    delay. If the run clock is not there yet, the frame waits for it in the lobby."""
+    delay. If the run clock is not there yet, it waits in the lobby. Returns its first channel."""
     lobby = len(fabric.channels) - 1
-    if at_ns > clock.state[0]["now_ns"] or fabric.channels[lobby]["last"] >= 0:
-        fabric.packets[slot, MEMO] = channel
-        channel = lobby
-    transmit(fabric, channel, slot, at_ns)
+    if not is_early and fabric.channels[lobby]["last"] < 0:
+        return channel
+    fabric.packets[slot, MEMO] = channel
+    return lobby

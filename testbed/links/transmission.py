@@ -60,6 +60,7 @@ from qroute.testbed.links.fabric import (
     TRAIL_CELL,
     Fabric,
     allocate,
+    extend_trail,
     frame_at,
     in_flight_at_most,
     release,
@@ -71,7 +72,6 @@ from qroute.testbed.links.trails import (
     LOOP,
     MISDELIVERED,
     QUEUE_FULL,
-    follow,
 )
 
 _MOST_TTL = 256
@@ -79,7 +79,7 @@ _MOST_TTL = 256
 
 @helper
 def _lose(fabric: Fabric, slot: int, cause: int) -> None:
-    follow(fabric.trails, fabric.packets[slot, TRAIL_CELL], cause)
+    extend_trail(fabric, slot, cause)
     release(fabric, slot)
 
 
@@ -88,6 +88,8 @@ def _lose_on(fabric: Fabric, channel: np.void, slot: int, cause: int) -> None:
     if not is_probe(fabric, slot):
         channel["dropped"] += 1
         channel["overflowed"] += cause == QUEUE_FULL
+    if fabric.packets[slot, CHANNEL_OF] >= fabric.state[ARCS]:
+        extend_trail(fabric, slot, fabric.packets[slot, CHANNEL_OF])
     _lose(fabric, slot, cause)
 
 
@@ -146,7 +148,7 @@ def _add_event(fabric: Fabric, due_ns: float, item: int) -> None:
 @helper
 def _note_arc(fabric: Fabric, index: int, slot: int) -> None:
     if index < fabric.state[ARCS]:
-        follow(fabric.trails, fabric.packets[slot, TRAIL_CELL], index)
+        extend_trail(fabric, slot, index)
 
 
 @helper
@@ -184,6 +186,7 @@ def _take_copies(fabric: Fabric, parent: int, context_at: int, first: int) -> No
             memcpy(packet[abi.PHV], record[abi.PHV], record[abi.BUFFER] - record[abi.PHV])
             packet[TRAIL_CELL] = fabric.packets[parent, TRAIL_CELL]
             packet[MEMO] = fabric.packets[parent, MEMO]
+            fabric.trail_of[slot] = fabric.trail_of[parent]
         _put_off(fabric, slot)
 
 
@@ -321,12 +324,18 @@ def next_due_ns(fabric: Fabric) -> float:
 
 
 @helper
-def next_to_choose(fabric: Fabric) -> int:
-    """If the next event is a scheduler's choice among several queues, its channel; else -1."""
+def next_to_send(fabric: Fabric) -> int:
+    """If the next event takes a frame out of a queue, its channel; else -1."""
     if not fabric.state[QUEUED] or fabric.events.item[0] >= 0:
         return -1
-    index = -1 - fabric.events.item[0]
-    return index if fabric.channels[index]["queues"] > 1 else -1
+    return -1 - fabric.events.item[0]
+
+
+@helper
+def next_to_choose(fabric: Fabric) -> int:
+    """If the next event is a scheduler's choice among several queues, its channel; else -1."""
+    index = next_to_send(fabric)
+    return index if index >= 0 and fabric.channels[index]["queues"] > 1 else -1
 
 
 @helper

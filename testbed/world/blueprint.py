@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+FIRST_GRPC_PORT = 50051
+
 
 class Machine(NamedTuple):
     """A host, with its place and its IP configuration."""
@@ -20,6 +22,7 @@ class Machine(NamedTuple):
     prefix_length: int
     routes: Sequence[tuple[str, str | None]]  # a prefix, and its gateway if it has one
     neighbours: Sequence[tuple[str, int]]  # an address and its MAC address
+    wired: bool  # the engine's wire lies between it and its BMv2 switch
 
 
 class Cable(NamedTuple):
@@ -45,6 +48,23 @@ class Blueprint(NamedTuple):
     hosts: Sequence[Machine]
     cables: Sequence[Cable]
     cpu_port: int
+    open_to_controllers: bool  # as in `Dataplane`
+    report_port: int | None  # where each BMv2 switch hears of its links' queues, if it does
+
+    def host_interfaces(self) -> list[str]:
+        """By host. What is written for the P4 tutorials expects `eth0`."""
+        return [
+            "eth0" if self.open_to_controllers else f"{name}-eth0" for name in host_ids(self.hosts)
+        ]
+
+    def addresses(self, router: int) -> list[str]:
+        """Where a router's P4Runtime service can be reached."""
+        for_controllers = [f"127.0.0.1:{FIRST_GRPC_PORT + router}"] * self.open_to_controllers
+        return [socket_address(self.folder, router), *for_controllers]
+
+    def bmv2_address(self, router: int) -> str:
+        """Where BMv2 itself listens. A proxy stands before one that is open to controllers."""
+        return socket_address(self.folder, router) + ".bmv2" * self.open_to_controllers
 
 
 def switch_id(router: int) -> str:
@@ -69,9 +89,14 @@ def wire_interface(router: int, port: int) -> str:
     return f"w{router + 1}-eth{port}"
 
 
-def device_id(router: int) -> int:
-    """A router's id in P4Runtime."""
-    return router + 1
+def host_wire_interface(router: int, port: int) -> str:
+    """The peer of the interface of the host at a switch's port, if the wire lies between them."""
+    return f"x{router + 1}-eth{port}"
+
+
+def device_id(router: int, open_to_controllers: bool = False) -> int:
+    """A router's id in P4Runtime. The P4 tutorials' controllers count from 0."""
+    return router if open_to_controllers else router + 1
 
 
 def socket_address(folder: str | Path, router: int) -> str:

@@ -13,15 +13,18 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.model.addresses import FLOW_PORT
 from qroute.support import progress
+from qroute.support.errors import QrouteError
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
 from qroute.testbed.engine.abi import SLOT_BYTES
@@ -29,18 +32,24 @@ from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links import realtime
+from qroute.testbed.links.classify import NO_FLOW, flows_in_flight
 from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
-from qroute.testbed.links.outside import KERNEL, new_outside, set_lead
+from qroute.testbed.links.outside import CONTROLLER, KERNEL, new_outside, set_lead
+from qroute.testbed.links.realtime import FROM_CONTROLLER, RECEIVER, TAP, WIRE, Inlet
+from qroute.testbed.links.sinks import take_from_tap
 from qroute.testbed.links.trails import steps_of
 from qroute.testbed.world import blueprint as names
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
+from qroute.testbed.world.bmv2.wires import Wires
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.shared import Shared
-from qroute.traffic.flows import trail_cell
-from qroute.traffic.sockets import packet_socket, sharpen_timers, timestamped
+from qroute.traffic.sockets import packet_socket, sharpen_timers, take_frames_from, timestamped
 
-Inlets = dict[socket.socket, int]  # with the channel that each feeds
+T = TypeVar("T")
+Inlets = dict[socket.socket, Inlet]
+_NOTES_GAP_S = 0.05
+_SWITCH_PATIENCE_S = 0.05
 
 
 class Engine:
@@ -52,6 +61,9 @@ class Engine:
         self._mutex = ctypes.create_string_buffer(64)  # all zeros is an unlocked pthread mutex
         self._epoll = select.epoll()
         self._fabric: channels.Fabric
+        self._senders: list[socket.socket] = []  # by host
+        self._errands: deque[Callable[[], None]] = deque()
+        self._passing_notes = threading.Lock()
         self._services: list[Any] = []
         self._servers: dict[int, Any] = {}
         self._to_controller: list[tuple[socket.socket, socket.socket]] = []
@@ -62,30 +74,64 @@ class Engine:
         self._network, self._hosts = layout.network, layout.hosts
         self._shared = shared = Shared(self._memory, len(blueprint.routers), layout.slow)
         self._outside = new_outside(shared.switch_cpu_ns)
-        nothing = np.zeros(0, np.int64)
-        fabric = wiring.wires_only(layout, dataplane.framing, self._network.src, shared.trails)
-        sockets = realtime.new_sockets(self._epoll, {}, {}, [], nothing, nothing, nothing)
+        no_sinks = np.full(wiring.link_channels(self._network, self._hosts), -1)
+        fabric = wiring.wires_only(layout, dataplane.framing, no_sinks, shared.trails)
+        sockets = realtime.new_sockets(self._epoll, {}, [], 0)
         realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
             programs = list(map(dataplane.program_of, range(len(blueprint.routers))))
-            self._datapaths = Datapaths(programs, mutex, layout.seed)
-            asyncio.run_coroutine_threadsafe(self._serve(), self._loop).result()
+            self._datapaths = Datapaths(programs, mutex, layout.seed, dataplane.open_to_controllers)
+            self._on_loop(self._serve())
+        elif blueprint.report_port is not None:
+            self._on_loop(self._serve_proxies(blueprint.report_port))
+
+    def _on_loop(self, work: Coroutine[Any, Any, T]) -> T:
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
 
     async def _serve(self) -> None:
         from qroute.testbed.engine.p4runtime.server import SwitchService
 
+        is_open = self._blueprint.open_to_controllers
         for router in range(len(self._network.routers)):
-            service = SwitchService(self._datapaths[router], router, names.device_id(router))
+            device = names.device_id(router, is_open)
+            service = SwitchService(self._datapaths, router, device, self._now_ns, is_open)
             packets, digests = self._pipe(service.packet_in), self._pipe(service.digest)
             service.on_packet_out = partial(_send_if_room, packets[0])
             self._to_controller.append((packets[1], digests[1]))
             self._services.append(service)
             await self._listen(router)
+        self._keep_passing_notes_on()
+
+    async def _serve_proxies(self, report_port: int) -> None:
+        from qroute.testbed.world.bmv2.proxy import Proxy
+
+        for router in range(len(self._network.routers)):
+            switch = self._blueprint.bmv2_address(router)
+            self._services.append(Proxy(switch, report_port, partial(self._report_queues, router)))
+            await self._listen(router)
 
     async def _listen(self, router: int) -> None:
-        address = names.socket_address(self._blueprint.folder, router)
-        self._servers[router] = await self._services[router].serve(address)
+        linux.set_up("lo", True)  # Mininet's process may not have come so far
+        self._servers[router] = await self._services[router].serve(
+            *self._blueprint.addresses(router)
+        )
+
+    def _now_ns(self) -> int:
+        return self._shared.clock.now_ns
+
+    def _report_queues(self, router: int, is_wanted: bool) -> None:
+        self._wires.report_queues(self._sockets, router, is_wanted)
+
+    def _keep_passing_notes_on(self) -> None:
+        self.pass_notes_on()
+        self._loop.call_later(_NOTES_GAP_S, self._keep_passing_notes_on)
+
+    def pass_notes_on(self) -> None:
+        """Send what the embedded routers' programs have said to the user's process."""
+        with self._passing_notes:
+            if notes := self._datapaths.take_notes():
+                self.channel.notify("notes", notes)
 
     def _pipe(self, deliver: Callable[[bytes], None]) -> tuple[socket.socket, socket.socket]:
         """The server's end and the fabric's end of a socket pair."""
@@ -104,33 +150,33 @@ class Engine:
 
         if self._blueprint.bmv2:
             self._drops.watch(router, pid)
-        else:
-            asyncio.run_coroutine_threadsafe(cycle(), self._loop).result()
+        if self._services:
+            self._on_loop(cycle())
 
     def start(self, host_pids: list[int], switch_pids: list[int]) -> None:
         """Connect to the interfaces, and start the clock."""
         layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
-        wires, controller = self._wires() if bmv2 else self._routers()
-        self._fabric = fabric = channels.with_queues(
-            self._fabric, layout.by_priority, layout.scheduler, layout.queues
-        )
+        self._inlets = inlets = self._connect_wires() if bmv2 else self._connect_routers()
+        fabric, self._host_pids = self._fabric, host_pids
         if layout.captures:
             wiring.capture_links(fabric, self._network, layout.captures)
-        hosts = list(map(_host_sockets, host_pids, names.host_ids(self._blueprint.hosts)))
-        self._keep_open = wires, controller, hosts
-        ends = [self._network.dst, self._network.src, [host.router for host in self._hosts]]
-        switches = [
-            np.array(end if bmv2 else [KERNEL] * len(fabric.channels), np.int64) for end in ends
-        ]
-        sockets = realtime.new_sockets(self._epoll, wires, controller, hosts, *switches)
-        self._driven = fabric, shared.traffic.table, sockets, self._outside, shared.clock
+        for host, interface in enumerate(self._blueprint.host_interfaces()):
+            sender, receiver = _host_sockets(host_pids[host], interface)
+            switch = self._wires.switch_before(host) if bmv2 else KERNEL
+            inlets |= {sender: Inlet(TAP, host), receiver: Inlet(RECEIVER, host, switch)}
+            self._senders.append(sender)
+        self._sockets = realtime.new_sockets(
+            self._epoll, inlets, self._senders, len(fabric.channels)
+        )
+        self._describe_sinks()
+        self._driven = fabric, shared.traffic.table, self._sockets, self._outside, shared.clock
         self._drops = SwitchDrops(
             self._outside,
             shared.traffic.table,
             shared.trails,
             read=lambda router: self.channel.submit("drops", router).result(),
             rehearse=self._drop_reason,
-            take_in=lambda: realtime.take_in_all(*self._driven, 0),
+            take_in=self._take_in,
             on_stuck=partial(self.channel.notify, "stuck"),
         )
         self._follow_delays()
@@ -139,12 +185,45 @@ class Engine:
         shared.clock.state["origin_ns"] = fabric.state[channels.EPOCH_NS] = time.time_ns()
         threading.Thread(target=self._run, daemon=True).start()
 
-    def _drop_reason(self, router: int, packet: int, frame: bytes) -> int:
+    def _connect_routers(self) -> Inlets:
+        network, hosts = self._network, self._hosts
+        sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
+        packets, digests = zip(*self._to_controller, strict=True)
+        sinks = wiring.Sinks(
+            *([s.fileno() for s in group] for group in (sockets, packets, digests))
+        )
+        self._fabric = wiring.route_through_pipeline(
+            self._layout, self._dataplane, sinks, self._datapaths, self._shared.trails
+        )
+        inlets = {sockets[h.number]: Inlet(WIRE, wiring.uplink(network, h)) for h in hosts}
+        for sock, channel in zip(packets, wiring.from_controller(network, hosts), strict=True):
+            inlets[sock] = Inlet(FROM_CONTROLLER, channel, CONTROLLER)
+        return inlets
+
+    def _connect_wires(self) -> Inlets:
+        self._wires = Wires(self._blueprint, self._layout)
+        self._fabric = wiring.wires_only(
+            self._layout, self._dataplane.framing, self._wires.sinks, self._shared.trails
+        )
+        self._fabric.state[channels.SEES_QUEUES] = self._blueprint.report_port is not None
+        return dict(self._wires.inlets)
+
+    def _describe_sinks(self) -> None:
+        network, hosts, ends = self._network, self._hosts, self._sockets.ends
+        for host in hosts:
+            ends["host"][wiring.uplink(network, host) + 1] = host.number
+        if self._blueprint.bmv2:
+            self._wires.describe(self._sockets)
+        else:
+            ends["beyond"][wiring.from_controller(network, hosts) + 1] = CONTROLLER
+
+    def _take_in(self) -> bool:
+        return realtime.take_in_all(*self._driven, 0)
+
+    def _drop_reason(self, router: int, packet: int, trail: int, frame: bytes) -> int:
         """The packet's trail tells by which port it came."""
-        table, trails = self._shared.traffic.table, self._shared.trails
-        trail = ctypes.c_int32.from_address(trail_cell(table, packet)).value
-        arcs = steps_of(trails, trail, len(self._network.routers))[1]
-        source = self._hosts[table.flows[packet >> 32]["src"]]
+        arcs = steps_of(self._shared.trails, trail, len(self._network.routers))[1]
+        source = self._hosts[self._shared.traffic.table.flows[packet >> 32]["src"]]
         port = int(self._network.peer_port[arcs[-1]]) if arcs else source.port
         return int(self.channel.submit("drop_reason", router, port, frame).result())
 
@@ -158,38 +237,66 @@ class Engine:
                 if overdue >= 0:
                     self._drops.look_for(overdue)
                 self._drops.explain_when_due()
+                self._sockets.is_called[0] = False
+                while self._errands:
+                    self._errands.popleft()()
         except BaseException:
             traceback.print_exc()
             os._exit(1)  # without its clock, the run would hang
 
-    def _routers(self) -> tuple[Inlets, Inlets]:
-        network, hosts = self._network, self._hosts
-        sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
-        packets, digests = zip(*self._to_controller, strict=True)
-        sinks = wiring.Sinks(
-            *([s.fileno() for s in group] for group in (sockets, packets, digests))
-        )
-        self._fabric = wiring.route_through_pipeline(
-            self._layout, self._dataplane, sinks, self._datapaths, self._shared.trails
-        )
-        uplinks = [wiring.uplink(network, host) for host in hosts]
-        from_controller = wiring.from_controller(network, hosts).tolist()
-        wires = dict(zip(sockets, uplinks, strict=True))
-        return wires, dict(zip(packets, from_controller, strict=True))
+    def _between_events(self, errand: Callable[[], T]) -> T:
+        """Have the thread that moves frames call a function, so that none moves meanwhile."""
+        outcome = Future[T]()
 
-    def _wires(self) -> tuple[Inlets, Inlets]:
-        network = self._network
-        wired = [end for cable in self._blueprint.cables if cable.wired for end in cable.ends()]
-        self._ends = {end: packet_socket(names.wire_interface(*end)) for end in wired}
-        wires, sinks = {}, np.full(len(network.src), -1)
-        for arc in range(len(network.src)):
-            if start := self._ends.get((network.src[arc], network.port[arc])):
-                wires[start] = arc
-                sinks[arc] = self._ends[network.dst[arc], network.peer_port[arc]].fileno()
-        self._fabric = wiring.wires_only(
-            self._layout, self._dataplane.framing, sinks, self._shared.trails
-        )
-        return wires, {}
+        def run() -> None:
+            try:
+                outcome.set_result(errand())
+            except QrouteError as error:
+                outcome.set_exception(error)
+
+        self._errands.append(run)
+        self._sockets.is_called[0] = True
+        return outcome.result()
+
+    def tap_hosts(self, is_tapped: bool) -> None:
+        """Begin or end to keep what reaches the hosts' interfaces."""
+
+        def switch_over() -> None:
+            for sender, pid, interface in zip(
+                self._senders, self._host_pids, interfaces, strict=True
+            ):
+                if is_tapped:
+                    with linux.inside(pid):  # where the interface has that name
+                        take_frames_from(sender, interface)
+                    _discard_waiting(sender)
+                    self._epoll.register(sender, select.EPOLLIN)
+                else:
+                    self._epoll.unregister(sender)
+            self._sockets.tap.is_open[0], self._sockets.tap.filled[0] = is_tapped, 0
+
+        interfaces = self._blueprint.host_interfaces()
+        self._between_events(switch_over)
+
+    def send_frame(self, host: int, frame: bytes) -> None:
+        """From a host's interface."""
+        self._senders[host].send(frame)
+
+    def take_frames(self) -> list[tuple[int, int, bytes]]:
+        """As `take_from_tap`."""
+        return self._between_events(partial(take_from_tap, self._sockets.tap))
+
+    def flows_in_flight(self) -> set[int]:
+        """What a switch still holds after a short wait counts as NO_FLOW."""
+
+        def look() -> set[int]:
+            give_up_s = time.monotonic() + _SWITCH_PATIENCE_S
+            while not (self._drops.are_all_idle() and self._take_in()):
+                if time.monotonic() > give_up_s:
+                    return flows_in_flight(self._fabric) | {NO_FLOW}
+                time.sleep(_SWITCH_PATIENCE_S / 100)
+            return flows_in_flight(self._fabric)
+
+        return self._between_events(look)
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
         """Cut these arcs, or mend them."""
@@ -204,27 +311,33 @@ class Engine:
         links = self._fabric.channels[: len(self._network.src)]
         set_lead(self._outside, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
 
-    def rehearse(self, router: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
+    def rehearse(self, router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
         """What an embedded router would make of a frame."""
 
-        async def between_requests() -> tuple[int, bytes] | None:
-            return self._datapaths[router].rehearse(router, port, frame)
+        async def between_requests() -> list[tuple[int, bytes]]:
+            return self._datapaths[router].rehearse_all(router, port, frame).sent
 
-        return asyncio.run_coroutine_threadsafe(between_requests(), self._loop).result()
+        return self._on_loop(between_requests())
 
     def link_use(self) -> NDArray:
         """By arc, the totals that `fabric.LINK_USE` names."""
         return channels.link_use(self._fabric)
 
 
-def _host_sockets(pid: int, name: str) -> tuple[socket.socket, socket.socket]:
+def _host_sockets(pid: int, interface: str) -> tuple[socket.socket, socket.socket]:
     """A host's sockets for sending frames and for receiving flows."""
     with linux.inside(pid):
         sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-        sender.bind((f"{name}-eth0", 0))
+        sender.bind((interface, 0))
         receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         receiver.bind(("", FLOW_PORT))
     return timestamped(sender), timestamped(receiver)
+
+
+def _discard_waiting(sock: socket.socket) -> None:
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            sock.recv(1, socket.MSG_DONTWAIT)
 
 
 def _send_if_room(sock: socket.socket, frame: bytes) -> None:

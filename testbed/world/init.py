@@ -1,5 +1,6 @@
 """Process 1 of a run's namespaces: builds Mininet, watches the switches, runs hosts' commands."""
 
+import itertools
 import json
 import os
 import queue
@@ -12,6 +13,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.commands import Command
@@ -26,7 +28,9 @@ class Init:
     def __init__(self, folder: Path, channel_fd: int, engine_fd: int, memory_fd: int) -> None:
         self._folder = folder
         self._processes: dict[str, subprocess.Popen] = {}
+        self._watchers: dict[str, threading.Thread] = {}
         self._commands: list[Command] = []
+        self._controllers = itertools.count(1)
         self._main_thread: queue.Queue = queue.Queue()
         self._channel = Channel(channel_fd, self, self._end)
         for fd in (channel_fd, engine_fd, memory_fd):
@@ -65,7 +69,14 @@ class Init:
             tail = path.read_text(errors="replace")[-_LOG_TAIL:].strip()
             self._channel.notify("died", who, status, tail)
 
-        threading.Thread(target=watch, daemon=True).start()
+        self._watchers[name] = threading.Thread(target=watch, daemon=True)
+        self._watchers[name].start()
+
+    def report_deaths(self) -> None:
+        """Return once word has been sent of each process that has ended."""
+        for name, process in list(self._processes.items()):
+            if linux.has_ended(process.pid):
+                self._watchers[name].join()
 
     def build(self, blueprint: Blueprint) -> tuple[list[int], list[int]]:
         """Returns the process ids of the hosts, and of any switches."""
@@ -78,6 +89,7 @@ class Init:
         index = {
             "routers": list(blueprint.routers),
             "backend": "bmv2" if blueprint.bmv2 else "embedded",
+            "open_to_controllers": blueprint.open_to_controllers,
         }
         (self._folder / INDEX).write_text(json.dumps(index))
         return [host.pid for host in self._net.hosts], switches
@@ -99,11 +111,40 @@ class Init:
 
     def spawn(self, number: int, words: list[str], folder: str) -> int:
         """Start a command on the n-th host, and return the command's number."""
-        command = Command(self._net.hosts[number], words, folder)
+        return self._keep(Command(words, folder, self._net.hosts[number].pid))
+
+    def spawn_controller(self, words: list[str], folder: str, is_vital: bool) -> int:
+        """Like `spawn`, beside the switches. The failure of a vital one ends the run."""
+        name = f"controller{next(self._controllers)}"
+        logs = self._folder / f"{name}.log", self._folder / f"{name}-errors.log"
+        command = Command(words, folder, logs=logs)
+
+        def watch() -> None:
+            status = command.process.wait()
+            if status and not command.stopped:
+                tail = "".join(command.output()[1:])[-_LOG_TAIL:].strip()
+                self._channel.notify("died", "the controller", status, tail)
+
+        if is_vital:
+            threading.Thread(target=watch, daemon=True).start()
+        return self._keep(command)
+
+    def _keep(self, command: Command) -> int:
         self._commands.append(command)
         return self._commands.index(command)
 
-    def finish(self, command: int, timeout_s: float) -> tuple[bool, int, str, str]:
+    def silence_hosts(self, silent: bool) -> None:
+        """Keep the hosts' kernels from sending, or let them again."""
+        from qroute.testbed.world.topology import silence
+
+        for host, machine in zip(self._net.hosts, self._blueprint.hosts, strict=True):
+            silence(host, machine, silent)
+
+    def output(self, command: int) -> tuple[int | None, str, str]:
+        """As `Command.output`."""
+        return self._commands[command].output()
+
+    def finish(self, command: int, timeout_s: float) -> tuple[bool, int | None, str, str]:
         """As `Command.finish`."""
         return self._commands[command].finish(timeout_s)
 

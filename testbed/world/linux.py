@@ -12,6 +12,7 @@ from pathlib import Path
 _CLONE_NEWNET = 0x40000000
 _SIOCGIFFLAGS, _SIOCSIFFLAGS, _SIOCSIFMTU, _SIOCETHTOOL = 0x8913, 0x8914, 0x8922, 0x8946
 _IFF_UP = 0x1
+_IGNORE_ALL_ARP = "8"
 _SET_TX_CHECKSUM, _SET_SCATTER_GATHER, _SET_TSO, _SET_GSO = 0x17, 0x19, 0x1F, 0x24
 
 
@@ -68,3 +69,22 @@ def turn_off_ipv6() -> None:
     """In this thread's namespace. Its interfaces would otherwise chatter into the switches."""
     with contextlib.suppress(FileNotFoundError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
+
+
+def accept_any_source() -> None:
+    """In this thread's namespace, even one to which it has no route. Some systems filter those."""
+    for scope in ("all", "default"):
+        Path(f"/proc/sys/net/ipv4/conf/{scope}/rp_filter").write_text("0")
+
+
+def answer_arp(answers: bool) -> None:
+    """In this thread's namespace."""
+    Path("/proc/sys/net/ipv4/conf/all/arp_ignore").write_text("0" if answers else _IGNORE_ALL_ARP)
+
+
+def has_ended(child: int) -> bool:
+    """Whether a child process has, without taking its exit status from whoever waits for it."""
+    try:
+        return os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
+    except ChildProcessError:
+        return True
