@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qroute.support.errors import InputError, MachineError, QrouteError, WorkLimitError
     from qroute.testbed.counters import Counters
     from qroute.testbed.flow import Flow
+    from qroute.testbed.packets.packet_test import PacketTest
     from qroute.testbed.process import Process
     from qroute.testbed.testbed import Testbed
     from qroute.traffic.layers import PortStack, QRoute
@@ -33,6 +34,7 @@ __all__ = [
     "InputError",
     "Link",
     "MachineError",
+    "PacketTest",
     "Policy",
     "PortStack",
     "Process",
@@ -71,6 +73,7 @@ _HOMES = {
     "scenarios.runner": ("RunResult",),
     "testbed.counters": ("Counters",),
     "testbed.flow": ("Flow",),
+    "testbed.packets.packet_test": ("PacketTest",),
     "testbed.process": ("Process",),
     "testbed.testbed": ("Testbed",),
     "traffic.layers": ("PortStack", "QRoute"),

@@ -1,0 +1,1 @@
+"""Packet tests: frames sent from hosts, and assertions on what arrives where."""
