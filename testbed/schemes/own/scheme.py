@@ -112,9 +112,9 @@ class OwnControl(Control):
         """Only what the links count. `Testbed.switch` reads the program's own counters."""
         network = self._backend.layout.network
         sent = self._backend.link_use()[:, LINK_USE.index("packets")]
-        uncounted: dict[str, Any] = {field.name: _Uncounted() for field in fields(Counters)}
-        counted = {"sent": by_ends(network, sent), "queue_drops": by_ends(network, queue_drops)}
-        return Counters(**uncounted | counted)
+        counts: dict[str, Any] = {field.name: _Uncounted() for field in fields(Counters)}
+        counts.update(sent=by_ends(network, sent), queue_drops=by_ends(network, queue_drops))
+        return Counters(**counts)
 
 
 class _Uncounted(Counter[Any]):
