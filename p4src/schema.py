@@ -14,8 +14,7 @@ last column, `$reference`, that stands for a member or a group in place of an ac
 """
 
 from collections.abc import Iterable, MutableSequence, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,22 +37,22 @@ class Field:
     columns: tuple[int, ...]
     kind: str = ""
     second: "Field | None" = None  # a key's prefix length, mask or upper bound
+    column: int = field(init=False)  # the only one, unless the field is wide
+    top: int = field(init=False)  # its highest value
 
-    @cached_property
-    def column(self) -> int:
-        """The only one, unless the field is wide."""
-        return self.columns[0]
-
-    @cached_property
-    def top(self) -> int:
-        """Its highest value."""
-        return (1 << self.bits) - 1
+    def __post_init__(self) -> None:
+        # Not properties, since the codec asks for them for each entry.
+        object.__setattr__(self, "column", self.columns[0])
+        object.__setattr__(self, "top", (1 << self.bits) - 1)
 
     def read(self, row: Sequence[int] | NDArray) -> int:
         """Its value in a row."""
         if self.bits <= COLUMN_BITS:
             return int(row[self.column])
-        return sum(int(row[c]) << COLUMN_BITS * i for i, c in enumerate(self.columns))
+        value = 0
+        for column in reversed(self.columns):
+            value = value << COLUMN_BITS | int(row[column])
+        return value
 
     def write(self, row: MutableSequence[int] | NDArray, value: int) -> None:
         """Put a value that fits into a row."""

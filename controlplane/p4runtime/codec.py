@@ -73,9 +73,10 @@ def encode_key(table: Table, row: Sequence[int], entry: Any, *, pad_ranges: bool
 def encode_action(table: Table, row: Sequence[int], message: Any) -> None:
     """Fill in an Action with a row's action and parameters."""
     action = table.actions[row[table.action]]
-    message.action_id = action.id
+    message.action_id, add = action.id, message.params.add
     for parameter in action.parameters:
-        message.params.add(param_id=parameter.id, value=to_bytes(parameter.read(row)))
+        given = add()
+        given.param_id, given.value = parameter.id, to_bytes(parameter.read(row))
 
 
 def decode(table: Table, entry: Any, switch: int) -> list[int]:

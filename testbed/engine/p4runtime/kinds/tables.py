@@ -188,7 +188,7 @@ class MatchTable:
                 arrays.encode_meter(self.meter(row).tolist(), entry.meter_config)
             if self.timers and asks_idle_time:
                 entry.time_since_last_hit.elapsed_ns = self.timers.idle_ns(self._key(row))
-            if all(_filters(entry)[i] == value for i, value in filters):
+            if not filters or all(_filters(entry)[i] == value for i, value in filters):
                 yield entity
 
     def _default_entry(self, wanted: Any) -> Any:
@@ -210,8 +210,10 @@ class MatchTable:
             self._profile.describe(row[table.reference], entry.action)
         else:
             codec.encode_action(table, row, entry.action.action)
-        entry.controller_metadata, entry.metadata = self._metadata.get(key, _NO_METADATA)
-        entry.is_const = self._is_const
+        if key in self._metadata:
+            entry.controller_metadata, entry.metadata = self._metadata[key]
+        if self._is_const:
+            entry.is_const = True
         if self.timers:
             entry.idle_timeout_ns = self.timers.timeout_ns(key)
 
