@@ -127,7 +127,7 @@ class Table:
         return tuple(range(first, len(self.columns)))
 
     def _key(self, info: dict[str, Any]) -> Field:
-        name, bits, kind = info["name"], info["bitwidth"], info["matchType"]
+        name, bits, kind = info["name"], _width(info), info["matchType"]
         columns, second = self._add(name, bits), None
         if kind != "EXACT":
             second_name = f"{name}.{SECOND_COLUMN.get(kind, 'mask')}"
@@ -137,13 +137,13 @@ class Table:
 
     def _parameter(self, info: dict[str, Any]) -> Field:
         name, columns = info["name"], []
-        for part, bits in enumerate(_split(info["bitwidth"])):
+        for part, bits in enumerate(_split(_width(info))):
             if (name, part) not in self._parameter_columns:
                 [column] = self._add(f"{name}#{part}" if part else name, bits)
                 self._parameter_columns[name, part] = column
             columns.append(self._parameter_columns[name, part])
             self.bits[columns[-1]] = max(self.bits[columns[-1]], bits)
-        return Field(info["id"], name, info["bitwidth"], tuple(columns))
+        return Field(info["id"], name, _width(info), tuple(columns))
 
     def _action(self, info: dict[str, Any], scope: str | None) -> Action:
         parameters = [self._parameter(parameter) for parameter in info.get("params", ())]
@@ -172,6 +172,12 @@ class Table:
         for name, value in values.items():
             rows[:, names.index(name)] = value
         return rows
+
+
+def _width(info: dict[str, Any]) -> int:
+    """Protobuf leaves out a width of 0."""
+    bits: int = info.get("bitwidth", 0)
+    return bits
 
 
 def _split(bits: int) -> list[int]:
