@@ -91,16 +91,40 @@ async def _read_all(runtime: Runtime, wanted: list[Any]) -> list[Any]:
 
 
 def _copy(entities: list[Any], pipeline: Pipeline) -> None:
+    tables = pipeline.program.schema.tables.values()
+    has_profiles = any(table.profile_id for table in tables)
+    full_ranges = {
+        (table.id, key.id): (0, key.top)
+        for table in tables
+        for key in table.keys
+        if key.kind == "RANGE"
+    }
     request = p4r.WriteRequest()
     for entity in entities:
-        choices = entity.table_entry.action.action_profile_action_set.action_profile_actions
-        for member in (*entity.action_profile_group.members, *choices):
-            member.ClearField("watch_kind")  # a switch's interfaces stay up when its links fail
+        if has_profiles:
+            _drop_watch_ports(entity)
+        if full_ranges:
+            _drop_full_ranges(entity.table_entry, full_ranges)
         operation = Operation.MODIFY if entity.table_entry.is_default_action else Operation.INSERT
         request.updates.add(type=operation, entity=entity)
     for outcome in Entities(pipeline, 0).write(request.updates):
         if outcome.canonical_code:
             raise SwitchError(f"the engine cannot stand in for BMv2: {outcome.message}")
+
+
+def _drop_watch_ports(entity: Any) -> None:
+    """They change nothing, since a switch's interfaces stay up when its links fail."""
+    choices = entity.table_entry.action.action_profile_action_set.action_profile_actions
+    for member in (*entity.action_profile_group.members, *choices):
+        member.ClearField("watch_kind")
+
+
+def _drop_full_ranges(entry: Any, full_ranges: dict[tuple[int, int], tuple[int, int]]) -> None:
+    """BMv2 reads some back that were left out, and no switch takes those in a write."""
+    for match in [match for match in entry.match if match.HasField("range")]:
+        bounds = int.from_bytes(match.range.low), int.from_bytes(match.range.high)
+        if bounds == full_ranges.get((entry.table_id, match.field_id)):
+            entry.match.remove(match)
 
 
 async def read_drops(

@@ -117,6 +117,11 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
         actions = { answer; }
     }
 
+    table odd_range {
+        key = { hdr.data.wide[64:0]: range @name("wide"); }
+        actions = { answer; }
+    }
+
     table keyless {
         actions = { answer; }
     }
@@ -172,6 +177,7 @@ control In(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t
             }
             12: { digest<seen_t>(1, {hdr.data.a, hdr.data.wide}); }
             13: { narrow.apply(); }
+            14: { odd_range.apply(); }
         }
     }
 }

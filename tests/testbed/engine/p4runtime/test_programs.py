@@ -154,7 +154,7 @@ def exercise(pipeline, entities, given, operations):
         with contextlib.suppress(EntryError):
             list(entities.read(entity))
     entities.idle_entries()
-    for stage in range(14):
+    for stage in range(15):
         pipeline.run(0, CPU_PORT, bytes([stage << 3, 0]) + payload(a=1, c=1))
     return codes
 

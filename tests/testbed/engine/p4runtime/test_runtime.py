@@ -25,6 +25,7 @@ from tests.testbed.engine.p4runtime.switch import (
     MIXED,
     MODIFY,
     MULTICAST,
+    ODD_RANGE,
     PREFIXES,
     SHARED,
     SPREAD,
@@ -136,6 +137,7 @@ def test_a_stand_in_treats_packets_as_the_switch_does(switch, address, spread):
             "mixed", match(2, "range", low=3, high=300), priority=4, action=call("answer", value=6)
         ),
         entry("watched", 1, action=POLICE, idle_timeout_ns=10**12),
+        entry("odd_range", priority=1, action=call("answer", value=3)),
         member(2, 8, "plain"),
         entry("shared", 1, action={"action_profile_member_id": 2}),
         multicast(5, (CPU_PORT, 3)),
@@ -145,7 +147,18 @@ def test_a_stand_in_treats_packets_as_the_switch_does(switch, address, spread):
     default = entry("keyless", is_default_action=True, action=call("answer", value=4))
     assert switch.write(MODIFY, default) == "OK"
     pipeline = remotely(address, lambda runtime: stand_in(runtime, program()))
-    for stage in (PREFIXES, MIXED, FIXED, KEYLESS, WATCHED, SHARED, SPREAD, MULTICAST, CLONE):
+    for stage in (
+        PREFIXES,
+        MIXED,
+        ODD_RANGE,
+        FIXED,
+        KEYLESS,
+        WATCHED,
+        SHARED,
+        SPREAD,
+        MULTICAST,
+        CLONE,
+    ):
         for c in range(12):
             data = {"a": 1, "c": c, "wide": WIDE * (c % 2)}
             assert copies(pipeline, stage, **data) == switch.copies(stage, **data), (stage, c)
@@ -153,6 +166,19 @@ def test_a_stand_in_treats_packets_as_the_switch_does(switch, address, spread):
     unread = {"In.prefixes": "In.keyless"}
     pipeline = remotely(address, lambda runtime: stand_in(runtime, program(), unread))
     assert copies(pipeline, PREFIXES, wide=WIDE) == [(0, 7)]
+
+
+@pytest.mark.parametrize(
+    "server", [pytest.param("bmv2", marks=pytest.mark.real_clock)], indirect=True
+)
+def test_a_stand_in_takes_members_with_watch_ports(switch, address):
+    watching = one_shot(1, (5, 1))
+    watching.table_entry.action.action_profile_action_set.action_profile_actions[
+        0
+    ].watch_port = b"\1"
+    assert switch.write(INSERT, watching) == "OK"
+    pipeline = remotely(address, lambda runtime: stand_in(runtime, program()))
+    assert copies(pipeline, SPREAD, a=1) == [(0, 5)]
 
 
 def test_a_stand_in_for_a_switch_without_a_program_is_empty(address):

@@ -66,6 +66,14 @@ def test_a_prefix_of_a_key_of_12_bits_counts_from_bit_16(switch):
     assert [switch.result(NARROW, c=c) for c in (0x100, 0x1FF, 0x200)] == [1, 1, 0]
 
 
+def test_a_range_that_was_left_out_reads_as_left_out(switch):
+    anything = entry("odd_range", priority=1, action=call("answer", value=1))
+    assert switch.write(INSERT, anything) == "OK"
+    [found] = switch.read(entry("odd_range"))
+    full = match(1, "range", low=0, high=2**65 - 1)
+    assert list(found.table_entry.match) == switch.either([], bmv2=[full])
+
+
 def test_the_highest_priority_wins_among_ternary_range_and_optional_matches(switch):
     mask = 1 << 127 | 1 << 63 | 1
     ternary = match(1, "ternary", value=WIDE & mask, mask=mask)
@@ -157,8 +165,9 @@ def test_a_direct_counter_lives_and_dies_with_its_entry(switch):
     ]
     assert switch.read(entry("watched")) == [entry("watched", 1, action=POLICE)]
     assert switch.write(MODIFY, counter([1], data=start)) == "OK"
+    assert switch.read(counter([])) == [counter([1], data=start)]
     assert switch.write(MODIFY, counter([1])) == "OK"
-    assert switch.read(counter([])) == [counter([1], data=switch.either(start, bmv2={}))]
+    assert switch.read(counter([1])) == [counter([1], data=switch.either(start, bmv2={}))]
     assert switch.write(INSERT, counter([1], data=start)) == "INVALID_ARGUMENT"
     assert switch.write(MODIFY, counter([2], data=start)) == switch.either(
         "NOT_FOUND", bmv2="INVALID_ARGUMENT"
