@@ -55,8 +55,6 @@ class SwitchService:
 
     @property
     def _pipeline(self) -> Pipeline:
-        if isinstance(self._datapaths, Pipeline):
-            return self._datapaths
         return self._datapaths[self._switch]
 
     def _attach(self) -> None:
@@ -179,10 +177,7 @@ class SwitchService:
         return self._pipeline.program
 
     def _commit(self, config: Any, program: Program) -> None:
-        if program == self._pipeline.program:
-            self._pipeline.reset(self._switch)
-        else:
-            self._datapaths.load(self._switch, program)
+        self._datapaths.load(self._switch, program)
         self._config = config
         self._attach()
         if self._entities.has_timeouts:
