@@ -66,9 +66,12 @@ class Client:
         """Where BMv2 1.15.5 departs from the specification, or chooses otherwise."""
         return bmv2 if self.is_bmv2 else right
 
+    def held(self, kind):
+        return [message for message in self._held if message.HasField(kind)]
+
     def next(self, kind):
         """The stream's next message of a kind. Others are kept."""
-        while not (found := [message for message in self._held if message.HasField(kind)]):
+        while not (found := self.held(kind)):
             self._held.append(next(self.stream))
         self._held.remove(found[0])
         return getattr(found[0], kind)

@@ -199,8 +199,9 @@ def test_a_digest_is_not_repeated_until_it_is_acknowledged(switch):
     assert [fields(first), fields(second)] == [[1, 2**127 + 1], [2, 2**127 + 1]]
     ack = {"digest_id": first.digest_id, "list_id": first.list_id}
     switch.outbox.put(p4r.StreamMessageRequest(digest_ack=ack))
-    for a in (2, 1):
-        switch.result(DIGEST, a=a, wide=2**127 + 1)
+    while not switch.held("digest"):  # BMv2 takes the acknowledgement in another thread
+        for a in (2, 1):
+            switch.result(DIGEST, a=a, wide=2**127 + 1)
     assert switch.next("digest").data == first.data
 
 
