@@ -18,12 +18,13 @@ def stf(
 ) -> None:
     """Run a packet test in p4c's STF format on the engine."""
     from qroute.model.parsing.text import read_text
+    from qroute.p4src.compiler import example
     from qroute.p4src.loading import load_program
     from qroute.support.errors import at
     from qroute.testbed.engine.pipeline import Pipeline
     from qroute.testbed.engine.stf.runner import run_stf
 
-    loaded = load_program(program)
+    loaded = load_program(example(str(program)) or program)
     with at(program):
         pipeline = Pipeline(loaded, 1)
     with at(test):

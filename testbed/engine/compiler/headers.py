@@ -47,6 +47,9 @@ class FieldType(NamedTuple):
         return self.bits + self.signed
 
 
+VALID_BIT = FieldType(0, 1)
+
+
 class HeaderType:
     """Its fields, in order."""
 
@@ -70,8 +73,9 @@ class HeaderType:
 
     def field(self, name: str | int) -> FieldType:
         """By its name or its place. The last is the validity bit."""
-        fields = self.fields | {VALID: FieldType(0, 1)}
-        return fields[name] if isinstance(name, str) else list(fields.values())[name]
+        if isinstance(name, str):
+            return VALID_BIT if name == VALID else self.fields[name]
+        return [*self.fields.values(), VALID_BIT][name]
 
 
 class Header(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from qroute.support.errors import InputError
 from qroute.testbed.engine.abi import words_for
 from qroute.testbed.engine.compiler.code import Code, Memory
-from qroute.testbed.engine.compiler.headers import FieldType, Header, Headers, Own, Stack
+from qroute.testbed.engine.compiler.headers import VALID_BIT, FieldType, Header, Headers, Own, Stack
 from qroute.testbed.engine.compiler.numbers import Number
 
 STANDARD = "standard_metadata"
@@ -94,7 +94,7 @@ class Phv:
 
     def is_valid(self, header: Header) -> Number:
         """1 or 0."""
-        return self.bits_of(Field(header, FieldType(0, 1)))
+        return self.bits_of(Field(header, VALID_BIT))
 
     def size(self, header: Header) -> Number:
         """In bytes, as it is on the wire."""
