@@ -11,7 +11,7 @@ from qroute.testbed.engine.compiler.code import Memory, Variable
 from qroute.testbed.engine.compiler.expressions import Expressions, Node, unwrapped
 from qroute.testbed.engine.compiler.headers import Own
 from qroute.testbed.engine.compiler.numbers import Number
-from qroute.testbed.engine.compiler.phv import STANDARD, Phv
+from qroute.testbed.engine.compiler.phv import STANDARD, Field, Phv
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.hashes import next_random
 from qroute.testbed.engine.meters import colour_packet
@@ -20,6 +20,7 @@ from qroute.testbed.engine.resources import RANDOM_CELL, Array, UnsupportedError
 
 CLONES = ("clone_ingress_pkt_to_egress", "clone_egress_pkt_to_egress")
 _REQUESTS = {"resubmit": Own.RESUBMIT_LIST, "recirculate": Own.RECIRCULATE_LIST}
+_STANDARD = {"type": "header", "value": STANDARD}
 _STEERING = ([STANDARD, "egress_spec"], [STANDARD, "mcast_grp"])
 
 
@@ -161,9 +162,11 @@ class Primitive:
         """Requests that take effect at the end of ingress or of egress."""
         phv, number = self._phv, self._values.number
         match op, parameters:
-            case "mark_to_drop" | "drop", _:
-                phv.set_standard("egress_spec", abi.DROP_PORT)
-                phv.set_standard("mcast_grp", 0)
+            case "mark_to_drop" | "drop", _:  # of the standard metadata, or a copy of that
+                [header] = self._values.headers(parameters[0] if parameters else _STANDARD)
+                for name, value in (("egress_spec", abi.DROP_PORT), ("mcast_grp", 0)):
+                    if name in header.kind.fields:
+                        phv.set(Field(header, header.kind.fields[name]), value)
             case "truncate", [length]:
                 asked, earlier = number(length).saturate(31) + 1, phv.own(Own.TRUNCATED)
                 phv.set_own(Own.TRUNCATED, earlier.choose(earlier.at_most(asked), asked))
