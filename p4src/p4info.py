@@ -1,5 +1,6 @@
 """Derives a P4Info from BMv2's JSON, for programs and tables that come without one."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -37,6 +38,28 @@ def derive_p4info(json: Json) -> Json:
         "digests": [_digest(json, spec) for spec in json.get("learn_lists", ())],
     }
     return {section: content for section, content in info.items() if content}
+
+
+def lacks_widths(p4info: Json) -> bool:
+    """p4c gives none to a key or a parameter of type `error`."""
+    return any("bitwidth" not in field for fields in _fields(p4info).values() for field in fields)
+
+
+def with_widths(p4info: Json, json: Json) -> Json:
+    """A copy that has the JSON's widths where it had none."""
+    filled, known = copy.deepcopy(p4info), _fields(derive_p4info(json))
+    for owner, fields in _fields(filled).items():
+        for field, other in zip(fields, known.get(owner, ()), strict=False):
+            field.setdefault("bitwidth", other["bitwidth"])
+    return filled
+
+
+def _fields(p4info: Json) -> dict[tuple[str, str], list[Json]]:
+    return {
+        (section, each["preamble"]["name"]): each.get(part, [])
+        for section, part in (("tables", "matchFields"), ("actions", "params"))
+        for each in p4info.get(section, ())
+    }
 
 
 def describe_table(json: Json, spec: Json) -> tuple[Json, dict[int, Json]]:

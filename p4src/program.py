@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from qroute.p4src.p4info import derive_p4info
+from qroute.p4src.p4info import derive_p4info, lacks_widths, with_widths
 from qroute.p4src.schema import Schema
 from qroute.support.errors import InputError
 
@@ -18,6 +18,8 @@ class Program:
         self.bmv2_json = bmv2_json
         with well_formed("the JSON" if p4info is None else "P4Info"):
             self.p4info = derive_p4info(self.json) if p4info is None else p4info
+            if lacks_widths(self.p4info):
+                self.p4info = with_widths(self.p4info, self.json)
             self.schema = Schema(self.p4info)
 
     @functools.cached_property

@@ -6,6 +6,7 @@ from qroute.p4src.p4info import describe_table
 from qroute.p4src.program import Program, well_formed, whole
 from qroute.p4src.schema import MAX_FIELD_BITS, REFERENCE_BITS, Table
 from qroute.support.errors import InputError
+from qroute.support.progress import log
 from qroute.testbed.engine import abi, store
 from qroute.testbed.engine.meters import METER_WORDS
 
@@ -122,8 +123,16 @@ class Resources:
 
     def _check_p4info(self) -> None:
         schema = self.program.schema
-        for name in schema.tables.keys() - self.tables.keys():
-            raise InputError(f"it has no table {name}, which P4Info names")
+        if missing := [name for name in schema.tables if name not in self.tables]:
+            log.warning(
+                "P4Info names tables that the JSON lacks, so their entries have no effect: %s. "
+                "p4c leaves out a table that is never applied; or the files are of two programs",
+                ", ".join(missing)[:200],
+            )
+        for name in missing:
+            self.tables[name], self.table_specs[name] = self._stored(schema.tables[name]), {}
+            if schema.tables[name].reference is not None:
+                self.members[name] = self._stored(_members_table(schema.tables[name]))
         for named, arrays in ((schema.counters, self.counters), (schema.meters, self.meters)):
             for name, array in named.items():
                 if name not in arrays or arrays[name].size != array.size:
