@@ -8,11 +8,10 @@ import contextlib
 import dataclasses
 import functools
 import os
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qroute.controlplane.entries.files import EntriesFile
 from qroute.controlplane.entries.names import Names
@@ -24,6 +23,7 @@ from qroute.model.parsing.topology import Application, SwitchSettings, Topology
 from qroute.p4src.compiler import example
 from qroute.p4src.loading import load_program
 from qroute.support.errors import InputError, at, unknown
+from qroute.testbed.process import words_of
 from qroute.testbed.schemes.own.scheme import OwnProgram, OwnRouter
 
 Locator = Callable[..., contextlib.AbstractContextManager[None]]  # such as `Document.at`
@@ -63,7 +63,7 @@ class Choice:
 def choose(
     program: object = None,
     entries: object = None,
-    controller: object = None,
+    controller: str | Sequence[object] | None = None,
     *,
     programs: Mapping[str, object] | None = None,
     cpu_port: int | None = None,
@@ -85,7 +85,7 @@ def choose(
             listed = given if isinstance(given, list | tuple) else [given]
             files[router] = [_file(name, folder) for name in listed]
     with locate("controller"):
-        command = None if controller is None else (_command(controller), folder.absolute())
+        command = None if controller is None else (words_of(controller), folder.absolute())
     return Choice(choice.program, others, files, entries == SHORTEST_PATHS, command, cpu_port)
 
 
@@ -108,18 +108,6 @@ def _program_files(given: object, folder: Path) -> ProgramFiles:
         source = _file(given.get("json"), folder)
     with at("p4info"):
         return ProgramFiles(source, _file(given["p4info"], folder) if "p4info" in given else None)
-
-
-def _command(given: object) -> list[str]:
-    """Text is split as a shell would, but no shell runs it."""
-    try:
-        words: Any = shlex.split(given) if isinstance(given, str) else given
-    except ValueError as error:
-        raise InputError(f"the command cannot be split into words: {error}") from None
-    is_list = isinstance(words, list | tuple) and len(words) > 0
-    if not (is_list and all(isinstance(word, str | int | os.PathLike) for word in words)):
-        raise InputError("a command is text, or a list of words")
-    return [str(word) for word in words]
 
 
 def unused_by_qroute(topology: Topology) -> list[str]:

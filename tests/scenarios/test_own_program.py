@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,7 +16,7 @@ from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.own_program import choose
 from tests.conftest import everywhere, with_real_hosts
 from tests.controlplane.entries.program import COMPILED
-from tests.helpers import cli, cli_json, write
+from tests.helpers import cli, cli_json, until, write
 
 FLOW = "flows: [{name: f, from: h1, to: h2, rate: 100kbps}]\nduration: 300ms\n"
 
@@ -121,13 +122,13 @@ def test_shortest_paths_heed_costs_parallel_and_one_way_links(start_testbed):
 
 
 def test_one_router_may_run_another_program(exercise, tmp_path):
-    write(tmp_path / "s2.txt", "table_set_default routes forward 1")
+    write(tmp_path / "s1.txt", "table_set_default routes forward 2")
     keys = "program: {json: router.json, p4info: router.p4info.json}\n"
-    keys += f"programs: {{s2: {COMPILED}}}\nentries: {{s2: s2.txt}}\n"
+    keys += f"programs: {{s1: {COMPILED}}}\nentries: {{s1: s1.txt}}\n"
     with qroute.start(scenario(exercise, keys), backend="sim") as testbed:
         assert testbed.path("h1", "h2") == ["s1", "s2"]
-        assert testbed.switch("s1").default("routes").action == "Route.drop"
-        assert testbed.switch("s2").default("routes").action == "In.forward"
+        assert testbed.switch("s2").default("routes").action == "Route.drop"
+        assert testbed.switch("s1").default("routes").action == "In.forward"
 
 
 @pytest.mark.parametrize(
@@ -163,6 +164,23 @@ def test_a_controller_is_a_command_in_the_scenarios_folder(exercise, tmp_path):
     assert (own.controller, own.cpu_port) == ((["python3", "my ctl.py", "$x"], tmp_path), 255)
 
 
+@with_real_hosts
+def test_a_controller_finds_its_switches_at_the_usual_ports(start_testbed, tmp_path):
+    script = """
+        import pathlib, socket
+        for port in (50051, 50052):
+            socket.create_connection(("127.0.0.1", port), timeout=20).close()
+        pathlib.Path("connected").touch()
+    """
+    write(tmp_path / "controller.py", script)
+    keys = (
+        f"topology: line:2\nprogram: ecmp\ncontroller: {{command: {sys.executable} controller.py}}"
+    )
+    testbed = start_testbed(write(tmp_path / "s.yaml", keys))
+    until(testbed, (tmp_path / "connected").exists)
+    assert testbed.switch("r0").entries("routes") == []
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -182,7 +200,7 @@ def test_a_controller_is_a_command_in_the_scenarios_folder(exercise, tmp_path):
         ),
         (f"programs: {{s1: {COMPILED}}}\nentries: shortest-paths", "ecmp.p4's tables: named.json"),
         ("controller: {cpu_port: 2}", "the CPU port, 2, has a link at 's1'"),
-        ('controller: {command: "a \'b"}', "controller: the command cannot be split"),
+        ('controller: {command: "a \'b"}', "controller: the command .*No closing quotation"),
     ],
 )
 def test_a_mistake_is_refused_when_the_scenario_loads(exercise, keys, message):
