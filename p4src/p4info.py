@@ -13,7 +13,7 @@ _KINDS = {"exact": "EXACT", "valid": "EXACT", "lpm": "LPM", "ternary": "TERNARY"
 
 def derive_p4info(json: Json) -> Json:
     """The JSON keeps no packet-in or packet-out headers, and no types."""
-    tables, actions = [], {}
+    tables, actions = [], dict[int, Json]()
     for pipeline in json["pipelines"]:
         for spec in pipeline["tables"]:
             if spec["key"] or not spec.get("default_entry", {}).get("action_entry_const"):

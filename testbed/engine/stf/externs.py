@@ -56,8 +56,8 @@ class Externs:
 
     def mirroring_get(self, session: str) -> str:
         """Where clones go."""
-        target = self._sessions.get(whole_number(session, 0, SESSIONS - 1)) or {"not": "set up"}
-        return " ".join(f"{kind} {number}" for kind, number in target.items())
+        target = self._sessions.get(whole_number(session, 0, SESSIONS - 1)) or {}
+        return " ".join(f"{kind} {number}" for kind, number in target.items()) or "not set up"
 
     def mc_mgrp_create(self, group: str) -> None:
         """An empty multicast group."""
@@ -133,7 +133,7 @@ COMMANDS = {name for name in vars(Externs) if name[0] != "_"} - {"run"}
 
 
 def _cell(view: NDArray, index: str) -> NDArray:
-    return view[0, whole_number(index, 0, view.shape[1] - 1)]  # type: ignore[no-any-return]
+    return view[0, whole_number(index, 0, view.shape[1] - 1)]
 
 
 def _meter(*buckets: str) -> list[int]:
