@@ -8,7 +8,7 @@ from qroute.model.hosts import Attachment, HostSetup
 from qroute.model.network import Network
 from qroute.p4src.program import Program
 from qroute.testbed.links.framing import Framing
-from qroute.testbed.links.queueing import Reserved
+from qroute.testbed.links.queueing import QUEUE_BYTES, Reserved
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Dataplane:
     # 50051 + i of the run's own loopback too, and takes any program that it is sent. A host's
     # interface is `eth0`.
     open_to_controllers: bool = False
+    queue_bytes: int = QUEUE_BYTES  # the least that a link's queue holds
 
     def program_of(self, router: int) -> Program:
         """What a router runs at the start."""

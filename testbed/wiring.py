@@ -22,7 +22,6 @@ from qroute.testbed.links.fabric import (
     SINK,
     Fabric,
 )
-from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.trails import Trails
 
 
@@ -85,20 +84,21 @@ def route_through_pipeline(
     fabric.exits[:, cpu_port], fabric.exits[:, DIGEST_PORT] = control + 1, control + 2
     sources, ports = np.nonzero(fabric.exits >= 0)
     fabric.channels["source"][fabric.exits[sources, ports]] = sources
-    return _shaped(fabric, layout)
+    return _shaped(fabric, layout, dataplane)
 
 
-def wires_only(layout: Layout, framing: Framing, sinks: NDArray, trails: Trails) -> Fabric:
+def wires_only(layout: Layout, dataplane: Dataplane, sinks: NDArray, trails: Trails) -> Fabric:
     """A fabric that only carries frames between other switches. `sinks` is by channel."""
-    arcs = len(layout.network.src)
+    arcs, framing = len(layout.network.src), dataplane.framing
     fabric = channels.new_fabric(arcs, len(sinks), framing, _no_drops(2), None, trails, layout.seed)
     fabric.channels["port"][: len(sinks)] = sinks
-    return _shaped(fabric, layout)
+    return _shaped(fabric, layout, dataplane)
 
 
-def _shaped(fabric: Fabric, layout: Layout) -> Fabric:
+def _shaped(fabric: Fabric, layout: Layout, dataplane: Dataplane) -> Fabric:
     """With the attributes and the queues of all links."""
     network = layout.network
+    fabric.channels["queue_bytes"] = dataplane.queue_bytes
     channels.shape(fabric, np.arange(len(network.src)), network.values)
     for host in layout.hosts:
         if host.link is not None:

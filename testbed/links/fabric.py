@@ -52,6 +52,7 @@ CHANNEL = np.dtype(
     + [(name, np.int64) for name in ("switch", "port", "cut", "cuts", "random", "capture_fd")]
     + [(name, np.int64) for name in ("bytes", "packets", "dropped", "overflowed", "last")]
     + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
+    + [("queue_bytes", np.int64)]  # the least that its queue holds
     + [("source", np.int64)]  # the switch that it starts at, if the fabric runs that
     + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
     align=True,
@@ -122,7 +123,7 @@ def new_fabric(
     """The first channels are the network's `arcs`. Untouched slots use no memory."""
     channels += 1
     table = np.zeros(channels, CHANNEL)
-    table["switch"] = SINK
+    table["switch"], table["queue_bytes"] = SINK, QUEUE_BYTES
     table["capture_fd"] = table["last"] = -1
     table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
     state = np.zeros(PROBE_TYPE + len(framing), np.int64)
@@ -166,7 +167,7 @@ def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
     table["jitter_ns"][channels] = values[:, JITTER] * 1e6
     table["loss"][channels] = values[:, LOSS] / 100
     table["ns_per_byte"][channels] = ns_per_byte
-    table["queue_ns"][channels] = np.maximum(QUEUE_NS, QUEUE_BYTES * ns_per_byte)
+    table["queue_ns"][channels] = np.maximum(QUEUE_NS, table["queue_bytes"][channels] * ns_per_byte)
 
 
 def with_queues(

@@ -75,7 +75,7 @@ class Engine:
         self._shared = shared = Shared(self._memory, len(blueprint.routers), layout.slow)
         self._outside = new_outside(shared.switch_cpu_ns)
         no_sinks = np.full(wiring.link_channels(self._network, self._hosts), -1)
-        fabric = wiring.wires_only(layout, dataplane.framing, no_sinks, shared.trails)
+        fabric = wiring.wires_only(layout, dataplane, no_sinks, shared.trails)
         sockets = realtime.new_sockets(self._epoll, {}, [], 0)
         realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
         if not blueprint.bmv2:
@@ -203,7 +203,7 @@ class Engine:
     def _connect_wires(self) -> Inlets:
         self._wires = Wires(self._blueprint, self._layout)
         self._fabric = wiring.wires_only(
-            self._layout, self._dataplane.framing, self._wires.sinks, self._shared.trails
+            self._layout, self._dataplane, self._wires.sinks, self._shared.trails
         )
         self._fabric.state[channels.SEES_QUEUES] = self._blueprint.report_port is not None
         return dict(self._wires.inlets)
@@ -286,13 +286,14 @@ class Engine:
         return self._between_events(partial(take_from_tap, self._sockets.tap))
 
     def flows_in_flight(self) -> set[int]:
-        """What a switch still holds after a short wait counts as NO_FLOW."""
+        """A switch that is still busy after a short wait may hold a frame of any kind."""
 
         def look() -> set[int]:
             give_up_s = time.monotonic() + _SWITCH_PATIENCE_S
             while not (self._drops.are_all_idle() and self._take_in()):
                 if time.monotonic() > give_up_s:
-                    return flows_in_flight(self._fabric) | {NO_FLOW}
+                    every_flow = np.flatnonzero(self._shared.traffic.table.flows["sent"])
+                    return {NO_FLOW, *every_flow.tolist()}
                 time.sleep(_SWITCH_PATIENCE_S / 100)
             return flows_in_flight(self._fabric)
 

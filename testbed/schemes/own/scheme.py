@@ -21,7 +21,11 @@ from qroute.testbed.backends.base import Backend
 from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.fabric import LINK_USE
+from qroute.testbed.links.queueing import QUEUE_BYTES
 from qroute.testbed.scheme import Control, Scheme
+
+# Programs that come with a topology.json have thresholds for BMv2's queues, of 64 full frames.
+_BMV2_QUEUE_BYTES = 64 * 1514
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class OwnScheme(Scheme):
         """
         everyone = tuple((host.ip, host.mac) for host in layout.hosts)
         direct = HostSetup(routes=((IPv4Network("0.0.0.0/0"), None),), neighbours=everyone)
+        is_from_p4_app = any(host.setup for host in layout.hosts)
         first, *_ = programs = [router.program for router in self._own.routers]
         return Dataplane(
             program=first,
@@ -64,6 +69,7 @@ class OwnScheme(Scheme):
             hosts=[host.setup or direct for host in layout.hosts],
             other_programs={i: other for i, other in enumerate(programs) if other is not first},
             open_to_controllers=True,
+            queue_bytes=_BMV2_QUEUE_BYTES if is_from_p4_app else QUEUE_BYTES,
         )
 
     def control(self, backend: Backend) -> "OwnControl":

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.helpers import write
+
 # Made by `p4c-bm2-ss --p4runtime-files bridge.p4info.txt -o bridge.json bridge.p4`.
 BRIDGE = Path(__file__).parent / "bridge.json"
 LOG, ASSERT, SHOW_QUEUE = 0x88B5, 0x88B6, 0x88B7
@@ -14,24 +16,28 @@ def mac(number):
     return f"08:00:00:00:00:0{number}"
 
 
+def ports_in(links):
+    ends = (end.partition("-p") for link in links for end in link[:2])
+    return [(switch, int(port)) for switch, _, port in ends if port]
+
+
+def topology_json(folder, links):
+    names = (end for link in links for end in link[:2] if end.startswith("h"))
+    hosts = {name: {"ip": f"10.0.0.{name[1]}/24", "mac": mac(name[1])} for name in names}
+    switches = {switch: {} for switch, _ in ports_in(links)}
+    text = json.dumps({"hosts": hosts, "switches": switches, "links": links})
+    return write(folder / "topology.json", text)
+
+
 @pytest.fixture
 def start_bridges(start_testbed, tmp_path):
     """Starts a topology.json with these links, whose switches flood to all their ports."""
 
     def start(links=LINKS, **options):
-        ends = [end.partition("-p") for link in links for end in link[:2]]
-        hosts = {
-            name: {"ip": f"10.0.0.{name[1]}/24", "mac": mac(name[1])}
-            for name, _, port in ends
-            if not port
-        }
-        switches = {name: {} for name, _, port in ends if port}
-        path = tmp_path / "topology.json"
-        path.write_text(json.dumps({"hosts": hosts, "switches": switches, "links": links}))
-        net = start_testbed(path, **{"program": BRIDGE} | options)
-        for switch in switches:
-            ports = [int(port) for name, _, port in ends if name == switch]
-            net.switch(switch).set_multicast_group(1, ports)
+        net = start_testbed(topology_json(tmp_path, links), **{"program": BRIDGE} | options)
+        for router in net.routers:
+            ports = [port for switch, port in ports_in(links) if switch == router]
+            net.switch(router).set_multicast_group(1, ports)
         return net
 
     return start

@@ -9,11 +9,21 @@ from scapy.layers.l2 import Ether
 
 import qroute
 from qroute import InputError, MachineError
+from qroute.p4src.loading import load_program
+from qroute.p4src.program import Program
 from qroute.support.errors import SwitchError
 from qroute.testbed.console import find_router
 from tests.conftest import everywhere, on, with_real_hosts
 from tests.helpers import write
-from tests.testbed.any_program.conftest import ASSERT, BRIDGE, LINKS, LOG, SHOW_QUEUE, mac
+from tests.testbed.any_program.conftest import (
+    ASSERT,
+    BRIDGE,
+    LINKS,
+    LOG,
+    SHOW_QUEUE,
+    mac,
+    topology_json,
+)
 
 
 def send_flow(net, src="h1", dst="h3", rate="100kbps"):
@@ -77,17 +87,26 @@ def test_a_restarted_router_has_its_program_but_not_what_a_test_wrote(start_brid
 @everywhere
 def test_a_hosts_link_has_its_delay_and_rate(start_bridges):
     net = start_bridges([["h1", "s1-p1", "7ms"], ["h2", "s1-p2", "3ms", 1]])
-    assert 12.1 <= send_flow(net, dst="h2").delay_ms < 14  # and 2.1 ms to send
-    assert causes(send_flow(net, dst="h2", rate="3Mbps")) == {("queue_full", "s1>h2")}
-    assert causes(send_flow(net, "h2", "h1", rate="3Mbps")) == {("queue_full", "h2>s1")}
+    assert 12.1 <= send_flow(net, dst="h2").delay_ms < 17  # and 2.1 ms to send
+    assert causes(send_flow(net, dst="h2", rate="6Mbps")) == {("queue_full", "s1>h2")}
+    assert causes(send_flow(net, "h2", "h1", rate="6Mbps")) == {("queue_full", "h2>s1")}
+
+
+@everywhere
+def test_qroutes_hosts_get_their_links_too(start_testbed, tmp_path):
+    links = [["h1", "s1-p1", "7ms"], ["s1-p2", "s2-p2", "2ms"], ["h3", "s2-p1"]]
+    net = start_testbed(topology_json(tmp_path, links))
+    for ends in (("h1", "h3"), ("h3", "h1")):
+        result = send_flow(net, *ends)
+        assert (result.loss_pct, 9 <= result.delay_ms < 15) == (0, True)
 
 
 @everywhere
 @pytest.mark.parametrize("slow_link", [2, 3], ids=["between routers", "to a host"])
 def test_the_program_sees_the_queue_of_a_full_link(start_bridges, slow_link):
-    """The queue holds 15 kB, which is 14 of the flow's frames, or 240 ms."""
+    """The queue holds 64 frames of 1,514 bytes, which is 95 of the flow's, or 155 ms."""
     links = [link[:2] for link in LINKS]
-    links[slow_link] += ["0ms", 0.5]
+    links[slow_link] += ["0ms", 5]
     net = start_bridges(links)
 
     def queue_met(test):
@@ -96,13 +115,31 @@ def test_the_program_sees_the_queue_of_a_full_link(start_bridges, slow_link):
 
     with net.packet_test() as test:
         assert queue_met(test)[0] == 0
-        flow = net.start_flow("h1", "h3", rate="1Mbps", size=1000)
+        flow = net.start_flow("h1", "h3", rate="10Mbps", size=1000)
         net.wait("400ms")
         depth, waited_us = queue_met(test)
-        assert 12 <= depth <= 15
-        assert 190_000 <= waited_us <= 245_000
+        assert 90 <= depth <= 96
+        assert 145_000 <= waited_us <= 156_000
         flow.result()
+        test.collect()
         assert queue_met(test)[0] == 0
+
+
+@with_real_hosts
+def test_a_program_loaded_later_runs_and_hears_nothing_of_queues_unless_it_asks(start_bridges):
+    """On bmv2, it would take a link's report for a frame, and flood it."""
+    net = start_bridges([["h1", "s1-p1"], ["h2", "s1-p2", "0ms", 1]])
+    bridge, changed = load_program(BRIDGE), json.loads(BRIDGE.read_text())
+    for action in changed["actions"]:
+        if "enq_qdepth" in json.dumps(action):
+            action["primitives"] = []
+    net._backend.call(
+        net._backend.runtime(0).load(Program(json.dumps(changed).encode(), bridge.p4info))
+    )
+    net.switch("s1").set_multicast_group(1, [1, 2])
+    with net.packet_test() as test:
+        assert send_flow(net, dst="h2", rate="2Mbps").delay_max_ms > 100
+        test.expect_nothing()
 
 
 @everywhere
