@@ -3,8 +3,11 @@
 import random
 import struct
 
+from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.protos import p4r
 from qroute.model.addresses import CPU_PORT
 from qroute.p4src.qroute import qroute_program
+from tests.testbed.engine.differential.harness import Question, masked
 
 PORTS = [1, 2, 3, 255, 256, 509]
 WIRED = [*PORTS, CPU_PORT]
@@ -155,8 +158,22 @@ def _flow_rows(draw, packets):
     return rows
 
 
-def timeless(frame):
-    """As hex, without a probe's two timestamps."""
-    if frame[12:14] == b"\x88\xb6":
-        frame = frame[:26] + bytes(6) + frame[32:34] + bytes(6) + frame[40:]
-    return frame.hex()
+def question(seed, packets=500):
+    state, drawn = make_case(seed, packets)
+    updates = []
+    for name, rows in state.items():
+        for row in rows:
+            updates.append(p4r.Update(type="INSERT"))
+            codec.encode(qroute_program().schema.tables[name], row, updates[-1].entity.table_entry)
+    return Question(qroute_program(), updates, [(port, frame) for port, frame, _ in drawn])
+
+
+def timeless(answer):
+    """Without a probe's two timestamps."""
+
+    def mask(_, frame):
+        if frame[12:14] == b"\x88\xb6":
+            return frame[:26] + bytes(6) + frame[32:34] + bytes(6) + frame[40:]
+        return frame
+
+    return masked(answer, mask)

@@ -1,128 +1,74 @@
-"""Asks real BMv2.
+"""Records what real BMv2 answers, so that tests can do without it and without p4c.
 
-To record its answers anew, run `python -m tests.testbed.engine.differential.reference`.
+    python -m tests.testbed.engine.differential.reference [NAME...]
+
+A name is `qroute`, or that of a program in tests/data/programs, which is compiled first.
 """
 
-import asyncio
 import gzip
+import hashlib
 import json
-import os
-import select
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
-import numpy as np
+from qroute.p4src import p4c
+from qroute.p4src.compiler import _with_lines
+from tests.testbed.engine.differential import cases, programs
+from tests.testbed.engine.differential.harness import ask_bmv2, bmv2_version
+from tests.testbed.engine.differential.programs import ANSWERS, COMPILED, SOURCES
 
-from qroute.controlplane.p4runtime.client import RemoteSwitches
-from qroute.controlplane.p4runtime.connection import Endpoint
-from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.qroute import hash_sources, qroute_program
-from qroute.testbed.world import linux
-from qroute.testbed.world.isolation import search_path, unshare_command
-from qroute.traffic.sockets import packet_socket
-from tests.testbed.engine.differential.cases import WIRED, make_case, timeless
-
-RECORDING = Path(__file__).parent / "bmv2-answers.json.gz"
+MEND = f"run python -m {__spec__.name}"
 
 
-def as_question(case):
-    tables, packets = case
-    return {"tables": tables, "packets": [[port, frame.hex()] for port, frame, _ in packets]}
+def recorded_questions(name):
+    if name == "qroute":
+        return [cases.question(seed, 250) for seed in range(1000, 1008)]
+    seeds = 3 if name == "tables" else 1  # one set of entries does not both hit and miss everywhere
+    return [programs.question(name, seed) for seed in range(1000, 1000 + seeds)]
 
 
-def ask_bmv2(questions):
-    """For each: the sorted [port, frame] that came out, and the counters' growth."""
-    done = subprocess.run(
-        [*unshare_command(), sys.executable, "-m", __spec__.name, "inside"],
-        input=json.dumps(questions),
-        capture_output=True,
-        text=True,
-        cwd=Path(__file__).parents[4],
-        env=os.environ | {"PATH": search_path()},
-        timeout=120,
-    )
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+def recorded(name):
+    """Each question with BMv2's answer."""
+    recording = json.loads(gzip.decompress((ANSWERS / f"{name}.json.gz").read_bytes()))
+    questions = recorded_questions(name)
+    assert recording["questions"] == [q.fingerprint() for q in questions], f"{MEND} {name}"
+    return list(zip(questions, recording["answers"], strict=True))
 
 
-def nonzero(cells):
-    return [[index, *cell] for index, cell in enumerate(cells.tolist()) if any(cell)]
+def hash_source(name):
+    texts = [(SOURCES / f"{part}.p4").read_text() for part in (name, "common")]
+    return hashlib.sha256("".join(texts).encode()).hexdigest()
 
 
-async def _serve(questions, folder):
-    linux.mount_sysfs()
-    linux.turn_off_ipv6()
-    command = ["simple_switch_grpc", "--no-p4", "--device-id", "1"]
-    for port in WIRED:
-        subprocess.run(f"ip link add s{port} type veth peer name t{port}".split(), check=True)
-        for end in "st":
-            linux.set_up(f"{end}{port}", True)
-        linux.turn_off_offloads(f"s{port}")
-        command += ["-i", f"{port}@s{port}"]
-    linux.set_up("lo", True)
-    address = f"unix:{folder}/switch.sock"
-    subprocess.Popen(
-        [*command, "--", "--grpc-server-addr", address, "--priority-queues", "8"], stdout=sys.stderr
-    )
-    sockets = {port: packet_socket(f"t{port}") for port in WIRED}
-    schema = qroute_program().schema
-    switch = RemoteSwitches(qroute_program(), [Endpoint("reference", address, 1)])
-    await switch.connect()
-
-    async def counters():
-        return {name: (await switch.read_counter(name))[0] for name in schema.counters}
-
-    answers = []
-    for question in questions:
-        for name, rows in question["tables"].items():
-            await switch.write(Operation.INSERT, schema.tables[name], np.array(rows))
-            assert sorted((await switch.read(schema.tables[name])).tolist()) == sorted(rows), name
-        before, out = await counters(), []
-        for port, frame in question["packets"]:
-            sockets[port].send(bytes.fromhex(frame))
-        # Each packet ends in one of four counters, and is sent soon after that.
-        for _ in range(50):
-            after = await counters()
-            grown = {name: after[name] - before[name] for name in after}
-            while ready := select.select(sockets.values(), [], [], 0.02)[0]:
-                out += [
-                    [port, timeless(sock.recv(2000))]
-                    for port, sock in sockets.items()
-                    if sock in ready
-                ]
-            count = {name: cells[:, 0].sum() for name, cells in grown.items()}
-            ended = sum(count[name] for name in ("drops", "dead_exits", "port_tx", "probes"))
-            sent = grown["port_tx"][WIRED, 0].sum() + count["probes"]
-            if ended == len(question["packets"]) and len(out) >= sent:
-                break
-        else:
-            raise TimeoutError(f"{ended} packets ended, and {len(out)} came out")
-        after = await counters()
-        answers.append(
-            {"out": sorted(out), "counters": {n: nonzero(after[n] - before[n]) for n in after}}
-        )
-        for name, rows in question["tables"].items():
-            await switch.write(Operation.DELETE, schema.tables[name], np.array(rows))
-    return answers
+def _compile(name):
+    output = p4c.compile_p4(SOURCES / f"{name}.p4")
+    for ending, content in {
+        "json": _with_lines(json.loads(output.bmv2_json), lambda _: False),
+        "p4info.json": output.p4info,
+        "build.json": {"sources_sha256": hash_source(name), "p4c": p4c.version()},
+    }.items():
+        text = json.dumps(content, separators=(",", ":"))
+        (COMPILED / f"{name}.{ending}").write_text(text + "\n")
 
 
-def main():
-    if sys.argv[1:] == ["inside"]:
-        with tempfile.TemporaryDirectory() as folder:
-            print(json.dumps(asyncio.run(_serve(json.load(sys.stdin), folder))))
-        return
-    questions = [as_question(make_case(seed, 250)) for seed in range(1000, 1008)]
-    version = subprocess.run(["simple_switch_grpc", "--version"], capture_output=True, text=True)
+def _record(name):
+    questions = recorded_questions(name)
+    answers = list(map(ask_bmv2, questions))
     recording = {
-        "bmv2": version.stdout.strip(),
-        "sources_sha256": hash_sources(),
-        "questions": questions,
-        "answers": ask_bmv2(questions),
+        "bmv2": bmv2_version(),
+        "questions": [question.fingerprint() for question in questions],
+        "answers": list(map(cases.timeless, answers)) if name == "qroute" else answers,
     }
-    RECORDING.write_bytes(gzip.compress(json.dumps(recording).encode(), mtime=0))
+    content = gzip.compress(json.dumps(recording).encode(), mtime=0)
+    (ANSWERS / f"{name}.json.gz").write_bytes(content)
+
+
+def main(names):
+    for name in names or [*programs.NAMES, "qroute"]:
+        if name != "qroute":
+            _compile(name)
+        if name in (*programs.QUESTIONS, "qroute"):
+            _record(name)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

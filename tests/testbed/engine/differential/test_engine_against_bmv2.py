@@ -1,4 +1,3 @@
-import gzip
 import json
 import subprocess
 
@@ -8,14 +7,15 @@ import pytest
 import qroute
 from qroute import MachineError
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.qroute import drop_reasons, hash_sources, qroute_program
+from qroute.p4src.qroute import drop_reasons, qroute_program
 from qroute.testbed.console import shell_python
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import socket_address
 from tests.conftest import require
 from tests.helpers import ABILENE, cli
-from tests.testbed.engine.differential.cases import WIRED, make_case, timeless
-from tests.testbed.engine.differential.reference import RECORDING, as_question, ask_bmv2, nonzero
+from tests.testbed.engine.differential.cases import make_case, question, timeless
+from tests.testbed.engine.differential.harness import ask_bmv2, ask_engine, assert_same
+from tests.testbed.engine.differential.reference import recorded
 
 SEEDS = range(40)  # of 500 packets each
 TABLES = qroute_program().schema.tables
@@ -28,36 +28,20 @@ def loaded(tables):
     return pipeline
 
 
-def ask_engine(question):
-    pipeline = loaded(question["tables"])
-    out = [pipeline.process(0, port, bytes.fromhex(frame)) for port, frame in question["packets"]]
-    return {
-        "out": sorted(
-            [port, timeless(frame)] for port, frame in filter(None, out) if port in WIRED
-        ),
-        "counters": {
-            name: nonzero(pipeline.counter(name)[0]) for name in qroute_program().schema.counters
-        },
-    }
-
-
 @pytest.mark.real_clock
 def test_the_engine_and_bmv2_give_the_same_bytes_and_counts():
     require("bmv2")
-    questions = [as_question(make_case(seed)) for seed in SEEDS]
-    answers = ask_bmv2(questions)
-    assert sum(len(answer["out"]) for answer in answers) > 4000
-    for question, answer in zip(questions, answers, strict=True):
-        assert ask_engine(question) == answer
+    frames = 0
+    for asked in map(question, SEEDS):
+        answer = timeless(ask_bmv2(asked, burst=50))
+        assert_same(asked, timeless(ask_engine(asked)), answer)
+        frames += sum(map(len, answer["sent"]))
+    assert frames > 4000
 
 
 def test_the_engine_gives_the_answers_recorded_from_bmv2():
-    recording = json.loads(gzip.decompress(RECORDING.read_bytes()))
-    assert recording["sources_sha256"] == hash_sources(), (
-        "run python -m tests.testbed.engine.differential.reference"
-    )
-    for question, answer in zip(recording["questions"], recording["answers"], strict=True):
-        assert ask_engine(question) == answer
+    for asked, answer in recorded("qroute"):
+        assert_same(asked, timeless(ask_engine(asked)), answer)
 
 
 def edges_met(table, rows, hit, keys):
@@ -85,17 +69,19 @@ def test_those_packets_reach_every_action_drop_reason_and_range_edge():
     for tables, packets in map(make_case, SEEDS):
         pipeline = loaded(tables)
         for port, frame, keys in packets:
-            pipeline.process(0, port, frame)
-            if (
-                role := pipeline.tables["port_roles"].last_hit()
-            ) is not None and "version" not in keys:
-                keys = keys | {"version": role[TABLES["port_roles"].column("version")]}
-            entry = pipeline.tables["flows"].last_hit()
+            steps = pipeline.explain(0, port, frame)[1]
+            hits = {step.name: step.row for step in steps if step.row is not None}
+            pipeline.run(0, port, frame)
+            if "port_roles" in hits and "version" not in keys:
+                keys = keys | {
+                    "version": hits["port_roles"][TABLES["port_roles"].column("version")]
+                }
+            entry = hits.get("flows")
             keys = keys | {"flow": 0 if entry is None else entry[TABLES["flows"].column("flow")]}
-            for name, store in pipeline.tables.items():
-                if (hit := store.last_hit()) is not None:
-                    actions.add(store.table.actions[hit[store.table.action]].name)
-                    edges.update(edges_met(store.table, tables[name], hit.tolist(), keys))
+            for name, hit in hits.items():
+                table = TABLES[name]
+                actions.add(table.actions[hit[table.action]].name)
+                edges.update(edges_met(table, tables[name], hit, keys))
         reasons.update(np.flatnonzero(pipeline.counter("drops")[0, :, 0]))
     assert actions == {action.name for table in TABLES.values() for action in table.actions}
     assert reasons == set(drop_reasons())
