@@ -29,6 +29,7 @@ _LEFT_OUT = {
     "priority_queues": "a port has one queue",
     "priority_queues_num": "a port has one queue",
     "dhcp": "hosts have fixed addresses",
+    "compiler": "p4c compiles as P4-16, with no options; compile it yourself, and name the JSON",
 }
 
 
