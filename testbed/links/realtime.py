@@ -181,8 +181,8 @@ def _advance(
     paced_ns = keep_pace(clock, wall_ns(), for_switch)
     unawaited = 0
     while outside.used[0] < ROOM:
-        if unawaited == _BURST // 2:  # read the sockets, before a tap overflows
-            return 0
+        if sockets.tap.is_open[0] and unawaited >= _BURST // 2:
+            return 0  # to read the taps before they overflow
         send_ns = next_send_ns(table)
         due_ns = next_due_ns(fabric)
         action_ns = state["user_hold_ns"]
