@@ -8,7 +8,7 @@ import pytest
 from scapy.utils import rdpcap
 
 import qroute
-from qroute import InputError, Link, Policy
+from qroute import InputError, Link, Policy, QRoute
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime.switches import Operation
 from tests.conftest import everywhere
@@ -96,7 +96,7 @@ def test_paths_are_those_in_the_captures(seed, start_testbed, tmp_path):
     result, crossings = flow.result(), {}
     for capture in tmp_path.glob("*.pcap"):
         ends = set(capture.stem.split("-")[1:])
-        for packet in (packet for packet in rdpcap(str(capture)) if qroute.QRoute in packet):
+        for packet in (packet for packet in rdpcap(str(capture)) if QRoute in packet):
             crossings.setdefault(bytes(packet)[-8:], []).append((packet.time, ends))
     taken = Counter()
     for links in crossings.values():
