@@ -107,8 +107,12 @@ class HostIndex:
         self._routers = network.routers
         self._hosts = {network.routers[host.router]: host for host in reversed(hosts)}
         self._hosts.update((host.name, host) for host in hosts)
+        for alias, name in network.aliases.items():
+            if name in self._hosts:
+                self._hosts.setdefault(alias, self._hosts[name])
 
     def __getitem__(self, name: str) -> Attachment:
+        name = str(name)
         if name in self._hosts:
             return self._hosts[name]
         if name in self._routers:

@@ -5,19 +5,23 @@ links and arcs are numbered from 0; ports from 1, by default in the order of the
 """
 
 import copy
+import itertools
 import math
-from collections import Counter, defaultdict
+import numbers
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.model.units import header_units
-from qroute.support.errors import InputError, unknown
+from qroute.model import units
+from qroute.support.errors import InputError, at, unknown
 
 ATTRIBUTES = ("delay_ms", "jitter_ms", "loss_pct", "bandwidth_mbps", "cost")
 DELAY, JITTER, LOSS, BANDWIDTH, COST = range(5)
+_MOST = {"loss_pct": 100, "cost": 1e15, "bandwidth_mbps": math.inf}
 MAX_ROUTERS, MAX_LINKS = 65_000, 2_000_000
 
 Hops = tuple[tuple[int, ...], ...]  # for each hop, the parallel arcs that it may take
@@ -37,20 +41,76 @@ class Link:
     one_way: bool = False
 
     def __post_init__(self) -> None:
+        """A router may be given as a number, and a value as text with its unit."""
+        if not (type(self.src) is type(self.dst) is str):
+            for end in ("src", "dst"):
+                object.__setattr__(self, end, _router_name(getattr(self, end)))
         if self.src == self.dst:
             raise InputError(f"a link cannot join {self.src!r} to itself")
         for name in ATTRIBUTES:
-            check_attribute(name, getattr(self, name))
+            if type(value := getattr(self, name)) is not float:
+                object.__setattr__(self, name, value := _attribute(name, value))
+            check_attribute(name, value)
+        if not isinstance(self.one_way, int | np.bool_):
+            raise InputError(f"one_way is {str(self.one_way)[:40]!r}; it must be True or False")
+
+
+class LinkRows(NamedTuple):
+    """Many `Link`s, by columns."""
+
+    src: Sequence[str]
+    dst: Sequence[str]
+    values: NDArray  # (rows, 5): the `ATTRIBUTES`
+    one_way: NDArray  # (rows,): as for a `Link`
+
+    @classmethod
+    def of(cls, links: Iterable[Link]) -> "LinkRows":
+        """The same links."""
+        rows = list(links)
+        values = np.array(list(map(operator.attrgetter(*ATTRIBUTES), rows)), float).reshape(-1, 5)
+        one_way = np.array([link.one_way for link in rows], bool)
+        return cls([link.src for link in rows], [link.dst for link in rows], values, one_way)
+
+    def select(self, wanted: NDArray) -> "LinkRows":
+        """The rows that a mask picks."""
+        src, dst = (list(itertools.compress(ends, wanted)) for ends in (self.src, self.dst))
+        return LinkRows(src, dst, self.values[wanted], self.one_way[wanted])
+
+
+def _router_name(given: object) -> str:
+    if not isinstance(given, str | numbers.Integral):
+        raise InputError(f"a router's name is text or a whole number, not {str(given)[:40]}")
+    return str(given)
+
+
+def _attribute(name: str, given: object) -> float:
+    with at(name):
+        if isinstance(given, str) and (unit := units.unit_of(name)):
+            return units.parse(given, unit, bare=True)
+        return units.number(given.item() if isinstance(given, np.generic) else given)
+
+
+def first_fault(values: NDArray) -> tuple[int, InputError] | None:
+    """The first of these rows that no link can have, and why. NaN is let pass."""
+    most = [_MOST.get(name, 1e6) for name in ATTRIBUTES]
+    is_wrong = (values < 0) | (values > most)
+    is_wrong[:, BANDWIDTH] |= values[:, BANDWIDTH] == 0
+    if is_wrong.any():
+        row, column = np.argwhere(is_wrong)[0].tolist()
+        try:
+            check_attribute(ATTRIBUTES[column], values[row, column])
+        except InputError as error:
+            return row, error
+    return None
 
 
 def check_attribute(name: str, value: float) -> None:
     """Refuse a value that no link can have."""
     if not value >= 0:
         raise InputError(f"{name} is {value:g}; it must be a number, zero or more")
-    if name == "bandwidth_mbps":
-        if value == 0:
-            raise InputError("bandwidth_mbps is 0; leave it out for a link without a limit")
-    elif value > (most := {"loss_pct": 100, "cost": 1e15}.get(name, 1e6)):
+    if name == "bandwidth_mbps" and value == 0:
+        raise InputError("bandwidth_mbps is 0; leave it out for a link without a limit")
+    if value > (most := _MOST.get(name, 1e6)):
         raise InputError(f"{name} is {value:g}; the most is {most:g}")
 
 
@@ -59,15 +119,17 @@ class Network:
 
     def __init__(
         self,
-        links: Iterable[Link],
+        links: Iterable[Link] | LinkRows,
         routers: Iterable[str] = (),
         positions: Mapping[str, tuple[float, float]] | None = None,
         link_ports: Sequence[tuple[int, int]] | None = None,
         degrees: bool = False,
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
-        pairs = _pair_up(links)
-        ends = (end for link, _ in pairs for end in (link.src, link.dst))
-        self.routers = tuple(dict.fromkeys([*routers, *ends]))
+        rows = links if isinstance(links, LinkRows) else LinkRows.of(links)
+        ends = [""] * (2 * len(rows.src))
+        ends[0::2], ends[1::2] = rows.src, rows.dst
+        self.routers = tuple(dict.fromkeys(itertools.chain(routers, ends)))
         if not 0 < len(self.routers) <= MAX_ROUTERS:
             raise InputError(
                 f"the network has {len(self.routers):,} routers; the limit is 1 to {MAX_ROUTERS:,}"
@@ -75,39 +137,49 @@ class Network:
         self.positions, self.degrees = dict(positions or {}), degrees  # if so: longitude, latitude
         self._index = {name: i for i, name in enumerate(self.routers)}
 
-        ports = [0] * len(self.routers)
-        arcs, values = [], []
-        for number, (link, back) in enumerate(pairs):
-            a, b = self._index[link.src], self._index[link.dst]
-            at_a, at_b = link_ports[number] if link_ports else (ports[a] + 1, ports[b] + 1)
-            ports[a], ports[b] = max(ports[a], at_a), max(ports[b], at_b)
-            arcs.append((a, b, at_a, at_b, number))
-            values.append([getattr(link, name) for name in ATTRIBUTES])
-            if back:
-                arcs.append((b, a, at_b, at_a, number))
-                values.append([getattr(back, name) for name in ATTRIBUTES])
-        table = np.array(arcs, np.int32).reshape(-1, 5)
-        order = np.lexsort([table[:, 2], table[:, 0]])
-        self.src, self.dst, self.port, self.peer_port, self.link = table[order].T.copy()
-        self.values = np.array(values, float).reshape(-1, 5)[order]
-        self.link_count = len(pairs)
-        self.link_arc = np.argsort(order)[np.unique(table[:, 4], return_index=True)[1]]  # as given
-        self.core_ports = np.array(ports)  # the highest at each router
-        self.first_arc = np.searchsorted(self.src, np.arange(len(ports) + 1)).astype(np.int32)
+        self.aliases = dict(aliases or {})  # other names that routers answer to
+        self._index = {a: self._index[name] for a, name in self.aliases.items()} | self._index
+        numbered = np.fromiter(map(self._index.__getitem__, ends), np.int64, len(ends))
+        self._lay_arcs(numbered.reshape(-1, 2), rows, link_ports)
         self.bundle = self._bundles()
+
+    def _lay_arcs(
+        self, ends: NDArray, rows: LinkRows, link_ports: Sequence[tuple[int, int]] | None
+    ) -> None:
+        forth, back = _pair_up(ends, rows.one_way, len(self.routers))
+        ends, self.link_count = ends[forth], len(forth)
+        ports = np.array(link_ports) if link_ports else _earlier_alike(ends.ravel()) + 1
+        self.core_ports = np.zeros(len(self.routers), np.int64)  # the highest at each router
+        ends, ports = ends.ravel(), ports.ravel()[: ends.size]
+        np.maximum.at(self.core_ports, ends, ports)
+        # Link k has the ends 2k and 2k + 1, and an arc from each that has a row.
+        row_from = np.stack([forth, back], axis=1).ravel()
+        starts = np.flatnonzero(row_from >= 0)
+        starts = starts[_stable_order(ends[starts] * (ports.max(initial=0) + 1) + ports[starts])]
+        columns = ends[starts], ends[starts ^ 1], ports[starts], ports[starts ^ 1], starts >> 1
+        self.src, self.dst, self.port, self.peer_port, self.link = np.array(columns, np.int32)
+        self.values = rows.values.take(row_from[starts], axis=0)
+        arc_from = np.zeros(len(ends), np.int64)
+        arc_from[starts] = np.arange(len(starts))
+        self.link_arc = arc_from[0::2].copy()  # as given
+        self.first_arc = np.searchsorted(self.src, np.arange(len(self.routers) + 1)).astype(
+            np.int32
+        )
 
     def _bundles(self) -> NDArray:
         """For an arc with parallel arcs, the first of them; for any other, -1."""
         pair = self.src.astype(np.int64) * len(self.routers) + self.dst
-        _, first, which, count = np.unique(
-            pair, return_index=True, return_inverse=True, return_counts=True
-        )
-        return np.where(count[which] > 1, first[which], -1).astype(np.int32)
+        order, bundle = _stable_order(pair), np.full(len(pair), -1, np.int32)
+        is_repeat = np.diff(pair[order], prepend=-1) == 0
+        if is_repeat.any():
+            first = order[np.maximum.accumulate(np.where(is_repeat, 0, np.arange(len(pair))))]
+            bundle[order[is_repeat]] = bundle[first[is_repeat]] = first[is_repeat]
+        return bundle
 
     @property
     def metrics(self) -> NDArray:
         """Each arc's delay, jitter and loss, as the header counts them."""
-        return header_units(*self.values[:, :BANDWIDTH].T)
+        return units.header_units(*self.values[:, :BANDWIDTH].T)
 
     @property
     def links(self) -> list[Link]:
@@ -128,9 +200,9 @@ class Network:
 
     def index(self, router: str) -> int:
         """A router's number. Raises `InputError` for an unknown name."""
-        if router not in self._index:
+        if str(router) not in self._index:
             raise unknown("router", str(router), self.routers)
-        return self._index[router]
+        return self._index[str(router)]
 
     def ends(self, arc: int) -> tuple[str, str]:
         """The names of the routers that an arc leaves and enters."""
@@ -181,6 +253,11 @@ class Network:
 
     def unreachable_pairs(self) -> int:
         """How many ordered pairs of routers no path joins."""
+        if len(self.src) == 2 * self.link_count:  # all are two-way, so SciPy need not be loaded
+            sizes = np.bincount(
+                _islands(self.src[self.link_arc], self.dst[self.link_arc], len(self.routers))
+            )
+            return int(sizes @ (len(self.routers) - sizes))
         from scipy.sparse import coo_array, csgraph
 
         part = self.components()
@@ -197,22 +274,51 @@ class Network:
         return [self.routers[start], *(self.routers[self.dst[arc]] for arc in arcs)]
 
 
-def _pair_up(rows: Iterable[Link]) -> list[tuple[Link, Link | None]]:
-    """Each link's two directions. The n-th row from b to a is the way back of the n-th a to b."""
-    pairs: list[tuple[Link, Link | None]] = []
-    waiting: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
-    answered: Counter[tuple[str, str]] = Counter()
-    for row in rows:
-        if row.one_way:
-            pairs.append((row, None))
-        elif len(waiting.get(reverse := (row.dst, row.src), ())) > answered[reverse]:
-            number = waiting[reverse][answered[reverse]]
-            answered[reverse] += 1
-            pairs[number] = (pairs[number][0], row)
-        else:
-            waiting[row.src, row.dst].append(len(pairs))
-            pairs.append((row, row))
-    return pairs
+def _stable_order(keys: NDArray) -> NDArray:
+    """As a stable `argsort` of keys below 2**40, by NumPy's much quicker plain sort."""
+    return np.sort(keys << 23 | np.arange(len(keys))) & (1 << 23) - 1
+
+
+def _earlier_alike(keys: NDArray) -> NDArray:
+    """For each key, how often it has come before."""
+    order, places = _stable_order(keys), np.arange(len(keys))
+    is_repeat = np.diff(keys[order], prepend=-1) == 0
+    counts = np.empty_like(places)
+    counts[order] = places - np.maximum.accumulate(np.where(is_repeat, 0, places))
+    return counts
+
+
+def _pair_up(ends: NDArray, one_way: NDArray, routers: int) -> tuple[NDArray, NDArray]:
+    """For each link, the rows of its two directions; the second is -1 if it is one-way.
+
+    The n-th row from b to a is the way back of the n-th from a to b. A row alone is both.
+    """
+    rows, back = np.flatnonzero(~one_way), np.where(one_way, -1, np.arange(len(ends)))
+    a, b = ends[rows].T
+    pair = np.minimum(a, b) * routers + np.maximum(a, b)
+    shared = np.zeros(len(rows), bool)
+    order = _stable_order(pair)
+    is_repeat = np.flatnonzero(np.diff(pair[order]) == 0)
+    shared[order[is_repeat]] = shared[order[is_repeat + 1]] = True
+    rows, a, b, pair = rows[shared], a[shared], b[shared], pair[shared]
+    link = pair << 23 | _earlier_alike(a * routers + b)
+    order = np.argsort(link, kind="stable")
+    answered = np.flatnonzero(np.diff(link[order]) == 0)
+    is_first, answers = np.ones(len(ends), bool), rows[order[answered + 1]]
+    back[rows[order[answered]]], is_first[answers] = answers, False
+    return np.flatnonzero(is_first), back[is_first]
+
+
+def _islands(a: NDArray, b: NDArray, routers: int) -> NDArray:
+    """For each router, the lowest one that these two-way links join it to."""
+    lowest = np.arange(routers)
+    while len(a):
+        np.minimum.at(lowest, np.maximum(a, b), np.minimum(a, b))
+        while (lowest[lowest] != lowest).any():
+            lowest = lowest[lowest]
+        is_apart = lowest[a] != lowest[b]
+        a, b = lowest[a[is_apart]], lowest[b[is_apart]]
+    return lowest
 
 
 def incoming(head: NDArray, routers: int) -> tuple[NDArray, NDArray]:

@@ -29,7 +29,8 @@ _RATE = {
     for suffix in ("bps", "bit/s", "b/s", "bit")
 }
 _SIZE = {"b": "1", "kb": "1e3", "mb": "1e6", "kib": "1024", "mib": "1048576"}
-_FAMILIES = (_TIME, _RATE, _SIZE, {"%": "1"})
+_LENGTH = {"m": "1e-3", "km": "1", "mi": "1.609344"}
+_FAMILIES = (_TIME, _RATE, _SIZE, _LENGTH, {"%": "1"})
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\S*)")
 
 
@@ -76,7 +77,7 @@ def number(text: object) -> float:
 def unit_of(attribute: str) -> str:
     """The unit that a name such as `delay_ms` ends in; empty if it has none."""
     suffix = attribute.rpartition("_")[2]
-    return {"ms": "ms", "s": "s", "pct": "%", "mbps": "Mbps"}.get(suffix, "")
+    return {"ms": "ms", "s": "s", "pct": "%", "mbps": "Mbps", "km": "km"}.get(suffix, "")
 
 
 def header_units(delay_ms: ArrayLike, jitter_ms: ArrayLike, loss_pct: ArrayLike) -> NDArray:
