@@ -10,11 +10,11 @@ from qroute.model import generators, hub
 from qroute.model.formats import graphs
 from qroute.model.formats.demand_table import read_demands
 from qroute.model.formats.detection import read_any
-from qroute.model.network import Link, Network
+from qroute.model.network import Link, LinkRows
 from qroute.model.parsing.options import Options, split_options
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.topology import Builder, Topology
-from qroute.support.errors import at
+from qroute.support.errors import InputError, at
 
 
 class Source:
@@ -35,6 +35,11 @@ class Source:
         """Read once, since the file may be a pipe."""
         with at(self.path):
             return read_text(self.path, self._options.encoding)
+
+    def refuse_options(self, kind: str) -> None:
+        """Raise `InputError` if there is any but `encoding`, since this is a file of that kind."""
+        if dataclasses.replace(self._options, encoding=None) != Options():
+            raise InputError(f"an option does not apply to {kind}")
 
     def topology(self) -> Topology:
         """Read or generate the network."""
@@ -75,7 +80,9 @@ def from_objects(given: Any) -> Topology:
     """A networkx graph, or some `Link`s."""
     if not hasattr(given, "is_directed"):
         links: list[Link] = list(given)
-        return Topology(Network(links))
+        builder = Builder()
+        builder.add_rows(LinkRows.of(links))
+        return builder.finish()
     builder = Builder()
     graphs.read_networkx(given, builder)
     return builder.finish("networkx")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from qroute.model.formats import graphs, repetita, rocketfuel, sndlib
-from qroute.model.formats.link_table import COLUMNS, read_link_table
+from qroute.model.formats.link_table import COLUMNS, is_edge_list, read_edge_list, read_link_table
 from qroute.model.formats.matrix import is_matrix, read_matrix
 from qroute.model.formats.p4_apps import read_p4_app
 from qroute.model.parsing.table import find_header, missing_header
@@ -23,6 +23,11 @@ _MARKED: list[tuple[str, str, Reader]] = [
 _INTRA = re.compile(r"\s*(?:#.*\n\s*)*\S+[ \t]+\S+[ \t]+[0-9.]+[ \t]*(\n|$)")
 
 
+def is_network_yaml(text: str) -> bool:
+    """Whether a YAML file is another tool's topology, and not a scenario."""
+    return False
+
+
 def read_any(text: str, builder: Builder) -> str:
     """Returns the name of the format."""
     head = text[:_HEAD]
@@ -34,24 +39,30 @@ def read_any(text: str, builder: Builder) -> str:
         return _read_json(text, builder)
     if re.match(r"\s*DEMANDS[ \t]+[0-9]", head):
         raise InputError("these are REPETITA's demands; give its .graph file as the network")
-    name, reader = _text_format(text, head)
+    name, reader = _text_format(text, head, builder)
     reader(text, builder)
     return name
 
 
-def _text_format(text: str, head: str) -> tuple[str, Reader]:
+def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
+    options, file_name = builder.options, builder.path.name if builder.path else ""
     for name, pattern, reader in _MARKED:
         if re.search(pattern, head, re.MULTILINE):
             return name, reader
-    if find_header(text):
+    if options.column_order or find_header(text, options.renamed):
         return "link table", read_link_table
     if is_matrix(text):
         return "latency matrix", read_matrix
-    if _INTRA.match(head):
+    if _INTRA.match(head) and re.search(r"\.intra|weights|latencies", file_name):
         return "Rocketfuel", rocketfuel.read_intra
+    if is_edge_list(text):
+        return "edge list", read_edge_list
+    if options.times:  # with measurements on its diagonal
+        return "latency matrix", read_matrix
     raise InputError(
         f"{missing_header(text, COLUMNS[:7])} (nor is this GML, GraphML, SNDlib, REPETITA, "
-        "Rocketfuel, JSON or a matrix)"
+        "Rocketfuel, JSON or a matrix with zeros on its diagonal; for another matrix, add "
+        ",times=round-trip)"
     )
 
 

@@ -1,14 +1,31 @@
 """Graphs with attributes: GML, GraphML, networkx's node-link JSON, and networkx objects."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from qroute.model import units
-from qroute.model.parsing.fields import LINK_COLUMNS, converter, link_attributes, recognise, truth
+from qroute.model.network import ATTRIBUTES
+from qroute.model.parsing.fields import LINK_COLUMNS, Field, choose_fields
 from qroute.model.parsing.topology import Builder
 from qroute.model.parsing.trees import Node, expect, parse_gml
-from qroute.support.errors import InputError, at
+from qroute.model.parsing.values import (
+    UNIT_OPTIONS,
+    ValueAtError,
+    link_values,
+    note_unused,
+    read_values,
+    truth,
+)
+from qroute.support.errors import InputError, at, unknown
+
+# Attributes that only name or draw an edge, or put the Topology Zoo's `LinkSpeedRaw` into words.
+_PLAIN = re.compile(r"source|target|id|key|label|name|colou?r|style|Link(Label|Speed|SpeedUnits)")
 
 
 class Item(NamedTuple):
@@ -19,28 +36,62 @@ class Item(NamedTuple):
     attributes: Mapping[str, Any]
 
 
-class EdgeReader:
-    """Turns an edge's attributes into a link's. Those that it does not know are left alone."""
+def _edge_attributes(edges: Sequence[Item], builder: Builder) -> list[dict[str, Any]]:
+    """Each edge's arguments for a link. Edges may call one quantity by different titles."""
+    renamed = {"LinkSpeedRaw": "bandwidth_bps"} | (builder.option("renamed") or {})
+    for option in UNIT_OPTIONS.values():
+        builder.option(option)
+    by_titles = defaultdict(list)
+    for number, edge in enumerate(edges):
+        by_titles[tuple(map(str, edge.attributes))].append(number)
+    known = dict.fromkeys(title for titles in by_titles for title in titles)
+    for title in (builder.options.renamed or {}).keys() - {*known, *map(str.casefold, known)}:
+        raise unknown("attribute", title, known).at("the option columns")
+    cells: dict[Field, list[Any]] = defaultdict(lambda: [None] * len(edges))
+    for titles, numbers in by_titles.items():
+        with at(edges[numbers[0]].place):
+            fields, unused = choose_fields(titles, LINK_COLUMNS, renamed)
+        known |= dict.fromkeys(unused, True)
+        for number in numbers:
+            given = list(edges[number].attributes.values())
+            for place, field in fields.items():
+                cells[field][number] = given[place]
+    note_unused(
+        sorted(t for t, unused in known.items() if unused and not _PLAIN.fullmatch(t)),
+        "edges' attributes",
+        builder,
+    )
+    values = _read_cells(cells, edges, builder)
+    rows = link_values({field.column: field for field in cells}, values, len(edges), builder)
+    one_way = values.get("one_way", np.zeros(len(edges))) > 0
+    return [
+        {name: v for name, v in zip(ATTRIBUTES, row, strict=True) if v == v}
+        | {"one_way": is_one_way}
+        for row, is_one_way in zip(rows.tolist(), one_way.tolist(), strict=True)
+    ]
 
-    def __init__(self, builder: Builder) -> None:
-        self._builder = builder
-        self._converters: dict[str, Callable[[Any], Any]] = {}
 
-    def __call__(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
-        """An edge's attributes that are the link table's, under its names and in its units."""
-        values: dict[str, Any] = {}
-        for title, value in attributes.items():
-            field = recognise("bandwidth_bps" if title == "LinkSpeedRaw" else str(title))
-            if not field or field.column not in LINK_COLUMNS or value is None or value == "":
-                continue
-            if title not in self._converters:
-                self._converters[title] = converter(field, self._builder)
-            if field.column not in values or title == field.column:
-                with at(title):
-                    values[field.column] = self._converters[title](_scalar(value))
-        if "LinkSpeedRaw" in attributes and values.get("bandwidth_mbps") == 0:
-            del values["bandwidth_mbps"]
-        return link_attributes(values)
+def _read_cells(
+    cells: Mapping[Field, list[Any]], edges: Sequence[Item], builder: Builder
+) -> dict[str, NDArray]:
+    values: dict[str, NDArray] = {}
+    has_delay = np.zeros(len(edges), bool)
+    for field in sorted(cells, key=lambda field: field.column == "distance_km"):
+        given = cells[field]
+        if field.column == "distance_km":  # only a length that is needed must be understood
+            given = [
+                None if known else value for value, known in zip(given, has_delay, strict=True)
+            ]
+        try:
+            found = read_values(field, given, builder)
+        except ValueAtError as error:
+            raise error.at(edges[error.index].place) from None
+        if field.title == "LinkSpeedRaw":
+            found[found == 0] = np.nan  # the Topology Zoo's speed that is not known
+        if field.column in ("delay_ms", "rtt_ms"):
+            has_delay |= ~np.isnan(found)
+        values[field.column] = np.where(np.isnan(found), values.get(field.column, np.nan), found)
+    return values
 
 
 def _scalar(value: Any) -> Any:
@@ -78,11 +129,10 @@ def add_graph(
             position, degrees = _position(node.attributes)
             builder.router(node.ends[0], label if labelled else node.ends[0], position)
             named_degrees += [degrees] * bool(position)
-    builder.judge_coordinates(all(named_degrees))
-    read = EdgeReader(builder)
-    for edge in edges:
+    builder.judge_coordinates(bool(named_degrees) and all(named_degrees))
+    edges = list(edges)
+    for edge, given in zip(edges, _edge_attributes(edges, builder), strict=True):
         with at(edge.place):
-            given = read(edge.attributes)
             builder.edge(*map(builder.name, edge.ends), directed=directed, **given)
     if builder.degrees or any(math.isfinite(link.bandwidth_mbps) for link in builder.links):
         builder.note_speeds()
@@ -135,7 +185,11 @@ def read_graphml(root: Node, builder: Builder) -> None:
     def attributes(node: Node) -> dict[str, str]:
         if node.all("graph"):
             raise InputError("a graph inside a node cannot be read")
-        given = {names.get(key := d.require("key"), key): d.text.strip() for d in node.all("data")}
+        plain = (data for data in node.all("data") if not data.children)
+        given = {names.get(key := data.require("key"), key): data.text.strip() for data in plain}
+        if node.tag == "node" and (drawn := next(_drawn_labels(node), None)):
+            labelled_by_drawing.append(node.require("id"))
+            given = {"label": drawn} | given
         one_way = (
             {"one_way": "true"}
             if node.attributes.get("directed") == "true" and not directed
@@ -143,14 +197,23 @@ def read_graphml(root: Node, builder: Builder) -> None:
         )
         return defaults[node.tag] | given | one_way
 
-    graph = _only(root.all("graph"))
+    graph, labelled_by_drawing = _only(root.all("graph")), list[str]()
     directed = graph.attributes.get("edgedefault") == "directed"
     nodes = _items(graph.all("node"), ("id",), attributes)
     add_graph(nodes, _items(graph.all("edge"), ("source", "target"), attributes), directed, builder)
+    builder.aliases = {key: builder.names[key] for key in labelled_by_drawing}
+
+
+def _drawn_labels(node: Node) -> Iterator[str]:
+    """yEd keeps what a node is called among its graphics."""
+    for child in node.children:
+        if child.tag == "NodeLabel" and child.text.strip():
+            yield " ".join(child.text.split())
+        yield from _drawn_labels(child)
 
 
 def read_node_link(graph: dict[str, Any], builder: Builder) -> None:
-    """Read networkx's node-link JSON."""
+    """Read networkx's node-link JSON, or D3's, whose links give their nodes' places in the list."""
 
     def items(key: str, ends: tuple[str, ...]) -> Iterable[Item]:
         for i, item in enumerate(expect(graph.get(key), list, key)):
@@ -159,14 +222,36 @@ def read_node_link(graph: dict[str, Any], builder: Builder) -> None:
                 raise InputError(f"{key}[{i}]: it has no {missing[0]}")
             yield Item(f"{key}[{i}]", tuple(str(given[end]) for end in ends), given)
 
-    edges = items("edges" if "edges" in graph else "links", ("source", "target"))
+    edges = list(items("edges" if "edges" in graph else "links", ("source", "target")))
     with at("directed"):
         directed = truth(graph.get("directed", False))
-    add_graph(items("nodes", ("id",)), edges, directed, builder)
+    nodes = list(items("nodes", ()))
+    if any("id" in node.attributes for node in nodes):
+        nodes = list(items("nodes", ("id",)))
+    elif all(type(edge.attributes[end]) is int for edge in edges for end in ("source", "target")):
+        nodes = [node._replace(ends=(str(i),)) for i, node in enumerate(nodes)]
+    else:
+        nodes = list(items("nodes", ("name",)))
+    add_graph(nodes, edges, directed, builder)
+    _read_demands(graph.get("graph"), builder)
+
+
+def _read_demands(about: Any, builder: Builder) -> None:
+    """As topohub has them: by source, then by destination."""
+    if isinstance(about, dict) and about.get("demands"):
+        field = Field("bandwidth_mbps", "", "demands")
+        with at("graph.demands"):
+            rows = {a: expect(row, dict, a) for a, row in expect(about["demands"], dict).items()}
+            pairs = [(a, b) for a, row in rows.items() for b in row]
+            mbps = read_values(field, [rows[a][b] for a, b in pairs], builder)
+            for (a, b), value in zip(pairs, mbps.tolist(), strict=True):
+                builder.demand(f"{a}-{b}", a, b, value)
 
 
 def read_networkx(graph: Any, builder: Builder) -> None:
     """Routers are named by their nodes, so that the caller's names keep working."""
-    nodes = (Item(f"node {n!r}", (n,), {**data, "label": n}) for n, data in graph.nodes(data=True))
+    nodes = (
+        Item(f"node {n!r}", (n,), {**data, "label": str(n)}) for n, data in graph.nodes(data=True)
+    )
     edges = (Item(f"edge {a!r} - {b!r}", (a, b), data) for a, b, data in graph.edges(data=True))
     add_graph(nodes, edges, graph.is_directed(), builder)

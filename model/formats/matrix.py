@@ -1,20 +1,28 @@
-"""A square matrix of latencies between all pairs, with or without names along its edges."""
+"""A square matrix between all pairs, with or without names along its edges.
+
+It holds latencies, or only 0 and 1 for which pairs are linked, or the traffic between them.
+"""
 
 import csv
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.model import units
-from qroute.model.parsing.fields import recognise
+from qroute.model.demands import Demand
+from qroute.model.network import MAX_LINKS, Network
+from qroute.model.parsing.fields import Field, recognise, split_unit
 from qroute.model.parsing.numerals import Numerals
 from qroute.model.parsing.topology import Builder
+from qroute.model.parsing.values import MISSING, ValueAtError, read_values
 from qroute.support.errors import InputError
 
-_MISSING = ("", "-", "na", "n/a", "nan", "inf")
-_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
+_NOTHING = (*MISSING, "inf")
+_MOST_COLUMNS = 7  # that a link table without a header is taken to have
+_NUMBER = r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?"
+_QUANTITY = re.compile(_NUMBER + r" ?(?:[nuµμm]?s|[kKMGT]?(?:bps|bit/s)|[kKMGT])?")
 
 
 class Matrix(NamedTuple):
@@ -22,6 +30,15 @@ class Matrix(NamedTuple):
 
     names: list[str]
     delay_ms: NDArray  # (routers, routers): from each row to each column
+
+
+class _Square(NamedTuple):
+    names: list[str]
+    cells: list[str]  # row by row, with the columns in the rows' order
+    lines: list[int]  # of each row
+    corner: str
+    delimiter: str
+    is_named: bool
 
 
 def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:
@@ -46,91 +63,148 @@ def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:
 
 
 def _numeric(cell: str) -> bool:
-    return cell.lower() in _MISSING or bool(_NUMBER.fullmatch(cell[:80]))
+    return cell.lower() in _NOTHING or bool(_QUANTITY.fullmatch(cell[:80]))
+
+
+def _is_nothing(cell: str) -> bool:
+    return cell.lower() in _NOTHING or cell == "-1" or not re.search(r"[1-9]", cell)
 
 
 def is_matrix(text: str) -> bool:
-    """By its second row: numbers, apart from a name, and about as many as there are rows."""
-    rows = _split("\n".join(text[:4_000_000].lstrip().split("\n")[:8]))[0]
-    if len(rows) < 2 or not all(map(_numeric, rows[1][1][1:])) or len(rows[1][1]) < 2:
+    """By its first rows: numbers, apart from names. An edge list has none along a diagonal."""
+    rows = [
+        cells for _, cells in _split("\n".join(text[:4_000_000].lstrip().split("\n", 9)[:8]))[0]
+    ]
+    if len(rows) < 2 or len(rows[1]) < 2 or not all(map(_numeric, rows[1][1:])):
         return False
-    if sum(len(cell) > 2 and bool(recognise(cell)) for cell in rows[0][1]) > 1:
+    if sum(len(cell) > 2 and bool(recognise(cell)) for cell in rows[0]) > 1:
         return False  # a link table that lacks a column
-    return len(rows[1][1]) > 3 or (
-        len(rows) <= len(rows[1][1]) + 1 and rows[-1][1][-1].strip("0.,-") == ""
+    if len(rows) > len(rows[1]) + 1:
+        return False
+    if _has_header(rows) or len(rows[1]) > _MOST_COLUMNS:
+        return True
+    skipped = not _numeric(rows[1][0])
+    return all(
+        _is_nothing(row[i + skipped]) for i, row in enumerate(rows) if i + skipped < len(row)
     )
+
+
+def _has_header(rows: Sequence[list[str]]) -> bool:
+    """Numbers can be names too, if the rows start with the same ones under a blank or a title."""
+    corner, *rest = rows[0]
+    starts = {cells[0] for cells in rows[1:]}
+    is_corner = not corner or not _numeric(corner)
+    return not all(map(_numeric, rest)) or (is_corner and starts <= set(rest) and "" not in rest)
+
+
+def _square(text: str) -> _Square:
+    numbered, delimiter = _split(text)
+    if len(numbered) < 2:
+        raise InputError("a matrix needs at least two rows")
+    columns, corner = list[str](), ""
+    if _has_header([cells for _, cells in numbered]):
+        (_, header), *numbered = numbered
+        columns, corner = header[-len(numbered) :], " ".join(header[: -len(numbered)])
+    lines, rows, size = [n for n, _ in numbered], [cells for _, cells in numbered], len(numbered)
+    if size * size > 8 * MAX_LINKS:
+        raise InputError(f"the matrix has {size:,} rows; the limit is 4,000")
+    names = columns
+    if all(len(cells) == size + 1 for cells in rows):
+        names, rows = [cells[0] for cells in rows], [cells[1:] for cells in rows]
+    for line, cells in zip(lines, rows, strict=True):
+        if len(cells) != size or len(columns) not in (0, size):
+            raise InputError(
+                f"line {line}: the row has {len(cells)} values, and the matrix {size} rows"
+            )
+    if columns and columns != names:
+        if len(set(names)) < size or set(columns) != set(names):
+            raise InputError(f"line {lines[0]}: the rows must have the columns' names, each once")
+        place = {name: i for i, name in enumerate(names)}
+        lines, rows = ([each[place[name]] for name in columns] for each in (lines, rows))  # type: ignore[assignment]
+        names = columns
+    cells = ["" if cell.lower() in _NOTHING else cell for row in rows for cell in row]
+    return _Square(
+        names or [f"r{i}" for i in range(size)], cells, lines, corner, delimiter, bool(names)
+    )
+
+
+def _corner_unit(square: _Square) -> str:
+    return split_unit(f"x {square.corner}")[1]
+
+
+def _read_cells(square: _Square, field: Field, builder: Builder) -> NDArray:
+    """NaN on the diagonal, and for 0 or -1."""
+    numerals = Numerals(square.cells, square.delimiter, builder.option("decimal"))
+    size = len(square.names)
+    try:
+        cells = ["" if cell == "-1" else cell for cell in square.cells]
+        values = read_values(field, cells, builder, numerals.plain)
+        for index in np.flatnonzero((values < 0) | np.isinf(values))[:1].tolist():
+            raise ValueAtError(index, f"{cells[index]!r} cannot be; 0 or -1 means no measurement")
+    except ValueAtError as error:
+        row, column = divmod(error.index, size)
+        raise error.at(f"line {square.lines[row]}", f"column {column + 1}") from None
+    values = np.where(values > 0, values, np.nan).reshape(size, size)
+    np.fill_diagonal(values, np.nan)
+    return values
 
 
 def parse_matrix(text: str, builder: Builder) -> Matrix:
     """The names and one-way delays of a square table."""
-    rows, delimiter = _split(text)
-    if len(rows) < 2:
-        raise InputError("a matrix needs at least two rows")
-    names: list[str] = []
-    first = rows[0][1]
-    if not all(map(_numeric, first)) or (
-        not first[0] and first[1:] == [cells[0] for _, cells in rows[1:]]
-    ):
-        names, rows = first[-(len(rows) - 1) :], rows[1:]
-    size = len(rows)
-    if all(len(cells) == size + 1 for _, cells in rows):
-        if names and names != [cells[0] for _, cells in rows]:
-            raise InputError(
-                f"line {rows[0][0]}: the rows must have the columns' names, in their order"
-            )
-        names, rows = [cells[0] for _, cells in rows], [(n, cells[1:]) for n, cells in rows]
-    names = names or [f"r{i}" for i in range(size)]
-    numerals = Numerals((c for _, cells in rows for c in cells), delimiter, builder.options.decimal)
-    values = np.zeros((size, len(rows[0][1]) if len(rows[0][1]) == size else 0))
-    for i, (line, cells) in enumerate(rows):
-        if not len(cells) == len(names) == size:
-            raise InputError(
-                f"line {line}: the row has {len(cells)} values, and the matrix {size} rows"
-            )
-        for j, cell in enumerate(cells):
-            try:
-                values[i, j] = 0 if cell.lower() in _MISSING else units.number(numerals.plain(cell))
-                if not (0 <= values[i, j] < np.inf or values[i, j] == -1):
-                    raise InputError(f"{cell!r} is not a latency; 0 or -1 means no measurement")
-            except InputError as error:
-                raise error.at(f"line {line}", f"column {j + 1}") from None
-    np.fill_diagonal(values, 0)
-    return Matrix(names, _one_way_ms(np.where(values > 0, values, np.nan), builder))
+    square = _square(text)
+    return Matrix(square.names, _one_way_ms(square, builder))
 
 
-def _one_way_ms(values: NDArray, builder: Builder) -> NDArray:
+def _one_way_ms(square: _Square, builder: Builder) -> NDArray:
     """The guesses go into the builder's options, so that a series is read alike throughout."""
-    options, measured = builder.options, values[~np.isnan(values)]
-    if not options.time_unit:
-        median = np.median(measured) if len(measured) else 10
+    unit, meaning = _corner_unit(square), recognise(square.corner)
+    if "b" in unit or (meaning and meaning.column == "bandwidth_mbps"):
+        raise InputError("this is a traffic matrix; name it after a network, as ,demands=FILE")
+    builder.option("time_unit")
+    bare = [
+        cell for cell in square.cells if cell and not cell[-1].isalpha() and not _is_nothing(cell)
+    ]
+    if bare and not (unit or builder.options.time_unit):
+        numbers = _read_cells(
+            square._replace(cells=_only_bare(square)), Field("cost", "", ""), builder
+        )
+        median = np.median(numbers[~np.isnan(numbers)]) if not np.isnan(numbers).all() else 10
         builder.assume(time_unit="s" if median < 2 else "ms" if median < 2000 else "us")
-        builder.note(
-            f"values read as {builder.options.time_unit}, by their size (set with ,time_unit=)",
-            len(measured),
-        )
-    if not options.times:
+        how = f"read as {builder.options.time_unit}, by their size (set with ,time_unit=)"
+        builder.note(f"values {how}", len(bare))
+    delay_ms = _read_cells(square, Field("delay_ms", unit, square.corner), builder)
+    times = builder.option("times")
+    if not times and meaning and meaning.column == "rtt_ms":
+        times = "round-trip"
+    elif not times and re.search(r"one.?way|\bowd", square.corner.lower()):
+        times = "one-way"
+    elif not times:
         builder.assume(times="round-trip")
-        builder.note(
-            "values read as round trips, and halved (set with ,times=one-way)", len(measured)
-        )
-    factor = units.parse(f"1{builder.options.time_unit}", "ms")
-    return np.round(values * factor / (2 if builder.options.times == "round-trip" else 1), 6)
+        how = "read as round trips, and halved (set with ,times=one-way)"
+        builder.note(f"values {how}", int(np.isfinite(delay_ms).sum()))
+    return np.round(delay_ms / (1 if times == "one-way" else 2), 6)
+
+
+def _only_bare(square: _Square) -> list[str]:
+    return ["" if cell[-1:].isalpha() else cell for cell in square.cells]
 
 
 def read_matrix(text: str, builder: Builder) -> None:
     """A pair that was measured one way only gets that value both ways."""
-    names, delay_ms = parse_matrix(text, builder)
-    count = builder.options.routers or len(names)
-    if count > len(names):
-        raise InputError(f"routers={count}, but the matrix has {len(names)}")
-    names = [builder.router(i, n) for i, n in enumerate(names[:count])]
-    delay_ms = delay_ms[:count, :count]
+    square = _square(text)
+    count = builder.option("routers") or len(square.names)
+    if count > len(square.names):
+        raise InputError(f"routers={count}, but the matrix has {len(square.names)}")
+    names = [builder.router(i, name) for i, name in enumerate(square.names[:count])]
+    is_timed = _corner_unit(square) or builder.options.time_unit or builder.options.times
+    if not is_timed and set(square.cells) <= {"", "0", "1", "0.0", "1.0"}:
+        _read_adjacency(square, names, builder)
+        return
+    delay_ms = _one_way_ms(square, builder)[:count, :count]
     builder.note("pairs without a measurement", int(np.isnan(delay_ms).sum()) - count)
     wanted = ~np.isnan(delay_ms)
-    if builder.options.neighbours:
-        nearest = np.argsort(np.fmax(delay_ms, delay_ms.T), kind="stable")[
-            :, : builder.options.neighbours
-        ]
+    if neighbours := builder.option("neighbours"):
+        nearest = np.argsort(np.fmax(delay_ms, delay_ms.T), kind="stable")[:, :neighbours]
         near = np.zeros_like(wanted)
         np.put_along_axis(near, nearest, True, axis=1)
         wanted &= near | near.T
@@ -139,3 +213,39 @@ def read_matrix(text: str, builder: Builder) -> None:
             builder.link(names[i], names[j], delay_ms=float(delay_ms[i, j]))
         except InputError as error:
             raise error.at(f"row {i + 1}, column {j + 1}") from None
+
+
+def _read_adjacency(square: _Square, names: list[str], builder: Builder) -> None:
+    """A triangle, or a symmetric matrix, is links both ways."""
+    size = len(square.names)
+    linked = np.reshape([cell[:1] == "1" for cell in square.cells], (size, size))
+    linked = linked[: len(names), : len(names)]
+    is_triangle = not (np.tril(linked, -1).any() and np.triu(linked, 1).any())
+    how = "read as links, since all values are 0 or 1 (if they are latencies, add ,time_unit=)"
+    builder.note(f"ones {how}", int(linked.sum()))
+    for i, j in np.argwhere(linked).tolist():
+        builder.edge(names[i], names[j], directed=not is_triangle)
+
+
+def read_traffic_matrix(text: str, network: Network, builder: Builder) -> None:
+    """From each row's router to each column's. Without names they are the network's, in order."""
+    square = _square(text)
+    names = square.names
+    if not square.is_named:
+        if len(names) != len(network.routers):
+            raise InputError(
+                f"it has {len(names)} rows, and the network {len(network.routers)} routers"
+            )
+        names = list(network.routers)
+        builder.note("rows without a name, taken for the routers in their order", len(names))
+    for line, name in zip(square.lines, names, strict=True):
+        try:
+            network.index(name)
+        except InputError as error:
+            raise error.at(f"line {line}") from None
+    field = Field("bandwidth_mbps", _corner_unit(square), square.corner or "the matrix")
+    mbps = _read_cells(square, field, builder)
+    for i, j in np.argwhere(mbps > 0).tolist():
+        builder.demands.append(
+            Demand(f"{names[i]}-{names[j]}", names[i], names[j], float(mbps[i, j]))
+        )

@@ -6,7 +6,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from qroute.model.formats import link_table
 from qroute.model.formats.matrix import is_matrix, parse_matrix
 from qroute.model.network import ATTRIBUTES, COST, DELAY, Network, check_attribute
-from qroute.model.parsing.fields import link_attributes
 from qroute.model.parsing.options import split_options
-from qroute.model.parsing.table import find_header, read_table
+from qroute.model.parsing.table import Table, find_header
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
+
+_LONGEST_S = 1e6
 
 
 class Slice(NamedTuple):
@@ -36,8 +37,10 @@ def read_trace(
     """The slices, and notes on what was assumed. The topology's options hold here too."""
     slices: list[Slice] = []
     builder = Builder(topology.options)
+    inherited = topology.options.given()
     for source in sources:
         pattern, builder.options = split_options(source, folder, builder.options)
+        builder.require(builder.options.given() - inherited)
         for path in _files(pattern, folder):
             with at(path):
                 text = read_text(path, builder.options.encoding)
@@ -49,6 +52,9 @@ def read_trace(
                     slices.append(
                         Slice(len(slices) * every_s, *_from_matrix(text, topology.network, builder))
                     )
+        with at(source):
+            builder.check_options("a trace")
+        inherited |= builder.options.given()
     return sorted(slices, key=lambda part: part.time_s), builder.notes()
 
 
@@ -78,9 +84,16 @@ def _from_table(text: str, network: Network, builder: Builder) -> list[Slice]:
     seen: Counter[tuple[float, str, str]] = Counter()
     between: dict[tuple[str, str], list[list[int]]] = {}
 
-    def take(row: dict[str, Any]) -> None:
-        time_s, a, b = row["time_s"], row["src"], row["dst"]
-        if not 0 <= time_s <= 1e6:
+    table = Table(text, link_table.COLUMNS, builder, ("src", "dst", "time_s"))
+    rows, times_s = link_table.rows_of(table, builder), table.values["time_s"]
+    rows.values[:, COST] = np.nan  # a cost is a choice, and no probe can see it
+    if table.count and times_s.min() > _LONGEST_S:
+        builder.note("times that are dates, counted from the earliest", table.count)
+        times_s = times_s - times_s.min()
+
+    def take(row: int) -> None:
+        time_s, a, b = float(times_s[row]), rows.src[row], rows.dst[row]
+        if not 0 <= time_s <= _LONGEST_S:
             raise InputError(f"time_s is {time_s:g}; it counts seconds from the start of the run")
         if (a, b) not in between:
             between[a, b] = [
@@ -88,19 +101,15 @@ def _from_table(text: str, network: Network, builder: Builder) -> list[Slice]:
             ]
         if seen[time_s, a, b] >= len(between[a, b]):
             raise InputError(f"the link from {a!r} to {b!r} has another row for {time_s:g} s")
-        given = link_attributes(row)
-        values = [given.get(name, np.nan) for name in ATTRIBUTES]
-        for name in given.keys() & ATTRIBUTES:
-            check_attribute(name, given[name])
-        values[COST] = np.nan  # a cost is a choice, and no probe can see it
+        values = rows.values[row].tolist()
         for arc in between[a, b][seen[time_s, a, b]]:
-            if network.ends(arc) == (a, b):
+            if network.src[arc] == network.index(a):
                 by_time[time_s][arc] = values
-            elif not given.get("one_way"):
+            elif not rows.one_way[row]:
                 by_time[time_s].setdefault(arc, values)
         seen[time_s, a, b] += 1
 
-    read_table(text, link_table.COLUMNS, builder, take, ("src", "dst", "time_s"))
+    table.for_each_row(take)
     if not by_time:
         raise InputError("the trace has no rows")
     return [

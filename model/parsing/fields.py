@@ -1,37 +1,55 @@
-"""The names that people give to columns and attributes, and the units in them."""
+"""The names that people give to columns and attributes, and the units in them.
 
+Every format reads titles with `recognise`, so `Avg RTT (µs)`, `avgRttUs` and `rtt_avg_us` are one.
+"""
+
+import difflib
 import functools
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from qroute.model import units
 from qroute.model.network import ATTRIBUTES
-from qroute.model.parsing.topology import KM_PER_MS, Builder
 from qroute.support.errors import InputError
 
+LINK_COLUMNS = (*ATTRIBUTES, "rtt_ms", "distance_km", "one_way")
+NAME_COLUMNS = ("src", "dst", "id")
+IGNORED = "ignore"
 _NAMES = {
     "src": "src source from node1 nodea a u origin start srcnode sourcenode fromnode",
     "dst": "dst target to node2 nodeb b v dest destination end dstnode targetnode tonode",
-    "delay_ms": "delay latency lat owd linkdelay onewaydelay propagationdelay deadline maxdelay",
-    "rtt_ms": "rtt ping roundtriptime",
-    "jitter_ms": "jitter",
-    "loss_pct": "loss packetloss lossrate plr",
-    "bandwidth_mbps": "bandwidth bw capacity rate speed linkcapacity",
+    "delay_ms": "delay latency lat owd onewaydelay onewaylatency deadline maxdelay",
+    "rtt_ms": "rtt ping pingtime roundtrip roundtriptime roundtripdelay roundtriplatency",
+    "jitter_ms": "jitter delayvariation pdv ipdv",
+    "loss_pct": "loss lossrate lossratio lossprobability lossprob plr droprate",
+    "bandwidth_mbps": "bandwidth bw capacity rate speed datarate bitrate linerate",
     "cost": "cost weight metric",
     "distance_km": "distance dist length",
     "one_way": "oneway directed",
-    "time_s": "time t at timestamp",
+    "time_s": "time t at timestamp date datetime epoch",
     "id": "id name",
     "hops": "hops maxhops hoplimit",
 }
 _BY_NAME = {name: column for column, names in _NAMES.items() for name in names.split()}
+# Words that leave the meaning of a title as it is.
+_FILLERS = {"link", "edge", "packet", "pkt", "igp", "ospf", "isis", "routing", "propagation"}
+_FILLERS |= {"prop", "measured", "fiber", "fibre", "cable"}
+_OF_ENDS = {"host", "router", "switch", "site", "name", "id"}
+# Of several columns for one quantity, the first in this order is used.
+_STATISTICS = ("", "avg", "average", "mean", "median", "p50", "min", "max")
+_SHARES = ("rate", "ratio", "prob", "plr")
 _UNIT = re.compile(
-    r"(.+?)(?:[\s_(\[/-]+(?:in )?|(?=%))"
-    r"([nuµμm]?s|[um]?sec|min|%|pct|percent|km|[kmgt]?(?:bps|bit/s|b/s|bit))[)\]\s]*"
+    r"(.+?)(?:[\s_(\[/-]+(?:in[ _])?|(?=%))"
+    r"([nuµμm]?s|[um]?sec|(?:milli|micro|nano)?seconds|%|pct|percent|percentage|fraction"
+    r"|k?m|mi|miles|(?:kilo)?met(?:er|re)s|[kmgt]?(?:bps|bit/s|b/s|bits?|bit_s))[)\]\s]*"
 )
-_OPTION_FOR = {"ms": "time_unit", "Mbps": "rate_unit", "%": "loss_unit"}
-_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": False}
+_SPELLINGS = {
+    **dict.fromkeys(("pct", "percent", "percentage"), "%"),
+    **{f"{long}seconds": f"{long[:1]}s" for long in ("", "milli", "nano")},
+    **{f"{long}{m}": f"{long[:1]}m" for long in ("", "kilo") for m in ("meters", "metres")},
+    "microseconds": "us",
+    "miles": "mi",
+}
 
 
 class Field(NamedTuple):
@@ -40,64 +58,87 @@ class Field(NamedTuple):
     column: str  # our name for it
     unit: str  # the one that its title gives, if any
     title: str
+    rank: int = 0  # its place in `_STATISTICS`
+
+    @property
+    def is_share(self) -> bool:
+        """Whether its title suggests a loss from 0 to 1, as `loss_rate` does."""
+        return any(word in self.title.lower() for word in _SHARES)
+
+    @property
+    def is_bare_statistic(self) -> bool:
+        """Such as `avg`, which is taken for a round trip's since ping writes it so."""
+        return self.rank > 0 and len(_words(split_unit(self.title)[0])) == 1
+
+
+def split_unit(title: str) -> tuple[str, str]:
+    """A title without the unit at its end, and that unit."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])(?!B(?:ps|/s))", " ", title[:80].strip()).lower()
+    name, unit = found.groups() if (found := _UNIT.fullmatch(text)) else (text, "")
+    if re.search(r"B(ps|/s)", title) and not title.isupper():
+        return name, "MB/s"  # which `units.parse` refuses by name
+    return name, _SPELLINGS.get(unit, re.sub(r"bit_?s$", "bit", unit))
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name) or [""]
 
 
 @functools.lru_cache(maxsize=1024)
 def recognise(title: str) -> Field | None:
     """`Latency (µs)` is `delay_ms`, in µs."""
-    text = title[:80].strip().lower()
-    found = _UNIT.fullmatch(text)
-    name, unit = found.groups() if found else (text, "")
-    column = _BY_NAME.get(re.sub(r"[\W_]", "", name))
-    if re.search(r"B(ps|/s)", title) and not title.isupper():
-        unit = "MB/s"  # which `units.parse` refuses by name
-    return Field(column, {"pct": "%", "percent": "%"}.get(unit, unit), title) if column else None
+    name, unit = split_unit(title)
+    words = _words(name)
+    if words[-1] == "min" and _BY_NAME.get("".join(words[:-1])) == "time_s":
+        return Field("time_s", "min", title)
+    statistic = next((word for word in words if word and word in _STATISTICS), "")
+    rank = _STATISTICS.index(statistic)
+    if words == [statistic] and statistic not in ("", "min", "max"):
+        return Field("rtt_ms", unit, title, rank)
+    if column := _BY_NAME.get("".join(words)):
+        return Field(column, unit, title, rank)
+    if (end := _BY_NAME.get("".join(w for w in words if w not in _OF_ENDS))) in ("src", "dst"):
+        return Field(str(end), unit, title)
+    rest = "".join(word for word in words if word not in _FILLERS and word != statistic)
+    column = _BY_NAME.get(re.sub(r"^(link|packet|propagation)", "", rest))
+    return Field(column, unit, title, rank) if column in LINK_COLUMNS else None
 
 
-def truth(value: object) -> bool:
-    """Read a yes or a no, however it is spelled. Raises `InputError` for anything else."""
-    if str(value).lower() not in _TRUTH:
-        raise InputError(f"{value!r} is neither true nor false")
-    return _TRUTH[str(value).lower()]
+def choose_fields(
+    titles: Sequence[str], columns: Iterable[str], renamed: Mapping[str, str]
+) -> tuple[dict[int, Field], list[str]]:
+    """The fields for these of our `columns`, by their titles' places; and the unused titles.
+
+    `renamed` has what the user says that a title means, which outranks any other title.
+    """
+    known, candidates = set(columns), dict[int, Field]()
+    for place, title in enumerate(titles):
+        meaning = renamed.get(title, renamed.get(title.casefold()))
+        field = None if meaning == IGNORED else recognise(meaning or title)
+        if field and meaning:
+            field = Field(field.column, field.unit or split_unit(title)[1], title, -1)
+        if field and field.column in known:
+            candidates[place] = field
+    best: dict[str, int] = {}
+    for place, field in sorted(candidates.items(), key=lambda item: _precedence(item[1])):
+        first = candidates[best.setdefault(field.column, place)]
+        if first is not field and _precedence(first) == _precedence(field):
+            raise InputError(
+                f"{first.title!r} and {field.title!r} both give {field.column}; "
+                f"leave one out with ,columns={field.title}:{IGNORED}"
+            )
+    fields = {place: candidates[place] for place in sorted(best.values())}
+    unused = [t for i, t in enumerate(titles) if t and i not in fields]
+    return fields, [t for t in unused if IGNORED not in (renamed.get(t), renamed.get(t.casefold()))]
 
 
-def converter(field: Field, builder: Builder) -> Callable[[Any], Any]:
-    """Reads a value of this field, in our unit. One that has its own unit keeps that."""
-    ours = units.unit_of(field.column)
-    if field.column == "one_way":
-        return truth
-    if not ours:
-        if field.unit not in ("", "km" * (field.column == "distance_km")):
-            raise InputError(f"{field.title}: it cannot have the unit {field.unit!r}")
-        return units.number
-    option = _OPTION_FOR.get(ours)
-    unit = field.unit or (option and getattr(builder.options, option))
-    try:
-        factor = 100.0 if unit == "fraction" else units.parse(f"1{unit or ours}", ours)
-    except InputError as error:
-        raise error.at(field.title) from None
-    assumed = f"values of {field.title!r} without a unit, read as {ours} (set with ,{option}=)"
-
-    def convert(value: Any) -> float:
-        try:
-            number = units.number(value)
-        except InputError:
-            return units.parse(value, ours)
-        if number and option and not unit:
-            builder.note(assumed)
-        return number if factor == 1 else float(f"{number * factor:.15g}")
-
-    return convert
+def _precedence(field: Field) -> tuple[int, bool]:
+    return field.rank, field.title != field.column
 
 
-def link_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments for a link, from converted values by our column names."""
-    given = {name: values[name] for name in (*ATTRIBUTES, "one_way") if name in values}
-    if "rtt_ms" in values:
-        given.setdefault("delay_ms", values["rtt_ms"] / 2)
-    if "distance_km" in values:
-        given.setdefault("delay_ms", round(values["distance_km"] / KM_PER_MS, 3))
-    return given
-
-
-LINK_COLUMNS = (*ATTRIBUTES, "rtt_ms", "distance_km", "one_way")
+def nearly_known(title: str, columns: Sequence[str]) -> bool:
+    """Whether it looks like a slip for one of our names, and so must not be passed over."""
+    words = [*columns, *(column.partition("_")[0] for column in columns), "latency"]
+    return not recognise(title) and bool(
+        difflib.get_close_matches(title.lower()[:80], words, 1, 0.8)
+    )

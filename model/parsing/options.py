@@ -10,6 +10,7 @@ from typing import Any
 
 from qroute.model import units
 from qroute.model.network import ATTRIBUTES, check_attribute
+from qroute.model.parsing.fields import IGNORED, LINK_COLUMNS, recognise
 from qroute.support.errors import InputError, unknown
 
 _DEFAULTS = dict(zip(("delay", "jitter", "loss", "bandwidth", "cost"), ATTRIBUTES, strict=True))
@@ -20,8 +21,11 @@ _CHOICES = {
     "decimal": ("point", "comma"),
     "coordinates": ("degrees", "pixels"),
     "times": ("round-trip", "one-way"),
+    "length_unit": ("m", "km", "mi"),
+    "links": ("as-written", "both-ways"),
+    "repeats": ("parallel", "median"),
 }
-_COUNTS, _TEXTS = ("routers", "neighbours"), ("encoding", "demands")
+_COUNTS, _TEXTS = ("routers", "neighbours"), ("encoding", "demands", "columns")
 _SUFFIX = re.compile(r"(.*), ?(?!seed=)([A-Za-z_]+)=([^,=]*)", re.DOTALL)
 
 
@@ -36,10 +40,21 @@ class Options:
     loss_unit: str | None = None
     decimal: str | None = None
     coordinates: str | None = None
-    times: str | None = None  # of a matrix
+    times: str | None = None  # whether delays are round trips
+    length_unit: str | None = None
+    links: str | None = None
+    repeats: str | None = None  # what a second row between two routers is
+    # The option `columns` gives one of these: our name for some titles, or for each column in turn.
+    renamed: Mapping[str, str] | None = None
+    column_order: tuple[str, ...] | None = None
     routers: int | None = None  # keep a matrix's first so many
     neighbours: int | None = None  # and link each to its nearest so many
     demands: str | None = None  # a file
+
+    def given(self) -> set[str]:
+        """The names of those that a format must take, or refuse."""
+        general = ("defaults", "encoding", "demands", "links")
+        return {name for name, value in vars(self).items() if value and name not in general}
 
 
 def split_options(source: str, folder: Path, base: Options) -> tuple[str, Options]:
@@ -53,6 +68,8 @@ def split_options(source: str, folder: Path, base: Options) -> tuple[str, Option
         try:
             if key in _DEFAULTS:
                 defaults[_DEFAULTS[key]] = _default(_DEFAULTS[key], value)
+            elif key == "columns":
+                changes |= _columns(value)
             else:
                 changes[key] = _setting(key, value)
         except InputError as error:
@@ -66,6 +83,21 @@ def _default(attribute: str, text: str) -> float:
     )
     check_attribute(attribute, value)
     return value
+
+
+def _columns(text: str) -> dict[str, Any]:
+    """`src+dst+delay_us`, or `igp:cost+speed:bandwidth_gbps`."""
+    parts = [part.strip().rpartition(":") for part in text.split("+")]
+    for *_, meaning in parts:
+        if meaning != IGNORED and not recognise(meaning):
+            raise unknown("column", meaning, ("src", "dst", *LINK_COLUMNS, "time_s", IGNORED))
+    if all(title for title, *_ in parts):
+        return {"renamed": {title.strip(): meaning for title, _, meaning in parts}}
+    if any(title for title, *_ in parts):
+        raise InputError(
+            "name all columns in order, as src+dst+cost, or each by its title, as igp:cost"
+        )
+    return {"column_order": tuple(meaning for *_, meaning in parts)}
 
 
 def _setting(key: str, value: str) -> str | int:

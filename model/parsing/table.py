@@ -1,30 +1,34 @@
-"""A table with a header, as people and spreadsheets save it."""
+"""A table, as people and spreadsheets save it. It is read by whole columns, which is quick."""
 
 import csv
 import difflib
 import io
+import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qroute.model.parsing.fields import Field, converter, recognise
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.model.parsing.fields import NAME_COLUMNS, Field, choose_fields, nearly_known, recognise
 from qroute.model.parsing.numerals import Numerals
 from qroute.model.parsing.topology import Builder
-from qroute.support.errors import InputError, unknown
+from qroute.model.parsing.values import UNIT_OPTIONS, ValueAtError, note_unused, read_values
+from qroute.support.errors import InputError, at, unknown
 
 TITLE_LINES = 50
 _DELIMITERS = ",;\t| "
-_NAMES = ("src", "dst", "id")
-_ASSUMED = ("delay_ms", "rtt_ms", "jitter_ms", "loss_pct", "cost")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _INVISIBLE = "\u200b\u200e\u200f\ufeff"
 
 
 class Header(NamedTuple):
-    """Where a table's titles are, and what parts its cells."""
+    """Where a table starts, and what parts its cells."""
 
     line: int  # counting from 0
     delimiter: str
+    titles: Sequence[str] = ()  # if that line has none, and is the first row
 
 
 def guard(text: str) -> str:
@@ -32,7 +36,8 @@ def guard(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
-def _reader(lines: Any, delimiter: str) -> Any:
+def _reader(text: str, delimiter: str) -> Any:
+    lines = io.StringIO(text.replace("\t", " ") if delimiter == " " else text)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
 
 
@@ -40,25 +45,53 @@ def _clean(cell: str) -> str:
     return cell.strip().strip(_INVISIBLE).strip()
 
 
+def _name(cell: str) -> str:
+    cell = _clean(cell)
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
 def _first_lines(text: str) -> list[str]:
-    return [line[:10_000] for line in text[:1_000_000].split("\n")[:TITLE_LINES]]
+    return [line[:10_000] for line in text[:1_000_000].split("\n", TITLE_LINES)[:TITLE_LINES]]
 
 
-def find_header(text: str) -> Header | None:
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [_clean(cell) for cell in next(_reader(line.strip(" "), delimiter), [])]
+
+
+def find_header(text: str, renamed: Mapping[str, str] | None = None) -> Header | None:
     """The first line with columns for both ends. Whatever stands above it is a title."""
+    renamed = renamed or {}
     for number, line in enumerate(_first_lines(text)):
         for delimiter in _DELIMITERS:
-            titles: list[str] = next(_reader([line], delimiter), [])
-            found = [field.column for title in titles if (field := recognise(title))]
+            titles = _cells(line, delimiter)
+            meanings = (
+                renamed.get(title, renamed.get(title.casefold(), title)) for title in titles
+            )
+            found = [field.column for meaning in meanings if (field := recognise(meaning))]
             # Words between spaces may be a sentence, and letters may be routers.
-            doubtful = delimiter == " " or all(len(title.strip()) < 2 for title in titles[:2])
-            if {"src", "dst"} <= set(found) and not (
-                doubtful and not 2 < len(found) == len(titles)
-            ):
+            doubtful = delimiter == " " or all(len(title) < 2 for title in titles[:2])
+            is_table = 2 < len(found) >= len(titles) - (len(titles) - 1) // 2 * (len(titles) > 3)
+            if {"src", "dst"} <= set(found) and (is_table or not doubtful):
                 return Header(number, delimiter)
             if delimiter == " " and found == ["src", "dst"] and len(titles) == 2 < len(line) - 2:
                 return Header(number, delimiter)
     return None
+
+
+def first_row(text: str) -> tuple[Header, list[str]]:
+    """Of a table without a header: where it is, past any comments, and its cells."""
+    lines = enumerate(_first_lines(text))
+    number, line = next(
+        ((n, k) for n, k in lines if k.strip() and k.lstrip()[0] not in "#%"), (0, "")
+    )
+    delimiter = next((d for d in "\t;|" if d in line.strip()), "," if _has_commas(line) else " ")
+    cells = _cells(line, delimiter)
+    return Header(number, delimiter), cells[: len(cells) - (cells[-1:] == [""])]
+
+
+def _has_commas(line: str) -> bool:
+    """As its delimiter, and not within a name or a number between spaces."""
+    return "," in line and not re.fullmatch(r"\s*(\S*[^\s,]\s+){2,}[0-9.,eE+-]+\s*", line)
 
 
 def missing_header(text: str, columns: Sequence[str]) -> InputError:
@@ -73,98 +106,175 @@ def missing_header(text: str, columns: Sequence[str]) -> InputError:
                     f"line {number}: unknown column {title.strip()!r}; did you mean {near[0]!r}?"
                 )
     return InputError(
-        f"line 1: there is no header with the columns src and dst, such as {','.join(columns)}"
+        f"line 1: there is no header with the columns src and dst, such as {','.join(columns)}; "
+        "add one, or name the columns in their order, as in ,columns=src+dst+bandwidth+delay"
     )
 
 
-def read_table(
-    text: str,
-    columns: Sequence[str],
-    builder: Builder,
-    take: Callable[[dict[str, Any]], object],
-    required: Sequence[str] = ("src", "dst"),
-) -> None:
-    """Give `take` each row's converted values, by our names, without those of empty cells."""
-    if not (header := find_header(text)):
+def _header(text: str, columns: Sequence[str], builder: Builder) -> Header:
+    """Columns that the user names in order replace any header: a first row without a number."""
+    order = builder.option("column_order")
+    if not order:
+        if header := find_header(text, builder.option("renamed")):
+            return header
         raise missing_header(text, columns[:7])
-    (line, titles), *rows = _rows(text, header)
-    try:
-        fields = _fields(titles, columns, required, builder)
-        numeric = {i: f for i, f in fields.items() if f.column not in _NAMES}
-        convert = {i: converter(field, builder) for i, field in numeric.items()}
-        numerals = Numerals(
-            (cells[i] for _, cells in rows for i in numeric if i < len(cells)),
-            header.delimiter,
-            builder.options.decimal,
+    header, cells = first_row(text)
+    if len(cells) != len(order):
+        raise InputError(
+            f"line {header.line + 1}: it has {len(cells)} cells, and the option columns names "
+            f"{len(order)}; write ignore for one that is not wanted"
         )
-        for line, cells in rows:  # noqa: B007
-            if cells == titles or (cells[0].startswith("#") and not any(cells[1:])):
+    fields = [recognise(title) for title in order]
+    numbers = [c for c, f in zip(cells, fields, strict=True) if f and f.column not in NAME_COLUMNS]
+    is_header = find_header(text) == header or (numbers and not re.search(r"\d", "".join(numbers)))
+    return Header(header.line + bool(is_header), header.delimiter, order)
+
+
+class Table:
+    """`names` and `values` are its columns, under our names. A missing value is NaN."""
+
+    def __init__(
+        self,
+        text: str,
+        columns: Sequence[str],
+        builder: Builder,
+        required: Sequence[str] = ("src", "dst"),
+    ) -> None:
+        self._text, self._header = text, _header(text, columns, builder)
+        self._decimal = builder.option("decimal")
+        for option in UNIT_OPTIONS.values():
+            builder.option(option)
+        self._titles = list(self._header.titles) or next(self._lines())[1]
+        with at(f"line {self._header.line + 1}"):
+            by_place = _fields(self._titles, columns, required, builder)
+        self.fields = {field.column: field for field in by_place.values()}
+        self._last = max(by_place)
+        cells = self._columns(next(i for i, f in by_place.items() if f.column == "src"))
+        self.count = len(cells[0])
+        self.names = {
+            f.column: _names(cells[i]) for i, f in by_place.items() if f.column in NAME_COLUMNS
+        }
+        numeric = {f: cells[i] for i, f in by_place.items() if f.column not in NAME_COLUMNS}
+        try:
+            self.values = self._read_numbers(numeric, builder)
+        except ValueAtError as error:
+            raise error.at(self.place(error.index)) from None
+        except InputError as error:
+            raise error.at(f"line {self._header.line + 1}") from None
+        self._check_filled(required)
+
+    def _body(self) -> Any:
+        return _reader(self._text.split("\n", self._header.line)[-1], self._header.delimiter)
+
+    def _lines(self) -> Iterator[tuple[int, list[str]]]:
+        reader, line = self._body(), self._header.line + 1
+        try:
+            for cells in reader:
+                if cells and cells[-1].endswith("\n"):
+                    raise csv.Error("a quotation mark is never closed")
+                if any(cleaned := [_clean(cell) for cell in cells]):
+                    yield line, cleaned
+                line = self._header.line + reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(f"line {line}: {error}") from None
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """With their lines, and without comments and headers."""
+        titles, has_header = self._titles, not self._header.titles
+        for line, cells in self._lines():
+            is_comment = cells[0].startswith("#") and not (has_header and any(cells[1:]))
+            if cells == titles or is_comment or (cells[0] == "#" and self._header.delimiter == " "):
                 continue
-            _check_width(cells, titles, max(fields), header.delimiter)
-            values: dict[str, Any] = {}
-            for i, field in fields.items():
-                if not (cell := cells[i]):
-                    if field.column in required:
-                        raise InputError(f"{field.title}: the cell is empty")
-                    if field.column in _ASSUMED and tuple(required) == ("src", "dst"):
-                        builder.note(f"empty cells of {field.title!r}, left at the default")
-                elif i not in convert:
-                    values[field.column] = (
-                        cell[1:] if cell[0] == "'" and _FORMULA.match(cell) else cell
-                    )
-                else:
-                    try:
-                        values[field.column] = convert[i](numerals.plain(cell))
-                    except InputError as error:
-                        raise error.at(field.title) from None
-            take(values)
-    except InputError as error:
-        raise error.at(f"line {line}") from None
+            if len(cells) <= self._last or any(cells[len(titles) :]):
+                needs_quotes = self._header.delimiter == "," and len(cells) > self._last
+                hint = "; a name or number with a comma needs quotes" * needs_quotes
+                other = f"the {'header' if has_header else 'first'} {len(titles)}"
+                raise InputError(f"line {line}: the row has {len(cells)} cells, and {other}{hint}")
+            yield line, cells[: self._last + 1]
+
+    def _columns(self, src_place: int) -> list[Sequence[str]]:
+        """A tidy table, which most are, need not be looked at row by row."""
+        width, cells = len(self._titles), list[str]()
+        try:
+            ends = [cells.extend(row) or len(cells) for row in self._body()]  # type: ignore[func-returns-value]
+        except csv.Error:
+            ends = []
+        if ends and ends == list(range(width, len(cells) + 1, width)) and cells[-1][-1:] != "\n":
+            start = 0 if self._header.titles else width
+            columns: list[Sequence[str]] = [cells[start + i :: width] for i in range(width)]
+            firsts = {*columns[0], *columns[src_place]} if src_place else set(columns[0])
+            odd = ("", self._titles[src_place])
+            if not any(_clean(cell) in odd or _clean(cell)[0] == "#" for cell in firsts):
+                return columns
+        rows = [cells for _, cells in self._rows()]
+        return list(zip(*rows, strict=True)) if rows else [()] * width
+
+    def _read_numbers(
+        self, columns: dict[Field, Sequence[str]], builder: Builder
+    ) -> dict[str, NDArray]:
+        delimiter = self._header.delimiter
+        if not self._decimal and delimiter != ";":
+            bare = {
+                f: _bare_numbers(cells) for f, cells in columns.items() if f.column != "one_way"
+            }
+            if all(numbers is not None for numbers in bare.values()):
+                given: dict[Field, Any] = columns | bare
+                return {f.column: read_values(f, given[f], builder, _clean) for f in columns}
+        unique = set(itertools.chain(*columns.values()))
+        numerals = Numerals(map(_clean, unique), delimiter, self._decimal)
+        return {
+            field.column: read_values(field, cells, builder, lambda c: numerals.plain(_clean(c)))
+            for field, cells in columns.items()
+        }
+
+    def _check_filled(self, required: Sequence[str]) -> None:
+        for column in required:
+            if column in self.names:
+                empty = [self.names[column].index("")] if "" in self.names[column] else []
+            else:
+                empty = np.flatnonzero(np.isnan(self.values[column])).tolist()
+            if empty:
+                place = self.place(empty[0]), self.fields[column].title
+                raise InputError("the cell is empty").at(*place)
+
+    def place(self, row: int) -> str:
+        """Such as `line 7`."""
+        return f"line {next(itertools.islice(self._rows(), row, None))[0]}"
+
+    def for_each_row(self, take: Callable[[int], object]) -> None:
+        """Call it with each row's number. Its errors get the line."""
+        for row in range(self.count):
+            try:
+                take(row)
+            except InputError as error:
+                raise error.at(self.place(row)) from None
 
 
-def _rows(text: str, header: Header) -> Iterator[tuple[int, list[str]]]:
-    reader = _reader(io.StringIO(text.split("\n", header.line)[-1]), header.delimiter)
-    line = header.line + 1
+def _names(cells: Sequence[str]) -> Sequence[str]:
+    changed = {cell: name for cell in set(cells) if (name := _name(cell)) != cell}
+    return [changed.get(cell, cell) for cell in cells] if changed else cells
+
+
+def _bare_numbers(cells: Sequence[str]) -> NDArray | None:
     try:
-        for cells in reader:
-            if cells and cells[-1].endswith("\n"):
-                raise csv.Error("a quotation mark is never closed")
-            if any(cleaned := [_clean(cell) for cell in cells]):
-                yield line, cleaned
-            line = header.line + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line}: {error}") from None
-
-
-def _check_width(cells: list[str], titles: list[str], last: int, delimiter: str) -> None:
-    if len(cells) <= last or any(cells[len(titles) :]):
-        hint = "; a name or number with a comma needs quotes" * (
-            delimiter == "," and len(cells) > last
-        )
-        raise InputError(f"the row has {len(cells)} cells, and the header {len(titles)}{hint}")
+        filled = (cell or "nan" for cell in cells) if "" in cells else cells
+        return np.fromiter(map(float, filled), float, len(cells))
+    except ValueError:
+        return None
 
 
 def _fields(
     titles: list[str], columns: Sequence[str], required: Sequence[str], builder: Builder
 ) -> dict[int, Field]:
-    fields: dict[int, Field] = {}
-    for i, title in enumerate(titles):
-        field = recognise(title)
-        if field and field.column in columns:
-            if twin := next((f for f in fields.values() if f.column == field.column), None):
-                raise InputError(
-                    f"the columns {twin.title!r} and {title!r} both give {field.column}"
-                )
-            fields[i] = field
-        elif title:
-            words = [*columns, *(column.partition("_")[0] for column in columns), "latency"]
-            stem = re.split(r"[\W_]", title.lower()[:80])[0]
-            if not field and (
-                difflib.get_close_matches(title.lower()[:80], words, 1, 0.8)
-                or stem in {*words} - {*_NAMES, "one"}
-            ):
-                raise unknown("column", title, columns)
-            builder.note(f"columns called {title!r}, ignored")
+    renamed = builder.option("renamed") or {}
+    for title in renamed.keys() - {*titles, *map(str.casefold, titles)}:
+        raise unknown("column", title, titles).at("the option columns")
+    fields, unused = choose_fields(titles, columns, renamed | {"ignore": "ignore"})
+    for title in unused:
+        if nearly_known(title, columns):
+            hint = f"To leave it out, add ,columns={title}:ignore"
+            raise InputError(f"{unknown('column', title, columns)} {hint}")
+    note_unused(unused, "columns", builder)
     for column in required:
         if column not in (field.column for field in fields.values()):
             raise InputError(f"the header needs the column {column}")

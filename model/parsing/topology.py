@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 import statistics
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -9,10 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qroute.model.demands import Demand
 from qroute.model.hosts import Host
-from qroute.model.network import MAX_LINKS, Link, Network
+from qroute.model.network import MAX_LINKS, Link, LinkRows, Network
 from qroute.model.parsing.options import Options
+from qroute.model.parsing.plausibility import doubts
 from qroute.support.errors import InputError, unknown
 
 KM_PER_MS = 200.0  # light in fibre
@@ -69,10 +73,14 @@ class Builder:
         self.positions: dict[str, tuple[float, float]] = {}
         self.degrees = False  # whether the positions are longitude and latitude
         self.links: list[Link] = []
+        self.aliases: dict[str, str] = {}  # the file's ids, where routers answer to those too
+        self.states_time_unit = bool(self.options.time_unit)
         self.ports: list[tuple[int, int]] = []  # for every link, if the file numbers them
         self.hosts: list[Host] | None = None
         self.demands: list[Demand] = []
         self.application: Application | None = None
+        self._rows: LinkRows | None = None
+        self._unheeded = self.options.given()
         self._taken: set[str] = set()
         self._notes: Counter[str] = Counter()
         self._edges: set[tuple[str, str]] = set()
@@ -82,6 +90,23 @@ class Builder:
     def note(self, what: str, count: int = 1) -> None:
         """Count something that had to be assumed or dropped, to tell the user of it."""
         self._notes[what] += count
+
+    def option(self, name: str) -> Any:
+        """An option's value, or None. The format thereby takes it: `finish` refuses any other."""
+        self._unheeded.discard(name)
+        return getattr(self.options, name)
+
+    def require(self, options: set[str]) -> None:
+        """Only these must be taken from now on; the others are inherited from another file."""
+        self._unheeded = options
+
+    def check_options(self, kind: str) -> None:
+        """Refuse an option that the format `kind` has not asked for."""
+        for name in sorted(self._unheeded):
+            shown = {"renamed": "columns=TITLE:NAME", "column_order": "columns=A+B"}.get(name, name)
+            raise InputError(
+                f"the option {shown} does not apply to this file ({kind}); leave it out"
+            )
 
     def assume(self, **settings: Any) -> None:
         """Change some of the options, for the rest of the file."""
@@ -122,7 +147,7 @@ class Builder:
         """`degrees` is what the file says. Whole numbers throughout are taken for pixels."""
         values = self.positions.values()
         possible = all(abs(x) <= 180 and abs(y) <= 90 for x, y in values)
-        if self.options.coordinates:
+        if self.option("coordinates"):
             self.degrees = self.options.coordinates == "degrees"
             if self.degrees and not possible:
                 raise InputError("the coordinates cannot be degrees: some are beyond ±180 or ±90")
@@ -135,7 +160,8 @@ class Builder:
                 )
         self.degrees = degrees and possible
         if not self.degrees:
-            self.note("coordinates that are not degrees, and so give no delay", len(values))
+            hint = " (set with ,coordinates=degrees)" * possible
+            self.note(f"coordinates that are not degrees, and so give no delay{hint}", len(values))
 
     def link(self, src: str, dst: str, *, one_way: bool = False, **given: float | None) -> bool:
         """As a row of the link table: both directions, unless the reverse row is there too."""
@@ -147,6 +173,18 @@ class Builder:
         known = {name: value for name, value in given.items() if value is not None}
         self.links.append(Link(src, dst, **{**self.defaults, **known}, one_way=one_way))
         return True
+
+    def add_rows(self, rows: LinkRows) -> None:
+        """All the links at once, in place of `link`. NaN stands for the default."""
+        if len(rows.src) > MAX_LINKS:
+            raise InputError(f"too many links; the limit is {MAX_LINKS:,}")
+        defaults = dataclasses.astuple(Link("a", "b", **self.defaults))[2:-1]  # type: ignore[arg-type]
+        rows = rows._replace(values=np.where(np.isnan(rows.values), defaults, rows.values))
+        if any(map(operator.eq, rows.src, rows.dst)):
+            joins_two = np.array(list(map(operator.ne, rows.src, rows.dst)))
+            self.note("links from a router to itself, dropped", int((~joins_two).sum()))
+            rows = rows.select(joins_two)
+        self._rows = rows
 
     def edge(
         self,
@@ -201,19 +239,32 @@ class Builder:
         partners = Counter((b, a) for a, b in ends)
         for i, pair in zip(self._arcs, ends, strict=True):
             partners[pair] -= 1
-            if partners[pair] < 0:
+            if partners[pair] < 0 and self.options.links != "both-ways":
                 self.links[i] = dataclasses.replace(self.links[i], one_way=True)
+                what = "directed edges without a way back, kept one-way (set with ,links=both-ways)"
+                self.note(what, not self.options.links)
 
     def finish(self, kind: str = "links") -> Topology:
         """Fill in what the file left open, and make the network. `kind` names the format."""
-        if not self.links and not self.names:
-            raise InputError("there are no links")
+        self.check_options(kind)
         if self._unmeasured:
             self._guess_delays()
         self._mark_one_way()
-        network = Network(self.links, self.names.values(), self.positions, self.ports, self.degrees)
-        alike = len(network.routers) - len({name.casefold() for name in network.routers})
+        rows = LinkRows.of(self.links) if self._rows is None else self._rows
+        if not len(rows.src) and not self.names:
+            raise InputError("there are no links")
+        if self.options.links == "both-ways":
+            rows.one_way[:] = False
+        place = self.positions, self.ports, self.degrees
+        network = Network(rows, self.names.values(), *place, self.aliases)
+        alike = len(network.routers) - len(set(map(str.casefold, network.routers)))
         self.note("routers whose name differs from another's only by case, kept apart", alike)
+        is_meant = "delay_ms" in self.defaults
+        notes = self.notes() + list(
+            doubts(
+                network, delays_are_meant=is_meant, unit_is_stated=is_meant or self.states_time_unit
+            )
+        )
         return Topology(
-            network, self.hosts, self.notes(), self.demands, kind, self.options, self.application
+            network, self.hosts, notes, self.demands, kind, self.options, self.application
         )

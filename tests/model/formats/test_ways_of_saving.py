@@ -108,7 +108,7 @@ def test_the_same_result(tmp_path, read, clean, change):
     [
         (lambda t: t.replace("5.5", "5,5"), "line 2: the row has . cells.*needs quotes"),
         (lambda t: t.replace("5.5", "-5.5"), "line 2: delay_ms is -5.5"),
-        (lambda t: t.replace("5.5", "NaN"), "line 2: delay_ms is nan"),
+        (lambda t: t.replace("5.5", "inf"), "line 2: delay_ms is inf"),
         (lambda t: t.replace("0.1", "101"), "line 2: loss_pct is 101"),
         (lambda t: t.replace("5.5", "5 Mbps"), "line 2: delay_ms: '5 Mbps' has the unit"),
         (lambda t: t.replace("delay_ms", "dealy_ms"), "line 1: .*did you mean 'delay_ms'"),
