@@ -2,9 +2,12 @@
 
 import dataclasses
 import fnmatch
+import json
+import math
+import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +15,10 @@ import numpy as np
 
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.plan import Problem
+from qroute.model.formats.detection import is_network_yaml
 from qroute.model.formats.traces import read_trace
 from qroute.model.hosts import Attachment, Host, HostIndex, attach
-from qroute.model.network import Network, check_attribute
+from qroute.model.network import Link, Network, check_attribute
 from qroute.model.parsing.options import Options
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.model.policy import BUILT_IN, Policy, policy_table
@@ -46,41 +50,79 @@ def load_scenario(name: str | Path | Source, choice: Choice | None = None) -> Sc
     if source.is_file:
         text = source.text
         named = source.path.suffix.lower() in (".yaml", ".yml")
-        if named or (_TOPOLOGY_KEY.search(text) and not _P4_APP.search(text)):
+        has_key = "topology" in text and _TOPOLOGY_KEY.search(text) and not _P4_APP.search(text)
+        if (named or has_key) and not is_network_yaml(text):
             with at(source.path):
                 if len(text) > MAX_SCENARIO_CHARACTERS:
                     raise InputError(
                         f"it is too large; the limit is {MAX_SCENARIO_CHARACTERS >> 20} MiB"
                     )
+                source.refuse_options("a scenario; put it after the name of its topology")
                 return _Resolver(Document(text), source.path).scenario(choice or Choice())
     topology = source.topology()
     with at(source.path):
         return bare_scenario(topology, source.path.stem, choice)
 
 
+def scenario_from_mapping(content: Mapping[str, Any], choice: Choice | None = None) -> Scenario:
+    """What a scenario file would hold. The files that it names are in the working folder."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Link):
+            return {k: v for k, v in dataclasses.asdict(value).items() if v != math.inf}
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, np.generic):
+            return value.item()
+        raise InputError(f"a scenario holds text, numbers, lists and dicts, not {str(value)[:60]}")
+
+    try:
+        text = json.dumps(dict(content), default=plain, ensure_ascii=False, indent=1)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(str(error)) from None
+    try:
+        document = Document(re.sub(r"(?m): null(,?)$", r": \1", text))
+        return _Resolver(document, Path("scenario")).scenario(choice or Choice())
+    except InputError as error:
+        raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
+
+
 def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -> Scenario:
     """A topology with the default policies and hosts, and no traffic."""
-    _tell(topology.notes, name)
+    warnings = _Warnings(name)
+    warnings.add(topology.notes)
     hosts = attach(topology.network, topology.hosts)
-    own = _own_program(choice or Choice(), topology, hosts, name)
-    return Scenario(name, Problem(topology.network), hosts, topology=topology, own=own)
+    own = _own_program(choice or Choice(), topology, hosts, warnings)
+    problem = Problem(topology.network)
+    return Scenario(name, problem, hosts, topology=topology, own=own, warnings=warnings.told)
 
 
 def _own_program(
-    choice: Choice, topology: Topology, hosts: list[Attachment], name: str, locate: Locator = at
+    choice: Choice,
+    topology: Topology,
+    hosts: list[Attachment],
+    warnings: "_Warnings",
+    locate: Locator = at,
 ) -> OwnProgram | None:
     if choice == Choice():
-        _tell(unused_by_qroute(topology), name)
+        warnings.add(unused_by_qroute(topology))
         return None
     resolver = Resolver(choice, topology, hosts, locate)
     own = resolver.resolve()
-    _tell(resolver.notes, name)
+    warnings.add(resolver.notes)
     return own
 
 
-def _tell(notes: Iterable[str], name: str) -> None:
-    for note in notes:
-        log.warning("%s: %s", name, note)
+class _Warnings:
+    """Shown as they arise, since an error may follow, and kept for the run's result."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self.told = name, list[str]()
+
+    def add(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            log.warning("%s: %s", self._name, note)
+            self.told.append(note)
 
 
 def _matching(names: list[str], glob: str) -> list[str]:
@@ -90,7 +132,7 @@ def _matching(names: list[str], glob: str) -> list[str]:
 class _Resolver:
     def __init__(self, document: Document, path: Path) -> None:
         self._at, self._validate, self._path = document.at, document.validate, path
-        self._document = document
+        self._document, self._warnings = document, _Warnings(path.name)
         self._file = document.read(schema.ScenarioFile, schema.VERSION, "a scenario", "topology")
 
     def scenario(self, choice: Choice) -> Scenario:
@@ -98,13 +140,13 @@ class _Resolver:
         if choice != Choice():
             self._leave_qroute()
         file, topology = self._file, self._topology()
-        _tell(topology.notes, self._path.name)
+        self._warnings.add(topology.notes)
         network, policies = topology.network, self._policies()
         hosts = self._hosts(topology)
         index, folder = HostIndex(network, hosts), self._path.parent
         traffic = Flows(self._document, file, topology, index, policies, folder)
         flows = traffic.specs
-        _tell(traffic.notes, self._path.name)
+        self._warnings.add(traffic.notes)
         problem = Problem(network, policies, Counter(flow.policy.name for flow in flows))
         for key in ("planner", "headroom", "queueing"):
             with self._at(key):
@@ -127,7 +169,8 @@ class _Resolver:
             seed=file.seed,
             capture=file.capture,
             strict=file.strict,
-            own=_own_program(choice, topology, hosts, self._path.name, self._at),
+            warnings=self._warnings.told,
+            own=_own_program(choice, topology, hosts, self._warnings, self._at),
         )
 
     def _choice(self) -> Choice:
@@ -232,7 +275,7 @@ class _Resolver:
             events = [Event(part.time_s, REPLAY, (part.arcs, part.values)) for part in slices]
             if late := sum(part.time_s > self._file.duration for part in slices):
                 notes.append(f"times of the trace that lie after the end of the run: {late:,}")
-            _tell(notes, self._path.name)
+            self._warnings.add(notes)
         for i, section in enumerate(self._file.events):
             with self._at("events", i):
                 events += expand(section, network, np.random.default_rng([self._file.seed, i, 1]))
@@ -250,8 +293,7 @@ class _Resolver:
                     raise unknown("flow", section.flow, flows)
                 if section.model_fields_set == {"flow"}:
                     raise InputError("it expects nothing; add, for example, compliant: true")
-                for router in section.path or ():
-                    network.index(router)
+                path = tuple(network.routers[network.index(name)] for name in section.path or ())
             expectation = Expectation(
                 compliant=section.compliant,
                 min_delay_ms=section.min_delay,
@@ -264,7 +306,7 @@ class _Resolver:
                 min_score=section.min_score,
                 min_on_time_pct=section.min_on_time,
                 max_violated_s=section.max_violated,
-                path=None if section.path is None else tuple(section.path),
+                path=None if section.path is None else path,
             )
             found += [(name, expectation) for name in names]
         return found

@@ -42,6 +42,7 @@ class RunResult:
     void_runs: Sequence[str] = ()  # why each earlier attempt was void
     overloaded: Sequence[str] = ()  # routers whose switches could not keep up
     links: Sequence[LinkResult] = ()  # each direction of each
+    warnings: Sequence[str] = ()  # what the scenario's files left open or made doubtful
     _link_timeline: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _checked: frozenset[str] = frozenset()  # the flows of which something was expected
 
@@ -186,6 +187,7 @@ class _Run:
             entries_written=testbed.entries_written - self._installed,
             rejected=scenario.rejected,
             slow=scenario.slow,
+            warnings=list(scenario.warnings),
             overloaded=list(lag.overloaded),
             links=self._links.results(),
             _link_timeline=self._links.timeline(),

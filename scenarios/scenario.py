@@ -50,6 +50,7 @@ class Scenario:
     rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
     strict: bool = False
     slow: float = 1
+    warnings: Sequence[str] = ()  # what its files left open or made doubtful
     own: OwnProgram | None = None  # what the network runs, unless that is QROUTE
 
     def require_qroute(self, what: str) -> "Scenario":

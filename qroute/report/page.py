@@ -63,6 +63,7 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         "label": label,
         "programs": _programs(scenario),
         "verdict": _verdict(run),
+        "warnings": result.get("warnings", []),
         "slow": result.get("slow"),
         "overload": result.get("overloaded") and overload(result["overloaded"]),
         "why": result["interrupted"] or result["untimely"],
