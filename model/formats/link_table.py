@@ -1,6 +1,7 @@
 """The link table, `src,dst,delay_ms,...`; ping's summaries; and edge lists, without a header."""
 
 import dataclasses
+import re
 import statistics
 from collections import defaultdict
 

@@ -130,7 +130,7 @@ def _unit_of_bare(field: Field, ours: str, bare: NDArray, builder: Builder) -> s
         unit = "fraction" if field.is_share else "%"
         other = "%" if field.is_share else "fraction"
         how = f"read so that 0.05 is {5 if field.is_share else 0.05}% (else add ,{option}={other})"
-    builder.note(f"values of {field.title!r} without a unit, {how}", np.count_nonzero(bare))
+    builder.note(f"values of {field.title!r} without a unit, {how}", int(np.count_nonzero(bare)))
     return unit
 
 
