@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import re
+import stat
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,7 @@ import numba
 from numba.core import event
 
 from qroute.support import numba_cache, progress
+from qroute.support.errors import MachineError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,12 +32,29 @@ class OutOfRoomError(Exception):
 
 @functools.cache
 def cache_folder() -> Path:
-    """`$QROUTE_CACHE`, else the user's cache folder, else a temporary one."""
+    """`$QROUTE_CACHE`, else the user's cache folder, else one among the temporary files."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("QROUTE_CACHE") or Path(home, "qroute")).absolute()
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
+            return folder
+    advice = "set QROUTE_CACHE to a folder that you can write to"
+    try:
+        spare = _temporary_cache_folder()
+    except OSError:
+        raise MachineError(f"{folder} cannot be written to; {advice}") from None
+    progress.log.warning("%s cannot be written to, so %s is the cache; %s", folder, spare, advice)
+    return spare
+
+
+def _temporary_cache_folder() -> Path:
+    """The same one each time, unless others could have put code into it."""
+    with contextlib.suppress(OSError, AttributeError):  # not every system has user ids
+        folder = Path(tempfile.gettempdir(), f"qroute-cache-{os.getuid()}")
+        folder.mkdir(0o700, exist_ok=True)
+        found = folder.lstat()
+        if found.st_mode == stat.S_IFDIR | 0o700 and found.st_uid == os.getuid():
             return folder
     return Path(tempfile.mkdtemp(prefix="qroute-cache-"))
 
@@ -62,15 +81,21 @@ def source_hash(module: str) -> str:
     return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
 
 
+def _folder_for(function: Callable[..., Any]) -> Path:
+    if cast(Any, numba.config).DISABLE_JIT:
+        raise MachineError(
+            "NUMBA_DISABLE_JIT is set, but qroute's inner loops run only when compiled; unset it"
+        )
+    return cache_folder() / "kernels" / source_hash(function.__module__)
+
+
 def c_function(function: Callable[..., int]) -> Any:
     """Compile a function of int64s now, for other machine code to call by its `address`."""
-    folder = cache_folder() / "kernels" / source_hash(function.__module__)
-    return numba_cache.cached_c_function(function, folder)
+    return numba_cache.cached_c_function(function, _folder_for(function))
 
 
 def _compile(function: F, inlined: bool) -> F:
-    folder = cache_folder() / "kernels" / source_hash(function.__module__)
-    return cast(F, numba_cache.cached_kernel(function, inlined, folder))
+    return cast(F, numba_cache.cached_kernel(function, inlined, _folder_for(function)))
 
 
 def kernel(function: F) -> F:

@@ -5,9 +5,12 @@ command. The internals avoid that. Where they are not as expected, all still wor
 """
 
 import contextlib
-import fcntl
 import functools
+import hashlib
 import inspect
+import pickle
+import sys
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +21,7 @@ _PUBLIC_OPTIONS = {"error_model": "numpy"}
 # Without reference counts, passing a named tuple of arrays costs nothing.
 _NO_REFERENCE_COUNTS = {"_nrt": False}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_CHECKSUM_BYTES = 32
 
 
 @functools.cache
@@ -29,6 +33,8 @@ def has_expected_internals() -> bool:
         expected = {
             caching.FunctionCache._load_overload: ["self", "sig", "target_context"],
             caching.FunctionCache._save_overload: ["self", "sig", "data"],
+            caching.IndexDataCacheFile.load: ["self", "key"],
+            caching.IndexDataCacheFile.save: ["self", "key", "data"],
             dispatcher.Dispatcher.get_call_template: ["self", "args", "kws"],
             ccallback.CFunc.__init__: [
                 "self",
@@ -101,15 +107,54 @@ def _quick_cache(function: Callable[..., Any], folder: Path) -> Any:
 
     with _caching_in(folder):
         cache: Any = FunctionCache(function)
+    cache._cache_file = _CheckedFiles(folder, function)
 
     def save(signature: Any, compiled: Any) -> None:
-        """Two processes that saved different signatures at once would give them one file."""
-        with contextlib.suppress(OSError), open(folder.parent / "lock", "a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with contextlib.suppress(OSError):  # a full disk costs only the next compilation
             cache._save_overload(signature, compiled)
 
     cache.load_overload, cache.save_overload = cache._load_overload, save
     return cache
+
+
+class _CheckedFiles:
+    """In place of Numba's index and data files, which need a lock and are trusted blindly.
+
+    Each signature has a file of its own, which starts with a checksum and is replaced whole. A
+    damaged one counts as missing, so its function is compiled again.
+    """
+
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        self._folder, self._code = folder, function.__code__
+
+    def _path(self, key: Any) -> Path:
+        code, versions = self._code, (numba.__version__, sys.implementation.cache_tag)
+        identity = repr((key, code.co_firstlineno, versions)).encode()
+        digest = hashlib.sha256(identity + Path(code.co_filename).read_bytes()).hexdigest()
+        return self._folder / f"{code.co_name}-{digest[:16]}"
+
+    def load(self, key: Any) -> Any:
+        try:
+            stored = self._path(key).read_bytes()
+        except OSError:
+            return None
+        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if hashlib.sha256(content).digest() != checksum:
+            return None
+        stored_key, compiled = pickle.loads(content)
+        return compiled if stored_key == key else None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        from numba.core.serialize import dumps
+
+        content = dumps((key, compiled))
+        self._folder.mkdir(parents=True, exist_ok=True)
+        draft = self._folder / f"{uuid.uuid4().hex}.draft"
+        try:
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(self._path(key))
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def _plain(kind: Any) -> Any:
