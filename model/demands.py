@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from qroute.model import arguments
 from qroute.support.errors import InputError
 
 
@@ -19,7 +20,12 @@ class Demand:
     hops: float = math.inf
 
     def __post_init__(self) -> None:
+        for name in ("id", "src", "dst"):
+            if type(getattr(self, name)) is not str:
+                object.__setattr__(self, name, arguments.name(name, getattr(self, name)))
         for name in ("bandwidth_mbps", "delay_ms", "hops"):
+            if type(getattr(self, name)) is not float:
+                object.__setattr__(self, name, arguments.quantity(name, getattr(self, name)))
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} is {getattr(self, name):g}; it must be zero or more")
         if math.isinf(self.bandwidth_mbps):

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qroute.model import arguments
 from qroute.model.units import METRIC_MAX, header_units
-from qroute.support.errors import InputError, unknown
+from qroute.support.errors import InputError, at, unknown
 
 UNBOUNDED = 2**50
 METRICS = ("delay_ms", "jitter_ms", "loss_pct")
@@ -43,9 +44,15 @@ class Policy:
     priority: int | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise arguments.wrong("a policy's name", self.name, "text, such as 'robot'")
+        with at(f"policy {self.name!r}"):
+            self._read_fields()
         for name in (*METRICS, "bandwidth_mbps"):
             if not getattr(self, name) >= 0:
                 raise InputError(f"{name} of policy {self.name!r} must be zero or more")
+        if math.isinf(self.bandwidth_mbps):
+            raise InputError(f"bandwidth_mbps of policy {self.name!r} must be finite")
         if self.loss_pct > 100:
             raise InputError(f"loss_pct of policy {self.name!r} is above 100")
         if not 0 <= self.threshold <= 1:
@@ -62,6 +69,25 @@ class Policy:
             beyond = value - getattr(self, name)
             if not (beyond < 0 if name == "bandwidth_mbps" else beyond > 0):
                 raise InputError(f"zero_at of policy {self.name!r}: {name} must lie past the bound")
+
+    def _read_fields(self) -> None:
+        """Turn text with a unit into numbers, and one port or a list of them into a tuple."""
+        read: dict[str, object] = {}
+        for name in (*METRICS, "bandwidth_mbps", "threshold"):
+            read[name] = arguments.quantity(name, getattr(self, name))
+        for name in ("dscp", "priority"):
+            if getattr(self, name) is not None:
+                read[name] = arguments.whole(name, getattr(self, name))
+        ports = self.ports if isinstance(self.ports, Iterable) else [self.ports]
+        listed = arguments.listed("ports", ports, "a list of port numbers")
+        read["ports"] = tuple(arguments.whole("a port", port) for port in listed)
+        if not isinstance(self.zero_at, Mapping):
+            raise arguments.wrong("zero_at", self.zero_at, "a dict, such as {'delay_ms': 200}")
+        read["zero_at"] = {
+            str(name): arguments.quantity(str(name), value) for name, value in self.zero_at.items()
+        }
+        for name, value in read.items():
+            object.__setattr__(self, name, value)
 
     @property
     def id(self) -> int:
