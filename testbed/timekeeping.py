@@ -1,12 +1,12 @@
 """What the machine did to a run on the real clock, and what to do when that leaves no verdict."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from numpy.typing import NDArray
 
 from qroute.support.errors import InputError, MachineError
+from qroute.support.machine import usable_cores
 from qroute.testbed.links.clock import Clock
 from qroute.traffic.verdict import OVERRUN, FlowResult
 
@@ -42,7 +42,7 @@ class LagMeter:
         waited_ns = state["stood_for_switches_ns"] - before["stood_for_switches_ns"]
         cores = (self._cpu_ns - self._cpu_before_ns).clip(0) / paced_ns  # that each would need
         overloaded = []
-        short = cores.max() > _FULL_CORE or cores.sum() > len(os.sched_getaffinity(0)) / 2
+        short = cores.max() > _FULL_CORE or cores.sum() > usable_cores() / 2
         if short and waited_ns > _WAITING_SHARE * paced_ns:
             busiest = cores > cores.max() / 2
             overloaded = [name for name, is_so in zip(self._routers, busiest, strict=True) if is_so]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import qroute
 from benchmarks.measure import Row, seconds
-from qroute.support.memory import available_bytes
+from qroute.support.machine import available_bytes
 from qroute.testbed.backends.choice import obstacle
 
 ROUTERS = {"bmv2": (20, 50, 100), "embedded": (50, 100, 200, 300), "sim": (1000, 1500, 2000)}

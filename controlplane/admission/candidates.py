@@ -1,6 +1,5 @@
 """Phase 1 of the paper: many paths for each demand, found in parallel."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.admission.instance import Instance
 from qroute.controlplane.admission.search import Search, begin, next_path, request_of, with_room
 from qroute.support.jit import OutOfRoomError, helper, kernel
+from qroute.support.machine import usable_cores
 
 TWO_SIDED = -1  # otherwise, the search's rule for k shortest paths
 _CHUNK = 256
@@ -37,7 +37,7 @@ def find_candidates(
 
         return with_room(net, work)
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         parts = list(pool.map(chunk, np.array_split(demands, len(demands) // _CHUNK + 1)))
     sizes, words = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Candidates(np.concatenate([[0], np.cumsum(sizes)]), words)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 import threading
 import time
 from collections.abc import Sequence
@@ -28,6 +27,7 @@ from qroute.model.network import BANDWIDTH, Link, Network
 from qroute.model.policy import BEST_EFFORT, UNBOUNDED, Policy
 from qroute.support.errors import MachineError
 from qroute.support.jit import OutOfRoomError
+from qroute.support.machine import usable_cores
 from qroute.support.memory import require_memory
 from qroute.support.progress import Progress
 
@@ -176,7 +176,7 @@ class _Workers:
             return len(made)
 
         # On a small network, or in Python, the threads would only queue for the GIL.
-        pool = ThreadPoolExecutor((os.cpu_count() or 1) if count > 60 and self._is_compiled else 1)
+        pool = ThreadPoolExecutor(usable_cores() if count > 60 and self._is_compiled else 1)
         try:
             for computed in pool.map(complete, range(count)):
                 self.computed += computed

@@ -19,6 +19,7 @@ from qroute.scenarios.studies.catalogue import STUDIES
 from qroute.scenarios.studies.study import Options, Row
 from qroute.support import progress
 from qroute.support.errors import MachineError
+from qroute.support.machine import usable_cores
 
 Finished = Generator[tuple[int, list[Row]], None, None]
 _CONNECT_S = 10
@@ -60,7 +61,7 @@ def _measure(name: str, case: Any, options: Options) -> list[Row]:
 
 
 def _here(name: str, cases: dict[int, Any], options: Options, jobs: int | None) -> Finished:
-    jobs = 1 if STUDIES[name].alone else min(jobs or os.cpu_count() or 1, len(cases))
+    jobs = 1 if STUDIES[name].alone else min(jobs or usable_cores(), len(cases))
     if jobs <= 1:
         yield from ((i, _measure(name, case, options)) for i, case in cases.items())
         return
