@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.measure import UnavailableError
 
-ROUTING = ("planning", "scaling", "one_route", "grid", "admitting", "load")
+ROUTING = ("planning", "scaling", "one_route", "grid", "admitting", "load", "reading")
 RUNNING = ("forwarding", "installing", "links", "outage", "replay", "starting", "capacity")
 NAMES = ROUTING + RUNNING
 

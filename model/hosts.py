@@ -45,11 +45,13 @@ def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attach
     for host in wanted:
         if host.ip and taken.setdefault(_address(host), host.name) != host.name:
             raise InputError(f"hosts {taken[_address(host)]!r} and {host.name!r} share {host.ip}")
-    candidates = (IPv4Address("10.0.0.1") + (i << 8) for i in range(1, 65536))
-    free = (address for address in candidates if address not in taken)
+    candidates = (IPv4Address(10 << 24 | i << 8 | 1) for i in range(1, 65536))
+    free = (address for address in candidates if not taken or address not in taken)
     last_port = network.core_ports.tolist()
-    used = {*zip(network.src.tolist(), network.port.tolist(), strict=True)}
-    used.update(zip(network.dst.tolist(), network.peer_port.tolist(), strict=True))
+    used: set[tuple[int, int | None]] = set()
+    if any(host.port for host in wanted):
+        used.update(zip(network.src.tolist(), network.port.tolist(), strict=True))
+        used.update(zip(network.dst.tolist(), network.peer_port.tolist(), strict=True))
     for host in wanted:
         router = network.index(host.router)
         if (router, host.port) in used:

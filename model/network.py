@@ -7,8 +7,8 @@ links and arcs are numbered from 0; ports from 1, by default in the order of the
 import copy
 import itertools
 import math
-import numbers
 import operator
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -78,7 +78,7 @@ class LinkRows(NamedTuple):
 
 
 def _router_name(given: object) -> str:
-    if not isinstance(given, str | numbers.Integral):
+    if not isinstance(given, str | int | np.integer):
         raise InputError(f"a router's name is text or a whole number, not {str(given)[:40]}")
     return str(given)
 
@@ -129,18 +129,19 @@ class Network:
         rows = links if isinstance(links, LinkRows) else LinkRows.of(links)
         ends = [""] * (2 * len(rows.src))
         ends[0::2], ends[1::2] = rows.src, rows.dst
-        self.routers = tuple(dict.fromkeys(itertools.chain(routers, ends)))
+        numbers = defaultdict[str, int](itertools.count().__next__)  # as they are first named
+        numbered = np.fromiter(map(numbers.__getitem__, itertools.chain(routers, ends)), np.int64)
+        self.routers = tuple(numbers)
         if not 0 < len(self.routers) <= MAX_ROUTERS:
             raise InputError(
                 f"the network has {len(self.routers):,} routers; the limit is 1 to {MAX_ROUTERS:,}"
             )
         self.positions, self.degrees = dict(positions or {}), degrees  # if so: longitude, latitude
-        self._index = {name: i for i, name in enumerate(self.routers)}
 
         self.aliases = dict(aliases or {})  # other names that routers answer to
-        self._index = {a: self._index[name] for a, name in self.aliases.items()} | self._index
-        numbered = np.fromiter(map(self._index.__getitem__, ends), np.int64, len(ends))
-        self._lay_arcs(numbered.reshape(-1, 2), rows, link_ports)
+        self._index = {alias: numbers[name] for alias, name in self.aliases.items()}
+        self._index.update(numbers)
+        self._lay_arcs(numbered[len(numbered) - len(ends) :].reshape(-1, 2), rows, link_ports)
         self.bundle = self._bundles()
 
     def _lay_arcs(

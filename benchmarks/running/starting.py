@@ -46,17 +46,10 @@ def run() -> Iterator[Row]:
     }
     for backend in (name for name in ("embedded", "bmv2") if not obstacle(name)):
         commands[f"first_packet_{backend}"] = ["-c", FIRST_PACKET, backend]
-    with tempfile.TemporaryDirectory() as folder:
-        for rows in (10_000, 100_000):
-            lines = (f"r{i % 9973},s{i // 7},{i % 50}.5\n" for i in range(rows))
-            (path := Path(folder, f"{rows}.csv")).write_text("src,dst,delay_ms\n" + "".join(lines))
-            commands[f"read_{rows}_links"] = ["-m", "qroute", "topo", str(path)]
-        for name, words in commands.items():
-            once = partial(
-                subprocess.run, [sys.executable, *words], capture_output=True, check=True
-            )
-            once()
-            yield {"command": name, "seconds": spread(seconds(once) for _ in range(3))}
+    for name, words in commands.items():
+        once = partial(subprocess.run, [sys.executable, *words], capture_output=True, check=True)
+        once()
+        yield {"command": name, "seconds": spread(seconds(once) for _ in range(3))}
     cold_program_s()
     times_s = spread(cold_program_s() for _ in range(3))
     yield {"command": "first_packet_own_program", "seconds": times_s}

@@ -1,5 +1,6 @@
 """A table, as people and spreadsheets save it. It is read by whole columns, which is quick."""
 
+import contextlib
 import csv
 import difflib
 import io
@@ -60,22 +61,28 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def find_header(text: str, renamed: Mapping[str, str] | None = None) -> Header | None:
     """The first line with columns for both ends. Whatever stands above it is a title."""
-    renamed = renamed or {}
-    for number, line in enumerate(_first_lines(text)):
+    renamed, lines = renamed or {}, _first_lines(text)
+    for number, (line, following) in enumerate(zip(lines, [*lines[1:], ""], strict=True)):
         for delimiter in _DELIMITERS:
             titles = _cells(line, delimiter)
             meanings = (
                 renamed.get(title, renamed.get(title.casefold(), title)) for title in titles
             )
-            found = [field.column for meaning in meanings if (field := recognise(meaning))]
-            # Words between spaces may be a sentence, and letters may be routers.
-            doubtful = delimiter == " " or all(len(title) < 2 for title in titles[:2])
-            is_table = 2 < len(found) >= len(titles) - (len(titles) - 1) // 2 * (len(titles) > 3)
-            if {"src", "dst"} <= set(found) and (is_table or not doubtful):
-                return Header(number, delimiter)
-            if delimiter == " " and found == ["src", "dst"] and len(titles) == 2 < len(line) - 2:
+            columns = [field and field.column for field in map(recognise, meanings)]
+            if {"src", "dst"} <= set(columns) and _is_header(titles, columns, following, delimiter):
                 return Header(number, delimiter)
     return None
+
+
+def _is_header(titles: list[str], columns: list[Any], following: str, delimiter: str) -> bool:
+    """Letters may be routers, as along a matrix; and words between spaces may be a sentence."""
+    are_all_known = len(titles) > 2 and all(columns)
+    if all(len(titles[columns.index(end)]) < 2 for end in ("src", "dst")):
+        is_matrix = columns[0] not in ("src", "dst") and _cells(following, delimiter)[:1] in [
+            [t] for t in titles[1:]
+        ]
+        return not is_matrix and (are_all_known or (delimiter != " " and len(titles[0]) > 1))
+    return delimiter != " " or are_all_known or columns[:2] == ["src", "dst"]
 
 
 def first_row(text: str) -> tuple[Header, list[str]]:
@@ -163,11 +170,11 @@ class Table:
             raise error.at(f"line {self._header.line + 1}") from None
         self._check_filled(required)
 
-    def _body(self) -> Any:
-        return _reader(self._text.split("\n", self._header.line)[-1], self._header.delimiter)
+    def _body(self) -> str:
+        return self._text.split("\n", self._header.line)[-1]
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        reader, line = self._body(), self._header.line + 1
+        reader, line = _reader(self._body(), self._header.delimiter), self._header.line + 1
         try:
             for cells in reader:
                 if cells and cells[-1].endswith("\n"):
@@ -194,17 +201,13 @@ class Table:
 
     def _columns(self, src_place: int) -> list[Sequence[str]]:
         """A tidy table, which most are, need not be looked at row by row."""
-        width, cells = len(self._titles), list[str]()
-        try:
-            ends = [cells.extend(row) or len(cells) for row in self._body()]  # type: ignore[func-returns-value]
-        except csv.Error:
-            ends = []
-        if ends and ends == list(range(width, len(cells) + 1, width)) and cells[-1][-1:] != "\n":
+        width = len(self._titles)
+        if cells := _cells_of_full_rows(self._body(), self._header.delimiter, width):
             start = 0 if self._header.titles else width
             columns: list[Sequence[str]] = [cells[start + i :: width] for i in range(width)]
-            firsts = {*columns[0], *columns[src_place]} if src_place else set(columns[0])
-            odd = ("", self._titles[src_place])
-            if not any(_clean(cell) in odd or _clean(cell)[0] == "#" for cell in firsts):
+            sources = list(map(str.strip, columns[src_place]))
+            has_comment = "#" in self._text and any(c.lstrip()[:1] == "#" for c in columns[0])
+            if not (has_comment or "" in sources or self._titles[src_place] in sources):
                 return columns
         rows = [cells for _, cells in self._rows()]
         return list(zip(*rows, strict=True)) if rows else [()] * width
@@ -230,7 +233,7 @@ class Table:
     def _check_filled(self, required: Sequence[str]) -> None:
         for column in required:
             if column in self.names:
-                empty = [self.names[column].index("")] if "" in self.names[column] else []
+                empty = [] if all(self.names[column]) else [self.names[column].index("")]
             else:
                 empty = np.flatnonzero(np.isnan(self.values[column])).tolist()
             if empty:
@@ -250,14 +253,34 @@ class Table:
                 raise error.at(self.place(row)) from None
 
 
+def _cells_of_full_rows(text: str, delimiter: str, width: int) -> list[str]:
+    """Row after row; but none unless each row has so many."""
+    text = text.rstrip("\n")
+    if '"' in text or delimiter == " ":
+        cells = list[str]()
+        with contextlib.suppress(csv.Error):
+            for row in _reader(text + "\n", delimiter):
+                if len(row) != width:
+                    return []
+                cells += row
+            return [] if "".join(cells[-1:]).endswith("\n") else cells
+        return []
+    data = np.frombuffer(text.encode(), np.uint8)
+    ends_row = data[(data == ord(delimiter)) | (data == ord("\n"))] == ord("\n")
+    due = np.arange(width - 1, len(ends_row), width)
+    if (len(ends_row) + 1) % width == 0 and np.array_equal(np.flatnonzero(ends_row), due):
+        return text.replace("\n", delimiter).split(delimiter)
+    return []
+
+
 def _names(cells: Sequence[str]) -> Sequence[str]:
-    changed = {cell: name for cell in set(cells) if (name := _name(cell)) != cell}
-    return [changed.get(cell, cell) for cell in cells] if changed else cells
+    names, joined = list(map(str.strip, cells)), "".join(cells)
+    return list(map(_name, names)) if any(mark in joined for mark in "'" + _INVISIBLE) else names
 
 
 def _bare_numbers(cells: Sequence[str]) -> NDArray | None:
     try:
-        filled = (cell or "nan" for cell in cells) if "" in cells else cells
+        filled = cells if all(cells) else [cell or "nan" for cell in cells]
         return np.fromiter(map(float, filled), float, len(cells))
     except ValueError:
         return None
