@@ -5,7 +5,7 @@ It holds latencies, or only 0 and 1 for which pairs are linked, or the traffic b
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from qroute.support.errors import InputError
 
 _NOTHING = (*MISSING, "inf")
 _MOST_COLUMNS = 7  # that a link table without a header is taken to have
+_LOOKED_AT = 20  # lines, to tell a matrix
 _NUMBER = r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?"
 _QUANTITY = re.compile(_NUMBER + r" ?(?:[nuµμm]?s|[kKMGT]?(?:bps|bit/s)|[kKMGT])?")
 
@@ -47,7 +48,8 @@ def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:
         for n, line in enumerate(text.split("\n"), 1)
         if line.strip(" \t,;") and line[0] != "#"
     ]
-    delimiter = next((d for d in "\t;," if lines and d in lines[-1][1].strip()), " ")
+    last = re.sub(r'"[^"]*"', "x", lines[-1][1]).strip(" ") if lines else ""
+    delimiter = next((d for d in "\t;," if d in last.strip() or last.count(d) > 1), " ")
     if delimiter == " ":
         return [(n, line.split()) for n, line in lines], delimiter
     try:
@@ -57,7 +59,7 @@ def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:
         ]
     except csv.Error as error:
         raise InputError(str(error)) from None
-    if all(not cells[-1] for _, cells in rows):
+    if all(not cells[-1] for _, cells in rows) and len(rows[0][1]) > 2:
         rows = [(n, cells[:-1]) for n, cells in rows]
     return rows, delimiter
 
@@ -67,26 +69,32 @@ def _numeric(cell: str) -> bool:
 
 
 def _is_nothing(cell: str) -> bool:
-    return cell.lower() in _NOTHING or cell == "-1" or not re.search(r"[1-9]", cell)
+    return cell.lower() in _NOTHING or cell == "-1" or bool(re.fullmatch(r"[0.,]+\D*", cell))
 
 
 def is_matrix(text: str) -> bool:
-    """By its first rows: numbers, apart from names. An edge list has none along a diagonal."""
-    rows = [
-        cells for _, cells in _split("\n".join(text[:4_000_000].lstrip().split("\n", 9)[:8]))[0]
-    ]
+    """By its first rows: numbers, apart from names. An edge list has no zeros along a diagonal."""
+    lines = text[:4_000_000].lstrip().split("\n", _LOOKED_AT)[:_LOOKED_AT]
+    rows = [cells for _, cells in _split("\n".join(lines))[0]]
     if len(rows) < 2 or len(rows[1]) < 2 or not all(map(_numeric, rows[1][1:])):
         return False
-    if sum(len(cell) > 2 and bool(recognise(cell)) for cell in rows[0]) > 1:
-        return False  # a link table that lacks a column
+    header, starts = rows[0], [cells[0] for cells in rows[1:]]
     if len(rows) > len(rows[1]) + 1:
         return False
-    if _has_header(rows) or len(rows[1]) > _MOST_COLUMNS:
+    if not header[0] or len(rows[1]) > _MOST_COLUMNS:
         return True
-    skipped = not _numeric(rows[1][0])
-    return all(
-        _is_nothing(row[i + skipped]) for i, row in enumerate(rows) if i + skipped < len(row)
-    )
+    names = header[1 - len(rows[1]) :]
+    if len(set(starts)) == len(starts) >= min(len(names), _MOST_COLUMNS) and {*starts} <= {*names}:
+        is_titled = header == names or recognise(header[0]) or split_unit(f"x {header[0]}")[1]
+        return bool(is_titled) or _has_zero_diagonal(rows[1:], [1 + names.index(s) for s in starts])
+    if not all(map(_numeric, header[1:])):  # names along the top only
+        return _numeric(starts[0]) and _has_zero_diagonal(rows[1:], range(len(starts)))
+    skipped = not _numeric(starts[0])
+    return _has_zero_diagonal(rows, range(skipped, skipped + len(rows)))
+
+
+def _has_zero_diagonal(rows: Sequence[list[str]], places: Iterable[int]) -> bool:
+    return all(i < len(row) and _is_nothing(row[i]) for row, i in zip(rows, places, strict=True))
 
 
 def _has_header(rows: Sequence[list[str]]) -> bool:

@@ -73,7 +73,7 @@ class Field(NamedTuple):
 
 def split_unit(title: str) -> tuple[str, str]:
     """A title without the unit at its end, and that unit."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])(?!B(?:ps|/s))", " ", title[:80].strip()).lower()
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title[:80].strip()).lower()
     name, unit = found.groups() if (found := _UNIT.fullmatch(text)) else (text, "")
     if re.search(r"B(ps|/s)", title) and not title.isupper():
         return name, "MB/s"  # which `units.parse` refuses by name
@@ -137,8 +137,9 @@ def _precedence(field: Field) -> tuple[int, bool]:
 
 
 def nearly_known(title: str, columns: Sequence[str]) -> bool:
-    """Whether it looks like a slip for one of our names, and so must not be passed over."""
-    words = [*columns, *(column.partition("_")[0] for column in columns), "latency"]
-    return not recognise(title) and bool(
-        difflib.get_close_matches(title.lower()[:80], words, 1, 0.8)
-    )
+    """Whether it looks like a slip for one of our names, or like one with an unknown unit."""
+    words = [*columns, *(column.partition("_")[0] for column in columns)]
+    words += ["latency"] * ("delay_ms" in columns)
+    has_stem = _words(title.lower()[:80])[0] in {*words} - {*NAME_COLUMNS, "one", "time"}
+    is_near = has_stem or difflib.get_close_matches(title.lower()[:80], words, 1, 0.8)
+    return bool(is_near) and not recognise(title)

@@ -76,12 +76,13 @@ def find_header(text: str, renamed: Mapping[str, str] | None = None) -> Header |
 
 def _is_header(titles: list[str], columns: list[Any], following: str, delimiter: str) -> bool:
     """Letters may be routers, as along a matrix; and words between spaces may be a sentence."""
+    if columns[0] not in ("src", "dst") and set(_cells(following, delimiter)[:1]) & {
+        *filter(None, titles[1:])
+    }:
+        return False
     are_all_known = len(titles) > 2 and all(columns)
     if all(len(titles[columns.index(end)]) < 2 for end in ("src", "dst")):
-        is_matrix = columns[0] not in ("src", "dst") and _cells(following, delimiter)[:1] in [
-            [t] for t in titles[1:]
-        ]
-        return not is_matrix and (are_all_known or (delimiter != " " and len(titles[0]) > 1))
+        return are_all_known or (delimiter != " " and len(titles[0]) > 1)
     return delimiter != " " or are_all_known or columns[:2] == ["src", "dst"]
 
 
@@ -91,7 +92,8 @@ def first_row(text: str) -> tuple[Header, list[str]]:
     number, line = next(
         ((n, k) for n, k in lines if k.strip() and k.lstrip()[0] not in "#%"), (0, "")
     )
-    delimiter = next((d for d in "\t;|" if d in line.strip()), "," if _has_commas(line) else " ")
+    bare = re.sub(r'"[^"]*"', "x", line).strip()
+    delimiter = next((d for d in "\t;|" if d in bare), "," if _has_commas(bare) else " ")
     cells = _cells(line, delimiter)
     return Header(number, delimiter), cells[: len(cells) - (cells[-1:] == [""])]
 
@@ -133,7 +135,7 @@ def _header(text: str, columns: Sequence[str], builder: Builder) -> Header:
         )
     fields = [recognise(title) for title in order]
     numbers = [c for c, f in zip(cells, fields, strict=True) if f and f.column not in NAME_COLUMNS]
-    is_header = find_header(text) == header or (numbers and not re.search(r"\d", "".join(numbers)))
+    is_header = not re.search(r"\d", "".join(numbers)) if numbers else find_header(text) == header
     return Header(header.line + bool(is_header), header.delimiter, order)
 
 
@@ -293,8 +295,10 @@ def _fields(
     for title in renamed.keys() - {*titles, *map(str.casefold, titles)}:
         raise unknown("column", title, titles).at("the option columns")
     fields, unused = choose_fields(titles, columns, renamed | {"ignore": "ignore"})
+    given = {field.column for field in fields.values()}
+    given |= {"delay_ms", "rtt_ms"} if given & {"delay_ms", "rtt_ms"} else set()
     for title in unused:
-        if nearly_known(title, columns):
+        if nearly_known(title, [column for column in columns if column not in given]):
             hint = f"To leave it out, add ,columns={title}:ignore"
             raise InputError(f"{unknown('column', title, columns)} {hint}")
     note_unused(unused, "columns", builder)

@@ -39,11 +39,9 @@ def test_rows_become_links_ports_and_arcs(share_one_way):
             for i in range(draw.randrange(14))
         ]
         network, wanted = Network(links, names), plainly(links)
-        found = [
-            (names[network.src[i]], network.port[i], names[network.dst[i]], network.peer_port[i])
-            + (network.link[i], network.values[i, 0])
-            for i in range(len(network.src))
-        ]
+        starts, ends = ([names[i] for i in each] for each in (network.src, network.dst))
+        arrays = network.peer_port, network.link, network.values[:, 0]
+        found = list(zip(starts, network.port, ends, *arrays, strict=True))
         assert found == sorted(wanted)
         assert [found[arc] for arc in network.link_arc] == list(
             {a[4]: a for a in wanted[::-1]}.values()

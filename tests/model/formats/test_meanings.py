@@ -130,6 +130,8 @@ def test_short_rates(read):
         ("src,dst,x\na,b,1", ",columns=y:cost", "unknown column 'y'"),
         ("src,dst,x\na,b,1", ",columns=x:dealy", "did you mean 'delay_ms'"),
         ("src,dst,delay,latency\na,b,1,2", "", "both give delay_ms.*columns=latency:ignore"),
+        ("src,dst,delay_ticks\na,b,1", "", "unknown column 'delay_ticks'"),
+        ("src,dst,capacityBps\na,b,1", "", "in bytes a second"),
         ("src,dst,speed\na,b,10MB", "", "line 2: speed: .*unit"),
         ("src,dst\na,b", ",neighbours=3", "neighbours does not apply to this file"),
         ("src,dst\na,b", ",coordinates=degrees", "coordinates does not apply"),
@@ -201,7 +203,7 @@ def test_links_may_name_nodes_by_their_place(read):
 
 
 def test_a_drawn_router_has_its_label_and_answers_to_its_id(tmp_path):
-    node = '<node id="n{}"><data key="d"><y:Shape><y:NodeLabel>{}</y:NodeLabel></y:Shape></data></node>'
+    node = '<node id="n{}"><data key="d"><y:S><y:NodeLabel>{}</y:NodeLabel></y:S></data></node>'
     nodes = node.format(0, "Rome") + node.format(1, "Pisa")
     write(
         tmp_path / "n.xml",
