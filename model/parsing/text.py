@@ -5,7 +5,10 @@ import os
 import re
 import unicodedata
 from pathlib import Path
+from typing import NamedTuple
 
+from qroute.model.parsing.packed import archives
+from qroute.model.parsing.packed.workbook import read_workbook
 from qroute.support.errors import InputError
 from qroute.support.progress import log
 
@@ -18,14 +21,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it",
-}
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,99}encoding=["']([\w-]+)""")
 # Western text has few accented letters in a row, and no symbols inside words.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿµ°–—‘’“”€\xa0]")
+
+
+class Content(NamedTuple):
+    """A file's text, and what else the user should know of it."""
+
+    text: str
+    sheet: str = ""  # for errors, such as "sheet 'Links'"
+    notes: tuple[tuple[str, int], ...] = ()  # each with its count
 
 
 def too_deep() -> InputError:
@@ -34,7 +40,36 @@ def too_deep() -> InputError:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text, with plain line ends. The caller puts the path before any error."""
+    """As `read_content`, with its notes sent to the log."""
+    content = read_content(path, encoding)
+    for what, count in content.notes:
+        log.warning("%s: %s: %d", path.name, what, count)
+    return content.text
+
+
+def read_content(path: Path, encoding: str | None = None) -> Content:
+    """Unpacked, and with plain line ends. The caller puts the path before any error."""
+    data = _read_bytes(path)
+    if data.startswith(archives.GZIP):
+        data = archives.gunzip(data, MAX_BYTES)
+    archives.refuse_binary(data, path.name)
+    if not data.startswith(archives.ZIP):
+        return Content(_tidy(_decode(data, encoding, path.name)))
+    text, title, others = read_workbook(data)
+    listed = ", ".join(map(repr, others[:12]))
+    note = f"sheet {title!r} was read; sheets that were not, {listed} (to read one, move it first)"
+    return Content(_tidy(text), f"sheet {title!r}", ((note, len(others)),) if others else ())
+
+
+def plain_or_gzipped(path: Path) -> Path | None:
+    """The file of this name that exists, with `.gz` or without."""
+    name = path.name.removesuffix(".gz")
+    return next(
+        filter(os.path.isfile, (path, path.parent / name, path.parent / f"{name}.gz")), None
+    )
+
+
+def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             large = os.fstat(file.fileno()).st_size > MAX_BYTES
@@ -43,10 +78,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(getattr(error, "strerror", None) or str(error)) from None
     if large or len(data) > MAX_BYTES:
         raise InputError(f"the file is too large; the limit is {MAX_BYTES >> 20} MiB")
-    for mark, what in _NOT_TEXT.items():
-        if data.startswith(mark):
-            raise InputError(f"this is {what}")
-    text = _decode(data, encoding, path.name).replace("\r\n", "\n").replace("\r", "\n")
+    return data
+
+
+def _tidy(text: str) -> str:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
