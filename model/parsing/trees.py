@@ -1,4 +1,4 @@
-"""GML, XML and JSON as trees, within limits, and with the places that errors name."""
+"""GML, XML, JSON and YAML as trees, within limits, and with the places that errors name."""
 
 import html
 import json
@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from xml.parsers import expat
 
 import numpy as np
+from ruamel.yaml import YAML, YAMLError
 
 from qroute.model.parsing.text import MAX_DEPTH, too_deep
 from qroute.support.errors import InputError
@@ -127,6 +128,22 @@ def parse_json(text: str) -> Any:
     except ValueError as error:
         raise InputError(f"a value cannot be read: {str(error).partition(':')[0]}") from None
     return value
+
+
+def parse_yaml(text: str) -> Any:
+    """ruamel's nodes, in which every scalar is text and no alias is expanded; or None."""
+    yaml = YAML(typ="safe", pure=True)
+    yaml.max_depth = MAX_DEPTH
+    try:
+        return yaml.compose(text)
+    except YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        if "depth" in cause:
+            cause = str(too_deep())
+        elif "'\\t'" in cause:
+            cause = "YAML does not allow a tab here; use spaces"
+        raise InputError(cause).at(mark and f"line {mark.line + 1}") from None
 
 
 def expect(value: Any, kind: type[T], what: str = "") -> T:

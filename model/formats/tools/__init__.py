@@ -1,0 +1,1 @@
+"""Readers for what other tools write: labs, drawings, generators and measurements."""
