@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from qroute.model import generators, hub
-from qroute.model.formats import graphs
+from qroute.model.formats import graphs, repetita
 from qroute.model.formats.demand_table import read_demands
 from qroute.model.formats.detection import read_any
 from qroute.model.network import Link, LinkRows
 from qroute.model.parsing.options import Options, split_options
-from qroute.model.parsing.text import read_text
+from qroute.model.parsing.text import Content, read_content
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
 
@@ -31,10 +32,15 @@ class Source:
         )
 
     @functools.cached_property
-    def text(self) -> str:
+    def _content(self) -> Content:
         """Read once, since the file may be a pipe."""
         with at(self.path):
-            return read_text(self.path, self._options.encoding)
+            return read_content(self.path, self._options.encoding)
+
+    @property
+    def text(self) -> str:
+        """The file's text."""
+        return self._content.text
 
     def refuse_options(self, kind: str) -> None:
         """Raise `InputError` if there is any but `encoding`, since this is a file of that kind."""
@@ -45,9 +51,10 @@ class Source:
         """Read or generate the network."""
         builder = Builder(self._options, self.path)
         if self.is_file:
-            text = self.text
-            with at(self.path):
-                topology = builder.finish(read_any(text, builder))
+            for note in self._content.notes:
+                builder.note(*note)
+            with at(self.path, self._content.sheet):
+                topology = builder.finish(read_any(self.text, builder))
         elif self.name.startswith(hub.PREFIX):
             hub.read_topohub(self.name.removeprefix(hub.PREFIX), builder)
             topology = builder.finish("topohub")
@@ -59,14 +66,24 @@ class Source:
         return self._with_demands(topology)
 
     def _with_demands(self, topology: Topology) -> Topology:
-        source, folder = self._options.demands, self._folder
-        first = self.path.parent / f"{self.path.stem}.0000.demands"
-        if not source and topology.format == "REPETITA" and first.is_file():
-            source, folder = first.name, first.parent
+        source, folder, notes = self._options.demands, self._folder, [*topology.notes]
+        if topology.format == "REPETITA":
+            sets = [path.name for path in repetita.demands_beside(self.path)]
+            if sets and not source:
+                source, folder = sets[0], self.path.parent
+                if others := sets[1:]:
+                    how = f"to read one, add such as ,demands={others[0]}"
+                    notes.append(f"sets of demands other than {source} ({how}): {len(others)}")
+            elif source in sets and not os.path.exists(folder / source):
+                folder = self.path.parent
+            if source in sets and self._options.rate_unit:  # they count as their graph does
+                source = f"{source},rate_unit={self._options.rate_unit}"
         if not source:
             return topology
-        demands, notes = read_demands(source, topology.network, folder)
-        return dataclasses.replace(topology, demands=demands, notes=[*topology.notes, *notes])
+        if topology.demands:
+            notes.append(f"demands of the network's own file, replaced: {len(topology.demands):,}")
+        demands, more = read_demands(source, topology.network, folder)
+        return dataclasses.replace(topology, demands=demands, notes=notes + more)
 
 
 def read_topology(

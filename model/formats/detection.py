@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Callable
+from pathlib import Path
 
 from qroute.model.formats import graphs, repetita, rocketfuel, sndlib
 from qroute.model.formats.link_table import COLUMNS, is_edge_list, read_edge_list, read_link_table
 from qroute.model.formats.matrix import is_matrix, read_matrix
 from qroute.model.formats.p4_apps import read_p4_app
+from qroute.model.formats.tools import atlas, brite, containerlab, dot, inet
+from qroute.model.formats.tools.unread import unread_format
 from qroute.model.parsing.table import find_header, missing_header
+from qroute.model.parsing.text import read_content
 from qroute.model.parsing.topology import Builder
 from qroute.model.parsing.trees import expect, parse_json, parse_xml
 from qroute.support.errors import InputError
@@ -15,17 +19,28 @@ from qroute.support.errors import InputError
 Reader = Callable[[str, Builder], None]
 _HEAD = 100_000
 _MARKED: list[tuple[str, str, Reader]] = [
-    ("SNDlib", r"^\?SNDlib|^NODES[ \t]*\(", sndlib.read_native),
+    ("SNDlib", sndlib.NATIVE_MARK, sndlib.read_native),
     ("REPETITA", r"\A\s*NODES[ \t]+[0-9]+[ \t]*$", repetita.read_graph),
+    ("DOT", dot.MARK, dot.read_dot),  # before GML, since it too may have `graph [`
     ("GML", r"^[ \t]*graph\s*\[", graphs.read_gml),
-    ("Rocketfuel", r"\A(?:#.*\n)*[0-9]+ @\S+ .*->", rocketfuel.read_cch),
+    ("Rocketfuel", rocketfuel.CCH_MARK, rocketfuel.read_cch),
+    ("BRITE", brite.MARK, brite.read_brite),
+    ("Inet", inet.MARK, inet.read_inet),
 ]
 _INTRA = re.compile(r"\s*(?:#.*\n\s*)*\S+[ \t]+\S+[ \t]+[0-9.]+[ \t]*(\n|$)")
 
 
 def is_network_yaml(text: str) -> bool:
     """Whether a YAML file is another tool's topology, and not a scenario."""
-    return False
+    return containerlab.is_containerlab(text) or bool(unread_format(text))
+
+
+def read_trace_text(path: Path, builder: Builder) -> str:
+    """A trace's table or matrix, whatever kind of file holds it."""
+    content = read_content(path, builder.options.encoding)
+    for note in content.notes:
+        builder.note(*note)
+    return atlas.as_table(content.text, builder) if atlas.is_atlas(content.text) else content.text
 
 
 def read_any(text: str, builder: Builder) -> str:
@@ -33,6 +48,11 @@ def read_any(text: str, builder: Builder) -> str:
     head = text[:_HEAD]
     if not text.strip():
         raise InputError("the file is empty")
+    if what := unread_format(text):
+        raise InputError(f"this is {what}")
+    if atlas.is_atlas(text):
+        atlas.read_atlas(text, builder)
+        return "RIPE Atlas"
     if head.lstrip().startswith("<"):
         return _read_xml(text, builder)
     if re.match(r"""\s*[{\[]\s*["{}\[\]']""", head):
@@ -46,6 +66,8 @@ def read_any(text: str, builder: Builder) -> str:
 
 def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
     options, file_name = builder.options, builder.path.name if builder.path else ""
+    if containerlab.is_containerlab(text):
+        return "containerlab", containerlab.read_containerlab
     for name, pattern, reader in _MARKED:
         if re.search(pattern, head, re.MULTILINE):
             return name, reader
@@ -61,8 +83,8 @@ def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
         return "latency matrix", read_matrix
     raise InputError(
         f"{missing_header(text, COLUMNS[:7])} (nor is this GML, GraphML, SNDlib, REPETITA, "
-        "Rocketfuel, JSON or a matrix with zeros on its diagonal; for another matrix, add "
-        ",times=round-trip)"
+        "Rocketfuel, DOT, BRITE, Inet, containerlab, JSON or a matrix with zeros on its diagonal; "
+        "for another matrix, add ,times=round-trip)"
     )
 
 
@@ -71,6 +93,10 @@ def _read_xml(text: str, builder: Builder) -> str:
     if root.tag == "graphml":
         graphs.read_graphml(root, builder)
         return "GraphML"
+    if root.all("demands", "demand") and not root.all("networkStructure", "links", "link"):
+        raise InputError(
+            "this is an SNDlib demand matrix, without links; give it as NETWORK,demands=FILE"
+        )
     if root.all("networkStructure"):
         sndlib.read_xml(root, builder)
         return "SNDlib XML"

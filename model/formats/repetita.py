@@ -1,9 +1,12 @@
 """REPETITA's graphs and demands. It counts in kbit/s and µs, and numbers its nodes from 0."""
 
+import glob
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 from qroute.model import units
+from qroute.model.parsing.lines import quantity
 from qroute.model.parsing.topology import Builder
 from qroute.support.errors import InputError, at
 
@@ -38,17 +41,33 @@ def read_graph(text: str, builder: Builder) -> None:
         with at(place):
             builder.router(str(i), label, [units.number(value) for value in position])
     builder.degrees = all(abs(x) <= 180 and abs(y) <= 90 for x, y in builder.positions.values())
-    for place, (_, src, dst, *numbers) in _rows(text, "EDGES"):
+    if builder.option("coordinates"):
+        builder.judge_coordinates(None)
+    time_unit = builder.option("time_unit") or "us"
+    rate_unit = builder.option("rate_unit") or "kbps"
+    for place, (_, src, dst, weight, rate, delay) in _rows(text, "EDGES"):
         with at(place):
-            cost, kbps, delay_us = map(units.number, numbers)
-            given = {"cost": cost, "bandwidth_mbps": kbps / 1e3, "delay_ms": delay_us / 1e3}
             builder.edge(
-                builder.name(src), builder.name(dst), directed=True, one_way=False, **given
+                builder.name(src),
+                builder.name(dst),
+                directed=True,
+                cost=units.number(weight),
+                bandwidth_mbps=quantity(rate, rate_unit, "Mbps"),
+                delay_ms=quantity(delay, time_unit, "ms"),
             )
 
 
 def read_demands(text: str, builder: Builder) -> None:
     """Read the section DEMANDS."""
-    for place, (label, src, dst, kbps) in _rows(text, "DEMANDS"):
+    rate_unit = builder.option("rate_unit") or "kbps"
+    for place, (label, src, dst, rate) in _rows(text, "DEMANDS"):
         with at(place):
-            builder.demand(label, src, dst, units.number(kbps) / 1e3)
+            builder.demand(label, src, dst, quantity(rate, rate_unit, "Mbps"))
+
+
+def demands_beside(graph: Path) -> list[Path]:
+    """The files of demands for `X.graph`: `X.demands`, and `X.0000.demands` onwards."""
+    stem = Path(graph.name.removesuffix(".gz")).stem
+    pattern = re.compile(rf"{re.escape(stem)}(\.[0-9]+)?\.demands(\.gz)?")
+    names = filter(pattern.fullmatch, glob.glob(f"{glob.escape(stem)}.*", root_dir=graph.parent))
+    return [graph.parent / name for name in sorted(names)]
