@@ -2,19 +2,32 @@
 
 import contextlib
 import dataclasses
+import gzip
+import json
+import os
 import random
+import re
 
 import pytest
 
 from qroute import InputError
+from qroute.controlplane.entries.files import EntriesFile
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model import writers
 from qroute.model.demands import Demand
 from qroute.model.formats.demand_table import read_demands
+from qroute.model.formats.or_library import is_or_library, read_or_library
+from qroute.model.formats.traces import read_trace
 from qroute.model.network import Network
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.switch_map import load_map
+from tests.compatibility.test_files import SWITCH_MAP
+from tests.controlplane.entries.program import names
+from tests.controlplane.entries.test_files import COMMANDS, MORE_COMMANDS, RUNTIME
 from tests.helpers import DIAMOND, cli, cli_json
+from tests.model.formats import samples
+from tests.model.formats.test_packed import parts_of, zipped
 from tests.oracle import awkward_case
 from tests.scenarios.test_scenarios import FULL, LINKS
 
@@ -37,9 +50,9 @@ SUFFIXES = (".csv", ".json", ".gml", ".graphml")
 
 def oddly_named(seed):
     network = awkward_case(seed)[0]
-    names = dict(zip(network.routers, random.Random(seed).sample(NAMES, 7), strict=False))
+    renamed = dict(zip(network.routers, random.Random(seed).sample(NAMES, 7), strict=False))
     return Network(
-        dataclasses.replace(k, src=names[k.src], dst=names[k.dst]) for k in network.links
+        dataclasses.replace(k, src=renamed[k.src], dst=renamed[k.dst]) for k in network.links
     )
 
 
@@ -75,11 +88,18 @@ SAMPLES = {
     "s.yaml": FULL,
     "matrix": "0 1.5 2\n1 0 3\n2 0 0\n",
     "n.intra": "a b 1\nb a 2\n",
-    "n.cch": "1 @x + bb (1) -> <2> =a r0\n2 @y (1) -> <1> =b r0\n",
-    "n.graph": "NODES 2\nlabel x y\na 0 0\nb 1 1\n\nEDGES 1\nlabel src dest weight bw delay\n"
-    "e 0 1 5 1000 20\n",
-    "n.txt": "?SNDlib native\nNODES (\n a ( 1.5 2 )\n b ( 2 3 )\n)\nLINKS (\n"
-    " L ( a b ) 10 0 1 0 ( )\n)\nDEMANDS (\n D ( a b ) 1 2 UNLIMITED\n)\n",
+    "named-matrix": "rtt (ms),a,b,c\na,0,1.5,2\nb,1,0,3\nc,2,,0\n",
+    "edges": "a b 1\nb c 2\n",
+    "pings.csv": "timestamp;src;dst;rtt_ms;loss\n2026-03-01T12:00:00;a;b;8,4;1%\n",
+    "n.cch": samples.CCH,
+    "n.graph": samples.REPETITA,
+    "n.txt": samples.SNDLIB,
+    "n.clab.yml": samples.CONTAINERLAB,
+    "n.dot": samples.DOT,
+    "n.brite": samples.BRITE,
+    "n.inet": samples.INET,
+    "atlas.json": json.dumps(samples.PINGS[:2]),
+    "atlas.jsonl": samples.ATLAS_LINES,
     "n.xml": '<network><networkStructure><nodes><node id="a"/><node id="b"/></nodes><links>'
     '<link id="l"><source>a</source><target>b</target></link></links></networkStructure></network>',
     "topology.json": '{"hosts": {"h1": {"ip": "10.0.1.1/24", "mac": "08:00:00:00:01:11"}}, '
@@ -89,23 +109,96 @@ SAMPLES = {
     '{"delay": "1ms", "port1": 4}]]}}',
 }
 SCRAPS = [*"\"'{}[]()<>,;:#&*!|-\n\t \\\0", "", "", "", "1e999", "nan", "-1", "null", "9" * 30, "²"]
+SCRAPS += ["inf", "0", "1.5", "true", "[]", "{}", "9" * 5000, "%", "=", "\\u0000", "!!"]
+ROUNDS = int(os.environ.get("QROUTE_FUZZ_ROUNDS", "150"))
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+def as_network(path):
+    return load_scenario(path).problem.network.link_count
+
+
+def as_demands(path):
+    return read_demands(str(path), read_topology("ab.csv", path.parent).network)[0]
+
+
+def as_trace(path):
+    return read_trace([str(path)], 1, read_topology("ab.csv", path.parent))[0]
+
+
+def as_or_library(path):
+    return is_or_library(text := path.read_text()) and read_or_library(text)
+
+
+def as_switch_map(path):
+    return load_map(path, load_scenario(path.parent / "ab.csv"))
+
+
+def as_entries(path):
+    return EntriesFile(path).program_name() or EntriesFile(path).updates(names())
+
+
+READERS = {
+    **{name: (text, as_network) for name, text in SAMPLES.items()},
+    "demands.csv": ("id,src,dst,bandwidth_mbps,delay_ms,hops\nd,a,b,2.5,20,3\n", as_demands),
+    "traffic.csv": ("Mbps,a,b\na,0,2.5\nb,1,0\n", as_demands),
+    "n.demands": (samples.REPETITA_DEMANDS, as_demands),
+    "demands.xml": (samples.SNDLIB_MATRIX, as_demands),
+    "demands.txt": (samples.SNDLIB, as_demands),
+    "trace.csv": ("time_s,src,dst,delay_ms,loss_pct\n0,a,b,2,\n1.5,b,a,3,1\n", as_trace),
+    "trace-matrix": (",a,b\na,0,2.5\nb,1,0\n", as_trace),
+    "rcsp.txt": ("3 2 1\n0\n9\n0 0 0\n1 2 5 4\n2 3 1 2\n", as_or_library),
+    "map.yaml": (SWITCH_MAP, as_switch_map),
+    "runtime.json": (json.dumps(RUNTIME), as_entries),
+    "commands.txt": (COMMANDS, as_entries),
+    "externs.txt": (MORE_COMMANDS, as_entries),
+}
+
+
+def damaged(text, draw):
+    """A few characters, or a whole word, number or string, are replaced."""
+    for _ in range(draw.randint(1, 3)):
+        start, other = draw.randrange(len(text)), draw.randrange(len(text))
+        end = start + draw.choice([0, 1, 1, 3, 9])
+        if draw.random() < 0.5 and (words := list(re.finditer(r'"[^"]*"|[\w.]+', text))):
+            start, end = draw.choice(words).span()
+        scrap = draw.choice([draw.choice(SCRAPS)] * 3 + [text[other : other + 12]])
+        text = text[:start] + scrap + text[end:] or " "
+    return text
+
+
+@pytest.mark.parametrize("name", READERS)
 def test_a_damaged_file_raises_only_our_own_error(tmp_path, name):
     (tmp_path / "links.csv").write_text(LINKS)
-    path, draw = tmp_path / name, random.Random(name)
-    path.write_text(SAMPLES[name])
-    assert load_scenario(path).problem.network.link_count
-    for _ in range(300):
-        text = SAMPLES[name]
-        for _ in range(draw.randint(1, 3)):
-            start, other = draw.randrange(len(text)), draw.randrange(len(text))
-            scrap = draw.choice([draw.choice(SCRAPS)] * 3 + [text[other : other + 12]])
-            text = text[:start] + scrap + text[start + draw.choice([0, 1, 1, 3, 9]) :] or " "
-        path.write_text(text)
+    (tmp_path / "ab.csv").write_text("src,dst,delay_ms\na,b,5\n")
+    (text, read), path, draw = READERS[name], tmp_path / name, random.Random(name)
+    path.write_text(text)
+    assert read(path)
+    for _ in range(ROUNDS):
+        path.write_text(damaged(text, draw))
         with contextlib.suppress(InputError):
-            load_scenario(path)
+            read(path)
+
+
+@pytest.mark.parametrize("layer", ["gzip", "zip", "parts"])
+def test_a_damaged_packed_file_raises_only_our_own_error(tmp_path, layer):
+    rows = [("src", "dst", "loss"), ("a", "b", 0.05)]
+    book = samples.workbook([("C2", "0%")], Links=rows)
+    parts = parts_of(book)
+    del parts["docProps/core.xml"]  # it has today's date
+    whole = gzip.compress(LINKS.encode(), mtime=0) if layer == "gzip" else zipped(parts)
+    path, draw = tmp_path / "n", random.Random(layer)
+    path.write_bytes(whole)
+    assert as_network(path)
+    for _ in range(ROUNDS):
+        if layer == "parts":
+            name = draw.choice(sorted(parts))
+            data = zipped(parts | {name: damaged(parts[name].decode(), draw)})
+        else:
+            start = draw.randrange(len(whole))
+            data = whole[:start] + draw.randbytes(2) + whole[start + draw.choice([2, 2, 2, 50]) :]
+        path.write_bytes(data)
+        with contextlib.suppress(InputError):
+            as_network(path)
 
 
 LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(25))
