@@ -7,9 +7,10 @@ from qroute.api import Source, open_network
 from qroute.controlplane.admission import admit as bulk
 from qroute.controlplane.reservation.book import Book
 from qroute.controlplane.reservation.latency import UNLIMITED_MBPS, Bucket, Held, Links
-from qroute.model import units
+from qroute.model import arguments, units
 from qroute.model.demands import Demand
 from qroute.model.formats.demand_table import read_demands
+from qroute.objects import demands_of, share
 from qroute.support.errors import InputError
 from qroute.support.progress import log
 
@@ -26,8 +27,10 @@ def admit(
     `demands` is a file or some `Demand`s; by default, those that the network's file has. `bound`
     also computes how much any algorithm could admit.
     """
+    algorithm, bound = arguments.text("algorithm", algorithm), arguments.flag("bound", bound)
     scenario = open_network(network)
     if isinstance(demands, str | os.PathLike):
+        arguments.path("demands", demands)
         name = os.fspath(demands)
         demands, notes = read_demands(name, scenario.problem.network)
         for note in notes:
@@ -36,7 +39,7 @@ def admit(
         if not (scenario.topology and scenario.topology.demands):
             raise InputError("the network has no demands of its own; give a file of them")
         demands = scenario.topology.demands
-    return bulk.admit(scenario.problem.network, list(demands), algorithm, bound)
+    return bulk.admit(scenario.problem.network, demands_of(demands), algorithm, bound)
 
 
 class Reservation:
@@ -69,9 +72,11 @@ class Reservations:
         *,
         mtu: str | int = 1500,
         node_delay: str = "40us",
-        slack: float = 0.0,
+        slack: float | str = 0.0,
         equal_rates: bool = False,
     ) -> None:
+        scheduler, slack = arguments.text("scheduler", scheduler), share("slack", slack)
+        equal_rates = arguments.flag("equal_rates", equal_rates)
         mtu_kbit = units.parse(mtu, "B", bare=True) * 8e-3
         if not mtu_kbit:
             raise InputError("the MTU must be above zero")
@@ -95,7 +100,7 @@ class Reservations:
 
     def release(self, reservation: Reservation) -> None:
         """Give a reservation's rates back. Raises `InputError` if it is not held here."""
-        if reservation not in self._held:
+        if not isinstance(reservation, Reservation) or reservation not in self._held:
             raise InputError("this reservation is not held here, or has been released")
         self._held.remove(reservation)
         self._book.release(reservation._held)

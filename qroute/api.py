@@ -2,20 +2,23 @@
 
 import dataclasses
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
+from qroute.model import arguments
 from qroute.model.network import Link
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.model.sources import from_objects
+from qroute.objects import links_of, policies_of, share
 from qroute.recording import run_and_save
-from qroute.scenarios.loader import bare_scenario, load_scenario
+from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_mapping
 from qroute.scenarios.own_program import Choice, choose
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.testbed import Testbed
 
-Source = str | os.PathLike[str] | Iterable[Link] | Iterable[Hashable]  # the last is a graph
+# A name, a scenario as a dict, links, or a graph.
+Source = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Link] | Iterable[Any]
 FileName = str | os.PathLike[str]
 ProgramName = FileName | Mapping[str, FileName]
 Entries = str | Mapping[str, FileName | Sequence[FileName]]
@@ -25,9 +28,9 @@ def start(
     network: Source,
     *,
     backend: str = "auto",
-    policies: Iterable[Policy] = (),
+    policies: Iterable[Policy] | Mapping[str, Any] = (),
     planner: str | None = None,
-    headroom: float | None = None,
+    headroom: float | str | None = None,
     reroute: bool | None = None,
     seed: int | None = None,
     captures: str | os.PathLike[str] | None = None,
@@ -48,23 +51,29 @@ def start(
     or `"ecmp"`. `entries` gives routers their files, and `controller` is a command to start.
     """
     scenario = open_network(network, choose(program, entries, controller)).with_options(slow)
-    if added := list(policies):
+    if added := policies_of(policies):
         kept = scenario.problem.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
         added += [p for p in scenario.problem.policies.values() if p.name in kept]
         scenario = scenario.with_problem(policies=policy_table(added))
+    if headroom is not None:
+        headroom = share("headroom", headroom)
+    if queueing is not None:
+        arguments.text("queueing", queueing)
     scenario = scenario.with_problem(planner=planner, headroom=headroom, queueing=queueing)
     if seed is not None:
-        scenario = dataclasses.replace(scenario, seed=seed)
+        scenario = dataclasses.replace(scenario, seed=arguments.whole("seed", seed, 0))
     if reroute is not None:
         scenario.require_qroute("`reroute`")
-        settings = dataclasses.replace(scenario.settings, reroute=reroute)
+        settings = dataclasses.replace(
+            scenario.settings, reroute=arguments.flag("reroute", reroute)
+        )
         scenario = dataclasses.replace(scenario, settings=settings)
-    layout = scenario.layout(None if captures is None else Path(captures))
+    layout = scenario.layout(None if captures is None else arguments.path("captures", captures))
     return Testbed(scenario.scheme(), layout, backend)
 
 
 def run(
-    scenario: str | os.PathLike[str],
+    scenario: str | os.PathLike[str] | Mapping[str, Any],
     *,
     backend: str = "auto",
     out: str | os.PathLike[str] | None = None,
@@ -74,20 +83,26 @@ def run(
     program: ProgramName | None = None,
     entries: Entries | None = None,
 ) -> RunResult:
-    """Run a scenario file. With `out`, or captures, it leaves a run folder.
+    """Run a scenario: a file, or a dict of its keys.
 
-    `strict`, `planner`, `program` and `entries` override the scenario's own. A void run is
-    repeated more slowly.
+    With `out`, or captures, it leaves a run folder. `strict`, `planner`, `program` and `entries`
+    override the scenario's own. A void run is repeated more slowly.
     """
+    if strict is not None:
+        strict = arguments.flag("strict", strict)
     loaded = open_network(scenario, choose(program, entries))
     loaded = loaded.with_options(slow, strict).with_problem(planner=planner)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
-    return run_and_save(loaded, backend, None if out is None else Path(out))[0]
+    return run_and_save(loaded, backend, None if out is None else arguments.path("out", out))[0]
 
 
 def open_network(source: Source, choice: Choice | None = None) -> Scenario:
-    """A scenario, from a file's name, some links or a networkx graph."""
+    """A scenario, from a file's name, a dict, some links or a networkx graph."""
     if isinstance(source, str | os.PathLike):
+        arguments.path("the network", source)
         return load_scenario(os.fspath(source), choice)
-    return bare_scenario(from_objects(source), "links", choice)
+    if isinstance(source, Mapping):
+        return scenario_from_mapping(source, choice)
+    is_graph = hasattr(source, "is_directed") and not isinstance(source, type)
+    return bare_scenario(from_objects(source if is_graph else links_of(source)), "links", choice)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from qroute.controlplane.planner import catalogue
+from qroute.model import arguments
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,6 +22,8 @@ def register_planner(name: str) -> Callable[[F], F]:
     catalogue.check_free(name)
 
     def decorate(function: F) -> F:
+        if not callable(function):
+            raise arguments.wrong("the planner", function, "a function")
         catalogue.register(name, function)
         return function
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from qroute.model import arguments
 from qroute.model.network import Network
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
@@ -10,11 +11,14 @@ from qroute.testbed.backends.base import Backend
 def select_links(network: Network, a: str, b: str, number: int | None) -> list[int]:
     """All links between two routers, or the one with this number, counting from 1."""
     links = network.links_between(a, b)
-    if number is not None and not 1 <= number <= len(links):
+    if number is None:
+        return links
+    number = arguments.whole("the link's number", number)
+    if not 1 <= number <= len(links):
         raise InputError(
             f"there is no link {number} between {a!r} and {b!r}: they have {len(links)}"
         )
-    return links if number is None else [links[number - 1]]
+    return [links[number - 1]]
 
 
 class Failures:

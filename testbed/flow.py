@@ -1,14 +1,15 @@
 """A flow that a testbed is sending."""
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from qroute.model import units
+from qroute.model import arguments, units
 from qroute.model.addresses import FLOW_PORT, source_port
-from qroute.support.errors import MachineError, QrouteError
+from qroute.support.errors import InputError, MachineError, QrouteError
 from qroute.support.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
@@ -22,7 +23,8 @@ from qroute.traffic.generators import MAX_PACKETS, Profile
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import Expectation, FlowResult
 
-Quantity = str | float
+Quantity = str | float | datetime.timedelta
+_LONGEST_S = 10**9  # times are nanoseconds in 64 bits
 _MINUTE_NS = 60 * 10**9  # a flow without a duration is scheduled for this long at first
 _AHEAD_NS = 10**9  # and further, this long before that runs out
 _LOOK_NS = 10_000_000
@@ -31,7 +33,14 @@ _DRAIN_MARGIN_NS = 30 * 10**9  # for queues
 
 def optional(quantity: Quantity | None, unit: str) -> float | None:
     """In Python, a bare number is allowed only for seconds."""
-    return None if quantity is None else units.parse(quantity, unit, bare=unit == "s")
+    if quantity is None:
+        return None
+    if isinstance(quantity, datetime.timedelta):
+        quantity = f"{quantity.total_seconds()}s"
+    value = units.parse(quantity, unit, bare=unit == "s")
+    if unit == "s" and value > _LONGEST_S:
+        raise InputError(f"{quantity!r} is too long; the limit is {_LONGEST_S:,} s")
+    return value
 
 
 class Flow:
@@ -97,12 +106,15 @@ class Flow:
     def path(self) -> list[str]:
         """The routers that its packets cross now, or crossed last. Empty if it has no route."""
         if self._backend.now_ns() < self._end_ns:
+            self._backend.require_open()
             return self._routes.walk(self._frame, self._spec.src, self._spec.dst)
         packets = sent_packets(self._records, self._start_ns, self._end_ns)
         return list(Outcome(packets, self._routes.fate).paths()[-1][0])
 
     def stop(self) -> None:
         """Send no more packets."""
+        if self._backend.is_closed:
+            return
         self._end_ns = min(self._end_ns, self._backend.now_ns())
         self._control.note_end(self._spec, self._number, self._end_ns)
         for record in self._records:
@@ -110,6 +122,8 @@ class Flow:
 
     def wait(self) -> FlowResult:
         """Let it send for its whole duration, or for 60 s if it has none, and return its result."""
+        if self._backend.is_closed:
+            return self.result()
         end_ns = self._end_ns
         if math.isinf(self._spec.duration_s):
             end_ns = min(end_ns, self._start_ns + _MINUTE_NS)
@@ -129,6 +143,8 @@ class Flow:
 
     def _finish(self) -> FlowResult:
         if self._result is None:
+            if self._backend.is_closed and (self._backend.fault or not self._is_drained()):
+                self._backend.require_open()
             [self._result] = finish([self])
             if overloaded := self._lag_meter().overloaded:
                 log.warning("%s", timekeeping.overload(overloaded))
@@ -155,8 +171,14 @@ class Flow:
         `compliant=None` leaves the policy out; `path` is its last route.
         """
         __tracebackhide__ = True
+        if min_score is not None and not 0 <= arguments.number("min_score", min_score) <= 1:
+            raise arguments.wrong("min_score", min_score, "from 0 to 1")
+        if path is not None:
+            network = self._backend.layout.network
+            routers = arguments.listed("path", path, "a list of routers")
+            path = [r if isinstance(r, str) else network.routers[network.index(r)] for r in routers]
         expectation = Expectation(
-            compliant=compliant,
+            compliant=None if compliant is None else arguments.flag("compliant", compliant),
             min_delay_ms=optional(min_delay, "ms"),
             max_delay_ms=optional(max_delay, "ms"),
             max_delay_max_ms=optional(max_packet_delay, "ms"),

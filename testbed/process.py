@@ -1,10 +1,13 @@
 """A command that is running on a host, or as the network's controller."""
 
+import os
 import shlex
 import subprocess
 import time
 from collections.abc import Sequence
+from typing import Any
 
+from qroute.model import arguments
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.flow import Quantity, optional
@@ -14,12 +17,18 @@ _LOOK_S = 0.02
 
 def words_of(command: str | Sequence[object]) -> list[str]:
     """Text is split as a shell would split it."""
+    if isinstance(command, os.PathLike):
+        command = [command]
+    if not isinstance(command, str):
+        command = arguments.listed("the command", command, "text, or a list of words")
     try:
         words = shlex.split(command) if isinstance(command, str) else list(map(str, command))
     except ValueError as error:
         raise InputError(f"the command {command!r}: {error}") from None
     if not words:
         raise InputError("the command is empty")
+    if any("\0" in word for word in words):
+        raise InputError("the command has a NUL character")
     return words
 
 
@@ -32,7 +41,7 @@ class Process:
     @property
     def output(self) -> str:
         """What it has written to its standard output so far."""
-        return str(self._backend.world("output", self._number)[1])
+        return str(self._ask("output")[1])
 
     def wait_for(self, text: str, timeout: Quantity = 60) -> str:
         """Wait until its `output` holds `text`, and return that. The time is the wall clock's.
@@ -40,10 +49,11 @@ class Process:
         Raises `AssertionError` if it ends first, or the time is up.
         """
         __tracebackhide__ = True
+        arguments.text("the text to wait for", text)
         timeout_s = optional(timeout, "s") or 0.0
         give_up_s = time.monotonic() + timeout_s
         while True:
-            status, out, err = self._backend.world("output", self._number)
+            status, out, err = self._ask("output")
             if text in out:
                 return str(out)
             self._backend.check()
@@ -58,12 +68,16 @@ class Process:
     def wait(self, timeout: Quantity = 60) -> subprocess.CompletedProcess[str]:
         """Wait for it to end. After `timeout` it is stopped, and `TimeoutExpired` is raised."""
         timeout_s = optional(timeout, "s") or 0.0
-        stopped, *outcome = self._backend.world("finish", self._number, timeout_s)
+        stopped, *outcome = self._ask("finish", timeout_s)
         if stopped:
             raise subprocess.TimeoutExpired(self._words, timeout_s, *outcome[1:])
         return subprocess.CompletedProcess(self._words, *outcome)
 
     def stop(self) -> subprocess.CompletedProcess[str]:
         """End it now."""
-        _, *outcome = self._backend.world("finish", self._number, 0)
+        _, *outcome = self._ask("finish", 0)
         return subprocess.CompletedProcess(self._words, *outcome)
+
+    def _ask(self, method: str, *given: object) -> Any:
+        self._backend.require_open()
+        return self._backend.world(method, self._number, *given)

@@ -11,17 +11,18 @@ import math
 import os
 import shlex
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from types import TracebackType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.model import arguments
 from qroute.model.addresses import SOURCE_PORTS
 from qroute.model.hosts import HostIndex, check_ports
 from qroute.model.network import ATTRIBUTES, Link, check_attribute
-from qroute.model.policy import BEST_EFFORT, find_policy
+from qroute.model.policy import BEST_EFFORT, Policy, find_policy
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
@@ -98,7 +99,10 @@ class Testbed:
 
     def close(self) -> None:
         """End every process of the network."""
-        self._resources.close()
+        try:
+            self._resources.close()
+        finally:
+            self._backend.is_closed = True
 
     def __enter__(self) -> "Testbed":
         return self
@@ -118,6 +122,7 @@ class Testbed:
 
     def wait(self, duration: Quantity) -> None:
         """Let time pass. In `sim` it passes only here and while a flow drains."""
+        self._backend.require_open()
         duration_ns = round((optional(duration, "s") or 0) * 1e9)
         with self._backend.paused():
             self._backend.sleep_until(self._backend.now_ns() + duration_ns)
@@ -126,12 +131,12 @@ class Testbed:
         self,
         src: str,
         dst: str,
-        policy: str = BEST_EFFORT.name,
+        policy: str | Policy = BEST_EFFORT.name,
         *,
         rate: Quantity | None = None,
-        size: int | None = None,
+        size: int | str | None = None,
         pattern: str | None = None,
-        burst: int | None = None,
+        burst: int | str | None = None,
         duration: Quantity | None = None,
         name: str | None = None,
         route: str | Sequence[str] | None = None,
@@ -143,12 +148,19 @@ class Testbed:
         `route`, an algorithm's name or a list of routers, first pins the flow to that path.
         `bandwidth` is what it is entitled to, and by default sends, in place of its policy's.
         """
-        chosen = find_policy(self._scheme.policies, policy)
+        self._backend.require_open()
+        chosen = self._policy(policy)
+        size = None if size is None else arguments.size("size", size)
+        burst = None if burst is None else arguments.size("burst", burst)
+        pattern = None if pattern is None else arguments.text("pattern", pattern)
+        name = None if name is None else arguments.name("name", name)
+        if not (route is None or isinstance(route, str)):
+            route = arguments.listed("route", route, "an algorithm's name, or a list of routers")
         entitled_mbps = optional(bandwidth, "Mbps")
         rate_mbps = entitled_mbps if rate is None else optional(rate, "Mbps")
         profile = profile_for(chosen, rate_mbps=rate_mbps, size=size, pattern=pattern, burst=burst)
         ends = self._hosts[src], self._hosts[dst]
-        name = name or f"{policy}-{len(self._flows) + 1}"
+        name = name or f"{chosen.name}-{len(self._flows) + 1}"
         duration_s = optional(duration, "s")
         spec = FlowSpec(
             name, *ends, chosen, profile, math.inf if duration_s is None else duration_s
@@ -163,6 +175,20 @@ class Testbed:
             self._control.announce(spec, len(self._flows))
             return self._start_flows([spec])[0]
 
+    def _policy(self, given: str | Policy) -> Policy:
+        """Routes are planned at the start, so a `Policy` must be one that the network has."""
+        if not isinstance(given, Policy):
+            return find_policy(self._scheme.policies, arguments.text("the policy", given))
+        if known := self._scheme.policies.get(given.name):
+            dscp = known.dscp if given.dscp is None else given.dscp
+            priority = known.priority if given.priority is None else given.priority
+            if dataclasses.replace(given, dscp=dscp, priority=priority) == known:
+                return known
+        raise InputError(
+            f"the network was not started with this policy {given.name!r}; "
+            "give it to `start`, as policies=[...]"
+        )
+
     def _start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
         """They start now, so call it while the backend is paused."""
         self._backend.check()
@@ -173,13 +199,14 @@ class Testbed:
             self._flows.append(flow)
         return self._flows[first:]
 
-    def path(self, src: str, dst: str, policy: str = BEST_EFFORT.name) -> list[str]:
+    def path(self, src: str, dst: str, policy: str | Policy = BEST_EFFORT.name) -> list[str]:
         """The routers that a packet would cross by the entries that they hold now.
 
         Empty if it would not arrive.
         """
+        self._backend.require_open()
         ends = self._hosts[src], self._hosts[dst]
-        dscp = find_policy(self._scheme.policies, policy).id
+        dscp = self._policy(policy).id
         return self._routes.walk(self._routes.udp_frame(*ends, dscp, MIN_SIZE), *ends)
 
     def fail_link(self, a: str, b: str, number: int | None = None) -> None:
@@ -200,18 +227,21 @@ class Testbed:
 
     def fail_router(self, router: str) -> None:
         """Cut all of a router's links."""
-        self._layout.network.index(router)
-        self._failures.routers.add(router)
+        self._failures.routers.add(self._router_name(router))
         self._apply_failures()
 
     def restore_router(self, router: str) -> None:
         """Undo `fail_router`. Links that were failed by themselves stay down."""
-        self._layout.network.index(router)
-        self._failures.routers.discard(router)
+        self._failures.routers.discard(self._router_name(router))
         self._apply_failures()
+
+    def _router_name(self, router: str) -> str:
+        network = self._layout.network
+        return network.routers[network.index(router)]
 
     def restart_router(self, router: str) -> None:
         """Kill a router's switch, and start it again empty."""
+        self._backend.require_open()
         index = self._layout.network.index(router)
         with self._backend.paused():
             self._backend.restart(index)
@@ -219,12 +249,14 @@ class Testbed:
 
     def stop_controller(self) -> None:
         """End the controller at once. The routers go on forwarding."""
+        self._backend.require_open()
         self._backend.call(self._control.stop())
         if self.controller:
             self.controller.stop()
 
     def start_controller(self) -> None:
         """Start a new controller, which knows only the declared network and what switches hold."""
+        self._backend.require_open()
         if self.controller:
             self.controller.stop()
         self._backend.call(self._control.start(self._failures.dark))
@@ -246,16 +278,18 @@ class Testbed:
 
     def measured_link(self, a: str, b: str, number: int = 1) -> Link:
         """The controller's estimate of a link from `a` to `b`, with its available bandwidth."""
+        self._backend.require_open()
         network, _ = self._backend.call(self._control.measured())
         arcs = network.arcs_of(select_links(network, a, b, number)) & (
             network.src == network.index(a)
         )
         if not arcs.any():
             raise InputError(f"the link leads only from {b!r} to {a!r}")
-        return Link(a, b, *network.values[arcs][0].tolist())
+        return Link(self._router_name(a), self._router_name(b), *network.values[arcs][0].tolist())
 
     def measured_flows(self) -> dict[str, int]:
         """How many flows of each policy the controller plans for."""
+        self._backend.require_open()
         _, flows = self._backend.call(self._control.measured())
         return dict(flows)
 
@@ -271,6 +305,7 @@ class Testbed:
         bandwidth: Quantity | None = None,
     ) -> None:
         """Change what a link does to packets, in both directions."""
+        self._backend.require_open()
         network = self._layout.network
         arcs = np.flatnonzero(network.arcs_of(select_links(network, a, b, number)))
         given = zip((delay, jitter, loss, bandwidth), ("ms", "ms", "%", "Mbps"), strict=True)
@@ -297,6 +332,7 @@ class Testbed:
 
     def spawn(self, host: str, command: str | Sequence[object]) -> Process:
         """Start a command on a host. Text is split as a shell would, but no shell runs it."""
+        self._backend.require_open()
         self._ran_programs, words = True, words_of(command)
         number = self._backend.world("spawn", self._hosts[host].number, words, os.getcwd())
         return Process(self._backend, words, number)
@@ -305,9 +341,10 @@ class Testbed:
         self, command: str | Sequence[object], folder: str | os.PathLike[str] = "."
     ) -> Process:
         """Start a command in `folder`, where router i is device i at 127.0.0.1:(50051 + i)."""
+        self._backend.require_open()
         if not self._backend.dataplane.open_to_controllers:
             raise InputError("only a network that runs your own program takes your own controller")
-        return self._spawn_controller(command, folder, is_vital=False)
+        return self._spawn_controller(command, arguments.path("folder", folder), is_vital=False)
 
     def _spawn_controller(
         self, command: str | Sequence[object], folder: str | os.PathLike[str], is_vital: bool
@@ -326,13 +363,21 @@ class Testbed:
         """A router's tables, counters and registers, by their P4 names."""
         from qroute.controlplane.p4runtime.named import Switch
 
+        self._backend.require_open()
         runtime = self._backend.runtime(self._layout.network.index(router))
-        return Switch(router, runtime, self._backend.call)
+        return Switch(self._router_name(router), runtime, self._call)
+
+    def _call(self, work: Coroutine[Any, Any, Any]) -> Any:
+        if self._backend.is_closed:
+            work.close()  # Python would warn that it never ran
+        self._backend.require_open()
+        return self._backend.call(work)
 
     def packet_test(self) -> "PacketTest":
         """For a `with` block, in which to send single packets and assert on what arrives."""
         from qroute.testbed.packets.packet_test import PacketTest
 
+        self._backend.require_open()
         return PacketTest(self._backend, self._hosts, self._origin_ns)
 
     def log_messages(self, router: str) -> list[str]:
@@ -341,10 +386,12 @@ class Testbed:
 
     def counters(self) -> Counters:
         """Read the counters of every router and link."""
+        self._backend.require_open()
         queue_drops = self._backend.link_use()[:, LINK_USE.index("overflowed")]
         return self._backend.call(self._control.read_counters(self._switches, queue_drops))
 
     def _apply_failures(self) -> None:
+        self._backend.require_open()
         with self._backend.paused():
             self._failures.apply()
             self._routes.note_dead(self._failures.dead)

@@ -16,6 +16,7 @@ from qroute.controlplane.entries.updates import DELETE, INSERT, MODIFY
 from qroute.controlplane.entries.values import read_match
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.model import arguments
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError, at
 
@@ -162,6 +163,7 @@ class Switch:
         with at(self.name):
             entry = self._meter(name, index, priority)
             if rates is not None:
+                rates = arguments.listed("rates", rates, "(cir, cburst, pir, pburst)")
                 if len(rates) != 4:
                     raise InputError("a meter's rates are (cir, cburst, pir, pburst)")
                 entry.config.CopyFrom(meter_config(*rates))

@@ -1,5 +1,6 @@
 """Finders for the graphs that users have: a `Network`, or a networkx graph."""
 
+import contextlib
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from qroute.controlplane.paths.finder import Finder
 from qroute.model.network import COST, LOSS, Network
 from qroute.model.policy import METRICS
 from qroute.support.errors import InputError, unknown
+from qroute.support.progress import log
 
 _LARGEST = 1e100  # sums and products of such metrics stay finite
 
@@ -48,10 +50,10 @@ def network_finder(
 
 
 class GraphFinder(Finder):
-    """An undirected edge is an arc each way. Without `cost`, an edge costs 1."""
+    """An undirected edge is an arc each way. Without `cost` or `weight`, an edge costs 1."""
 
     def __init__(self, graph: Any, cost: str | None, names: Sequence[str]) -> None:
-        if not hasattr(graph, "is_multigraph"):
+        if not hasattr(graph, "is_multigraph") or isinstance(graph, type):
             raise InputError("the graph must be a networkx graph")
         keys = {"keys": True} if graph.is_multigraph() else {}
         edges = [edge for edge in graph.edges(data=True, **keys) if edge[0] != edge[1]]
@@ -59,16 +61,21 @@ class GraphFinder(Finder):
             edges += [(b, a, *rest) for a, b, *rest in edges]
         self._edges, self._index = edges, {node: i for i, node in enumerate(graph)}
         if cost == "cost" and not any(cost in edge[-1] for edge in edges):
-            cost = None
+            cost = "weight" if any("weight" in edge[-1] for edge in edges) else None
+            if cost:
+                log.warning(
+                    "no edge has a `cost`, so `weight` is minimised; give cost='weight' to say "
+                    "so, or cost=None to count hops"
+                )
         metrics = [[_metric(edge, name) for name in (cost, *names)] for edge in edges]
         tail, head = ([self._index[edge[end]] for edge in edges] for end in (0, 1))
         super().__init__(list(graph), tail, head, metrics, [str(name) for name in names])
 
     def index(self, node: Hashable) -> int:
         """A node's number. Raises `InputError` if the graph has no such node."""
-        if node not in self._index:
-            raise unknown("node", repr(node), map(repr, self.nodes))
-        return self._index[node]
+        with contextlib.suppress(KeyError, TypeError):  # a list, say, cannot be a node
+            return self._index[node]
+        raise unknown("node", repr(node), map(repr, self.nodes))
 
     def route(self, source: Hashable, arcs: Sequence[int]) -> Route:
         """A path, in the graph's own nodes and edges."""
@@ -86,6 +93,6 @@ def _metric(edge: tuple[Any, ...], name: str | None) -> float:
     try:
         if 0 <= attributes[name] <= _LARGEST:
             return float(attributes[name])
-    except TypeError:
+    except (TypeError, ValueError):
         pass
     raise InputError(f"{name} is {attributes[name]!r}; it must be a number, zero or more").at(place)

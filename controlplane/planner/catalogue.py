@@ -41,7 +41,8 @@ def planner_names() -> list[str]:
 
 def check_planner(name: str) -> None:
     """Refuse a name that no planner has."""
-    if name not in (*COMPILED, *BASELINES) and name not in planner_names():
+    is_ours = isinstance(name, str) and name in (*COMPILED, *BASELINES)
+    if not is_ours and (not isinstance(name, str) or name not in planner_names()):
         raise InputError(
             f"{unknown('planner', str(name), planner_names())} (--plugin adds your own)"
         )

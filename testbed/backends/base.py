@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.support.errors import MachineError, SwitchError
+from qroute.support.errors import InputError, MachineError, SwitchError
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.trails import Trails
@@ -42,7 +42,7 @@ class Backend(ABC):
         self.values = layout.network.values.copy()  # what the links really do now
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
-        self.is_tapped = False
+        self.is_tapped = self.is_closed = False
         self._messages: dict[int, deque[str]] = defaultdict(lambda: deque(maxlen=MOST_MESSAGES))
         self._runtimes: dict[int, Runtime] = {}
 
@@ -174,6 +174,13 @@ class Backend(ABC):
     def fail(self, error: BaseException) -> None:
         """End the run: the user's next wait raises `error`."""
         self.fault = self.fault or error
+
+    def require_open(self) -> None:
+        """Refuse to go on once the user has closed the testbed."""
+        if self.is_closed:
+            raise InputError(
+                "the testbed is closed; do this before `close()`, or inside its `with` block"
+            )
 
     def check(self) -> None:
         """Raise the fault that has ended the run, if there is one."""

@@ -3,9 +3,9 @@
 import shutil
 import sys
 
+from qroute.model import arguments
 from qroute.support.errors import MachineError, unknown
 from qroute.support.progress import log
-from qroute.testbed.world.isolation import search_path, unshare_command
 
 BACKENDS = ("bmv2", "embedded", "sim")
 BMV2 = "simple_switch_grpc"
@@ -26,6 +26,8 @@ def obstacle(backend: str) -> str | None:
         return None
     if sys.platform != "linux":
         return "Mininet needs Linux"
+    from qroute.testbed.world.isolation import search_path, unshare_command  # only Linux can
+
     missing = [tool for tool in _PACKAGES if not shutil.which(tool, path=search_path())]
     if missing:
         packages = " ".join(_PACKAGES[tool] for tool in missing)
@@ -44,7 +46,7 @@ def obstacle(backend: str) -> str | None:
 
 def choose(backend: str) -> str:
     """The backend to run. `auto` is the first that this machine can."""
-    if backend == "auto":
+    if arguments.text("backend", backend) == "auto":
         backend = next(name for name in BACKENDS if obstacle(name) is None)
         if backend == "sim":
             log.warning("Using the sim backend, since Mininet cannot run: %s", obstacle("embedded"))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from scapy.packet import Packet
 
+from qroute.model import arguments
 from qroute.model.hosts import HostIndex
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
@@ -40,6 +41,7 @@ class PacketTest:
         self._is_open = False
 
     def __enter__(self) -> "PacketTest":
+        self._backend.require_open()
         if self._backend.is_tapped:
             raise InputError("a packet test is under way already")
         self._backend.tap_hosts(True)
@@ -48,7 +50,7 @@ class PacketTest:
 
     def __exit__(self, *failure: object) -> None:
         self._is_open = self._backend.is_tapped = False
-        if not self._backend.fault:
+        if not (self._backend.fault or self._backend.is_closed):
             self._backend.tap_hosts(False)
 
     def send(self, host: str, packet: Packet | bytes) -> Packet:
@@ -95,7 +97,13 @@ class PacketTest:
     ) -> tuple[str, Packet]:
         """Like `expect`, at any one of several hosts. Returns that host too."""
         __tracebackhide__ = True
-        names = [self._hosts[host].name for host in ([hosts] if isinstance(hosts, str) else hosts)]
+        if isinstance(hosts, str | int):
+            hosts = [hosts]
+        names = [self._hosts[host].name for host in arguments.listed("hosts", hosts, "a list")]
+        if not names:
+            raise InputError("the list of hosts is empty")
+        if not isinstance(ignore, str):
+            ignore = list(map(str, arguments.listed("ignore", ignore, "a list of fields' names")))
         pattern = None if packet is None else Pattern(packet, ignore)
         differences = functools.cache(pattern.differences if pattern else lambda frame: [])
 
@@ -139,6 +147,7 @@ class PacketTest:
         return by_host
 
     def _require_open(self) -> None:
+        self._backend.require_open()
         if not self._is_open:
             raise InputError("use a packet test in a block: `with testbed.packet_test() as test:`")
 
