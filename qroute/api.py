@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from qroute.model import arguments
@@ -15,6 +16,7 @@ from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_
 from qroute.scenarios.own_program import Choice, choose
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
+from qroute.support.errors import InputError
 from qroute.testbed.testbed import Testbed
 
 # A name, a scenario as a dict, links, or a graph.
@@ -68,7 +70,7 @@ def start(
             scenario.settings, reroute=arguments.flag("reroute", reroute)
         )
         scenario = dataclasses.replace(scenario, settings=settings)
-    layout = scenario.layout(None if captures is None else arguments.path("captures", captures))
+    layout = scenario.layout(None if captures is None else _folder("captures", captures))
     return Testbed(scenario.scheme(), layout, backend)
 
 
@@ -94,7 +96,18 @@ def run(
     loaded = loaded.with_options(slow, strict).with_problem(planner=planner)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
-    return run_and_save(loaded, backend, None if out is None else arguments.path("out", out))[0]
+    return run_and_save(loaded, backend, None if out is None else _folder("out", out))[0]
+
+
+def _folder(what: str, given: FileName) -> Path:
+    """Made now, so that a name that cannot be one is refused before anything runs."""
+    folder = arguments.path(what, given)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "that name cannot be encoded"
+        raise InputError(f"{what}: {str(folder)!r} cannot be made a folder: {cause}") from None
+    return folder
 
 
 def open_network(source: Source, choice: Choice | None = None) -> Scenario:

@@ -78,7 +78,8 @@ def choose(
         with locate("programs", router):
             others[router] = _program_files(given, folder)
     with locate("entries"):
-        if not (entries is None or entries == SHORTEST_PATHS or isinstance(entries, Mapping)):
+        is_shortest_paths = isinstance(entries, str) and entries == SHORTEST_PATHS
+        if not (entries is None or is_shortest_paths or isinstance(entries, Mapping)):
             raise InputError(f"give each router's file, as in {{s1: s1.json}}, or {SHORTEST_PATHS}")
     for router, given in entries.items() if isinstance(entries, Mapping) else ():
         with locate("entries", router):
@@ -86,7 +87,7 @@ def choose(
             files[router] = [_file(name, folder) for name in listed]
     with locate("controller"):
         command = None if controller is None else (words_of(controller), folder.absolute())
-    return Choice(choice.program, others, files, entries == SHORTEST_PATHS, command, cpu_port)
+    return Choice(choice.program, others, files, is_shortest_paths, command, cpu_port)
 
 
 def _file(name: object, folder: Path) -> Path:

@@ -171,8 +171,10 @@ class Flow:
         `compliant=None` leaves the policy out; `path` is its last route.
         """
         __tracebackhide__ = True
-        if min_score is not None and not 0 <= arguments.number("min_score", min_score) <= 1:
-            raise arguments.wrong("min_score", min_score, "from 0 to 1")
+        if min_score is not None:
+            min_score = arguments.number("min_score", min_score)
+            if not 0 <= min_score <= 1:
+                raise arguments.wrong("min_score", min_score, "from 0 to 1")
         if path is not None:
             network = self._backend.layout.network
             routers = arguments.listed("path", path, "a list of routers")

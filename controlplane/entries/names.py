@@ -107,12 +107,13 @@ class Names:
                             raise InputError("an exact key needs a value")
                     elif found := field_match(field, values[field.id], trims=trims):
                         entry.match.append(found)
+            with at("priority"):
+                priority = whole_number(0 if priority is None else priority, 0, MAX_PRIORITY)
             if has_priority(table) and not priority:
                 raise InputError("its entries need a priority, from 1 up; the highest wins")
             if priority and not has_priority(table):
                 raise InputError("it has only exact and lpm keys, so entries take no priority")
-            with at("priority"):
-                entry.priority = whole_number(priority or 0, 0, MAX_PRIORITY)
+            entry.priority = priority
         return entry
 
     def action(self, table: Any, name: object, params: Values, *, default: bool = False) -> Any:

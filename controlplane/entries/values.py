@@ -53,11 +53,11 @@ def shown(given: object) -> str:
 def _integer(given: object) -> int | None:
     if isinstance(given, bytes):
         return int.from_bytes(given)
-    if hasattr(given, "__index__"):
-        return int(given.__index__())
     try:
+        if hasattr(given, "__index__"):
+            return int(given.__index__())
         return int(given, 0) if isinstance(given, str) and given.isascii() else None
-    except ValueError:
+    except (ValueError, TypeError):  # an array has __index__ too
         return None
 
 

@@ -117,7 +117,7 @@ class Switch:
         """Change what a table does when no entry matches. None restores the program's own."""
         with at(self.name):
             names = self._names()
-            entry = names.default(names.table(table), action, params or {})
+            entry = names.default(names.table(table), action, {} if params is None else params)
             self._write(MODIFY, entry, f"table {table}")
 
     def counter(self, name: str, index: int) -> Count:
@@ -263,7 +263,9 @@ def _actions(action: str | Sequence[str], params: Params | None) -> list[tuple[s
     if several and several[-1] != count:
         raise InputError("there must be as many actions as sets of parameters")
     names: Any = action if isinstance(action, list | tuple) else [action] * count
-    values = params if isinstance(params, list | tuple) else [params or {}] * count
+    values = (
+        params if isinstance(params, list | tuple) else [{} if params is None else params] * count
+    )
     return list(zip(names, values, strict=True))
 
 
