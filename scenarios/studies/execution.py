@@ -102,6 +102,12 @@ def _on_cluster(name: str, cases: dict[int, Any], options: Options, address: str
     except (OSError, ValueError) as error:
         raise MachineError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
+        if not client.nthreads():
+            progress.log.warning(
+                "the scheduler has no workers, so the study is waiting; start some with "
+                "`dask worker %s`",
+                address,
+            )
         numbers = {
             client.submit(_measure, name, case, options, pure=False): i for i, case in cases.items()
         }

@@ -7,9 +7,17 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, PluginOption, load_plugins
-from qroute.support.errors import unknown
+from qroute.support.errors import InputError, unknown
 
 _NAMES = "size, shape, compliance, failures, overhead, 4d, admission or blocking."
+# The options that only some studies have a use for.
+_TAKEN_BY = {
+    "--algorithm": ("4d", "admission", "blocking"),
+    "--planner": ("size", "shape", "compliance", "failures", "overhead"),
+    "--flows": ("compliance", "failures", "4d", "admission", "blocking"),
+    "--headroom": ("size", "shape", "compliance", "failures"),
+    "--network": ("size", "shape", "compliance", "failures", "4d", "admission", "blocking"),
+}
 _OUT = Path("qroute-studies")
 
 
@@ -50,6 +58,11 @@ def study(
     name = name.lower()
     if name not in STUDIES:
         raise unknown("study", name, STUDIES)
+    given = {"--algorithm": algorithm, "--planner": planner, "--flows": flows}
+    for option, value in (given | {"--headroom": headroom, "--network": network}).items():
+        if value and name not in _TAKEN_BY[option]:
+            others = ", ".join(_TAKEN_BY[option])
+            raise InputError(f"{option} does not apply to the study {name}, only to {others}")
     options = Options(
         plugins=load_plugins(plugin),
         network=load_scenario(network).require_qroute("studies") if network else None,

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from tests.helpers import INTERRUPTIBLE, QROUTE, cli_json, write
+from tests.helpers import INTERRUPTIBLE, QROUTE, cli, cli_json, write
 
 # Slow enough to be interrupted.
 PLUGIN = """
@@ -74,3 +74,25 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(words, local, tmp
         output, errors = study.communicate(timeout=120)
     assert study.returncode == 0, errors
     assert untimed(json.loads(output)) == local
+
+
+def test_a_scheduler_without_workers_is_said_to_be_waited_for(words, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, **settings) as cluster:
+        command = [*QROUTE, *words, "--out", tmp_path, "--cluster", cluster.scheduler_address]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as study:
+            try:
+                assert any("no workers, so the study is waiting" in line for line in study.stderr)
+            finally:
+                study.kill()
+
+
+@pytest.mark.parametrize(
+    "words", ["size --algorithm larac", "4d --planner exact", "overhead --network ring:4"]
+)
+def test_a_study_refuses_an_option_that_it_would_ignore(words):
+    name, option, _ = words.split()
+    done = cli("study", *words.split(), status=2)
+    assert f"{option} does not apply to the study {name}" in done.stderr
