@@ -51,6 +51,7 @@ def main() -> None:
     gc.set_threshold(100_000)  # imports make many objects and little garbage
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    output.outlive_readers()
     output.show_progress()
     try:
         app(prog_name="qroute")

@@ -1,8 +1,12 @@
 """What commands print. Results go to standard output, and all else to standard error."""
 
+import contextlib
+import io
 import json
 import logging
+import os
 import re
+import stat
 import sys
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
@@ -54,6 +58,25 @@ def print_table(
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
         padded = (gaps[i] + cell if i in numeric else cell + gaps[i] for i, cell in enumerate(row))
         print("  ".join(padded).rstrip())
+
+
+class _Pipe(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            return len(data)
+
+
+def outlive_readers() -> None:
+    """If a pipe's reader leaves, as `head` does, drop the rest and keep the exit status."""
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        with contextlib.suppress(OSError):  # it may be no file at all
+            if stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
+                pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+                by_line = bool(stream.line_buffering or stream.write_through)
+                setattr(sys, name, io.TextIOWrapper(pipe, stream.encoding, line_buffering=by_line))
 
 
 class _Progress(logging.Handler):
