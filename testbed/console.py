@@ -3,6 +3,7 @@
 The shell pins an old protobuf, so it lives in a virtual environment of its own.
 """
 
+import contextlib
 import fcntl
 import os
 import subprocess
@@ -23,7 +24,8 @@ def shell_python() -> Path:
     home = cache_folder() / f"p4runtime-shell-py{sys.version_info[0]}.{sys.version_info[1]}"
     python, ready = home / "bin" / "python", home / "ready"
     with open(f"{home}.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        with contextlib.suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
         if ready.exists() and python.exists():
             return python
         log.info("Installing p4runtime-shell into %s (first use only)", home)

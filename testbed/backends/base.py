@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # From a router, a port and a frame, to the ports and frames that would leave. Nothing is sent.
 Rehearse = Callable[[int, int, bytes], list[tuple[int, bytes]]]
+SPARE_FILES = 64  # that a process has open whatever the size of the network
 MOST_MESSAGES = 100_000  # that are kept of each router's
 
 

@@ -21,9 +21,10 @@ from qroute.model.hosts import Attachment, HostSetup
 from qroute.p4src.program import Program
 from qroute.support import progress
 from qroute.support.errors import InputError, MachineError, SwitchError
+from qroute.support.machine import allow_open_files
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
-from qroute.testbed.backends.base import MOST_MESSAGES, Backend, Rehearse
+from qroute.testbed.backends.base import MOST_MESSAGES, SPARE_FILES, Backend, Rehearse
 from qroute.testbed.backends.holds import Pauses, RunLoop
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.engine.pipeline import Pipeline
@@ -50,6 +51,7 @@ T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
 _LOOK_S = 0.0002
 _LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
+_FILES_OF_A_SERVER = 7  # an embedded router's, for P4Runtime
 
 
 class RealBackend(Backend):
@@ -61,6 +63,8 @@ class RealBackend(Backend):
     def __init__(self, layout: Layout, dataplane: Dataplane, name: str) -> None:
         super().__init__(layout, dataplane)
         self.name = name
+        open_files = _open_files(layout, name)
+        allow_open_files(open_files, f"this network on the {name} backend")
         self.on_command: Callable[[list[str]], str] = lambda words: ""
         self._failed = threading.Event()
         self._resources = contextlib.ExitStack()
@@ -77,7 +81,9 @@ class RealBackend(Backend):
         self._resources.callback(thread.join)
         self._resources.callback(self._loop.call_soon_threadsafe, self._loop.stop)
 
-        self._world = World(_Listener(self), self.fail, memory.fd, layout.terminal, layout.logs)
+        self._world = World(
+            _Listener(self), self.fail, memory.fd, layout.terminal, layout.logs, open_files
+        )
         self._resources.callback(self._world.close)
         self.folder = self._world.folder
         blueprint = _blueprint(layout, dataplane, name == "bmv2", str(self.folder))
@@ -361,6 +367,13 @@ class _Listener:
 
     def command(self, words: list[str]) -> str:
         return self._backend.on_command(words)
+
+
+def _open_files(layout: Layout, backend: str) -> int:
+    """The most that one process of the run holds: sockets, terminals and captures."""
+    routers, links = len(layout.network.routers), layout.network.link_count
+    for_switches = 2 * (routers + links) if backend == "bmv2" else _FILES_OF_A_SERVER * routers
+    return SPARE_FILES + 2 * len(layout.hosts) + for_switches + links * bool(layout.captures)
 
 
 def _blueprint(layout: Layout, dataplane: Dataplane, is_bmv2: bool, folder: str) -> Blueprint:

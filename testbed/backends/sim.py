@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.support.errors import MachineError
 from qroute.support.jit import helper, int64, kernel
+from qroute.support.machine import allow_open_files
 from qroute.support.native import memcpy
 from qroute.support.shared_memory import Memory
 from qroute.testbed import wiring
-from qroute.testbed.backends.base import Backend, Rehearse
+from qroute.testbed.backends.base import SPARE_FILES, Backend, Rehearse
 from qroute.testbed.backends.interrupts import HeldInterrupts
 from qroute.testbed.backends.sim_control import ControlNetwork, SimSwitches, controller_sinks
 from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
@@ -105,6 +106,7 @@ class SimBackend(Backend):
     def start(self) -> None:
         """Open the captures, if any are wanted."""
         if self.layout.captures:
+            allow_open_files(self.layout.network.link_count + SPARE_FILES, "capturing every link")
             self._captures = wiring.capture_links(
                 self.fabric, self.layout.network, self.layout.captures
             )

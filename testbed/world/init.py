@@ -166,12 +166,12 @@ class Init:
 
 
 def main() -> None:
-    """The arguments are the run's folder and three descriptors."""
+    """The arguments are the run's folder, the open files that it needs, and three descriptors."""
     # Each node holds descriptors; and mnexec tries to close every possible one, so not too many.
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 16384), hard))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, max(int(sys.argv[2]), 16384)), hard))
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # process 1 then ignores it
-    Init(Path(sys.argv[1]), *map(int, sys.argv[2:])).run()
+    Init(Path(sys.argv[1]), *map(int, sys.argv[3:])).run()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The namespaces and the private folder of a run."""
 
+import contextlib
 import fcntl
 import functools
 import json
@@ -15,6 +16,7 @@ from typing import Any
 from qroute.support.errors import MachineError
 
 INDEX = "run.json"
+_APPARMOR = Path("/proc/sys/kernel/apparmor_restrict_unprivileged_userns")
 
 
 def search_path() -> str:
@@ -42,8 +44,19 @@ def unshare_command() -> list[str]:
             return command
     raise MachineError(
         f"this system forbids the namespaces that a run needs ({done.stderr.strip()}); "
-        "allow unprivileged user namespaces, or run as root outside a container"
+        + _how_to_allow_namespaces()
     )
+
+
+def _how_to_allow_namespaces() -> str:
+    with contextlib.suppress(OSError):
+        if _APPARMOR.read_text().strip() == "1":
+            return (
+                "AppArmor restricts user namespaces, as it does from Ubuntu 24.04 on. Run as root, "
+                f"or lift that for all programs with `sudo sysctl -w kernel.{_APPARMOR.name}=0`; "
+                "the same setting in a file in /etc/sysctl.d outlasts a reboot"
+            )
+    return "allow unprivileged user namespaces, or run as root outside a container"
 
 
 def _runs_folder() -> Path:

@@ -29,6 +29,7 @@ class World:
         memory_fd: int,
         terminal: bool,
         logs: Path | None,
+        open_files: int,
     ) -> None:
         self._on_fault, self._logs, self._closing = on_fault, logs, False
         self.folder, self._lock = new_run_folder()
@@ -38,7 +39,7 @@ class World:
         module = [sys.executable, "-P", "-m", "qroute.testbed.world.init"]
         self._log = open(self.folder / "mininet.log", "w+")  # noqa: SIM115
         self._process = subprocess.Popen(
-            [*unshare_command(), *module, str(self.folder), *map(str, theirs)],
+            [*unshare_command(), *module, str(self.folder), *map(str, [open_files, *theirs])],
             stdin=None if terminal else subprocess.DEVNULL,
             stdout=None if terminal else self._log,
             stderr=self._log,
