@@ -68,7 +68,7 @@ def _make(kind: type[T], item: object) -> T:
     wanted = f"a {kind.__name__}, or a tuple or dict of at least {', '.join(required)}"
     values = [item] if isinstance(item, Mapping) else arguments.listed("it", item, wanted)
     named = values.pop() if values and isinstance(values[-1], Mapping) else {}
-    given = dict(zip(names, values, strict=False))
+    given: dict[str, Any] = dict(zip(names, values, strict=False))
     for key, value in named.items():
         name, value = _field(str(key), value, names)
         if name in given:
