@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
-from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.nodes import MappingNode, SequenceNode
 
-from qroute.model.parsing.text import MAX_DEPTH, too_deep
+from qroute.model.parsing.text import MAX_DEPTH
+from qroute.model.parsing.trees import parse_yaml
 from qroute.support.errors import InputError
 
 MAX_ALIASED_VALUES = 100_000
@@ -28,18 +28,7 @@ class Document:
         self._lines: dict[Place, int] = {}
         self._seen: set[int] = set()
         self._aliased = 0
-        yaml = YAML(typ="safe", pure=True)
-        yaml.max_depth = MAX_DEPTH
-        try:
-            root = yaml.compose(text)
-        except YAMLError as error:
-            mark = getattr(error, "problem_mark", None)
-            cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
-            if "depth" in cause:
-                cause = str(too_deep())
-            elif "'\\t'" in cause:
-                cause = "YAML does not allow a tab here; use spaces"
-            raise InputError(cause).at(mark and f"line {mark.line + 1}") from None
+        root = parse_yaml(text)
         self.value = None if root is None else self._convert(root, ())
 
     def locate(self, place: Place) -> str:

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.model.formats import link_table
+from qroute.model.formats.detection import read_trace_text
 from qroute.model.formats.matrix import is_matrix, parse_matrix
 from qroute.model.network import ATTRIBUTES, COST, DELAY, Network, check_attribute
 from qroute.model.parsing.options import split_options
 from qroute.model.parsing.table import Table, find_header
-from qroute.model.parsing.text import read_text
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
 
@@ -43,7 +43,7 @@ def read_trace(
         builder.require(builder.options.given() - inherited)
         for path in _files(pattern, folder):
             with at(path):
-                text = read_text(path, builder.options.encoding)
+                text = read_trace_text(path, builder)
                 if find_header(text) or not is_matrix(text):
                     slices += _from_table(text, topology.network, builder)
                 elif every_s is None:

@@ -5,10 +5,8 @@ import json
 import pytest
 
 from qroute import InputError
-from qroute.model.formats.detection import read_trace_text
 from qroute.model.formats.traces import read_trace
 from qroute.model.network import DELAY
-from qroute.model.parsing.topology import Builder
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 from tests.model.formats import samples
@@ -88,8 +86,7 @@ def test_atlas_is_a_network_and_a_trace(tmp_path, read, text):
         "192.0.2.1-probe9": 20,
     }
     assert noted(mesh, "never answered")
-    saved(tmp_path, "t.csv", read_trace_text(tmp_path / "n.txt", Builder()))
-    slices, _ = read_trace(["t.csv"], None, mesh, tmp_path)
+    slices, _ = read_trace(["n.txt"], None, mesh, tmp_path)
     assert [part.time_s for part in slices] == [0, 5, 7, 240, 247]
     assert slices[3].values[0, DELAY] == 15
     assert [part.values[0, 2] for part in slices[3:]] == [25, 100]
