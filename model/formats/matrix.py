@@ -22,7 +22,7 @@ from qroute.support.errors import InputError
 _NOTHING = (*MISSING, "inf")
 _MOST_COLUMNS = 7  # that a link table without a header is taken to have
 _LOOKED_AT = 20  # lines, to tell a matrix
-_NUMBER = r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?"
+_NUMBER = r"[-+]?[0-9]*(?:[.,' ][0-9]{3})*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?"
 _QUANTITY = re.compile(_NUMBER + r" ?(?:[nuµμm]?s|[kKMGT]?(?:bps|bit/s)|[kKMGT])?")
 
 
@@ -46,7 +46,7 @@ def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     lines = [
         (n, line)
         for n, line in enumerate(text.split("\n"), 1)
-        if line.strip(" \t,;") and line[0] != "#"
+        if line.strip(" \t,;") and not line.startswith(("#", "sep="))
     ]
     last = re.sub(r'"[^"]*"', "x", lines[-1][1]).strip(" ") if lines else ""
     delimiter = next((d for d in "\t;," if d in last.strip() or last.count(d) > 1), " ")
@@ -76,21 +76,30 @@ def is_matrix(text: str) -> bool:
     """By its first rows: numbers, apart from names. An edge list has no zeros along a diagonal."""
     lines = text[:4_000_000].lstrip().split("\n", _LOOKED_AT)[:_LOOKED_AT]
     rows = [cells for _, cells in _split("\n".join(lines))[0]]
-    if len(rows) < 2 or len(rows[1]) < 2 or not all(map(_numeric, rows[1][1:])):
+    if len(rows) < 2 or len(rows[1]) < 2 or not rows[0]:
         return False
     header, starts = rows[0], [cells[0] for cells in rows[1:]]
+    if _is_corner_title(header[0]) and set(starts) & set(header[1:]):
+        return True  # whatever else is wrong with it
+    if not all(map(_numeric, rows[1][1:])):
+        return False
     if len(rows) > len(rows[1]) + 1:
         return False
     if not header[0] or len(rows[1]) > _MOST_COLUMNS:
         return True
     names = header[1 - len(rows[1]) :]
     if len(set(starts)) == len(starts) >= min(len(names), _MOST_COLUMNS) and {*starts} <= {*names}:
-        is_titled = header == names or recognise(header[0]) or split_unit(f"x {header[0]}")[1]
-        return bool(is_titled) or _has_zero_diagonal(rows[1:], [1 + names.index(s) for s in starts])
+        return header == names or _has_zero_diagonal(rows[1:], [1 + names.index(s) for s in starts])
     if not all(map(_numeric, header[1:])):  # names along the top only
         return _numeric(starts[0]) and _has_zero_diagonal(rows[1:], range(len(starts)))
     skipped = not _numeric(starts[0])
     return _has_zero_diagonal(rows, range(skipped, skipped + len(rows)))
+
+
+def _is_corner_title(cell: str) -> bool:
+    meaning = recognise(cell)
+    is_quantity = meaning and meaning.column in ("delay_ms", "rtt_ms", "bandwidth_mbps")
+    return bool(is_quantity or split_unit(f"x {cell}")[1])
 
 
 def _has_zero_diagonal(rows: Sequence[list[str]], places: Iterable[int]) -> bool:

@@ -6,6 +6,7 @@ Every format reads titles with `recognise`, so `Avg RTT (µs)`, `avgRttUs` and `
 import difflib
 import functools
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -73,6 +74,7 @@ class Field(NamedTuple):
 
 def split_unit(title: str) -> tuple[str, str]:
     """A title without the unit at its end, and that unit."""
+    title = unicodedata.normalize("NFKC", title[:80])  # such as brackets of full width
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title[:80].strip()).lower()
     name, unit = found.groups() if (found := _UNIT.fullmatch(text)) else (text, "")
     if re.search(r"B(ps|/s)", title) and not title.isupper():
@@ -140,6 +142,8 @@ def nearly_known(title: str, columns: Sequence[str]) -> bool:
     """Whether it looks like a slip for one of our names, or like one with an unknown unit."""
     words = [*columns, *(column.partition("_")[0] for column in columns)]
     words += ["latency"] * ("delay_ms" in columns)
-    has_stem = _words(title.lower()[:80])[0] in {*words} - {*NAME_COLUMNS, "one", "time"}
+    first, *rest = _words(split_unit(title)[0])
+    stems = {*words} - {*NAME_COLUMNS, "one", "time"}
+    has_stem = first in stems or stems & {*rest} & {"delay", "latency", "rtt"}
     is_near = has_stem or difflib.get_close_matches(title.lower()[:80], words, 1, 0.8)
     return bool(is_near) and not recognise(title)

@@ -42,7 +42,8 @@ def graph(*edges, **more):
 @pytest.mark.parametrize(
     ("title", "meaning"),
     [
-        ("Avg RTT (µs)", ("rtt_ms", "µs")),
+        ("Avg RTT (µs)", ("rtt_ms", "μs")),
+        ("RTT\uff08ms\uff09", ("rtt_ms", "ms")),
         ("avgRttUs", ("rtt_ms", "us")),
         ("rtt_min", ("rtt_ms", "")),
         ("time_min", ("time_s", "min")),
@@ -131,6 +132,8 @@ def test_short_rates(read):
         ("src,dst,x\na,b,1", ",columns=x:dealy", "did you mean 'delay_ms'"),
         ("src,dst,delay,latency\na,b,1,2", "", "both give delay_ms.*columns=latency:ignore"),
         ("src,dst,delay_ticks\na,b,1", "", "unknown column 'delay_ticks'"),
+        ("src,dst,p95_latency\na,b,1", "", "unknown column 'p95_latency'"),
+        ("RTT,x,y\nx,0,soon\ny,1,0", "", "line 2: column 2"),
         ("src,dst,capacityBps\na,b,1", "", "in bytes a second"),
         ("src,dst,speed\na,b,10MB", "", "line 2: speed: .*unit"),
         ("src,dst\na,b", ",neighbours=3", "neighbours does not apply to this file"),
