@@ -7,6 +7,7 @@ from pathlib import Path
 
 import topohub
 
+from qroute.model.parsing.lines import quantity
 from qroute.model.parsing.topology import KM_PER_MS, Builder
 from qroute.support.errors import unknown
 
@@ -37,6 +38,10 @@ def read_topohub(key: str, builder: Builder) -> None:
         builder.edge(
             builder.name(str(edge["source"])), builder.name(str(edge["target"])), delay_ms=delay_ms
         )
+    rate_unit = builder.option("rate_unit") if graph["graph"].get("demands") else None
     for src, row in (graph["graph"].get("demands") or {}).items():
         for dst, value in row.items():
-            builder.demand(f"{src}-{dst}", src, dst, value)
+            builder.demand(f"{src}-{dst}", src, dst, quantity(value, rate_unit or "Mbps", "Mbps"))
+    if not rate_unit:
+        how = "read as Mbps (set with ,rate_unit=)"
+        builder.note(f"demands without a unit, {how}", len(builder.demands))

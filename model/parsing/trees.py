@@ -144,6 +144,8 @@ def parse_yaml(text: str) -> Any:
         elif "'\\t'" in cause:
             cause = "YAML does not allow a tab here; use spaces"
         raise InputError(cause).at(mark and f"line {mark.line + 1}") from None
+    except (AssertionError, OverflowError, ValueError):  # ruamel does not check these two
+        raise InputError("a %YAML version or a \\U escape is out of range") from None
 
 
 def expect(value: Any, kind: type[T], what: str = "") -> T:

@@ -33,7 +33,7 @@ class Ping(NamedTuple):
 def is_atlas(text: str) -> bool:
     """Whether this is a JSON array of results, or one result a line."""
     head = text[:100_000]
-    return bool(re.match(r"\s*(\[\s*)?\{", head)) and '"prb_id"' in head and '"msm_id"' in head
+    return all(re.search(rf'"{key}"\s*:', head) for key in ("prb_id", "msm_id", "timestamp"))
 
 
 def read_atlas(text: str, builder: Builder) -> None:

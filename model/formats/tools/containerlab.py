@@ -98,7 +98,7 @@ def _own_keys(node: Any, limit: int | None) -> dict[str, Any]:
         raise InputError(f"{_place(node)}: too many keys for a link; the limit is {limit}")
     keys: dict[str, Any] = {}
     for key, value in node.value:
-        if not isinstance(key.value, str):
+        if not (isinstance(key.value, str) and key.value.isprintable()):
             raise InputError(f"{_place(key)}: a key must be plain text")
         if key.value in keys:
             raise InputError(f"{_place(key)}: the key {key.value!r} is there twice")

@@ -138,6 +138,12 @@ def test_sndlibs_demands_for_another_network(tmp_path, read, text, demand):
     assert [(d.src, d.bandwidth_mbps) for d in topology.demands] == [demand]
 
 
+def test_topohubs_demands_take_a_unit():
+    bare, stated = (read_topology(f"topohub:sndlib/polska{o}") for o in ("", ",rate_unit=Gbps"))
+    assert stated.demands[0].bandwidth_mbps == 1000 * bare.demands[0].bandwidth_mbps > 0
+    assert [noted(t, "without a unit") for t in (bare, stated)] == [True, False]
+
+
 def test_a_rocketfuel_map_may_start_with_an_external_router(read):
     topology = read(samples.CCH)
     assert list(topology.network.routers) == ["x1", "y2"]
@@ -166,6 +172,9 @@ def test_rocketfuels_latencies_take_a_unit(tmp_path):
         (samples.INET.rpartition("1\t2")[0], "", "line 1: it announces 3 nodes and 2 links"),
         (samples.BRITE.rpartition("1\t8")[0], "", "line 9: it announces 2 Edges, and has 1"),
         (samples.CONTAINERLAB.replace("node: r3", "node: r4"), "", "line 11: unknown router"),
+        ('topology:\n nodes:\n  "\\ud800":\n', "", "line 3: a key must be plain text"),
+        ('topology:\n nodes:\n  "\\UFFFFFFFF":\n', "", "escape is out of range"),
+        ("%YAML 1.9\n---\ntopology:\n nodes:\n", "", "YAML version"),
         ("graph {\n a -> b }", "", "line 2: '->' stands where '--' belongs"),
         ("graph {\n a -- b", "", "line 2: the file ends"),
         ("graph " + "{" * 5000, "", "nesting is too deep"),
@@ -173,7 +182,7 @@ def test_rocketfuels_latencies_take_a_unit(tmp_path):
         (json.dumps(samples.PINGS[-1]), "", "no ping .* was answered"),
         (samples.ATLAS_LINES[:-9], "", "line 6: "),
     ],
-    ids=range(16),
+    ids=range(19),
 )
 def test_refusals(read, text, options, message):
     with pytest.raises(InputError, match=message):
