@@ -28,6 +28,10 @@ SPARE_FILES = 64  # that a process has open whatever the size of the network
 MOST_MESSAGES = 100_000  # that are kept of each router's
 
 
+class ClosedError(InputError, MachineError):
+    """A closed testbed was used. Callers on the real backends may catch it as a `MachineError`."""
+
+
 class Backend(ABC):
     """The constructor may return before the network is up; `start` waits for that.
 
@@ -179,8 +183,9 @@ class Backend(ABC):
     def require_open(self) -> None:
         """Refuse to go on once the user has closed the testbed."""
         if self.is_closed:
-            raise InputError(
-                "the testbed is closed; do this before `close()`, or inside its `with` block"
+            raise ClosedError(
+                "the testbed is closed, so its network has stopped; "
+                "do this before `close()`, or inside its `with` block"
             )
 
     def check(self) -> None:
