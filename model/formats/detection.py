@@ -73,7 +73,8 @@ def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
             return name, reader
     if options.column_order or find_header(text, options.renamed):
         return "link table", read_link_table
-    if is_matrix(text):
+    # Routers may be numbers. The word `latencies` alone may name a matrix too.
+    if ".intra" not in file_name and is_matrix(text):
         return "latency matrix", read_matrix
     if _INTRA.match(head) and re.search(r"\.intra|weights|latencies", file_name):
         return "Rocketfuel", rocketfuel.read_intra

@@ -150,6 +150,12 @@ def test_a_rocketfuel_map_may_start_with_an_external_router(read):
     assert noted(topology, "routers of other networks")
 
 
+def test_only_its_name_tells_rocketfuel_from_a_matrix(read):
+    text = "0 1 2\n1 0 3\n2 3 0\n"
+    assert read(text, name="latencies.intra").format == "Rocketfuel"
+    assert read(text, name="latencies.txt").format == "latency matrix"
+
+
 def test_rocketfuels_latencies_take_a_unit(tmp_path):
     weights = saved(tmp_path, "weights.intra", "a b 7\nb a 7\n")
     with pytest.raises(InputError, match="time_unit does not apply"):
