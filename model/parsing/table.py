@@ -76,7 +76,7 @@ def find_header(text: str, renamed: Mapping[str, str] | None = None) -> Header |
 
 def _is_header(titles: list[str], columns: list[Any], following: str, delimiter: str) -> bool:
     """Letters may be routers, as along a matrix; and words between spaces may be a sentence."""
-    if columns[0] not in ("src", "dst") and set(_cells(following, delimiter)[:1]) & {
+    if columns[0] not in (*NAME_COLUMNS, "time_s") and set(_cells(following, delimiter)[:1]) & {
         *filter(None, titles[1:])
     }:
         return False
