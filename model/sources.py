@@ -50,6 +50,8 @@ class Source:
     def topology(self) -> Topology:
         """Read or generate the network."""
         builder = Builder(self._options, self.path)
+        if self._options.demands:
+            builder.option("rate_unit")  # it holds for the demands too
         if self.is_file:
             for note in self._content.notes:
                 builder.note(*note)
@@ -76,10 +78,10 @@ class Source:
                     notes.append(f"sets of demands other than {source} ({how}): {len(others)}")
             elif source in sets and not os.path.exists(folder / source):
                 folder = self.path.parent
-            if source in sets and self._options.rate_unit:  # they count as their graph does
-                source = f"{source},rate_unit={self._options.rate_unit}"
         if not source:
             return topology
+        if self._options.rate_unit:
+            source = f"{source},rate_unit={self._options.rate_unit}"
         if topology.demands:
             notes.append(f"demands of the network's own file, replaced: {len(topology.demands):,}")
         demands, more = read_demands(source, topology.network, folder)

@@ -229,6 +229,8 @@ def test_demands_from_a_matrix_and_from_topohubs_json(read, tmp_path):
     wanted, links = [("a", "b", 2000), ("b", "a", 500)], "src,dst,delay_ms\na,b,1"
     for name in ("named.csv", "bare.txt"):
         assert sorted(demands(read(links, f",demands={tmp_path / name}"))) == wanted
+    [first, _] = read_topology("line:2,demands=bare.txt,rate_unit=kbps", tmp_path).demands
+    assert first.bandwidth_mbps == 2
     text = graph({}, graph={"demands": {"a": {"b": 2000}, "b": {"a": 500}}})
     assert demands(read(text)) == wanted
 
