@@ -16,6 +16,7 @@ from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.support.errors import InputError, unknown
 
 QUEUEING = ("fifo", "priority")
+PROTECTION = ("links", "routers")
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,15 @@ class Problem:
     load: Load = field(default=Load(), compare=False)
     # Pairs that this earlier plan routes are never refused: they get the best path that there is.
     admitted_by: "Plan | None" = field(default=None, repr=False)
+    protect: str = "links"  # or "routers": what may have failed, where a port is dead
+    risk_groups: Mapping[str, frozenset[int]] = field(default_factory=dict)  # each fails as one
 
     def __post_init__(self) -> None:
         check_planner(self.planner)
         if self.queueing not in QUEUEING:
             raise unknown("queueing", self.queueing, QUEUEING)
+        if self.protect not in PROTECTION:
+            raise unknown("protection", self.protect, PROTECTION)
         if not 0 <= self.headroom < 1:
             raise InputError("the headroom must be at least 0% and below 100%")
 
