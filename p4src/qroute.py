@@ -18,6 +18,7 @@ OVERHEAD_BYTES = ETHERNET_BYTES + HEADER_BYTES + STACK_BYTES  # the most round a
 FLAGS_AT = 40  # the byte of a frame that has `has_stack` and `priority`
 HAS_STACK_MASK, PRIORITY_SHIFT = 0x80, 2
 PORT_BITS = 9
+NEVER_REPAIRED = 0xFFFF  # a packet's first rank
 
 
 @functools.cache

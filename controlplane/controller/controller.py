@@ -144,9 +144,9 @@ class Controller:
         async def mark(in_doubt: bool) -> None:
             down, dark, before = self.monitor.down, self.monitor.dark, self._marked
             # A returning port must let packets out before any are sent to it.
-            still_down = tables.down_rows(self._network, dark & self.marked_dark)
+            still_down = tables.down_rows(self._first.problem, dark & self.marked_dark)
             await self.rollout.plain.set("exit_state", self._reachable(still_down["exit_state"]))
-            for name, rows in tables.down_rows(self._network, down, down - dark).items():
+            for name, rows in tables.down_rows(self._first.problem, down, down - dark).items():
                 await self.rollout.plain.set(name, self._reachable(rows))
             self._marked, self.marked_dark = down, dark
             for link in sorted(down ^ before):

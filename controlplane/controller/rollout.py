@@ -20,33 +20,26 @@ from qroute.controlplane.controller import tables
 from qroute.controlplane.controller.difference import CellDifference, cell_difference, sort_cells
 from qroute.controlplane.controller.entitlements import Entitlements
 from qroute.controlplane.controller.plain_tables import PlainTables
-from qroute.controlplane.controller.tables import CELL, ERA, Routing, stamp, table
+from qroute.controlplane.controller.route_rows import (
+    DESTINATIONS_PER_CHUNK,
+    Chunk,
+    Place,
+    route_chunks,
+)
+from qroute.controlplane.controller.tables import CELL, ERA, stamp, table
 from qroute.controlplane.p4runtime.switches import Operation, Switches
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.hosts import Attachment
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 
-# A large plan is many gigabytes as rows, so they are made a chunk at a time, when needed.
-_DESTINATIONS_PER_CHUNK = 64
 _ROWS_PER_WRITE = 200_000
 
 
-class _Place(NamedTuple):
-    table: str
-    policy: int = 0
-    block: int = 0
-
-
-class _Chunk(NamedTuple):
-    rows: Callable[[], NDArray]
-    source: object = None  # chunks with equal sources have equal rows
-
-
 class _Change(NamedTuple):
-    place: _Place
-    old: _Chunk
-    new: _Chunk
+    place: Place
+    old: Chunk
+    new: Chunk
     difference: CellDifference
 
 
@@ -66,7 +59,7 @@ class Rollout:
         self._switches, self._hosts, self._compute = switches, hosts, compute
         self._margin_s = margin_s
         self._versioned_writes = 0
-        self._chunks: dict[_Place, _Chunk] = {}
+        self._chunks: dict[Place, Chunk] = {}
         self._counts: dict[str, NDArray] = {}
         self._fixed: dict[str, NDArray] = {}
         self._highest = [0, ERA]  # the highest version known in each era
@@ -105,9 +98,7 @@ class Rollout:
     async def switch_to(self, plan: Plan) -> None:
         """Install a plan, and move new packets to it. Call `clean_up` before the next one."""
         network = plan.problem.network
-        self._fixed = self._fixed or tables.fixed_rows(
-            network, self._hosts, plan.problem.policies.values()
-        )
+        self._fixed = self._fixed or tables.fixed_rows(plan.problem, self._hosts)
         era = self.version > ERA
         if self._highest[era] == self.version | ERA:
             era = not era
@@ -132,11 +123,11 @@ class Rollout:
 
         for place, _, new, difference in changes:
             rows_of = partial(_stamped, place.table, new.rows, difference.born)
-            self._chunks[place] = _Chunk(rows_of, new.source)
+            self._chunks[place] = Chunk(rows_of, new.source)
         self._obsolete = [change for change in changes if change.difference.obsolete.any()]
         # A repaired packet may go most of its way, back again, and the long way round.
         longest_s = (
-            max(sum(e.most_spent.tolist()[:2]) for row in plan.entries.values() for e in row) / 1e6
+            max((sum(e.most_spent.tolist()[:2]) for e in plan.all_entries()), default=0) / 1e6
         )
         slowest_link_s = network.metrics[:, :2].sum(axis=1).max(initial=0) / 1e6
         self._drain_s = 3 * max(longest_s, self._longest_s) + slowest_link_s + self._margin_s
@@ -158,7 +149,7 @@ class Rollout:
         self._obsolete = []
 
     def _compare(
-        self, wanted: dict[_Place, _Chunk], version: int, routers: int
+        self, wanted: dict[Place, Chunk], version: int, routers: int
     ) -> tuple[list[_Change], dict[str, NDArray]]:
         """The changes, and how many rows each router will hold at the height of the update."""
         changes, peak = [], {name: np.zeros(routers, np.int64) for name in CELL}
@@ -166,7 +157,7 @@ class Rollout:
             peak[name][: len(counts)] = counts[:routers]
         same_era = (version > ERA) == (self.version > ERA)
         for place in dict.fromkeys([*wanted, *self._chunks]):
-            nothing = _Chunk(table(place.table).empty)
+            nothing = Chunk(table(place.table).empty)
             old, new = self._chunks.get(place, nothing), wanted.get(place, nothing)
             if same_era and old.source is not None and old.source == new.source:
                 continue
@@ -187,26 +178,23 @@ class Rollout:
             self._counts[name][: len(before)] += before
 
 
-def _chunks_of(plan: Plan) -> Iterator[tuple[_Place, _Chunk]]:
+def _chunks_of(plan: Plan) -> Iterator[tuple[Place, Chunk]]:
     network = plan.problem.network
-    yield _Place("link_metrics"), _Chunk(partial(tables.metric_rows, network), network)
-    for policy in plan.problem.policies.values():
-        routings = [Routing(policy, *item) for item in enumerate(plan.entries[policy.name])]
-        for block, start in enumerate(range(0, len(routings), _DESTINATIONS_PER_CHUNK)):
-            part = routings[start : start + _DESTINATIONS_PER_CHUNK]
-            for name, rows_of in tables.ROUTE_ROWS.items():
-                yield _Place(name, policy.id, block), _Chunk(partial(rows_of, part), part)
+    yield Place("link_metrics"), Chunk(partial(tables.metric_rows, network), network)
+    yield from route_chunks(plan, plan.problem.policies)
 
 
-def _split(name: str, rows: NDArray) -> dict[_Place, _Chunk]:
+def _split(name: str, rows: NDArray) -> dict[Place, Chunk]:
     """Sorted rows that were read back, in the chunks that a plan would have."""
     if name == "link_metrics":
-        return {_Place(name): _Chunk(rows.view)}
-    places = rows[:, [table(name).column("policy"), table(name).column("egress_router")]]
-    places[:, 1] //= _DESTINATIONS_PER_CHUNK
+        return {Place(name): Chunk(rows.view)}
+    places = np.zeros((len(rows), 2), np.int64)
+    if "policy" in CELL[name]:
+        places[:, 0] = rows[:, table(name).column("policy")]
+    places[:, 1] = rows[:, table(name).column("egress_router")] // DESTINATIONS_PER_CHUNK
     found, starts = np.unique(places, axis=0, return_index=True)
     parts = zip(found.tolist(), np.split(rows, starts[1:]), strict=False)
-    return {_Place(name, *place): _Chunk(part.view) for place, part in parts}
+    return {Place(name, *place): Chunk(part.view) for place, part in parts}
 
 
 def _stamped(name: str, rows: Callable[[], NDArray], born: NDArray) -> NDArray:

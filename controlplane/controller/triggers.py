@@ -49,10 +49,12 @@ class Triggers:
         plan = self._plan
         return {
             name: _Routes(
-                np.stack([entries.carrying for entries in row]),
-                plan.limits[name].bound - np.stack([entries.most_spent for entries in row]),
+                np.stack([entries.carrying for entries in row.values()]),
+                plan.limits[name].bound
+                - np.stack([entries.most_spent for entries in row.values()]),
             )
             for name, row in plan.entries.items()
+            if row
         }
 
     @functools.cached_property
@@ -101,7 +103,7 @@ class Triggers:
         ):
             return verdict
         for policy in now.by_precedence():
-            had, used = self._plan.usable(policy.name), self._used[policy.name]
+            had, used = self._plan.usable(policy.name), self._used.get(policy.name, False)
             has = bandwidth_share(left_mbps, now.demand_mbps(policy)) >= 1
             if (had & ~has & used).any():
                 return Verdict(Urgency.SOON, f"a link lacks the bandwidth for {policy.name}")

@@ -1,7 +1,8 @@
 """The entries of one policy and destination: their columns, and how kernels write them.
 
 The entries of one router (and, for a backup, one fault) are a *cell*. They are adjacent, the first
-that matches wins, and the last one matches every packet.
+that matches wins, and the last one matches every packet. Where a policy has no cell, a router turns
+to the destination's `SharedRows`.
 """
 
 from dataclasses import dataclass, field
@@ -17,13 +18,13 @@ from qroute.p4src.qroute import PORT_BITS
 from qroute.support.jit import OutOfRoomError, helper, kernel
 
 STACK_DEPTH = 7
-WHOLE_BUNDLE = 1 << PORT_BITS  # added to a port in a fault: its parallel links are down too
+_PORT_MASK = (1 << PORT_BITS) - 1
 
 # Primary and backup rows: the router, the most that a packet may have spent, and then...
 ROUTER, MAX_DELAY, MAX_JITTER, MAX_LOSS = range(4)
 PORT = 4  # ...for a primary row the port, or 0 for none;
 FAULT, PORTS_LOW, PORTS_HIGH, SEGMENT, RANK, FLAGS = range(4, 10)  # ...for a backup row these.
-ON_TREE, LOW_BANDWIDTH = 1, 2
+ON_TREE, LOW_BANDWIDTH, TENTATIVE = 1, 2, 4
 # Segment rows: ROUTER, and then these.
 SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 # Admission rows: ROUTER, and then these. Without ports the source is refused.
@@ -37,26 +38,59 @@ PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
 
 
 @dataclass(frozen=True, eq=False)
+class SharedRows:
+    """What all routers hold for one destination, whatever the policy."""
+
+    port: NDArray  # (routers,): its way on along the cheapest path, or 0
+    backup: NDArray  # one row for a fault
+
+    def equals(self, other: "SharedRows") -> bool:
+        """Whether the two can stand for each other."""
+        return np.array_equal(self.port, other.port) and np.array_equal(self.backup, other.backup)
+
+
+@dataclass(frozen=True, eq=False)
 class Entries:
     """What all routers hold for one policy and destination."""
 
-    primary: NDArray
+    primary: NDArray  # every router's cell, even if the shared row does the same
     backup: NDArray
     segments: NDArray
     admission: NDArray
     route_hops: int  # the hops of all its routes: what forwarding by source would install
     most_spent: NDArray  # the most delay, jitter and loss of any route
     carrying: NDArray  # packed bits: the arcs that its routes cross
-    touched: NDArray  # likewise: if any other arc gets worse, these entries stay as they are
+    touched: NDArray  # likewise: if any other arc gets worse, these entries still serve the traffic
     pinned: Pinned
     pins: NDArray  # a row for each of those
     alternates: NDArray = field(default_factory=lambda: _NO_ALTERNATES)  # in place of `backup`
     pinned_in_policy: int = 0  # so many of the last admission rows only spell a good route out
+    shared: SharedRows | None = None
+
+    def own_primary(self) -> NDArray:
+        """The primary rows to install: all but the cells that only repeat the shared row."""
+        if not self.shared:
+            return self.primary
+        router = self.primary[:, ROUTER]
+        is_alone = np.bincount(router)[router] == 1
+        return np.asarray(
+            self.primary[~is_alone | (self.primary[:, PORT] != self.shared.port[router])]
+        )
+
+    def shared_backup(self) -> NDArray:
+        """The shared backup rows that no cell of its own hides."""
+        rows = self.shared.backup if self.shared else self.backup[:0]
+        return np.asarray(rows[~np.isin(_cells_of(rows), _cells_of(self.backup))])
 
     @property
     def exceptions(self) -> NDArray:
         """The admission rows of the sources whose route, if they have one, misses the policy."""
         return self.admission[: len(self.admission) - self.pinned_in_policy]
+
+
+def _cells_of(backup: NDArray) -> NDArray:
+    """For each backup row, its router and fault in one number."""
+    return np.asarray(backup[:, ROUTER] << 16 | backup[:, FAULT])
 
 
 class EntryBuffer(NamedTuple):
@@ -106,15 +140,16 @@ def finish(
         row[:] = graph.tail[path[0]], *stack, not usable[path].all(), number
     primary, backup, segments, admission, hops = buffer.filled.tolist()
     by_router = np.argsort(buffer.segments[:segments, ROUTER], kind="stable")
+    by_cell = _cells_of(buffer.backup[:backup]).argsort(kind="stable")
     return Entries(
         buffer.primary[:primary].copy(),
-        buffer.backup[:backup].copy(),
+        buffer.backup.take(by_cell, axis=0),
         buffer.segments[by_router, :_SEGMENT_SIBLING],
         buffer.admission[:admission].copy(),
         hops,
         buffer.most_spent.copy(),
         np.packbits(buffer.carrying),
-        np.packbits(buffer.carrying | buffer.touched),
+        np.packbits(buffer.touched),
         pinned,
         pins,
     )
@@ -199,7 +234,7 @@ def port_stack(
         start = max(end - STACK_DEPTH, 0)
         ports = 0
         for i in range(end - 1, start - 1, -1):
-            ports = ports << PORT_BITS | (graph.port[path[i]] & (WHOLE_BUNDLE - 1))
+            ports = ports << PORT_BITS | (graph.port[path[i]] & _PORT_MASK)
         if start == 0:
             return ports, segment
         segment = _segment(buffer, graph.tail[path[start]], ports, segment)

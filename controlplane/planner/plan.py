@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.catalogue import check_planner
 from qroute.controlplane.planner.claims import Load, Pinned, Placement
-from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries
+from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
 from qroute.controlplane.planner.search.graph import Limits
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
@@ -17,6 +17,7 @@ from qroute.support.errors import InputError, unknown
 
 QUEUEING = ("fifo", "priority")
 PROTECTION = ("links", "routers")
+Traffic = Mapping[tuple[str, int], tuple[int, ...]]  # the sources, by policy and destination
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,9 @@ class Problem:
     admitted_by: "Plan | None" = field(default=None, repr=False)
     protect: str = "links"  # or "routers": what may have failed, where a port is dead
     risk_groups: Mapping[str, frozenset[int]] = field(default_factory=dict)  # each fails as one
+    # All that there will be, if that is known. Nothing else is planned, and what is planned has the
+    # entries that it would have in a whole plan.
+    traffic: Traffic | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_planner(self.planner)
@@ -54,6 +58,16 @@ class Problem:
     def places_flows(self) -> bool:
         """Whether flows go only where there is room. Other planners' routes are what is tested."""
         return self.planner == "exact"
+
+    @property
+    def protected_groups(self) -> list[frozenset[int]]:
+        """The groups that routers can tell by their dead ports, and have backup entries for."""
+        return list(self.risk_groups.values()) if self.planner == "exact" else []
+
+    @property
+    def listed_traffic(self) -> Traffic | None:
+        """What to plan, or None for everything. In the paper, every route holds bandwidth."""
+        return None if self.planner == "paper" else self.traffic
 
     def by_precedence(self) -> list[Policy]:
         """The order in which policies get bandwidth: those with flows first."""
@@ -78,6 +92,7 @@ class Task(NamedTuple):
     policy: Policy
     limits: Limits
     pinned: Pinned
+    sources: tuple[int, ...] | None = None  # the only ones that send, if that is known
 
 
 class Planner(Protocol):
@@ -91,10 +106,10 @@ class Planner(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Entries for every policy and destination. Policies that are alike share theirs."""
+    """Entries by policy and destination. Policies that are alike share theirs."""
 
     problem: Problem
-    entries: Mapping[str, list[Entries]]  # by policy, then destination
+    entries: Mapping[str, Mapping[int, Entries]]  # by policy, then destination, in rising order
     bandwidth_share: Mapping[str, NDArray]  # by policy, then arc: what it found of its demand, to 1
     limits: Mapping[str, Limits]
     primary_s: float
@@ -109,19 +124,26 @@ class Plan:
     def exceptions(self) -> Iterator[tuple[str, int, int, bool]]:
         """Policy, source, destination and "has a route" for each pair that misses its policy."""
         for policy in self.qos_policies():
-            for destination, entries in enumerate(self.entries[policy]):
+            for destination, entries in self.entries[policy].items():
                 for source, ports in entries.exceptions[:, [ROUTER, PIN_PORTS]].tolist():
                     yield policy, source, destination, ports != 0
 
-    def admitted(self, policy: str) -> NDArray:
-        """By destination and source, whether the pair has a route; 1 × 1 if all have."""
-        refused = [
-            e.admission[e.admission[:, PIN_PORTS] == 0, ROUTER] for e in self.entries[policy]
-        ]
-        admitted = np.ones((len(refused) if any(map(len, refused)) else 1,) * 2, bool)
-        for row, sources in zip(admitted, refused, strict=False):
-            row[sources] = False
+    def admitted(self, policy: str, destination: int) -> NDArray:
+        """By source, whether it has a route; of length 1 if all have."""
+        rows = self.entries[policy][destination].admission
+        refused = rows[rows[:, PIN_PORTS] == 0, ROUTER] if len(rows) else ()
+        admitted = np.ones(len(self.problem.network.routers) if len(refused) else 1, bool)
+        admitted[list(refused)] = False
         return admitted
+
+    def all_entries(self) -> Iterator[Entries]:
+        """Those of every policy and destination."""
+        return (entries for row in self.entries.values() for entries in row.values())
+
+    def shared_rows(self) -> dict[int, SharedRows]:
+        """By destination, in rising order."""
+        every = (item for row in self.entries.values() for item in row.items())
+        return dict(sorted({d: e.shared for d, e in every if e.shared}.items()))
 
     def qos_policies(self) -> list[str]:
         """The names of all policies but best effort."""
@@ -130,18 +152,21 @@ class Plan:
     def summary(self) -> dict[str, int | float]:
         """Routes count the QoS policies; entries count all that is installed, best effort too."""
         routers = len(self.problem.network.routers)
-        every = [entries for row in self.entries.values() for entries in row]
-        qos = [entries for name in self.qos_policies() for entries in self.entries[name]]
-        pins = np.concatenate([entries.exceptions[:, PIN_PORTS] for entries in qos])
+        every, shared = list(self.all_entries()), self.shared_rows().values()
+        qos = [entries for name in self.qos_policies() for entries in self.entries[name].values()]
+        pins = np.concatenate([[], *(entries.exceptions[:, PIN_PORTS] for entries in qos)])
+        own_rows = {entries: len(entries.own_primary()) for entries in set(every)}
         unroutable = int(np.count_nonzero(pins == 0))
         return {
             "routes": len(qos) * (routers - 1) - unroutable,
             "unroutable": unroutable,
             "degraded": len(pins) - unroutable,
-            "primary_entries": sum(len(e.primary) for e in every),
+            "primary_entries": sum(map(own_rows.__getitem__, every))
+            + sum(int(np.count_nonzero(rows.port)) for rows in shared),
             "backup_entries": sum(
                 len(e.backup) + len(e.alternates) + len(e.segments) for e in every
-            ),
+            )
+            + sum(len(rows.backup) for rows in shared),
             "admission_entries": sum(len(e.admission) + len(e.pins) for e in every),
             "source_destination_entries": sum(e.route_hops for e in every),
             "primary_s": self.primary_s,

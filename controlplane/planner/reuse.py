@@ -34,15 +34,16 @@ def still_valid(
         if (
             (up & better).any()
             or (then.planner, then.headroom) != (problem.planner, problem.headroom)
+            or (then.protect, then.risk_groups) != (problem.protect, problem.risk_groups)
+            or then.traffic != problem.traffic
             or not np.array_equal(then.network.values[:, same], network.values[:, same])
             or not (then.admitted_by is problem.admitted_by or problem.admitted_by is plan)
         ):
             continue
         changed = ~up | (metrics != old_metrics).any(axis=1) | (limits.shortage != old.shortage)
         worse = np.packbits(was_up & changed)
-        for destination, entries in enumerate(plan.entries[policy]):
-            if not (entries.touched & worse).any() and entries.pinned == pinned.get(
-                destination, ()
-            ):
+        for destination, entries in plan.entries[policy].items():
+            is_pinned_alike = entries.pinned == pinned.get(destination, ())
+            if is_pinned_alike and not (entries.touched & worse).any():
                 found[destination] = entries
     return found

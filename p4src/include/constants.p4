@@ -7,7 +7,7 @@ typedef bit<32> metric_t;   // microseconds, or -ln(1 - loss) in units of 1e-9
 typedef bit<16> rank_t;
 typedef bit<63> ports_t;    // seven ports, the next one in the lowest bits, ended by a zero
 typedef bit<32> segment_t;
-typedef bit<10> fault_t;    // a dead port; plus 512 if its parallel links are all dead too
+typedef bit<16> fault_t;    // a dead port; plus 512 with its parallel links; from 1024, a risk group
 typedef bit<63> port_set_t; // port p is bit (p - 1) % 63
 typedef bit<8>  reason_t;
 typedef bit<3>  priority_t; // the queue that a packet waits in; a higher one is served first

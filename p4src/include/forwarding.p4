@@ -1,5 +1,6 @@
 // Chooses the way on: the port stack if there is one, else the transit table; and, if that link
-// is down, an alternate or the backup table.
+// is down, an alternate or the backup table. Where a policy has no entry in those two, a shared
+// table has the one that serves all policies.
 control Forwarding(inout headers_t hdr, inout metadata_t meta) {
     port_t  transit_port = NO_PORT;
     fault_t dead = 0;
@@ -35,7 +36,7 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         meta.arrived = 1;
         meta.late = 1;
     }
-    @name(".no_route") action no_route() {}
+    @name(".use_shared") action use_shared() {}
     @name(".transit") table transit {
         key = {
             hdr.qroute.policy:         exact @name("policy");
@@ -47,9 +48,19 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
             // Not a range: BMv2 reads a left-out range of a one-bit field back wrongly.
             hdr.qroute.on_tree:        ternary @name("on_tree");
         }
-        actions = { forward; arrive; arrive_late; no_route; }
-        const default_action = no_route;
+        actions = { forward; arrive; arrive_late; use_shared; }
+        const default_action = use_shared;
         size = TRANSIT_SIZE;
+    }
+    @name(".no_route") action no_route() {}
+    @name(".shared_transit") table shared_transit {
+        key = {
+            hdr.qroute.egress_router: exact @name("egress_router");
+            hdr.qroute.version:       range @name("version");
+        }
+        actions = { forward; no_route; }
+        const default_action = no_route;
+        size = SHARED_SIZE;
     }
 
     // P4 cannot see a port's carrier, so the controller lists the dead ports here. One that is
@@ -78,6 +89,9 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         detour_low_bandwidth = low_bandwidth;
     }
     @name(".no_detour") action no_detour() {}
+    // A tentative detour, such as one through the neighbour behind the dead port, is only for a
+    // packet that has not been repaired. Its rank lets any router repair the packet again.
+    bit<1> repaired = 0;
     @name(".backup") table backup {
         key = {
             hdr.qroute.policy:         exact @name("policy");
@@ -87,10 +101,21 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
             hdr.qroute.elapsed_delay:  range @name("elapsed_delay");
             hdr.qroute.elapsed_jitter: range @name("elapsed_jitter");
             hdr.qroute.elapsed_loss:   range @name("elapsed_loss");
+            repaired:                  ternary @name("repaired");
+        }
+        actions = { repair; no_detour; use_shared; }
+        const default_action = use_shared;
+        size = BACKUP_SIZE;
+    }
+    @name(".shared_backup") table shared_backup {
+        key = {
+            hdr.qroute.egress_router: exact @name("egress_router");
+            dead:                     exact @name("fault");
+            hdr.qroute.version:       range @name("version");
         }
         actions = { repair; no_detour; }
         const default_action = no_detour;
-        size = BACKUP_SIZE;
+        size = SHARED_SIZE;
     }
     // A user's planner, or a baseline, lists ways on instead of budgets. Each entry names the ports
     // of the ways before its own. Nothing keeps these repairs from looping but the hop limit.
@@ -118,7 +143,9 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         if (hdr.stack.isValid() && hdr.stack.ports == 0) {
             segments.apply();
         }
-        transit.apply();
+        switch (transit.apply().action_run) {
+            use_shared: { shared_transit.apply(); }
+        }
         if (meta.arrived == 1) {
             return;
         }
@@ -139,8 +166,15 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
 
         link_state.apply();
         if (dead != 0) {
+            if (hdr.qroute.repair_rank != NEVER_REPAIRED) {
+                repaired = 1;
+            }
             switch (alternates.apply().action_run) {
-                no_alternate: { backup.apply(); }
+                no_alternate: {
+                    switch (backup.apply().action_run) {
+                        use_shared: { shared_backup.apply(); }
+                    }
+                }
             }
             if (own_rank < hdr.qroute.repair_rank) {
                 repairs.count((bit<32>) meta.port);

@@ -11,6 +11,7 @@
 #define ADMISSION_SIZE   32768
 #define TRANSIT_SIZE     65536
 #define BACKUP_SIZE      65536
+#define SHARED_SIZE      32768
 #define ALTERNATE_SIZE   16384
 #define SEGMENT_SIZE     16384
 #define METRICS_SIZE     2048

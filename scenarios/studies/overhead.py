@@ -32,11 +32,12 @@ def plain_program() -> Program:
     """Forwarding by policy and egress router alone."""
     pipeline = json.loads(qroute_program().bmv2_json)
     p4info = copy.deepcopy(qroute_program().p4info)
-    [spec] = (t for t in pipeline["pipelines"][0]["tables"] if t["name"] == "transit")
-    [info] = (t for t in p4info["tables"] if t["preamble"]["name"] == "transit")
-    spec["key"] = [key for key in spec["key"] if key["match_type"] == "exact"]
-    info["matchFields"] = [key for key in info["matchFields"] if key["matchType"] == "EXACT"]
-    spec["match_type"] = "exact"
+    for name in ("transit", "shared_transit"):
+        [spec] = (t for t in pipeline["pipelines"][0]["tables"] if t["name"] == name)
+        [info] = (t for t in p4info["tables"] if t["preamble"]["name"] == name)
+        spec["key"] = [key for key in spec["key"] if key["match_type"] == "exact"]
+        info["matchFields"] = [key for key in info["matchFields"] if key["matchType"] == "EXACT"]
+        spec["match_type"] = "exact"
     for action in pipeline["actions"]:
         if action["name"] == "add_metrics":
             action["primitives"] = []
@@ -50,7 +51,8 @@ async def _load(backend: RealBackend, program: Program, installed: dict[str, NDA
     for name, table in program.schema.tables.items():
         original, rows = qroute_program().schema.tables[name], installed[name]
         if table.columns != original.columns:  # keep each cell's default entry
-            rows = rows[rows[:, original.column("elapsed_loss.high")] == METRIC_MAX]
+            if "elapsed_loss.high" in original.columns:
+                rows = rows[rows[:, original.column("elapsed_loss.high")] == METRIC_MAX]
             rows = rows[:, [original.column(column) for column in table.columns]]
             rows[:, table.priority] = 0
             rows = rows[

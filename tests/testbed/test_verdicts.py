@@ -118,8 +118,9 @@ def test_the_path_comes_from_the_entries_that_the_switches_hold(testbed):
     assert testbed.counters() == before
     call, switches = testbed._backend.call, testbed._backend.switches()
     call(switches.connect())
-    rows = call(switches.read(table("transit")))
-    call(switches.write(Operation.DELETE, table("transit"), rows[rows[:, 0] == 1]))
+    for target in map(table, ("transit", "shared_transit")):
+        rows = call(switches.read(target))
+        call(switches.write(Operation.DELETE, target, rows[rows[:, 0] == 1]))
     call(switches.close())
     assert testbed.path("a", "d", "voip") == []
     assert testbed.path("a", "d", "vr") == list("acd")

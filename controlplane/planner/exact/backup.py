@@ -1,176 +1,222 @@
-"""Backup entries: for each arc in use, a detour for every budget with which packets reach it.
+"""Backup entries: for each fault, a detour for every budget with which packets meet it.
 
 A packet takes the cheapest detour if that fits. Otherwise it takes another that fits; and if none
 does, the one with the best conformance.
+
+These detours avoid all of the fault's risks, such as the neighbour behind a dead port. A packet
+that none of them fits may still be in time on one that avoids less. Such a detour is *tentative*:
+only a packet's first repair takes it, and if the risk proves real, the router that meets it
+repairs the packet again.
 """
 
 from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import WHOLE_BUNDLE, EntryBuffer, port_stack
-from qroute.controlplane.planner.exact.arrivals import NEXT, Arrivals
+from qroute.controlplane.planner.entries import BACKUP, EntryBuffer, port_stack
+from qroute.controlplane.planner.exact.agenda import Agenda, add_arc, next_fault
+from qroute.controlplane.planner.exact.arrivals import NEXT, Arrivals, hardest
 from qroute.controlplane.planner.exact.backup_cell import (
     BackupCell,
     add_detour,
     best_detour,
+    has_offers,
     offer,
     write_cell,
 )
-from qroute.controlplane.planner.exact.detours import END, START, Detours, detour_row
-from qroute.controlplane.planner.exact.nearest import (
+from qroute.controlplane.planner.exact.detours import Detours, cheapest_detour
+from qroute.controlplane.planner.exact.shared import SharedBackup, reconcile
+from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
+from qroute.controlplane.planner.search.faults import Faults, is_dead, is_exposed, risk_at
+from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess_after, plus
+from qroute.controlplane.planner.search.nearest import (
     NearestSearch,
     Request,
     least_excess,
     nearest_path,
     start_afresh,
 )
-from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
-from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess_after, is_dead
 from qroute.controlplane.planner.search.trees import Tree, follow, passes
 from qroute.support.jit import helper, int64, kernel
 
 _JUST_BELOW = 1 - 1e-15
 
 
-class Guides(NamedTuple):
-    """What the search for a detour may follow, and what bounds it."""
+class BackupWork(NamedTuple):
+    """All that goes into the cells of one policy and destination."""
 
-    cheapest: Tree
-    most_slack: Tree  # by `Limits.budget_share`
+    graph: Graph
+    faults: Faults
+    limits: Limits
+    tree: Tree  # of the cheapest paths
+    most_slack: Tree  # by `Limits.budget_share`; it guides the searches
     bounds: Bounds
+    detours: Detours
+    shared: SharedBackup
+    arrivals: Arrivals
+    agenda: Agenda
+    search: NearestSearch
+    cell: BackupCell
+    buffer: EntryBuffer
+
+
+class _Attempt(NamedTuple):
+    """One search for the detours of a fault."""
+
+    fault: int
+    risk: int  # the number of the one that they avoid
+    is_tentative: bool
+    only_fitting: bool  # the cell has detours already, which a late packet can take
 
 
 @kernel
-def plan_backup(
-    graph: Graph,
-    limits: Limits,
-    guides: Guides,
-    detours: Detours,
-    arrivals: Arrivals,
-    search: NearestSearch,
-    cell: BackupCell,
-    buffer: EntryBuffer,
-) -> None:
-    """Write the backup rows for every arc that carries a route or belongs to the tree."""
-    tree = guides.cheapest
-    for u in range(len(tree.arc)):
-        for whole_bundle in (False, True):
-            for arc in range(graph.first[u], graph.first[u + 1]):
-                if whole_bundle and graph.bundle[arc] != arc:
-                    continue
-                fault = 2 * arc + whole_bundle
-                in_tree = tree.arc[u] >= 0 and is_dead(graph, tree.arc[u], arc, whole_bundle)
-                if not (in_tree or arrivals.easy[fault] or arrivals.hard[fault] >= 0):
-                    continue
-                cheapest = detours.table[detour_row(graph, tree, arc, whole_bundle)]
-                path = detours.arcs[cheapest[START] : cheapest[END]]
-                hard = arrivals.hard[fault] >= 0
-                if len(path) and (arrivals.easy[fault] or not hard):
-                    metrics = cheapest[0], cheapest[1], cheapest[2]
-                    stack = port_stack(graph, tree.arc, path, buffer)
-                    offer(cell, add_detour(cell, metrics, AMPLE, stack), 0.0)
-                # With no cheapest detour, there may still be one over arcs short of bandwidth.
-                if (len(path) and hard) or (not len(path) and len(limits.levels) > 2):
-                    _cover(graph, limits, guides, arrivals, fault, search, cell, buffer)
-                code = graph.port[arc] + WHOLE_BUNDLE * whole_bundle
-                write_cell(limits, cell, u, code, tree.hops[u], buffer)
+def plan_backup(work: BackupWork) -> None:
+    """Write the cell of each fault on the agenda. Tentative detours add to the agenda."""
+    fault = next_fault(work.agenda)
+    while fault >= 0:
+        start = work.buffer.filled[BACKUP]
+        guessed = _plan_cell(work, fault)
+        if guessed >= 0:
+            _add_second_guess(work, fault, guessed)
+        reconcile(work.shared, fault, start, work.buffer)
+        fault = next_fault(work.agenda)
+
+
+@helper
+def _plan_cell(work: BackupWork, fault: int) -> int:
+    """The widest risk that can be avoided gives every packet a detour; the others, only some.
+
+    If even those detours are tentative, it returns their risk. Otherwise it returns -1.
+    """
+    faults = work.faults
+    widest = int64(faults.first_risk[fault])
+    guessed = -1
+    for risk in range(widest, faults.first_risk[fault + 1]):
+        only_fitting = has_offers(work.cell)
+        is_guess = risk > widest and not faults.is_nested[fault] and not only_fitting
+        attempt = _Attempt(fault, risk, only_fitting or is_guess, only_fitting)
+        is_any_late = _offer_detours(work, attempt)
+        if is_guess and has_offers(work.cell):
+            guessed = risk
+        if has_offers(work.cell) and not is_any_late:
+            break
+    _write(work, fault)
+    return guessed
+
+
+@helper
+def _add_second_guess(work: BackupWork, fault: int, guessed: int) -> None:
+    """No detour avoids all causes. A packet that was repaired before takes the next guess."""
+    own_ports = work.faults.first_risk[fault + 1] - 1
+    for step in range(1, max(own_ports - guessed, 1) + 1):
+        risk = guessed + step if guessed + step < own_ports else guessed
+        if not has_offers(work.cell):
+            _offer_detours(work, _Attempt(fault, risk, False, False))
+    _write(work, fault)
+
+
+@helper
+def _write(work: BackupWork, fault: int) -> None:
+    router = work.faults.router[fault]
+    rank = work.tree.hops[router]
+    write_cell(work.limits, work.cell, router, work.faults.code[fault], rank, work.buffer)
+
+
+@helper
+def _offer_detours(work: BackupWork, attempt: _Attempt) -> bool:
+    """Returns whether any packet is still late."""
+    fault = attempt.fault
+    is_hard = work.arrivals.hard[fault] >= 0
+    if not attempt.only_fitting:
+        metrics, path = cheapest_detour(
+            work.graph, work.faults, work.tree, fault, attempt.risk, work.detours
+        )
+        is_widest = attempt.risk == work.faults.first_risk[fault]
+        if len(path) and (work.arrivals.easy[fault] or not is_hard or not is_widest):
+            offer(work.cell, _add(work, attempt, path, plus((0, 0, 0), metrics)), 0.0)
+        if len(path) and not is_hard:
+            return False
+        # With no cheapest detour, there may still be one over arcs short of bandwidth.
+        if not len(path) and len(work.limits.levels) <= 2:
+            return True
+    return _cover(work, attempt)
 
 
 @kernel
-def _cover(
-    graph: Graph,
-    limits: Limits,
-    guides: Guides,
-    arrivals: Arrivals,
-    fault: int,
-    search: NearestSearch,
-    cell: BackupCell,
-    buffer: EntryBuffer,
-) -> None:
+def _cover(work: BackupWork, attempt: _Attempt) -> bool:
     """Offer each hard arrival its best detour. The hardest is first: its own may suit all."""
-    failed = fault >> 1
-    whole_bundle = fault & 1 == 1
-    discard_tight_bounds(guides.bounds.tight)
+    limits = work.limits
+    search = work.search
+    source = int64(work.faults.router[attempt.fault])
+    risk = risk_at(work.faults, attempt.risk, work.tree.root)
+    discard_tight_bounds(work.bounds.tight)
     start_afresh(search)
-    spent = _hardest(limits, arrivals, fault)
-    following = arrivals.hard[fault]
+    spent = hardest(limits, work.arrivals, attempt.fault)
+    following = work.arrivals.hard[attempt.fault]
+    is_any_late = False
     while True:
-        number, level = best_detour(limits, cell, spent)
-        if level > 0 and level > least_excess(limits, search, spent):
-            request = Request(int64(graph.tail[failed]), spent, failed, whole_bundle)
-            length = _sidestep(graph, limits, guides.most_slack, request, search)
-            if length < 0:
-                most = level * _JUST_BELOW
-                length = nearest_path(
-                    graph, limits, guides.most_slack, guides.bounds, request, most, search
-                )
+        number, level = best_detour(limits, work.cell, spent)
+        least = least_excess(limits, search, spent) if level > 0 else 0.0
+        if level > least and (least <= 0 or not attempt.only_fitting):
+            most = 0.0 if attempt.only_fitting else level * _JUST_BELOW
+            length = _find_detour(work, Request(source, spent, risk), most)
             if length >= 0:
-                _add_path(graph, limits, guides.cheapest, search.labels.path[:length], cell, buffer)
-                number, level = best_detour(limits, cell, spent)
+                path = search.labels.path[:length]
+                _add(work, attempt, path, _metrics_of(work.graph, path))
+                number, level = best_detour(limits, work.cell, spent)
         if number < 0:
-            return
-        offer(cell, number, level)
+            return True
+        is_any_late |= level > 0
+        if level == 0 or not attempt.only_fitting:
+            offer(work.cell, number, level)
         if following < 0:
-            return
-        row = arrivals.spent[following]
+            return is_any_late
+        row = work.arrivals.spent[following]
         spent = (row[0], row[1], row[2])
         following = row[NEXT]
 
 
 @helper
-def _add_path(
-    graph: Graph, limits: Limits, tree: Tree, path: NDArray, cell: BackupCell, buffer: EntryBuffer
-) -> None:
-    shortage = AMPLE
-    delay = 0
-    jitter = 0
-    loss = 0
-    for arc in path:
-        shortage = max(shortage, limits.shortage[arc])
-        step = graph.metric[arc]
-        delay = delay + step[0]
-        jitter = jitter + step[1]
-        loss = loss + step[2]
-    add_detour(cell, (delay, jitter, loss), shortage, port_stack(graph, tree.arc, path, buffer))
-
-
-@helper
-def _sidestep(
-    graph: Graph, limits: Limits, most_slack: Tree, request: Request, search: NearestSearch
-) -> int:
-    """Like `nearest_path`, if one step aside and then `most_slack` fits; that saves a search."""
-    u, spent, failed, whole_bundle = request
+def _find_detour(work: BackupWork, request: Request, most_excess: float) -> int:
+    """As `nearest_path`. One step aside and then `most_slack` often fits, which saves a search."""
+    graph = work.graph
+    guide = work.most_slack
+    u, spent, risk = request
     best = -1
     least = 0.0
     for arc in range(graph.first[u], graph.first[u + 1]):
-        v = graph.head[arc]
-        step = graph.metric[arc]
-        there = (spent[0] + step[0], spent[1] + step[1], spent[2] + step[2])
-        over = excess_after(limits, there, most_slack.metric[v], AMPLE)
-        dead = not limits.usable[arc] or is_dead(graph, arc, failed, whole_bundle)
-        if over <= least and not dead and not passes(most_slack, v, u):
+        v = int64(graph.head[arc])
+        over = excess_after(work.limits, plus(spent, graph.metric[arc]), guide.metric[v], AMPLE)
+        if over > least or not work.limits.usable[arc] or is_dead(graph, arc, risk):
+            continue
+        if not passes(guide, v, u) and not is_exposed(graph, guide, v, risk):
             best = arc
             least = over
-    search.labels.path[0] = best
-    return (
-        -1
-        if best < 0
-        else follow(graph, most_slack, int64(graph.head[best]), search.labels.path, 1)
-    )
+    if best < 0:
+        return nearest_path(
+            graph, work.limits, guide, work.bounds, request, most_excess, work.search
+        )
+    work.search.labels.path[0] = best
+    return follow(graph, guide, int64(graph.head[best]), work.search.labels.path, 1)
 
 
 @helper
-def _hardest(limits: Limits, arrivals: Arrivals, fault: int) -> tuple[int, int, int]:
-    """The hard arrival that has spent most; with none, a packet that has spent nothing."""
-    hardest = (0, 0, 0)
-    most = -1.0
-    i = arrivals.hard[fault]
-    while i >= 0:
-        row = arrivals.spent[i]
-        total = row[0] / limits.width[0] + row[1] / limits.width[1] + row[2] / limits.width[2]
-        if total > most:
-            hardest = (row[0], row[1], row[2])
-            most = total
-        i = row[NEXT]
-    return hardest
+def _metrics_of(graph: Graph, path: NDArray) -> tuple[int, int, int]:
+    metrics = (0, 0, 0)
+    for arc in path:
+        metrics = plus(metrics, graph.metric[arc])
+    return metrics
+
+
+@helper
+def _add(work: BackupWork, attempt: _Attempt, path: NDArray, metrics: tuple[int, int, int]) -> int:
+    """Put a detour into the cell, and return its number."""
+    faults = work.faults
+    widest = risk_at(faults, faults.first_risk[attempt.fault], work.tree.root)
+    shortage = AMPLE
+    for arc in path:
+        shortage = max(shortage, work.limits.shortage[arc])
+        if attempt.is_tentative and is_dead(work.graph, arc, widest):
+            add_arc(work.agenda, faults, arc)
+    stack = port_stack(work.graph, work.tree.arc, path, work.buffer)
+    return add_detour(work.cell, metrics, shortage, stack, attempt.is_tentative)

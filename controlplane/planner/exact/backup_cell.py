@@ -1,6 +1,7 @@
 """The backup cell in the making: its detours, and which packets each is offered to.
 
 Rows are ordered by the excess that they allow, so the first that matches is the best for a packet.
+Of those that allow none, the detours that were added first come first.
 """
 
 from typing import NamedTuple
@@ -8,19 +9,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import LOW_BANDWIDTH, ON_TREE, EntryBuffer, add_backup
+from qroute.controlplane.planner.entries import (
+    LOW_BANDWIDTH,
+    ON_TREE,
+    TENTATIVE,
+    EntryBuffer,
+    add_backup,
+)
 from qroute.controlplane.planner.search.graph import FAR, Limits, excess_after
 from qroute.support.heap import Heap, drop_first, new_heap, push
 from qroute.support.jit import OutOfRoomError, helper, int64
 
-_PORTS, _SEGMENT, _OFFERED = range(3, 6)  # after a detour's metrics
+_PORTS, _SEGMENT, _FLAGS, _OFFERED = range(3, 7)  # after a detour's metrics
 _DETOURS, _OFFERS = range(2)
 
 
 class BackupCell(NamedTuple):
     """The detours that one router has found round one fault."""
 
-    detour: NDArray  # (detours, 6): its metrics, then _PORTS to _OFFERED
+    detour: NDArray  # (detours, 7): its metrics, then _PORTS to _OFFERED
     shortage: NDArray  # (detours,): of bandwidth, on its thinnest arc
     offers: Heap  # detours, by the excess allowed
     filled: NDArray  # (2,): how many _DETOURS and _OFFERS there are
@@ -29,13 +36,17 @@ class BackupCell(NamedTuple):
 def new_backup_cell(rows: int) -> BackupCell:
     """With room for so many detours."""
     return BackupCell(
-        np.empty((rows, 6), np.int64), np.empty(rows), new_heap(rows + 1), np.zeros(2, np.int64)
+        np.empty((rows, 7), np.int64), np.empty(rows), new_heap(rows + 1), np.zeros(2, np.int64)
     )
 
 
 @helper
 def add_detour(
-    cell: BackupCell, metrics: tuple[int, int, int], shortage: float, stack: tuple[int, int]
+    cell: BackupCell,
+    metrics: tuple[int, int, int],
+    shortage: float,
+    stack: tuple[int, int],
+    is_tentative: bool,
 ) -> int:
     """Returns its number."""
     number = cell.filled[_DETOURS]
@@ -45,6 +56,7 @@ def add_detour(
     row[0], row[1], row[2] = metrics
     row[_PORTS] = stack[0]
     row[_SEGMENT] = stack[1]
+    row[_FLAGS] = ON_TREE | LOW_BANDWIDTH * (shortage > 0) | TENTATIVE * is_tentative
     row[_OFFERED] = False
     cell.shortage[number] = shortage
     cell.filled[_DETOURS] = number + 1
@@ -64,6 +76,12 @@ def best_detour(limits: Limits, cell: BackupCell, spent: tuple[int, int, int]) -
             best = number
             least = over
     return best, least
+
+
+@helper
+def has_offers(cell: BackupCell) -> bool:
+    """Whether any packet has been given a detour."""
+    return cell.filled[_OFFERS] > 0
 
 
 @helper
@@ -100,8 +118,8 @@ def write_cell(
                 _room(limits, row, level, 1),
                 _room(limits, row, level, 2),
             )
-        flags = ON_TREE | LOW_BANDWIDTH * (cell.shortage[number] > 0)
-        add_backup(buffer, router, fault, room, (row[_PORTS], row[_SEGMENT]), rank, flags)
+        if min(room) >= 0:
+            add_backup(buffer, router, fault, room, (row[_PORTS], row[_SEGMENT]), rank, row[_FLAGS])
     cell.filled[_DETOURS] = cell.filled[_OFFERS] = 0
 
 

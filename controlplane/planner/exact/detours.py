@@ -1,104 +1,151 @@
-"""The cheapest way round each arc of a tree, whatever the policy's bounds."""
+"""The cheapest way round each risk, whatever the policy's bounds. Each is found on first use."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.search.graph import FAR, Graph, is_dead
-from qroute.controlplane.planner.search.trees import (
-    AStar,
-    Tree,
-    improves,
-    passes,
-    reach,
-    trace_back,
+from qroute.controlplane.planner.search.faults import (
+    Faults,
+    Risk,
+    is_dead,
+    is_exposed,
+    risk_at,
+    slots_of,
 )
+from qroute.controlplane.planner.search.graph import FAR, Graph
+from qroute.controlplane.planner.search.trees import AStar, Tree, improves, reach, trace_back
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import OutOfRoomError, helper, int64, kernel
 
-START, END = 3, 4  # after the three metrics
-# A router has a detour round its tree arc, one round that arc's bundle, and the tree itself, which
-# is the way round any other arc.
-_ROUND_ARC, _ROUND_BUNDLE, _BY_TREE, _KINDS = range(4)
+_START, _END = 3, 4  # after the three metrics
+_ROWS, _ARCS = range(2)
+
+
+class Detour(NamedTuple):
+    """One way round a risk."""
+
+    metrics: NDArray  # (3,): as far as the destination, or FAR if there is no way
+    path: NDArray  # (any,): its arcs, until the tree takes over
 
 
 class Detours(NamedTuple):
-    """Each detour goes as far as the router from which the tree is safe."""
+    """Those of one tree. Each goes as far as the router from which the tree is safe."""
 
-    table: NDArray  # (3 × routers, 5): the metrics to the destination, then START and END in `arcs`
+    usable: NDArray  # (arcs,): what the tree and its detours may take
+    on_tree: NDArray  # (faults,): whether it takes an arc of the tree away
+    row_of: NDArray  # (risks,): its detour's row of `table`, or -1 until that is needed
+    table: NDArray  # (risks, 5): the metrics to the destination, then _START and _END in `arcs`
     arcs: NDArray  # (any,): all detours, end to end. The range of one that does not exist is empty.
+    filled: NDArray  # (2,): the _ROWS and _ARCS in use
+    most_added: NDArray  # (routers, 3): the most that a detour adds to the tree's path from there
+    a_star: AStar
 
 
-@helper
-def detour_row(graph: Graph, tree: Tree, failed: int, whole_bundle: bool) -> int:
-    """The row of `Detours.table` for a failed arc."""
-    u = graph.tail[failed]
-    if tree.arc[u] >= 0 and is_dead(graph, tree.arc[u], failed, whole_bundle):
-        return _KINDS * u + (_ROUND_BUNDLE if whole_bundle else _ROUND_ARC)
-    return _KINDS * u + _BY_TREE
+def tree_detours(
+    graph: Graph, faults: Faults, usable: NDArray, tree: Tree, a_star: AStar, room: int
+) -> Detours:
+    """With those that the tree's own arcs need. They may have `room` arcs in all."""
+    risks = len(faults.risk_router)
+    detours = Detours(
+        usable=usable,
+        on_tree=np.zeros(len(faults.code), bool),
+        row_of=np.full(risks, -1, np.int32),
+        table=np.empty((risks, 5), np.int64),
+        arcs=np.empty(room, np.int64),
+        filled=np.zeros(2, np.int64),
+        most_added=np.zeros((len(tree.arc), 3), np.int64),
+        a_star=a_star,
+    )
+    _find_most_added(graph, faults, tree, detours)
+    return detours
 
 
-def find_detours(graph: Graph, usable: NDArray, tree: Tree, a_star: AStar, room: int) -> Detours:
-    """All three for each router. Raises `OutOfRoomError` if they have more than `room` arcs."""
-    detours = Detours(np.empty((_KINDS * len(tree.arc), 5), np.int64), np.empty(room, np.int64))
-    _find_all(graph, usable, tree, a_star, detours)
-    return detours._replace(arcs=detours.arcs[: detours.table[-1, END]])
+def arcs_in_use(detours: Detours) -> NDArray:
+    """Of all the detours that have been found."""
+    return detours.arcs[: detours.filled[_ARCS]]
 
 
 @kernel
-def _find_all(graph: Graph, usable: NDArray, tree: Tree, a_star: AStar, detours: Detours) -> None:
-    used = 0
-    for index in range(len(detours.table)):
-        u, kind = divmod(index, _KINDS)
-        if tree.arc[u] < 0 or (kind == _ROUND_BUNDLE and graph.bundle[tree.arc[u]] < 0):
-            length = 0
-        elif kind == _BY_TREE:
-            a_star.path[0] = tree.arc[u]
-            length = 1
-        else:
-            length = _leave_subtree(graph, usable, tree, u, kind == _ROUND_BUNDLE, a_star)
-        if used + length > len(detours.arcs):
-            raise OutOfRoomError
-        row = detours.table[index]
-        row[START] = used
-        row[END] = used + length
+def _find_most_added(graph: Graph, faults: Faults, tree: Tree, detours: Detours) -> None:
+    for u in tree.order[1:]:
+        most = detours.most_added[u]
         for k in range(3):
-            row[k] = tree.metric[graph.head[a_star.path[0]], k] if length else FAR
-        for i in range(length):
-            arc = a_star.path[length - 1 - i]
-            detours.arcs[used + i] = arc
+            most[k] = detours.most_added[graph.head[tree.arc[u]], k]
+        for slot in slots_of(faults, tree.arc[u]):
+            fault = faults.of_arc[slot]
+            detours.on_tree[fault] = True
+            detour = cheapest_detour(graph, faults, tree, fault, faults.first_risk[fault], detours)
             for k in range(3):
-                row[k] += graph.metric[arc, k]
-        used += length
+                most[k] = max(most[k], detour.metrics[k] - tree.metric[u, k])
 
 
 @helper
-def _leave_subtree(
-    graph: Graph, usable: NDArray, tree: Tree, start: int, whole_bundle: bool, a_star: AStar
+def cheapest_detour(
+    graph: Graph, faults: Faults, tree: Tree, fault: int, risk: int, detours: Detours
+) -> Detour:
+    """Round one of a fault's risks."""
+    if detours.row_of[risk] < 0:
+        detours.row_of[risk] = detours.filled[_ROWS]
+        _add(graph, tree, int64(faults.router[fault]), risk_at(faults, risk, tree.root), detours)
+    row = detours.table[detours.row_of[risk]]
+    return Detour(row[:_START], detours.arcs[row[_START] : row[_END]])
+
+
+@kernel
+def _add(graph: Graph, tree: Tree, start: int, risk: Risk, detours: Detours) -> None:
+    a_star = detours.a_star
+    if tree.arc[start] < 0:
+        length = 0
+    elif is_exposed(graph, tree, start, risk):
+        length = _reach_safety(graph, detours.usable, tree, start, risk, a_star)
+    else:
+        a_star.path[0] = tree.arc[start]
+        length = 1
+    used = detours.filled[_ARCS]
+    if used + length > len(detours.arcs):
+        raise OutOfRoomError
+    row = detours.table[detours.filled[_ROWS]]
+    row[_START] = used
+    row[_END] = used + length
+    for k in range(3):
+        row[k] = tree.metric[graph.head[a_star.path[0]], k] if length else FAR
+    for i in range(length):
+        arc = a_star.path[length - 1 - i]
+        detours.arcs[used + i] = arc
+        for k in range(3):
+            row[k] += graph.metric[arc, k]
+    detours.filled[_ROWS] += 1
+    detours.filled[_ARCS] += length
+
+
+@helper
+def _reach_safety(
+    graph: Graph, usable: NDArray, tree: Tree, start: int, risk: Risk, a_star: AStar
 ) -> int:
-    """A* to the first router whose tree path avoids `start`. Returns the arcs in `a_star.path`."""
+    """A* to the first router whose tree path avoids the risk. Returns the arcs in `a_star.path`."""
     heap = a_star.heap
     a_star.serial[0] += 1
     reach(a_star, start, 0.0, -1)
     queued = push(heap, 0, tree.weight[start], 0.0, start)
+    best = np.inf  # the estimate of a safe router that is in the heap
     while queued:
         estimate = heap.key[0]
         u = heap.item[0]
         queued = drop_first(heap, queued)
         if estimate > a_star.distance[u] + tree.weight[u]:
             continue  # a shorter way has been found since
-        if not passes(tree, u, start):
+        if not is_exposed(graph, tree, u, risk):
             return trace_back(graph, a_star, start, u)
         for arc in range(graph.first[u], graph.first[u + 1]):
             v = int64(graph.head[arc])
             further = a_star.distance[u] + graph.weight[arc]
-            if (
-                usable[arc]
-                and tree.weight[v] < np.inf
-                and not is_dead(graph, arc, tree.arc[start], whole_bundle)
-                and improves(a_star, v, further)
-            ):
+            estimate = further + tree.weight[v]
+            if estimate > best or estimate == np.inf or not usable[arc]:
+                continue
+            if improves(a_star, v, further) and not is_dead(graph, arc, risk):
                 reach(a_star, v, further, arc)
-                queued = push(heap, queued, further + tree.weight[v], float(v), v)
+                queued = push(heap, queued, estimate, float(v), v)
+                if not is_exposed(graph, tree, v, risk):
+                    best = estimate
     return 0

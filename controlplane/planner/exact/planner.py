@@ -1,73 +1,166 @@
 """The `exact` planner: all entries for one destination, with what policies can share done once."""
 
+import dataclasses
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qroute.controlplane.labels import new_labels
-from qroute.controlplane.planner.entries import Entries, clear, finish, new_entry_buffer
+from qroute.controlplane.planner.entries import (
+    Entries,
+    SharedRows,
+    clear,
+    finish,
+    new_entry_buffer,
+)
+from qroute.controlplane.planner.exact.agenda import (
+    add_path,
+    add_the_rest,
+    clear_agenda,
+    new_agenda,
+)
 from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
-from qroute.controlplane.planner.exact.backup import Guides, plan_backup
+from qroute.controlplane.planner.exact.backup import BackupWork, plan_backup
 from qroute.controlplane.planner.exact.backup_cell import new_backup_cell
-from qroute.controlplane.planner.exact.detours import Detours, find_detours
-from qroute.controlplane.planner.exact.nearest import new_nearest_search
-from qroute.controlplane.planner.exact.primary import new_routes, plan_primary
+from qroute.controlplane.planner.exact.detours import Detours, arcs_in_use, tree_detours
+from qroute.controlplane.planner.exact.primary import new_routes, plan_primary, route_from
+from qroute.controlplane.planner.exact.shared import (
+    SharedBackup,
+    block_the_rest,
+    plan_shared,
+    tree_ports,
+)
 from qroute.controlplane.planner.plan import Task
 from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_tight_bounds
+from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Graph
-from qroute.controlplane.planner.search.trees import Tree, new_a_star, shortest_tree
+from qroute.controlplane.planner.search.nearest import new_nearest_search
+from qroute.controlplane.planner.search.trees import Tree, extend_marks, new_a_star, shortest_tree
+
+
+class _Basis(NamedTuple):
+    """What the policies have in common that may use the same links."""
+
+    tree: Tree
+    bounds: Bounds
+    detours: Detours | None
 
 
 class ExactPlanner:
-    """One thread's working memory. `room` is the number of labels or rows that it can hold."""
+    """One thread's working memory. `room` is the number of labels or rows that it can hold.
 
-    def __init__(self, graph: Graph, room: int) -> None:
+    Without `faults`, it plans only primary entries.
+    """
+
+    def __init__(self, graph: Graph, faults: Faults | None, room: int) -> None:
         routers, arcs = len(graph.first) - 1, len(graph.head)
+        fault_count = len(faults.code) if faults else 0
         self.backup_s = 0.0
-        self._graph, self._room = graph, room
+        self._graph, self._faults, self._room = graph, faults, room
         self._a_star = new_a_star(routers, arcs)
         self._search = new_nearest_search(new_labels(routers, room))
         self._routes = new_routes(routers, room)
-        self._arrivals = new_arrivals(arcs, room)
+        self._arrivals = new_arrivals(routers, fault_count, room)
+        self._agenda = new_agenda(fault_count)
         self._cell = new_backup_cell(room)
         self._tight = new_tight_bounds(routers, arcs)
         self._buffer = new_entry_buffer(routers, arcs, room)
 
     def plan(self, destination: int, tasks: Sequence[Task]) -> list[Entries]:
         """The entries of each policy for one destination."""
-        graph, search, buffer = self._graph, self._search, self._buffer
+        graph, buffer = self._graph, self._buffer
         least = lower_bounds(graph, graph.up, destination)
-        shared: dict[int, tuple[Tree, Bounds, Detours]] = {}
-        found = []
-        for _, limits, pinned in tasks:
-            if id(limits.usable) not in shared:
-                bounds = Bounds(least, least, self._tight)
-                if len(limits.levels) > 2:
-                    usable = lower_bounds(graph, limits.usable, destination)
-                    bounds = bounds._replace(usable=usable)
-                tree = shortest_tree(
-                    graph, graph.weight, limits.usable, destination, self._a_star.heap
-                )
-                started = time.perf_counter()
-                detours = find_detours(graph, limits.usable, tree, self._a_star, self._room)
-                shared[id(limits.usable)] = tree, bounds, detours
-                self.backup_s += time.perf_counter() - started
-            tree, bounds, detours = shared[id(limits.usable)]
+        whole = self._basis(graph.up, destination, Bounds(least, least, self._tight))
+        shared, shared_backup = self._shared(whole)
+        bases, found = {id(graph.up): whole}, []
+        for task in tasks:
+            usable = task.limits.usable
+            if id(usable) not in bases:
+                bounds = whole.bounds._replace(usable=lower_bounds(graph, usable, destination))
+                bases[id(usable)] = self._basis(usable, destination, bounds)
+            basis = bases[id(usable)]
             clear(buffer)
-            plan_primary(graph, limits, tree, bounds, search, self._routes, buffer)
-            started = time.perf_counter()
-            most_slack, arrivals = tree, self._arrivals
-            hard = follow_routes(graph, limits, tree, self._routes, detours, buffer, arrivals)
-            for path in (np.array(arcs) for _, arcs in pinned):
-                hard = follow_path(graph, limits, tree, path, detours, buffer, arrivals, hard)
-            if hard:
-                most_slack = shortest_tree(
-                    graph, limits.budget_share, limits.usable, destination, self._a_star.heap
-                )
-            guides = Guides(tree, most_slack, bounds)
-            plan_backup(graph, limits, guides, detours, arrivals, search, self._cell, buffer)
-            buffer.touched[detours.arcs] = True
-            self.backup_s += time.perf_counter() - started
-            found.append(finish(graph, limits.usable, tree.arc, pinned, buffer))
+            plan_primary(
+                graph, task.limits, basis.tree, basis.bounds, self._search, self._routes, buffer
+            )
+            if shared_backup:
+                started = time.perf_counter()
+                self._protect(task, basis, shared_backup)
+                self.backup_s += time.perf_counter() - started
+            entries = finish(graph, usable, basis.tree.arc, task.pinned, buffer)
+            found.append(dataclasses.replace(entries, shared=shared))
         return found
+
+    def _basis(self, usable: NDArray, destination: int, bounds: Bounds) -> _Basis:
+        graph = self._graph
+        tree = shortest_tree(graph, graph.weight, usable, destination, self._a_star.heap)
+        if not self._faults:
+            return _Basis(tree, bounds, None)
+        started = time.perf_counter()
+        detours = tree_detours(graph, self._faults, usable, tree, self._a_star, self._room)
+        self.backup_s += time.perf_counter() - started
+        return _Basis(tree, bounds, detours)
+
+    def _shared(self, whole: _Basis) -> tuple[SharedRows, SharedBackup | None]:
+        if not self._faults or not whole.detours:
+            return SharedRows(tree_ports(self._graph, whole.tree), self._buffer.backup[:0]), None
+        return plan_shared(self._graph, self._faults, whole.tree, whole.detours, self._buffer)
+
+    def _protect(self, task: Task, basis: _Basis, shared: SharedBackup) -> None:
+        """Write the backup rows, and note in the buffer which arcs the entries depend on."""
+        work = self._follow_traffic(task, basis, shared)
+        agenda, buffer, detours = work.agenda, work.buffer, work.detours
+        has_own_tree = detours.usable is not self._graph.up
+        clear_agenda(agenda)
+        exposed = None if task.sources is None else self._protect_listed(task, work)
+        add_the_rest(agenda, work.arrivals, detours.on_tree, (shared.row_of >= 0) > has_own_tree)
+        plan_backup(work)
+        if has_own_tree:
+            block_the_rest(shared, agenda.is_listed, buffer)
+        if exposed is None:
+            buffer.touched[arcs_in_use(detours)] = True
+            buffer.touched[work.tree.arc[work.tree.order[1:]]] = True
+            np.logical_or(buffer.touched, buffer.carrying, out=buffer.touched)
+        else:
+            buffer.touched[:] = exposed
+
+    def _follow_traffic(self, task: Task, basis: _Basis, shared: SharedBackup) -> BackupWork:
+        """Find the arrivals of every route and pinned flow."""
+        graph, faults, limits, (tree, bounds, detours) = (
+            self._graph,
+            self._faults,
+            task.limits,
+            basis,
+        )
+        buffer, arrivals = self._buffer, self._arrivals
+        assert faults
+        assert detours
+        follow_routes(graph, faults, limits, tree, self._routes, detours, buffer, arrivals)
+        for _, arcs in task.pinned:
+            follow_path(graph, faults, limits, tree, np.array(arcs), detours, buffer, arrivals)
+        most_slack = tree
+        if arrivals.filled[0]:
+            heap = self._a_star.heap
+            most_slack = shortest_tree(graph, limits.budget_share, limits.usable, tree.root, heap)
+        guides = tree, most_slack, bounds, detours, shared
+        memory = arrivals, self._agenda, self._search, self._cell, buffer
+        return BackupWork(graph, faults, limits, *guides, *memory)
+
+    def _protect_listed(self, task: Task, work: BackupWork) -> NDArray:
+        """Begin with the listed flows' cells. Returns the arcs of their routes and detours."""
+        graph, buffer, room = self._graph, work.buffer, work.arrivals.path
+        paths = [np.array(arcs) for _, arcs in task.pinned]
+        for source in task.sources or ():
+            length = route_from(graph, work.tree.root, source, self._routes, buffer, room)
+            paths.append(room[:length].copy())
+        buffer.touched.fill(False)
+        for path in paths:
+            add_path(work.agenda, work.faults, path)
+        plan_backup(work)
+        extend_marks(graph, work.tree, buffer.touched)
+        for path in paths:
+            buffer.touched[path] = True
+        return buffer.touched.copy()

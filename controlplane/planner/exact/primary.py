@@ -22,14 +22,15 @@ from qroute.controlplane.planner.entries import (
     port_stack,
 )
 from qroute.controlplane.planner.exact.cheapest import cheapest_path
-from qroute.controlplane.planner.exact.nearest import (
+from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
+from qroute.controlplane.planner.search.faults import no_risk
+from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, fits, plus, threshold_for
+from qroute.controlplane.planner.search.nearest import (
     NearestSearch,
     Request,
     nearest_path,
     start_afresh,
 )
-from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
-from qroute.controlplane.planner.search.graph import FAR, Graph, Limits, fits, threshold_for
 from qroute.controlplane.planner.search.trees import Tree
 from qroute.model.units import METRIC_MAX
 from qroute.support.jit import OutOfRoomError, helper, int64, kernel
@@ -124,7 +125,32 @@ def plan_primary(
             add_primary(buffer, u, (FAR, FAR, FAR), 0)
         elif tree.arc[u] >= 0:
             _write_cell(graph, limits, u, routes, buffer)
+        else:
+            add_primary(buffer, u, (FAR, FAR, FAR), 0)  # or it would take the shared row
     routes.first_row[routers] = buffer.filled[PRIMARY]
+
+
+@kernel
+def route_from(
+    graph: Graph, root: int, source: int, routes: Routes, buffer: EntryBuffer, path: NDArray
+) -> int:
+    """Write the arcs that a source's packets take to `path`, and return how many there are."""
+    pinned = routes.pinned[routes.first_pinned[source] : routes.first_pinned[source + 1]]
+    for i in range(len(pinned)):
+        path[i] = pinned[i]
+    length = len(pinned)
+    u = source
+    spent = (0, 0, 0)
+    while u != root and routes.outcome[source] == FITS:
+        row = routes.first_row[u]
+        while not admits(buffer.primary[row], spent):
+            row += 1
+        arc = routes.row_arc[row]
+        path[length] = arc
+        length += 1
+        spent = plus(spent, graph.metric[arc])
+        u = int64(graph.head[arc])
+    return length
 
 
 @helper
@@ -176,10 +202,10 @@ def _pin_or_refuse(
 ) -> None:
     """No path meets the policy: spell out the best one if it scores enough, else refuse."""
     length = -1
-    threshold = threshold_for(limits, source, tree.root)
+    threshold = threshold_for(limits, source)
     if threshold < 1:
         most = 1 - threshold + 1e-12 if threshold > 0 else np.inf
-        request = Request(source, (0, 0, 0), -1, False)
+        request = Request(source, (0, 0, 0), no_risk(graph))
         start_afresh(search)
         length = nearest_path(graph, limits, tree, bounds, request, most, search)
     if length < 0:

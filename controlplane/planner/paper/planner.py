@@ -131,7 +131,7 @@ def primary_dag(
         if covered[source]:
             continue
         stack = (0, 0)
-        threshold = threshold_for(limits, source, relaxation.destination)
+        threshold = threshold_for(limits, source)
         if threshold < 1 and hops[source] < np.inf:  # section V
             length, over = subgradient(graph, limits, relaxation, source, hops[source], a_star)
             if max(1 - over, 0.0) >= threshold:

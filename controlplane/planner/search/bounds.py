@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.search.graph import Graph, Limits, is_dead
+from qroute.controlplane.planner.search.faults import Risk, is_dead
+from qroute.controlplane.planner.search.graph import Graph, Limits
 from qroute.controlplane.planner.search.lanes import LANES, LONGEST, new_rows, relax
 from qroute.support.jit import helper, kernel
 
@@ -15,7 +16,7 @@ _THIS_ROUND, _NEXT_ROUND, _IS_QUEUED = range(3)
 
 
 class TightBounds(NamedTuple):
-    """Bounds without one failed arc, for some of `Limits.levels`; and room to find them in."""
+    """Bounds without one risk, for some of `Limits.levels`; and room to find them in."""
 
     level: NDArray  # (_SLOTS,): the level that a slot holds, or -1
     least: NDArray  # (_SLOTS, routers, LANES): as in `Bounds`
@@ -83,7 +84,7 @@ def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArra
 
 @helper
 def discard_tight_bounds(tight: TightBounds) -> None:
-    """For another failed arc, destination or policy."""
+    """For another risk, destination or policy."""
     for slot in range(_SLOTS):
         tight.level[slot] = -1
 
@@ -102,13 +103,12 @@ def tighten(
     limits: Limits,
     root: int,
     level: int,
-    failed: int,
-    whole_bundle: bool,
+    risk: Risk,
     tight: TightBounds,
 ) -> None:
     """The usual bounds count on arcs that a search may not take, and can mislead it badly."""
     for arc in range(len(tight.alive)):
         wide = graph.up[arc] and limits.shortage[arc] <= limits.levels[level]
-        tight.alive[arc] = wide and not is_dead(graph, arc, failed, whole_bundle)
+        tight.alive[arc] = wide and not is_dead(graph, arc, risk)
     _fill(graph, tight.alive, root, tight.queue, tight.least[level % _SLOTS])
     tight.level[level % _SLOTS] = level

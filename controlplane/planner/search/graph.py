@@ -23,7 +23,6 @@ class Graph(NamedTuple):
     first_in: NDArray  # (routers + 1,): the arcs into u are arcs_in[first_in[u] : first_in[u + 1]]
     arcs_in: NDArray  # (arcs,): sorted by head
     port: NDArray  # (arcs,): at its tail
-    bundle: NDArray  # (arcs,): the first of the arcs that are parallel to it, or -1 if none is
     up: NDArray  # (arcs,): whether its link works
     metric: NDArray  # (arcs, 3): delay, jitter and loss, in the header's units
     mixed_in: NDArray  # (arcs, LANES): the weighted sums of those, in the order of `arcs_in`
@@ -43,7 +42,9 @@ class Limits(NamedTuple):
     budget_share: NDArray  # (arcs,): its metrics in one number, each as a share of its bound
     levels: NDArray  # (any,): AMPLE, the other values of `shortage` in rising order, and infinity
     threshold: float
-    admitted: NDArray  # (destinations, sources): routed whatever it scores; (1, 1) if all alike
+    admitted: (
+        NDArray  # (routers,): whether a source is routed whatever it scores; (1,) if all alike
+    )
 
 
 def build_graph(network: Network, up: NDArray) -> Graph:
@@ -57,7 +58,6 @@ def build_graph(network: Network, up: NDArray) -> Graph:
         first_in=first_in,
         arcs_in=arcs_in,
         port=network.port,
-        bundle=network.bundle,
         up=np.ascontiguousarray(up, bool),
         metric=network.metrics,
         mixed_in=mixed_lengths(network.metrics[arcs_in], mix_weights(network.metrics)),
@@ -76,12 +76,6 @@ def _weights(cost: NDArray, routers: int) -> NDArray:
     longest = min(cost.sum(), cost.max(initial=0) * 2 * routers)
     digits = math.floor(math.log10(2**52 / per_hop / longest)) if longest > 1e-290 else 0
     return np.rint(cost * 10.0**digits) * per_hop + 1
-
-
-@helper
-def is_dead(graph: Graph, arc: int, failed: int, whole_bundle: bool) -> bool:
-    """Whether `arc` is the failed one, or parallel to it when the whole bundle is down."""
-    return arc == failed or (whole_bundle and graph.bundle[arc] == graph.bundle[failed])
 
 
 @helper
@@ -110,10 +104,9 @@ def excess_after(
 
 
 @helper
-def threshold_for(limits: Limits, source: int, destination: int) -> float:
-    """The score that a pair's best path needs, to be installed outside its policy."""
-    size = len(limits.admitted)
-    return 0.0 if limits.admitted[destination % size, source % size] else limits.threshold
+def threshold_for(limits: Limits, source: int) -> float:
+    """The score that a source's best path needs, to be installed outside its policy."""
+    return 0.0 if limits.admitted[source % len(limits.admitted)] else limits.threshold
 
 
 @helper

@@ -119,6 +119,17 @@ def follow(graph: Graph, tree: Tree, router: int, path: NDArray, length: int) ->
 
 
 @kernel
+def extend_marks(graph: Graph, tree: Tree, marked: NDArray) -> None:
+    """From the head of each marked arc, mark the tree's path too."""
+    for arc in range(len(marked)):
+        if marked[arc]:
+            onward = tree.arc[graph.head[arc]]
+            while onward >= 0 and not marked[onward]:
+                marked[onward] = True
+                onward = tree.arc[graph.head[onward]]
+
+
+@kernel
 def _shortest_paths(
     graph: Graph, length: NDArray, usable: NDArray, root: int, heap: Heap, paths: ShortestPaths
 ) -> int:

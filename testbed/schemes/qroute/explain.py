@@ -60,7 +60,7 @@ def explain(
 
 def _deciding_entry(steps: list[Step], has_stack: bool) -> dict[str, Any]:
     hits = {step.name: step.row for step in steps if step.row}
-    for name in ("backup", "alternates", "admission", "transit"):
+    for name in ("shared_backup", "backup", "alternates", "admission", "shared_transit", "transit"):
         if row := hits.get(name):
             target = table(name)
             action = target.actions[row[target.action]].name
@@ -70,7 +70,7 @@ def _deciding_entry(steps: list[Step], has_stack: bool) -> dict[str, Any]:
                 [row[target.column(k) + 1] if k in target.columns else METRIC_MAX for k in _ELAPSED]
             )
             return {
-                "table": name,
+                "table": name.removeprefix("shared_"),
                 "action": action,
                 "at_most": _in_user_units(highs, highs == METRIC_MAX),
             }

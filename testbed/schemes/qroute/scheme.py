@@ -52,7 +52,7 @@ class QrouteScheme(Scheme):
             hosts=[_HOST] * len(layout.hosts),
             framing=_FRAMING,
             drops=DropCounters("drops", "dead_exits", {0: "link_down", **p4.drop_reasons()}),
-            only_with={"backup": "link_state", "alternates": "link_state"},
+            only_with=dict.fromkeys(("backup", "shared_backup", "alternates"), "link_state"),
         )
 
     def control(self, backend: Backend) -> QrouteControl:

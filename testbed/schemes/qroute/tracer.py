@@ -1,6 +1,6 @@
 """Follows single packets through the compiled pipeline, without a clock."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.controller import tables
-from qroute.controlplane.controller.tables import Routing
+from qroute.controlplane.controller.route_rows import route_chunks
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.hosts import attach, check_ports
@@ -32,7 +32,10 @@ _TOS_AT, _DST_AT, _PORTS_AT = 15, 30, 34
 
 def require_table_memory(plan: Plan, policies: Iterable[str]) -> None:
     """For holding these policies' entries in the engine."""
-    rows = sum(len(e.primary) + len(e.backup) for name in policies for e in plan.entries[name])
+    every = [entries for name in policies for entries in plan.entries[name].values()]
+    own_rows = {entries: len(entries.own_primary()) + len(entries.backup) for entries in set(every)}
+    rows = sum(map(own_rows.__getitem__, every))
+    rows += sum(len(shared.port) + len(shared.backup) for shared in plan.shared_rows().values())
     require_memory(rows * _BYTES_PER_ENTRY, f"installing {rows:,} entries")
 
 
@@ -86,11 +89,12 @@ class Tracer:
     """Has its own copy of every router's tables, and a host on each router."""
 
     def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self.network = network = problem.network
         hosts = attach(network)
         check_ports(network, hosts)
         self.pipeline = Pipeline(qroute_program(), len(network.routers))
-        for name, rows in tables.fixed_rows(network, hosts, problem.policies.values()).items():
+        for name, rows in tables.fixed_rows(problem, hosts).items():
             self._write(Operation.INSERT, name, rows)
         self._write(Operation.INSERT, "port_roles", tables.port_rows(network, hosts, 1))
         self.set_metrics(network)
@@ -115,11 +119,9 @@ class Tracer:
         names = list(plan.entries if policies is None else policies)
         require_table_memory(plan, names)
         tracer = cls(plan.problem)
-        for name in names:
-            policy = plan.problem.policies[name]
-            routings = [Routing(policy, *item) for item in enumerate(plan.entries[name])]
-            for start in range(0, len(routings), 64):
-                tracer.load(routings[start : start + 64])
+        for place, chunk in route_chunks(plan, names):
+            rows = tables.stamp(tables.table(place.table), chunk.rows(), 1)
+            tracer._write(Operation.INSERT, place.table, rows)
         tracer._know_pinned_flows(plan)
         return tracer
 
@@ -138,11 +140,6 @@ class Tracer:
         )
         self._write(Operation.INSERT, "flows", rows)
 
-    def load(self, routings: Sequence[Routing], operation: Operation = Operation.INSERT) -> None:
-        """Insert or delete the entries of some policies and destinations."""
-        for name, rows_of in tables.ROUTE_ROWS.items():
-            self._write(operation, name, tables.stamp(tables.table(name), rows_of(routings), 1))
-
     def set_metrics(self, network: Network) -> None:
         """Have the routers add this network's metrics to packets."""
         rows = tables.metric_rows(network)
@@ -153,7 +150,7 @@ class Tracer:
         """Fail these links and no others, and mark their ports as the controller does."""
         links = list(links)
         self._map.dead[:] = self.network.arcs_of(links)
-        for name, rows in tables.down_rows(self.network, links).items():
+        for name, rows in tables.down_rows(self._problem, links).items():
             self._replace(name, rows)
 
     def _replace(self, name: str, rows: NDArray) -> None:

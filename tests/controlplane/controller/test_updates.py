@@ -121,6 +121,9 @@ def test_every_route_is_whole_after_every_single_write(seed):
                 continue
             allowed[:] = allowed[-1:]
             assert fates(tracer, policy) == allowed[0]
-            installed = net._backend.call(switches.read(table("transit")))
-            assert len(installed) == plan.summary()["primary_entries"]
+            reads = (switches.read(table(name)) for name in ("transit", "shared_transit"))
+            assert (
+                sum(len(net._backend.call(read)) for read in reads)
+                == plan.summary()["primary_entries"]
+            )
         assert checks[0] > 30

@@ -35,9 +35,11 @@ def test_the_papers_example_and_its_next_rule_after_a_failure(testbed):
 
 
 def test_a_router_has_at_most_one_rule_for_each_next_hop_and_a_default():
-    for entries in make_plan(
-        load_scenario("mesh:50").with_problem(planner="paper").problem
-    ).entries["vr"]:
+    for entries in (
+        make_plan(load_scenario("mesh:50").with_problem(planner="paper").problem)
+        .entries["vr"]
+        .values()
+    ):
         rules = entries.primary[entries.primary[:, 1] != METRIC_MAX][:, [ROUTER, PORT]]
         assert len(np.unique(rules, axis=0)) == len(rules)
         assert len(entries.primary) - len(rules) == 50

@@ -69,8 +69,8 @@ KITE = [
     [
         ("late_but_feasible", [("backup", "a", "ports", 3)]),
         ("lost_but_reachable", [("backup", "a", "action", 1)]),
-        ("lost_but_reachable", [("transit", "slow", "port", 9)]),
-        ("loops", [("transit", "a", "port", 2), ("transit", "quick", "port", 1)]),
+        ("lost_but_reachable", [("shared_transit", "slow", "port", 9)]),
+        ("loops", [("shared_transit", "a", "port", 2), ("shared_transit", "quick", "port", 1)]),
     ],
 )
 def test_each_kind_of_corrupt_entry_is_caught(fault, changes):

@@ -23,6 +23,7 @@ from qroute.controlplane.labels import (
     unwind,
 )
 from qroute.controlplane.planner.search.bounds import UNREACHED, Bounds, best_known, tighten
+from qroute.controlplane.planner.search.faults import Risk, is_dead, is_exposed
 from qroute.controlplane.planner.search.graph import (
     AMPLE,
     FAR,
@@ -30,7 +31,6 @@ from qroute.controlplane.planner.search.graph import (
     Limits,
     after_arc,
     excess_after,
-    is_dead,
     plus,
 )
 from qroute.controlplane.planner.search.lanes import LANES, combine, exceeds, highest_sum, new_rows
@@ -52,12 +52,11 @@ _STATE = np.dtype(
 
 
 class Request(NamedTuple):
-    """A packet at `source` that has `spent` so much, and the arc that it must avoid, or -1."""
+    """A packet at `source` that has `spent` so much, and what it must avoid."""
 
     source: int
     spent: tuple[int, int, int]
-    failed: int
-    whole_bundle: bool
+    risk: Risk
 
 
 class NearestSearch(NamedTuple):
@@ -127,15 +126,7 @@ def nearest_path(
             most = min(most_excess, shortages[level + 1])
             found = _search_level(graph, limits, guide, bounds, request, level, most, search)
             if found == _NEEDS_TIGHT_BOUNDS:
-                tighten(
-                    graph,
-                    limits,
-                    guide.root,
-                    level,
-                    request.failed,
-                    request.whole_bundle,
-                    bounds.tight,
-                )
+                tighten(graph, limits, guide.root, level, request.risk, bounds.tight)
                 continue
             if found == NO_PATH:
                 low = level + 1
@@ -209,7 +200,7 @@ def _search_level(
                 _close(search, i)
             elif is_hopeful:
                 by_guide = excess_after(limits, spent, guide.metric[v], shortage)
-                if by_guide < best_excess and _leads_away(guide, v, request.source):
+                if by_guide < best_excess and _leads_away(graph, guide, v, request):
                     best = i
                     best_excess = by_guide
                 tie = at_least if level else by_guide
@@ -261,7 +252,7 @@ def _expand(
             graph.up[arc]
             and limits.shortage[arc] <= shortage
             and least_metrics[v, 0] < UNREACHED
-            and not is_dead(graph, arc, request.failed, request.whole_bundle)
+            and not is_dead(graph, arc, request.risk)
         ):
             metrics = after_arc(graph, limits, labels.label[i], arc)
             store(labels, count, metrics, 0.0, v, i, arc)
@@ -289,9 +280,11 @@ def _next_hopeful(search: NearestSearch, first: int, end: int, most_excess: floa
 
 
 @helper
-def _leads_away(guide: Tree, router: int, source: int) -> bool:
-    """Whether the guide has a path from `router` that does not return to `source`."""
-    return guide.enter[router] >= 0 and not passes(guide, router, source)
+def _leads_away(graph: Graph, guide: Tree, router: int, request: Request) -> bool:
+    """Whether the guide has a path from `router` that avoids the risk and the request's source."""
+    if guide.enter[router] < 0 or passes(guide, router, request.source):
+        return False
+    return not is_exposed(graph, guide, router, request.risk)
 
 
 @helper
