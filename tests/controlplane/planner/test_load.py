@@ -314,13 +314,13 @@ def test_verify_finds_a_pinned_flow_without_its_detour(tmp_path):
     cases = [Verifier(p, Tracer.with_plan(p)).verify().cases for p in (idle, plan)]
     assert cases[1] == cases[0] + 3
     entries = plan.entries["room"][plan.problem.network.index("d")]
-    entries.backup[:, 5:7] = 0
+    entries.backup[:, 5:7] = entries.shared.backup[:, 5:7] = 0
     found = Verifier(plan, Tracer.with_plan(plan)).verify()
     assert not found.passed
 
 
 def test_admitted_flows_keep_their_policy_in_a_crowded_network():
-    found = kept(crowded("mesh:12,seed=1", 400, 0.25, scale=0.01))
+    found = kept(crowded("mesh:12,seed=1", 400, 0.4, scale=0.01))
     assert found["kept"] == found["admitted"] < found["well_behaved"]
     assert found["admitted"] > 50
 
