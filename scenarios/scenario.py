@@ -17,7 +17,7 @@ from qroute.testbed.layout import Latencies, Layout
 from qroute.testbed.links.queueing import Reserved
 from qroute.testbed.scheme import Scheme
 from qroute.testbed.schemes.own.scheme import OwnProgram, OwnScheme
-from qroute.testbed.schemes.qroute.claims import claim_of
+from qroute.testbed.schemes.qroute.claims import claim_of, traffic_of
 from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
@@ -95,11 +95,16 @@ class Scenario:
         wanted = tuple(claim for claim in claims if claim.mbps or claim.route is not None)
         return dataclasses.replace(problem, load=problem.load._replace(claims=wanted))
 
+    def closed_problem(self) -> Problem:
+        """The loaded problem of a network that will carry no traffic but the listed flows."""
+        traffic = traffic_of(self.flows, self.problem.policies.values())
+        return dataclasses.replace(self.loaded_problem(), traffic=traffic)
+
     def scheme(self, *, loaded: bool = False, plan: Plan | None = None) -> Scheme:
         """What its network runs. If `loaded`, that knows the flows before they start."""
         if self.own:
             return OwnScheme(self.own, self.problem.policies)
-        problem = self.loaded_problem() if loaded else self.idle_problem()
+        problem = self.closed_problem() if loaded else self.idle_problem()
         return QrouteScheme(problem, self.settings, plan)
 
     def layout(self, captures: Path | None = None) -> Layout:

@@ -93,7 +93,7 @@ def _by_failures(case: tuple[str, int], options: Options) -> Iterator[Row]:
     network, key = scenario.problem.network, planner + options.fingerprint()
     if not (plan := _last_plan.get(key)):
         _last_plan.clear()
-        plan = _last_plan[key] = make_plan(scenario.loaded_problem())
+        plan = _last_plan[key] = make_plan(scenario.closed_problem())
     refused = {(policy, src, dst) for policy, src, dst, routed in plan.exceptions() if not routed}
     routable = {
         flow.name

@@ -1,7 +1,12 @@
 """A testbed's flows, as QROUTE's routers and planner know them."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
 from qroute.controlplane.planner.claims import Claim, FlowKey
+from qroute.controlplane.planner.plan import Traffic
 from qroute.model.addresses import FLOW_PORT, source_port
+from qroute.model.policy import Policy
 from qroute.traffic.flow_spec import FlowSpec
 
 _UDP = 17
@@ -30,3 +35,14 @@ def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
         None if flow.src.router == flow.dst.router else flow.route,
         flow.profile.bursts(mbps),
     )
+
+
+def traffic_of(flows: Sequence[FlowSpec], policies: Iterable[Policy]) -> Traffic:
+    """A best-effort flow may happen to have the port of a policy, and so get its routes."""
+    by_port = {port: policy for policy in policies for port in policy.ports}
+    sources = defaultdict(set)
+    for number, flow in enumerate(flows):
+        claimed = [by_port[port] for port in (FLOW_PORT, source_port(number)) if port in by_port]
+        for policy in [flow.policy] if flow.policy.id else [flow.policy, *claimed]:
+            sources[policy.name, flow.dst.router].add(flow.src.router)
+    return {key: tuple(sorted(routers)) for key, routers in sources.items()}

@@ -1,5 +1,7 @@
 """Traces many routes of a plan, and says what each one measured."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -47,6 +49,13 @@ def trace_routes(
         sources = destinations = np.array([network.index(src)])
     if policy is not None:
         find_policy(problem.policies, policy)
+    if policy is not None or dst is not None:
+        keys = itertools.product(
+            [policy] if policy else problem.policies, set(destinations.tolist())
+        )
+        problem = dataclasses.replace(
+            problem, traffic=dict.fromkeys(keys, tuple(set(sources.tolist())))
+        )
     plan = make_plan(problem)
     policies = plan.qos_policies() if policy is None else [policy]
     tracer = Tracer.with_plan(plan, policies)
