@@ -1,4 +1,10 @@
-"""Refuses work that this machine's memory cannot hold, before it starts."""
+"""Memory: refusing work that would not fit, and arrays that are mostly never written."""
+
+import contextlib
+import mmap
+
+import numpy as np
+from numpy.typing import NDArray
 
 from qroute.support.errors import MachineError
 from qroute.support.machine import available_bytes
@@ -13,3 +19,14 @@ def require_memory(needed_bytes: float, work: str) -> None:
             f"{work} needs about {needed_bytes / 2**30:,.1f} GiB of memory, and this machine has "
             f"{free / 2**30:,.1f} GiB free; memory grows with the square of the number of routers"
         )
+
+
+def sparse_zeros(rows: int, columns: int) -> NDArray:
+    """Whole numbers that take memory only where they are written.
+
+    NumPy asks for pages of megabytes, so one number in each row would make all of them resident.
+    """
+    pages = mmap.mmap(-1, max(8 * rows * columns, 1), access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has the advice
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, np.int64, rows * columns).reshape(rows, columns)

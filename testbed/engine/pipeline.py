@@ -14,6 +14,7 @@ from qroute.p4src.p4info import digest_widths
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
+from qroute.support.memory import sparse_zeros
 from qroute.support.native import locked
 from qroute.testbed.engine import abi, entries, notes, steps
 from qroute.testbed.engine.machine_code import Compiled, compile_program
@@ -45,7 +46,7 @@ class Pipeline:
         self.resources, self._compiled = resources, compiled = _compile(program, False)
         self.phv_words, self.sees_queues = compiled.facts.phv_words, compiled.facts.sees_queues
         self._seeds = np.random.SeedSequence(seed).generate_state(switches, np.uint64) >> 1
-        self._state = np.zeros((switches, resources.cells), np.int64)
+        self._state = sparse_zeros(switches, resources.cells)
         self._state[:, RANDOM_CELL] = self._seeds
         record_words = abi.PACKET_SIZE + self.phv_words + abi.SLOT_BYTES // 8
         self._outbox = np.zeros((abi.OUTBOX_SIZE, record_words), np.int64)
