@@ -32,7 +32,7 @@ class PlainTables:
         """Write what differs from these rows. Raises `SwitchError` if a switch refuses."""
         known = self._rows
         old = await self.get(name)
-        if rows is old:
+        if rows is old or np.array_equal(rows, old):
             return
         known.pop(name, None)
         for operation, part in _difference(table(name), old, rows).items():

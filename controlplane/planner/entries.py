@@ -130,21 +130,26 @@ def clear(buffer: EntryBuffer) -> None:
 
 
 def finish(
-    graph: Graph, usable: NDArray, tree_arc: NDArray, pinned: Pinned, buffer: EntryBuffer
+    graph: Graph,
+    usable: NDArray,
+    tree_arc: NDArray,
+    pinned: Pinned,
+    buffer: EntryBuffer,
+    shared: SharedRows | None = None,
 ) -> Entries:
     """Spell out the pinned flows, and copy the buffer. `tree_arc` is where default rows lead."""
     pins = np.empty((len(pinned), PIN_FLOW + 1), np.int64)
     for row, (number, arcs) in zip(pins, pinned, strict=True):
         path = np.array(arcs)
-        stack = port_stack(graph, tree_arc, path, buffer)
+        stack = stack_for(graph, tree_arc, path, buffer)
         row[:] = graph.tail[path[0]], *stack, not usable[path].all(), number
     primary, backup, segments, admission, hops = buffer.filled.tolist()
-    by_router = np.argsort(buffer.segments[:segments, ROUTER], kind="stable")
+    by_router = buffer.segments[:segments, ROUTER].argsort(kind="stable")
     by_cell = _cells_of(buffer.backup[:backup]).argsort(kind="stable")
     return Entries(
         buffer.primary[:primary].copy(),
         buffer.backup.take(by_cell, axis=0),
-        buffer.segments[by_router, :_SEGMENT_SIBLING],
+        buffer.segments.take(by_router, axis=0)[:, :_SEGMENT_SIBLING],
         buffer.admission[:admission].copy(),
         hops,
         buffer.most_spent.copy(),
@@ -152,6 +157,7 @@ def finish(
         np.packbits(buffer.touched),
         pinned,
         pins,
+        shared=shared,
     )
 
 
@@ -216,6 +222,14 @@ def add_admission(
 
 
 @kernel
+def stack_for(
+    graph: Graph, tree_arc: NDArray, path: NDArray, buffer: EntryBuffer
+) -> tuple[int, int]:
+    """`port_stack`, for Python to call."""
+    return port_stack(graph, tree_arc, path, buffer)
+
+
+@helper
 def port_stack(
     graph: Graph, tree_arc: NDArray, path: NDArray, buffer: EntryBuffer
 ) -> tuple[int, int]:

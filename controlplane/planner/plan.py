@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner.catalogue import check_planner
 from qroute.controlplane.planner.claims import Load, Pinned, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
+from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Limits
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
@@ -64,6 +65,10 @@ class Problem:
         """The groups that routers can tell by their dead ports, and have backup entries for."""
         return list(self.risk_groups.values()) if self.planner == "exact" else []
 
+    def protects_as(self, other: "Problem") -> bool:
+        """Whether both ask for backups against the same failures."""
+        return (self.protect, self.risk_groups) == (other.protect, other.risk_groups)
+
     @property
     def listed_traffic(self) -> Traffic | None:
         """What to plan, or None for everything. In the paper, every route holds bandwidth."""
@@ -116,6 +121,7 @@ class Plan:
     backup_s: float
     computed: int  # sets of entries that were not taken over from an earlier plan
     placement: Placement = field(default_factory=dict)
+    faults: Faults | None = None  # that its backup rows are for
 
     def usable(self, policy: str) -> NDArray:
         """The arcs that had the bandwidth for a policy."""

@@ -102,8 +102,9 @@ def _plan_routes(
             left_mbps -= np.unpackbits(carrying, count=len(left_mbps)) * problem.charge_mbps(policy)
     elapsed_s = time.perf_counter() - started
     backup_s = elapsed_s * workers.backup_share()
+    times_s = elapsed_s - backup_s, backup_s
     return Plan(
-        problem, entries, shares, workers.limits, elapsed_s - backup_s, backup_s, workers.computed
+        problem, entries, shares, workers.limits, *times_s, workers.computed, {}, workers.faults
     )
 
 

@@ -34,7 +34,7 @@ def still_valid(
         if (
             (up & better).any()
             or (then.planner, then.headroom) != (problem.planner, problem.headroom)
-            or (then.protect, then.risk_groups) != (problem.protect, problem.risk_groups)
+            or not then.protects_as(problem)
             or then.traffic != problem.traffic
             or not np.array_equal(then.network.values[:, same], network.values[:, same])
             or not (then.admitted_by is problem.admitted_by or problem.admitted_by is plan)

@@ -16,7 +16,7 @@ from qroute.controlplane.planner.paper.planner import PaperPlanner
 from qroute.controlplane.planner.pins import Pins
 from qroute.controlplane.planner.plan import Plan, Planner, Problem, Task
 from qroute.controlplane.planner.reuse import still_valid
-from qroute.controlplane.planner.search.faults import find_faults
+from qroute.controlplane.planner.search.faults import Faults, find_faults
 from qroute.controlplane.planner.search.graph import AMPLE, Limits, build_graph
 from qroute.controlplane.planner.search.mixes import excess_factors, mix_weights
 from qroute.model.policy import UNBOUNDED, Policy
@@ -39,11 +39,7 @@ class Workers:
         self.computed = 0
         self._problem, self._earlier = problem, earlier
         self._graph = build_graph(network, ~network.arcs_of(problem.down))
-        self._faults = None
-        if with_backup and problem.planner == "exact":
-            self._faults = find_faults(
-                network, problem.protected_groups, problem.protect == "routers"
-            )
+        self.faults = _faults_for(problem, earlier) if with_backup else None
         self._is_compiled = problem.planner in COMPILED
         self._local = threading.local()
         self._masks = {self._graph.up.tobytes(): self._graph.up}  # equal ones are one object
@@ -147,7 +143,7 @@ class Workers:
 
     def _new_planner(self, room: int) -> Planner:
         if self._problem.planner == "exact":
-            return ExactPlanner(self._graph, self._faults, room)
+            return ExactPlanner(self._graph, self.faults, room)
         if self._problem.planner == "paper":
             return PaperPlanner(self._graph, room)
         return CustomPlanner(self._problem, self._graph, room)
@@ -172,3 +168,13 @@ class Workers:
             else:
                 self._times.append((time.perf_counter() - started, local.planner.backup_s))
                 return found
+
+
+def _faults_for(problem: Problem, earlier: Sequence[Plan]) -> Faults | None:
+    """Only `exact` needs them. They do not depend on the state of the links."""
+    if problem.planner != "exact":
+        return None
+    for plan in earlier:
+        if plan.faults and plan.problem.protects_as(problem):
+            return plan.faults
+    return find_faults(problem.network, problem.protected_groups, problem.protect == "routers")

@@ -17,7 +17,7 @@ from qroute.controlplane.planner import entries as column
 from qroute.controlplane.planner.catalogue import planner_function
 from qroute.controlplane.planner.claims import Pinned
 from qroute.controlplane.planner.custom.ways import Arcs, UsersNetwork, Ways
-from qroute.controlplane.planner.entries import Entries, clear, finish, new_entry_buffer, port_stack
+from qroute.controlplane.planner.entries import Entries, clear, finish, new_entry_buffer, stack_for
 from qroute.controlplane.planner.plan import Problem, Task
 from qroute.controlplane.planner.search.graph import Graph
 from qroute.controlplane.plugins import users_code
@@ -121,7 +121,7 @@ class CustomPlanner:
         low_bandwidth = not usable[route.arcs].all()
         if route.is_hop_by_hop:
             return self._port[route.arcs[0]], 0, low_bandwidth
-        ports, segment = port_stack(self._graph, first_arc, np.array(route.arcs), self._buffer)
+        ports, segment = stack_for(self._graph, first_arc, np.array(route.arcs), self._buffer)
         return ports, segment, low_bandwidth
 
     def _primary(self, first_arc: NDArray, destination: int, bound: NDArray) -> NDArray:

@@ -104,7 +104,7 @@ def _plan_cell(work: BackupWork, fault: int) -> int:
     return guessed
 
 
-@helper
+@kernel
 def _add_second_guess(work: BackupWork, fault: int, guessed: int) -> None:
     """No detour avoids all causes. A packet that was repaired before takes the next guess."""
     own_ports = work.faults.first_risk[fault + 1] - 1
@@ -142,7 +142,7 @@ def _offer_detours(work: BackupWork, attempt: _Attempt) -> bool:
     return _cover(work, attempt)
 
 
-@kernel
+@helper
 def _cover(work: BackupWork, attempt: _Attempt) -> bool:
     """Offer each hard arrival its best detour. The hardest is first: its own may suit all."""
     limits = work.limits
@@ -151,7 +151,7 @@ def _cover(work: BackupWork, attempt: _Attempt) -> bool:
     risk = risk_at(work.faults, attempt.risk, work.tree.root)
     discard_tight_bounds(work.bounds.tight)
     start_afresh(search)
-    spent = hardest(limits, work.arrivals, attempt.fault)
+    spent = hardest(work.arrivals, attempt.fault)
     following = work.arrivals.hard[attempt.fault]
     is_any_late = False
     while True:
@@ -186,7 +186,8 @@ def _find_detour(work: BackupWork, request: Request, most_excess: float) -> int:
     least = 0.0
     for arc in range(graph.first[u], graph.first[u + 1]):
         v = int64(graph.head[arc])
-        over = excess_after(work.limits, plus(spent, graph.metric[arc]), guide.metric[v], AMPLE)
+        there = plus(spent, graph.metric[arc])
+        over = excess_after(work.limits, there, guide.metric[v], AMPLE)
         if over > least or not work.limits.usable[arc] or is_dead(graph, arc, risk):
             continue
         if not passes(guide, v, u) and not is_exposed(graph, guide, v, risk):

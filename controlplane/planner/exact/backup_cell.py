@@ -16,7 +16,7 @@ from qroute.controlplane.planner.entries import (
     EntryBuffer,
     add_backup,
 )
-from qroute.controlplane.planner.search.graph import FAR, Limits, excess_after
+from qroute.controlplane.planner.search.graph import FAR, Limits, excess_after, fits_after
 from qroute.support.heap import Heap, drop_first, new_heap, push
 from qroute.support.jit import OutOfRoomError, helper, int64
 
@@ -69,9 +69,10 @@ def best_detour(limits: Limits, cell: BackupCell, spent: tuple[int, int, int]) -
     best = -1
     least = np.inf
     for number in range(cell.filled[_DETOURS]):
-        over = excess_after(limits, spent, cell.detour[number], cell.shortage[number])
-        if over <= 0:
+        if cell.shortage[number] <= 0 and fits_after(limits, spent, cell.detour[number]):
             return number, 0.0
+    for number in range(cell.filled[_DETOURS]):
+        over = excess_after(limits, spent, cell.detour[number], cell.shortage[number])
         if over < least:
             best = number
             least = over

@@ -15,10 +15,10 @@ from qroute.controlplane.labels import (
 )
 from qroute.controlplane.planner.search.graph import Graph, Limits, after_arc, fits_after
 from qroute.support.heap import drop_first, push
-from qroute.support.jit import int64, kernel
+from qroute.support.jit import helper, int64
 
 
-@kernel
+@helper
 def cheapest_path(
     graph: Graph,
     limits: Limits,

@@ -61,9 +61,13 @@ def tree_detours(
     return detours
 
 
-def arcs_in_use(detours: Detours) -> NDArray:
-    """Of all the detours that have been found."""
-    return detours.arcs[: detours.filled[_ARCS]]
+@kernel
+def mark_arcs(detours: Detours, tree: Tree, marked: NDArray) -> None:
+    """Those of the tree, and of all the detours that have been found."""
+    for u in tree.order[1:]:
+        marked[tree.arc[u]] = True
+    for arc in detours.arcs[: detours.filled[_ARCS]]:
+        marked[arc] = True
 
 
 @kernel

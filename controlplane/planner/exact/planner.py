@@ -1,6 +1,5 @@
 """The `exact` planner: all entries for one destination, with what policies can share done once."""
 
-import dataclasses
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,7 +24,7 @@ from qroute.controlplane.planner.exact.agenda import (
 from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.exact.backup import BackupWork, plan_backup
 from qroute.controlplane.planner.exact.backup_cell import new_backup_cell
-from qroute.controlplane.planner.exact.detours import Detours, arcs_in_use, tree_detours
+from qroute.controlplane.planner.exact.detours import Detours, mark_arcs, tree_detours
 from qroute.controlplane.planner.exact.primary import new_routes, plan_primary, route_from
 from qroute.controlplane.planner.exact.shared import (
     SharedBackup,
@@ -63,7 +62,7 @@ class ExactPlanner:
         self._a_star = new_a_star(routers, arcs)
         self._search = new_nearest_search(new_labels(routers, room))
         self._routes = new_routes(routers, room)
-        self._arrivals = new_arrivals(routers, fault_count, room)
+        self._arrivals = new_arrivals(fault_count, room)
         self._agenda = new_agenda(fault_count)
         self._cell = new_backup_cell(room)
         self._tight = new_tight_bounds(routers, arcs)
@@ -90,8 +89,7 @@ class ExactPlanner:
                 started = time.perf_counter()
                 self._protect(task, basis, shared_backup)
                 self.backup_s += time.perf_counter() - started
-            entries = finish(graph, usable, basis.tree.arc, task.pinned, buffer)
-            found.append(dataclasses.replace(entries, shared=shared))
+            found.append(finish(graph, usable, basis.tree.arc, task.pinned, buffer, shared))
         return found
 
     def _basis(self, usable: NDArray, destination: int, bounds: Bounds) -> _Basis:
@@ -121,8 +119,7 @@ class ExactPlanner:
         if has_own_tree:
             block_the_rest(shared, agenda.is_listed, buffer)
         if exposed is None:
-            buffer.touched[arcs_in_use(detours)] = True
-            buffer.touched[work.tree.arc[work.tree.order[1:]]] = True
+            mark_arcs(detours, work.tree, buffer.touched)
             np.logical_or(buffer.touched, buffer.carrying, out=buffer.touched)
         else:
             buffer.touched[:] = exposed
@@ -151,7 +148,7 @@ class ExactPlanner:
 
     def _protect_listed(self, task: Task, work: BackupWork) -> NDArray:
         """Begin with the listed flows' cells. Returns the arcs of their routes and detours."""
-        graph, buffer, room = self._graph, work.buffer, work.arrivals.path
+        graph, buffer, room = self._graph, work.buffer, self._search.labels.path
         paths = [np.array(arcs) for _, arcs in task.pinned]
         for source in task.sources or ():
             length = route_from(graph, work.tree.root, source, self._routes, buffer, room)

@@ -135,22 +135,34 @@ def route_from(
     graph: Graph, root: int, source: int, routes: Routes, buffer: EntryBuffer, path: NDArray
 ) -> int:
     """Write the arcs that a source's packets take to `path`, and return how many there are."""
-    pinned = routes.pinned[routes.first_pinned[source] : routes.first_pinned[source + 1]]
-    for i in range(len(pinned)):
-        path[i] = pinned[i]
-    length = len(pinned)
+    length = 0
     u = source
     spent = (0, 0, 0)
-    while u != root and routes.outcome[source] == FITS:
-        row = routes.first_row[u]
-        while not admits(buffer.primary[row], spent):
-            row += 1
-        arc = routes.row_arc[row]
+    while u != root and routes.outcome[source] != NO_ROUTE:
+        arc = next_arc(source, u, length, spent, routes, buffer)
         path[length] = arc
         length += 1
         spent = plus(spent, graph.metric[arc])
         u = int64(graph.head[arc])
     return length
+
+
+@helper
+def next_arc(
+    source: int,
+    router: int,
+    hops: int,
+    spent: tuple[int, int, int],
+    routes: Routes,
+    buffer: EntryBuffer,
+) -> int:
+    """Where a source's packet goes on from a router, which it has reached after so many hops."""
+    if routes.outcome[source] == PINNED:
+        return routes.pinned[routes.first_pinned[source] + hops]
+    row = routes.first_row[router]
+    while not admits(buffer.primary[row], spent):
+        row += 1
+    return routes.row_arc[row]
 
 
 @helper
