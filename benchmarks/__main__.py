@@ -8,7 +8,16 @@ import sys
 from benchmarks.measure import UnavailableError
 
 ROUTING = ("planning", "scaling", "one_route", "grid", "admitting", "load", "reading")
-RUNNING = ("forwarding", "installing", "links", "outage", "replay", "starting", "capacity")
+RUNNING = (
+    "forwarding",
+    "installing",
+    "links",
+    "outage",
+    "replay",
+    "starting",
+    "listed",
+    "capacity",
+)
 NAMES = ROUTING + RUNNING
 
 

@@ -5,7 +5,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qroute.testbed.backends.choice import obstacle
 
@@ -33,6 +33,30 @@ def seconds(work: Callable[..., object], *arguments: Any) -> float:
     started = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - started
+
+
+class Time(NamedTuple):
+    """The CPU time is that of all of this process's threads."""
+
+    wall_s: float
+    cpu_s: float
+
+
+def timed(work: Callable[..., object], *arguments: Any) -> Time:
+    cpu_s = time.process_time()
+    wall_s = seconds(work, *arguments)
+    return Time(wall_s, time.process_time() - cpu_s)
+
+
+def beside(ours: Iterable[Time], theirs: Iterable[Time]) -> Row:
+    """Our times, and their ratios to others that were taken in turn with them."""
+    pairs = list(zip(ours, theirs, strict=True))
+    return {
+        "wall_s": spread(a.wall_s for a, _ in pairs),
+        "cpu_s": spread(a.cpu_s for a, _ in pairs),
+        "wall_ratio": spread(a.wall_s / b.wall_s for a, b in pairs),
+        "cpu_ratio": spread(a.cpu_s / b.cpu_s for a, b in pairs),
+    }
 
 
 def spread(values: Iterable[float]) -> str:
