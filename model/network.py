@@ -209,6 +209,10 @@ class Network:
         """The names of the routers that an arc leaves and enters."""
         return self.routers[self.src[arc]], self.routers[self.dst[arc]]
 
+    def link_ends(self, links: Iterable[int]) -> list[tuple[str, str]]:
+        """The routers that each of these links joins."""
+        return [self.ends(self.link_arc[link]) for link in links]
+
     def links_between(self, a: str, b: str) -> list[int]:
         """The links that join two routers, in the order of the link table."""
         i, j = self.index(a), self.index(b)

@@ -10,7 +10,7 @@ from qroute.model import arguments
 from qroute.model.network import Link
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.model.sources import from_objects
-from qroute.objects import links_of, policies_of, share
+from qroute.objects import links_of, policies_of, risk_groups_of, share
 from qroute.recording import run_and_save
 from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_mapping
 from qroute.scenarios.own_program import Choice, choose
@@ -41,6 +41,8 @@ def start(
     program: ProgramName | None = None,
     entries: Entries | None = None,
     controller: str | Sequence[object] | None = None,
+    protect: str | None = None,
+    risk_groups: Mapping[str, Iterable[Sequence[object]]] | None = None,
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
@@ -48,6 +50,9 @@ def start(
     everything but the flows, events and expectations, and the other arguments override that.
     `captures` is a folder that gets one pcap file for each link. `slow` runs the clock of a real
     backend so many times slower. `queueing` is `fifo` or `priority`.
+
+    `protect` is `links` or `routers`: the failure that backup entries must survive. `risk_groups`
+    names lists of links that fail together, such as `{"duct": [("a", "b"), ("a", "c")]}`.
 
     `program` runs in place of QROUTE: a `.p4` file, p4c's `.json`, `{"json": ..., "p4info": ...}`
     or `"ecmp"`. `entries` gives routers their files, and `controller` is a command to start.
@@ -61,7 +66,10 @@ def start(
         headroom = share("headroom", headroom)
     if queueing is not None:
         arguments.text("queueing", queueing)
-    scenario = scenario.with_problem(planner=planner, headroom=headroom, queueing=queueing)
+    if risk_groups is not None:
+        scenario = scenario.with_groups(risk_groups_of(risk_groups, scenario.problem.network))
+    scenario = scenario.with_problem(headroom=headroom, queueing=queueing)
+    scenario = _with_planning(scenario, planner, protect)
     if seed is not None:
         scenario = dataclasses.replace(scenario, seed=arguments.whole("seed", seed, 0))
     if reroute is not None:
@@ -84,19 +92,26 @@ def run(
     planner: str | None = None,
     program: ProgramName | None = None,
     entries: Entries | None = None,
+    protect: str | None = None,
 ) -> RunResult:
     """Run a scenario: a file, or a dict of its keys.
 
-    With `out`, or captures, it leaves a run folder. `strict`, `planner`, `program` and `entries`
-    override the scenario's own. A void run is repeated more slowly.
+    With `out`, or captures, it leaves a run folder. `strict`, `planner`, `protect`, `program`
+    and `entries` override the scenario's own. A void run is repeated more slowly.
     """
     if strict is not None:
         strict = arguments.flag("strict", strict)
     loaded = open_network(scenario, choose(program, entries))
-    loaded = loaded.with_options(slow, strict).with_problem(planner=planner)
+    loaded = _with_planning(loaded.with_options(slow, strict), planner, protect)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
     return run_and_save(loaded, backend, None if out is None else _folder("out", out))[0]
+
+
+def _with_planning(scenario: Scenario, planner: str | None, protect: str | None) -> Scenario:
+    if protect is not None:
+        arguments.text("protect", protect)
+    return scenario.with_planning(planner, protect)
 
 
 def _folder(what: str, given: FileName) -> Path:

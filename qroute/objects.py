@@ -1,4 +1,4 @@
-"""Makes links, policies and demands of the tuples and dicts that a Python user would write."""
+"""Makes links, policies, demands and risk groups of the tuples and dicts that a user writes."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 from qroute.model import arguments, units
 from qroute.model.demands import Demand
-from qroute.model.network import Link
+from qroute.model.network import Link, Network
 from qroute.model.policy import Policy
 from qroute.support.errors import InputError, at, unknown
+from qroute.testbed.failures import RiskGroups, select_links
 
 T = TypeVar("T", Link, Policy, Demand)
 
@@ -41,6 +42,29 @@ def policies_of(given: object) -> list[Policy]:
                 raise InputError(f"the Policy has another name, {value.name!r}")
             policies.append(value)
     return policies
+
+
+def risk_groups_of(given: object, network: Network) -> RiskGroups:
+    """A dict from each name to its links: `(a, b)`, or `(a, b, n)` for one of parallel links."""
+    if not isinstance(given, Mapping):
+        raise arguments.wrong("risk_groups", given, "a dict such as {'duct': [('a', 'b')]}")
+    groups = {}
+    for key, value in given.items():
+        name = arguments.name("a risk group's name", key)
+        with at("risk_groups", name):
+            wanted = "a list of links, such as [('a', 'b'), ('a', 'c')]"
+            if not (listed := arguments.listed("it", value, wanted)):
+                raise arguments.wrong("it", value, wanted)
+            groups[name] = frozenset(link for item in listed for link in _select(item, network))
+    return groups
+
+
+def _select(given: object, network: Network) -> list[int]:
+    wanted = "(A, B), or (A, B, N) for the N-th of parallel links"
+    words = arguments.listed("a link", given, wanted)
+    if len(words) not in (2, 3):
+        raise arguments.wrong("a link", given, wanted)
+    return select_links(network, words[0], words[1], words[2] if len(words) == 3 else None)
 
 
 def share(what: str, given: object) -> float:

@@ -1,4 +1,4 @@
-"""A scenario's events, as calls to make on a testbed at set times."""
+"""A scenario's events, as calls to make on a testbed at set times; and its risk groups."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from qroute.model.network import Network, check_attribute
+from qroute.scenarios.document import Document
 from qroute.scenarios.schema import EventSection
 from qroute.support.errors import InputError
-from qroute.testbed.failures import select_links
+from qroute.testbed.failures import RiskGroups, group_links, select_links
 
 # Each kind of event, and the other keys that go with it.
 _KINDS = {
@@ -19,6 +20,8 @@ _KINDS = {
     "set_link": ("delay", "jitter", "loss", "bandwidth"),
     "router_down": (),
     "router_up": (),
+    "group_down": (),
+    "group_up": (),
     "router_restart": (),
     "controller_stop": (),
     "controller_start": (),
@@ -32,6 +35,8 @@ _METHODS = {
     "link_up": "restore_link",
     "router_down": "fail_router",
     "router_up": "restore_router",
+    "group_down": "fail_group",
+    "group_up": "restore_group",
     "link_blackhole": "blackhole_link",
     "router_restart": "restart_router",
     "controller_stop": "stop_controller",
@@ -48,16 +53,34 @@ class Event:
     arguments: tuple[Any, ...] = ()
     options: Mapping[str, str] = field(default_factory=dict)
 
-    def links(self, network: Network) -> list[int]:
+    def links(self, network: Network, groups: RiskGroups) -> list[int]:
         """The links that it acts on."""
         if self.method == REPLAY:
             return list(network.link[self.arguments[0]])
         if self.method.endswith("_link"):
             return select_links(network, *self.arguments)
+        if self.method.endswith("_group"):
+            return group_links(groups, *self.arguments)
         return network.links_at(*self.arguments) if self.method.endswith("_router") else []
 
 
-def expand(section: EventSection, network: Network, random: np.random.Generator) -> list[Event]:
+def resolve_groups(
+    given: Mapping[str, list[list[str]]], network: Network, document: Document
+) -> RiskGroups:
+    """The links of each group under a file's key `risk_groups`."""
+    groups = {}
+    for name, listed in given.items():
+        links: list[int] = []
+        for i, words in enumerate(listed):
+            with document.at("risk_groups", name, i):
+                links += select_links(network, *_link(words))
+        groups[name] = frozenset(links)
+    return groups
+
+
+def expand(
+    section: EventSection, network: Network, groups: RiskGroups, random: np.random.Generator
+) -> list[Event]:
     """The calls that one entry of `events` stands for, with any random choices made."""
     kinds = [kind for kind in _KINDS if kind in section.model_fields_set]
     if len(kinds) != 1:
@@ -67,7 +90,7 @@ def expand(section: EventSection, network: Network, random: np.random.Generator)
         raise InputError(f"{min(stray)} does not go with {kind}")
     events = list(_events(section, kind, getattr(section, kind), network, random))
     for event in events[:1]:
-        event.links(network)  # refuses what is not there
+        event.links(network, groups)  # refuses what is not there
     return events
 
 
@@ -80,7 +103,7 @@ def _events(
         if not subject:
             raise InputError(f"write {kind}: true, or leave the event out")
         yield Event(section.at, _METHODS[kind])
-    elif kind.startswith("router_"):
+    elif kind.startswith(("router_", "group_")):
         yield Event(section.at, _METHODS[kind], (subject,))
     elif kind == "link_flap":
         if not section.period or not section.count:

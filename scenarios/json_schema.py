@@ -3,6 +3,7 @@
 from typing import Any
 
 from qroute.controlplane.entries.shortest_paths import SHORTEST_PATHS
+from qroute.controlplane.planner.plan import PROTECTION
 from qroute.scenarios.schema import HostSection, LinkSection, ScenarioFile
 
 
@@ -38,6 +39,7 @@ def scenario_schema() -> dict[str, Any]:
     known["programs"] = {"type": "object", "additionalProperties": known["program"]}
     files = {"type": "object", "additionalProperties": {"type": ["string", "array"], "items": text}}
     known["entries"] = {"anyOf": [{"const": SHORTEST_PATHS}, files]}
+    known["protect"]["enum"] = list(PROTECTION)
     known["admit"]["anyOf"].append(text)
     known["replay"]["anyOf"] += [text, {"type": "array", "items": text}]
     schema["$defs"]["ReplaySection"]["properties"]["files"]["type"] = ["array", "string"]

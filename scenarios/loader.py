@@ -25,19 +25,20 @@ from qroute.model.policy import BUILT_IN, Policy, policy_table
 from qroute.model.sources import Source, read_topology
 from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
-from qroute.scenarios.events import REPLAY, Event, expand
+from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.flows import Flows
 from qroute.scenarios.own_program import Choice, Locator, Resolver, choose, unused_by_qroute
 from qroute.scenarios.scenario import Scenario, only_qroute
 from qroute.support.errors import InputError, at, unknown
 from qroute.support.progress import log
+from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies
 from qroute.testbed.schemes.own.scheme import OwnProgram
 from qroute.traffic.verdict import Expectation
 
 MAX_SCENARIO_CHARACTERS = 16 << 20
 _TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""", re.MULTILINE)
-_QROUTE_KEYS = ("planner", "headroom", "admit", "reservations")
+_QROUTE_KEYS = ("planner", "headroom", "protect", "admit", "reservations")
 _P4_APP = re.compile(r""""switches"\s*:""")
 
 
@@ -147,8 +148,10 @@ class _Resolver:
         traffic = Flows(self._document, file, topology, index, policies, folder)
         flows = traffic.specs
         self._warnings.add(traffic.notes)
-        problem = Problem(network, policies, Counter(flow.policy.name for flow in flows))
-        for key in ("planner", "headroom", "queueing"):
+        groups = resolve_groups(file.risk_groups, network, self._document)
+        counts = Counter(flow.policy.name for flow in flows)
+        problem = Problem(network, policies, counts, risk_groups=groups)
+        for key in ("planner", "headroom", "queueing", "protect"):
             with self._at(key):
                 problem = dataclasses.replace(problem, **{key: getattr(file, key)})
         return Scenario(
@@ -156,7 +159,7 @@ class _Resolver:
             problem=problem,
             hosts=hosts,
             flows=flows,
-            events=self._events(topology),
+            events=self._events(topology, groups),
             topology=topology,
             expectations=self._expectations([flow.name for flow in flows], network)
             + traffic.promises,
@@ -171,7 +174,12 @@ class _Resolver:
             strict=file.strict,
             warnings=self._warnings.told,
             own=_own_program(choice, topology, hosts, self._warnings, self._at),
+            names_protect=self._names("protect"),
         )
+
+    def _names(self, key: str) -> bool:
+        """Whether the file itself gives a key, which may also be a default of version 2."""
+        return (self._document.value or {}).get(key) is not None
 
     def _choice(self) -> Choice:
         file = self._file
@@ -188,7 +196,7 @@ class _Resolver:
     def _leave_qroute(self) -> None:
         """Refuse the keys that another program could only ignore."""
         file = self._file
-        places: list[Place] = [(key,) for key in _QROUTE_KEYS if key in file.model_fields_set]
+        places: list[Place] = [(key,) for key in _QROUTE_KEYS if self._names(key)]
         settings = file.controller.model_fields_set - {"command", "cpu_port"}
         places += [("controller", key) for key in sorted(settings)]
         for i, flow in enumerate(file.flows):
@@ -200,10 +208,9 @@ class _Resolver:
         ]
         if places:
             raise only_qroute("this key").at(self._document.locate(places[0]))
-        # Version 2 makes `priority` the default, so ask the file itself.
-        if (self._document.value or {}).get("queueing") not in (None, "fifo"):
+        if self._names("queueing") and file.queueing != "fifo":
             raise only_qroute("priority queueing").at(self._document.locate(("queueing",)))
-        self._file = file.model_copy(update={"queueing": "fifo"})
+        self._file = file.model_copy(update={"queueing": "fifo", "protect": "links"})
 
     def _settings(self) -> Settings:
         given = self._file.controller
@@ -267,7 +274,7 @@ class _Resolver:
         with self._at("hosts"):
             return attach(topology.network, hosts)
 
-    def _events(self, topology: Topology) -> list[Event]:
+    def _events(self, topology: Topology, groups: RiskGroups) -> list[Event]:
         network, events = topology.network, []
         if replay := self._file.replay:
             with self._at("replay"):
@@ -278,7 +285,8 @@ class _Resolver:
             self._warnings.add(notes)
         for i, section in enumerate(self._file.events):
             with self._at("events", i):
-                events += expand(section, network, np.random.default_rng([self._file.seed, i, 1]))
+                random = np.random.default_rng([self._file.seed, i, 1])
+                events += expand(section, network, groups, random)
                 if section.at > self._file.duration:
                     raise InputError(f"it is after the end, at {self._file.duration:g}s")
         return sorted((e for e in events if e.at_s <= self._file.duration), key=lambda e: e.at_s)

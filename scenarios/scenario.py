@@ -13,6 +13,8 @@ from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Topology
 from qroute.scenarios.events import Event
 from qroute.support.errors import InputError
+from qroute.support.progress import log
+from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies, Layout
 from qroute.testbed.links.queueing import Reserved
 from qroute.testbed.scheme import Scheme
@@ -22,6 +24,8 @@ from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.verdict import Expectation
+
+_BLIND_PLANNERS = ("paper", "spf", "lfa")  # they read neither `protect` nor `risk_groups`
 
 
 def only_qroute(what: str) -> InputError:
@@ -52,6 +56,7 @@ class Scenario:
     slow: float = 1
     warnings: Sequence[str] = ()  # what its files left open or made doubtful
     own: OwnProgram | None = None  # what the network runs, unless that is QROUTE
+    names_protect: bool = False  # the user chose `protect`, and did not leave it to a default
 
     def require_qroute(self, what: str) -> "Scenario":
         """Itself. Raises `InputError` if it runs the user's own program, which has no `what`."""
@@ -79,9 +84,29 @@ class Scenario:
         for name in ("planner", "headroom"):
             if name in given:
                 self.require_qroute(f"a {name}")
+        if "protect" in given:
+            self.require_qroute("`protect`")
         if given.get("queueing", "fifo") != "fifo":
             self.require_qroute("priority queueing")
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, **given))  # type: ignore[arg-type]
+
+    def with_groups(self, groups: RiskGroups) -> "Scenario":
+        """With more risk groups. Each replaces one that has its name."""
+        return self.with_problem(risk_groups={**self.problem.risk_groups, **groups})
+
+    def with_planning(self, planner: str | None, protect: str | None) -> "Scenario":
+        """With the user's last word on these two. Warns of protection that the planner lacks."""
+        scenario = self.with_problem(planner=planner, protect=protect)
+        problem, asked = scenario.problem, []
+        if problem.protect == "routers" and (protect or self.names_protect):
+            asked.append("routers")
+        if problem.risk_groups:
+            asked.append("risk groups")
+        if not asked or problem.planner not in _BLIND_PLANNERS:
+            return scenario
+        note = f"the planner {problem.planner} cannot protect {' or '.join(asked)}; exact can"
+        log.warning("%s: %s", self.name, note)
+        return dataclasses.replace(scenario, warnings=[*self.warnings, note])
 
     def idle_problem(self) -> Problem:
         """The problem with its probes, but none of its flows."""
@@ -114,4 +139,5 @@ class Scenario:
             captures,
             latencies=self.latencies,
             slow=self.slow,
+            risk_groups=self.problem.risk_groups,
         )

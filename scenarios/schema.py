@@ -10,7 +10,7 @@ from qroute.model.addresses import CPU_PORT
 from qroute.support.errors import unknown
 
 VERSION = 2
-_DEFAULTS_OF_2 = {"strict": True, "queueing": "priority"}
+_DEFAULTS_OF_2 = {"strict": True, "queueing": "priority", "protect": "routers"}
 
 
 def _written(*units: str) -> WithJsonSchema:
@@ -32,6 +32,15 @@ Mbps = Annotated[
 Bytes = Annotated[int, BeforeValidator(partial(units.parse, unit="B", bare=True)), _ANY_SCALAR]
 Name = Annotated[str, Field(min_length=1), _ANY_SCALAR]
 LinkName = Annotated[list[Name], Field(min_length=2, max_length=3)]
+
+
+def _list_of_links(given: object) -> object:
+    if not isinstance(given, list) or not given or not all(isinstance(k, list) for k in given):
+        raise ValueError("a risk group is a list of links, such as [[a, b], [a, c]]")
+    return given
+
+
+RiskGroup = Annotated[list[LinkName], Field(min_length=1), BeforeValidator(_list_of_links)]
 
 
 def _share(text: object) -> float:
@@ -203,6 +212,8 @@ class EventSection(Metrics):
     controller_start: bool | None = None
     router_down: Name | None = None
     router_up: Name | None = None
+    group_down: Name | None = None
+    group_up: Name | None = None
     link_flap: LinkName | None = None
     period: Seconds | None = None
     count: Annotated[int, Field(ge=1, le=100_000)] | None = None
@@ -288,6 +299,8 @@ class ScenarioFile(Section):
     planner: str = "exact"
     headroom: Share = 0
     queueing: str = "fifo"
+    protect: str = "links"
+    risk_groups: dict[Name, RiskGroup] = {}
     flows: list[FlowSection] = []
     demands: DemandsSection | None = None
     admit: AdmitSection | None = None

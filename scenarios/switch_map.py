@@ -13,8 +13,9 @@ from qroute.model.hosts import Host, attach
 from qroute.model.network import Network
 from qroute.model.parsing.text import read_text
 from qroute.scenarios.document import Document
+from qroute.scenarios.events import resolve_groups
 from qroute.scenarios.scenario import Scenario
-from qroute.scenarios.schema import Name, Section
+from qroute.scenarios.schema import Name, RiskGroup, Section
 from qroute.support.errors import InputError, at
 
 VERSION = 1
@@ -57,13 +58,15 @@ class MapFile(Section):
 
     version: int = VERSION
     tls: TlsSection | None = None
+    protect: str | None = None
+    risk_groups: dict[Name, RiskGroup] = Field(default_factory=dict)
     switches: dict[Name, SwitchSection]
 
 
 class Deployment(NamedTuple):
     """A scenario on the user's own switches."""
 
-    scenario: Scenario  # with the map's ports and hosts
+    scenario: Scenario  # with the map's ports, hosts and protection
     endpoints: Sequence[Endpoint]
 
 
@@ -107,6 +110,11 @@ def load_map(path: Path, scenario: Scenario, tls: Tls | None = None) -> Deployme
         cabled = _recable(network, file, document)
         with document.at("switches"):
             hosts = attach(cabled, _hosts(scenario, file))
+        scenario = scenario.with_groups(resolve_groups(file.risk_groups, cabled, document))
+        if file.protect is not None:
+            with document.at("protect"):
+                scenario = scenario.with_problem(protect=file.protect)
+            scenario = dataclasses.replace(scenario, names_protect=True)
     scenario = dataclasses.replace(scenario.with_problem(network=cabled), hosts=hosts)
     return Deployment(scenario, [endpoints[name] for name in network.routers])
 

@@ -36,6 +36,7 @@ class Layout:
     scheduler: str = "fifo"  # of the links that have `queues`
     queues: Sequence[Reserved] = ()
     slow: float = 1  # seconds of wall time to one of the run's, on the real backends
+    risk_groups: Mapping[str, frozenset[int]] = field(default_factory=dict)  # links, by name
 
 
 @dataclass(frozen=True)

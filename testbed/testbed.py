@@ -27,7 +27,7 @@ from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.counters import Counters
-from qroute.testbed.failures import Failures, select_links
+from qroute.testbed.failures import Failures, group_links, select_links
 from qroute.testbed.flow import Flow, Quantity, optional
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.fabric import LINK_USE
@@ -238,6 +238,21 @@ class Testbed:
     def _router_name(self, router: str) -> str:
         network = self._layout.network
         return network.routers[network.index(router)]
+
+    def fail_group(self, group: str) -> None:
+        """Cut all the links of a risk group."""
+        self._failures.groups.add(self._group_name(group))
+        self._apply_failures()
+
+    def restore_group(self, group: str) -> None:
+        """Undo `fail_group`. Links that were also failed in another way stay down."""
+        self._failures.groups.discard(self._group_name(group))
+        self._apply_failures()
+
+    def _group_name(self, group: str) -> str:
+        name = arguments.name("the group", group)
+        group_links(self._layout.risk_groups, name)  # refuses what is not there
+        return name
 
     def restart_router(self, router: str) -> None:
         """Kill a router's switch, and start it again empty."""

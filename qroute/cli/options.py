@@ -20,6 +20,10 @@ BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")
 PlannerOption = Annotated[
     str | None, typer.Option(help="exact (the default), paper, spf, lfa, ti-lfa, or a plugin's.")
 ]
+ProtectOption = Annotated[
+    str | None,
+    typer.Option(metavar="links|routers", help="The failure that backup entries must survive."),
+]
 ProgramOption = Annotated[
     str | None,
     typer.Option(help="Run this in place of QROUTE: a .p4 file, p4c's .json, or ecmp."),

@@ -48,13 +48,13 @@ def _plain(value: Any) -> Any:
 
 def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
     network = scenario.problem.network
-    links = [] if event.method == REPLAY else event.links(network)
+    links = [] if event.method == REPLAY else event.links(network, scenario.problem.risk_groups)
     return {
         "at_s": event.at_s,
         "action": "replay" if event.method == REPLAY else event.method,
         "arguments": event.arguments,
         "options": dict(event.options),
-        "links": [network.ends(network.link_arc[link]) for link in links],
+        "links": network.link_ends(links),
     }
 
 
@@ -93,6 +93,11 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             "own": _own_program(scenario),
             "planner": None if scenario.own else problem.planner,
             "queueing": problem.queueing,
+            "protect": None if scenario.own else problem.protect,
+            "risk_groups": {
+                name: network.link_ends(sorted(links))
+                for name, links in problem.risk_groups.items()
+            },
             "headroom": problem.headroom,
             "controller": None if scenario.own else scenario.settings,
             "sim": scenario.latencies,

@@ -101,7 +101,7 @@ def _by_failures(case: tuple[str, int], options: Options) -> Iterator[Row]:
         if (flow.policy.name, flow.src.router, flow.dst.router) not in refused
     }
     section = EventSection.model_validate({"at": 0, "fail_links": count})
-    events = expand(section, network, np.random.default_rng(options.seed))
+    events = expand(section, network, {}, np.random.default_rng(options.seed))
     flows = run_scenario(dataclasses.replace(scenario, events=events), "sim", plan=plan).flows
     yield {"planner": planner, "failed_links": count, **_shares(flows, routable)}
 

@@ -5,7 +5,7 @@ import os
 import shlex
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import qroute.testbed.world.compat  # noqa: F401
@@ -23,9 +23,9 @@ def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) 
     routers = {switch_id(i): name for i, name in enumerate(blueprint.routers)}
     routers |= {name: name for name in blueprint.routers}
 
-    def forward(command: str, line: str) -> None:
+    def forward(command: str, line: str, names: Mapping[str, str] = routers) -> None:
         try:
-            print(ask([command, *(routers.get(word, word) for word in shlex.split(line))]))
+            print(ask([command, *(names.get(word, word) for word in shlex.split(line))]))
         except (QrouteError, ValueError) as error:
             print(f"error: {error}")
 
@@ -53,6 +53,10 @@ def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) 
                 forward("restore" if state == "up" else "fail", ends)
             else:
                 print(self.do_link.__doc__)
+
+        def do_group(self, line: str) -> None:
+            """group NAME down|up: fail the links of a risk group, or bring them back."""
+            forward("group", line, names={})
 
         def do_path(self, line: str) -> None:
             """path A B [POLICY]: show the route that a packet would take now."""

@@ -23,6 +23,7 @@ ODD = [
     *("", "a", "x", "1", "-1ms", "2ms", "200B", "5%", "1Mbps", "a\0", "\ud800", b"a", Path("x")),
     *([], [None], [1, 2], [[1]], ["a", "b"], [("a", "b")], [{}], ("a",), {1}, range(2)),
     *({}, {"a": 1}, {1: None}, {"a": {"b": []}}, {"ms": "1"}, {"delay_ms": None}),
+    *({"a": [("a", "b")]}, {"a": [("a", "b", "c")]}, {"a": [[[], {}]]}, {"a": ["a", "b"]}),
     *(np.int64(1), np.float32(0.5), np.zeros(2), Decimal(1), object(), len, nx.Graph, nx.Graph()),
     *(LINKS[0], Policy("voip"), Demand("d", "a", "b", 1)),
 ]

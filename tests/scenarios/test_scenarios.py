@@ -54,6 +54,40 @@ def test_a_version_1_scenario(tmp_path):
     [
         ("version: 1", "version: 3", "line 1: version: this qroute reads version 1 or 2, not 3"),
         ("seed: 1", "queueing: fair", "line 13: queueing: unknown queueing 'fair'"),
+        ("seed: 1", "protect: router", "line 13: protect: unknown protection 'router'; did you"),
+        (
+            "seed: 1",
+            "risk_groups: [[r1, r4]]",
+            "line 13: risk_groups: input should be a valid dict",
+        ),
+        ("seed: 1", "risk_groups: {x: [r1, r4]}", "line 13: risk_groups.x: a risk group is a list"),
+        ("seed: 1", "risk_groups: {x: []}", "line 13: risk_groups.x: a risk group is a list of"),
+        ("seed: 1", "risk_groups: {x: [[r1]]}", "line 13: risk_groups.x[0]: list should have at"),
+        (
+            "seed: 1",
+            "risk_groups:\n  x:\n  - [r1, r4]\n  - [r1, r5]",
+            "line 16: risk_groups.x[1]: unknown router 'r5'",
+        ),
+        (
+            "seed: 1",
+            "risk_groups: {x: [[r1, r4, r7]]}",
+            "line 13: risk_groups.x[0]: a link is [A, B], or [A, B, N]",
+        ),
+        (
+            "seed: 1",
+            "risk_groups: {x: [[r1, r4, 2]]}",
+            "line 13: risk_groups.x[0]: there is no link 2 between 'r1' and 'r4'",
+        ),
+        (
+            "link_up: [r1, r4]",
+            "group_up: duct",
+            "line 9: events[1]: unknown risk group 'duct'; there are no `risk_groups`",
+        ),
+        (
+            "events:",
+            "risk_groups: {duct: [[r1, r4]]}\nevents:\n  - {at: 1s, group_down: dcut}",
+            "line 9: events[0]: unknown risk group 'dcut'; did you mean 'duct'?",
+        ),
         ("1Mbps}", "1Mbps, priority: 8}", "line 4: policies.robot.priority: input should be less"),
         ("links.csv", "gone.csv", "line 2: topology: *gone.csv: No such file"),
         ("delay: 40ms", "delay: 40", "line 4: policies.robot.delay: '40' has no unit"),
@@ -103,17 +137,18 @@ def test_an_error_names_the_file_the_place_and_the_cause(tmp_path, old, new, mes
 
 
 @pytest.mark.parametrize(
-    ("head", "strict", "queueing"),
+    ("head", "strict", "queueing", "protect"),
     [
-        ("", False, "fifo"),
-        ("version: 1\nqueueing: priority", False, "priority"),
-        ("version: 2", True, "priority"),
-        ("version: 2\nqueueing: fifo\nstrict: false", False, "fifo"),
+        ("", False, "fifo", "links"),
+        ("version: 1\nqueueing: priority\nprotect: routers", False, "priority", "routers"),
+        ("version: 2", True, "priority", "routers"),
+        ("version: 2\nqueueing: fifo\nstrict: false\nprotect: links", False, "fifo", "links"),
     ],
 )
-def test_version_2_only_has_other_defaults(tmp_path, head, strict, queueing):
+def test_version_2_only_has_other_defaults(tmp_path, head, strict, queueing, protect):
     scenario = load(tmp_path, f"{head}\ntopology: links.csv")
     assert (scenario.strict, scenario.problem.queueing) == (strict, queueing)
+    assert scenario.problem.protect == protect
 
 
 def test_names_stay_text(tmp_path):

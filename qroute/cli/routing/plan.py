@@ -12,6 +12,7 @@ from qroute.cli.options import (
     NetworkArgument,
     PlannerOption,
     PluginOption,
+    ProtectOption,
     load_plugins,
 )
 from qroute.support.errors import InputError
@@ -35,6 +36,7 @@ def plan(
     policy: Annotated[str | None, typer.Option(help="The policy to print or draw.")] = None,
     dst: Annotated[str | None, typer.Option("--to", help="The destination for that.")] = None,
     json: JsonOption = False,
+    protect: ProtectOption = None,
 ) -> None:
     """Plan every policy and pair, and count routes and table entries."""
     from qroute.controlplane.planner.planning import make_plan
@@ -44,7 +46,7 @@ def plan(
     if plugin:
         load_plugins(plugin)
     scenario = load_scenario(network).require_qroute("routes to plan")
-    problem = scenario.with_problem(planner=planner).loaded_problem()
+    problem = scenario.with_planning(planner, protect).loaded_problem()
     graph = problem.network
     if draw and dst is None:
         raise InputError("--draw needs a destination: add --to ROUTER")
@@ -56,6 +58,7 @@ def plan(
     made = make_plan(problem)
     shown: dict[str, Any] = {
         "planner": problem.planner,
+        "protect": problem.protect,
         **made.summary(),
         "missed": _missed(made, json),
     }

@@ -1,7 +1,7 @@
 """`qroute trace`."""
 
 import itertools
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
@@ -13,10 +13,14 @@ from qroute.cli.options import (
     PlannerOption,
     PluginOption,
     ProgramOption,
+    ProtectOption,
     load_plugins,
 )
 from qroute.cli.output import number
 from qroute.support.errors import InputError
+
+if TYPE_CHECKING:
+    from qroute.controlplane.planner.plan import Problem
 
 
 class TraceCommand(TyperCommand):
@@ -60,6 +64,15 @@ def trace(
     steps: Annotated[
         bool, typer.Option("--steps", help="Show each parser state and table, for QROUTE too.")
     ] = False,
+    protect: ProtectOption = None,
+    fail_router: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ROUTER", help="Fail all of a router's links. May be repeated."),
+    ] = None,
+    fail_group: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GROUP", help="Fail the links of a risk group. May be repeated."),
+    ] = None,
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
@@ -68,15 +81,13 @@ def trace(
 
     if plugin:
         load_plugins(plugin)
-    scenario = load_scenario(network, choose(program)).with_problem(planner=planner)
-    failed = list(zip((fail or [])[::2], (fail or [])[1::2], strict=True))
+    scenario = load_scenario(network, choose(program)).with_planning(planner, protect)
+    down = _failed_links(scenario.problem, fail or [], fail_router or [], fail_group or [])
     if scenario.own or packet or steps:
         from qroute.cli.routing.trace_packet import trace_packet
 
-        raise typer.Exit(0 if trace_packet(scenario, src, dst, policy, packet, failed, json) else 1)
-    problem = scenario.problem
-    down = [link for ends in failed for link in problem.network.links_between(*ends)]
-    routes = list(trace_routes(problem, policy, src, dst, down))
+        raise typer.Exit(0 if trace_packet(scenario, src, dst, policy, packet, down, json) else 1)
+    routes = list(trace_routes(scenario.problem, policy, src, dst, down))
     if json:
         output.print_json({"routes": routes})
     else:
@@ -95,6 +106,22 @@ def trace(
             _print_hops(route["hops"])
     if src and dst and not any(route["delivered"] for route in routes):
         raise typer.Exit(1)
+
+
+def _failed_links(
+    problem: "Problem", ends: list[str], routers: list[str], groups: list[str]
+) -> list[int]:
+    """`ends` has two routers for each link."""
+    from qroute.testbed.failures import group_links
+
+    links: set[int] = set()
+    for a, b in zip(ends[::2], ends[1::2], strict=True):
+        links.update(problem.network.links_between(a, b))
+    for router in routers:
+        links.update(problem.network.links_at(router))
+    for group in groups:
+        links.update(group_links(problem.risk_groups, group))
+    return sorted(links)
 
 
 def _print_hops(hops: list[dict[str, Any]]) -> None:

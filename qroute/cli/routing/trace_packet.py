@@ -33,10 +33,10 @@ def trace_packet(
     dst: str | None,
     policy: str | None,
     packet: str | None,
-    failed: Sequence[tuple[str, str]],
+    down: Sequence[int],
     json: bool,
 ) -> bool:
-    """Print its way. Returns whether it reaches `dst` or, without that, any host."""
+    """Print its way with the links `down`. Returns whether it reaches `dst`, or else any host."""
     if not (src and (dst or packet)):
         raise InputError("say which packet: --from HOST, and --to HOST or --packet")
     if packet and policy:
@@ -46,8 +46,8 @@ def trace_packet(
     dscp = find_policy(scenario.problem.policies, policy or BEST_EFFORT.name).id
     frame = _read_frame(packet) if packet else None
     with _start(scenario) as testbed:
-        for ends in failed:
-            testbed.fail_link(*ends)
+        testbed._failures.links.update(down)
+        testbed._apply_failures()
         testbed._settle()
         engine = testbed._backend
         assert isinstance(engine, SimBackend)

@@ -56,10 +56,9 @@ def control(
     )
     secure = load_tls(section if tls or ca or cert or key or server_name else None, Path())
     scenario, endpoints = load_map(
-        switches,
-        load_scenario(network).require_qroute("this controller").with_problem(planner=planner),
-        secure,
+        switches, load_scenario(network).require_qroute("this controller"), secure
     )
+    scenario = scenario.with_planning(planner, None)
     check_ports(scenario.problem.network, scenario.hosts)
     first, started_s = make_plan(scenario.idle_problem()), time.monotonic()
     notes: list[dict[str, Any]] = []

@@ -15,6 +15,7 @@ _HELP = """\
   routers               the name that each router and host has at this prompt
   h1 ping h2            run a command on a host
   fail A B, restore A B a link; with one name, a router
+  group NAME down|up    all the links of a risk group
   path A B [POLICY]     the route that a packet would take now
   exit"""
 
@@ -41,6 +42,9 @@ def _carry_out(testbed: Testbed, words: list[str]) -> str:
             noun = "link" if len(names) == 2 else "router"
             getattr(testbed, f"{verb}_{noun}")(*names)
             return f"{noun} {' - '.join(names)} is {'down' if verb == 'fail' else 'up'}"
+        case ["group", name, "down" | "up" as state]:
+            (testbed.fail_group if state == "down" else testbed.restore_group)(name)
+            return f"group {name} is {state}"
         case ["path", *names] if len(names) in (2, 3):
             return " → ".join(testbed.path(*names)) or "no route"
     raise InputError(f"see `help {words[0]}`; put a name with spaces in quotes")

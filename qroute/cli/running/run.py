@@ -14,6 +14,7 @@ from qroute.cli.options import (
     PlannerOption,
     PluginOption,
     ProgramOption,
+    ProtectOption,
     SlowOption,
     load_plugins,
 )
@@ -39,6 +40,7 @@ def run(
     ] = False,
     slow: SlowOption = 1,
     program: ProgramOption = None,
+    protect: ProtectOption = None,
 ) -> None:
     """Run a scenario, and check its expectations."""
     from qroute.model.writers import refuse_overwriting, save
@@ -50,7 +52,7 @@ def run(
         refuse_overwriting(junit, scenario)
     if plugin:
         load_plugins(plugin)
-    loaded = load_scenario(scenario, choose(program)).with_problem(planner=planner)
+    loaded = load_scenario(scenario, choose(program)).with_planning(planner, protect)
     loaded = loaded.with_options(slow, strict or None)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")

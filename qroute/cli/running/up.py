@@ -6,6 +6,7 @@ from qroute.cli.options import (
     PlannerOption,
     PluginOption,
     ProgramOption,
+    ProtectOption,
     SlowOption,
     load_plugins,
 )
@@ -18,6 +19,7 @@ def up(
     plugin: PluginOption = None,
     slow: SlowOption = 1,
     program: ProgramOption = None,
+    protect: ProtectOption = None,
 ) -> None:
     """Bring a network up with its routes installed, and give Mininet's prompt."""
     from qroute.cli.running.prompt import run_prompt
@@ -26,5 +28,5 @@ def up(
 
     if plugin:
         load_plugins(plugin)
-    scenario = load_scenario(network, choose(program)).with_problem(planner=planner)
+    scenario = load_scenario(network, choose(program)).with_planning(planner, protect)
     run_prompt(scenario.with_options(slow), backend)

@@ -7,6 +7,8 @@ import subprocess
 
 import pytest
 
+from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.switch_map import load_map
 from tests.helpers import cli, cli_json, write
 
 SCENARIO = "topology: [[a, b]]\ncontroller: {probe_interval: 0s}\n"
@@ -63,6 +65,26 @@ def test_tls_with_a_client_certificate(tmp_path):
         assert "router 'a' at 127.0.0.1" in cli(*command, *trust, status=3).stderr
 
 
+def test_a_map_adds_its_protection_to_the_scenarios(tmp_path):
+    network = "topology: [[a, b], [a, b], [a, b]]\nrisk_groups: {x: [[a, b, 1]], y: [[a, b, 2]]}"
+    text = """\
+        protect: routers
+        risk_groups: {y: [[b, a, 3]], z: [[a, b]]}
+        switches:
+          a: {address: 'unix:a', device_id: 1, ports: {b: [9, 8, 7]}}
+          b: {address: 'unix:b', device_id: 2}
+    """
+    scenario = load_scenario(write(tmp_path / "s.yaml", network))
+    problem = load_map(write(tmp_path / "map.yaml", text), scenario).scenario.problem
+    cabled = problem.network
+    ports = {
+        name: set(cabled.port[cabled.arcs_of(links) & (cabled.src == 0)])
+        for name, links in problem.risk_groups.items()
+    }
+    assert ports == {"x": {9}, "y": {7}, "z": {7, 8, 9}}
+    assert problem.protect == "routers"
+
+
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
@@ -70,6 +92,14 @@ def test_tls_with_a_client_certificate(tmp_path):
         ("c: {address: 'unix:c', device_id: 2}", "line 3: switches.c: unknown router 'c'"),
         ("b: {address: 'unix:a', device_id: 1}", "'a' has this address and device id too"),
         ("b: {address: 'unix:b', device_id: 2, ports: {}}", "the link a - b has no port"),
+        (
+            "b: {address: 'unix:b', device_id: 2}\nprotect: all",
+            "line 4: protect: unknown protection 'all'",
+        ),
+        (
+            "b: {address: 'unix:b', device_id: 2}\nrisk_groups: {x: [[a, c]]}",
+            "line 4: risk_groups.x[0]: unknown router 'c'",
+        ),
     ],
 )
 def test_a_wrong_map_is_refused(tmp_path, entry, message):
