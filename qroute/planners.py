@@ -13,9 +13,10 @@ def register_planner(name: str) -> Callable[[F], F]:
     """A decorator for `function(graph, policy, destination)`, to use it as a planner by `name`.
 
     `graph` is a frozen networkx `DiGraph` of the links that are up. Its edges have `delay_ms`,
-    `jitter_ms`, `loss_pct`, `bandwidth_mbps` and `cost`. The function returns a dict that gives
-    each router its ways on, in order of preference: a neighbour, or a whole path. A later way is
-    used when the earlier ones start on a dead link.
+    `jitter_ms`, `loss_pct`, `bandwidth_mbps`, `cost` and the names of their `risk_groups`, and
+    `graph.graph["protect"]` is `links` or `routers`. The function returns a dict that gives each
+    router its ways on, in order of preference: a neighbour, or a whole path. A later way is used
+    when the earlier ones start on a dead link.
 
     Raises `InputError` if one of qroute's own planners has that name.
     """

@@ -4,6 +4,7 @@ Link costs are the IGP's metrics.
 """
 
 import functools
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -31,10 +32,12 @@ def lfa(graph: nx.DiGraph, policy: Policy, destination: str) -> Ways:
 
 
 def ti_lfa(graph: nx.DiGraph, policy: Policy, destination: str) -> Ways:
-    """Topology-independent LFA, with link protection.
+    """Topology-independent LFA, with link, node and SRLG protection.
 
-    The backup is the post-convergence path: the one that SPF will choose once the link is gone. It
-    travels as a port stack, in place of adjacency segments. Only a bridge has no backup.
+    The backup is the post-convergence path: the one that SPF will choose once the link is gone, and
+    with it the links that share a risk group, and the next hop if routers are protected. Where no
+    such path exists, it gives up the groups, or else the next hop, or else both. It travels as a
+    port stack, in place of adjacency segments. Only a bridge has no backup.
     """
     return _post_convergence_paths(graph, destination)
 
@@ -74,14 +77,36 @@ def _loop_free_alternates(graph: nx.DiGraph, destination: str) -> Ways:
 def _post_convergence_paths(graph: nx.DiGraph, destination: str) -> Ways:
     ways: Ways = {}
     for router, next_hop in _next_hops(graph, destination).items():
-        cost = functools.partial(_cost_without, (router, next_hop))
-        try:
-            ways[router] = [next_hop, nx.shortest_path(graph, router, destination, weight=cost)]
-        except nx.NetworkXNoPath:
-            ways[router] = [next_hop]
+        ways[router] = [next_hop]
+        for failure in _failures(graph, router, next_hop, destination):
+            try:
+                path = nx.shortest_path(graph, router, destination, weight=failure.cost)
+            except nx.NetworkXNoPath:
+                continue
+            ways[router].append(path)
+            break
     return ways
 
 
-def _cost_without(failed: tuple[str, str], src: str, dst: str, link: dict) -> float | None:
-    """networkx leaves out a link whose weight is None."""
-    return None if (src, dst) == failed else link["cost"]
+class _Failure(NamedTuple):
+    """What a backup avoids."""
+
+    link: tuple[str, str]
+    router: str | None
+    groups: frozenset[str]
+
+    def cost(self, src: str, dst: str, link: dict) -> float | None:
+        """networkx leaves out a link whose weight is None."""
+        is_dead = (src, dst) == self.link or dst == self.router or self.groups & link["risk_groups"]
+        return None if is_dead else link["cost"]
+
+
+def _failures(graph: nx.DiGraph, router: str, next_hop: str, destination: str) -> list[_Failure]:
+    """What a dead link to the next hop may mean, from the most that a backup could avoid."""
+    protects_node = graph.graph["protect"] == "routers" and next_hop != destination
+    groups = graph[router][next_hop]["risk_groups"]
+    return [
+        _Failure((router, next_hop), dead_router, dead_groups)
+        for dead_router in ([next_hop, None] if protects_node else [None])
+        for dead_groups in ([groups, frozenset()] if groups else [groups])
+    ]

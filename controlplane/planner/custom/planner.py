@@ -44,7 +44,7 @@ class CustomPlanner:
         self.backup_s = 0.0
         self._problem, self._graph = problem, graph
         self._function = planner_function(problem.planner)
-        self._network = UsersNetwork(problem.network, graph.up)
+        self._network = UsersNetwork(problem, graph.up)
         self._buffer = new_entry_buffer(len(graph.first) - 1, len(graph.head), room)
         self._head: list[int] = graph.head.tolist()
         self._port: list[int] = graph.port.tolist()

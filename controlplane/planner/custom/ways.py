@@ -1,13 +1,15 @@
 """What a planner function is given, and how its answer is checked and turned into arcs."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.model.network import ATTRIBUTES, COST, DELAY, Network
+from qroute.controlplane.planner.plan import Problem
+from qroute.model.network import ATTRIBUTES, COST, DELAY
 from qroute.support.errors import InputError, at, unknown
 
 Arcs = tuple[int, ...]
@@ -17,23 +19,30 @@ Ways = dict[int, list[Arcs]]  # by router, in order of preference
 class UsersNetwork:
     """`graph` is a frozen networkx `DiGraph` of the links that are up.
 
-    One edge stands for parallel links, and has the attributes of the cheapest.
+    One edge stands for parallel links, and has the attributes of the cheapest, among them the
+    names of its `risk_groups`. `graph.graph["protect"]` is the problem's.
     """
 
-    def __init__(self, network: Network, up: NDArray) -> None:
+    def __init__(self, problem: Problem, up: NDArray) -> None:
         import networkx  # slow to import
 
+        network = problem.network
         self._numbers = {name: i for i, name in enumerate(network.routers)}
         self._arcs: dict[tuple[str, str], list[int]] = {}  # by their ends, the cheapest first
         by_cost = np.lexsort([network.values[:, DELAY], network.values[:, COST]])
         for arc in by_cost[up[by_cost]].tolist():
             self._arcs.setdefault(network.ends(arc), []).append(arc)
         self._down = set(map(network.ends, np.flatnonzero(~up).tolist())) - self._arcs.keys()
-        self.graph = networkx.DiGraph()
+        groups_of = defaultdict[int, list[str]](list)  # by link
+        for name, links in problem.risk_groups.items():
+            for link in links:
+                groups_of[link].append(name)
+        self.graph = networkx.DiGraph(protect=problem.protect)
         self.graph.add_nodes_from(network.routers)
         for ends, arcs in sorted(self._arcs.items(), key=lambda item: item[1][0]):
-            values = network.values[arcs[0]].tolist()
-            self.graph.add_edge(*ends, **dict(zip(ATTRIBUTES, values, strict=True)))
+            values = dict(zip(ATTRIBUTES, network.values[arcs[0]].tolist(), strict=True))
+            groups = frozenset(groups_of.get(int(network.link[arcs[0]]), ()))
+            self.graph.add_edge(*ends, **values, risk_groups=groups)
         networkx.freeze(self.graph)
 
     def read(self, answer: Any, destination: str) -> Ways:

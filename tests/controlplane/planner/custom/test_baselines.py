@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csgraph
 
-from qroute import Policy
+from qroute import Link, Policy
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import COST
@@ -64,6 +64,54 @@ def test_ti_lfa_loses_nothing_and_takes_the_post_convergence_path(network):
         assert (walks.delivered == np.isfinite(after)).all()
         costs = walks.total(network.values[:, COST])
         assert costs[walks.delivered] == pytest.approx(after[walks.delivered])
+
+
+def test_ti_lfa_avoids_the_next_hop_unless_it_is_the_destination_or_a_cut_vertex(network):
+    plan = make_plan(Problem(network, ANY, planner="ti-lfa", protect="routers"))
+    tracer, avoided = Tracer.with_plan(plan), 0
+    for arc in range(0, len(network.src), 17):
+        source, link, next_hop = network.src[arc], network.link[arc], network.dst[arc]
+        src, dst = pairs([source], range(len(network.routers)))
+        tracer.set_down([])
+        routes = tracer.walk(1, src, dst)
+        dst = dst[routes.arcs[routes.first[:-1]] == arc]
+        no_router = distances(network, network.links_at(network.routers[next_hop]))[source, dst]
+        no_link = distances(network, [link])[source, dst]
+        expected = np.where(np.isfinite(no_router), no_router, no_link)
+        tracer.set_down([link])
+        walks = tracer.walk(1, source, dst)
+        costs = np.where(walks.delivered, walks.total(network.values[:, COST]), np.inf)
+        assert costs == pytest.approx(expected)
+        avoided += np.count_nonzero(expected > no_link)
+    assert avoided > 0
+
+
+# From a to d by b. The detours, the cheapest first, are by w, x, y and z.
+FAN = [
+    *(Link("a", "b"), Link("b", "d")),
+    *(Link("a", "w"), Link("w", "b"), Link("a", "x", cost=2), Link("x", "b")),
+    *(Link("a", "y", cost=7), Link("y", "d"), Link("a", "z", cost=9), Link("z", "d")),
+]
+
+
+@pytest.mark.parametrize(
+    ("protect", "shared", "path"),
+    [
+        ("links", [], "awbd"),
+        ("links", ["wb", "yd"], "axbd"),
+        ("links", ["aw", "ax", "ay", "az"], "awbd"),
+        ("routers", [], "ayd"),
+        ("routers", ["wb", "yd"], "azd"),
+        ("routers", ["yd", "zd"], "ayd"),
+    ],
+)
+def test_ti_lfa_avoids_the_links_risk_groups_where_it_can(start_testbed, protect, shared, path):
+    groups = {ends: [("a", "b"), tuple(ends)] for ends in shared} | {"other": [("a", "w")]}
+    testbed = start_testbed(
+        FAN, planner="ti-lfa", protect=protect, risk_groups=groups, reroute=False
+    )
+    testbed.fail_link("a", "b")
+    assert testbed.path("a", "d") == list(path)
 
 
 def test_parallel_one_way_and_free_links_are_no_trouble():
