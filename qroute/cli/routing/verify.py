@@ -1,11 +1,17 @@
 """`qroute verify`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument, PluginOption, load_plugins
+from qroute.cli.options import (
+    JsonOption,
+    NetworkArgument,
+    PluginOption,
+    ProtectOption,
+    load_plugins,
+)
 
 if TYPE_CHECKING:
     from qroute.testbed.schemes.qroute.verifier import Findings
@@ -14,30 +20,45 @@ if TYPE_CHECKING:
 def verify(
     network: NetworkArgument,
     failures: Annotated[
-        int, typer.Option(min=0, help="Links down at once: every case for 1, a sample beyond.")
+        int, typer.Option(min=0, help="Failures at once: every case for 1, a sample beyond.")
     ] = 1,
     samples: Annotated[int, typer.Option(min=1, help="Sets of failures for each policy.")] = 100,
-    seed: Annotated[int, typer.Option(min=0, help="The seed of the sample.")] = 1,
+    seed: Annotated[
+        int, typer.Option(min=0, help="The seed of the sample and of random groups.")
+    ] = 1,
     planner: Annotated[
         str | None, typer.Option(help="A planner; or several to compare, as exact,lfa or all.")
     ] = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
+    routers: Annotated[
+        bool, typer.Option("--routers", help="Also fail each router, and protect routers.")
+    ] = False,
+    protect: ProtectOption = None,
+    random_groups: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Add N risk groups, each of one router's links.")
+    ] = 0,
 ) -> None:
     """Check, packet by packet, that failover keeps every policy that can be kept."""
     from qroute.controlplane.planner.catalogue import select_planners
     from qroute.controlplane.planner.planning import make_plan
     from qroute.scenarios.loader import load_scenario
+    from qroute.testbed.schemes.qroute import outages
     from qroute.testbed.schemes.qroute.tracer import Tracer
     from qroute.testbed.schemes.qroute.verifier import Verifier
 
     if plugin:
         load_plugins(plugin)
     scenario, findings = load_scenario(network).require_qroute("routes to verify"), {}
+    if random_groups:
+        groups = outages.random_groups(scenario.problem.network, random_groups, seed)
+        scenario = scenario.with_groups(groups)
+    if routers:
+        scenario = scenario.with_problem(protect="routers")
     for name in select_planners(planner or scenario.problem.planner):
-        plan = make_plan(scenario.with_problem(planner=name).loaded_problem())
+        plan = make_plan(scenario.with_planning(name, protect).loaded_problem())
         verifier = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies()))
-        findings[name] = verifier.verify(failures, samples, seed)
+        findings[name] = verifier.verify(failures, samples, seed, routers)
     if len(findings) > 1:
         if json:
             output.print_json({"planners": {name: f.as_json() for name, f in findings.items()}})
@@ -53,7 +74,12 @@ def verify(
 
 
 def _print_findings(found: "Findings") -> None:
-    counts = {"cases": found.cases, **found.faults}
+    counts = {"cases": found.cases}
+    if found.cut_routers is not None:
+        counts["of them, with a router down"] = found.router_cases
+    if found.risk_groups:
+        counts["of them, with a risk group down"] = found.group_cases
+    counts |= found.faults
     counts |= {"late, with no way to be on time": found.late_and_infeasible}
     counts |= {"not delivered, with no route": found.cut_off}
     rows = [(name.replace("_", " "), f"{count:,}") for name, count in counts.items()]
@@ -61,13 +87,22 @@ def _print_findings(found: "Findings") -> None:
         rows.append(("coverage %", output.number(found.coverage_pct)))
     output.print_table(rows[0], rows[1:], range(1, 2))
     for kind, case in found.counterexamples.items():
-        down = ", ".join(" - ".join(ends) for ends in case["failed"]) or "nothing"
+        down = _what_failed(case)
         output.say(
             f"\nAn example of {kind.replace('_', ' ')}: {case['policy']} from {case['from']} to "
             f"{case['to']}, with {down} down\n  {' → '.join(case['path'])} ({case['outcome']})"
         )
     _print_limits(found)
     output.say("\nPASSED" if found.passed else "\nFAILED")
+
+
+def _what_failed(case: dict[str, Any]) -> str:
+    links = ", ".join(" - ".join(ends) for ends in case["failed"])
+    if case["failed_router"] is not None:
+        return f"router {case['failed_router']}"
+    if case["failed_group"] is not None:
+        return f"group {case['failed_group']!r} ({links})"
+    return links or "nothing"
 
 
 def _print_comparison(findings: dict[str, "Findings"]) -> None:
@@ -86,5 +121,7 @@ def _print_limits(found: "Findings") -> None:
     if found.bridges:
         names = ", ".join(" - ".join(ends) for ends in found.bridges)
         output.say(f"\nBridges, which no routing can protect: {names}")
+    if found.cut_routers:
+        output.say(f"\nCut routers, which no routing can protect: {', '.join(found.cut_routers)}")
     if found.failures > 1:
         output.say("\nWith more than one failure, only freedom from loops is promised.")

@@ -1,5 +1,6 @@
 """Sends packets through the compiled pipeline under failures, and judges what became of them."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,7 @@ from qroute.controlplane.planner.plan import Plan
 from qroute.p4src.qroute import drop_reasons
 from qroute.support.progress import Progress
 from qroute.testbed.schemes.qroute.judge import Judge
+from qroute.testbed.schemes.qroute.outages import Outage, shared_outages
 from qroute.testbed.schemes.qroute.survey import pairs, within_policy
 from qroute.testbed.schemes.qroute.tracer import Tracer, Walks, fate_name
 
@@ -23,7 +25,10 @@ class Findings:
     """What became of the packets of one verification."""
 
     failures: int
+    protect: str = "links"  # what the plan was made for
     cases: int = 0
+    router_cases: int = 0  # of the cases, those with one router down
+    group_cases: int = 0  # and with one risk group
     faults: dict[str, int] = field(default_factory=lambda: dict.fromkeys(FAULTS, 0))
     late_and_infeasible: int = 0
     cut_off: int = 0
@@ -31,6 +36,8 @@ class Findings:
     first_link_repaired: int = 0
     counterexamples: dict[str, dict[str, Any]] = field(default_factory=dict)
     bridges: list[tuple[str, str]] = field(default_factory=list)
+    cut_routers: list[str] | None = None  # looked for only if routers were failed
+    risk_groups: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     passed: bool = True  # past one failure, only freedom from loops is promised
 
     @property
@@ -52,36 +59,71 @@ class Verifier:
         self._plan, self._tracer, self._network = plan, tracer, plan.problem.network
         self._judge, self._metrics = Judge(self._network), self._network.metrics
 
-    def verify(self, failures: int = 1, samples: int = 100, seed: int = 1) -> Findings:
+    def verify(
+        self, failures: int = 1, samples: int = 100, seed: int = 1, routers: bool = False
+    ) -> Findings:
         """Every route and placed flow without failures; then with each of its links failed.
 
-        For more `failures` than one, it takes `samples` sets of links.
+        For more `failures` than one, it takes `samples` sets of them. It also fails each risk
+        group and, if `routers`, each router that a route passes through.
         """
-        policies = self._plan.qos_policies()
-        self._found = Findings(failures, bridges=self._bridges())
+        problem, policies = self._plan.problem, self._plan.qos_policies()
+        self._found = Findings(
+            failures,
+            problem.protect,
+            bridges=self._bridges(),
+            cut_routers=self._cut_routers() if routers else None,
+            risk_groups={
+                name: self._network.link_ends(sorted(links))
+                for name, links in problem.risk_groups.items()
+            },
+        )
+        shared = list(shared_outages(problem, routers))
         random = np.random.default_rng(seed)
         progress = Progress("Verifying policies", len(policies))
         for policy in policies:
             src, dst = self._packets(policy)
-            routes = self._check(policy, [], src, dst)
+            routes = self._check(policy, Outage([]), src, dst)
             crossing = self._crossing(routes)
             if failures == 1:
-                sets: Iterator[list[int]] = ([link] for link in crossing)
+                outages: Iterator[Outage] = (Outage([link]) for link in crossing)
             else:
                 count = samples if failures and crossing else 0
-                sets = (
-                    self._draw(policy, failures, crossing, src, dst, random) for _ in range(count)
+                outages = (
+                    self._draw(policy, failures, shared, crossing, src, dst, random)
+                    for _ in range(count)
                 )
-            for down in sets:
-                hit = np.unique(np.concatenate([crossing[k] for k in down if k in crossing]))
-                walks = self._check(policy, down, src[hit], dst[hit], routes, hit)
-                if failures == 1:
-                    is_first = self._network.link[routes.arcs[routes.first[hit]]] == down[0]
-                    self._found.first_link_cases += int(is_first.sum())
-                    self._found.first_link_repaired += int(walks.delivered[is_first].sum())
+            for outage in itertools.chain(outages, shared):
+                hit = self._hit(outage, crossing, src, dst)
+                if len(hit):
+                    walks = self._check(policy, outage, src[hit], dst[hit], routes, hit)
+                    self._count(outage, walks, routes.arcs[routes.first[hit]])
                 progress.advance(0)
             progress.advance()
         return self._found
+
+    def _hit(
+        self, outage: Outage, crossing: dict[int, NDArray], src: NDArray, dst: NDArray
+    ) -> NDArray:
+        """The routes that cross a dead link, but for those that start or end at a dead router."""
+        crossed = [crossing[link] for link in outage.links if link in crossing]
+        hit = np.unique(np.concatenate([np.empty(0, np.int32), *crossed]))
+        if outage.router is None:
+            return hit
+        router = self._network.index(outage.router)
+        return hit[(src[hit] != router) & (dst[hit] != router)]
+
+    def _count(self, outage: Outage, walks: Walks, first_arcs: NDArray) -> None:
+        """`first_arcs` are those of the packets' routes without failures."""
+        found = self._found
+        if outage.router is not None:
+            found.router_cases += len(first_arcs)
+        elif outage.group is not None:
+            found.group_cases += len(first_arcs)
+        elif found.failures == 1:
+            is_first = self._network.link[first_arcs] == outage.links[0]
+            found.first_link_cases += int(is_first.sum())
+            found.first_link_repaired += int(walks.delivered[is_first].sum())
 
     def _packets(self, policy: str) -> tuple[NDArray, NDArray]:
         """The ends of every pair, then of each flow that was pinned for lack of room."""
@@ -108,36 +150,42 @@ class Verifier:
         self,
         policy: str,
         count: int,
+        shared: list[Outage],
         crossing: dict[int, NDArray],
         src: NDArray,
         dst: NDArray,
         random: np.random.Generator,
-    ) -> list[int]:
+    ) -> Outage:
         """Failures that one packet meets one after another: unrelated ones would test little."""
-        network, down = self._network, [int(random.choice(list(crossing)))]
-        route = random.choice(crossing[down[0]])
-        while len(down) < min(count, network.link_count):
+        network, first = self._network, int(random.choice(list(crossing)))
+        route = random.choice(crossing[first])
+        down = _with_shared_risk(first, shared, random)
+        for _ in range(count - 1):
+            if len(down) == network.link_count:
+                break
             self._tracer.set_down(down)
             dscp = self._plan.problem.policies[policy].id
             walk = self._tracer.walk(dscp, src[route], dst[route], self._flows[route])
             options = (
                 network.link[walk.arcs] if len(walk.arcs) else np.setdiff1d(network.link, down)
             )
-            down.append(int(random.choice(options)))
-        return down
+            links = _with_shared_risk(int(random.choice(options)), shared, random)
+            down += [link for link in links if link not in down]
+        return Outage(down)
 
     def _check(
         self,
         policy: str,
-        down: list[int],
+        outage: Outage,
         src: NDArray,
         dst: NDArray,
         routes: Walks | None = None,
         numbers: NDArray | None = None,
     ) -> Walks:
         """`routes.path(numbers[i])` is where packet i goes without failures."""
-        problem, found, alive = self._plan.problem, self._found, ~self._network.arcs_of(down)
-        self._tracer.set_down(down)
+        problem, found = self._plan.problem, self._found
+        alive = ~self._network.arcs_of(outage.links)
+        self._tracer.set_down(outage.links)
         flows = self._flows if numbers is None else self._flows[numbers]
         walks = self._tracer.walk(problem.policies[policy].id, src, dst, flows)
         found.cases += len(src)
@@ -173,22 +221,26 @@ class Verifier:
         for kind, faulty in zip(FAULTS, (looped, lost, late), strict=True):
             if faulty.any():
                 found.faults[kind] += int(faulty.sum())
-                found.passed &= kind != "loops" and len(down) > 1
-                i = int(faulty.argmax())
-                found.counterexamples.setdefault(
-                    kind, self._example(policy, down, src[i], dst[i], walks, i)
-                )
+                breaks_promise = kind == "loops" or outage.is_single
+                # The first fault that fails the verification is always among the examples.
+                if kind not in found.counterexamples or (breaks_promise and found.passed):
+                    i = int(faulty.argmax())
+                    example = self._example(policy, outage, src[i], dst[i], walks, i)
+                    found.counterexamples[kind] = example
+                found.passed &= not breaks_promise
         return walks
 
     def _example(
-        self, policy: str, down: list[int], src: int, dst: int, walks: Walks, i: int
+        self, policy: str, outage: Outage, src: int, dst: int, walks: Walks, i: int
     ) -> dict[str, Any]:
         network = self._network
         return {
             "policy": policy,
             "from": network.routers[src],
             "to": network.routers[dst],
-            "failed": [network.ends(network.link_arc[link]) for link in down],
+            "failed": network.link_ends(outage.links),
+            "failed_router": outage.router,
+            "failed_group": outage.group,
             "path": network.path_names(src, walks.path(i)[: 2 * len(network.routers)]),
             "outcome": fate_name(int(walks.fate[i])),
         }
@@ -201,4 +253,21 @@ class Verifier:
             for link, src, dst in zip(network.link, network.src, network.dst, strict=True)
             if not self._judge.reachable(src, network.link != link)[dst]
         }
-        return [network.ends(network.link_arc[link]) for link in sorted(cut)]
+        return network.link_ends(sorted(cut))
+
+    def _cut_routers(self) -> list[str]:
+        """The routers without which one of their neighbours cannot reach another."""
+        network, cut = self._network, []
+        for router, name in enumerate(network.routers):
+            entering, leaving = network.dst == router, network.src == router
+            alive, after = ~(entering | leaving), network.dst[leaving]
+            before = np.unique(network.src[entering])
+            if not all(self._judge.reachable(start, alive)[after].all() for start in before):
+                cut.append(name)
+        return cut
+
+
+def _with_shared_risk(link: int, shared: list[Outage], random: np.random.Generator) -> list[int]:
+    """The link alone or, as likely as that, the links of each router or group that has it."""
+    choices = [[link], *(outage.links for outage in shared if link in outage.links)]
+    return list(choices[random.integers(len(choices))])
