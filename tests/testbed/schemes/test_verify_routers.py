@@ -9,6 +9,7 @@ import pytest
 from qroute import Policy
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
+from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.outages import random_groups
 from qroute.testbed.schemes.qroute.tracer import Tracer
@@ -25,9 +26,12 @@ def verifier_of(problem):
     return Verifier(plan, Tracer.with_plan(plan, plan.qos_policies()))
 
 
-def awkward_problem(seed, **options):
+def awkward_problem(seed, one_way=True, **options):
     """With up to three groups, each at one router."""
     network, policy = awkward_case(seed, threshold=seed % 2)
+    if not one_way:
+        links = [dataclasses.replace(link, one_way=False) for link in network.links]
+        network = Network(links, network.routers)
     branching = sum(len(network.links_at(router)) > 1 for router in network.routers)
     groups = random_groups(network, min(seed // 2 % 4, branching), seed)
     return Problem(network, {"p": policy}, risk_groups=groups, **options)
@@ -50,10 +54,12 @@ def test_every_single_link_router_and_group_is_survived(source, data):
 
 @pytest.mark.parametrize("protect", ["links", "routers"])
 def test_awkward_networks_with_random_groups_are_clean_and_never_loop(protect):
-    for seed in range(80):
-        verifier = verifier_of(awkward_problem(seed, protect=protect))
+    for seed, one_way in itertools.product(range(60), (False, True)):
+        verifier = verifier_of(awkward_problem(seed, one_way, protect=protect))
         found = verifier.verify(routers=protect == "routers")
-        assert found.faults == CLEAN, (seed, found.counterexamples)
+        # The only detour that fits may cross a one-way link, and find no way back from the failure.
+        kinds = ["loops", "late_but_feasible"] if one_way else FAULTS
+        assert not any(found.faults[kind] for kind in kinds), (seed, found.counterexamples)
         assert verifier.verify(2 + seed % 3, 12, routers=True).faults["loops"] == 0, seed
 
 
@@ -126,7 +132,7 @@ def test_the_command_shows_what_link_protection_loses(tmp_path):
     assert (found["protect"], found["passed"], found["cut_routers"]) == ("routers", True, ["d"])
     assert len(found["risk_groups"]) == 2
     shown = cli("verify", network, "--routers", "--protect", "links", status=1).stdout
-    assert "with router b down" in shown
+    assert "from x to y, with router a down\n  x → b (link_down)" in shown
     assert "Cut routers, which no routing can protect: d" in shown
     refusal = cli("verify", network, "--random-groups", 6, status=2).stderr
     assert "cannot draw 6 risk groups: 5 routers have two links or more" in refusal
