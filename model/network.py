@@ -58,8 +58,8 @@ class Link:
 class LinkRows(NamedTuple):
     """Many `Link`s, by columns."""
 
-    src: Sequence[str]
-    dst: Sequence[str]
+    names: Sequence[str]  # each once, in any order; one that no row has is no router
+    ends: NDArray  # (rows, 2): the places of `src` and `dst` in `names`
     values: NDArray  # (rows, 5): the `ATTRIBUTES`
     one_way: NDArray  # (rows,): as for a `Link`
 
@@ -67,14 +67,33 @@ class LinkRows(NamedTuple):
     def of(cls, links: Iterable[Link]) -> "LinkRows":
         """The same links."""
         rows = list(links)
+        names, ends = number_names(end for link in rows for end in (link.src, link.dst))
         values = np.array(list(map(operator.attrgetter(*ATTRIBUTES), rows)), float).reshape(-1, 5)
         one_way = np.array([link.one_way for link in rows], bool)
-        return cls([link.src for link in rows], [link.dst for link in rows], values, one_way)
+        return cls(names, ends.reshape(-1, 2), values, one_way)
 
     def select(self, wanted: NDArray) -> "LinkRows":
         """The rows that a mask picks."""
-        src, dst = (list(itertools.compress(ends, wanted)) for ends in (self.src, self.dst))
-        return LinkRows(src, dst, self.values[wanted], self.one_way[wanted])
+        return LinkRows(self.names, self.ends[wanted], self.values[wanted], self.one_way[wanted])
+
+
+def number_names(names: Iterable[str]) -> tuple[list[str], NDArray]:
+    """The distinct names, as they first come; and the place among those of each given one."""
+    numbers = defaultdict[str, int](itertools.count().__next__)
+    numbered = np.fromiter(map(numbers.__getitem__, names), np.int64)
+    return list(numbers), numbered
+
+
+def _number_routers(routers: Iterable[str], rows: LinkRows) -> tuple[dict[str, int], NDArray]:
+    """Numbers for `routers`, then for the rest as the rows first name them; and the rows' ends."""
+    ends = rows.ends.ravel()
+    first_end = np.full(len(rows.names), len(ends))
+    np.minimum.at(first_end, ends, np.arange(len(ends)))
+    used = ends[np.sort(first_end[first_end < len(ends)])]
+    numbers = dict(zip(dict.fromkeys(routers), itertools.count()))
+    router_of = np.zeros(len(rows.names), np.int64)
+    router_of[used] = [numbers.setdefault(rows.names[k], len(numbers)) for k in used.tolist()]
+    return numbers, router_of[rows.ends]
 
 
 def _router_name(given: object) -> str:
@@ -127,10 +146,7 @@ class Network:
         aliases: Mapping[str, str] | None = None,
     ) -> None:
         rows = links if isinstance(links, LinkRows) else LinkRows.of(links)
-        ends = [""] * (2 * len(rows.src))
-        ends[0::2], ends[1::2] = rows.src, rows.dst
-        numbers = defaultdict[str, int](itertools.count().__next__)  # as they are first named
-        numbered = np.fromiter(map(numbers.__getitem__, itertools.chain(routers, ends)), np.int64)
+        numbers, ends = _number_routers(routers, rows)
         self.routers = tuple(numbers)
         if not 0 < len(self.routers) <= MAX_ROUTERS:
             raise InputError(
@@ -139,9 +155,8 @@ class Network:
         self.positions, self.degrees = dict(positions or {}), degrees  # if so: longitude, latitude
 
         self.aliases = dict(aliases or {})  # other names that routers answer to
-        self._index = {alias: numbers[name] for alias, name in self.aliases.items()}
-        self._index.update(numbers)
-        self._lay_arcs(numbered[len(numbered) - len(ends) :].reshape(-1, 2), rows, link_ports)
+        self._index = {alias: numbers[name] for alias, name in self.aliases.items()} | numbers
+        self._lay_arcs(ends, rows, link_ports)
         self.bundle = self._bundles()
 
     def _lay_arcs(
@@ -157,9 +172,11 @@ class Network:
         row_from = np.stack([forth, back], axis=1).ravel()
         starts = np.flatnonzero(row_from >= 0)
         starts = starts[_stable_order(ends[starts] * (ports.max(initial=0) + 1) + ports[starts])]
-        columns = ends[starts], ends[starts ^ 1], ports[starts], ports[starts ^ 1], starts >> 1
-        self.src, self.dst, self.port, self.peer_port, self.link = np.array(columns, np.int32)
-        self.values = rows.values.take(row_from[starts], axis=0)
+        stops, ends, ports = starts ^ 1, ends.astype(np.int32), ports.astype(np.int32)
+        self.src, self.dst = ends.take(starts), ends.take(stops)
+        self.port, self.peer_port = ports.take(starts), ports.take(stops)
+        self.link = (starts >> 1).astype(np.int32)
+        self.values = rows.values.take(row_from.take(starts), axis=0)
         arc_from = np.zeros(len(ends), np.int64)
         arc_from[starts] = np.arange(len(starts))
         self.link_arc = arc_from[0::2].copy()  # as given
@@ -171,7 +188,7 @@ class Network:
         """For an arc with parallel arcs, the first of them; for any other, -1."""
         pair = self.src.astype(np.int64) * len(self.routers) + self.dst
         order, bundle = _stable_order(pair), np.full(len(pair), -1, np.int32)
-        is_repeat = np.diff(pair[order], prepend=-1) == 0
+        is_repeat = _repeats(pair[order])
         if is_repeat.any():
             first = order[np.maximum.accumulate(np.where(is_repeat, 0, np.arange(len(pair))))]
             bundle[order[is_repeat]] = bundle[first[is_repeat]] = first[is_repeat]
@@ -277,13 +294,24 @@ class Network:
 
 def _stable_order(keys: NDArray) -> NDArray:
     """As a stable `argsort` of keys below 2**40, by NumPy's much quicker plain sort."""
-    return np.sort(keys << 23 | np.arange(len(keys))) & (1 << 23) - 1
+    packed = keys << 23
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= (1 << 23) - 1
+    return packed
+
+
+def _repeats(ordered: NDArray) -> NDArray:
+    """For each of these sorted keys, whether it equals the one before."""
+    is_repeat = np.zeros(len(ordered), bool)
+    is_repeat[1:] = ordered[1:] == ordered[:-1]
+    return is_repeat
 
 
 def _earlier_alike(keys: NDArray) -> NDArray:
     """For each key, how often it has come before."""
     order, places = _stable_order(keys), np.arange(len(keys))
-    is_repeat = np.diff(keys[order], prepend=-1) == 0
+    is_repeat = _repeats(keys[order])
     counts = np.empty_like(places)
     counts[order] = places - np.maximum.accumulate(np.where(is_repeat, 0, places))
     return counts
@@ -312,7 +340,7 @@ def _pair_up(ends: NDArray, one_way: NDArray, routers: int) -> tuple[NDArray, ND
 
 def _islands(a: NDArray, b: NDArray, routers: int) -> NDArray:
     """For each router, the lowest one that these two-way links join it to."""
-    lowest = np.arange(routers)
+    lowest = np.arange(routers, dtype=a.dtype)  # `at` is ten times slower between two types
     while len(a):
         np.minimum.at(lowest, np.maximum(a, b), np.minimum(a, b))
         while (lowest[lowest] != lowest).any():

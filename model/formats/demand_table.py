@@ -58,8 +58,8 @@ def _read_table(text: str, network: Network, builder: Builder) -> None:
     table, ids = Table(text, COLUMNS, builder, ("src", "dst", "bandwidth_mbps")), set[str]()
 
     def take(row: int) -> None:
-        name = table.names["id"][row] if "id" in table.names else ""
-        ends = (network.routers[network.index(table.names[end][row])] for end in ("src", "dst"))
+        name = table.name("id", row) if "id" in table.fields else ""
+        ends = (network.routers[network.index(table.name(end, row))] for end in ("src", "dst"))
         given = {key: float(v[row]) for key, v in table.values.items() if not math.isnan(v[row])}
         demand = Demand(name or str(row + 1), *ends, **given)  # type: ignore[arg-type]
         if demand.id in ids:

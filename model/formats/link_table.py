@@ -24,7 +24,8 @@ def rows_of(table: Table, builder: Builder) -> LinkRows:
     if fault := first_fault(values):
         raise fault[1].at(table.place(fault[0]))
     one_way = table.values.get("one_way", np.zeros(table.count)) > 0
-    return LinkRows(table.names["src"], table.names["dst"], values, one_way)
+    ends = np.stack([table.name_places["src"], table.name_places["dst"]], axis=1)
+    return LinkRows(table.names, ends, values, one_way)
 
 
 def read_link_table(text: str, builder: Builder) -> None:
@@ -55,8 +56,8 @@ def read_link_table(text: str, builder: Builder) -> None:
 
 
 def _earliest(rows: LinkRows, times_s: NDArray) -> NDArray:
-    pairs = list(map(frozenset, zip(rows.src, rows.dst, strict=True)))
-    first: dict[frozenset[str], float] = {}
+    pairs = list(map(frozenset, rows.ends.tolist()))
+    first: dict[frozenset[int], float] = {}
     for pair, time_s in zip(pairs, times_s.tolist(), strict=True):
         first[pair] = min(first.get(pair, time_s), time_s)
     return np.asarray(times_s == [first[pair] for pair in pairs])
@@ -65,8 +66,8 @@ def _earliest(rows: LinkRows, times_s: NDArray) -> NDArray:
 def _medians(rows: LinkRows, builder: Builder) -> LinkRows:
     """Rows between the same two routers are measurements of one link, and not parallel links."""
     places = defaultdict(list)
-    for place, ends in enumerate(zip(rows.src, rows.dst, strict=True)):
-        places[ends].append(place)
+    for place, ends in enumerate(rows.ends.tolist()):
+        places[tuple(ends)].append(place)
     values, is_first = rows.values.copy(), np.zeros(len(rows.values), bool)
     for first, *others in places.values():
         is_first[first] = True

@@ -92,7 +92,7 @@ def _from_table(text: str, network: Network, builder: Builder) -> list[Slice]:
         times_s = times_s - times_s.min()
 
     def take(row: int) -> None:
-        time_s, a, b = float(times_s[row]), rows.src[row], rows.dst[row]
+        time_s, a, b = float(times_s[row]), table.name("src", row), table.name("dst", row)
         if not 0 <= time_s <= _LONGEST_S:
             raise InputError(f"time_s is {time_s:g}; it counts seconds from the start of the run")
         if (a, b) not in between:

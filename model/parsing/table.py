@@ -1,9 +1,7 @@
 """A table, as people and spreadsheets save it. It is read by whole columns, which is quick."""
 
-import contextlib
 import csv
 import difflib
-import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.model.parsing.cells import FORMULA, Cells, Columns, clean, full_rows, row_reader
 from qroute.model.parsing.fields import NAME_COLUMNS, Field, choose_fields, nearly_known, recognise
 from qroute.model.parsing.numerals import Numerals
 from qroute.model.parsing.topology import Builder
@@ -20,8 +19,6 @@ from qroute.support.errors import InputError, at, unknown
 
 TITLE_LINES = 50
 _DELIMITERS = ",;\t| "
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_INVISIBLE = "\u200b\u200e\u200f\ufeff"
 
 
 class Header(NamedTuple):
@@ -34,21 +31,7 @@ class Header(NamedTuple):
 
 def guard(text: str) -> str:
     """A spreadsheet would take a name such as =1+1 for a formula. Reading undoes this."""
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
-def _reader(text: str, delimiter: str) -> Any:
-    lines = io.StringIO(text.replace("\t", " ") if delimiter == " " else text)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
-
-
-def _clean(cell: str) -> str:
-    return cell.strip().strip(_INVISIBLE).strip()
-
-
-def _name(cell: str) -> str:
-    cell = _clean(cell)
-    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+    return f"'{text}" if FORMULA.match(text) else text
 
 
 def _first_lines(text: str) -> list[str]:
@@ -56,7 +39,7 @@ def _first_lines(text: str) -> list[str]:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    return [_clean(cell) for cell in next(_reader(line.strip(" "), delimiter), [])]
+    return [clean(cell) for cell in next(row_reader(line.strip(" "), delimiter), [])]
 
 
 def find_header(text: str, renamed: Mapping[str, str] | None = None) -> Header | None:
@@ -140,7 +123,11 @@ def _header(text: str, columns: Sequence[str], builder: Builder) -> Header:
 
 
 class Table:
-    """`names` and `values` are its columns, under our names. A missing value is NaN."""
+    """Its columns go by our names for them.
+
+    `values` has those of numbers, with NaN for a missing one. `name_places` has those of names, as
+    places in `names`, so that a name is cleaned and compared once however many rows have it.
+    """
 
     def __init__(
         self,
@@ -158,14 +145,13 @@ class Table:
             by_place = _fields(self._titles, columns, required, builder)
         self.fields = {field.column: field for field in by_place.values()}
         self._last = max(by_place)
-        cells = self._columns(next(i for i, f in by_place.items() if f.column == "src"))
-        self.count = len(cells[0])
-        self.names = {
-            f.column: _names(cells[i]) for i, f in by_place.items() if f.column in NAME_COLUMNS
-        }
-        numeric = {f: cells[i] for i, f in by_place.items() if f.column not in NAME_COLUMNS}
+        cells, found = self._columns(by_place)
+        self.names = found.names
+        self.name_places = {by_place[i].column: places for i, places in found.name_places.items()}
+        self.count = len(self.name_places["src"])
+        numeric = {f: i for i, f in by_place.items() if f.column not in NAME_COLUMNS}
         try:
-            self.values = self._read_numbers(numeric, builder)
+            self.values = self._read_numbers(numeric, cells, found.numbers, builder)
         except ValueAtError as error:
             raise error.at(self.place(error.index)) from None
         except InputError as error:
@@ -176,12 +162,12 @@ class Table:
         return self._text.split("\n", self._header.line)[-1]
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        reader, line = _reader(self._body(), self._header.delimiter), self._header.line + 1
+        reader, line = row_reader(self._body(), self._header.delimiter), self._header.line + 1
         try:
             for cells in reader:
                 if cells and cells[-1].endswith("\n"):
                     raise csv.Error("a quotation mark is never closed")
-                if any(cleaned := [_clean(cell) for cell in cells]):
+                if any(cleaned := [clean(cell) for cell in cells]):
                     yield line, cleaned
                 line = self._header.line + reader.line_num + 1
         except csv.Error as error:
@@ -201,46 +187,52 @@ class Table:
                 raise InputError(f"line {line}: the row has {len(cells)} cells, and {other}{hint}")
             yield line, cells[: self._last + 1]
 
-    def _columns(self, src_place: int) -> list[Sequence[str]]:
+    def _columns(self, by_place: Mapping[int, Field]) -> tuple[Cells, Columns]:
         """A tidy table, which most are, need not be looked at row by row."""
-        width = len(self._titles)
-        if cells := _cells_of_full_rows(self._body(), self._header.delimiter, width):
-            start = 0 if self._header.titles else width
-            columns: list[Sequence[str]] = [cells[start + i :: width] for i in range(width)]
-            sources = list(map(str.strip, columns[src_place]))
-            has_comment = "#" in self._text and any(c.lstrip()[:1] == "#" for c in columns[0])
-            if not (has_comment or "" in sources or self._titles[src_place] in sources):
-                return columns
-        rows = [cells for _, cells in self._rows()]
-        return list(zip(*rows, strict=True)) if rows else [()] * width
+        named = [i for i, field in by_place.items() if field.column in NAME_COLUMNS]
+        numeric = [i for i, f in by_place.items() if f.column not in (*NAME_COLUMNS, "one_way")]
+        has_header = not self._header.titles
+        if cells := full_rows(self._body(), self._header.delimiter, len(self._titles), has_header):
+            found = cells.read(named, numeric)
+            has_comment = "#" in self._text and any(c.lstrip()[:1] == "#" for c in cells.column(0))
+            src_title = next(self._titles[i] for i in named if by_place[i].column == "src")
+            if not (has_comment or "" in found.names or src_title in found.names):
+                return cells, found
+        block = [cell for _, row in self._rows() for cell in row]
+        cells = Cells(self._last + 1, lambda: [block])
+        return cells, cells.read(named, numeric)
 
     def _read_numbers(
-        self, columns: dict[Field, Sequence[str]], builder: Builder
+        self, places: dict[Field, int], cells: Cells, bare: dict[int, NDArray], builder: Builder
     ) -> dict[str, NDArray]:
         delimiter = self._header.delimiter
-        if not self._decimal and delimiter != ";":
-            bare = {
-                f: _bare_numbers(cells) for f, cells in columns.items() if f.column != "one_way"
-            }
-            if all(numbers is not None for numbers in bare.values()):
-                given: dict[Field, Any] = columns | bare
-                return {f.column: read_values(f, given[f], builder, _clean) for f in columns}
+        are_bare = all(i in bare for field, i in places.items() if field.column != "one_way")
+        if are_bare and not self._decimal and delimiter != ";":
+            given = {f: bare[i] if i in bare else cells.column(i) for f, i in places.items()}
+            return {f.column: read_values(f, given[f], builder, clean) for f in places}
+        columns = {field: cells.column(i) for field, i in places.items()}
         unique = set(itertools.chain(*columns.values()))
-        numerals = Numerals(map(_clean, unique), delimiter, self._decimal)
+        numerals = Numerals(map(clean, unique), delimiter, self._decimal)
         return {
-            field.column: read_values(field, cells, builder, lambda c: numerals.plain(_clean(c)))
-            for field, cells in columns.items()
+            field.column: read_values(field, column, builder, lambda c: numerals.plain(clean(c)))
+            for field, column in columns.items()
         }
 
     def _check_filled(self, required: Sequence[str]) -> None:
         for column in required:
-            if column in self.names:
-                empty = [] if all(self.names[column]) else [self.names[column].index("")]
+            if column not in self.name_places:
+                empty = np.flatnonzero(np.isnan(self.values[column]))
+            elif "" in self.names:
+                empty = np.flatnonzero(self.name_places[column] == self.names.index(""))
             else:
-                empty = np.flatnonzero(np.isnan(self.values[column])).tolist()
-            if empty:
-                place = self.place(empty[0]), self.fields[column].title
+                continue
+            if len(empty):
+                place = self.place(int(empty[0])), self.fields[column].title
                 raise InputError("the cell is empty").at(*place)
+
+    def name(self, column: str, row: int) -> str:
+        """What a column of names has in a row."""
+        return self.names[int(self.name_places[column][row])]
 
     def place(self, row: int) -> str:
         """Such as `line 7`."""
@@ -253,39 +245,6 @@ class Table:
                 take(row)
             except InputError as error:
                 raise error.at(self.place(row)) from None
-
-
-def _cells_of_full_rows(text: str, delimiter: str, width: int) -> list[str]:
-    """Row after row; but none unless each row has so many."""
-    text = text.rstrip("\n")
-    if '"' in text or delimiter == " ":
-        cells = list[str]()
-        with contextlib.suppress(csv.Error):
-            for row in _reader(text + "\n", delimiter):
-                if len(row) != width:
-                    return []
-                cells += row
-            return [] if "".join(cells[-1:]).endswith("\n") else cells
-        return []
-    data = np.frombuffer(text.encode(), np.uint8)
-    ends_row = data[(data == ord(delimiter)) | (data == ord("\n"))] == ord("\n")
-    due = np.arange(width - 1, len(ends_row), width)
-    if (len(ends_row) + 1) % width == 0 and np.array_equal(np.flatnonzero(ends_row), due):
-        return text.replace("\n", delimiter).split(delimiter)
-    return []
-
-
-def _names(cells: Sequence[str]) -> Sequence[str]:
-    names, joined = list(map(str.strip, cells)), "".join(cells)
-    return list(map(_name, names)) if any(mark in joined for mark in "'" + _INVISIBLE) else names
-
-
-def _bare_numbers(cells: Sequence[str]) -> NDArray | None:
-    try:
-        filled = cells if all(cells) else [cell or "nan" for cell in cells]
-        return np.fromiter(map(float, filled), float, len(cells))
-    except ValueError:
-        return None
 
 
 def _fields(

@@ -1,6 +1,7 @@
 """Reads a file's text, however it was saved."""
 
 import codecs
+import io
 import os
 import re
 import unicodedata
@@ -82,7 +83,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _tidy(text: str) -> str:
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 import statistics
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -175,15 +174,15 @@ class Builder:
         return True
 
     def add_rows(self, rows: LinkRows) -> None:
-        """All the links at once, in place of `link`. NaN stands for the default."""
-        if len(rows.src) > MAX_LINKS:
+        """All the links at once, in place of `link`. Each NaN is replaced by the default."""
+        if len(rows.ends) > MAX_LINKS:
             raise InputError(f"too many links; the limit is {MAX_LINKS:,}")
         defaults = dataclasses.astuple(Link("a", "b", **self.defaults))[2:-1]  # type: ignore[arg-type]
-        rows = rows._replace(values=np.where(np.isnan(rows.values), defaults, rows.values))
-        if any(map(operator.eq, rows.src, rows.dst)):
-            joins_two = np.array(list(map(operator.ne, rows.src, rows.dst)))
-            self.note("links from a router to itself, dropped", int((~joins_two).sum()))
-            rows = rows.select(joins_two)
+        np.copyto(rows.values, defaults, where=np.isnan(rows.values))
+        is_loop = rows.ends[:, 0] == rows.ends[:, 1]
+        if is_loop.any():
+            self.note("links from a router to itself, dropped", int(is_loop.sum()))
+            rows = rows.select(~is_loop)
         self._rows = rows
 
     def edge(
@@ -251,7 +250,7 @@ class Builder:
             self._guess_delays()
         self._mark_one_way()
         rows = LinkRows.of(self.links) if self._rows is None else self._rows
-        if not len(rows.src) and not self.names:
+        if not len(rows.ends) and not self.names:
             raise InputError("there are no links")
         if self.options.links == "both-ways":
             rows.one_way[:] = False

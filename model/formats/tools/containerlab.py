@@ -17,7 +17,7 @@ _MAX_LINK_KEYS = 200  # since aliases can give every link one long mapping
 
 def is_containerlab(text: str) -> bool:
     """Whether its `topology` has `nodes`, which a scenario's never has."""
-    return bool(_NODES.search(text))
+    return "topology" in text and bool(_NODES.search(text))  # `in` is far quicker
 
 
 def read_containerlab(text: str, builder: Builder) -> None:
