@@ -1,5 +1,6 @@
 """The `qroute` command."""
 
+import atexit
 import gc
 import os
 import signal
@@ -49,6 +50,7 @@ def options(
 def main() -> None:
     """Run a command. Errors become a message and an exit status."""
     gc.set_threshold(100_000)  # imports make many objects and little garbage
+    atexit.register(gc.freeze)  # or Python would search all of them for garbage as it ends
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     output.outlive_readers()
