@@ -47,12 +47,20 @@ def options(
     """
 
 
+def _keep_named_command() -> None:
+    """Typer would first build every command's parser, and not only that of the one to run."""
+    for info in app.registered_commands:
+        if info.callback and sys.argv[1:2] == [info.callback.__name__]:
+            app.registered_commands = [info]
+
+
 def main() -> None:
     """Run a command. Errors become a message and an exit status."""
-    gc.set_threshold(100_000)  # imports make many objects and little garbage
+    gc.set_threshold(300_000)  # imports make many objects and little garbage
     atexit.register(gc.freeze)  # or Python would search all of them for garbage as it ends
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    _keep_named_command()
     output.outlive_readers()
     output.show_progress()
     try:
