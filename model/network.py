@@ -163,15 +163,18 @@ class Network:
         self, ends: NDArray, rows: LinkRows, link_ports: Sequence[tuple[int, int]] | None
     ) -> None:
         forth, back = _pair_up(ends, rows.one_way, len(self.routers))
-        ends, self.link_count = ends[forth], len(forth)
-        ports = np.array(link_ports) if link_ports else _earlier_alike(ends.ravel()) + 1
-        self.core_ports = np.zeros(len(self.routers), np.int64)  # the highest at each router
-        ends, ports = ends.ravel(), ports.ravel()[: ends.size]
-        np.maximum.at(self.core_ports, ends, ports)
         # Link k has the ends 2k and 2k + 1, and an arc from each that has a row.
+        ends, self.link_count = ends.take(forth, axis=0).ravel(), len(forth)
         row_from = np.stack([forth, back], axis=1).ravel()
-        starts = np.flatnonzero(row_from >= 0)
-        starts = starts[_stable_order(ends[starts] * (ports.max(initial=0) + 1) + ports[starts])]
+        if link_ports:
+            ports = np.array(link_ports).ravel()[: len(ends)]
+            order = _stable_order(ends * (ports.max(initial=0) + 1) + ports)
+        else:
+            order = _stable_order(ends)
+            ports = _earlier_alike(ends, order) + 1
+        self.core_ports = np.zeros(len(self.routers), np.int64)  # the highest at each router
+        np.maximum.at(self.core_ports, ends, ports)
+        starts = order[(row_from >= 0)[order]]
         stops, ends, ports = starts ^ 1, ends.astype(np.int32), ports.astype(np.int32)
         self.src, self.dst = ends.take(starts), ends.take(stops)
         self.port, self.peer_port = ports.take(starts), ports.take(stops)
@@ -308,9 +311,9 @@ def _repeats(ordered: NDArray) -> NDArray:
     return is_repeat
 
 
-def _earlier_alike(keys: NDArray) -> NDArray:
-    """For each key, how often it has come before."""
-    order, places = _stable_order(keys), np.arange(len(keys))
+def _earlier_alike(keys: NDArray, order: NDArray) -> NDArray:
+    """For each key, how often it has come before. `order` is their `_stable_order`."""
+    places = np.arange(len(keys))
     is_repeat = _repeats(keys[order])
     counts = np.empty_like(places)
     counts[order] = places - np.maximum.accumulate(np.where(is_repeat, 0, places))
@@ -323,14 +326,15 @@ def _pair_up(ends: NDArray, one_way: NDArray, routers: int) -> tuple[NDArray, ND
     The n-th row from b to a is the way back of the n-th from a to b. A row alone is both.
     """
     rows, back = np.flatnonzero(~one_way), np.where(one_way, -1, np.arange(len(ends)))
-    a, b = ends[rows].T
+    a, b = ends.take(rows, axis=0).T
     pair = np.minimum(a, b) * routers + np.maximum(a, b)
     shared = np.zeros(len(rows), bool)
     order = _stable_order(pair)
     is_repeat = np.flatnonzero(np.diff(pair[order]) == 0)
     shared[order[is_repeat]] = shared[order[is_repeat + 1]] = True
     rows, a, b, pair = rows[shared], a[shared], b[shared], pair[shared]
-    link = pair << 23 | _earlier_alike(a * routers + b)
+    direction = a * routers + b
+    link = pair << 23 | _earlier_alike(direction, _stable_order(direction))
     order = np.argsort(link, kind="stable")
     answered = np.flatnonzero(np.diff(link[order]) == 0)
     is_first, answers = np.ones(len(ends), bool), rows[order[answered + 1]]

@@ -10,7 +10,7 @@ import io
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ from qroute.model.network import number_names
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _INVISIBLE = "\u200b\u200e\u200f\ufeff"
 _BLOCK_CHARACTERS = 16_000
+_WORD_BYTES = 8
+_LOW_BYTES = np.array([256**count - 1 for count in range(_WORD_BYTES + 1)], np.uint64)  # masks
 
 
 class Columns(NamedTuple):
@@ -32,41 +34,69 @@ class Columns(NamedTuple):
     numbers: dict[int, NDArray]  # (rows,), with NaN if empty; only columns of bare numbers
 
 
+class Spans(NamedTuple):
+    """Where cells lie in a text's UTF-8."""
+
+    data: bytes
+    starts: NDArray  # (rows, width): each cell's first byte
+    lengths: NDArray  # (rows, width): in bytes
+
+
 class Cells(NamedTuple):
     """Rows of one width. `blocks` yields some rows at a time, as one list of their cells."""
 
     width: int
     blocks: Callable[[], Iterable[list[str]]]
+    spans: Spans | None = None  # of the same cells, if none has quotes
 
     def column(self, place: int) -> list[str]:
         """Its cells, as they are written."""
         return [cell for block in self.blocks() for cell in block[place :: self.width]]
 
-    def read(self, named: Sequence[int], numeric: Sequence[int]) -> Columns:
+    def read(self, named: list[int], numeric: list[int]) -> Columns:
         """The columns at these places."""
-        written = defaultdict[str, int](itertools.count().__next__)
-        places: dict[int, list[NDArray]] = {i: [] for i in named}
-        numbers: dict[int, list[NDArray]] = {i: [] for i in numeric}
-        for block in self.blocks():
-            for i in named:
-                cells = block[i :: self.width]
-                places[i].append(np.fromiter(map(written.__getitem__, cells), np.int64, len(cells)))
-            for i in list(numbers):
-                try:
-                    numbers[i].append(_bare_numbers(block[i :: self.width]))
-                except ValueError:
-                    del numbers[i]
-        names, name_of = _names(list(written))
+        if self.spans and self.spans.lengths[:, named].max() <= _WORD_BYTES:
+            written, places = _number_short_cells(self.spans, named)
+        else:
+            written, places = self._number_cells(named)
+        names, name_of = _names(written)
         return Columns(
-            names,
-            {i: name_of[np.concatenate(parts)] for i, parts in places.items()},
-            {i: np.concatenate(parts) for i, parts in numbers.items()},
+            names, dict(zip(named, name_of[places], strict=True)), self._numbers(numeric)
         )
+
+    def _number_cells(self, named: list[int]) -> tuple[list[str], NDArray]:
+        """The distinct cells of some columns, and (columns, rows): each one's place among them."""
+        numbers, places = defaultdict[str, int](itertools.count().__next__), []
+        for block in self.blocks():
+            cells = itertools.chain(*(block[i :: self.width] for i in named))
+            numbered = np.fromiter(map(numbers.__getitem__, cells), np.int64)
+            places.append(numbered.reshape(len(named), -1))
+        return list(numbers), np.hstack(places)
+
+    def _numbers(self, numeric: list[int]) -> dict[int, NDArray]:
+        parts: dict[int, list[NDArray]] = {i: [] for i in numeric}
+        for block in self.blocks():
+            for i in list(parts):
+                try:
+                    parts[i].append(_bare_numbers(block[i :: self.width]))
+                except ValueError:
+                    del parts[i]
+        return {i: np.concatenate(numbers) for i, numbers in parts.items()}
+
+
+def _number_short_cells(spans: Spans, named: list[int]) -> tuple[list[str], NDArray]:
+    """As `Cells._number_cells`, but twice as quick: each cell's bytes are sorted as one integer."""
+    word_at = np.ndarray(len(spans.data) + 1, "<u8", spans.data + bytes(_WORD_BYTES), strides=1)
+    words = word_at[spans.starts.T[named]] & _LOW_BYTES[spans.lengths.T[named]]
+    distinct, places = np.unique(words, return_inverse=True)
+    written = distinct.astype("<u8").view(f"S{_WORD_BYTES}").tolist()
+    return list(map(bytes.decode, written)), places.reshape(words.shape)
 
 
 def row_reader(text: str, delimiter: str) -> Any:
     """A `csv.reader`, to which a run of spaces and tabs is one space."""
-    lines = io.StringIO(text.replace("\t", " ") if delimiter == " " else text)
+    blocks = _blocks(text.replace("\t", " ") if delimiter == " " else text)
+    lines = itertools.chain.from_iterable(map(io.StringIO, blocks))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
 
 
@@ -81,13 +111,20 @@ def full_rows(text: str, delimiter: str, width: int, has_header: bool) -> Cells 
     if '"' in text or delimiter == " ":
         cells = _parse_full_rows(text, delimiter, width)
         return Cells(width, lambda: [cells[width * has_header :]]) if cells else None
-    data = np.frombuffer(text.encode(), np.uint8)
-    ends_row = data[(data == ord(delimiter)) | (data == ord("\n"))] == ord("\n")
-    due = np.arange(width - 1, len(ends_row), width)
-    if (len(ends_row) + 1) % width or not np.array_equal(np.flatnonzero(ends_row), due):
-        return None
     body = text.partition("\n")[2] if has_header else text
-    return Cells(width, partial(_split, body, delimiter)) if body else None
+    spans = _spans(body, delimiter, width)
+    return Cells(width, partial(_split, body, delimiter), spans) if body and spans else None
+
+
+def _spans(text: str, delimiter: str, width: int) -> Spans | None:
+    data = text.encode() + b"\n"
+    codes = np.frombuffer(data, np.uint8)
+    stops = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n")))
+    row_ends = np.flatnonzero(codes[stops] == ord("\n"))
+    if not np.array_equal(row_ends, np.arange(width - 1, len(stops), width)):
+        return None
+    starts = np.append(0, stops[:-1] + 1)
+    return Spans(data, starts.reshape(-1, width), (stops - starts).reshape(-1, width))
 
 
 def _parse_full_rows(text: str, delimiter: str, width: int) -> list[str]:
@@ -101,12 +138,18 @@ def _parse_full_rows(text: str, delimiter: str, width: int) -> list[str]:
     return []
 
 
-def _split(text: str, delimiter: str) -> Iterator[list[str]]:
+def _blocks(text: str) -> Iterator[str]:
+    """Some whole lines at a time, with their line ends."""
     start = 0
-    while (end := text.find("\n", start + _BLOCK_CHARACTERS)) >= 0:
-        yield text[start:end].replace("\n", delimiter).split(delimiter)
-        start = end + 1
-    yield text[start:].replace("\n", delimiter).split(delimiter)
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def _split(text: str, delimiter: str) -> Iterator[list[str]]:
+    for block in _blocks(text):
+        yield block.removesuffix("\n").replace("\n", delimiter).split(delimiter)
 
 
 def _bare_numbers(cells: list[str]) -> NDArray:

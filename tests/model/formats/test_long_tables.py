@@ -11,11 +11,14 @@ from qroute.model.sources import read_topology
 ROWS = 4000
 
 
-@pytest.fixture
-def rows():
+@pytest.fixture(params=["São {}", "router {} in Zürich"])
+def rows(request):
+    """Names of up to eight bytes are numbered in another way than longer ones."""
     choose = random.Random(1)
     pairs = (choose.sample(range(900), 2) for _ in range(ROWS))
-    return [[f"r{a}", f"r{b}", str(choose.randrange(1, 999) / 10)] for a, b in pairs]
+    return [
+        [*map(request.param.format, pair), str(choose.randrange(1, 999) / 10)] for pair in pairs
+    ]
 
 
 def read(folder, rows):
