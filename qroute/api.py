@@ -13,7 +13,7 @@ from qroute.model.sources import from_objects
 from qroute.objects import links_of, policies_of, risk_groups_of, share
 from qroute.recording import run_and_save
 from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_mapping
-from qroute.scenarios.own_program import Choice, choose
+from qroute.scenarios.own.choice import Choice, choose
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError

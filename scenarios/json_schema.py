@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from qroute.controlplane.entries.shortest_paths import SHORTEST_PATHS
 from qroute.controlplane.planner.plan import PROTECTION
+from qroute.scenarios.own.choice import SHORTEST_PATHS
 from qroute.scenarios.schema import HostSection, LinkSection, ScenarioFile
 
 

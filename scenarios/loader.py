@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,14 +27,16 @@ from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.flows import Flows
-from qroute.scenarios.own_program import Choice, Locator, Resolver, choose, unused_by_qroute
+from qroute.scenarios.own.choice import Choice, Locator, choose, unused_by_qroute
 from qroute.scenarios.scenario import Scenario, only_qroute
 from qroute.support.errors import InputError, at, unknown
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies
-from qroute.testbed.schemes.own.scheme import OwnProgram
 from qroute.traffic.verdict import Expectation
+
+if TYPE_CHECKING:
+    from qroute.testbed.schemes.own.scheme import OwnProgram
 
 MAX_SCENARIO_CHARACTERS = 16 << 20
 _TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""", re.MULTILINE)
@@ -104,10 +106,12 @@ def _own_program(
     hosts: list[Attachment],
     warnings: "_Warnings",
     locate: Locator = at,
-) -> OwnProgram | None:
+) -> "OwnProgram | None":
     if choice == Choice():
         warnings.add(unused_by_qroute(topology))
         return None
+    from qroute.scenarios.own.routers import Resolver
+
     resolver = Resolver(choice, topology, hosts, locate)
     own = resolver.resolve()
     warnings.add(resolver.notes)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qroute.controlplane.controller.monitor.probes import probe_mbps
 from qroute.controlplane.controller.settings import Settings
@@ -17,13 +18,14 @@ from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies, Layout
 from qroute.testbed.links.queueing import Reserved
-from qroute.testbed.scheme import Scheme
-from qroute.testbed.schemes.own.scheme import OwnProgram, OwnScheme
 from qroute.testbed.schemes.qroute.claims import claim_of, traffic_of
-from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.verdict import Expectation
+
+if TYPE_CHECKING:
+    from qroute.testbed.scheme import Scheme
+    from qroute.testbed.schemes.own.scheme import OwnProgram
 
 _BLIND_PLANNERS = ("paper", "spf", "lfa")  # they read neither `protect` nor `risk_groups`
 
@@ -55,7 +57,7 @@ class Scenario:
     strict: bool = False
     slow: float = 1
     warnings: Sequence[str] = ()  # what its files left open or made doubtful
-    own: OwnProgram | None = None  # what the network runs, unless that is QROUTE
+    own: "OwnProgram | None" = None  # what the network runs, unless that is QROUTE
     names_protect: bool = False  # the user chose `protect`, and did not leave it to a default
 
     def require_qroute(self, what: str) -> "Scenario":
@@ -125,8 +127,12 @@ class Scenario:
         traffic = traffic_of(self.flows, self.problem.policies.values())
         return dataclasses.replace(self.loaded_problem(), traffic=traffic)
 
-    def scheme(self, *, loaded: bool = False, plan: Plan | None = None) -> Scheme:
+    def scheme(self, *, loaded: bool = False, plan: Plan | None = None) -> "Scheme":
         """What its network runs. If `loaded`, that knows the flows before they start."""
+        # They bring in the engine and gRPC, which a command that only plans should not wait for.
+        from qroute.testbed.schemes.own.scheme import OwnScheme
+        from qroute.testbed.schemes.qroute.scheme import QrouteScheme
+
         if self.own:
             return OwnScheme(self.own, self.problem.policies)
         problem = self.closed_problem() if loaded else self.idle_problem()

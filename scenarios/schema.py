@@ -56,7 +56,8 @@ Scale = Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR]
 class Section(BaseModel):
     """A mapping that refuses unknown keys. A key without a value counts as left out."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+    # A command that reads only a topology never needs the validators.
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

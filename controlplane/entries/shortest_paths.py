@@ -10,7 +10,6 @@ from qroute.controlplane.entries.updates import INSERT, Update, update
 from qroute.model.hosts import Attachment
 from qroute.model.network import COST, Network
 
-SHORTEST_PATHS = "shortest-paths"
 _FREE_LINK_COST = 1e-6  # a link that cost nothing would let packets go round for ever
 
 

@@ -11,9 +11,9 @@ import qroute
 from qroute import InputError, Link
 from qroute.cli.running.demo import EXAMPLES
 from qroute.p4src.compiler import example
-from qroute.scenarios import own_program
 from qroute.scenarios.loader import load_scenario
-from qroute.scenarios.own_program import choose
+from qroute.scenarios.own import routers
+from qroute.scenarios.own.choice import choose
 from tests.conftest import everywhere, with_real_hosts
 from tests.controlplane.entries.program import COMPILED
 from tests.helpers import cli, cli_json, until, write
@@ -140,8 +140,8 @@ def test_one_router_may_run_another_program(exercise, tmp_path):
     ],
 )
 def test_a_name_under_build_finds_its_program(exercise, tmp_path, monkeypatch, caplog, given, runs):
-    compiled = own_program.load_program(example("ecmp"))
-    monkeypatch.setattr(own_program, "load_program", lambda source, p4info: compiled)
+    compiled = routers.load_program(example("ecmp"))
+    monkeypatch.setattr(routers, "load_program", lambda source, p4info: compiled)
     (tmp_path / "solution").mkdir()
     for name in (given, "edge.p4", "router.p4"):
         (tmp_path / name).touch()

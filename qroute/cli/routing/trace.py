@@ -76,7 +76,7 @@ def trace(
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.own_program import choose
+    from qroute.scenarios.own.choice import choose
     from qroute.testbed.schemes.qroute.survey import trace_routes
 
     if plugin:

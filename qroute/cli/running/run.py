@@ -46,7 +46,7 @@ def run(
     from qroute.model.writers import refuse_overwriting, save
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.own_program import choose
+    from qroute.scenarios.own.choice import choose
 
     if junit:
         refuse_overwriting(junit, scenario)

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 from tests.helpers import ABILENE, cli, cli_json, write
 
@@ -22,7 +24,7 @@ def test_plan_counts_the_routes_of_abilene():
     plan = cli_json("plan", ABILENE)
     assert (plan["routes"], plan["unroutable"]) == (1100, 0)
     assert plan["primary_entries"] < plan["source_destination_entries"]
-    assert plan["backup_entries"] >= 1100
+    assert plan["backup_entries"] == 110  # one for each router and destination serves all policies
 
 
 def test_trace_follows_backup_entries_and_exits_1_without_a_route():
@@ -64,3 +66,11 @@ def test_a_missing_backend_exits_3_and_the_doctor_says_how_to_get_it(tmp_path):
 
 def test_a_plan_that_cannot_fit_in_memory_is_refused_with_the_estimate():
     assert "needs about 2,6" in cli("plan", "ring:60000", status=3).stderr
+
+
+def test_planning_does_not_wait_for_grpc_or_the_engine():
+    command = [sys.executable, "-X", "importtime", "-m", "qroute", "plan", "ring:4"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "qroute.scenarios.loader" in imported
+    assert not imported & {"grpc", "google.protobuf", "qroute.testbed.engine.pipeline"}

@@ -1,0 +1,120 @@
+"""Which program and entries the user asks for, when a network runs their own P4.
+
+Three sources have a say. The command line or the API outranks the scenario, and that outranks the
+files that a `topology.json` or `p4app.json` names.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from qroute.model.parsing.topology import Topology
+from qroute.p4src.compiler import example
+from qroute.support.errors import InputError, at, unknown
+
+SHORTEST_PATHS = "shortest-paths"
+Locator = Callable[..., contextlib.AbstractContextManager[None]]  # such as `Document.at`
+
+
+class ProgramFiles(NamedTuple):
+    """A `.p4` file, or p4c's JSON and perhaps its P4Info."""
+
+    source: Path
+    p4info: Path | None = None
+    is_example: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user asks for. Paths are ready to open, and routers are checked later."""
+
+    program: ProgramFiles | None = None
+    programs: Mapping[str, ProgramFiles] = field(default_factory=dict)  # of single routers
+    entries: Mapping[str, Sequence[Path]] = field(default_factory=dict)
+    shortest_paths: bool = False  # for the routers that are not in `entries`
+    controller: tuple[Sequence[str], Path] | None = None
+    cpu_port: int | None = None
+
+    def over(self, other: "Choice") -> "Choice":
+        """This, and what it leaves open from `other`."""
+        return Choice(
+            self.program or other.program,
+            {**other.programs, **self.programs},
+            self.entries if self.shortest_paths else {**other.entries, **self.entries},
+            self.shortest_paths or other.shortest_paths,
+            self.controller or other.controller,
+            self.cpu_port or other.cpu_port,
+        )
+
+
+def choose(
+    program: object = None,
+    entries: object = None,
+    controller: str | Sequence[object] | None = None,
+    *,
+    programs: Mapping[str, object] | None = None,
+    cpu_port: int | None = None,
+    folder: Path = Path(),
+    locate: Locator = at,
+) -> Choice:
+    """From arguments or a scenario's keys of these names. Files are relative to `folder`."""
+    with locate("program"):
+        choice = Choice(None if program is None else _program_files(program, folder))
+    others, files = {}, {}
+    for router, given in (programs or {}).items():
+        with locate("programs", router):
+            others[router] = _program_files(given, folder)
+    with locate("entries"):
+        is_shortest_paths = isinstance(entries, str) and entries == SHORTEST_PATHS
+        if not (entries is None or is_shortest_paths or isinstance(entries, Mapping)):
+            raise InputError(f"give each router's file, as in {{s1: s1.json}}, or {SHORTEST_PATHS}")
+    for router, given in entries.items() if isinstance(entries, Mapping) else ():
+        with locate("entries", router):
+            listed = given if isinstance(given, list | tuple) else [given]
+            files[router] = [_file(name, folder) for name in listed]
+    command = None
+    if controller is not None:
+        from qroute.testbed.process import words_of
+
+        with locate("controller"):
+            command = words_of(controller), folder.absolute()
+    return Choice(choice.program, others, files, is_shortest_paths, command, cpu_port)
+
+
+def _file(name: object, folder: Path) -> Path:
+    if not isinstance(name, str | os.PathLike) or not str(name):
+        raise InputError("it must be the name of a file")
+    if not os.path.isfile(folder / name):
+        raise InputError(f"there is no file {folder / name}")
+    return folder / name
+
+
+def _program_files(given: object, folder: Path) -> ProgramFiles:
+    if isinstance(given, str) and (compiled := example(given)):
+        return ProgramFiles(compiled, is_example=True)
+    if not isinstance(given, Mapping):
+        return ProgramFiles(_file(given, folder))
+    for key in given.keys() - {"json", "p4info"}:
+        raise unknown("key", str(key), ("json", "p4info"))
+    with at("json"):
+        source = _file(given.get("json"), folder)
+    with at("p4info"):
+        return ProgramFiles(source, _file(given["p4info"], folder) if "p4info" in given else None)
+
+
+def unused_by_qroute(topology: Topology) -> list[str]:
+    """What to tell a user who runs QROUTE on a file that was written for another program."""
+    app, hosts, notes = topology.application, topology.hosts or (), []
+    if app and (app.program or any(s.program or s.entries for s in app.switches.values())):
+        notes.append(
+            "QROUTE runs here, so the program, entries and hosts' routes that the topology names "
+            "are not used; to use them, give --program or `program:`"
+        )
+    elif app and (app.notes or any(host.setup and host.setup.routes for host in hosts)):
+        notes.append("QROUTE runs here, and sets hosts up in its own way, not as the topology says")
+    if slow := sum(host.link is not None for host in hosts):
+        notes.append(f"hosts' links with a delay, loss or rate, which routes leave out: {slow:,}")
+    return notes
