@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import os
+import resource
 import statistics
 import time
 from collections.abc import Callable, Iterable
@@ -46,6 +47,12 @@ def timed(work: Callable[..., object], *arguments: Any) -> Time:
     cpu_s = time.process_time()
     wall_s = seconds(work, *arguments)
     return Time(wall_s, time.process_time() - cpu_s)
+
+
+def children_cpu_s() -> float:
+    """Of all the child processes that have ended so far."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def beside(ours: Iterable[Time], theirs: Iterable[Time]) -> Row:

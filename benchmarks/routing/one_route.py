@@ -11,11 +11,9 @@ which also reads the graph and computes the lower bounds twice; `wall_ms` has th
 import importlib.util
 import os
 import re
-import resource
 import shutil
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +21,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from benchmarks.measure import Row, data, spread
+from benchmarks.measure import Row, children_cpu_s, data, spread, timed
 from qroute.controlplane.paths.catalogue import find_algorithm
 from qroute.controlplane.paths.finder import Finder
 from qroute.controlplane.paths.graphs import network_finder
@@ -44,15 +42,9 @@ class Answer(NamedTuple):
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
-    wall_s, cpu_s = time.perf_counter(), time.process_time()
-    result = work()
-    wall_s, cpu_s = time.perf_counter() - wall_s, time.process_time() - cpu_s
-    return result, {"wall_ms": 1e3 * wall_s, "cpu_ms": 1e3 * cpu_s}
-
-
-def _children_cpu_s() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
+    results = []
+    wall_s, cpu_s = timed(lambda: results.append(work()))
+    return results[0], {"wall_ms": 1e3 * wall_s, "cpu_ms": 1e3 * cpu_s}
 
 
 def exact_route(finder: Finder, src: int, dst: int, bounds: list[float]) -> Answer:
@@ -93,9 +85,9 @@ def erca_route(finder: Finder, src: int, dst: int, bounds: list[float]) -> Answe
         graphs, result = _write_dimacs(finder, Path(folder)), Path(folder, "result")
         limits = [round(bound * ERCA_SCALE) for bound in bounds]
         words = [ERCA, src + 1, dst + 1, ERCA_LIMIT_S, len(graphs), *graphs, *limits, result]
-        before_s = _children_cpu_s()
+        before_s = children_cpu_s()
         subprocess.run(list(map(str, words)), stdout=subprocess.DEVNULL)  # it exits with 1 if well
-        process_cpu_s = _children_cpu_s() - before_s
+        process_cpu_s = children_cpu_s() - before_s
         report = result.read_text()
     said = dict(re.findall(r"(\w+): (\S+)", report))
     cost = re.search(r"^\[(\d+),", report, re.MULTILINE)

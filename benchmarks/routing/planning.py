@@ -11,7 +11,7 @@ from qroute.model.network import COST
 from qroute.scenarios.loader import load_scenario
 from qroute.support.machine import usable_cores
 
-TRIALS = 5
+TRIALS = 3
 
 
 def run() -> Iterator[Row]:

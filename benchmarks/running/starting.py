@@ -7,7 +7,6 @@ and `$QROUTE_TUTORIALS`; p4c's time is given apart.
 
 import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks.measure import Row, UnavailableError, seconds, spread
+from benchmarks.measure import Row, UnavailableError, children_cpu_s, seconds, spread
 from qroute.p4src.p4c import P4C, compile_p4
 from qroute.support.jit import cache_folder
 from qroute.testbed.backends.choice import obstacle
@@ -47,19 +46,14 @@ EXERCISES = {
 }
 
 
-def _children_cpu_s() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
 def cold_program_s(*arguments: object) -> tuple[float, float]:
     """The wall and CPU time of `OWN_PROGRAM`, with no machine code of any P4 program."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernels").symlink_to(cache_folder() / "kernels")
         command = [sys.executable, "-c", OWN_PROGRAM, json.dumps(arguments)]
-        environment, before_s = os.environ | {"QROUTE_CACHE": folder}, _children_cpu_s()
+        environment, before_s = os.environ | {"QROUTE_CACHE": folder}, children_cpu_s()
         wall_s = seconds(partial(subprocess.run, command, env=environment, check=True))
-        return wall_s, _children_cpu_s() - before_s
+        return wall_s, children_cpu_s() - before_s
 
 
 def cold_row(name: str, *arguments: object) -> Row:
