@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.controller.tables import CELL, ERA, ORDER, stamp
+from qroute.controlplane.controller.tables import CELL, ERA, OPEN_CELLS, ORDER, stamp
 from qroute.p4src.schema import Table
 from qroute.support.jit import helper, kernel
 
@@ -16,7 +16,7 @@ class CellDifference(NamedTuple):
     born: NDArray  # (new rows,): the version from which each serves
     written: NDArray  # (new rows,): whether it must be inserted
     obsolete: NDArray  # (old rows,): whether to delete it, once no packet has an older version
-    tombstones: NDArray  # (rows, columns): they hide a vanished cell until then
+    tombstones: NDArray  # (rows, columns): until then, they hide the old cells that no new row does
 
 
 def sort_cells(table: Table, rows: NDArray) -> NDArray:
@@ -36,11 +36,11 @@ def cell_difference(table: Table, old: NDArray, new: NDArray, version: int) -> C
     born = np.full(len(new), version, np.uint16)
     kept, vanished = np.zeros(len(current), bool), np.zeros(len(current), bool)
     cell = np.array([table.column(name) for name in CELL[table.name]])
-    _compare(current, new, cell, at, table.priority, born, kept, vanished)
+    _compare(current, new, cell, at, table.priority, table.name in OPEN_CELLS, born, kept, vanished)
     obsolete = np.ones(len(old), bool)
     obsolete[same_era[kept]] = False
     assert table.default_action
-    tombstones = table.rows(current[vanished, 0], table.default_action, priority=ORDER)
+    tombstones = table.rows(current[vanished, 0], table.default_action, priority=1)
     tombstones[:, cell] = current[vanished][:, cell]
     return CellDifference(born, born == version, obsolete, stamp(table, tombstones, version))
 
@@ -68,11 +68,15 @@ def _compare(
     cell: NDArray,
     version: int,
     priority: int,
+    is_open: bool,
     born: NDArray,
     kept: NDArray,
     vanished: NDArray,
 ) -> None:
-    """A merge of the two sorted lists. `version` and `priority` are columns."""
+    """A merge of the two sorted lists. `version` and `priority` are columns.
+
+    If cells are open, a new one does not hide an old one by itself, so that counts as `vanished`.
+    """
     i = j = 0
     while i < len(old):
         order = _order(old[i], new[j], cell) if j < len(new) else -1
@@ -88,7 +92,7 @@ def _compare(
         newest = 1
         while i + newest < old_end and old[i + newest, version] == old[i, version]:
             newest += 1
-        same = newest == size
+        same = newest == size and (i + newest == old_end or not is_open)
         for k in range(size if same else 0):
             for column in range(old.shape[1]):
                 if column == priority:
@@ -98,5 +102,6 @@ def _compare(
         for k in range(size if same else 0):
             born[j + k] = old[i, version]
             kept[i + k] = True
+        vanished[i] = is_open and not same
         i = old_end
         j = j + size

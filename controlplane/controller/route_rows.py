@@ -98,9 +98,7 @@ def _order_cells(name: str, rows: NDArray) -> NDArray:
 def _transit_rows(routings: Sequence[Routing]) -> NDArray:
     transit = table("transit")
     at = transit.column
-    source, rows = _start(
-        "transit", "forward", routings, [r.entries.own_primary() for r in routings]
-    )
+    source, rows = _start("transit", "forward", routings, [r.entries.primary for r in routings])
     rows[:, at("port")] = source[:, column.PORT]
 
     # Each routing has two rows at its destination: for packets in time, and then for the rest.
@@ -113,9 +111,11 @@ def _transit_rows(routings: Sequence[Routing]) -> NDArray:
     bounds = np.minimum([routing.policy.bounds() for routing in routings], METRIC_MAX)
     source[in_time, column.MAX_DELAY : column.MAX_LOSS + 1] = bounds
     _set_ranges("transit", source, rows)
-    is_default = _order_cells("transit", rows)
+    is_last = _order_cells("transit", rows)
+    is_default = is_last & (source[:, column.MAX_DELAY : column.PORT] == METRIC_MAX).all(axis=1)
 
-    # A packet that is `on_tree` skips the rows that need the bit to be 0, and so takes the default.
+    # A packet that is `on_tree` skips the rows that need the bit to be 0, and so takes the default,
+    # which may be the shared row.
     needs_zero = ~is_default
     needs_zero[at_destination] = False
     rows[:, at("on_tree.mask")] = needs_zero

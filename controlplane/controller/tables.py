@@ -34,6 +34,7 @@ CELL = {
     "transit": ("policy", "egress_router", "switch"),
     "admission": ("policy", "egress_router", "switch"),
 }
+OPEN_CELLS = ("transit",)  # a cell of these need not end in a row that matches every packet
 
 
 @functools.cache

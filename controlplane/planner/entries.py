@@ -1,10 +1,11 @@
 """The entries of one policy and destination: their columns, and how kernels write them.
 
 The entries of one router (and, for a backup, one fault) are a *cell*. They are adjacent, the first
-that matches wins, and the last one matches every packet. Where a policy has no cell, a router turns
-to the destination's `SharedRows`.
+that matches wins. A packet that matches none takes the destination's `SharedRows`. A backup cell
+always ends in a row that matches every packet.
 """
 
+import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -53,7 +54,7 @@ class SharedRows:
 class Entries:
     """What all routers hold for one policy and destination."""
 
-    primary: NDArray  # every router's cell, even if the shared row does the same
+    primary: NDArray
     backup: NDArray
     segments: NDArray
     admission: NDArray
@@ -67,15 +68,18 @@ class Entries:
     pinned_in_policy: int = 0  # so many of the last admission rows only spell a good route out
     shared: SharedRows | None = None
 
-    def own_primary(self) -> NDArray:
-        """The primary rows to install: all but the cells that only repeat the shared row."""
-        if not self.shared:
-            return self.primary
-        router = self.primary[:, ROUTER]
-        is_alone = np.bincount(router)[router] == 1
-        return np.asarray(
-            self.primary[~is_alone | (self.primary[:, PORT] != self.shared.port[router])]
-        )
+    def primary_at(self, router: int) -> NDArray:
+        """A router's cell, with the shared row if a packet can get to that."""
+        first, last = self._primary_routers.searchsorted([router, router + 1])
+        cell = self.primary[first:last]
+        has_default = last > first and cell[-1, MAX_DELAY:PORT].min() == METRIC_MAX
+        if has_default or not self.shared or not self.shared.port[router]:
+            return cell
+        return np.concatenate([cell, [(router, *[METRIC_MAX] * 3, self.shared.port[router])]])
+
+    @functools.cached_property
+    def _primary_routers(self) -> NDArray:
+        return self.primary[:, ROUTER].astype(np.int64)
 
     def shared_backup(self) -> NDArray:
         """The shared backup rows that no cell of its own hides."""

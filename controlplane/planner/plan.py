@@ -161,13 +161,12 @@ class Plan:
         every, shared = list(self.all_entries()), self.shared_rows().values()
         qos = [entries for name in self.qos_policies() for entries in self.entries[name].values()]
         pins = np.concatenate([[], *(entries.exceptions[:, PIN_PORTS] for entries in qos)])
-        own_rows = {entries: len(entries.own_primary()) for entries in set(every)}
         unroutable = int(np.count_nonzero(pins == 0))
         return {
             "routes": len(qos) * (routers - 1) - unroutable,
             "unroutable": unroutable,
             "degraded": len(pins) - unroutable,
-            "primary_entries": sum(map(own_rows.__getitem__, every))
+            "primary_entries": sum(len(e.primary) for e in every)
             + sum(int(np.count_nonzero(rows.port)) for rows in shared),
             "backup_entries": sum(
                 len(e.backup) + len(e.alternates) + len(e.segments) for e in every

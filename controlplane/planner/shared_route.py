@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner import entries as column
 from qroute.controlplane.planner.entries import Entries
 from qroute.model.network import Network
+from qroute.model.units import METRIC_MAX
 
 
 def shared_route(
@@ -21,7 +22,6 @@ def shared_route(
         ports, segment = exception[0, [column.PIN_PORTS, column.PIN_SEGMENT]].tolist()
         if not ports:
             return None
-    routers = np.ascontiguousarray(entries.primary[:, column.ROUTER])
     router, spent, arcs = src, np.zeros(3, np.int64), list[int]()
     while router != dst:
         if segment and not ports:
@@ -29,13 +29,10 @@ def shared_route(
         if ports:
             ports, port = divmod(ports, 1 << column.PORT_BITS)
         else:
-            first, last = np.searchsorted(routers, [router, router + 1])
-            cell = entries.primary[first:last]
-            fitting = (spent <= cell[:, column.MAX_DELAY : column.PORT]).all(axis=1)
-            if not fitting.any():
-                return None
             # A spent stack leaves a packet to the default rows.
-            port = cell[-1 if len(exception) else fitting.argmax(), column.PORT]
+            port = _port_for(
+                entries, router, [METRIC_MAX] * 3 if len(exception) else spent.tolist()
+            )
         own = slice(network.first_arc[router], network.first_arc[router + 1])
         leaving = np.flatnonzero(network.port[own] == port)
         if not len(leaving) or len(arcs) > len(network.src):
@@ -43,6 +40,13 @@ def shared_route(
         arcs.append(int(own.start + leaving[0]))
         router, spent = int(network.dst[arcs[-1]]), spent + metrics[arcs[-1]]
     return tuple(arcs)
+
+
+def _port_for(entries: Entries, router: int, spent: list[int]) -> int:
+    for _, *most, port in entries.primary_at(router).tolist():
+        if all(min(used, METRIC_MAX) <= room for used, room in zip(spent, most, strict=True)):
+            return int(port)
+    return 0
 
 
 def _segment(entries: Entries, router: int, number: int) -> tuple[int, int]:

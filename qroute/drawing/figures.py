@@ -31,11 +31,12 @@ def draw_dags(plan: Plan, policy: str, destination: int, suffix: str) -> bytes:
     network, entries = plan.problem.network, plan.entries[policy][destination]
     axes, points = _canvas(network, suffix, "#dde2e8")
     beyond = dict(zip(zip(network.src, network.port, strict=True), network.dst, strict=True))
+    primary = np.concatenate([*map(entries.primary_at, range(len(network.routers)))])
     stacks = entries.backup[:, [ROUTER, PORTS_LOW]], entries.alternates[:, [ROUTER, PIN_PORTS]]
     detours = np.concatenate([*stacks, entries.shared_backup()[:, [ROUTER, PORTS_LOW]]])
     detours[:, 1] %= 1 << PORT_BITS  # each one's first port
     for name, colour, style, bend, exits in (
-        ("primary", "#1f66d0", "-", 0, entries.primary[:, [ROUTER, PORT]]),
+        ("primary", "#1f66d0", "-", 0, primary[:, [ROUTER, PORT]]),
         ("backup", "#e08600", "--", 0.15, detours),
     ):
         look = {

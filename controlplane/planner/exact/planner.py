@@ -82,9 +82,8 @@ class ExactPlanner:
                 bases[id(usable)] = self._basis(usable, destination, bounds)
             basis = bases[id(usable)]
             clear(buffer)
-            plan_primary(
-                graph, task.limits, basis.tree, basis.bounds, self._search, self._routes, buffer
-            )
+            memory = self._search, self._routes, buffer
+            plan_primary(graph, task.limits, basis.tree, basis.bounds, shared.port, *memory)
             if shared_backup:
                 started = time.perf_counter()
                 self._protect(task, basis, shared_backup)

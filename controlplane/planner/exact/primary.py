@@ -80,11 +80,15 @@ def plan_primary(
     limits: Limits,
     tree: Tree,
     bounds: Bounds,
+    shared_port: NDArray,
     search: NearestSearch,
     routes: Routes,
     buffer: EntryBuffer,
 ) -> None:
-    """Find the route from every source, and write the primary and admission rows."""
+    """Find the route from every source, and write the primary and admission rows.
+
+    A cell needs no default row where that would repeat the router's `shared_port`.
+    """
     routers = len(tree.arc)
     lower = bounds.usable
     for u in range(routers):
@@ -123,10 +127,13 @@ def plan_primary(
         if u == tree.root:
             add_primary(buffer, u, (limits.bound[0], limits.bound[1], limits.bound[2]), 0)
             add_primary(buffer, u, (FAR, FAR, FAR), 0)
-        elif tree.arc[u] >= 0:
+            continue
+        if routes.candidate[u, _SIBLING] >= 0:
             _write_cell(graph, limits, u, routes, buffer)
-        else:
-            add_primary(buffer, u, (FAR, FAR, FAR), 0)  # or it would take the shared row
+        port = graph.port[tree.arc[u]] if tree.arc[u] >= 0 else 0
+        if port != shared_port[u]:
+            routes.row_arc[buffer.filled[PRIMARY]] = tree.arc[u]
+            add_primary(buffer, u, (FAR, FAR, FAR), port)
     routes.first_row[routers] = buffer.filled[PRIMARY]
 
 
@@ -159,10 +166,10 @@ def next_arc(
     """Where a source's packet goes on from a router, which it has reached after so many hops."""
     if routes.outcome[source] == PINNED:
         return routes.pinned[routes.first_pinned[source] + hops]
-    row = routes.first_row[router]
-    while not admits(buffer.primary[row], spent):
-        row += 1
-    return routes.row_arc[row]
+    for row in range(routes.first_row[router], routes.first_row[router + 1]):
+        if admits(buffer.primary[row], spent):
+            return routes.row_arc[row]
+    return routes.candidate[router, _ARC]
 
 
 @helper
@@ -244,7 +251,7 @@ def _pin_or_refuse(
 def _write_cell(
     graph: Graph, limits: Limits, router: int, routes: Routes, buffer: EntryBuffer
 ) -> None:
-    """One row for each candidate that can change a packet's fate, then the tree as default."""
+    """One row for each candidate that can change a packet's fate. The tree is the default."""
     table = routes.candidate
     tree_arc = routes.candidate[router, _ARC]
     start = needed = buffer.filled[PRIMARY]
@@ -260,8 +267,6 @@ def _write_cell(
                 needed = buffer.filled[PRIMARY]
         at = rest[_SIBLING]
     buffer.filled[PRIMARY] = needed  # the rows after this only repeat the default
-    routes.row_arc[needed] = tree_arc
-    add_primary(buffer, router, (FAR, FAR, FAR), graph.port[tree_arc])
 
 
 @helper

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.controller.tables import table
-from qroute.controlplane.planner.entries import MAX_DELAY, PORT, ROUTER
+from qroute.controlplane.planner.entries import MAX_DELAY, PORT
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.addresses import GATEWAY_MAC
 from qroute.model.hosts import attach
@@ -86,8 +86,7 @@ def forwarding_table(
     beyond = {network.port[arc]: network.routers[network.dst[arc]] for arc in own}
     for policy in policies:
         for destination in (d for d in destinations if d != router):
-            rows = plan.entries[policy][destination].primary
-            for row in rows[rows[:, ROUTER] == router]:
+            for row in plan.entries[policy][destination].primary_at(router):
                 highs = row[MAX_DELAY:PORT]
                 yield {
                     "policy": policy,

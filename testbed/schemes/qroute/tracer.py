@@ -33,8 +33,7 @@ _TOS_AT, _DST_AT, _PORTS_AT = 15, 30, 34
 def require_table_memory(plan: Plan, policies: Iterable[str]) -> None:
     """For holding these policies' entries in the engine."""
     every = [entries for name in policies for entries in plan.entries[name].values()]
-    own_rows = {entries: len(entries.own_primary()) + len(entries.backup) for entries in set(every)}
-    rows = sum(map(own_rows.__getitem__, every))
+    rows = sum(len(entries.primary) + len(entries.backup) for entries in every)
     rows += sum(len(shared.port) + len(shared.backup) for shared in plan.shared_rows().values())
     require_memory(rows * _BYTES_PER_ENTRY, f"installing {rows:,} entries")
 
