@@ -12,6 +12,7 @@ from qroute.controlplane.planner.claims import Load, Pinned, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
 from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Limits
+from qroute.controlplane.planner.search.slack import Lane
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.support.errors import InputError, unknown
@@ -96,6 +97,7 @@ class Task(NamedTuple):
 
     policy: Policy
     limits: Limits
+    slack: Lane
     pinned: Pinned
     sources: tuple[int, ...] | None = None  # the only ones that send, if that is known
 

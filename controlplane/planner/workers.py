@@ -19,6 +19,7 @@ from qroute.controlplane.planner.reuse import still_valid
 from qroute.controlplane.planner.search.faults import Faults, find_faults
 from qroute.controlplane.planner.search.graph import AMPLE, Limits, build_graph
 from qroute.controlplane.planner.search.mixes import excess_factors, mix_weights
+from qroute.controlplane.planner.search.slack import Lane, next_lane
 from qroute.model.policy import UNBOUNDED, Policy
 from qroute.support.errors import MachineError
 from qroute.support.jit import OutOfRoomError
@@ -45,6 +46,7 @@ class Workers:
         self._masks = {self._graph.up.tobytes(): self._graph.up}  # equal ones are one object
         self._kinds: dict[bytes, int] = {}
         self._kind: dict[str, int] = {}  # policies of one kind need the same entries
+        self._slack: list[Lane] = []  # by kind
         self._times = [(1e-9, 0.0)]  # for each destination: in all, and for backups
 
     def plan(
@@ -116,7 +118,12 @@ class Workers:
             pinned = pins.get(name, {}).get(destination, ())
             sources = None if traffic is None else traffic[name, destination]
             keys.append((self._kind[name], limits.admitted.tobytes(), pinned, sources))
-            tasks.setdefault(keys[-1], Task(problem.policies[name], limits, pinned, sources))
+            tasks.setdefault(
+                keys[-1],
+                Task(
+                    problem.policies[name], limits, self._slack[self._kind[name]], pinned, sources
+                ),
+            )
         made = self._plan_tasks(destination, list(tasks.values())) if tasks else []
         by_key: Mapping[object, Entries] = dict(zip(tasks, made, strict=True))
         return {name: by_key[key] for name, key in zip(names, keys, strict=True)}
@@ -132,7 +139,6 @@ class Workers:
             counted=(bounds < UNBOUNDED).astype(np.int64),
             shortage=shortage,
             usable=self._masks.setdefault(usable.tobytes(), usable),
-            budget_share=self._graph.metric @ (1 / np.maximum(bounds, 1)) + 1e-9,
             levels=np.unique(np.append(shortage, [AMPLE, np.inf])),
             threshold=float(policy.threshold),
             admitted=np.zeros(1, bool),
@@ -140,6 +146,9 @@ class Workers:
         key = b"".join(np.asarray(part).tobytes() for part in limits)
         key += b"" if self._is_compiled else repr(policy).encode()  # a function sees it all
         self._kind[policy.name] = self._kinds.setdefault(key, len(self._kinds))
+        if len(self._slack) < len(self._kinds):
+            last = self._slack[-1] if self._slack else None
+            self._slack.append(next_lane(self._graph, limits, last))
 
     def _new_planner(self, room: int) -> Planner:
         if self._problem.planner == "exact":

@@ -49,7 +49,7 @@ class BackupWork(NamedTuple):
     faults: Faults
     limits: Limits
     tree: Tree  # of the cheapest paths
-    most_slack: Tree  # by `Limits.budget_share`; it guides the searches
+    most_slack: Tree  # it guides the searches
     bounds: Bounds
     detours: Detours
     shared: SharedBackup

@@ -37,6 +37,7 @@ from qroute.controlplane.planner.search.bounds import Bounds, lower_bounds, new_
 from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Graph
 from qroute.controlplane.planner.search.nearest import new_nearest_search
+from qroute.controlplane.planner.search.slack import SlackTrees
 from qroute.controlplane.planner.search.trees import Tree, extend_marks, new_a_star, shortest_tree
 
 
@@ -74,6 +75,7 @@ class ExactPlanner:
         least = lower_bounds(graph, graph.up, destination)
         whole = self._basis(graph.up, destination, Bounds(least, least, self._tight))
         shared, shared_backup = self._shared(whole)
+        slack = SlackTrees(graph, destination)
         bases, found = {id(graph.up): whole}, []
         for task in tasks:
             usable = task.limits.usable
@@ -86,7 +88,7 @@ class ExactPlanner:
             plan_primary(graph, task.limits, basis.tree, basis.bounds, shared.port, *memory)
             if shared_backup:
                 started = time.perf_counter()
-                self._protect(task, basis, shared_backup)
+                self._protect(task, self._follow_traffic(task, basis, shared_backup, slack))
                 self.backup_s += time.perf_counter() - started
             found.append(finish(graph, usable, basis.tree.arc, task.pinned, buffer, shared))
         return found
@@ -106,10 +108,9 @@ class ExactPlanner:
             return SharedRows(tree_ports(self._graph, whole.tree), self._buffer.backup[:0]), None
         return plan_shared(self._graph, self._faults, whole.tree, whole.detours, self._buffer)
 
-    def _protect(self, task: Task, basis: _Basis, shared: SharedBackup) -> None:
+    def _protect(self, task: Task, work: BackupWork) -> None:
         """Write the backup rows, and note in the buffer which arcs the entries depend on."""
-        work = self._follow_traffic(task, basis, shared)
-        agenda, buffer, detours = work.agenda, work.buffer, work.detours
+        agenda, buffer, detours, shared = work.agenda, work.buffer, work.detours, work.shared
         has_own_tree = detours.usable is not self._graph.up
         clear_agenda(agenda)
         exposed = None if task.sources is None else self._protect_listed(task, work)
@@ -123,24 +124,18 @@ class ExactPlanner:
         else:
             buffer.touched[:] = exposed
 
-    def _follow_traffic(self, task: Task, basis: _Basis, shared: SharedBackup) -> BackupWork:
+    def _follow_traffic(
+        self, task: Task, basis: _Basis, shared: SharedBackup, slack: SlackTrees
+    ) -> BackupWork:
         """Find the arrivals of every route and pinned flow."""
-        graph, faults, limits, (tree, bounds, detours) = (
-            self._graph,
-            self._faults,
-            task.limits,
-            basis,
-        )
-        buffer, arrivals = self._buffer, self._arrivals
+        graph, faults, buffer, arrivals = self._graph, self._faults, self._buffer, self._arrivals
+        limits, (tree, bounds, detours) = task.limits, basis
         assert faults
         assert detours
         follow_routes(graph, faults, limits, tree, self._routes, detours, buffer, arrivals)
         for _, arcs in task.pinned:
             follow_path(graph, faults, limits, tree, np.array(arcs), detours, buffer, arrivals)
-        most_slack = tree
-        if arrivals.filled[0]:
-            heap = self._a_star.heap
-            most_slack = shortest_tree(graph, limits.budget_share, limits.usable, tree.root, heap)
+        most_slack = slack.tree(task.slack) if arrivals.filled[0] else tree
         guides = tree, most_slack, bounds, detours, shared
         memory = arrivals, self._agenda, self._search, self._cell, buffer
         return BackupWork(graph, faults, limits, *guides, *memory)

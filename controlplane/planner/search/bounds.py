@@ -49,17 +49,31 @@ def _new_queue(routers: int) -> NDArray:
 
 def lower_bounds(graph: Graph, alive: NDArray, root: int) -> NDArray:
     """By router and mix, the least of any path to `root` over the arcs that are `alive`."""
-    least = new_rows(len(graph.first) - 1, np.int32)
-    _fill(graph, alive, root, _new_queue(len(least)), least)
+    return least_lengths(graph, alive, graph.mixed_in, UNREACHED, root)
+
+
+def least_lengths(
+    graph: Graph, alive: NDArray, lengths_in: NDArray, unreached: float, root: int
+) -> NDArray:
+    """Likewise for any lanes of lengths, which are in the order of `Graph.arcs_in`."""
+    least = new_rows(len(graph.first) - 1, lengths_in.dtype)
+    _fill(graph, alive, lengths_in, unreached, root, _new_queue(len(least)), least)
     return least
 
 
 @kernel
-def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArray) -> None:
-    """Bellman-Ford, which unlike Dijkstra can work on all mixes at once."""
-    for u in range(len(least)):
-        for lane in range(LANES):
-            least[u, lane] = 0 if u == root else UNREACHED
+def _fill(
+    graph: Graph,
+    alive: NDArray,
+    lengths_in: NDArray,
+    unreached: float,
+    root: int,
+    queue: NDArray,
+    least: NDArray,
+) -> None:
+    """Bellman-Ford, which unlike Dijkstra can work on all lanes at once."""
+    least[:] = unreached
+    least[root] = 0
     current = queue[_THIS_ROUND]
     following = queue[_NEXT_ROUND]
     queued = queue[_IS_QUEUED]
@@ -74,7 +88,7 @@ def _fill(graph: Graph, alive: NDArray, root: int, queue: NDArray, least: NDArra
                 if alive[arc]:
                     u = graph.tail[arc]
                     # Without a branch, since whether a router improves is unpredictable.
-                    fresh = relax(least[u], least[v], graph.mixed_in[i]) & (queued[u] == 0)
+                    fresh = relax(least[u], least[v], lengths_in[i]) & (queued[u] == 0)
                     following[waiting] = u
                     waiting = waiting + fresh
                     queued[u] |= fresh
@@ -110,5 +124,6 @@ def tighten(
     for arc in range(len(tight.alive)):
         wide = graph.up[arc] and limits.shortage[arc] <= limits.levels[level]
         tight.alive[arc] = wide and not is_dead(graph, arc, risk)
-    _fill(graph, tight.alive, root, tight.queue, tight.least[level % _SLOTS])
+    least = tight.least[level % _SLOTS]
+    _fill(graph, tight.alive, graph.mixed_in, UNREACHED, root, tight.queue, least)
     tight.level[level % _SLOTS] = level

@@ -39,7 +39,6 @@ class Limits(NamedTuple):
     counted: NDArray  # (3,): 1 for a metric that has a bound, else 0
     shortage: NDArray  # (arcs,): AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # (arcs,): up, and with enough bandwidth
-    budget_share: NDArray  # (arcs,): its metrics in one number, each as a share of its bound
     levels: NDArray  # (any,): AMPLE, the other values of `shortage` in rising order, and infinity
     threshold: float
     admitted: (

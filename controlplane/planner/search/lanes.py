@@ -1,6 +1,7 @@
 """Arithmetic on rows of `LANES` numbers at once, which Numba makes slow as plain loops.
 
-A row is the last axis of a contiguous array, and holds int32s or float32s.
+A row is the last axis of a contiguous array, and holds int32s or float32s; or half as many
+float64s, which only `relax` takes.
 """
 
 from typing import Any
@@ -12,17 +13,23 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-LANES = 16
+LANES, FLOAT64_LANES = 16, 8
 LONGEST = 2**30 - 1  # sums stop here, so that two of them fit in 32 bits
 
 _INTS, _FLOATS = ir.VectorType(ir.IntType(32), LANES), ir.VectorType(ir.FloatType(), LANES)
+_VECTORS = {
+    types.int32: _INTS,
+    types.float32: _FLOATS,
+    types.float64: ir.VectorType(ir.DoubleType(), FLOAT64_LANES),
+}
 
 
 def new_rows(count: int, dtype: DTypeLike) -> NDArray:
     """Rows that each fill one cache line."""
-    room = np.empty((count + 1) * LANES, dtype)
-    skip = -room.__array_interface__["data"][0] // room.itemsize % LANES
-    return room[skip : skip + count * LANES].reshape(count, LANES)
+    lanes = 4 * LANES // np.dtype(dtype).itemsize
+    room = np.empty((count + 1) * lanes, dtype)
+    skip = -room.__array_interface__["data"][0] // room.itemsize % lanes
+    return room[skip : skip + count * lanes].reshape(count, lanes)
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -30,7 +37,7 @@ def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> li
     return [
         builder.bitcast(
             context.make_array(kind)(context, builder, array).data,
-            (_INTS if kind.dtype == types.int32 else _FLOATS).as_pointer(),
+            _VECTORS[kind.dtype].as_pointer(),
         )
         for kind, array in zip(signature.args, arguments, strict=True)
         if isinstance(kind, types.Array)
@@ -47,20 +54,25 @@ def _least(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _any(builder: Any, truths: Any) -> Any:
-    bits = builder.bitcast(truths, ir.IntType(LANES))
+    bits = builder.bitcast(truths, ir.IntType(truths.type.count))
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
 @intrinsic
 def relax(typing: Any, here: Any, there: Any, step: Any) -> Any:
-    """`here[:] = minimum(here, there + step, LONGEST)` for int32 rows; true if `here` changed."""
+    """`here[:] = minimum(here, there + step)`; true if `here` changed. Int32s stop at LONGEST."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows = _addresses(context, builder, signature, arguments)
         old, rest, length = (builder.load(row, align=4) for row in rows)
-        through = _least(builder, builder.add(rest, length), _INTS([LONGEST] * LANES))
-        builder.store(_least(builder, through, old), rows[0], align=4)
-        return _any(builder, builder.icmp_signed("<", through, old))
+        if here.dtype == types.float64:
+            through = builder.fadd(rest, length)
+            is_less = builder.fcmp_ordered("<", through, old)
+        else:
+            through = _least(builder, builder.add(rest, length), _INTS([LONGEST] * LANES))
+            is_less = builder.icmp_signed("<", through, old)
+        builder.store(builder.select(is_less, through, old), rows[0], align=4)
+        return _any(builder, is_less)
 
     return types.boolean(here, there, step), generate
 

@@ -80,15 +80,21 @@ def shortest_tree(graph: Graph, length: NDArray, usable: NDArray, root: int, hea
     count = len(graph.first) - 1
     paths = ShortestPaths(np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64))
     reached = _shortest_paths(graph, length, usable, root, heap, paths)
+    return describe_tree(graph, root, paths.next_arc, paths.distance, paths.order[:reached])
+
+
+def describe_tree(graph: Graph, root: int, arc: NDArray, weight: NDArray, order: NDArray) -> Tree:
+    """The tree that has these fields."""
+    count = len(arc)
     tree = Tree(
         root=root,
-        arc=paths.next_arc,
-        weight=paths.distance,
-        metric=np.full((count, 3), FAR),
-        hops=np.full(count, count),
-        enter=np.full(count, -1),
-        size=np.ones(count, np.int64),
-        order=paths.order[:reached],
+        arc=arc,
+        weight=weight,
+        metric=np.empty((count, 3), np.int64),
+        hops=np.empty(count, np.int64),
+        enter=np.empty(count, np.int64),
+        size=np.empty(count, np.int64),
+        order=order,
     )
     _describe(graph, tree, np.empty(count, np.int64))
     return tree
@@ -143,6 +149,10 @@ def _describe(graph: Graph, tree: Tree, next_number: NDArray) -> None:
 
     `next_number` is by router: the number that its next child gets.
     """
+    tree.metric[:] = FAR
+    tree.hops[:] = len(tree.arc)
+    tree.enter[:] = -1
+    tree.size[:] = 1
     for i in range(len(tree.order) - 1, 0, -1):
         u = tree.order[i]
         tree.size[graph.head[tree.arc[u]]] += tree.size[u]
