@@ -114,6 +114,7 @@ _PARTS = {
     ".planner.": "the planner's searches",
     ".paths.": "the path algorithms",
     ".admission.": "the admission algorithms",
+    ".wire.": "P4Runtime's wire format",
     ".engine.": "the engine",
     ".links.": "the links",
     ".traffic.": "the traffic generator",
