@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.measure import Row, data, require, seconds, spread
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.p4runtime import connection
+from qroute.controlplane.p4runtime.connection import BATCH
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.qroute import qroute_program
 from qroute.scenarios.loader import load_scenario
@@ -16,7 +16,7 @@ from qroute.testbed.testbed import Testbed
 
 def run() -> Iterator[Row]:
     """Either way, all switches are written to at once."""
-    scenario, batch = load_scenario(data("mesh/mesh-20.csv")), connection.BATCH
+    scenario = load_scenario(data("mesh/mesh-20.csv"))
     scheme = QrouteScheme(scenario.problem, Settings(probe_s=0))
     with Testbed(scheme, scenario.layout(), require("bmv2")) as net:
         net.stop_controller()
@@ -25,13 +25,13 @@ def run() -> Iterator[Row]:
         rows = {t: call(switches.read(t)) for t in qroute_program().schema.tables.values()}
 
         def write(operation: Operation, size: int) -> None:
-            connection.BATCH = size
+            switches.batch = size
             for table, entries in rows.items():
                 call(switches.write(operation, table, entries))
 
         times_s = []
-        for size in (batch, 1) * 3:
-            write(Operation.DELETE, batch)
+        for size in (BATCH, 1) * 3:
+            write(Operation.DELETE, BATCH)
             times_s.append(seconds(write, Operation.INSERT, size))
         call(switches.close())
     batched_s, singly_s = np.reshape(times_s, (-1, 2)).T

@@ -10,8 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.config import config_of
-from qroute.controlplane.p4runtime.connection import TIMEOUT_S, Connection, DeposedError, Endpoint
+from qroute.controlplane.p4runtime.connection import (
+    BATCH,
+    TIMEOUT_S,
+    Connection,
+    DeposedError,
+    Endpoint,
+)
 from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
+from qroute.controlplane.p4runtime.wire.encoder import load_encoder
 from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
@@ -35,6 +42,7 @@ class RemoteSwitches(Switches):
     """
 
     max_packet_rate = 800.0  # each costs this process about 0.2 ms, out and back
+    batch = BATCH  # entries to a request; a port that fails is marked only after the one under way
     # Where meters run on another clock than the traffic: the traffic's seconds to one of theirs,
     # and how far its clock may run ahead.
     meter_scale, meter_slack_s = 1.0, 0.0
@@ -72,6 +80,7 @@ class RemoteSwitches(Switches):
 
     async def connect(self) -> bool:
         """Win arbitration at every switch, load the program, and keep each stream open."""
+        load_encoder()
         config = config_of(self._program)
         with self._within(_CONNECT_S, Work.ROUTING):
             await _all(c.arbitrate(self._patience_s) for c in self._connections)
@@ -145,7 +154,7 @@ class RemoteSwitches(Switches):
         work = Work.MARKING if table.name in self.marking_tables else Work.ROUTING
         with self._within(_WRITE_S + _ROW_S * len(rows), work):
             wanted = (c for c in self._live() if c.number in shares)
-            await _all(c.write(operation, table, shares[c.number]) for c in wanted)
+            await _all(c.write(operation, table, shares[c.number], self.batch) for c in wanted)
 
     async def write_meters(self, name: str, rows: NDArray) -> None:
         """Configure meters, with rates scaled to the switches' clock."""

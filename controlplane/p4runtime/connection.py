@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.controlplane.p4runtime.switches import Operation
+from qroute.controlplane.p4runtime.wire.encoder import encode_updates
 from qroute.p4src.schema import Counter, Table
 from qroute.support.errors import InputError, QrouteError, SwitchError
 
 BATCH = 500
 TIMEOUT_S = 20.0
 _BACKLOG = 2000
-_ROWS_PER_TURN = 10  # encoding is slow, and the event loop must stay free to answer a failure
 CHANNEL_OPTIONS = [
     *codec.GRPC_OPTIONS,
     # A switch opens its socket a moment after it starts; gRPC's own first retry comes after 1 s.
@@ -74,6 +74,7 @@ class Connection:
         else:
             self._channel = grpc.aio.insecure_channel(endpoint.address, CHANNEL_OPTIONS)
         self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)
+        self._write_bytes: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")
         self._stream: Any = None
         self._outbox: asyncio.Queue = asyncio.Queue(_BACKLOG)
         self._election = U128.encode(0)
@@ -241,16 +242,15 @@ class Connection:
     def _write_request(self) -> Any:
         return p4r.WriteRequest(device_id=self.endpoint.device_id, election_id=self._election)
 
-    async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
-        """Insert, modify or delete entries, in batches."""
-        for start in range(0, len(rows), BATCH):
-            request = self._write_request()
-            for row in rows[start : start + BATCH].tolist():
-                codec.encode(table, row, request.updates.add(type=operation).entity.table_entry)
-                if len(request.updates) % _ROWS_PER_TURN == 0:
-                    await asyncio.sleep(0)
+    async def write(
+        self, operation: Operation, table: Table, rows: NDArray, batch: int = BATCH
+    ) -> None:
+        """Insert, modify or delete entries, `batch` to a request."""
+        for start in range(0, len(rows), batch):
+            request = self._write_request().SerializeToString()
+            request += encode_updates(operation, table, rows[start : start + batch])
             with self._reporting(f"{operation.name.lower()} in table {table.name}"):
-                await self._stub.Write(request, timeout=TIMEOUT_S)
+                await self._write_bytes(request, timeout=TIMEOUT_S)
 
     async def write_meters(self, meter: Counter, rows: NDArray) -> None:
         """Each row is a switch, an index, and then cir, cburst, pir and pburst."""

@@ -52,6 +52,7 @@ _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the 
 _LOOK_S = 0.0002
 _LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
 _FILES_OF_A_SERVER = 7  # an embedded router's, for P4Runtime
+_ENGINE_BATCH = 4000  # entries; a request costs the engine as much as several hundred of them
 
 
 class RealBackend(Backend):
@@ -113,6 +114,8 @@ class RealBackend(Backend):
         if self.name == "bmv2":  # its meters run on the wall clock
             switches.meter_scale = 1 / self.layout.slow
             switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
+        else:
+            switches.batch = _ENGINE_BATCH
         return switches
 
     def _endpoint(self, router: int) -> "Endpoint":

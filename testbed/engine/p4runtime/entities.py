@@ -72,6 +72,25 @@ class Entities:
             "digest_entry": self.digests,
         }
 
+    def write_request(self, request: Any) -> list[Any]:
+        """Apply a WriteRequest. Returns the outcome of each update if any fails, and else none.
+
+        A kernel decodes a request that does the same to plain entries of one table.
+        """
+        if not request.updates:
+            return []
+        first = request.updates[0]
+        operation = _OPERATIONS.get(first.type)
+        table = self._tables.get(first.entity.table_entry.table_id)
+        if not (operation and table) or (rows := table.plain_rows(operation, request)) is None:
+            outcomes = self.write(request.updates)
+            return outcomes if any(outcome.canonical_code for outcome in outcomes) else []
+        faults = table.write_rows(operation, rows)
+        outcomes = [p4r.Error() for _ in rows] if faults else []
+        for index, fault in faults.items():
+            _record(fault, outcomes[index])
+        return outcomes
+
     def write(self, updates: Sequence[Any]) -> list[Any]:
         """Apply updates in order, and return the outcome of each.
 

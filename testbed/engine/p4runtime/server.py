@@ -11,6 +11,7 @@ import grpc
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.config import bmv2_json_of, p4info_of, program_of
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
+from qroute.controlplane.p4runtime.wire.decoder import load_decoder
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError
 from qroute.testbed.engine.datapaths import Datapaths
@@ -66,6 +67,7 @@ class SwitchService:
 
     async def serve(self, *addresses: str) -> grpc.aio.Server:
         """Listen at these gRPC addresses."""
+        load_decoder()
         server = grpc.aio.server(options=codec.GRPC_OPTIONS)
         p4r_grpc.add_P4RuntimeServicer_to_server(self, server)  # type: ignore[arg-type]
         for address in addresses:
@@ -201,8 +203,7 @@ class SwitchService:
         await self._check(request, context, primary=True, pipeline=True)
         if request.atomicity != request.CONTINUE_ON_ERROR:
             await context.abort(Code.UNIMPLEMENTED, "batches are not atomic")
-        errors = self._entities.write(request.updates)
-        if any(error.canonical_code for error in errors):
+        if errors := self._entities.write_request(request):
             await context.abort(Code.UNKNOWN, "some updates failed", codec.error_details(errors))
         return p4r.WriteResponse()
 

@@ -1,15 +1,16 @@
 """A table's entries and its default entry, with their direct counters, meters and timeouts."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
+from qroute.controlplane.p4runtime.wire.decoder import decode_updates
 from qroute.p4src.schema import SWITCH
 from qroute.testbed.engine.meters import METER_WORDS
 from qroute.testbed.engine.p4runtime.kinds import arrays, checks
@@ -56,9 +57,16 @@ class MatchTable:
             self._decode_action(entry, row)
         return row
 
-    def write_rows(self, operation: Operation, rows: Sequence[list[int]]) -> dict[int, EntryError]:
+    def plain_rows(self, operation: Operation, request: Any) -> NDArray | None:
+        """The rows for a whole WriteRequest, if it has only such updates, and none is invalid."""
+        if not self._plain or self._metadata or not self._table.keys:
+            return None
+        data, count = request.SerializeToString(), len(request.updates)
+        return decode_updates(operation, self._table, data, count, self._switch)
+
+    def write_rows(self, operation: Operation, rows: ArrayLike) -> dict[int, EntryError]:
         """Write to the store. Returns the errors, by the index of their row."""
-        statuses = self._store.write(operation, np.array(rows, np.int64))
+        statuses = self._store.write(operation, np.asarray(rows, np.int64))
         return {i: self._refusal(Status(statuses[i])) for i in np.flatnonzero(statuses).tolist()}
 
     def _refusal(self, status: Status) -> EntryError:

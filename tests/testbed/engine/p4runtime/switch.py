@@ -56,6 +56,7 @@ class Client:
 
     def __init__(self, channel, device_id=DEVICE, election=1, is_bmv2=False):
         self.stub, self.outbox = p4r_grpc.P4RuntimeStub(channel), queue.Queue()
+        self.write_bytes = channel.unary_unary("/p4.v1.P4Runtime/Write")
         self.names = {"device_id": device_id, "election_id": U128.encode(election)}
         requests = iter(self.outbox.get, None)
         self.stream = self.stub.StreamChannel(requests, timeout=60, wait_for_ready=True)
