@@ -1,13 +1,13 @@
-"""Lets Mininet be imported on Python 3.12 and later. Import this first.
+"""Lets Mininet be imported without `distutils`. Import this first.
 
-Mininet imports `distutils` only to compare versions of Open vSwitch, which qroute never runs.
+Mininet uses that only to compare versions of Open vSwitch, which qroute never runs. Python 3.12 has
+dropped it, and where setuptools stands in for it, all of setuptools would be imported.
 """
 
-import importlib.util
 import sys
 import types
 
-if importlib.util.find_spec("distutils") is None:
+if "distutils" not in sys.modules:
     _version = types.ModuleType("distutils.version")
     vars(_version)["StrictVersion"] = lambda text: tuple(map(int, text.split(".")))
     sys.modules.update({"distutils": types.ModuleType("distutils"), "distutils.version": _version})

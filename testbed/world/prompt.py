@@ -16,10 +16,12 @@ from mininet.log import lg, setLogLevel
 
 from qroute.support.errors import QrouteError
 from qroute.testbed.world.blueprint import Blueprint, host_ids, switch_id
+from qroute.testbed.world.topology import start_shells
 
 
 def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) -> None:
     """`ask` has the user's process carry out a command, and returns what to print."""
+    start_shells(net)
     routers = {switch_id(i): name for i, name in enumerate(blueprint.routers)}
     routers |= {name: name for name in blueprint.routers}
 

@@ -8,8 +8,9 @@ from typing import Any
 import qroute.testbed.world.compat  # noqa: F401
 
 # isort: split
+from mininet.link import Link
 from mininet.net import Mininet
-from mininet.node import Node, Switch
+from mininet.node import Host, Node, Switch
 
 from qroute.model.addresses import mac_text
 from qroute.support.errors import MachineError
@@ -20,12 +21,40 @@ from qroute.testbed.world.blueprint import (
     device_id,
     host_ids,
     host_wire_interface,
-    port_interface,
     switch_id,
     wire_interface,
 )
 
 CORE_MTU = 1600  # room for a tunnel's headers
+
+
+# Mininet runs a process or two for each step, which adds up to most of a large network's start.
+# These classes keep its picture of the network, and leave the steps to `build_mininet`.
+
+
+class _Host(Host):
+    def startShell(self, mnopts: str | None = None) -> None:
+        """mnexec need not close every possible descriptor, since none is inheritable."""
+        super().startShell("-d")
+
+
+class _Router(Switch):
+    """Only the prompt needs its shell, which `start_shells` starts."""
+
+    def startShell(self, mnopts: str | None = None) -> None:
+        pass
+
+    def cmd(self, *words: Any, **options: Any) -> Any:
+        return super().cmd(*words, **options) if self.shell else ""  # `lo` is up already
+
+
+class _Veth(Link):
+    def __init__(self, *ends: Any, **options: Any) -> None:
+        super().__init__(*ends, up=None, **options)
+
+    @classmethod
+    def makeIntfPair(cls, *arguments: Any, **options: Any) -> None:
+        pass
 
 
 def build_mininet(blueprint: Blueprint) -> Any:
@@ -34,28 +63,45 @@ def build_mininet(blueprint: Blueprint) -> Any:
     linux.mount_sysfs()
     linux.turn_off_ipv6()
     linux.set_up("lo", True)
-    net = Mininet(switch=Switch, controller=None, build=False)
+    net = _lay_out(blueprint)
+    for host in net.hosts:
+        with linux.inside(host.pid):
+            linux.turn_off_ipv6()
+            linux.accept_any_source()
+    _run_ip("the links", [_veth_command(link) for link in net.links])
+    for link in net.links:
+        _bring_up(link)
+    for host, machine in zip(net.hosts, blueprint.hosts, strict=True):
+        _configure(host, machine)
+    net.built = True
+    return net
+
+
+def start_shells(net: Any) -> None:
+    """Give each switch a shell, so that it takes commands."""
+    for switch in net.switches:
+        if not switch.shell:
+            Switch.startShell(switch)
+
+
+def _lay_out(blueprint: Blueprint) -> Any:
+    """Only the hosts' namespaces exist so far. A host is the first end of its link."""
+    net = Mininet(switch=_Router, host=_Host, link=_Veth, controller=None, build=False)
     switches = [net.addSwitch(switch_id(i)) for i in range(len(blueprint.routers))]
     wire = Node("wire", inNamespace=False) if blueprint.bmv2 else None
 
     def lead_to_wire(router: int, port: int) -> None:
         net.addLink(switches[router], wire, port1=port, intfName2=wire_interface(router, port))
-        _widen(port_interface(router, port), wire_interface(router, port))
 
     names = zip(host_ids(blueprint.hosts), blueprint.host_interfaces(), strict=True)
     for (name, interface), machine in zip(names, blueprint.hosts, strict=True):
         host, place = net.addHost(name, ip=None), (machine.router, machine.port)
-        with linux.inside(host.pid):
-            linux.turn_off_ipv6()
-            linux.accept_any_source()
         own_end = {"intfName1": interface, "addr1": mac_text(machine.mac)}
         if machine.wired:
             lead_to_wire(*place)
-            link = net.addLink(host, wire, intfName2=host_wire_interface(*place), **own_end)
+            net.addLink(host, wire, intfName2=host_wire_interface(*place), **own_end)
         else:
-            link = net.addLink(host, switches[machine.router], port2=machine.port, **own_end)
-        linux.turn_off_offloads(link.intf2.name)
-        _configure(host, machine)
+            net.addLink(host, switches[machine.router], port2=machine.port, **own_end)
     for cable in blueprint.cables:
         if cable.wired:
             for end in cable.ends():
@@ -64,24 +110,34 @@ def build_mininet(blueprint: Blueprint) -> Any:
             net.addLink(
                 switches[cable.a], switches[cable.b], port1=cable.a_port, port2=cable.b_port
             )
-            _widen(*(port_interface(*end) for end in cable.ends()))
     if blueprint.report_port is not None:
         for router in range(len(switches)):
             lead_to_wire(router, blueprint.report_port)
-    net.built = True
     return net
 
 
-def _widen(*interfaces: str) -> None:
-    for interface in interfaces:
-        linux.set_mtu(interface, CORE_MTU)
-        linux.turn_off_offloads(interface)
+def _veth_command(link: Any) -> str:
+    first, second = link.intf1, link.intf2
+    pair = f"link add name {second} address {second.mac} type veth"
+    peer = f"peer name {first} address {first.mac}"
+    return f"{pair} {peer} netns {first.node.pid}" if first.node.inNamespace else f"{pair} {peer}"
+
+
+def _bring_up(link: Any) -> None:
+    """Those of its ends that are not a host's."""
+    is_core = not link.intf1.node.inNamespace
+    for interface in (link.intf1, link.intf2) if is_core else (link.intf2,):
+        if is_core:
+            linux.set_mtu(interface.name, CORE_MTU)
+        linux.turn_off_offloads(interface.name)
+        linux.set_up(interface.name, True)
 
 
 def _configure(host: Any, machine: Machine) -> None:
     interface = host.defaultIntf()
     interface.ip, interface.prefixLen = machine.ip, machine.prefix_length
-    script = ["link set lo up", f"address add {machine.ip}/{machine.prefix_length} dev {interface}"]
+    script = ["link set lo up", f"link set dev {interface} up"]
+    script.append(f"address add {machine.ip}/{machine.prefix_length} dev {interface}")
     for address, mac in machine.neighbours:
         script.append(
             f"neighbour replace {address} lladdr {mac_text(mac)} dev {interface} nud permanent"
@@ -91,22 +147,23 @@ def _configure(host: Any, machine: Machine) -> None:
         script.append(f"route replace {prefix} dev {interface} {via}")
     with linux.inside(host.pid):
         linux.turn_off_offloads(interface.name)
-        _run_ip(machine, script)
+        _run_ip(f"host {machine.name!r}", script)
 
 
 def silence(host: Any, machine: Machine, silent: bool) -> None:
     """Keep a host's kernel from sending anything, such as a reset for a test's segment."""
     with linux.inside(host.pid):
         linux.answer_arp(not silent)
-        _run_ip(machine, [f"rule {'add' if silent else 'delete'} priority 1 iif lo blackhole"])
+        rule = f"rule {'add' if silent else 'delete'} priority 1 iif lo blackhole"
+        _run_ip(f"host {machine.name!r}", [rule])
 
 
-def _run_ip(machine: Machine, script: list[str]) -> None:
+def _run_ip(what: str, script: list[str]) -> None:
     done = subprocess.run(
         ["ip", "-batch", "-"], input="\n".join(script), capture_output=True, text=True
     )
     if done.returncode:
-        raise MachineError(f"host {machine.name!r} could not be set up: {done.stderr.strip()}")
+        raise MachineError(f"{what} could not be set up: {done.stderr.strip()}")
 
 
 def bmv2_command(blueprint: Blueprint, router: int, switch: Any) -> list[str]:

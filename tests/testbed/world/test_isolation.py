@@ -77,7 +77,7 @@ def test_nothing_is_left_after_a_signal(qroute_backend, how, tmp_path):
             for word in words
             if "/qroute-" in word and os.path.isdir(word)
         }
-        assert len(processes) > 10
+        assert len(processes) >= 7  # unshare, Mininet, the engine and four hosts
         assert os.stat(folder).st_mode & 0o777 == 0o700
         assert host_network() == before
         os.killpg(run.pid, how)
