@@ -13,6 +13,9 @@ GRPC_OPTIONS = [
     ("grpc.max_metadata_size", 1 << 22),  # a failed batch reports each of its updates there
     ("grpc.enable_http_proxy", 0),
 ]
+# Within one machine there is no bandwidth to estimate, and gRPC's pings for that cost a quarter of
+# each small request.
+LOCAL_OPTIONS = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1 << 22)]
 _DETAILS = "grpc-status-details-bin"
 
 

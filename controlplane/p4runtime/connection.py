@@ -72,7 +72,8 @@ class Connection:
                 endpoint.address, credentials, CHANNEL_OPTIONS + name
             )
         else:
-            self._channel = grpc.aio.insecure_channel(endpoint.address, CHANNEL_OPTIONS)
+            local = codec.LOCAL_OPTIONS if endpoint.address.startswith("unix:") else []
+            self._channel = grpc.aio.insecure_channel(endpoint.address, CHANNEL_OPTIONS + local)
         self._stub: Any = p4r_grpc.P4RuntimeStub(self._channel)
         self._write_bytes: Any = self._channel.unary_unary("/p4.v1.P4Runtime/Write")
         self._stream: Any = None

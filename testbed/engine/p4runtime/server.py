@@ -68,7 +68,8 @@ class SwitchService:
     async def serve(self, *addresses: str) -> grpc.aio.Server:
         """Listen at these gRPC addresses."""
         load_decoder()
-        server = grpc.aio.server(options=codec.GRPC_OPTIONS)
+        local = codec.LOCAL_OPTIONS if all(a.startswith("unix:") for a in addresses) else []
+        server = grpc.aio.server(options=codec.GRPC_OPTIONS + local)
         p4r_grpc.add_P4RuntimeServicer_to_server(self, server)  # type: ignore[arg-type]
         for address in addresses:
             server.add_insecure_port(address)
