@@ -8,9 +8,9 @@ from typing import Any
 import qroute.testbed.world.compat  # noqa: F401
 
 # isort: split
+from mininet import node as mininet_node
 from mininet.link import Link
 from mininet.net import Mininet
-from mininet.node import Host, Node, Switch
 
 from qroute.model.addresses import mac_text
 from qroute.support.errors import MachineError
@@ -29,23 +29,47 @@ CORE_MTU = 1600  # room for a tunnel's headers
 
 
 # Mininet runs a process or two for each step, which adds up to most of a large network's start.
-# These classes keep its picture of the network, and leave the steps to `build_mininet`.
+# These classes keep its picture of the network, and leave the steps to `build_mininet`. Only the
+# prompt needs the nodes' shells.
 
 
-class _Host(Host):
-    def startShell(self, mnopts: str | None = None) -> None:
-        """mnexec need not close every possible descriptor, since none is inheritable."""
-        super().startShell("-d")
-
-
-class _Router(Switch):
-    """Only the prompt needs its shell, which `start_shells` starts."""
+class Host(mininet_node.Host):
+    """A process that only sleeps holds its namespaces, and prints a line once it has them."""
 
     def startShell(self, mnopts: str | None = None) -> None:
-        pass
+        """Start the holder instead, and do not wait for it."""
+        command = ["mnexec", "-d", "-n", "-p", "sleep", "infinity"]
+        self.holder: Any = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
+        )
+        self.pid = self.holder.pid
+
+    def wait_for_namespaces(self) -> None:
+        """Raises `MachineError` if the holder ends without them."""
+        with self.holder.stdout as output:
+            if not output.readline():
+                raise MachineError(f"the namespaces of host {self.name} could not be made")
+
+    def open_shell(self) -> None:
+        """In the holder's namespaces."""
+        self.inNamespace = False  # or Mininet would make new ones
+        super().startShell(f"-cda{self.holder.pid}")
+        self.inNamespace, self.pid = True, self.holder.pid
+
+
+class Switch(mininet_node.Switch):
+    """It has no process of its own."""
+
+    def startShell(self, mnopts: str | None = None) -> None:
+        """Not yet."""
 
     def cmd(self, *words: Any, **options: Any) -> Any:
-        return super().cmd(*words, **options) if self.shell else ""  # `lo` is up already
+        """Before it has a shell, Mininet only asks it to bring `lo` up, which is done."""
+        return super().cmd(*words, **options) if self.shell else ""
+
+    def open_shell(self) -> None:
+        """In Mininet's own namespaces."""
+        super().startShell()
 
 
 class _Veth(Link):
@@ -65,6 +89,7 @@ def build_mininet(blueprint: Blueprint) -> Any:
     linux.set_up("lo", True)
     net = _lay_out(blueprint)
     for host in net.hosts:
+        host.wait_for_namespaces()
         with linux.inside(host.pid):
             linux.turn_off_ipv6()
             linux.accept_any_source()
@@ -78,17 +103,17 @@ def build_mininet(blueprint: Blueprint) -> Any:
 
 
 def start_shells(net: Any) -> None:
-    """Give each switch a shell, so that it takes commands."""
-    for switch in net.switches:
-        if not switch.shell:
-            Switch.startShell(switch)
+    """Give each host and switch a shell, so that it takes commands."""
+    for node in (*net.hosts, *net.switches):
+        if not node.shell:
+            node.open_shell()
 
 
 def _lay_out(blueprint: Blueprint) -> Any:
-    """Only the hosts' namespaces exist so far. A host is the first end of its link."""
-    net = Mininet(switch=_Router, host=_Host, link=_Veth, controller=None, build=False)
+    """No interface exists yet. A host is the first end of its link."""
+    net = Mininet(switch=Switch, host=Host, link=_Veth, controller=None, build=False)
     switches = [net.addSwitch(switch_id(i)) for i in range(len(blueprint.routers))]
-    wire = Node("wire", inNamespace=False) if blueprint.bmv2 else None
+    wire = mininet_node.Node("wire", inNamespace=False) if blueprint.bmv2 else None
 
     def lead_to_wire(router: int, port: int) -> None:
         net.addLink(switches[router], wire, port1=port, intfName2=wire_interface(router, port))

@@ -172,7 +172,7 @@ def test_the_prompt_runs_commands_and_fails_links(qroute_backend, tmp_path):
         sh sleep 0.5
         h1 ping -c 1 h2
         s1 echo router $((6 * 7))
-        h1 echo descriptors: $(ls /proc/self/fd).
+        h2 echo interfaces: $(ls /sys/class/net) in $(pwd).
         iperfudp 1M h1 h2
         """
     shown = cli("up", network, "--backend", qroute_backend, input=script, cwd=tmp_path).stdout
@@ -185,7 +185,7 @@ def test_the_prompt_runs_commands_and_fails_links(qroute_backend, tmp_path):
         "receiver",
         "1 received",
         "router 42",
-        "descriptors: 0 1 2 3.",  # the last is that folder; none of the run's own is inherited
+        f"interfaces: h2-eth0 lo in {tmp_path}.",
     ):
         assert part in shown
     assert not (tmp_path / "x").exists()
