@@ -171,6 +171,8 @@ def test_the_prompt_runs_commands_and_fails_links(qroute_backend, tmp_path):
         px raise SystemExit(7)
         sh sleep 0.5
         h1 ping -c 1 h2
+        s1 echo router $((6 * 7))
+        h2 echo interfaces: $(ls /sys/class/net) in $(pwd).
         iperfudp 1M h1 h2
         """
     shown = cli("up", network, "--backend", qroute_backend, input=script, cwd=tmp_path).stdout
@@ -182,6 +184,8 @@ def test_the_prompt_runs_commands_and_fails_links(qroute_backend, tmp_path):
         "error: px raise SystemExit(7): 7",
         "receiver",
         "1 received",
+        "router 42",
+        f"interfaces: h2-eth0 lo in {tmp_path}.",
     ):
         assert part in shown
     assert not (tmp_path / "x").exists()
