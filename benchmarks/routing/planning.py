@@ -11,7 +11,7 @@ from qroute.model.network import COST
 from qroute.scenarios.loader import load_scenario
 from qroute.support.machine import usable_cores
 
-TRIALS = 3
+TRIALS = 5
 
 
 def run() -> Iterator[Row]:

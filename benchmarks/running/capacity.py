@@ -8,7 +8,7 @@ from benchmarks.measure import Row, seconds
 from qroute.support.machine import available_bytes
 from qroute.testbed.backends.choice import obstacle
 
-ROUTERS = {"bmv2": (20, 50, 100), "embedded": (50, 100, 200, 300), "sim": (1000, 1500, 2000)}
+ROUTERS = {"bmv2": (20, 50, 100), "embedded": (100, 300, 600), "sim": (1000, 2000)}
 
 
 def run() -> Iterator[Row]:

@@ -70,9 +70,7 @@ def add_the_rest(agenda: Agenda, arrivals: Arrivals, on_tree: NDArray, is_served
     One that `is_served` has a shared row that suits easy arrivals, so only hard ones list it.
     """
     for fault in range(len(on_tree)):
-        if arrivals.hard[fault] >= 0:
+        is_met = on_tree[fault] | arrivals.easy[fault]
+        if (arrivals.hard[fault] >= 0) | (is_met > is_served[fault]):
             _add(agenda, fault)
-        elif is_served[fault]:
-            agenda.is_listed[fault] = True
-        elif on_tree[fault] or arrivals.easy[fault]:
-            _add(agenda, fault)
+        agenda.is_listed[fault] |= is_served[fault]

@@ -28,7 +28,14 @@ from qroute.controlplane.planner.exact.detours import Detours, cheapest_detour
 from qroute.controlplane.planner.exact.shared import SharedBackup, reconcile
 from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
 from qroute.controlplane.planner.search.faults import Faults, is_dead, is_exposed, risk_at
-from qroute.controlplane.planner.search.graph import AMPLE, Graph, Limits, excess_after, plus
+from qroute.controlplane.planner.search.graph import (
+    AMPLE,
+    Graph,
+    Limits,
+    excess_after,
+    fits_after,
+    plus,
+)
 from qroute.controlplane.planner.search.nearest import (
     NearestSearch,
     Request,
@@ -40,6 +47,7 @@ from qroute.controlplane.planner.search.trees import Tree, follow, passes
 from qroute.support.jit import helper, int64, kernel
 
 _JUST_BELOW = 1 - 1e-15
+_NO_GUESS = -1
 
 
 class BackupWork(NamedTuple):
@@ -75,51 +83,41 @@ def plan_backup(work: BackupWork) -> None:
     fault = next_fault(work.agenda)
     while fault >= 0:
         start = work.buffer.filled[BACKUP]
-        guessed = _plan_cell(work, fault)
-        if guessed >= 0:
-            _add_second_guess(work, fault, guessed)
+        guessed = _NO_GUESS
+        while True:
+            guessed = _add_rows(work, fault, guessed)
+            if guessed == _NO_GUESS:
+                break
         reconcile(work.shared, fault, start, work.buffer)
         fault = next_fault(work.agenda)
 
 
 @helper
-def _plan_cell(work: BackupWork, fault: int) -> int:
+def _add_rows(work: BackupWork, fault: int, guessed: int) -> int:
     """The widest risk that can be avoided gives every packet a detour; the others, only some.
 
-    If even those detours are tentative, it returns their risk. Otherwise it returns -1.
+    If no detour avoids all causes, even the former are a guess, and tentative. Then it returns
+    their risk. Called again with that as `guessed`, it gives repaired packets the next guess.
     """
     faults = work.faults
     widest = int64(faults.first_risk[fault])
-    guessed = -1
-    for risk in range(widest, faults.first_risk[fault + 1]):
+    own_ports = faults.first_risk[fault + 1] - 1
+    is_second = guessed != _NO_GUESS
+    guess = _NO_GUESS
+    for step in range(guessed + 1 if is_second else widest, own_ports + 1 + is_second):
+        risk = guessed if is_second and step >= own_ports else step
         only_fitting = has_offers(work.cell)
-        is_guess = risk > widest and not faults.is_nested[fault] and not only_fitting
+        is_guess = risk > widest and not (faults.is_nested[fault] or only_fitting or is_second)
         attempt = _Attempt(fault, risk, only_fitting or is_guess, only_fitting)
         is_any_late = _offer_detours(work, attempt)
         if is_guess and has_offers(work.cell):
-            guessed = risk
-        if has_offers(work.cell) and not is_any_late:
+            guess = risk
+        if has_offers(work.cell) and (is_second or not is_any_late):
             break
-    _write(work, fault)
-    return guessed
-
-
-@kernel
-def _add_second_guess(work: BackupWork, fault: int, guessed: int) -> None:
-    """No detour avoids all causes. A packet that was repaired before takes the next guess."""
-    own_ports = work.faults.first_risk[fault + 1] - 1
-    for step in range(1, max(own_ports - guessed, 1) + 1):
-        risk = guessed + step if guessed + step < own_ports else guessed
-        if not has_offers(work.cell):
-            _offer_detours(work, _Attempt(fault, risk, False, False))
-    _write(work, fault)
-
-
-@helper
-def _write(work: BackupWork, fault: int) -> None:
-    router = work.faults.router[fault]
+    router = faults.router[fault]
     rank = work.tree.hops[router]
-    write_cell(work.limits, work.cell, router, work.faults.code[fault], rank, work.buffer)
+    write_cell(work.limits, work.cell, router, faults.code[fault], rank, work.buffer)
+    return guess
 
 
 @helper
@@ -187,6 +185,8 @@ def _find_detour(work: BackupWork, request: Request, most_excess: float) -> int:
     for arc in range(graph.first[u], graph.first[u + 1]):
         v = int64(graph.head[arc])
         there = plus(spent, graph.metric[arc])
+        if not fits_after(work.limits, there, guide.metric[v]):
+            continue
         over = excess_after(work.limits, there, guide.metric[v], AMPLE)
         if over > least or not work.limits.usable[arc] or is_dead(graph, arc, risk):
             continue

@@ -208,7 +208,7 @@ def _add_candidates(graph: Graph, path: NDArray, routes: Routes, count: int) -> 
     return count
 
 
-@helper
+@kernel
 def _pin_or_refuse(
     graph: Graph,
     limits: Limits,

@@ -103,7 +103,7 @@ def find_faults(network: Network, groups: Groups, of_routers: bool) -> Faults:
         first_dead=_starts(len(arcs) for _, arcs in every),
         dead_arcs=np.array([arc for _, arcs in every for arc in arcs], np.int32),
         first_of_arc=_starts(map(len, of_arc)),
-        of_arc=np.array(list(itertools.chain(*of_arc)), np.int32),
+        of_arc=np.array(list(itertools.chain(*of_arc)), np.uint32),
     )
 
 
@@ -160,7 +160,7 @@ def risk_at(faults: Faults, number: int, destination: int) -> Risk:
 @helper
 def no_risk(graph: Graph) -> Risk:
     """For a search that avoids nothing."""
-    return Risk(int64(NO_ROUTER), graph.head[:0])
+    return Risk(int64(NO_ROUTER), graph.port[:0])
 
 
 @helper

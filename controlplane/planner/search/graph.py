@@ -47,15 +47,15 @@ class Limits(NamedTuple):
 
 
 def build_graph(network: Network, up: NDArray) -> Graph:
-    """`up` says by arc whether its link works."""
+    """`up` says by arc whether its link works. An unsigned index is quicker in a kernel."""
     count = len(network.routers)
     first_in, arcs_in = incoming(network.dst, count)
     return Graph(
         first=network.first_arc,
-        tail=network.src,
-        head=network.dst,
+        tail=network.src.astype(np.uint32),
+        head=network.dst.astype(np.uint32),
         first_in=first_in,
-        arcs_in=arcs_in,
+        arcs_in=arcs_in.astype(np.uint32),
         port=network.port,
         up=np.ascontiguousarray(up, bool),
         metric=network.metrics,
@@ -79,19 +79,23 @@ def _weights(cost: NDArray, routers: int) -> NDArray:
 
 @helper
 def fits(limits: Limits, delay: int, jitter: int, loss: int) -> bool:
-    """Whether these totals are within the bounds."""
-    return delay <= limits.bound[0] and jitter <= limits.bound[1] and loss <= limits.bound[2]
+    """Whether these totals are within the bounds. One branch is quicker than three."""
+    return (delay <= limits.bound[0]) & (jitter <= limits.bound[1]) & (loss <= limits.bound[2])
 
 
 @helper
 def excess(limits: Limits, delay: int, jitter: int, loss: int, shortage: float) -> float:
     """1 less the conformance score, but not clipped: at most 0 exactly when the path fits."""
-    return max(
-        (delay - limits.bound[0]) / limits.width[0],
-        (jitter - limits.bound[1]) / limits.width[1],
-        (loss - limits.bound[2]) / limits.width[2],
-        shortage,
-    )
+    by_delay = (delay - limits.bound[0]) / limits.width[0]
+    by_jitter = (jitter - limits.bound[1]) / limits.width[1]
+    by_loss = (loss - limits.bound[2]) / limits.width[2]
+    return _larger(_larger(by_delay, by_jitter), _larger(by_loss, shortage))
+
+
+@helper
+def _larger(a: float, b: float) -> float:
+    """Numba's `max` also looks for NaN."""
+    return a if a > b else b
 
 
 @helper

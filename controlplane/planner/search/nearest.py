@@ -37,7 +37,7 @@ from qroute.controlplane.planner.search.lanes import LANES, combine, exceeds, hi
 from qroute.controlplane.planner.search.mixes import CONSTANT
 from qroute.controlplane.planner.search.trees import Tree, follow, passes
 from qroute.support.heap import drop_first, push
-from qroute.support.jit import helper, int64, kernel
+from qroute.support.jit import helper, int64
 
 NO_PATH, _NEEDS_TIGHT_BOUNDS = -1, -2
 _NO_LEVEL = -1
@@ -95,7 +95,7 @@ def start_afresh(search: NearestSearch) -> None:
     search.state[0]["shortage_above"] = 0.0
 
 
-@kernel
+@helper
 def nearest_path(
     graph: Graph,
     limits: Limits,

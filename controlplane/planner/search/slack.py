@@ -12,7 +12,7 @@ from qroute.controlplane.planner.search.bounds import least_lengths
 from qroute.controlplane.planner.search.graph import Graph, Limits
 from qroute.controlplane.planner.search.lanes import FLOAT64_LANES, new_rows
 from qroute.controlplane.planner.search.trees import Tree, describe_tree
-from qroute.support.jit import int64, kernel
+from qroute.support.jit import helper, int64, kernel
 
 
 class Lane(NamedTuple):
@@ -65,15 +65,31 @@ def _choose_arcs(
     reached = 1
     for u in order[1:]:
         best = -1
-        nearest = (distance[u], -1)
+        attaining = 0
         for arc in range(graph.first[u], graph.first[u + 1]):
-            v = int64(graph.head[arc])
-            attains = distance[v] + length[arc] == distance[u]
-            if attains and (distance[v], v) < nearest and (v == root or chosen[v] >= 0):
-                best = arc
-                nearest = (distance[v], v)
+            # Without a branch, since which arc it is cannot be predicted.
+            attains = int64(distance[graph.head[arc]] + length[arc] == distance[u])
+            best += attains * (arc - best)
+            attaining += attains
+        if attaining != 1 or chosen[graph.head[best]] < 0:
+            best = _break_tie(graph, length, distance, root, chosen, u)
         if best >= 0 and distance[u] < np.inf:
             chosen[u] = best
             order[reached] = u
             reached += 1
     return reached
+
+
+@helper
+def _break_tie(
+    graph: Graph, length: NDArray, distance: NDArray, root: int, chosen: NDArray, u: int
+) -> int:
+    best = -1
+    nearest = (distance[u], -1)
+    for arc in range(graph.first[u], graph.first[u + 1]):
+        v = int64(graph.head[arc])
+        attains = distance[v] + length[arc] == distance[u]
+        if attains and (distance[v], v) < nearest and (v == root or chosen[v] >= 0):
+            best = arc
+            nearest = (distance[v], v)
+    return best

@@ -49,7 +49,7 @@ def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
     monkeypatch.setattr(table("transit"), "size", 20)
     monkeypatch.setattr(SimSwitches, "write", None)
     with pytest.raises(
-        InputError, match="router 'a' needs 33 entries in table transit, whose limit is 20"
+        InputError, match="router 'a' needs 22 entries in table transit, whose limit is 20"
     ):
         qroute.start(PAIR, backend="sim")
 
