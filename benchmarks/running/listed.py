@@ -60,6 +60,6 @@ def _run_large() -> RunResult:
     """1,000 flows for 3 s, with routers protected. Ten links fail, and the controller replans."""
     scenario = _with_flows(load_scenario("mesh:10000,seed=1"), 1000).with_problem(protect="routers")
     section = EventSection.model_validate({"at": "0.5s", "fail_links": 10, "over": "2s"})
-    events = expand(section, scenario.problem.network, np.random.default_rng(1))
+    events = expand(section, scenario.problem.network, {}, np.random.default_rng(1))
     events.sort(key=lambda event: event.at_s)
     return run_scenario(dataclasses.replace(scenario, events=events), "sim")
