@@ -43,18 +43,21 @@ def push(heap: Heap, size: int, key: float, tie: float, item: int) -> int:
 def drop_first(heap: Heap, size: int) -> int:
     """Remove the item at index 0, which has the least key, and return the new size."""
     size -= 1
-    key = heap.key[size]
-    tie = heap.tie[size]
-    item = heap.item[size]
+    replace_first(heap, size, heap.key[size], heap.tie[size], heap.item[size])
+    return size
+
+
+@helper
+def replace_first(heap: Heap, size: int, key: float, tie: float, item: int) -> None:
+    """As `drop_first` and then `push`, in half the steps."""
     at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
         left = heap.key[child]
         right = heap.key[child + 1]
-        if child + 1 < size and (
-            right < left or (right == left and heap.tie[child + 1] < heap.tie[child])
-        ):
-            child += 1
+        # Without a branch, since which child is less cannot be predicted.
+        is_less = (right < left) | ((right == left) & (heap.tie[child + 1] < heap.tie[child]))
+        child += is_less & (child + 1 < size)
         if key < heap.key[child] or (key == heap.key[child] and tie <= heap.tie[child]):
             break
         heap.key[at] = heap.key[child]
@@ -64,4 +67,3 @@ def drop_first(heap: Heap, size: int) -> int:
     heap.key[at] = key
     heap.tie[at] = tie
     heap.item[at] = item
-    return size

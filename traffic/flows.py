@@ -134,7 +134,7 @@ def _queue(table: FlowTable, number: int) -> None:
         table.state[_QUEUED] = push(table.due, table.state[_QUEUED], due_ns, float(number), number)
 
 
-@kernel
+@helper
 def next_send_ns(table: FlowTable) -> float:
     """When the next packet of any flow is due."""
     state = table.state
@@ -146,7 +146,7 @@ def next_send_ns(table: FlowTable) -> float:
     return table.due.key[0] if state[_QUEUED] else np.inf
 
 
-@kernel
+@helper
 def take_next(table: FlowTable) -> int:
     """Tag the frame that is due, note it as sent, and return the packet, as `packet_in` does."""
     number = table.due.item[0]
@@ -240,7 +240,7 @@ def is_taken(table: FlowTable, host: int, packet: int, frame: int, length: int) 
     return packet_in(table, frame, end) == packet
 
 
-@kernel
+@helper
 def note_arrival(table: FlowTable, packet: int, trail: int, now_ns: int) -> None:
     """A packet has reached its host. Of several copies, the first one's trail counts."""
     flow = flow_of(table, packet)

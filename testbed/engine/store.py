@@ -190,8 +190,8 @@ class Store:
             if self._layout.words > len(self._layout.key_mask):
                 self._words = self._words.copy()  # a view from `direct` must not dangle
             self._words.resize((rows + rows // 8, self._words.shape[1]), refcheck=False)
-        if rows > 2 * len(self._heads):
-            self._heads = np.zeros(1 << rows.bit_length(), np.int32)
+        if rows > len(self._heads):
+            self._heads = np.zeros(2 << rows.bit_length(), np.int32)
             _rehash(self._layout, self._words, self._heads, self._state[_USED])
         self._publish()
 

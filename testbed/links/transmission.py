@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qroute.support.heap import drop_first, push
+from qroute.support.heap import drop_first, push, replace_first
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import (
     address_of,
@@ -353,7 +353,8 @@ def step(fabric: Fabric) -> int:
     state = fabric.state
     slot = fabric.events.item[0]
     now_ns = int64(fabric.events.key[0])
-    state[QUEUED] = drop_first(fabric.events, state[QUEUED])
+    if slot < 0 or fabric.packets[slot, BEHIND] < 0:
+        state[QUEUED] = drop_first(fabric.events, state[QUEUED])
     if slot < 0:
         _serve_queue(fabric, -1 - slot, now_ns)
         return -1
@@ -364,7 +365,7 @@ def step(fabric: Fabric) -> int:
     else:
         due_ns = float(packet[DUE_NS])
         tie = float(packet[TIE])
-        state[QUEUED] = push(fabric.events, state[QUEUED], due_ns, tie, packet[BEHIND])
+        replace_first(fabric.events, state[QUEUED], due_ns, tie, packet[BEHIND])
         _warm(fabric, packet[BEHIND])
     if packet[CUTS] != channel["cuts"]:
         _lose_on(fabric, channel, slot, LINK_DOWN)
