@@ -8,7 +8,7 @@ import numpy as np
 
 from qroute.model.network import Network, check_attribute
 from qroute.scenarios.document import Document
-from qroute.scenarios.schema import EventSection
+from qroute.scenarios.schema.links import EventSection
 from qroute.support.errors import InputError
 from qroute.testbed.failures import RiskGroups, group_links, select_links
 

@@ -12,7 +12,8 @@ from qroute.model.parsing.topology import Topology
 from qroute.model.policy import Policy, find_policy
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.guarantees import Reserver, admitted_flows
-from qroute.scenarios.schema import FlowSection, ScenarioFile
+from qroute.scenarios.schema.file import ScenarioFile
+from qroute.scenarios.schema.flows import FlowSection
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec, check_pins
 from qroute.traffic.flows import MAX_FLOWS

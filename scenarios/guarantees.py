@@ -14,7 +14,7 @@ from qroute.model.hosts import HostIndex
 from qroute.model.network import BANDWIDTH, DELAY, Network
 from qroute.model.policy import BEST_EFFORT
 from qroute.p4src.qroute import OVERHEAD_BYTES
-from qroute.scenarios.schema import AdmitSection, ReservationsSection
+from qroute.scenarios.schema.flows import AdmitSection, ReservationsSection
 from qroute.support.errors import InputError, unknown
 from qroute.testbed.links.queueing import SCHEDULERS, Reserved
 from qroute.traffic.flow_spec import FlowSpec

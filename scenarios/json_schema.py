@@ -4,7 +4,8 @@ from typing import Any
 
 from qroute.controlplane.planner.plan import PROTECTION
 from qroute.scenarios.own.choice import SHORTEST_PATHS
-from qroute.scenarios.schema import HostSection, LinkSection, ScenarioFile
+from qroute.scenarios.schema.file import HostSection, ScenarioFile
+from qroute.scenarios.schema.links import LinkSection
 
 
 def scenario_schema() -> dict[str, Any]:

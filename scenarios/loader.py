@@ -1,7 +1,6 @@
 """Opens a scenario file, or a bare topology as a scenario without traffic."""
 
 import dataclasses
-import fnmatch
 import json
 import math
 import os
@@ -18,22 +17,23 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.model.formats.detection import is_network_yaml
 from qroute.model.formats.traces import read_trace
 from qroute.model.hosts import Attachment, Host, HostIndex, attach
-from qroute.model.network import Link, Network, check_attribute
+from qroute.model.network import Link, check_attribute
 from qroute.model.parsing.options import Options
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.model.policy import BUILT_IN, Policy, policy_table
 from qroute.model.sources import Source, read_topology
-from qroute.scenarios import schema
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
+from qroute.scenarios.expectations import expectations
 from qroute.scenarios.flows import Flows
 from qroute.scenarios.own.choice import Choice, Locator, choose, unused_by_qroute
 from qroute.scenarios.scenario import Scenario, only_qroute
-from qroute.support.errors import InputError, at, unknown
+from qroute.scenarios.schema.file import VERSION, HostSection, ScenarioFile
+from qroute.scenarios.schema.links import LinkSection
+from qroute.support.errors import InputError, at
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies
-from qroute.traffic.verdict import Expectation
 
 if TYPE_CHECKING:
     from qroute.testbed.schemes.own.scheme import OwnProgram
@@ -130,15 +130,11 @@ class _Warnings:
             self.told.append(note)
 
 
-def _matching(names: list[str], glob: str) -> list[str]:
-    return [name for name in names if fnmatch.fnmatchcase(name, glob)]
-
-
 class _Resolver:
     def __init__(self, document: Document, path: Path) -> None:
         self._at, self._validate, self._path = document.at, document.validate, path
         self._document, self._warnings = document, _Warnings(path.name)
-        self._file = document.read(schema.ScenarioFile, schema.VERSION, "a scenario", "topology")
+        self._file = document.read(ScenarioFile, VERSION, "a scenario", "topology")
 
     def scenario(self, choice: Choice) -> Scenario:
         choice = choice.over(self._choice())
@@ -165,7 +161,9 @@ class _Resolver:
             flows=flows,
             events=self._events(topology, groups),
             topology=topology,
-            expectations=self._expectations([flow.name for flow in flows], network)
+            expectations=expectations(
+                self._document, file.expect, [flow.name for flow in flows], network
+            )
             + traffic.promises,
             scheduler=file.reservations.scheduler,
             queues=traffic.queues,
@@ -240,7 +238,7 @@ class _Resolver:
         if isinstance(given, dict) and set(given) == {"links"}:
             given, place = given["links"], ("topology", "links")
         builder = Builder(Options(defaults))
-        for i, link in enumerate(self._validate(list[schema.LinkSection], given, place)):
+        for i, link in enumerate(self._validate(list[LinkSection], given, place)):
             with self._at(*place, i):
                 builder.link(link.src, link.dst, one_way=link.one_way, **link.attributes())
         with self._at(*place):
@@ -269,9 +267,7 @@ class _Resolver:
             given = {n: {"router": v} if isinstance(v, str) else v for n, v in given.items()}
         if given is not None:
             hosts = []
-            for name, host in self._validate(
-                dict[str, schema.HostSection], given, ("hosts",)
-            ).items():
+            for name, host in self._validate(dict[str, HostSection], given, ("hosts",)).items():
                 with self._at("hosts", name):
                     topology.network.index(host.router)
                 hosts.append(Host(name, host.router, host.ip, mac=host.mac))
@@ -294,31 +290,3 @@ class _Resolver:
                 if section.at > self._file.duration:
                     raise InputError(f"it is after the end, at {self._file.duration:g}s")
         return sorted((e for e in events if e.at_s <= self._file.duration), key=lambda e: e.at_s)
-
-    def _expectations(self, flows: list[str], network: Network) -> list[tuple[str, Expectation]]:
-        """`flow` is a name, or else a glob."""
-        found, known = [], set(flows)
-        for i, section in enumerate(self._file.expect):
-            with self._at("expect", i):
-                names = [section.flow] if section.flow in known else _matching(flows, section.flow)
-                if not names:
-                    raise unknown("flow", section.flow, flows)
-                if section.model_fields_set == {"flow"}:
-                    raise InputError("it expects nothing; add, for example, compliant: true")
-                path = tuple(network.routers[network.index(name)] for name in section.path or ())
-            expectation = Expectation(
-                compliant=section.compliant,
-                min_delay_ms=section.min_delay,
-                max_delay_ms=section.max_delay,
-                max_delay_max_ms=section.max_packet_delay,
-                max_jitter_ms=section.max_jitter,
-                max_loss_pct=section.max_loss,
-                max_outage_ms=section.max_outage,
-                min_throughput_mbps=section.min_throughput,
-                min_score=section.min_score,
-                min_on_time_pct=section.min_on_time,
-                max_violated_s=section.max_violated,
-                path=None if section.path is None else path,
-            )
-            found += [(name, expectation) for name in names]
-        return found

@@ -15,7 +15,7 @@ from qroute.model.parsing.text import read_text
 from qroute.scenarios.document import Document
 from qroute.scenarios.events import resolve_groups
 from qroute.scenarios.scenario import Scenario
-from qroute.scenarios.schema import Name, RiskGroup, Section
+from qroute.scenarios.schema.values import Name, RiskGroup, Section
 from qroute.support.errors import InputError, at
 
 VERSION = 1

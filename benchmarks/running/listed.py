@@ -12,7 +12,7 @@ from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
-from qroute.scenarios.schema import EventSection
+from qroute.scenarios.schema.links import EventSection
 from qroute.scenarios.studies.compliance import loaded_scenario
 from qroute.scenarios.studies.study import Options
 from qroute.testbed.testbed import Testbed

@@ -16,7 +16,7 @@ from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
-from qroute.scenarios.schema import EventSection
+from qroute.scenarios.schema.links import EventSection
 from qroute.scenarios.studies.charts import bars, lines
 from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
 from qroute.support.errors import InputError

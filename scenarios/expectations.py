@@ -1,0 +1,44 @@
+"""A scenario's `expect` section, with its names resolved."""
+
+import fnmatch
+
+from qroute.model.network import Network
+from qroute.scenarios.document import Document
+from qroute.scenarios.schema.flows import ExpectSection
+from qroute.support.errors import InputError, unknown
+from qroute.traffic.verdict import Expectation
+
+
+def expectations(
+    document: Document, sections: list[ExpectSection], flows: list[str], network: Network
+) -> list[tuple[str, Expectation]]:
+    """`flow` is a name, or else a glob."""
+    found, known = [], set(flows)
+    for i, section in enumerate(sections):
+        with document.at("expect", i):
+            names = [section.flow] if section.flow in known else _matching(flows, section.flow)
+            if not names:
+                raise unknown("flow", section.flow, flows)
+            if section.model_fields_set == {"flow"}:
+                raise InputError("it expects nothing; add, for example, compliant: true")
+            path = tuple(network.routers[network.index(name)] for name in section.path or ())
+        expectation = Expectation(
+            compliant=section.compliant,
+            min_delay_ms=section.min_delay,
+            max_delay_ms=section.max_delay,
+            max_delay_max_ms=section.max_packet_delay,
+            max_jitter_ms=section.max_jitter,
+            max_loss_pct=section.max_loss,
+            max_outage_ms=section.max_outage,
+            min_throughput_mbps=section.min_throughput,
+            min_score=section.min_score,
+            min_on_time_pct=section.min_on_time,
+            max_violated_s=section.max_violated,
+            path=None if section.path is None else path,
+        )
+        found += [(name, expectation) for name in names]
+    return found
+
+
+def _matching(names: list[str], glob: str) -> list[str]:
+    return [name for name in names if fnmatch.fnmatchcase(name, glob)]

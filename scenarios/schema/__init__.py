@@ -1,0 +1,1 @@
+"""The keys of a scenario file. docs/scenarios.md describes them."""
