@@ -6,7 +6,6 @@ admitted before go first and keep their paths, then the others by priority, and 
 start later, in the order in which they do, with the room that has returned by then.
 """
 
-import functools
 import heapq
 
 import numpy as np
@@ -30,6 +29,8 @@ def place_flows(plan: Plan, load: Load, earlier: Plan | None = None) -> Placemen
         key=lambda c: (max(c.start_s, load.now_s), c.route is None, -policies[c.policy].rank),
     )
     placer = _Placer(plan, load)
+    if earlier:
+        placer.recall_shared_routes(earlier)
     then, now = (earlier or plan).problem, plan.problem
     if then.network is now.network and then.down == now.down:
         placer.known_paths = {k: p.arcs for k, p in before.items() if p.claim.route and p.pinned}
@@ -60,7 +61,14 @@ class _Placer:
         with np.errstate(invalid="ignore"):
             self._other_mbps = np.nan_to_num(capacity - free)  # of best-effort traffic
         self._endings: list[tuple[float, FlowKey]] = []
-        self._shared = functools.cache(self._shared_route)
+        self._shared_routes: dict[tuple[str, int, int], tuple[int, ...] | None] = {}
+
+    def recall_shared_routes(self, earlier: Plan) -> None:
+        """Entries that were taken over from that plan lead its flows the same way."""
+        for claim, arcs, pinned, _ in earlier.placement.values():
+            then, now = (plan.entries[claim.policy][claim.dst] for plan in (earlier, self._plan))
+            if then is now and arcs and not pinned:
+                self._shared_routes[claim.policy, claim.src, claim.dst] = arcs
 
     def take(self, place: Place) -> None:
         """Put a flow there."""
@@ -146,8 +154,11 @@ class _Placer:
             return np.asarray(self._room_mbps)
         return np.asarray(self._room_mbps - np.maximum(self._other_mbps, 0))
 
-    def _shared_route(self, policy: str, src: int, dst: int) -> tuple[int, ...] | None:
-        return shared_route(self._network, self._metrics, self._plan.entries[policy][dst], src, dst)
+    def _shared(self, policy: str, src: int, dst: int) -> tuple[int, ...] | None:
+        if (key := (policy, src, dst)) not in self._shared_routes:
+            entries = self._plan.entries[policy][dst]
+            self._shared_routes[key] = shared_route(self._network, self._metrics, entries, src, dst)
+        return self._shared_routes[key]
 
     def _users_path(self, claim: Claim) -> tuple[int, ...]:
         policy = self._problem.policies[claim.policy]
