@@ -313,8 +313,9 @@ def test_verify_finds_a_pinned_flow_without_its_detour(tmp_path):
     idle = make_plan(dataclasses.replace(plan.problem, load=Load()))
     cases = [Verifier(p, Tracer.with_plan(p)).verify().cases for p in (idle, plan)]
     assert cases[1] == cases[0] + 3
-    entries = plan.entries["room"][plan.problem.network.index("d")]
-    entries.backup[:, 5:7] = entries.shared.backup[:, 5:7] = 0
+    d = plan.problem.network.index("d")
+    for rows in (plan.entries["room"][d].backup, plan.shared_rows()[d].backup):
+        rows[:, 5:7] = 0
     found = Verifier(plan, Tracer.with_plan(plan)).verify()
     assert not found.passed
 

@@ -54,10 +54,8 @@ def test_r4_holds_the_entries_of_table_2(testbed):
         for e in sorted(entries, key=lambda e: -e["priority"])
         if (e["switch"], e["policy"], e["egress_router"]) == (r4, 1, r8)
     ]
-    anything = 2**32 - 1
-    assert held == [
-        (4000, 8000, "R5"),
-        (10000, 4000, "R6"),
-        (6000, 5000, "R7"),
-        (anything, anything, "R5"),
-    ]
+    assert held == [(4000, 8000, "R5"), (10000, 4000, "R6"), (6000, 5000, "R7")]
+    shared = table("shared_transit")
+    rows = testbed._backend.call(testbed._switches.read(shared))
+    [default] = rows[(rows[:, 0] == r4) & (rows[:, shared.column("egress_router")] == r8)]
+    assert neighbour[default[shared.column("port")]] == "R5"

@@ -53,7 +53,7 @@ def test_qroute_repairs_round_a_dead_link():
     words = "trace", "ring:4", "--steps", "--from", "r0", "--to", "r1", "--fail", "r0", "r1"
     hops = cli_json(*words)["hops"]
     assert [hop["router"] for hop in hops] == ["r0", "r3", "r2", "r1"]
-    assert any(text.startswith("table backup: hit") for text in texts(hops[0]))
+    assert any(text.startswith("table shared_backup: hit") for text in texts(hops[0]))
 
 
 @pytest.mark.skipif(not shutil.which(P4C), reason=f"{P4C} is not on PATH")
