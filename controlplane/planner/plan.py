@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.catalogue import check_planner
-from qroute.controlplane.planner.claims import Load, Pinned, Placement
+from qroute.controlplane.planner.claims import Claim, Load, Pinned, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
 from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Limits
@@ -74,6 +74,11 @@ class Problem:
     def listed_traffic(self) -> Traffic | None:
         """What to plan, or None for everything. In the paper, every route holds bandwidth."""
         return None if self.planner == "paper" else self.traffic
+
+    def is_planned(self, claim: Claim) -> bool:
+        """Whether a flow is of the traffic that gets routes."""
+        traffic = self.listed_traffic
+        return traffic is None or claim.src in traffic.get((claim.policy, claim.dst), ())
 
     def by_precedence(self) -> list[Policy]:
         """The order in which policies get bandwidth: those with flows first."""

@@ -96,7 +96,7 @@ class Monitor:
         claims = {claim.key: claim for claim in self._listed}
         if declared.by_priority or np.isfinite(capacity_mbps).any():
             for claim in self._census.claims(declared.policies.values(), self._hosts, agreed):
-                if claim.key in agreed or claim.key not in claims:
+                if declared.is_planned(claim) and (claim.key in agreed or claim.key not in claims):
                     claims[claim.key] = claim
         return tuple(claim for claim in claims.values() if claim.end_s > now_s)
 

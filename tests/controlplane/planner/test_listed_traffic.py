@@ -12,6 +12,8 @@ from qroute.model.addresses import FLOW_PORT
 from qroute.model.network import BANDWIDTH, COST, DELAY
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.tracer import Tracer
+from qroute.testbed.testbed import Testbed
+from tests.helpers import write
 
 POLICIES = ("vr", "gaming", "telemetry", "best_effort")
 
@@ -80,3 +82,14 @@ def test_a_best_effort_flow_that_has_a_policys_port_gets_that_policys_routes():
     }
     [flow] = qroute.run(scenario, backend="sim").flows
     assert flow.received == flow.sent > 0
+
+
+def test_a_stray_packet_of_an_unplanned_policy_does_not_end_the_controller(tmp_path):
+    text = "version: 2\ntopology: line:3\nflows: [{from: r0, to: r2, policy: voip}]"
+    scenario = load_scenario(write(tmp_path / "s.yaml", text))
+    with Testbed(scenario.scheme(loaded=True), scenario.layout(), "sim") as net:
+        source, gaming = scenario.hosts[0], scenario.problem.policies["gaming"]
+        net.wait(0.2)
+        net._backend.send_frame(0, net._routes.udp_frame(source, scenario.hosts[2], gaming.id, 100))
+        net.wait(0.5)
+        assert net.path("r0", "r2", "voip") == ["r0", "r1", "r2"]
