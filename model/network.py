@@ -10,19 +10,22 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.model import units
+from qroute.model.emulation import Emulation
 from qroute.support.errors import InputError, at, unknown
 
 ATTRIBUTES = ("delay_ms", "jitter_ms", "loss_pct", "bandwidth_mbps", "cost")
 DELAY, JITTER, LOSS, BANDWIDTH, COST = range(5)
 _MOST = {"loss_pct": 100, "cost": 1e15, "bandwidth_mbps": math.inf}
 MAX_ROUTERS, MAX_LINKS = 65_000, 2_000_000
+_PLAIN = Emulation()
+_emulation_of = operator.attrgetter(*Emulation._fields)
 
 Hops = tuple[tuple[int, ...], ...]  # for each hop, the parallel arcs that it may take
 
@@ -39,6 +42,10 @@ class Link:
     bandwidth_mbps: float = math.inf
     cost: float = 1.0
     one_way: bool = False
+    _: KW_ONLY
+    loss_burst: float | None = None  # the mean run of lost packets
+    queue: str | None = None  # such as "20ms", "30kB" or "100 packets"
+    bandwidth_trace: str | None = None  # a file in Mahimahi's format
 
     def __post_init__(self) -> None:
         """A router may be given as a number, and a value as text with its unit."""
@@ -53,6 +60,10 @@ class Link:
             check_attribute(name, value)
         if not isinstance(self.one_way, int | np.bool_):
             raise InputError(f"one_way is {str(self.one_way)[:40]!r}; it must be True or False")
+        if not (self.loss_burst is self.queue is self.bandwidth_trace is None):
+            emulation = Emulation(*_emulation_of(self)).checked(self.loss_pct)
+            for name, value in emulation._asdict().items():
+                object.__setattr__(self, name, value)
 
 
 class LinkRows(NamedTuple):
@@ -62,6 +73,7 @@ class LinkRows(NamedTuple):
     ends: NDArray  # (rows, 2): the places of `src` and `dst` in `names`
     values: NDArray  # (rows, 5): the `ATTRIBUTES`
     one_way: NDArray  # (rows,): as for a `Link`
+    emulation: Mapping[int, Emulation] = {}  # by row, for those that have any
 
     @classmethod
     def of(cls, links: Iterable[Link]) -> "LinkRows":
@@ -70,11 +82,19 @@ class LinkRows(NamedTuple):
         names, ends = number_names(end for link in rows for end in (link.src, link.dst))
         values = np.array(list(map(operator.attrgetter(*ATTRIBUTES), rows)), float).reshape(-1, 5)
         one_way = np.array([link.one_way for link in rows], bool)
-        return cls(names, ends.reshape(-1, 2), values, one_way)
+        given = enumerate(map(_emulation_of, rows))
+        emulation = {row: Emulation(*keys) for row, keys in given if keys != _PLAIN}
+        return cls(names, ends.reshape(-1, 2), values, one_way, emulation)
 
     def select(self, wanted: NDArray) -> "LinkRows":
         """The rows that a mask picks."""
-        return LinkRows(self.names, self.ends[wanted], self.values[wanted], self.one_way[wanted])
+        columns = self.ends[wanted], self.values[wanted], self.one_way[wanted]
+        return LinkRows(self.names, *columns, self.emulation_of(np.flatnonzero(wanted)))
+
+    def emulation_of(self, rows: NDArray) -> dict[int, Emulation]:
+        """For those of these rows that have any, by their place among them."""
+        places = enumerate(rows.tolist() if self.emulation else ())
+        return {place: self.emulation[row] for place, row in places if row in self.emulation}
 
 
 def number_names(names: Iterable[str]) -> tuple[list[str], NDArray]:
@@ -179,7 +199,9 @@ class Network:
         self.src, self.dst = ends.take(starts), ends.take(stops)
         self.port, self.peer_port = ports.take(starts), ports.take(stops)
         self.link = (starts >> 1).astype(np.int32)
-        self.values = rows.values.take(row_from.take(starts), axis=0)
+        row_of_arc = row_from.take(starts)
+        self.values = rows.values.take(row_of_arc, axis=0)
+        self.emulation = rows.emulation_of(row_of_arc)  # by arc, for those that have any
         arc_from = np.zeros(len(ends), np.int64)
         arc_from[starts] = np.arange(len(starts))
         self.link_arc = arc_from[0::2].copy()  # as given
@@ -206,12 +228,33 @@ class Network:
     def links(self) -> list[Link]:
         """One row for each direction of each link. They make an equal network."""
         one_way = np.bincount(self.link)[self.link] == 1
-        return [
-            Link(*self.ends(arc), *self.values[arc].tolist(), one_way=bool(one_way[arc]))  # type: ignore[misc]
-            for arc in np.lexsort(
-                [self.link_arc[self.link] != np.arange(len(self.link)), self.link]
-            )
-        ]
+        is_way_back = self.link_arc[self.link] != np.arange(len(self.link))
+        links = []
+        for arc in np.lexsort([is_way_back, self.link]).tolist():
+            keys = self.emulation[arc]._asdict() if arc in self.emulation else {}
+            keys["one_way"] = bool(one_way[arc])
+            links.append(Link(*self.ends(arc), *self.values[arc].tolist(), **keys))
+        return links
+
+    @property
+    def loss_bursts(self) -> NDArray:
+        """Each arc's mean run of lost packets; 0 where losses are independent."""
+        bursts = np.zeros(len(self.src))
+        bursts[list(self.emulation)] = [keys.loss_burst or 0 for keys in self.emulation.values()]
+        return bursts
+
+    def with_emulation(self, defaults: Emulation) -> "Network":
+        """With these keys on each arc that does not give them."""
+        if defaults == _PLAIN:
+            return self
+        other = copy.copy(self)
+        other.emulation = dict.fromkeys(range(len(self.src)), defaults)
+        other.emulation |= {arc: own.over(defaults) for arc, own in self.emulation.items()}
+        for arc, loss_pct in enumerate(self.values[:, LOSS].tolist()):
+            if loss_pct > 50:  # any `loss_burst` suits a smaller one
+                with at(">".join(self.ends(arc))):
+                    other.emulation[arc].checked(loss_pct)
+        return other
 
     def with_values(self, values: NDArray) -> "Network":
         """The same routers, links and ports, with other attributes."""

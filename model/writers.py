@@ -96,6 +96,8 @@ def network_text(network: Network, suffix: str) -> str:
     """In the format that a file's suffix stands for."""
     import networkx
 
+    if network.emulation:
+        log.warning("loss_burst, queue and bandwidth_trace are left out: only scenarios have them")
     suffix = suffix.lower()
     if suffix == ".csv":
         return _link_table(network)

@@ -41,7 +41,7 @@ class _End(NamedTuple):
 class _Cable(NamedTuple):
     place: str
     ends: list[_End]
-    attributes: dict[str, float]
+    attributes: dict[str, Any]
     given: dict[str, Any]
 
 

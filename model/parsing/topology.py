@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from qroute.model.demands import Demand
+from qroute.model.formats.tools import mahimahi
 from qroute.model.hosts import Host
-from qroute.model.network import MAX_LINKS, Link, LinkRows, Network
+from qroute.model.network import BANDWIDTH, MAX_LINKS, Link, LinkRows, Network
 from qroute.model.parsing.options import Options
 from qroute.model.parsing.plausibility import doubts
 from qroute.support.errors import InputError, unknown
@@ -85,6 +86,7 @@ class Builder:
         self._edges: set[tuple[str, str]] = set()
         self._arcs: list[int] = []
         self._unmeasured: list[int] = []
+        self._trace_mbps: dict[str, float] = {}
 
     def note(self, what: str, count: int = 1) -> None:
         """Count something that had to be assumed or dropped, to tell the user of it."""
@@ -162,7 +164,7 @@ class Builder:
             hint = " (set with ,coordinates=degrees)" * possible
             self.note(f"coordinates that are not degrees, and so give no delay{hint}", len(values))
 
-    def link(self, src: str, dst: str, *, one_way: bool = False, **given: float | None) -> bool:
+    def link(self, src: str, dst: str, *, one_way: bool = False, **given: Any) -> bool:
         """As a row of the link table: both directions, unless the reverse row is there too."""
         if src == dst:
             self.note("links from a router to itself, dropped")
@@ -170,15 +172,25 @@ class Builder:
         if len(self.links) >= MAX_LINKS:
             raise InputError(f"too many links; the limit is {MAX_LINKS:,}")
         known = {name: value for name, value in given.items() if value is not None}
+        if "bandwidth_trace" in known:
+            known.setdefault("bandwidth_mbps", self._mean_mbps(known["bandwidth_trace"]))
         self.links.append(Link(src, dst, **{**self.defaults, **known}, one_way=one_way))
         return True
+
+    def _mean_mbps(self, trace: str) -> float:
+        if trace not in self._trace_mbps:
+            self._trace_mbps[trace] = mahimahi.mean_mbps(mahimahi.read_opportunities(trace))
+        return self._trace_mbps[trace]
 
     def add_rows(self, rows: LinkRows) -> None:
         """All the links at once, in place of `link`. Each NaN is replaced by the default."""
         if len(rows.ends) > MAX_LINKS:
             raise InputError(f"too many links; the limit is {MAX_LINKS:,}")
-        defaults = dataclasses.astuple(Link("a", "b", **self.defaults))[2:-1]  # type: ignore[arg-type]
+        defaults = dataclasses.astuple(Link("a", "b", **self.defaults))[2:7]  # type: ignore[arg-type]
         np.copyto(rows.values, defaults, where=np.isnan(rows.values))
+        for row, keys in rows.emulation.items():
+            if keys.bandwidth_trace and math.isinf(rows.values[row, BANDWIDTH]):
+                rows.values[row, BANDWIDTH] = self._mean_mbps(keys.bandwidth_trace)
         is_loop = rows.ends[:, 0] == rows.ends[:, 1]
         if is_loop.any():
             self.note("links from a router to itself, dropped", int(is_loop.sum()))
