@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qroute.model.emulation import queue_size
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.testbed.engine.datapaths import Datapaths
@@ -99,7 +100,10 @@ def _shaped(fabric: Fabric, layout: Layout, dataplane: Dataplane) -> Fabric:
     """With the attributes and the queues of all links."""
     network = layout.network
     fabric.channels["queue_bytes"] = dataplane.queue_bytes
-    channels.shape(fabric, np.arange(len(network.src)), network.values)
+    for arc, keys in network.emulation.items():
+        if keys.queue:
+            channels.limit_queue(fabric, arc, queue_size(keys.queue))
+    channels.shape(fabric, np.arange(len(network.src)), network.values, network.loss_bursts)
     for host in layout.hosts:
         if host.link is not None:
             channels.shape(fabric, uplink(network, host) + np.arange(2), np.array([host.link]))

@@ -16,8 +16,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from qroute.model.emulation import QueueSize
 from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import helper
@@ -53,8 +54,18 @@ CHANNEL = np.dtype(
     + [(name, np.int64) for name in ("bytes", "packets", "dropped", "overflowed", "last")]
     + [(name, np.int64) for name in ("scheduler", "first_queue", "queues", "backlog", "turn")]
     + [("queue_bytes", np.int64)]  # the least that its queue holds
+    + [("keeps_queue", np.int64)]  # frames must wait in it, though it is FIFO and nobody looks
     + [("source", np.int64)]  # the switch that it starts at, if the fabric runs that
-    + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")],
+    + [(name, np.float64) for name in ("serving", "virtual", "virtual_at_ns")]
+    # Bursty loss: the chance that a frame is lost after one that passed, after one that was lost,
+    # and now. The first is 0 where losses are independent.
+    + [(name, np.float64) for name in ("loss_after_pass", "loss_after_loss", "next_loss")]
+    # The size that the user gave its queue, in one of three units.
+    + [("limit_ns", np.float64), ("limit_bytes", np.int64), ("limit_packets", np.int64)]
+    # A bandwidth trace: the address of its times or 0, their number, and when it began; then the
+    # delivery opportunity in use, counted through all repeats, and the bytes that are left of it.
+    + [(name, np.int64) for name in ("trace_at", "trace_length", "trace_origin_ns")]
+    + [(name, np.int64) for name in ("opportunity", "opportunity_bytes")],
     align=True,
 )
 # A slot's words after the pipeline's. The last three describe the next frame on its channel.
@@ -160,14 +171,57 @@ def _aligned_rows(words: int) -> NDArray:
     return room[skip : skip + SLOTS * words].reshape(SLOTS, words)
 
 
-def shape(fabric: Fabric, channels: NDArray, values: NDArray) -> None:
-    """Give channels the attributes of arcs, which are rows of `Network.values`."""
+def shape(fabric: Fabric, channels: NDArray, values: NDArray, bursts: ArrayLike = 0) -> None:
+    """Give channels the attributes of arcs: rows of `Network.values`, and their `loss_bursts`."""
     table, ns_per_byte = fabric.channels, 8e3 / values[:, BANDWIDTH]
     table["delay_ns"][channels] = values[:, DELAY] * 1e6
     table["jitter_ns"][channels] = values[:, JITTER] * 1e6
     table["loss"][channels] = values[:, LOSS] / 100
     table["ns_per_byte"][channels] = ns_per_byte
-    table["queue_ns"][channels] = np.maximum(QUEUE_NS, table["queue_bytes"][channels] * ns_per_byte)
+    default_ns = np.maximum(QUEUE_NS, table["queue_bytes"][channels] * ns_per_byte)
+    limit_ns = table["limit_ns"][channels]
+    table["queue_ns"][channels] = np.where(limit_ns > 0, limit_ns, default_ns)
+    _shape_bursts(table, channels, np.asarray(bursts))
+
+
+def _shape_bursts(table: NDArray, channels: NDArray, bursts: NDArray) -> None:
+    """Gilbert's chain: it loses all in its bad state, where it stays for `bursts` frames on
+    average, and spends the share `loss` of all frames there."""
+    loss = table["loss"][channels]
+    is_bursty = (bursts > 0) & (loss > 0) & (loss < 1)
+    odds = np.divide(loss, 1 - loss, out=np.zeros(len(loss)), where=is_bursty)
+    mean_run = np.maximum(np.maximum(bursts, odds), 1)  # shorter runs could not lose so many
+    after_pass, after_loss = odds / mean_run, 1 - 1 / mean_run
+    is_new = table["loss_after_pass"][channels] != after_pass
+    table["next_loss"][channels[is_new]] = loss[is_new]  # a chain starts in its steady state
+    table["loss_after_pass"][channels] = after_pass
+    table["loss_after_loss"][channels] = after_loss
+
+
+def limit_queue(fabric: Fabric, index: int, size: QueueSize) -> None:
+    """Give a channel's queues a size of their own, before it is shaped."""
+    channel = fabric.channels[index]
+    channel["limit_ns"] = size.ms * 1e6
+    channel["limit_bytes"] = size.bytes
+    channel["limit_packets"] = size.packets
+    channel["keeps_queue"] = not size.ms
+
+
+def follow_trace(fabric: Fabric, channels: NDArray, times_ms: NDArray | None, now_ns: int) -> None:
+    """From now on, channels with a rate send only at these delivery opportunities, over and over.
+
+    The caller must keep `times_ms`, an array of int64. With None, they send at their rate again.
+    """
+    table = fabric.channels
+    if times_ms is None:
+        table["trace_at"][channels] = 0
+        return
+    table["trace_at"][channels] = times_ms.ctypes.data
+    table["trace_length"][channels] = len(times_ms)
+    table["trace_origin_ns"][channels] = now_ns
+    table["opportunity"][channels] = 0
+    table["opportunity_bytes"][channels] = queueing.OPPORTUNITY_BYTES
+    table["keeps_queue"][channels] = True
 
 
 def with_queues(

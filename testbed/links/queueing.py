@@ -2,6 +2,8 @@
 
 FIFO has one queue, and strict priority one for each of v1model's eight priorities. Under fair
 queueing (WFQ, SCFQ or DRR) each reserved flow has a queue, and all other traffic shares the last.
+
+A port sends at a constant rate, or else at the delivery opportunities of a Mahimahi trace.
 """
 
 from collections.abc import Sequence
@@ -11,12 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.support.jit import helper
+from qroute.support.native import int64s_at
 
 SCHEDULERS = ("fifo", "wfq", "scfq", "drr")
 FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)
 PRIORITIES = 8
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
 NOT_A_FLOW, PROBE = -1, -2  # in place of a flow's port
+# Mahimahi counts a packet with the 4 bytes that a TUN device puts in place of Ethernet's 14.
+OPPORTUNITY_BYTES, _UNCOUNTED_BYTES = 1504, 14 - 4
 
 QUEUE = np.dtype(
     [(name, np.float64) for name in ("share", "finish", "quantum", "deficit")]
@@ -70,19 +75,34 @@ def fits_in_fifo(channel: np.void, more_bytes: int, now_ns: float) -> bool:
 
 
 @helper
+def _has_room(channel: np.void, queue: np.void, length: int) -> bool:
+    """Whether a frame may join those that wait. The one that is being sent does not count."""
+    if channel["limit_packets"]:
+        return queue["packets"] < channel["limit_packets"]
+    if channel["limit_bytes"]:
+        return queue["bytes"] + length <= channel["limit_bytes"]
+    return (queue["bytes"] + length) * channel["ns_per_byte"] <= channel["queue_ns"]
+
+
+@helper
 def choose_queue(
     channel: np.void, queues: NDArray, port: int, length: int, priority: int, now_ns: float
 ) -> int:
     """The index of a frame's queue, or -1 if that is full. Only fair queueing needs `port`."""
+    is_counted = channel["limit_packets"] > 0 or channel["limit_bytes"] > 0
     if channel["scheduler"] == FIFO:
+        if is_counted or channel["trace_at"]:
+            return 0 if _has_room(channel, queues[0], length) else -1
         return 0 if fits_in_fifo(channel, queues[0]["bytes"] + length, now_ns) else -1
     if channel["scheduler"] == STRICT_PRIORITY:
-        wait_ns = (queues[priority]["bytes"] + length) * channel["ns_per_byte"]
-        return priority if wait_ns <= channel["queue_ns"] else -1
+        return priority if _has_room(channel, queues[priority], length) else -1
     i = 0
     while i < len(queues) - 1 and queues[i]["port"] != port:
         i += 1
-    fits = queues[i]["bytes"] + length <= queues[i]["limit"]
+    if is_counted and i == len(queues) - 1:
+        fits = _has_room(channel, queues[i], length)
+    else:
+        fits = queues[i]["bytes"] + length <= queues[i]["limit"]
     return i if fits or port == PROBE else -1
 
 
@@ -149,6 +169,43 @@ def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, i
     return slot, queue["packets"]
 
 
+@helper
+def _opportunity_ns(channel: np.void, number: int) -> int:
+    times_ms = int64s_at(channel["trace_at"])
+    repeats, place = divmod(number, channel["trace_length"])
+    period_ms = times_ms[channel["trace_length"] - 1]
+    return channel["trace_origin_ns"] + (repeats * period_ms + times_ms[place]) * 1_000_000
+
+
+@helper
+def _first_opportunity_after(channel: np.void, time_ns: int) -> int:
+    """By bisection, within the repeat of the trace that the time falls in."""
+    period_ns = int64s_at(channel["trace_at"])[channel["trace_length"] - 1] * 1_000_000
+    low = (time_ns - channel["trace_origin_ns"]) // period_ns * channel["trace_length"]
+    high = low + channel["trace_length"] - 1
+    while low < high:
+        middle = (low + high) // 2
+        if _opportunity_ns(channel, middle) > time_ns:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@helper
+def use_opportunities(channel: np.void, length: int, waiting_since_ns: int) -> int:
+    """When a channel's trace has delivered the last byte of a frame. As in Mahimahi, frames share
+    an opportunity and may span several, and the bytes that find nothing waiting are wasted."""
+    if _opportunity_ns(channel, channel["opportunity"]) <= waiting_since_ns:
+        channel["opportunity"] = _first_opportunity_after(channel, waiting_since_ns)
+        channel["opportunity_bytes"] = OPPORTUNITY_BYTES
+    channel["opportunity_bytes"] -= max(length - _UNCOUNTED_BYTES, 1)
+    while channel["opportunity_bytes"] < 0:
+        channel["opportunity"] += 1
+        channel["opportunity_bytes"] += OPPORTUNITY_BYTES
+    return _opportunity_ns(channel, channel["opportunity"])
+
+
 def lay_out_queues(
     channels: NDArray,
     by_priority: bool,
@@ -176,7 +233,8 @@ def lay_out_queues(
         per_share = (1500 + overhead_bytes) / min(shares)  # the least quantum is a packet
         rest = 1 - sum(shares)
         limits = [(flow.port, flow.buffer_bytes) for flow in flows]
-        limits.append((0, int(max(QUEUE_NS * rest / channel["ns_per_byte"], QUEUE_BYTES))))
+        shared_bytes = (channel["limit_ns"] or QUEUE_NS) * rest / channel["ns_per_byte"]
+        limits.append((0, int(max(shared_bytes, 0 if channel["limit_ns"] else QUEUE_BYTES))))
         for share, (port, limit) in zip([*shares, rest], limits, strict=True):
             rows.append((share, 0, share * per_share, 0, port, limit, 0, 0, 0, 0))
     return np.concatenate([plain, np.array(rows, QUEUE)])

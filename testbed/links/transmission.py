@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qroute.support.heap import drop_first, push, replace_first
 from qroute.support.jit import helper, int64, kernel
@@ -101,6 +102,18 @@ def _uniform(channel: np.void) -> float:
 
 
 @helper
+def _is_lost(fabric: Fabric, channel: np.void, slot: int) -> bool:
+    """A burst is counted in frames, so among the probes of an idle link it would last for
+    seconds. They stay out of the chain, and meet its mean loss."""
+    draw = _uniform(channel)
+    if not channel["loss_after_pass"] or is_probe(fabric, slot):
+        return draw < channel["loss"]
+    is_lost = draw < channel["next_loss"]
+    channel["next_loss"] = channel["loss_after_loss"] if is_lost else channel["loss_after_pass"]
+    return is_lost
+
+
+@helper
 def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a finished frame on a channel: it queues, is serialised, and may be lost on the way."""
     fabric.packets[slot, STAGE] = STRAIGHT
@@ -112,7 +125,7 @@ def _needs_no_queue(fabric: Fabric, channel: np.void) -> bool:
     """Under FIFO, a frame's time of sending is known when it comes. If egress cannot tell the
     difference, it runs at once, which saves an event and a copy of the PHV."""
     is_watched = fabric.state[SEES_QUEUES] or fabric.code[channel["source"], datapaths.SEES_QUEUES]
-    return channel["scheduler"] == queueing.FIFO and not is_watched
+    return channel["scheduler"] == queueing.FIFO and not (is_watched or channel["keeps_queue"])
 
 
 @helper
@@ -241,7 +254,10 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
         _lose_on(fabric, channel, slot, LINK_DOWN)
         return
     sending_ns = fabric.packets[slot, LENGTH] * channel["ns_per_byte"]
-    sent_ns = max(start_ns, channel["busy_until_ns"]) + sending_ns
+    free_ns = max(start_ns, channel["busy_until_ns"])
+    sent_ns = free_ns + sending_ns
+    if channel["keeps_queue"] and channel["trace_at"]:
+        sent_ns = max(free_ns, _send_by_trace(channel, fabric.queues, fabric.packets, slot))
     channel["busy_until_ns"] = sent_ns
     delay_ns = channel["delay_ns"]
     if not _needs_no_queue(fabric, channel):
@@ -250,7 +266,7 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
     channel["busy_ns"] += sending_ns
     channel["bytes"] += fabric.packets[slot, LENGTH]
     channel["packets"] += fabric.packets[slot, TRAIL_CELL] != 0 or not is_probe(fabric, slot)
-    if channel["loss"] > 0 and _uniform(channel) < channel["loss"]:
+    if channel["loss"] > 0 and _is_lost(fabric, channel, slot):
         _lose_on(fabric, channel, slot, LINK_LOSS)
         return
     if channel["jitter_ns"] > 0:
@@ -273,6 +289,16 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
 @helper
 def _queues_of(channel: np.void) -> slice:
     return slice(channel["first_queue"], channel["first_queue"] + channel["queues"])
+
+
+@kernel
+def _send_by_trace(channel: np.void, queues: NDArray, packets: NDArray, slot: int) -> float:
+    """When the frame has left. One that overtakes others may use the opportunity that they met."""
+    waiting_since_ns = packets[slot, ENTERED_NS]
+    for queue in queues[_queues_of(channel)]:
+        if queue["packets"]:
+            waiting_since_ns = min(waiting_since_ns, packets[queue["first"], ENTERED_NS])
+    return float(queueing.use_opportunities(channel, packets[slot, LENGTH], waiting_since_ns))
 
 
 @kernel
