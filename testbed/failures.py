@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+from numpy.typing import NDArray
+
 from qroute.model import arguments
 from qroute.model.network import Network
 from qroute.support.errors import InputError, unknown
 from qroute.testbed.backends.base import Backend
 
 RiskGroups = Mapping[str, frozenset[int]]  # by name, the links that fail together
+NOTHING_TO_SET = (
+    "set_link needs a delay, a jitter, a loss or a bandwidth, or a loss_burst or a bandwidth_trace"
+)
 
 
 def select_links(network: Network, a: str, b: str, number: int | None) -> list[int]:
@@ -23,6 +29,16 @@ def select_links(network: Network, a: str, b: str, number: int | None) -> list[i
     return [links[number - 1]]
 
 
+def select_arcs(network: Network, a: str, b: str, number: int | None, one_way: object) -> NDArray:
+    """The arcs of `select_links`; if `one_way`, only those from `a` to `b`."""
+    wanted = network.arcs_of(select_links(network, a, b, number))
+    if arguments.flag("one_way", one_way):
+        wanted &= network.src == network.index(a)
+    if not wanted.any():
+        raise InputError(f"the link leads only from {b!r} to {a!r}")
+    return np.flatnonzero(wanted)
+
+
 def group_links(groups: RiskGroups, name: str) -> list[int]:
     """The links of a risk group. Raises `InputError` for an unknown name."""
     if not groups:
@@ -33,29 +49,49 @@ def group_links(groups: RiskGroups, name: str) -> list[int]:
 
 
 class Failures:
-    """A link has carrier unless it, a router at either end, or a group of its has been failed."""
+    """A link has carrier unless it, a router at either end, or a group of its has been failed.
+
+    One that has been failed in one direction has no carrier either, but passes frames in the other.
+    """
 
     def __init__(self, backend: Backend) -> None:
-        self._backend = backend
+        self._backend, self._network = backend, backend.layout.network
         self.links: set[int] = set()
+        self.arcs: set[int] = set()
         self.routers: set[str] = set()
         self.groups: set[str] = set()
-        self.blackholes: set[int] = set()  # links that pass nothing, whatever their carrier
-        self.dark: frozenset[int] = frozenset()
-        self.dead: frozenset[int] = frozenset()
+        self.blackholes: set[int] = set()  # arcs that pass nothing, whatever their carrier
+        # As of the last `apply`:
+        self.dark: frozenset[int] = frozenset()  # links without carrier
+        self.cut: frozenset[int] = frozenset()  # arcs that pass nothing
+        self.dead: frozenset[int] = frozenset()  # links with such an arc
+
+    def restore(self, arcs: list[int]) -> None:
+        """Undo the failures of these arcs themselves, but not of their routers or groups."""
+        self.arcs |= self._arcs_of(self.links)
+        self.links.clear()
+        self.arcs.difference_update(arcs)
+        self.blackholes.difference_update(arcs)
 
     def apply(self) -> None:
         """Make the backend match."""
-        layout, was_dark, was_dead = self._backend.layout, self.dark, self.dead
-        of_routers = [layout.network.links_at(router) for router in self.routers]
-        of_groups = [layout.risk_groups[group] for group in self.groups]
-        self.dark = frozenset(self.links).union(*of_routers, *of_groups)
-        self.dead = self.dark | self.blackholes
-        changed = (self.dark ^ was_dark) | (self.dead ^ was_dead)
-        self._set(changed & self.dark, passing=False, carrier=False)
-        self._set(changed & self.dead - self.dark, passing=False, carrier=True)
-        self._set(changed - self.dead, passing=True, carrier=True)
+        backend, was_dark, was_cut = self._backend, self.dark, self.cut
+        of_routers = [self._network.links_at(router) for router in self.routers]
+        of_groups = [backend.layout.risk_groups[group] for group in self.groups]
+        failed = self._arcs_of(self.links.union(*of_routers, *of_groups)) | self.arcs
+        self.dark = self._links_of(failed)
+        self.cut = failed | self.blackholes
+        self.dead = self._links_of(self.cut)
+        for arcs, severed in ((self.cut - was_cut, True), (was_cut - self.cut, False)):
+            if arcs:
+                backend.cut(np.array(sorted(arcs)), severed)
+        changed = (self.dark ^ was_dark) | self._links_of(self.cut ^ was_cut)
+        for links, carrier in ((changed & self.dark, False), (changed - self.dark, True)):
+            if links:
+                backend.set_carrier(sorted(links), carrier)
 
-    def _set(self, links: Iterable[int], *, passing: bool, carrier: bool) -> None:
-        if ordered := sorted(links):
-            self._backend.set_links(ordered, passing=passing, carrier=carrier)
+    def _arcs_of(self, links: Iterable[int]) -> frozenset[int]:
+        return frozenset(np.flatnonzero(self._network.arcs_of(links)).tolist())
+
+    def _links_of(self, arcs: Iterable[int]) -> frozenset[int]:
+        return frozenset(self._network.link[list(arcs)].tolist())

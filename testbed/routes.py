@@ -14,6 +14,8 @@ from qroute.testbed.backends.base import Backend
 from qroute.testbed.links import trails
 from qroute.testbed.scheme import Control
 from qroute.traffic import flows
+from qroute.traffic.loss import mean_run
+from qroute.traffic.metrics import Packets
 from qroute.traffic.verdict import OVERRUN
 
 _LINK_CAUSES = {
@@ -50,16 +52,37 @@ class Routes:
     def __init__(self, backend: Backend, control: Control, settle: Callable[[], None]) -> None:
         self._backend, self._network = backend, backend.layout.network
         self._control, self._settle = control, settle
-        self._dead = History(frozenset[int]())
+        self._cut = History(frozenset[int]())
         self.fate = functools.cache(self._fate)
 
-    def note_dead(self, links: frozenset[int]) -> None:
-        """From now on, these links pass nothing."""
-        self._dead.change(self._backend.now_ns(), links)
+    def note_cut(self, arcs: frozenset[int]) -> None:
+        """From now on, these arcs pass nothing."""
+        self._cut.change(self._backend.now_ns(), arcs)
 
     def was_unplanned_for(self, sent_ns: int, received_ns: int) -> bool:
         """Whether some link was dead during a flight, and the packet's routes did not know."""
-        return bool(self._dead.at(received_ns) - self._control.links_avoided(sent_ns))
+        dead = set(self._network.link[list(self._cut.at(received_ns))].tolist())
+        return bool(dead - self._control.links_avoided(sent_ns))
+
+    def loss_burst(self, packets: Packets) -> float:
+        """The mean run of losses that a flow's verdict must allow for.
+
+        It is 0 unless the flow crossed a link with bursty loss: an outage is no matter of chance.
+        """
+        bursts = self._backend.longest_bursts
+        if not bursts.any():
+            return 0.0
+        taken = np.unique(packets.route).tolist()
+        crossed = [arc for trail in taken for arc in self._arcs_of(trail)]
+        if not bursts[crossed].any():
+            return 0.0
+        lossy = [trail for trail in taken if self.fate(trail).cause == "link_loss"]
+        is_lost = ~packets.arrived & np.isin(packets.route, lossy)
+        return mean_run(is_lost, float(bursts[crossed].max()))
+
+    def _arcs_of(self, trail: int) -> list[int]:
+        _, steps = trails.steps_of(self._backend.trails, trail, len(self._network.routers))
+        return [step for step in steps if 0 <= step < len(self._network.src)]
 
     def udp_frame(
         self,
@@ -76,8 +99,7 @@ class Routes:
     def _fate(self, trail: int) -> Fate:
         network = self._network
         start, steps = trails.steps_of(self._backend.trails, trail, len(network.routers))
-        arcs = [step for step in steps if 0 <= step < len(network.src)]
-        path = tuple(network.path_names(start, arcs))
+        path = tuple(network.path_names(start, self._arcs_of(trail)))
         last = steps[-1] if steps else 0
         if last in _LINK_CAUSES and steps[-2] >= len(network.src):
             place = wiring.host_link_name(network, self._backend.layout.hosts, steps[-2])
@@ -99,7 +121,7 @@ class Routes:
             return self._walk(frame, src, dst)
 
     def _walk(self, frame: bytes, src: Attachment, dst: Attachment) -> list[str]:
-        network, dead = self._network, self._dead.latest
+        network, cut = self._network, self._cut.latest
         rehearse = self._backend.rehearsal()
         first = src.router, src.port, frame
         arrivals, seen = deque([(first, list[int]())]), {first}
@@ -110,7 +132,7 @@ class Routes:
                     return network.path_names(src.router, arcs)
                 for arc in np.flatnonzero((network.src == router) & (network.port == port)):
                     arrival = int(network.dst[arc]), int(network.peer_port[arc]), leaving
-                    if network.link[arc] not in dead and arrival not in seen:
+                    if arc not in cut and arrival not in seen:
                         seen.add(arrival)
                         arrivals.append((arrival, [*arcs, int(arc)]))
         return []

@@ -20,14 +20,16 @@ from numpy.typing import NDArray
 
 from qroute.model import arguments
 from qroute.model.addresses import SOURCE_PORTS
+from qroute.model.emulation import Emulation
+from qroute.model.formats.tools import mahimahi
 from qroute.model.hosts import HostIndex, check_ports
-from qroute.model.network import ATTRIBUTES, Link, check_attribute
+from qroute.model.network import ATTRIBUTES, BANDWIDTH, LOSS, Link, Network, check_attribute
 from qroute.model.policy import BEST_EFFORT, Policy, find_policy
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.counters import Counters
-from qroute.testbed.failures import Failures, group_links, select_links
+from qroute.testbed.failures import NOTHING_TO_SET, Failures, group_links, select_arcs
 from qroute.testbed.flow import Flow, Quantity, optional
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.fabric import LINK_USE
@@ -55,6 +57,15 @@ def _new_backend(name: str, layout: Layout, dataplane: Dataplane) -> Backend:
     return RealBackend(layout, dataplane, name)
 
 
+def _read_traces(network: Network) -> list[tuple[NDArray, NDArray]]:
+    """For each bandwidth trace that links name, its arcs and its times."""
+    arcs_of: dict[str, list[int]] = {}
+    for arc, keys in network.emulation.items():
+        if keys.bandwidth_trace:
+            arcs_of.setdefault(keys.bandwidth_trace, []).append(arc)
+    return [(np.array(arcs), mahimahi.read_opportunities(path)) for path, arcs in arcs_of.items()]
+
+
 class Testbed:
     """Made by `qroute.start` and by the pytest fixtures. Use it in a `with` block, or `close` it.
 
@@ -77,6 +88,8 @@ class Testbed:
         self._scheme, self._layout = scheme, layout
         self._hosts = HostIndex(layout.network, layout.hosts)
         self._ran_programs = False
+        self._is_traced = np.zeros(len(layout.network.src), bool)  # by arc
+        traces = _read_traces(layout.network)
         self._flows: list[Flow] = []
         self.controller: Process | None = None  # the user's own, if the scheme names one
         with contextlib.ExitStack() as resources:
@@ -90,8 +103,11 @@ class Testbed:
             resources.callback(lambda: engine.shut_down(self._disconnect()))
             engine.call(self._control.start())
             self._start_own_controller()
+            with engine.paused():
+                self._origin_ns = self._control.origin_ns = engine.now_ns()
+                for arcs, times_ms in traces:
+                    self._follow_trace(arcs, times_ms)
             self._resources = resources.pop_all()
-        self._origin_ns = self._control.origin_ns = engine.now_ns()
 
     async def _disconnect(self) -> None:
         await self._control.stop()
@@ -209,21 +225,32 @@ class Testbed:
         dscp = self._policy(policy).id
         return self._routes.walk(self._routes.udp_frame(*ends, dscp, MIN_SIZE), *ends)
 
-    def fail_link(self, a: str, b: str, number: int | None = None) -> None:
-        """Cut the links between two routers; of parallel ones, only the n-th if `number` is n."""
-        self._failures.links.update(select_links(self._layout.network, a, b, number))
+    def fail_link(
+        self, a: str, b: str, number: int | None = None, *, one_way: bool = False
+    ) -> None:
+        """Cut the links between two routers; of parallel ones, only the n-th if `number` is n.
+
+        With `one_way`, frames still pass from `b` to `a`, though both ports lose their carrier.
+        """
+        self._failures.arcs.update(self._arcs(a, b, number, one_way).tolist())
         self._apply_failures()
 
-    def blackhole_link(self, a: str, b: str, number: int | None = None) -> None:
+    def blackhole_link(
+        self, a: str, b: str, number: int | None = None, *, one_way: bool = False
+    ) -> None:
         """Let nothing pass, but keep the carrier up, so that only probes can tell."""
-        self._failures.blackholes.update(select_links(self._layout.network, a, b, number))
+        self._failures.blackholes.update(self._arcs(a, b, number, one_way).tolist())
         self._apply_failures()
 
-    def restore_link(self, a: str, b: str, number: int | None = None) -> None:
-        """Undo `fail_link` and `blackhole_link`."""
-        for failed in (self._failures.links, self._failures.blackholes):
-            failed.difference_update(select_links(self._layout.network, a, b, number))
+    def restore_link(
+        self, a: str, b: str, number: int | None = None, *, one_way: bool = False
+    ) -> None:
+        """Undo `fail_link` and `blackhole_link`; with `one_way`, only from `a` to `b`."""
+        self._failures.restore(self._arcs(a, b, number, one_way).tolist())
         self._apply_failures()
+
+    def _arcs(self, a: str, b: str, number: int | None, one_way: bool) -> NDArray:
+        return select_arcs(self._layout.network, a, b, number, one_way)
 
     def fail_router(self, router: str) -> None:
         """Cut all of a router's links."""
@@ -295,12 +322,8 @@ class Testbed:
         """The controller's estimate of a link from `a` to `b`, with its available bandwidth."""
         self._backend.require_open()
         network, _ = self._backend.call(self._control.measured())
-        arcs = network.arcs_of(select_links(network, a, b, number)) & (
-            network.src == network.index(a)
-        )
-        if not arcs.any():
-            raise InputError(f"the link leads only from {b!r} to {a!r}")
-        return Link(self._router_name(a), self._router_name(b), *network.values[arcs][0].tolist())
+        arc = self._arcs(a, b, number, one_way=True)[0]
+        return Link(self._router_name(a), self._router_name(b), *network.values[arc].tolist())
 
     def measured_flows(self) -> dict[str, int]:
         """How many flows of each policy the controller plans for."""
@@ -318,28 +341,49 @@ class Testbed:
         jitter: Quantity | None = None,
         loss: Quantity | None = None,
         bandwidth: Quantity | None = None,
+        loss_burst: float | None = None,
+        bandwidth_trace: str | os.PathLike[str] | None = None,
+        one_way: bool = False,
     ) -> None:
-        """Change what a link does to packets, in both directions."""
+        """Change what a link does to packets, in both directions or `one_way` from `a` to `b`.
+
+        `loss_burst` is the mean run of lost packets, or 0 for independent losses.
+        `bandwidth_trace` is a file in Mahimahi's format. It starts now, and a `bandwidth` ends it.
+        """
         self._backend.require_open()
-        network = self._layout.network
-        arcs = np.flatnonzero(network.arcs_of(select_links(network, a, b, number)))
+        arcs = self._arcs(a, b, number, one_way)
         given = zip((delay, jitter, loss, bandwidth), ("ms", "ms", "%", "Mbps"), strict=True)
         changes = {
             k: value for k, item in enumerate(given) if (value := optional(*item)) is not None
         }
-        if not changes:
-            raise InputError("set_link needs a delay, a jitter, a loss or a bandwidth")
+        keys = Emulation(loss_burst, None, bandwidth_trace).checked(changes.get(LOSS, 0))  # type: ignore[arg-type]
+        if not changes and keys == Emulation():
+            raise InputError(NOTHING_TO_SET)
+        times_ms = None
+        if keys.bandwidth_trace:
+            times_ms = mahimahi.read_opportunities(keys.bandwidth_trace)
+            changes.setdefault(BANDWIDTH, mahimahi.mean_mbps(times_ms))
         values = np.full((len(arcs), len(ATTRIBUTES)), np.nan)
         for column, value in changes.items():
             check_attribute(ATTRIBUTES[column], value)
             values[:, column] = value
-        self._set_arcs(arcs, values)
+        with self._backend.paused():
+            self._set_arcs(arcs, values, keys.loss_burst)
+            if times_ms is not None:
+                self._follow_trace(arcs, times_ms)
 
-    def _set_arcs(self, arcs: NDArray, values: NDArray) -> None:
-        """NaN leaves an attribute as it is."""
+    def _set_arcs(self, arcs: NDArray, values: NDArray, burst: float | None = None) -> None:
+        """NaN leaves an attribute as it is. A new bandwidth ends a trace."""
+        ending = arcs[self._is_traced[arcs] & ~np.isnan(values[:, BANDWIDTH])]
         values = np.where(np.isnan(values), self._backend.values[arcs], values)
         with self._backend.paused():
-            self._backend.set_values(arcs, values)
+            self._backend.set_values(arcs, values, burst)
+            if len(ending):
+                self._follow_trace(ending, None)
+
+    def _follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
+        self._is_traced[arcs] = times_ms is not None
+        self._backend.follow_trace(arcs, times_ms)
 
     def address(self, host: str) -> str:
         """The IPv4 address of a host, or of a router's first host."""
@@ -409,7 +453,7 @@ class Testbed:
         self._backend.require_open()
         with self._backend.paused():
             self._failures.apply()
-            self._routes.note_dead(self._failures.dead)
+            self._routes.note_cut(self._failures.cut)
 
     def _settle(self) -> None:
         """Give a running controller the moment that it needs to act on a change of carrier."""

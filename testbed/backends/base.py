@@ -6,9 +6,11 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Switches
+from qroute.model.network import LOSS
 from qroute.support.errors import InputError, MachineError, SwitchError
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
@@ -45,6 +47,8 @@ class Backend(ABC):
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         self.layout, self.dataplane = layout, dataplane
         self.values = layout.network.values.copy()  # what the links really do now
+        self.bursts = layout.network.loss_bursts  # likewise
+        self.longest_bursts = self.bursts * (self.values[:, LOSS] > 0)  # that each arc has had
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
         self.is_tapped = self.is_closed = False
@@ -101,20 +105,32 @@ class Backend(ABC):
         """Let the network run up to a time. Raises any fault that has ended the run."""
 
     @abstractmethod
-    def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
-        """Say whether links pass frames, and whether their ports have carrier."""
+    def cut(self, arcs: NDArray, severed: bool) -> None:
+        """Have arcs lose all frames, or pass them again."""
+
+    @abstractmethod
+    def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
+        """Tell the controller whether the ports of links have carrier."""
 
     @abstractmethod
     def restart(self, router: int) -> None:
         """End a router's switch, and start it again without a program."""
 
-    def set_values(self, arcs: NDArray, values: NDArray) -> None:
-        """Give arcs new attributes, as rows of `Network.values`."""
+    def set_values(self, arcs: NDArray, values: NDArray, burst: float | None = None) -> None:
+        """Give arcs new attributes, as rows of `Network.values`, and with a `burst` a new one."""
         self.values[arcs] = values
-        self._shape(arcs, values)
+        if burst is not None:
+            self.bursts[arcs] = burst
+        in_effect = self.bursts[arcs] * (values[:, LOSS] > 0)
+        self.longest_bursts[arcs] = np.maximum(self.longest_bursts[arcs], in_effect)
+        self._shape(arcs, values, self.bursts[arcs])
 
     @abstractmethod
-    def _shape(self, arcs: NDArray, values: NDArray) -> None: ...
+    def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None: ...
+
+    @abstractmethod
+    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
+        """Have arcs send at the delivery opportunities of a trace that starts now, or of none."""
 
     @abstractmethod
     def rehearsal(self) -> Rehearse:

@@ -228,22 +228,29 @@ class RealBackend(Backend):
                 self._failed.wait(max(wall_s, _LOOK_S) if wall_s > -5 * _LOOK_S else 5 * _LOOK_S)
         self.check()
 
-    def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
-        """Interfaces stay up: the engine cuts the wire, and the controller is told."""
+    def cut(self, arcs: NDArray, severed: bool) -> None:
+        """Interfaces stay up: the engine cuts the wire."""
+        self._engine("cut", arcs, severed)
+
+    def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
+        """The controller hears of it at once."""
 
         async def report() -> None:
             for link in links:
                 self.on_carrier(link, carrier)
 
-        self._engine("cut", np.flatnonzero(self.layout.network.arcs_of(links)), not passing)
         self._on_loop(report())
 
     def restart(self, router: int) -> None:
         """A BMv2 process is killed and replaced; an embedded switch is emptied."""
         self._engine("restart", router, self.name == "bmv2" and self.world("restart", router))
 
-    def _shape(self, arcs: NDArray, values: NDArray) -> None:
-        self._engine("shape", arcs, values)
+    def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
+        self._engine("shape", arcs, values, bursts)
+
+    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
+        """The engine's process gets a copy of the times."""
+        self._engine("follow_trace", arcs, times_ms)
 
     def rehearsal(self) -> Rehearse:
         """For BMv2, an engine stands in with a copy of each switch's entries."""

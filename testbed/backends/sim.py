@@ -101,6 +101,7 @@ class SimBackend(Backend):
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
         self._captures: list[int] = []
+        self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
         self._interrupts = HeldInterrupts()
 
     def start(self) -> None:
@@ -168,9 +169,12 @@ class SimBackend(Backend):
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
         return until_ns
 
-    def set_links(self, links: Sequence[int], *, passing: bool, carrier: bool) -> None:
+    def cut(self, arcs: NDArray, severed: bool) -> None:
+        """At this instant."""
+        channels.cut(self.fabric, arcs, severed)
+
+    def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """The controller hears of it after `Latencies.detection_s`."""
-        channels.cut(self.fabric, np.flatnonzero(self.layout.network.arcs_of(links)), not passing)
 
         def report() -> None:
             for link in links:
@@ -184,8 +188,13 @@ class SimBackend(Backend):
         self.datapaths[router].reset(router)
         self.fabric.drops_seen[router] = 0
 
-    def _shape(self, arcs: NDArray, values: NDArray) -> None:
-        channels.shape(self.fabric, arcs, values)
+    def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
+        channels.shape(self.fabric, arcs, values, bursts)
+
+    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
+        """From this instant."""
+        channels.follow_trace(self.fabric, arcs, times_ms, self.now_ns())
+        self._traces |= dict.fromkeys(arcs.tolist(), times_ms)
 
     def rehearsal(self) -> Rehearse:
         """On the switches' own tables."""

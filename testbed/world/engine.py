@@ -64,6 +64,7 @@ class Engine:
         self._senders: list[socket.socket] = []  # by host
         self._errands: deque[Callable[[], None]] = deque()
         self._passing_notes = threading.Lock()
+        self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
         self._services: list[Any] = []
         self._servers: dict[int, Any] = {}
         self._to_controller: list[tuple[socket.socket, socket.socket]] = []
@@ -303,10 +304,16 @@ class Engine:
         """Cut these arcs, or mend them."""
         channels.cut(self._fabric, arcs, severed)
 
-    def shape(self, arcs: NDArray, values: NDArray) -> None:
-        """Give arcs new attributes, as rows of `Network.values`."""
-        channels.shape(self._fabric, arcs, values)
+    def shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
+        """Give arcs new attributes, as `fabric.shape` does."""
+        channels.shape(self._fabric, arcs, values, bursts)
         self._follow_delays()
+
+    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
+        """As `fabric.follow_trace`, from the run clock's reading."""
+        now_ns = self._now_ns()
+        self._between_events(partial(channels.follow_trace, self._fabric, arcs, times_ms, now_ns))
+        self._traces |= dict.fromkeys(arcs.tolist(), times_ms)
 
     def _follow_delays(self) -> None:
         links = self._fabric.channels[: len(self._network.src)]
