@@ -2,22 +2,39 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qroute.model.emulation import Emulation
+from qroute.model.formats.tools import mahimahi
 from qroute.model.network import Network, check_attribute
 from qroute.scenarios.document import Document
 from qroute.scenarios.schema.links import EventSection
 from qroute.support.errors import InputError
-from qroute.testbed.failures import RiskGroups, group_links, select_links
+from qroute.testbed.failures import (
+    NOTHING_TO_SET,
+    RiskGroups,
+    group_links,
+    select_arcs,
+    select_links,
+)
 
 # Each kind of event, and the other keys that go with it.
 _KINDS = {
-    "link_down": (),
-    "link_up": (),
-    "link_blackhole": (),
-    "set_link": ("delay", "jitter", "loss", "bandwidth"),
+    "link_down": ("one_way",),
+    "link_up": ("one_way",),
+    "link_blackhole": ("one_way",),
+    "set_link": (
+        "delay",
+        "jitter",
+        "loss",
+        "loss_burst",
+        "bandwidth",
+        "bandwidth_trace",
+        "one_way",
+    ),
     "router_down": (),
     "router_up": (),
     "group_down": (),
@@ -25,7 +42,7 @@ _KINDS = {
     "router_restart": (),
     "controller_stop": (),
     "controller_start": (),
-    "link_flap": ("period", "count"),
+    "link_flap": ("period", "count", "one_way"),
     "fail_links": ("over", "repair_after"),
     "fail_routers": ("over", "repair_after"),
 }
@@ -51,14 +68,16 @@ class Event:
     at_s: float
     method: str  # of Testbed
     arguments: tuple[Any, ...] = ()
-    options: Mapping[str, str] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     def links(self, network: Network, groups: RiskGroups) -> list[int]:
         """The links that it acts on."""
         if self.method == REPLAY:
             return list(network.link[self.arguments[0]])
         if self.method.endswith("_link"):
-            return select_links(network, *self.arguments)
+            a, b, number = self.arguments
+            arcs = select_arcs(network, a, b, number, self.options.get("one_way", False))
+            return np.unique(network.link[arcs]).tolist()
         if self.method.endswith("_group"):
             return group_links(groups, *self.arguments)
         return network.links_at(*self.arguments) if self.method.endswith("_router") else []
@@ -79,24 +98,37 @@ def resolve_groups(
 
 
 def expand(
-    section: EventSection, network: Network, groups: RiskGroups, random: np.random.Generator
+    section: EventSection,
+    network: Network,
+    groups: RiskGroups,
+    random: np.random.Generator,
+    folder: Path = Path(),
 ) -> list[Event]:
-    """The calls that one entry of `events` stands for, with any random choices made."""
+    """The calls that one entry of `events` stands for, with any random choices made.
+
+    A file that it names is in `folder`.
+    """
     kinds = [kind for kind in _KINDS if kind in section.model_fields_set]
     if len(kinds) != 1:
         raise InputError(f"an event needs exactly one of {', '.join(_KINDS)}")
     [kind] = kinds
     if stray := section.model_fields_set - {"at", kind, *_KINDS[kind]}:
         raise InputError(f"{min(stray)} does not go with {kind}")
-    events = list(_events(section, kind, getattr(section, kind), network, random))
+    events = list(_events(section, kind, getattr(section, kind), network, random, folder))
     for event in events[:1]:
         event.links(network, groups)  # refuses what is not there
     return events
 
 
 def _events(
-    section: EventSection, kind: str, subject: Any, network: Network, random: np.random.Generator
+    section: EventSection,
+    kind: str,
+    subject: Any,
+    network: Network,
+    random: np.random.Generator,
+    folder: Path,
 ) -> Iterator[Event]:
+    direction = {"one_way": True} if section.one_way else {}
     if kind.startswith("fail_"):
         yield from _campaign(section, kind == "fail_links", subject, network, random)
     elif kind.startswith("controller_"):
@@ -110,11 +142,11 @@ def _events(
             raise InputError("link_flap needs a period and a count")
         for half in range(2 * section.count):
             method = "restore_link" if half % 2 else "fail_link"
-            yield Event(section.at + half * section.period / 2, method, _link(subject))
+            yield Event(section.at + half * section.period / 2, method, _link(subject), direction)
     elif kind == "set_link":
-        yield Event(section.at, kind, _link(subject), _changes(section))
+        yield Event(section.at, kind, _link(subject), _changes(section, folder) | direction)
     else:
-        yield Event(section.at, _METHODS[kind], _link(subject))
+        yield Event(section.at, _METHODS[kind], _link(subject), direction)
 
 
 def _link(words: list[str]) -> tuple[str, str, int | None]:
@@ -123,14 +155,18 @@ def _link(words: list[str]) -> tuple[str, str, int | None]:
     return words[0], words[1], int(words[2][:9]) if len(words) == 3 else None
 
 
-def _changes(section: EventSection) -> dict[str, str]:
-    changes = {}
+def _changes(section: EventSection, folder: Path) -> dict[str, Any]:
+    trace = section.bandwidth_trace and str(folder / section.bandwidth_trace)
+    keys = Emulation(section.loss_burst, None, trace).checked(section.loss or 0)
+    if keys.bandwidth_trace:
+        mahimahi.read_opportunities(keys.bandwidth_trace)  # refuses a bad one before the run
+    changes = {key: value for key, value in keys._asdict().items() if value is not None}
     for attribute, value in section.attributes().items():
         check_attribute(attribute, value)
         name, _, unit = attribute.partition("_")
         changes[name] = f"{value!r}{'%' if unit == 'pct' else unit}"
     if not changes:
-        raise InputError("set_link needs a delay, a jitter, a loss or a bandwidth")
+        raise InputError(NOTHING_TO_SET)
     return changes
 
 

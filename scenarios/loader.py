@@ -14,6 +14,7 @@ import numpy as np
 
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.planner.plan import Problem
+from qroute.model.emulation import Emulation
 from qroute.model.formats.detection import is_network_yaml
 from qroute.model.formats.traces import read_trace
 from qroute.model.hosts import Attachment, Host, HostIndex, attach
@@ -227,6 +228,12 @@ class _Resolver:
             )
 
     def _topology(self) -> Topology:
+        topology, defaults = self._links(), self._file.link_defaults
+        with self._at("link_defaults"):
+            emulation = Emulation(defaults.loss_burst, defaults.queue).checked()
+            return dataclasses.replace(topology, network=topology.network.with_emulation(emulation))
+
+    def _links(self) -> Topology:
         given, defaults = self._file.topology, self._file.link_defaults.attributes()
         with self._at("link_defaults"):
             for item in defaults.items():
@@ -239,8 +246,10 @@ class _Resolver:
             given, place = given["links"], ("topology", "links")
         builder = Builder(Options(defaults))
         for i, link in enumerate(self._validate(list[LinkSection], given, place)):
+            trace = link.bandwidth_trace and str(self._path.parent / link.bandwidth_trace)
+            keys = link.attributes() | Emulation(link.loss_burst, link.queue, trace)._asdict()
             with self._at(*place, i):
-                builder.link(link.src, link.dst, one_way=link.one_way, **link.attributes())
+                builder.link(link.src, link.dst, one_way=link.one_way, **keys)
         with self._at(*place):
             return builder.finish()
 
@@ -286,7 +295,7 @@ class _Resolver:
         for i, section in enumerate(self._file.events):
             with self._at("events", i):
                 random = np.random.default_rng([self._file.seed, i, 1])
-                events += expand(section, network, groups, random)
+                events += expand(section, network, groups, random, self._path.parent)
                 if section.at > self._file.duration:
                     raise InputError(f"it is after the end, at {self._file.duration:g}s")
         return sorted((e for e in events if e.at_s <= self._file.duration), key=lambda e: e.at_s)

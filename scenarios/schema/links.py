@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from qroute.model.emulation import queue_size
 from qroute.scenarios.schema.values import (
     LinkName,
     Metrics,
@@ -13,10 +14,17 @@ from qroute.scenarios.schema.values import (
 )
 
 
+def _queue(given: object) -> object:
+    queue_size(given)
+    return given
+
+
 class LinkDefaults(Metrics):
     """What a link has where the topology gives no value."""
 
     cost: float | None = None
+    loss_burst: float | None = None
+    queue: Annotated[str, BeforeValidator(_queue)] | None = None
 
     def attributes(self) -> dict[str, float]:
         """As for `Metrics`, with the cost."""
@@ -29,6 +37,7 @@ class LinkSection(LinkDefaults):
     src: Name
     dst: Name
     one_way: bool = False
+    bandwidth_trace: Name | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -58,6 +67,9 @@ class EventSection(Metrics):
     link_up: LinkName | None = None
     link_blackhole: LinkName | None = None
     set_link: LinkName | None = None
+    loss_burst: float | None = None
+    bandwidth_trace: Name | None = None
+    one_way: bool = False
     router_restart: Name | None = None
     controller_stop: bool | None = None
     controller_start: bool | None = None
