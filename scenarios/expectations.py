@@ -1,22 +1,24 @@
 """A scenario's `expect` section, with its names resolved."""
 
 import fnmatch
+from collections.abc import Iterable, Sequence
 
 from qroute.model.network import Network
 from qroute.scenarios.document import Document
 from qroute.scenarios.schema.flows import ExpectSection
 from qroute.support.errors import InputError, unknown
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.verdict import Expectation
 
 
 def expectations(
-    document: Document, sections: list[ExpectSection], flows: list[str], network: Network
+    document: Document, sections: list[ExpectSection], specs: Sequence[FlowSpec], network: Network
 ) -> list[tuple[str, Expectation]]:
     """`flow` is a name, or else a glob."""
-    found, known = [], set(flows)
+    found, flows = [], {spec.name: spec for spec in specs}
     for i, section in enumerate(sections):
         with document.at("expect", i):
-            names = [section.flow] if section.flow in known else _matching(flows, section.flow)
+            names = [section.flow] if section.flow in flows else _matching(flows, section.flow)
             if not names:
                 raise unknown("flow", section.flow, flows)
             if section.model_fields_set == {"flow"}:
@@ -34,11 +36,15 @@ def expectations(
             min_score=section.min_score,
             min_on_time_pct=section.min_on_time,
             max_violated_s=section.max_violated,
+            min_mos=section.min_mos,
             path=None if section.path is None else path,
         )
-        found += [(name, expectation) for name in names]
+        with document.at("expect", i):
+            for name in names:
+                expectation.require_figures(flows[name])
+                found.append((name, expectation))
     return found
 
 
-def _matching(names: list[str], glob: str) -> list[str]:
+def _matching(names: Iterable[str], glob: str) -> list[str]:
     return [name for name in names if fnmatch.fnmatchcase(name, glob)]

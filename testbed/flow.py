@@ -165,6 +165,7 @@ class Flow:
         path: Sequence[str] | None = None,
         min_on_time: Quantity | None = None,
         max_violated: Quantity | None = None,
+        min_mos: float | None = None,
     ) -> FlowResult:
         """Assert that it kept its policy and these bounds, such as `max_outage="250ms"`.
 
@@ -175,6 +176,8 @@ class Flow:
             min_score = arguments.number("min_score", min_score)
             if not 0 <= min_score <= 1:
                 raise arguments.wrong("min_score", min_score, "from 0 to 1")
+        if min_mos is not None and not 1 <= arguments.number("min_mos", min_mos) <= 5:
+            raise arguments.wrong("min_mos", min_mos, "from 1 to 5")
         if path is not None:
             network = self._backend.layout.network
             routers = arguments.listed("path", path, "a list of routers")
@@ -192,7 +195,9 @@ class Flow:
             path=None if path is None else tuple(path),
             min_on_time_pct=optional(min_on_time, "%"),
             max_violated_s=optional(max_violated, "s"),
+            min_mos=None if min_mos is None else float(min_mos),
         )
+        expectation.require_figures(self._spec)
         result = self._finish()
         if expectation.in_doubt(result):
             raise timekeeping.error(timekeeping.overruns([result]) or timekeeping.doubt(result))

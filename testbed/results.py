@@ -14,6 +14,7 @@ from qroute.traffic.flows import Record
 from qroute.traffic.generators import Profile
 from qroute.traffic.metrics import Packets, measure, timeline
 from qroute.traffic.verdict import OVERRUN, Drop
+from qroute.traffic.voice import is_voice, mos_of
 
 _NO_WAY = -1  # in place of a trail
 
@@ -92,6 +93,8 @@ class Outcome:
         last_ns = int(packets.sent_ns.max(initial=packets.start_ns))
         rerouting = lag.covered_ns(slow_work.any, last_ns - 1, packets.end_ns) > 0
         return vars(measured) | {
+            "mos": mos_of(packets) if is_voice(policy) else None,
+            "_mos_at_best": mos_of(best) if is_voice(policy) and at_best else None,
             "_at_best": at_best,
             "_rerouting": rerouting and measured.received > 0,
             "_timeline": timeline(packets),

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 from qroute.model.policy import Policy
 from qroute.model.units import header_units
+from qroute.support.errors import InputError
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.loss import loss_exceeds, loss_is_within, packets_needed
 from qroute.traffic.metrics import ROUNDING, Measurement
+from qroute.traffic.voice import is_voice
 
 OVERRUN = "overrun"  # the cause of a loss that is the machine's, and not the network's
 _BY_CHANCE = ("link_loss", "queue_full", "in_flight", OVERRUN)
@@ -42,6 +45,9 @@ class FlowResult(Measurement):
     _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
     _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
     _rerouting: bool = dataclasses.field(default=False, repr=False, compare=False)  # at its end
+    _: dataclasses.KW_ONLY
+    mos: float | None = None  # of a voice flow, by the E-model
+    _mos_at_best: float | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def violations(self) -> list[str]:
@@ -122,6 +128,7 @@ class FlowResult(Measurement):
             "compliant": self.compliant,
             "conclusive": self.conclusive,
             "score": self.score,
+            "mos": self.mos,
             "violations": self.violations,
             "paths": [list(path) for path in self.paths],
             "drops": [drop._asdict() for drop in self.drops],
@@ -137,6 +144,7 @@ _FIGURES = {
     "outage_ms": ("outage", " ms"),
     "throughput_mbps": ("throughput", " Mbit/s"),
     "score": ("score", ""),
+    "mos": ("MOS", ""),
     "on_time_pct": ("the share of packets on time", "%"),
     "violated_s": ("the time outside the policy", " s"),
 }
@@ -158,6 +166,15 @@ class Expectation:
     path: tuple[str, ...] | None = None  # the last one
     min_on_time_pct: float | None = None
     max_violated_s: float | None = None
+    min_mos: float | None = None
+
+    def require_figures(self, flow: FlowSpec) -> None:
+        """Raise `InputError` if it bounds a figure that this flow will not have."""
+        if self.min_mos is not None and not is_voice(flow.policy):
+            raise InputError(
+                f"only a flow with the policy voip has a MOS, and {flow.name!r} has "
+                f"{flow.policy.name}"
+            )
 
     def checks(self, policy: Policy) -> bool:
         """Whether it asks anything of a flow with this policy. Best effort has none to keep."""
@@ -179,6 +196,7 @@ class Expectation:
         if not result.received and {drop.cause for drop in result.drops} == {OVERRUN}:
             return True
         at_best = dataclasses.replace(result, **vars(result._at_best or result))
+        at_best = dataclasses.replace(at_best, mos=result._mos_at_best or result.mos)
         lenient = dataclasses.replace(self, path=None) if result._rerouting else self
         return bool(self.faults(result)) != bool(lenient.faults(at_best))
 

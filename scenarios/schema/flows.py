@@ -83,4 +83,5 @@ class ExpectSection(Section):
     min_score: Share | None = None
     min_on_time: Percent | None = None
     max_violated: Seconds | None = None
+    min_mos: Annotated[float, Field(ge=1, le=5)] | None = None
     path: list[Name] | None = None

@@ -19,7 +19,7 @@ _NOTICEABLE_PCT, _BUSY_PCT = 1, 80
 
 def print_result(result: RunResult, folder: Path) -> None:
     """A row for each flow, what the rows do not show, and the verdict."""
-    output.print_table(_HEADER, [_row(flow, result) for flow in result.flows], range(2, 11))
+    _print_flows(result.flows, result)
     _print_remarks(result.flows)
     if busy := [link for link in result.links if link.peak_pct >= _BUSY_PCT]:
         busy.sort(key=lambda link: -link.peak_pct)
@@ -45,6 +45,15 @@ def print_result(result: RunResult, folder: Path) -> None:
     output.say(
         f"\n{result.verdict.upper()} on backend {result.backend}{slowed}. The report is {report}"
     )
+
+
+def _print_flows(flows: Sequence[FlowResult], result: RunResult) -> None:
+    header, rows = [*_HEADER], [[*_row(flow, result)] for flow in flows]
+    if any(flow.mos is not None for flow in flows):
+        header.insert(-1, "MOS")
+        for row, flow in zip(rows, flows, strict=True):
+            row.insert(-1, "-" if flow.mos is None else number(flow.mos, 2))
+    output.print_table(header, rows, range(2, len(header) - 1))
 
 
 def _row(flow: FlowResult, result: RunResult) -> tuple[object, ...]:
