@@ -37,6 +37,9 @@ def expectations(
             min_on_time_pct=section.min_on_time,
             max_violated_s=section.max_violated,
             min_mos=section.min_mos,
+            min_goodput_mbps=section.min_goodput,
+            max_retransmissions=section.max_retransmissions,
+            max_completion_s=section.max_completion,
             path=None if section.path is None else path,
         )
         with document.at("expect", i):

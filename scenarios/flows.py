@@ -17,7 +17,7 @@ from qroute.scenarios.schema.flows import FlowSection
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec, check_pins
 from qroute.traffic.flows import MAX_FLOWS
-from qroute.traffic.generators import profile_for
+from qroute.traffic.sources.choice import Keys, choose_profile
 from qroute.traffic.verdict import Expectation
 
 
@@ -93,15 +93,7 @@ class Flows:
             duration_s = left_s if flow.duration is None else min(flow.duration, left_s)
             if duration_s <= 0:
                 raise InputError("the flow has no time to send before the scenario ends")
-            profile = profile_for(
-                policy,
-                pattern=flow.pattern,
-                rate_mbps=flow.bandwidth if flow.rate is None else flow.rate,
-                size=flow.size,
-                on_s=flow.on,
-                off_s=flow.off,
-                burst=flow.burst,
-            )
+            profile = choose_profile(policy, Keys(*(getattr(flow, key) for key in Keys._fields)))
             profile.packets(duration_s)
             name = flow.name or f"{policy.name}-{len(self.specs) + 1}"
             spec = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)

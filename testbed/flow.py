@@ -128,8 +128,11 @@ class Flow:
         if math.isinf(self._spec.duration_s):
             end_ns = min(end_ns, self._start_ns + _MINUTE_NS)
         with self._backend.paused():
-            self._backend.sleep_until(end_ns)
+            self._sleep_until(end_ns)
             return self.result()
+
+    def _sleep_until(self, end_ns: int) -> None:
+        self._backend.sleep_until(end_ns)
 
     def result(self) -> FlowResult:
         """Stop it, wait for the packets in flight, and measure.
@@ -166,6 +169,9 @@ class Flow:
         min_on_time: Quantity | None = None,
         max_violated: Quantity | None = None,
         min_mos: float | None = None,
+        min_goodput: Quantity | None = None,
+        max_retransmissions: int | None = None,
+        max_completion: Quantity | None = None,
     ) -> FlowResult:
         """Assert that it kept its policy and these bounds, such as `max_outage="250ms"`.
 
@@ -178,6 +184,8 @@ class Flow:
                 raise arguments.wrong("min_score", min_score, "from 0 to 1")
         if min_mos is not None and not 1 <= arguments.number("min_mos", min_mos) <= 5:
             raise arguments.wrong("min_mos", min_mos, "from 1 to 5")
+        if max_retransmissions is not None:
+            max_retransmissions = arguments.whole("max_retransmissions", max_retransmissions, 0)
         if path is not None:
             network = self._backend.layout.network
             routers = arguments.listed("path", path, "a list of routers")
@@ -196,6 +204,9 @@ class Flow:
             min_on_time_pct=optional(min_on_time, "%"),
             max_violated_s=optional(max_violated, "s"),
             min_mos=None if min_mos is None else float(min_mos),
+            min_goodput_mbps=optional(min_goodput, "Mbps"),
+            max_retransmissions=max_retransmissions,
+            max_completion_s=optional(max_completion, "s"),
         )
         expectation.require_figures(self._spec)
         result = self._finish()

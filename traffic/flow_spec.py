@@ -9,6 +9,7 @@ from qroute.model.network import Hops
 from qroute.model.policy import Policy
 from qroute.support.errors import InputError
 from qroute.traffic.generators import Profile
+from qroute.traffic.sources.tcp import Transfer
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class FlowSpec:
     def __post_init__(self) -> None:
         if self.src == self.dst:
             raise InputError(f"the flow starts and ends at the host {self.src.name!r}")
+
+    @property
+    def is_tcp(self) -> bool:
+        """Whether the hosts' kernels send it, and not the generators."""
+        return isinstance(self.profile, Transfer)
 
 
 def check_pins(specs: Sequence[FlowSpec]) -> None:

@@ -11,10 +11,12 @@ from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.loss import loss_exceeds, loss_is_within, packets_needed
 from qroute.traffic.metrics import ROUNDING, Measurement
+from qroute.traffic.sources.tcp import Transfer
 from qroute.traffic.voice import is_voice
 
 OVERRUN = "overrun"  # the cause of a loss that is the machine's, and not the network's
 _BY_CHANCE = ("link_loss", "queue_full", "in_flight", OVERRUN)
+_MOST_TCP_LAG_PCT = 10  # of the wall time, for which the run clock may stand during a TCP flow
 
 
 class Drop(NamedTuple):
@@ -48,6 +50,12 @@ class FlowResult(Measurement):
     _: dataclasses.KW_ONLY
     mos: float | None = None  # of a voice flow, by the E-model
     _mos_at_best: float | None = dataclasses.field(default=None, repr=False, compare=False)
+    protocol: str = "udp"  # only TCP has the figures below
+    goodput_mbps: float | None = None  # of payload that arrived in order
+    retransmissions: int | None = None  # segments
+    completion_s: float | None = None  # from its start until the last of its bytes arrived
+    received_bytes: int | None = None
+    congestion_control: str | None = None
 
     @property
     def violations(self) -> list[str]:
@@ -122,7 +130,13 @@ class FlowResult(Measurement):
             "from": self.src,
             "to": self.dst,
             "policy": self.policy.name,
+            "protocol": self.protocol,
             **measured,
+            "goodput_mbps": self.goodput_mbps,
+            "retransmissions": self.retransmissions,
+            "completion_s": self.completion_s,
+            "received_bytes": self.received_bytes,
+            "congestion_control": self.congestion_control,
             "worst_case_ms": self.worst_case_ms,
             "admitted": self.admitted,
             "compliant": self.compliant,
@@ -133,6 +147,38 @@ class FlowResult(Measurement):
             "paths": [list(path) for path in self.paths],
             "drops": [drop._asdict() for drop in self.drops],
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class TcpResult(FlowResult):
+    """The result of a TCP flow. Its segments are not followed, so their figures are None."""
+
+    _total_bytes: int | None = dataclasses.field(repr=False)  # that it was to send
+    _error: str | None = dataclasses.field(repr=False)  # with which the kernel gave up
+    _lag_pct: float = dataclasses.field(repr=False, compare=False)
+
+    @property
+    def violations(self) -> list[str]:
+        """Why it did not get through. No bound of its policy is judged."""
+        found = [f"the connection failed: {self._error}"] if self._error else []
+        if self._total_bytes and self.completion_s is None:
+            found.append(f"only {self.received_bytes:,} of its {self._total_bytes:,} bytes arrived")
+        elif not self.received_bytes:
+            found.append("none of its bytes arrived")
+        return found
+
+    @property
+    def conclusive(self) -> bool:
+        """Always, since its loss is not judged."""
+        return True
+
+    def describe(self, faults: list[str]) -> str:
+        """The flow and these faults."""
+        return "\n  ".join([f"flow {self.name!r} ({self.src} to {self.dst}, TCP):", *faults])
+
+    def as_json(self) -> dict[str, Any]:
+        """The same keys as for any flow."""
+        return super().as_json() | {"score": None, "conclusive": None}
 
 
 # For each figure that can be bounded: how a fault names it, and its unit.
@@ -147,7 +193,11 @@ _FIGURES = {
     "mos": ("MOS", ""),
     "on_time_pct": ("the share of packets on time", "%"),
     "violated_s": ("the time outside the policy", " s"),
+    "goodput_mbps": ("goodput", " Mbit/s"),
+    "retransmissions": ("the number of retransmissions", ""),
+    "completion_s": ("the completion time", " s"),
 }
+_TCP_BOUNDS = {"min_goodput_mbps", "max_retransmissions", "max_completion_s"}
 
 
 @dataclass(frozen=True)
@@ -167,9 +217,28 @@ class Expectation:
     min_on_time_pct: float | None = None
     max_violated_s: float | None = None
     min_mos: float | None = None
+    min_goodput_mbps: float | None = None
+    max_retransmissions: int | None = None
+    max_completion_s: float | None = None
+
+    def _bounds(self) -> set[str]:
+        return {name for name, value in vars(self).items() if value is not None} - {"compliant"}
 
     def require_figures(self, flow: FlowSpec) -> None:
         """Raise `InputError` if it bounds a figure that this flow will not have."""
+        if isinstance(flow.profile, Transfer):
+            if self._bounds() - _TCP_BOUNDS:
+                raise InputError(
+                    f"flow {flow.name!r} is TCP, whose packets are not followed; it takes only "
+                    "compliant, min_goodput, max_retransmissions and max_completion"
+                )
+            if self.max_completion_s is not None and flow.profile.total_bytes is None:
+                raise InputError(f"flow {flow.name!r} has no `bytes`, so it never completes")
+        elif self._bounds() & _TCP_BOUNDS:
+            raise InputError(
+                "only TCP has goodput, retransmissions and a completion time, and flow "
+                f"{flow.name!r} is UDP"
+            )
         if self.min_mos is not None and not is_voice(flow.policy):
             raise InputError(
                 f"only a flow with the policy voip has a MOS, and {flow.name!r} has "
@@ -193,6 +262,9 @@ class Expectation:
 
     def in_doubt(self, result: FlowResult) -> bool:
         """Whether a quicker machine might have given the other verdict."""
+        if isinstance(result, TcpResult):
+            is_timed = bool(self._bounds() or result.violations)
+            return is_timed and result._lag_pct > _MOST_TCP_LAG_PCT
         if not result.received and {drop.cause for drop in result.drops} == {OVERRUN}:
             return True
         at_best = dataclasses.replace(result, **vars(result._at_best or result))
@@ -209,7 +281,8 @@ class Expectation:
             value, (what, unit) = getattr(result, name), _FIGURES[name]
             wanted = f"expected at {'least' if side == 'min' else 'most'} {bound:g}{unit}"
             if value is None:
-                yield f"{what} is unknown, since no packet arrived; {wanted}"
+                why = "it did not complete" if result.protocol == "tcp" else "no packet arrived"
+                yield f"{what} is unknown, since {why}; {wanted}"
             elif (value - bound if side == "max" else bound - value) > ROUNDING:
                 shown = value if isinstance(value, int) else f"{value:.3f}"
                 yield f"{what} was {shown}{unit}; {wanted}"

@@ -18,7 +18,7 @@ from qroute.scenarios.schema.values import (
 
 
 class FlowSection(Section):
-    """UDP traffic from one host to another."""
+    """Traffic from one host to another."""
 
     name: Name | None = None
     src: Name = Field(alias="from")
@@ -35,6 +35,9 @@ class FlowSection(Section):
     route: Name | list[Name] | None = None
     burst: Bytes | None = None
     deadline: Millis | None = None
+    protocol: str = "udp"
+    bytes: Bytes | None = None
+    congestion_control: Name | None = None
 
 
 class AdmitSection(Section):
@@ -84,4 +87,7 @@ class ExpectSection(Section):
     min_on_time: Percent | None = None
     max_violated: Seconds | None = None
     min_mos: Annotated[float, Field(ge=1, le=5)] | None = None
+    min_goodput: Mbps | None = None
+    max_retransmissions: Annotated[int, Field(ge=0)] | None = None
+    max_completion: Seconds | None = None
     path: list[Name] | None = None

@@ -13,14 +13,25 @@ _HEADER = (
     *("flow", "policy", "sent", "received", "delay ms", "jitter ms", "loss %", "outage ms"),
     *("on time %", "violated s", "score", "kept policy"),
 )
+_TCP_HEADER = (
+    *("TCP flow", "policy", "bytes", "goodput Mbit/s", "retransmissions", "completion s"),
+    "congestion control",
+)
 _MOST = 10  # flows with remarks, and rejected demands
 _NOTICEABLE_PCT, _BUSY_PCT = 1, 80
 
 
 def print_result(result: RunResult, folder: Path) -> None:
     """A row for each flow, what the rows do not show, and the verdict."""
-    _print_flows(result.flows, result)
-    _print_remarks(result.flows)
+    udp = [flow for flow in result.flows if flow.protocol == "udp"]
+    tcp = [flow for flow in result.flows if flow.protocol == "tcp"]
+    if udp or not tcp:
+        _print_flows(udp, result)
+        _print_remarks(udp)
+    if udp and tcp:
+        output.say()
+    if tcp:
+        _print_transfers(tcp)
     if busy := [link for link in result.links if link.peak_pct >= _BUSY_PCT]:
         busy.sort(key=lambda link: -link.peak_pct)
         listed = [f"{link.src}>{link.dst} {link.peak_pct:.0f}%" for link in busy]
@@ -35,7 +46,8 @@ def print_result(result: RunResult, folder: Path) -> None:
     elif result.lag_pct >= _NOTICEABLE_PCT:
         output.say(
             f"\nThis machine was busy, so the run clock stood still for {result.lag_pct:.0f}% of "
-            f"the time, and up to {result.lag_ms:.0f} ms at once. That is in no figure."
+            f"the time, and up to {result.lag_ms:.0f} ms at once. "
+            + ("TCP took that for delay." if tcp else "That is in no figure.")
         )
     if result.verdict == "unchecked":
         output.say("\nNothing was checked. Add `expect` to the scenario, or give flows a policy")
@@ -54,6 +66,21 @@ def _print_flows(flows: Sequence[FlowResult], result: RunResult) -> None:
         for row, flow in zip(rows, flows, strict=True):
             row.insert(-1, "-" if flow.mos is None else number(flow.mos, 2))
     output.print_table(header, rows, range(2, len(header) - 1))
+
+
+def _print_transfers(flows: Sequence[FlowResult]) -> None:
+    rows = [
+        (
+            *(flow.name, flow.policy.name, flow.received_bytes, number(flow.goodput_mbps)),
+            *(number(flow.retransmissions, 0), number(flow.completion_s, 3)),
+            flow.congestion_control or "-",
+        )
+        for flow in flows
+    ]
+    output.print_table(_TCP_HEADER, rows, range(2, 6))
+    for flow in [flow for flow in flows if not (flow.compliant and flow.admitted)][:_MOST]:
+        remarks = flow.violations + ["it was not admitted"] * (not flow.admitted)
+        output.say(f"{flow.name}: {'; '.join(remarks)}")
 
 
 def _row(flow: FlowResult, result: RunResult) -> tuple[object, ...]:

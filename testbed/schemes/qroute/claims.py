@@ -6,16 +6,20 @@ from collections.abc import Iterable, Sequence
 from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.controlplane.planner.plan import Traffic
 from qroute.model.addresses import FLOW_PORT, source_port
-from qroute.model.policy import Policy
+from qroute.model.policy import BEST_EFFORT, Policy
 from qroute.traffic.flow_spec import FlowSpec
 
-_UDP = 17
+_TCP, _UDP = 6, 17
 
 
 def key_of(flow: FlowSpec, number: int) -> FlowKey:
     """`number` is its place among the flows of its testbed."""
     addresses = int(flow.src.ip), int(flow.dst.ip)
-    return FlowKey(flow.policy.id, *addresses, _UDP, source_port(number), FLOW_PORT)
+    return FlowKey(flow.policy.id, *addresses, _TCP if flow.is_tcp else _UDP, *_ports(flow, number))
+
+
+def _ports(flow: FlowSpec, number: int) -> tuple[int, int]:
+    return source_port(number), source_port(number) if flow.is_tcp else FLOW_PORT
 
 
 def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
@@ -38,11 +42,18 @@ def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
 
 
 def traffic_of(flows: Sequence[FlowSpec], policies: Iterable[Policy]) -> Traffic:
-    """A best-effort flow may happen to have the port of a policy, and so get its routes."""
+    """A best-effort flow may happen to have the port of a policy, and so get its routes.
+
+    TCP goes both ways. Its acknowledgements are best effort, and a reset has the DSCP of whatever
+    it answers.
+    """
     by_port = {port: policy for policy in policies for port in policy.ports}
     sources = defaultdict(set)
     for number, flow in enumerate(flows):
-        claimed = [by_port[port] for port in (FLOW_PORT, source_port(number)) if port in by_port]
+        claimed = [by_port[port] for port in _ports(flow, number) if port in by_port]
         for policy in [flow.policy] if flow.policy.id else [flow.policy, *claimed]:
             sources[policy.name, flow.dst.router].add(flow.src.router)
+        for policy in [flow.policy, BEST_EFFORT, *claimed] if flow.is_tcp else []:
+            sources[policy.name, flow.dst.router].add(flow.src.router)
+            sources[policy.name, flow.src.router].add(flow.dst.router)
     return {key: tuple(sorted(routers)) for key, routers in sources.items()}

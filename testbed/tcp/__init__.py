@@ -1,0 +1,1 @@
+"""Flows that the hosts' own kernels carry over TCP."""

@@ -1,0 +1,1 @@
+"""Where traffic comes from, besides the generators."""
