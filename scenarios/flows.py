@@ -1,11 +1,14 @@
 """A scenario's flows, from its `flows`, `demands` and `admit` sections."""
 
+import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from qroute.controlplane.planner.pins import resolve_route
+from qroute.model.demands import Demand
 from qroute.model.formats.demand_table import read_demands
 from qroute.model.hosts import HostIndex
 from qroute.model.parsing.topology import Topology
@@ -13,12 +16,17 @@ from qroute.model.policy import Policy, find_policy
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.guarantees import Reserver, admitted_flows
 from qroute.scenarios.schema.file import ScenarioFile
-from qroute.scenarios.schema.flows import FlowSection
+from qroute.scenarios.schema.flows import DemandsSection, FlowSection
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec, check_pins
 from qroute.traffic.flows import MAX_FLOWS
+from qroute.traffic.sources.arrivals import arriving_flows
 from qroute.traffic.sources.choice import Keys, choose_profile
+from qroute.traffic.sources.gravity import gravity_demands
+from qroute.traffic.sources.replay import Replay, replay_of
 from qroute.traffic.verdict import Expectation
+
+_ARRIVALS, _GRAVITY = 2, 3  # keep these draws apart from others of the same seed
 
 
 class Flows:
@@ -37,21 +45,24 @@ class Flows:
         self.promises: list[tuple[str, Expectation]] = []
         self.rejected: dict[str, str] = {}
         self.notes: list[str] = []
+        self._resolved = 0  # sections, so that no default name depends on the number of arrivals
         self._document, self._file, self._topology = document, file, topology
         self._hosts, self._policies, self._names = hosts, policies, set[str]()
+        self._folder, self._replay = folder, functools.cache(self._read_replay)
         with document.at("reservations", "scheduler"):
             reserver = Reserver(file.reservations, topology.network)
         for place, section in self._sections():
             spec = self._resolve(place, section)
             with document.at(*place):
-                self._add(spec)
+                for each in self._arriving(place, section, spec):
+                    self._add(each.cut_to_length())
             if section.deadline is not None:
                 with document.at(*place, "deadline"):
                     reserver.reserve(len(self.specs) - 1, spec, section.deadline)
                 self.promises.append((spec.name, Expectation(max_delay_max_ms=section.deadline)))
         self.queues = reserver.finish(self.specs)
         with document.at("admit"):
-            self._admit(folder)
+            self._admit()
         with document.at("flows"):
             check_pins(self.specs)
 
@@ -63,15 +74,45 @@ class Flows:
         self._names.add(spec.name)
         self.specs.append(spec)
 
+    def _read_replay(self, path: Path) -> Replay:
+        replay = replay_of(self._folder / path)
+        self.notes += replay.notes
+        return replay
+
+    def _arriving(self, place: Place, section: FlowSection, spec: FlowSpec) -> Iterable[FlowSpec]:
+        if section.arrivals is None:
+            if section.holding is not None:
+                raise InputError("`holding` needs `arrivals`, such as 2/s")
+            return [spec]
+        if section.deadline is not None:
+            raise InputError("a reservation lasts the whole run, so `deadline` takes no `arrivals`")
+        seed = [self._file.seed, int(place[-1]), _ARRIVALS]
+        return arriving_flows(spec, section.arrivals, section.holding, seed)
+
+    def _demands(self, section: DemandsSection) -> list[Demand]:
+        if section.gravity is not None:
+            places = []
+            for index, router in enumerate(self._topology.network.routers):
+                with contextlib.suppress(InputError):  # it has no host
+                    if self._hosts[router].router == index:
+                        places.append(router)
+            seed = [self._file.seed, 0, _GRAVITY]
+            return gravity_demands(places, section.gravity, seed, section.largest)
+        demands = [d for d in self._topology.demands if d.bandwidth_mbps > 0 and d.src != d.dst]
+        if not demands:
+            raise InputError(
+                "the topology has no demands; add ,demands=FILE to its name, or give their total "
+                "as `gravity`"
+            )
+        return sorted(demands, key=lambda d: -d.bandwidth_mbps)[: section.largest]
+
     def _sections(self) -> Iterator[tuple[Place, FlowSection]]:
         yield from ((("flows", i), flow) for i, flow in enumerate(self._file.flows))
         if not (section := self._file.demands):
             return
         with self._document.at("demands"):
-            demands = [d for d in self._topology.demands if d.bandwidth_mbps > 0 and d.src != d.dst]
-            if not demands:
-                raise InputError("the topology has no demands; add ,demands=FILE to its name")
-        for demand in sorted(demands, key=lambda d: -d.bandwidth_mbps)[: section.largest]:
+            demands = self._demands(section)
+        for demand in demands:
             given = {"name": demand.id, "from": demand.src, "to": demand.dst}
             given["rate"] = given["bandwidth"] = f"{demand.bandwidth_mbps * section.scale!r}Mbps"
             shared = {"policy": section.policy, "size": section.size}
@@ -93,18 +134,21 @@ class Flows:
             duration_s = left_s if flow.duration is None else min(flow.duration, left_s)
             if duration_s <= 0:
                 raise InputError("the flow has no time to send before the scenario ends")
-            profile = choose_profile(policy, Keys(*(getattr(flow, key) for key in Keys._fields)))
+            keys = Keys(*(getattr(flow, key) for key in Keys._fields))
+            profile = choose_profile(policy, keys, self._replay)
             profile.packets(duration_s)
-            name = flow.name or f"{policy.name}-{len(self.specs) + 1}"
+            self._resolved += 1
+            name = flow.name or f"{policy.name}-{self._resolved}"
             spec = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
             return dataclasses.replace(spec, bandwidth_mbps=flow.bandwidth)
 
-    def _admit(self, folder: Path) -> None:
+    def _admit(self) -> None:
         file, network, demands = self._file, self._topology.network, self._topology.demands
         if not file.admit:
             return
         if file.admit.demands:
-            demands, self.notes = read_demands(file.admit.demands, network, folder)
+            demands, notes = read_demands(file.admit.demands, network, self._folder)
+            self.notes += notes
         admitted, self.rejected = admitted_flows(
             file.admit, demands, network, self._hosts, file.headroom, file.duration
         )

@@ -14,7 +14,7 @@ from qroute.support.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.links import trails
-from qroute.testbed.results import Outcome, sent_packets
+from qroute.testbed.results import Outcome, mean_size, sent_packets
 from qroute.testbed.routes import Routes
 from qroute.testbed.scheme import Control
 from qroute.traffic.flow_spec import FlowSpec
@@ -56,12 +56,14 @@ class Flow:
     ) -> None:
         self.name, self._number, self._control = spec.name, number, control
         self._spec, self._backend, self._routes = spec, backend, routes
-        ports = source_port(number), FLOW_PORT
-        self._frame = routes.udp_frame(spec.src, spec.dst, spec.policy.id, spec.profile.size, ports)
         self._random = np.random.default_rng([backend.layout.seed, number])
         self._is_accounted_for = backend.dataplane.accounts_for_packets
         self._records: list[Record] = []
         self._result: FlowResult | None = None
+
+    def _frame(self, size: int) -> bytes:
+        spec, ports = self._spec, (source_port(self._number), FLOW_PORT)
+        return self._routes.udp_frame(spec.src, spec.dst, spec.policy.id, size, ports)
 
     def _begin(self, origin_ns: int) -> None:
         spec = self._spec
@@ -77,10 +79,11 @@ class Flow:
             self._go_on()
 
     def _schedule(self, profile: Profile, duration_s: float) -> None:
-        spec, times_ns = self._spec, profile.schedule(duration_s, self._random)
-        times_ns += self._scheduled_ns
+        src, dst = self._spec.src, self._spec.dst
         traffic, may_be_mangled = self._backend.traffic, not self._is_accounted_for
-        self._records.append(traffic.add(self._frame, times_ns, spec.src, spec.dst, may_be_mangled))
+        for size, times_ns in profile.schedules(duration_s, self._random):
+            times_ns += self._scheduled_ns
+            self._records.append(traffic.add(self._frame(size), times_ns, src, dst, may_be_mangled))
         self._scheduled_ns += round(duration_s * 1e9)
 
     def _go_on(self) -> None:
@@ -107,7 +110,8 @@ class Flow:
         """The routers that its packets cross now, or crossed last. Empty if it has no route."""
         if self._backend.now_ns() < self._end_ns:
             self._backend.require_open()
-            return self._routes.walk(self._frame, self._spec.src, self._spec.dst)
+            spec = self._spec
+            return self._routes.walk(self._frame(spec.profile.size), spec.src, spec.dst)
         packets = sent_packets(self._records, self._start_ns, self._end_ns)
         return list(Outcome(packets, self._routes.fate).paths()[-1][0])
 
@@ -233,8 +237,9 @@ class Flow:
         spec = self._spec
         packets = sent_packets(self._records, self._start_ns, self._end_ns)
         outcome = Outcome(packets, self._routes.fate)
-        figures, paths = outcome.figures(spec.profile, spec.policy, slow_work), outcome.paths()
-        drops = outcome.drops()
+        size = mean_size(self._records) or spec.profile.size
+        figures = outcome.figures(spec.profile, spec.policy, slow_work, size)
+        paths, drops = outcome.paths(), outcome.drops()
         refused = not packets.arrived.any() and {drop.cause for drop in drops} == {"no_route"}
         turned_away = self._control.was_turned_away(
             spec, self._number, self._start_ns, self._end_ns

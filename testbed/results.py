@@ -12,10 +12,11 @@ from qroute.testbed.routes import Fate
 from qroute.traffic import lag
 from qroute.traffic.flows import Record
 from qroute.traffic.generators import Profile
-from qroute.traffic.metrics import Packets, measure, timeline
+from qroute.traffic.metrics import Measurement, Packets, measure, timeline
 from qroute.traffic.verdict import OVERRUN, Drop
 from qroute.traffic.voice import is_voice, mos_of
 
+_ETHERNET_BYTES = 14
 _NO_WAY = -1  # in place of a trail
 
 
@@ -23,8 +24,14 @@ def sent_packets(records: Sequence[Record], start_ns: int, end_ns: int) -> Packe
     """A copy of what these records of one flow hold so far."""
     counts = [record.count("sent") for record in records]
 
-    def joined(name: str) -> NDArray:
+    def in_turn(name: str) -> NDArray:
         return np.concatenate([getattr(r, name)[:n] for r, n in zip(records, counts, strict=True)])
+
+    # A record has packets of one size, so those of a replay interleave.
+    order = np.argsort(in_turn("sent_ns"), kind="stable") if len(records) > 1 else slice(None)
+
+    def joined(name: str) -> NDArray:
+        return in_turn(name)[order]
 
     trails = joined("trail")
     return Packets(
@@ -36,6 +43,13 @@ def sent_packets(records: Sequence[Record], start_ns: int, end_ns: int) -> Packe
         lag_ns=joined("lag_us") * np.int64(1000),
         duplicates=sum(record.count("duplicates") for record in records),
     )
+
+
+def mean_size(records: Sequence[Record]) -> float | None:
+    """The IP bytes in each packet that has arrived, if any has."""
+    received = [record.count("received") for record in records]
+    sizes = [len(record.frame) - _ETHERNET_BYTES for record in records]
+    return float(np.average(sizes, weights=received)) if any(received) else None
 
 
 class Outcome:
@@ -78,15 +92,23 @@ class Outcome:
                 found.append((path, int(shown[i])))
         return found or [((), 0)]
 
-    def figures(self, profile: Profile, policy: Policy, slow_work: lag.SlowWork) -> dict[str, Any]:
-        """The fields of a `FlowResult` that the packets' times decide."""
+    def figures(
+        self, profile: Profile, policy: Policy, slow_work: lag.SlowWork, size: float
+    ) -> dict[str, Any]:
+        """The fields of a `FlowResult` that the packets decide. `size` is as in `mean_size`."""
+
+        def measure_sized(packets: Packets) -> Measurement:
+            figures = measure(packets, profile, policy)
+            mbps = figures.throughput_mbps * (size / profile.size)
+            return dataclasses.replace(figures, throughput_mbps=mbps)
+
         packets = self._packets
-        measured = measure(packets, profile, policy)
+        measured = measure_sized(packets)
         overrun = self._lost_where(lambda trail, drop: drop.cause == OVERRUN)
         no_way = self._lost_where(lambda trail, drop: drop.had_no_way)
         refused = self._lost_where(lambda trail, drop: self._fate(trail).refused)
         best = lag.at_best(packets, overrun, no_way, refused, slow_work)
-        at_best = None if best is packets else measure(best, profile, policy)
+        at_best = None if best is packets else measure_sized(best)
         if at_best:
             sooner_ms = measured.outage_ms - at_best.outage_ms
             measured = dataclasses.replace(measured, outage_lag_ms=sooner_ms)

@@ -1,5 +1,6 @@
 """What a flow is to send, between which hosts, and when."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from qroute.model.network import Hops
 from qroute.model.policy import Policy
 from qroute.support.errors import InputError
 from qroute.traffic.generators import Profile
+from qroute.traffic.sources.replay import Replay
 from qroute.traffic.sources.tcp import Transfer
 
 
@@ -30,6 +32,12 @@ class FlowSpec:
     def __post_init__(self) -> None:
         if self.src == self.dst:
             raise InputError(f"the flow starts and ends at the host {self.src.name!r}")
+
+    def cut_to_length(self) -> "FlowSpec":
+        """The same flow, for no longer than it has anything to send."""
+        if not isinstance(self.profile, Replay):
+            return self
+        return dataclasses.replace(self, duration_s=min(self.duration_s, self.profile.length_s))
 
     @property
     def is_tcp(self) -> bool:

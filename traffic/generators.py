@@ -1,6 +1,7 @@
 """When a flow sends: constant-rate, Poisson, on/off and greedy schedules."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,6 +74,12 @@ class Profile:
     def schedule(self, duration_s: float, random: np.random.Generator) -> NDArray:
         """The sending times, in ns from the flow's start."""
         return np.rint(_PATTERNS[self.pattern](self, duration_s, random) * 1e9).astype(np.int64)
+
+    def schedules(
+        self, duration_s: float, random: np.random.Generator
+    ) -> Iterator[tuple[int, NDArray]]:
+        """Each size that its packets have, with their sending times."""
+        yield self.size, self.schedule(duration_s, random)
 
 
 def _constant(profile: Profile, duration_s: float, random: np.random.Generator) -> NDArray:

@@ -10,6 +10,7 @@ from qroute.scenarios.schema.values import (
     Millis,
     Name,
     Percent,
+    PerSecond,
     Scale,
     Seconds,
     Section,
@@ -38,6 +39,9 @@ class FlowSection(Section):
     protocol: str = "udp"
     bytes: Bytes | None = None
     congestion_control: Name | None = None
+    pcap: Name | None = None
+    arrivals: PerSecond | None = None
+    holding: Annotated[Seconds, Field(gt=0)] | None = None
 
 
 class AdmitSection(Section):
@@ -63,11 +67,12 @@ class ReservationsSection(Section):
 
 
 class DemandsSection(Section):
-    """Turns the topology's demands into flows."""
+    """Turns the topology's demands into flows, or else those of the gravity model."""
 
     policy: Name = "best_effort"
     scale: Scale = 1
     largest: Annotated[int, Field(ge=1)] | None = None
+    gravity: Annotated[Mbps, Field(gt=0)] | None = None
     size: Bytes | None = None
 
 

@@ -25,6 +25,17 @@ Mbps = Annotated[
     BeforeValidator(partial(units.parse, unit="Mbps")),
     _written("[kKmMgGtT]?(bps|bit/s|b/s|bit)"),
 ]
+
+
+def _per_second(text: object) -> float:
+    """`2/s`, or `30/min`."""
+    count, slash, unit = str(text).partition("/")
+    if not slash or unit.strip() not in ("s", "min"):
+        raise ValueError(f"{text!r} is not a rate like '2/s' or '30/min'")
+    return units.number(count) / units.parse(f"1{unit}", "s")
+
+
+PerSecond = Annotated[float, BeforeValidator(_per_second), Field(gt=0), _written("/s", "/min")]
 Bytes = Annotated[int, BeforeValidator(partial(units.parse, unit="B", bare=True)), _ANY_SCALAR]
 Name = Annotated[str, Field(min_length=1), _ANY_SCALAR]
 LinkName = Annotated[list[Name], Field(min_length=2, max_length=3)]

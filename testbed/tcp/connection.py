@@ -167,7 +167,7 @@ def _configure(sender: socket.socket, transfer: Transfer, dscp: int) -> None:
     if (name := transfer.congestion_control) is not None:
         try:
             sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
-        except OSError:
+        except (OSError, UnicodeError):
             has = f"; it has {_AVAILABLE.read_text().strip()}" if _AVAILABLE.exists() else ""
             raise InputError(f"this kernel offers no congestion control {name!r}{has}") from None
 
