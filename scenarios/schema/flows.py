@@ -10,6 +10,7 @@ from qroute.scenarios.schema.values import (
     Millis,
     Name,
     Percent,
+    PerSecond,
     Scale,
     Seconds,
     Section,
@@ -18,7 +19,7 @@ from qroute.scenarios.schema.values import (
 
 
 class FlowSection(Section):
-    """UDP traffic from one host to another."""
+    """Traffic from one host to another."""
 
     name: Name | None = None
     src: Name = Field(alias="from")
@@ -35,6 +36,12 @@ class FlowSection(Section):
     route: Name | list[Name] | None = None
     burst: Bytes | None = None
     deadline: Millis | None = None
+    protocol: str = "udp"
+    bytes: Bytes | None = None
+    congestion_control: Name | None = None
+    pcap: Name | None = None
+    arrivals: PerSecond | None = None
+    holding: Annotated[Seconds, Field(gt=0)] | None = None
 
 
 class AdmitSection(Section):
@@ -60,11 +67,12 @@ class ReservationsSection(Section):
 
 
 class DemandsSection(Section):
-    """Turns the topology's demands into flows."""
+    """Turns the topology's demands into flows, or else those of the gravity model."""
 
     policy: Name = "best_effort"
     scale: Scale = 1
     largest: Annotated[int, Field(ge=1)] | None = None
+    gravity: Annotated[Mbps, Field(gt=0)] | None = None
     size: Bytes | None = None
 
 
@@ -83,4 +91,8 @@ class ExpectSection(Section):
     min_score: Share | None = None
     min_on_time: Percent | None = None
     max_violated: Seconds | None = None
+    min_mos: Annotated[float, Field(ge=1, le=5)] | None = None
+    min_goodput: Mbps | None = None
+    max_retransmissions: Annotated[int, Field(ge=0)] | None = None
+    max_completion: Seconds | None = None
     path: list[Name] | None = None
