@@ -1,1 +1,1 @@
-"""Pictures of networks."""
+"""Pictures of networks, and charts of measurements."""

@@ -1,1 +1,1 @@
-"""A run's report: one HTML file that needs nothing else."""
+"""The reports of runs and sweeps, each one HTML file that needs nothing else, and their figures."""

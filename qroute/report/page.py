@@ -7,7 +7,7 @@ from typing import Any
 from qroute.drawing.layout import place_routers
 from qroute.model.network import Link, Network
 from qroute.model.policy import BEST_EFFORT
-from qroute.model.writers import save
+from qroute.report.files import save_page
 from qroute.scenarios.results.run_folder import StoredRun, load_run
 from qroute.support.errors import InputError
 from qroute.testbed.timekeeping import overload
@@ -25,18 +25,13 @@ _LATER_FIGURES = {
 
 def write_report(folders: Sequence[Path], path: Path) -> None:
     """Write one page for these runs. Raises `InputError` if a folder is damaged."""
-    import jinja2
-
     runs = []
     for folder in folders:
         try:
             runs.append(_view(load_run(folder), folder.absolute().name))
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise InputError(f"{folder}: the run's files are damaged ({error!r})") from None
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html")
-    template.environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    save(path, template.render(runs=runs))
+    save_page(path, "report.html", runs=runs)
 
 
 def _view(run: StoredRun, label: str) -> dict[str, Any]:

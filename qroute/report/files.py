@@ -1,0 +1,28 @@
+"""Writes a page from its template, and a chart's data."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from qroute.drawing.charts import Chart
+from qroute.model.parsing.table import guard
+from qroute.model.writers import csv_text, save
+
+
+def save_page(path: Path, template: str, **content: Any) -> None:
+    """Fill a template of this folder. All text in `content` is escaped."""
+    import jinja2
+
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    save(path, environment.get_template(template).render(content))
+
+
+def save_data(path: Path, chart: Chart) -> None:
+    """Write what a chart shows as CSV, with an empty cell where there is no number."""
+
+    def cell(value: object) -> object:
+        return None if isinstance(value, float) and math.isnan(value) else value
+
+    save(path, csv_text(map(guard, chart.columns), (map(cell, row) for row in chart.rows)))

@@ -1,0 +1,26 @@
+"""What a metric is called on an axis."""
+
+_LABELS = {
+    "compliant_pct": "Flows that kept their policy (%)",
+    "on_time_pct": "Packets on time (%)",
+    "loss_pct": "Packets lost (%)",
+    "delay_ms": "Mean delay (ms)",
+    "delay_min_ms": "Least delay (ms)",
+    "delay_p50_ms": "Median delay (ms)",
+    "delay_p95_ms": "95th percentile of delay (ms)",
+    "delay_p99_ms": "99th percentile of delay (ms)",
+    "delay_max_ms": "Highest delay (ms)",
+    "jitter_ms": "Jitter (ms)",
+    "outage_ms": "Longest outage (ms)",
+    "violated_s": "Time outside the policy (s)",
+    "throughput_mbps": "Throughput (Mbit/s)",
+    "goodput_mbps": "Goodput (Mbit/s)",
+    "retransmissions": "Retransmissions",
+    "completion_s": "Completion time (s)",
+    "mos": "Mean opinion score",
+}
+
+
+def metric_label(metric: str) -> str:
+    """With its unit. A metric that has no label keeps its name."""
+    return _LABELS.get(metric, metric)
