@@ -109,10 +109,17 @@ def _delay_figures(delay_ms: NDArray, route: NDArray, by_arrival: NDArray) -> di
 
 
 def _path_jitter_ms(delay_ms: NDArray, route: NDArray) -> float:
+    return float(np.percentile(_over_path_minimum_ms(delay_ms, route), 99))
+
+
+def _over_path_minimum_ms(delay_ms: NDArray, route: NDArray) -> NDArray:
+    """By packet, its delay less the least of all that went the same way."""
+    if (route == route[:1]).all():
+        return np.asarray(delay_ms - delay_ms.min(initial=np.inf))
     routes, index = np.unique(route, return_inverse=True)
     least_ms = np.full(len(routes), np.inf)
     np.minimum.at(least_ms, index, delay_ms)
-    return float(np.percentile(delay_ms - least_ms[index], 99))
+    return np.asarray(delay_ms - least_ms[index])
 
 
 def _delay_step_ms(delay_ms: NDArray, route: NDArray) -> float:
@@ -165,22 +172,36 @@ def _violated_windows(packets: Packets, policy: Policy) -> int:
 
 
 def timeline(packets: Packets) -> dict[str, Any]:
-    """Delay and loss by time of sending, in equal steps. A step without packets has None."""
+    """Delay, jitter and loss by time of sending, in equal steps, and the percentiles of delay.
+
+    A step without packets has None.
+    """
     arrived, delay_ms = packets.arrived, packets.delay_ms
     steps = min(max(len(arrived) // 4, 1), _MOST_STEPS)
     step_ns = max(packets.end_ns - packets.start_ns, 1) / steps
     index = np.clip((packets.sent_ns - packets.start_ns) // step_ns, 0, steps - 1).astype(np.int64)
     where, highest = index[arrived], np.full(steps, np.nan)
     np.fmax.at(highest, where, delay_ms)
+    jitter = np.full(steps, np.nan)
+    np.fmax.at(jitter, where, _over_path_minimum_ms(delay_ms, packets.route[arrived]))
     with np.errstate(invalid="ignore"):
         series = {
             "delay_ms": np.bincount(where, delay_ms, steps) / np.bincount(where, minlength=steps),
             "delay_max_ms": highest,
+            "jitter_max_ms": jitter,
             "loss_pct": 100
             * np.bincount(index, ~arrived, steps)
             / np.bincount(index, minlength=steps),
         }
-    return {"step_s": step_ns / 1e9} | {
+    return {"step_s": step_ns / 1e9, "delay_percentiles_ms": _percentiles(delay_ms)} | {
         name: [None if math.isnan(value) else value for value in values.round(3).tolist()]
         for name, values in series.items()
     }
+
+
+def _percentiles(delay_ms: NDArray) -> list[float]:
+    """For p from 0 to 100, the least delay that p% of the packets or more do not exceed."""
+    if not len(delay_ms):
+        return []
+    ranks = np.ceil(np.arange(101) * len(delay_ms) / 100).astype(np.int64)
+    return list(np.sort(delay_ms)[np.maximum(ranks - 1, 0)].round(6).tolist())
