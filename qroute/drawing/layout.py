@@ -7,6 +7,7 @@ from scipy.sparse import coo_array, csgraph, csr_array
 from qroute.model.network import Network
 
 _PIVOTS, _SPRINGS_UP_TO = 30, 400
+_POD_WIDTH = 0.8  # the rest, up to 1, is the gap to the next pod
 
 
 def place_routers(network: Network) -> NDArray:
@@ -17,7 +18,8 @@ def place_routers(network: Network) -> NDArray:
     points = np.array([network.positions.get(name, (np.nan, np.nan)) for name in network.routers])
     known = ~np.isnan(points[:, 0])
     if 2 * known.sum() <= count or not np.ptp(points[known], axis=0).any():
-        points = _by_distance(graph)
+        tiered = _in_tiers(graph)
+        points = _by_distance(graph) if tiered is None else tiered
     else:
         if network.degrees:
             points[:, 0] *= np.cos(np.radians(np.median(points[known, 1])))
@@ -44,6 +46,44 @@ def _separate(points: NDArray) -> NDArray:
     turn[order] = np.arange(len(spot)) - np.searchsorted(spot[order], spot[order])
     radius = 0.02 * np.ptp(points, axis=0).max() * np.sqrt(turn)
     return points + radius[:, None] * np.stack([np.cos(2.4 * turn), np.sin(2.4 * turn)], axis=1)
+
+
+def _in_tiers(graph: csr_array) -> NDArray | None:
+    """A fat tree, known by its links: the core on top, and under it the pods side by side.
+
+    In a pod every edge router has a link to every aggregation router, and to nothing else. Every
+    core router has links to every pod. Any other network gives None.
+    """
+    degree = graph.sum(axis=1)
+    edge = degree == degree.min()
+    aggregation = (graph @ edge > 0) & ~edge
+    core = ~edge & ~aggregation
+    tiers = [np.flatnonzero(tier) for tier in (edge, aggregation, core)]
+    if degree.min() < 2 or not core.any() or any(graph[tier][:, tier].nnz for tier in tiers):
+        return None
+    below = np.flatnonzero(~core)
+    pod = np.full(len(degree), -1)
+    pods, pod[below] = csgraph.connected_components(graph[below][:, below])
+    if pods < 2 or (np.bincount(pod[aggregation], minlength=pods) != degree.min()).any():
+        return None
+    if any(len(set(pod[graph[[router]].indices])) < pods for router in tiers[-1]):
+        return None
+    points = np.zeros((len(degree), 2))
+    for height, tier in enumerate(tiers[:-1]):
+        for number in range(pods):
+            members = tier[pod[tier] == number]
+            points[members, 0] = number + _POD_WIDTH * _spread(len(members))
+        points[tier, 1] = height * pods / 4
+    pull = (graph @ points[:, 0] / degree)[core].round(6)  # the mean place of its neighbours
+    in_order = tiers[-1][np.argsort(pull, kind="stable")]
+    points[in_order, 0] = (pods - 1 + _POD_WIDTH) * _spread(len(in_order))
+    points[core, 1] = 2 * pods / 4
+    return points
+
+
+def _spread(count: int) -> NDArray:
+    """The middles of so many equal parts of the range from 0 to 1."""
+    return (np.arange(count) + 0.5) / count
 
 
 def _by_distance(graph: csr_array) -> NDArray:
