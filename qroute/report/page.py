@@ -7,9 +7,9 @@ from typing import Any
 from qroute.drawing.layout import place_routers
 from qroute.model.network import Link, Network
 from qroute.model.policy import BEST_EFFORT
+from qroute.report.differences import differences
 from qroute.report.files import save_page
-from qroute.scenarios.results.run_folder import StoredRun, load_run
-from qroute.support.errors import InputError
+from qroute.scenarios.results.run_folder import StoredRun, load_run, reading
 from qroute.testbed.timekeeping import overload
 
 REPORT = "report.html"
@@ -20,18 +20,21 @@ _LATER_FIGURES = {
     "on_time_pct": None,
     "violated_s": None,
     "admitted": True,
+    "mos": None,
 }
 
 
 def write_report(folders: Sequence[Path], path: Path) -> None:
     """Write one page for these runs. Raises `InputError` if a folder is damaged."""
-    runs = []
-    for folder in folders:
-        try:
-            runs.append(_view(load_run(folder), folder.absolute().name))
-        except (KeyError, TypeError, IndexError, AttributeError) as error:
-            raise InputError(f"{folder}: the run's files are damaged ({error!r})") from None
-    save_page(path, "report.html", runs=runs)
+    stored, runs = list(map(load_run, folders)), []
+    for folder, run in zip(folders, stored, strict=True):
+        with reading(folder):
+            runs.append(_view(run, folder.absolute().name))
+    changed = None
+    if len(stored) == 2:
+        with reading(folders[1]):
+            changed = differences(stored[0].scenario, stored[1].scenario)
+    save_page(path, "report.html", runs=runs, differences=changed)
 
 
 def _view(run: StoredRun, label: str) -> dict[str, Any]:
@@ -41,7 +44,7 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
     links = [Link(*sorted(pair)) for pair in pairs]
     network = Network(links, routers, scenario["positions"], degrees=scenario["degrees"])
     flows = [
-        _LATER_FIGURES | flow | {"timeline": timeline}
+        _LATER_FIGURES | flow | {"timeline": _over_time(timeline)}
         for flow, timeline in zip(result["flows"], run.timeline["flows"], strict=False)
     ]
     policies: dict[str, dict[str, Any]] = {}
@@ -73,6 +76,11 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         ],
         "log": result["controller_log"],
     }
+
+
+def _over_time(timeline: dict[str, Any]) -> dict[str, Any]:
+    """Without the percentiles, which the page does not draw."""
+    return {key: values for key, values in timeline.items() if key != "delay_percentiles_ms"}
 
 
 def _programs(scenario: dict[str, Any]) -> list[str]:

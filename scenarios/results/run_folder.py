@@ -8,6 +8,7 @@ import itertools
 import json
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,3 +92,14 @@ def load_run(path: Path) -> StoredRun:
             if (version := parts[-1].get("version")) != RESULT_VERSION:
                 raise InputError(f"this qroute reads version {RESULT_VERSION}, not {version}")
     return StoredRun(*parts)
+
+
+@contextlib.contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Within, a missing key or a value of the wrong kind is an `InputError` about this folder."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{folder}: the run's files are damaged ({error!r})") from None

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import shutil
 import signal
 import subprocess
 import time
@@ -73,22 +72,6 @@ def test_a_run_of_a_later_version_is_refused_by_name(folders, tmp_path):
         "result.json: this qroute reads version 1, not 2"
         in cli("report", tmp_path, status=2).stderr
     )
-
-
-@pytest.fixture
-def page():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not shutil.which("chromium"):
-        pytest.skip("chromium is not on PATH")
-    with playwright.sync_playwright() as driver:
-        tab = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        trouble = []
-        tab.on("console", lambda message: trouble.append(message.text))
-        tab.on("pageerror", lambda error: trouble.append(str(error)))
-        tab.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
-        tab.on("request", lambda r: r.is_navigation_request() or trouble.append(r.url))
-        yield tab
-    assert not trouble
 
 
 def test_the_report_keeps_names_as_text_and_follows_the_chosen_flow(page, folders):
