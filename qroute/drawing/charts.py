@@ -13,6 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from qroute.model.writers import NOT_XML
 from qroute.support.errors import unknown
 from qroute.support.progress import log
@@ -26,6 +28,7 @@ _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (8, 2))
 _WIDTH_IN, _HEIGHT_IN, _LINE_IN = 3.5, 2.3, 0.15
 _LINE_CHARACTERS = 56  # that fit across the figure
 _MOST_TICKS = 8
+_MOST_CDF_STEPS = 1000
 _STYLE = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -72,6 +75,19 @@ class Chart:
     legend_title: str = ""
     categories: Sequence[str] = ()  # if x is no number, the names of 0, 1, 2 and so on
     marks: Sequence[tuple[float, str]] = ()  # upright lines, each with its label
+
+
+def cdf(
+    samples: Sequence[float], weights: Sequence[float] | None = None
+) -> tuple[list[float], list[float]]:
+    """Values, and the share of the samples at or below each. Of very many, an even choice."""
+    values, index = np.unique(samples, return_inverse=True)
+    totals = np.cumsum(np.bincount(index, weights))
+    shares = totals / totals[-1]
+    if len(values) > _MOST_CDF_STEPS:
+        kept = np.unique(np.searchsorted(shares, np.linspace(0, 1, _MOST_CDF_STEPS + 1)))
+        values, shares = values[kept], shares[kept]
+    return values.tolist(), shares.tolist()
 
 
 def draw_chart(chart: Chart, suffix: str) -> bytes:

@@ -11,6 +11,7 @@ _LABELS = {
     "delay_p99_ms": "99th percentile of delay (ms)",
     "delay_max_ms": "Highest delay (ms)",
     "jitter_ms": "Jitter (ms)",
+    "jitter_max_ms": "Highest jitter within a path (ms)",
     "outage_ms": "Longest outage (ms)",
     "violated_s": "Time outside the policy (s)",
     "throughput_mbps": "Throughput (Mbit/s)",

@@ -6,16 +6,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
-from qroute.drawing.charts import Chart, Series
+from qroute.drawing.charts import Chart, Series, cdf
 from qroute.report.labels import metric_label
 from qroute.report.sweep_folder import ALL_FLOWS, Row, StoredSweep
 from qroute.support.errors import InputError, unknown
 
 MEASURED = ("passed", "failed", "unchecked")  # the verdicts of runs whose figures count
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?) ?([A-Za-zµ%/]*)")
-_MOST_CDF_STEPS = 1000
 
 
 def main_setting(sweep: StoredSweep) -> str | None:
@@ -89,7 +86,7 @@ def flow_delay_chart(sweep: StoredSweep, flow: str | None = None) -> Chart:
     varied = _varied(sweep)
     series, table = [], []
     for values, group in _groups(sweep, varied, delivered).items():
-        delays_ms, shares = _cdf([row["delay_ms"] for row in group])
+        delays_ms, shares = cdf([row["delay_ms"] for row in group])
         series.append(Series(", ".join(values), delays_ms, shares))
         table += [[*values, *step] for step in zip(delays_ms, shares, strict=True)]
     caption = (
@@ -153,16 +150,6 @@ def _groups(
         groups[tuple(row[key] for key in keys)].append(row)
     order = itertools.product(*(sweep.settings[key] for key in keys))
     return {values: groups[values] for values in order if values in groups}
-
-
-def _cdf(samples: list[float]) -> tuple[list[float], list[float]]:
-    """Values, and the share of the samples at or below each. Of very many, an even choice."""
-    values, counts = np.unique(samples, return_counts=True)
-    shares = np.cumsum(counts) / len(samples)
-    if len(values) > _MOST_CDF_STEPS:
-        kept = np.unique(np.searchsorted(shares, np.linspace(0, 1, _MOST_CDF_STEPS + 1)))
-        values, shares = values[kept], shares[kept]
-    return values.tolist(), shares.tolist()
 
 
 def _flow_words(flow: str | None) -> str:

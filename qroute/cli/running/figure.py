@@ -1,0 +1,158 @@
+"""`qroute figure`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from qroute.cli import output
+from qroute.cli.options import JsonOption
+from qroute.support.errors import InputError, at, unknown
+
+if TYPE_CHECKING:
+    from qroute.drawing.charts import Chart
+
+_CDF, _FAILURE = "delay-cdf", "failure"
+_OVER_TIME = {
+    _FAILURE: "delay_ms",
+    "delay-time": "delay_ms",
+    "jitter-time": "jitter_max_ms",
+    "loss-time": "loss_pct",
+    "goodput-time": "goodput_mbps",
+}
+
+
+def figure(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="FOLDER...", help="One sweep, or one or more runs.")
+    ],
+    plot: Annotated[
+        str,
+        typer.Option(
+            help=f"{_CDF}. For a sweep also a metric, such as loss_pct. "
+            f"For runs also {', '.join(_OVER_TIME)}."
+        ),
+    ] = _CDF,
+    out: Annotated[
+        Path | None, typer.Option(help="A .pdf, .svg or .png file; by default PLOT.pdf.")
+    ] = None,
+    data: Annotated[Path | None, typer.Option(help="Save what it shows in this CSV file.")] = None,
+    flow: Annotated[
+        list[str] | None, typer.Option(help="Show this flow. '*' is all of them together.")
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="KEY", help="Of a sweep: the setting on the x axis.")
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B", help="Of a sweep: only these values of a setting."),
+    ] = None,
+    between: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="FROM TO", help="Of runs: the seconds to show."),
+    ] = None,
+    label: Annotated[
+        list[str] | None, typer.Option(help="Of runs: each one's name in the legend.")
+    ] = None,
+    x_label: Annotated[str | None, typer.Option(help="The text under the x axis.")] = None,
+    y_label: Annotated[str | None, typer.Option(help="The text beside the y axis.")] = None,
+    json: JsonOption = False,
+) -> None:
+    """Draw a figure for a paper, from a sweep or from runs."""
+    from dataclasses import replace
+
+    from qroute.drawing.charts import draw_chart
+    from qroute.model.writers import refuse_overwriting, save
+    from qroute.report.files import save_data
+    from qroute.report.sweep_folder import SWEEP_FILES, is_sweep
+    from qroute.scenarios.results.run_folder import DATA_FILES
+
+    folders = [path.parent if path.is_file() else path for path in folders]
+    flows = list(dict.fromkeys(flow or ()))
+    if sweep := next(filter(is_sweep, folders), None):
+        if len(folders) > 1:
+            raise InputError(f"{sweep}: a sweep is drawn alone, not beside other folders")
+        _refuse("runs", between=between, label=label)
+        chart = _sweep_chart(sweep, plot, flows, against, where or [])
+    else:
+        _refuse("a sweep", against=against, where=where)
+        chart = _run_chart(folders, plot, flows, between, label)
+    chart = replace(chart, x_label=x_label or chart.x_label, y_label=y_label or chart.y_label)
+    out = out or Path(f"{plot}.pdf")
+    if data:
+        if data.resolve() == out.resolve():
+            raise InputError(f"{data}: the figure and its data need a file each")
+        inputs = [str(folder / name) for folder in folders for name in (*DATA_FILES, *SWEEP_FILES)]
+        refuse_overwriting(data, *inputs)
+        if data.suffix.lower() != ".csv":
+            raise unknown("file type", data.suffix, [".csv"]).at(data)
+    with at(out):
+        picture = draw_chart(chart, out.suffix)
+    save(out, picture)
+    if data:
+        save_data(data, chart)
+    if json:
+        files = {"figure": str(out), "data": str(data) if data else None}
+        output.print_json(files | {"caption": chart.caption})
+    else:
+        output.say(chart.caption)
+        output.say(f"Wrote {out} and {data}" if data else f"Wrote {out}")
+
+
+def _refuse(purpose: str, **options: object) -> None:
+    for name, value in options.items():
+        if value:
+            raise InputError(f"--{name} is only for {purpose}")
+
+
+def _sweep_chart(
+    folder: Path, plot: str, flows: list[str], against: str | None, where: list[str]
+) -> "Chart":
+    from qroute.report.sweep_charts import flow_delay_chart, metric_chart
+    from qroute.report.sweep_folder import load_sweep
+
+    if plot in _OVER_TIME:
+        raise InputError(f"{folder}: a sweep keeps nothing over time; {plot} needs a run's folder")
+    if len(flows) > 1:
+        raise InputError("a sweep's figure shows one --flow, or '*' for all together")
+    sweep = load_sweep(folder)
+    chosen: dict[str, list[str]] = {}
+    for condition in where:
+        key, equals, text = condition.partition("=")
+        if not equals:
+            raise InputError(f"--where {condition}: write it as KEY=A,B")
+        one_value = text in sweep.settings.get(key, ())  # which may itself hold commas
+        chosen.setdefault(key, []).extend([text] if one_value else map(str.strip, text.split(",")))
+    with at("--where"):
+        sweep = sweep.where(chosen)
+    flow = flows[0] if flows else None
+    with at(folder):
+        if plot != _CDF:
+            return metric_chart(sweep, plot, against, flow)
+        _refuse("a metric, which --plot names", against=against)
+        return flow_delay_chart(sweep, flow)
+
+
+def _run_chart(
+    folders: list[Path],
+    plot: str,
+    flows: list[str],
+    between_s: tuple[float, float] | None,
+    labels: list[str] | None,
+) -> "Chart":
+    from qroute.report.run_charts import packet_delay_chart, read_run, time_chart
+
+    if not labels:
+        names = [folder.resolve().name for folder in folders]
+        labels = names if len(set(names)) == len(names) else list(map(str, folders))
+    if len(labels) != len(folders):
+        raise InputError(f"give one --label for each run: {len(folders)}, not {len(labels)}")
+    runs = list(map(read_run, folders, labels))
+    if plot == _CDF:
+        _refuse("a plot over time", between=between_s)
+        return packet_delay_chart(runs, flows)
+    if plot not in _OVER_TIME:
+        raise unknown("plot of a run", plot, [_CDF, *_OVER_TIME])
+    if between_s and not between_s[0] < between_s[1]:
+        raise InputError("--between: the first time must be before the second")
+    return time_chart(runs, _OVER_TIME[plot], flows, between_s, around_failure=plot == _FAILURE)
