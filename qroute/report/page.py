@@ -48,7 +48,7 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         for flow, timeline in zip(result["flows"], run.timeline["flows"], strict=False)
     ]
     policies: dict[str, dict[str, Any]] = {}
-    for flow in (flow for flow in flows if flow["policy"] != BEST_EFFORT.name):
+    for flow in filter(_is_judged, flows):
         tally = policies.setdefault(
             flow["policy"], {**scenario["policies"][flow["policy"]], "flows": 0, "kept": 0}
         )
@@ -76,6 +76,11 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         ],
         "log": result["controller_log"],
     }
+
+
+def _is_judged(flow: dict[str, Any]) -> bool:
+    """Best effort has no bounds, and a TCP flow's packets are not held to its policy's."""
+    return bool(flow["policy"] != BEST_EFFORT.name and flow.get("protocol") != "tcp")
 
 
 def _over_time(timeline: dict[str, Any]) -> dict[str, Any]:

@@ -233,7 +233,7 @@ function listFlows(run, body, wanted) {
     for (const key of ["name", "from", "to", "policy"]) add(row, "td", {}, flow[key]);
     for (const key of ["delay_ms", "jitter_ms", "loss_pct"]) add(row, "td", { class: "n" }, fixed(flow[key]));
     add(row, "td", { class: "n" }, fixed(flow.outage_ms, 0));
-    const judged = flow.policy in run.policies, kept = run.verdict === "void" || unproven(run, flow) ? "unknown" : flow.compliant ? "yes" : "no";
+    const judged = flow.policy in run.policies && !isTcp(flow), kept = run.verdict === "void" || unproven(run, flow) ? "unknown" : flow.compliant ? "yes" : "no";
     add(row, "td", { class: "n" }, fixed(judged ? flow.on_time_pct : null, 1));
     add(row, "td", { class: "n" }, fixed(judged ? flow.violated_s : null, 0));
     for (const key of extras) add(row, "td", { class: "n" }, fixed(flow[key]));

@@ -72,6 +72,7 @@ def test_a_tcp_flow_shows_its_goodput_and_a_call_its_mos(page, run, tmp_path):
     (folder / "timeline.json").write_text(json.dumps(timeline))
     write_report([folder], folder / "report.html")
     page.goto((folder / "report.html").as_uri())
+    assert "1 of 1 flows with a policy kept it" in page.inner_text(".verdict")
     assert "Its MOS was 4.25." in page.inner_text(".figures")
     page.select_option("#flow", "copy")
     assert "6.00 Mbit/s, with 7 retransmissions. It completed in 1.50 s" in page.inner_text(
