@@ -146,12 +146,24 @@ def _spaced_markers(chart: Chart, index: int) -> tuple[float, float]:
     return spacing * index / len(chart.series), spacing
 
 
+def _places(chart: Chart) -> list[float]:
+    return sorted({x for series in chart.series for x in series.x})
+
+
+def _spread(chart: Chart) -> float:
+    """The width over which series stand side by side, so that no interval hides another."""
+    if chart.categories:
+        return 0.6
+    places = _places(chart)
+    least_gap = min((after - before for before, after in itertools.pairwise(places)), default=0)
+    return min(0.35 * least_gap, 0.012 * len(chart.series) * (places[-1] - places[0]))
+
+
 def _draw_intervals(axes: Any, chart: Chart, index: int) -> Any:
     series, look = chart.series[index], _look(index)
-    x = series.x
-    if chart.categories:  # side by side, and with no line, since nothing lies between them
-        shift = 0.6 * ((index + 0.5) / len(chart.series) - 0.5)
-        x = [place + shift for place in x]
+    shift = _spread(chart) * ((index + 0.5) / len(chart.series) - 0.5)
+    x = [place + shift for place in series.x]
+    if chart.categories:  # nothing lies between them
         look["linestyle"] = "none"
     axes.vlines(x, series.low, series.high, color=look["color"], linewidth=0.7)
     caps = {"marker": "_", "linestyle": "none", "markeredgewidth": 0.7, "color": look["color"]}
@@ -187,14 +199,15 @@ def _set_scales(axes: Any, chart: Chart) -> None:
         axes.set_xlim(-0.5, len(names) - 0.5)
         axes.grid(False, axis="x")
     elif chart.kind == "intervals":
-        places = sorted({x for series in chart.series for x in series.x})
+        places = _places(chart)
         room = (places[-1] - places[0]) / _MOST_TICKS
         if all(after - before >= room for before, after in itertools.pairwise(places)):
             axes.set_xticks(places, [f"{place:g}" for place in places])
     elif chart.kind == "cdf":
         axes.set_ylim(-0.02, 1.02)
     else:
-        axes.set_ylim(0, 1.15 * axes.dataLim.ymax or 1)
+        top = 1.1 * axes.dataLim.ymax or 1
+        axes.set_ylim(-0.03 * top, top)  # the axis would hide a line at 0
 
 
 def _draw_marks(axes: Any, marks: Sequence[tuple[float, str]]) -> None:

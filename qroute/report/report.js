@@ -191,8 +191,9 @@ function describeTransfer(flow, figures) {
 function describePackets(run, flow, figures) {
   const outcome = flow.policy in run.policies ? `${unproven(run, flow) ? "may have broken" : flow.compliant ? "kept" : "broke"} ${flow.policy}` : "has no policy to keep";
   add(figures, "b", { class: flow.compliant ? "" : "no" }, `${flow.name} ${outcome}. `);
-  const mos = flow.mos === null ? "" : `Its MOS was ${fixed(flow.mos)}. `;
-  figures.append(`${flow.received} of ${flow.sent} packets arrived. ${mos}${flow.violations.join("; ")}`);
+  const mos = flow.mos === null ? "" : ` Its MOS was ${fixed(flow.mos)}.`;
+  figures.append(`${flow.received} of ${flow.sent} packets arrived.${mos}`);
+  if (flow.violations.length) add(figures, "div", { class: "no" }, flow.violations.join("; "));
   const lost = flow.drops.map((drop) => `${drop.packets} by ${drop.cause} at ${drop.place}`);
   if (lost.length) add(figures, "div", { class: "drops" }, `Lost: ${lost.join(", ")}.`);
   if (flow.delay_step_ms) add(figures, "div", {}, `A change of path moved its delay by ${fixed(flow.delay_step_ms)}\u00a0ms. Jitter within a path was ${fixed(flow.path_jitter_ms)}\u00a0ms.`);
