@@ -12,10 +12,12 @@ from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.model.sources import from_objects
 from qroute.objects import links_of, policies_of, risk_groups_of, share
 from qroute.recording import run_and_save
+from qroute.scenarios.document import Override
 from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_mapping
 from qroute.scenarios.own.choice import Choice, choose
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.sweep.settings import overrides_of, read_arguments
 from qroute.support.errors import InputError
 from qroute.testbed.testbed import Testbed
 
@@ -93,15 +95,21 @@ def run(
     program: ProgramName | None = None,
     entries: Entries | None = None,
     protect: str | None = None,
+    seed: int | None = None,
+    settings: Mapping[str, Any] | None = None,
 ) -> RunResult:
     """Run a scenario: a file, or a dict of its keys.
 
-    With `out`, or captures, it leaves a run folder. `strict`, `planner`, `protect`, `program`
-    and `entries` override the scenario's own. A void run is repeated more slowly.
+    With `out`, or captures, it leaves a run folder. `strict`, `planner`, `protect`, `program`,
+    `entries` and `seed` override the scenario's own, and `settings` any of its keys, such as
+    `{"flows.call.rate": "2Mbps"}`. A void run is repeated more slowly.
     """
     if strict is not None:
         strict = arguments.flag("strict", strict)
-    loaded = open_network(scenario, choose(program, entries))
+    if seed is not None:
+        seed = arguments.whole("seed", seed, 0)
+    overrides = overrides_of(read_arguments(settings), seed)
+    loaded = open_network(scenario, choose(program, entries), overrides)
     loaded = _with_planning(loaded.with_options(slow, strict), planner, protect)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
@@ -125,12 +133,16 @@ def _folder(what: str, given: FileName) -> Path:
     return folder
 
 
-def open_network(source: Source, choice: Choice | None = None) -> Scenario:
+def open_network(
+    source: Source, choice: Choice | None = None, overrides: Sequence[Override] = ()
+) -> Scenario:
     """A scenario, from a file's name, a dict, some links or a networkx graph."""
     if isinstance(source, str | os.PathLike):
         arguments.path("the network", source)
-        return load_scenario(os.fspath(source), choice)
+        return load_scenario(os.fspath(source), choice, overrides)
     if isinstance(source, Mapping):
-        return scenario_from_mapping(source, choice)
+        return scenario_from_mapping(source, choice, overrides)
+    if overrides:
+        raise InputError(f"{overrides[0].origin} needs a scenario: a file, or a dict of its keys")
     is_graph = hasattr(source, "is_directed") and not isinstance(source, type)
     return bare_scenario(from_objects(source if is_graph else links_of(source)), "links", choice)

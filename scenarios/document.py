@@ -4,16 +4,17 @@ Every scalar stays text until the schema says what it is, so a router may be cal
 """
 
 import contextlib
+import functools
 import re
-from collections.abc import Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 from ruamel.yaml.nodes import MappingNode, SequenceNode
 
 from qroute.model.parsing.text import MAX_DEPTH
 from qroute.model.parsing.trees import parse_yaml
-from qroute.support.errors import InputError
+from qroute.support.errors import InputError, at, unknown
 
 MAX_ALIASED_VALUES = 100_000
 
@@ -21,23 +22,47 @@ T = TypeVar("T")
 Place = tuple[str | int, ...]
 
 
+class Override(NamedTuple):
+    """A value in place of the file's own, at a dotted key such as `flows.call.rate`."""
+
+    key: str
+    text: str  # YAML if it starts with a bracket or a quote; empty to leave the key out
+    origin: str  # how an error names it, such as `--set seed=3`
+
+
+# A sweep reads one text again for each of its runs.
+_parsed = functools.lru_cache(1)(parse_yaml)
+_adapter: Callable[[Any], TypeAdapter] = functools.cache(TypeAdapter)
+
+
 class Document:
     """`value` is the file as dicts, lists and text. Errors name the line and the key."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, overrides: Iterable[Override] = ()) -> None:
         self._lines: dict[Place, int] = {}
         self._seen: set[int] = set()
         self._aliased = 0
-        root = parse_yaml(text)
+        self._origins: dict[Place, str] = {}  # of the values that are not the file's
+        root = _parsed(text)
         self.value = None if root is None else self._convert(root, ())
+        if isinstance(self.value, dict):
+            for override in overrides:
+                with at(override.origin):
+                    self._override(override)
 
     def locate(self, place: Place) -> str:
-        """Such as `line 7: flows[2].rate`."""
+        """Such as `line 7: flows[2].rate`, with any override that may be to blame."""
         known = next(
             place[:n] for n in range(len(place), -1, -1) if place[:n] in self._lines or not n
         )
         field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
-        return f"line {self._lines.get(known, 1)}" + f": {field}" * bool(field)
+        for changed, origin in reversed(self._origins.items()):
+            if place[: len(changed)] == changed:
+                return origin if place == changed else f"{origin}: {field}"
+        within = [o for changed, o in self._origins.items() if changed[: len(place)] == place]
+        suspects = " ".join(dict.fromkeys(within or self._origins.values()))
+        line = f"line {self._lines.get(known, 1)}" + f": {field}" * bool(field)
+        return f"{line}, with {suspects}" if suspects else line
 
     @contextlib.contextmanager
     def at(self, *place: str | int) -> Iterator[None]:
@@ -60,7 +85,7 @@ class Document:
     def validate(self, kind: type[T], value: Any, place: Place = ()) -> T:
         """`value` as a `kind`, where `place` is its own in the file."""
         try:
-            return TypeAdapter(kind).validate_python(value)
+            return _adapter(kind).validate_python(value)
         except ValidationError as failure:
             first = failure.errors()[0]
             cause = first.get("ctx", {}).get("error")
@@ -68,6 +93,13 @@ class Document:
             message = str(cause or re.sub(r" or instance of \w+", "", first["msg"]).lower())
             message = "it is required" if first["type"] == "missing" else message
             raise InputError(message).at(self.locate(place)) from None
+
+    def _override(self, override: Override) -> None:
+        steps = override.key.split(".")
+        if not all(steps) or len(steps) > MAX_DEPTH:
+            raise InputError("a key is names joined by dots, such as flows.call.rate")
+        for place in _assign(self.value, (), steps, override.text):
+            self._origins[place] = override.origin
 
     def _convert(self, node: Any, place: Place) -> Any:
         self._lines.setdefault(place, node.start_mark.line + 1)
@@ -103,3 +135,53 @@ class Document:
                 raise InputError(f"{self.locate((*place, '<<'))}: only mappings can be merged")
             merged |= base
         return merged | own
+
+
+def _assign(parent: Any, place: Place, steps: list[str], text: str) -> Iterator[Place]:
+    """Set what `steps` lead to from `parent`, which lies at `place`. Yields each place set."""
+    if not isinstance(parent, dict | list):
+        name = ".".join(map(str, place))
+        raise InputError(f"{name} is the single value {parent!r}, so it has no {steps[0]!r}")
+    keys, rest = _children(parent, steps)
+    for key in keys:
+        if not rest:
+            parent[key] = _value_of(text)
+            yield (*place, key)
+            continue
+        if isinstance(parent, dict) and parent.get(key) is None:
+            if rest[0] == "*" or rest[0].isdecimal():
+                raise InputError(f"the scenario has no {key}")
+            parent[key] = {}
+        yield from _assign(parent[key], (*place, key), rest, text)
+
+
+def _children(parent: dict | list, steps: list[str]) -> tuple[list[Any], list[str]]:
+    """The keys or indices that the first steps name, and the other steps. A name may have dots."""
+    by_name: dict[str, Any]
+    if isinstance(parent, dict):
+        by_name = {key: key for key in parent}
+    else:
+        by_name = {str(i): i for i in range(len(parent))}
+    if steps[0] == "*" and parent:
+        return list(by_name.values()), steps[1:]
+    if isinstance(parent, list):
+        for i, item in enumerate(parent):
+            if isinstance(item, dict) and isinstance(item.get("name"), str):
+                by_name[item["name"]] = i
+    for length in range(len(steps), 0, -1):
+        if (name := ".".join(steps[:length])) in by_name:
+            return [by_name[name]], steps[length:]
+    if isinstance(parent, dict):
+        return [steps[0]], steps[1:]
+    if steps[0].isdecimal() or not parent:
+        raise InputError(f"there is no item {steps[0]} in a list of {len(parent)}; the first is 0")
+    raise unknown("item", steps[0], by_name)
+
+
+def _value_of(text: str) -> Any:
+    if not text.startswith(("[", "{", '"', "'")):
+        return text or None
+    try:
+        return Document(text).value
+    except InputError as error:
+        raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None

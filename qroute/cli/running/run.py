@@ -41,18 +41,29 @@ def run(
     slow: SlowOption = 1,
     program: ProgramOption = None,
     protect: ProtectOption = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="In place of the scenario's.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a key of the scenario, such as flows.call.rate=2Mbps. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Run a scenario, and check its expectations."""
     from qroute.model.writers import refuse_overwriting, save
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.own.choice import choose
+    from qroute.scenarios.sweep.settings import overrides_of, read_flags
 
     if junit:
         refuse_overwriting(junit, scenario)
     if plugin:
         load_plugins(plugin)
-    loaded = load_scenario(scenario, choose(program)).with_planning(planner, protect)
+    overrides = overrides_of(read_flags(settings or ()), seed, as_flags=True)
+    loaded = load_scenario(scenario, choose(program), overrides).with_planning(planner, protect)
     loaded = loaded.with_options(slow, strict or None)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")

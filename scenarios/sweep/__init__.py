@@ -1,0 +1,1 @@
+"""One scenario under many settings and seeds, on many cores, with confidence intervals."""
