@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from qroute.paths import find_path, find_paths, register_algorithm
     from qroute.planners import register_planner
     from qroute.scenarios.runner import RunResult
+    from qroute.scenarios.sweep.tables import SweepResult
     from qroute.support.errors import InputError, MachineError, QrouteError, WorkLimitError
+    from qroute.sweeps import sweep
     from qroute.testbed.counters import Counters
     from qroute.testbed.flow import Flow
     from qroute.testbed.packets.packet_test import PacketTest
@@ -44,6 +46,7 @@ __all__ = [
     "Reservations",
     "Route",
     "RunResult",
+    "SweepResult",
     "Switch",
     "TableEntry",
     "Testbed",
@@ -55,6 +58,7 @@ __all__ = [
     "register_planner",
     "run",
     "start",
+    "sweep",
 ]
 
 # Imported on first use: pytest loads this package at every start, and so does `qroute --help`.
@@ -71,6 +75,8 @@ _HOMES = {
     "model.policy": ("Policy",),
     "planners": ("register_planner",),
     "scenarios.runner": ("RunResult",),
+    "scenarios.sweep.tables": ("SweepResult",),
+    "sweeps": ("sweep",),
     "testbed.counters": ("Counters",),
     "testbed.flow": ("Flow",),
     "testbed.packets.packet_test": ("PacketTest",),

@@ -1,8 +1,9 @@
 """The studies, by name."""
 
 from qroute.scenarios.studies import admission, blocking, compliance, four_d, overhead, planning
+from qroute.scenarios.studies.study import Study, SweepStudy
 
-STUDIES = {
+STUDIES: dict[str, Study | SweepStudy] = {
     "size": planning.SIZE,
     "shape": planning.SHAPE,
     "compliance": compliance.APPLICATIONS,

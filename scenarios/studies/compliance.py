@@ -2,27 +2,24 @@
 links (the QROUTE paper's figures 8b and 8c). As there, the controller does not replan."""
 
 import dataclasses
-import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.planner.planning import make_plan
 from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
-from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.links import EventSection
 from qroute.scenarios.studies.charts import bars, lines
-from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
+from qroute.scenarios.studies.study import NewFigure, Options, Row, SweepStudy, groups
+from qroute.scenarios.sweep.sweep import Build
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import profile_for
-from qroute.traffic.verdict import FlowResult
 
 HEADROOM = 0.02  # for serialisation and queueing, which the planner does not see
 _SETTLE_S, _SEND_S = 0.1, 3.0
@@ -53,57 +50,53 @@ def loaded_scenario(options: Options) -> Scenario:
     return scenario.with_problem(flows=Counter(f.policy.name for f in flows), headroom=headroom)
 
 
-def _shares(flows: Sequence[FlowResult], routable: set[str]) -> Row:
-    routed = [flow for flow in flows if flow.name in routable and flow.admitted]
-    compliant = sum(flow.compliant for flow in routed)
+def _variant(base: Scenario, settings: Mapping[str, str], seed: int | None) -> Scenario:
+    """Each set of failed links contains the smaller ones."""
+    section = EventSection.model_validate({"at": 0, "fail_links": settings.get("failed_links", 0)})
+    seed = base.seed if seed is None else seed
+    events = expand(section, base.problem.network, {}, np.random.default_rng(seed))
+    scenario = dataclasses.replace(base, events=events, seed=seed)
+    return scenario.with_problem(planner=settings["planner"])
+
+
+def _planners(options: Options) -> tuple[Build, dict[str, list[str]]]:
+    return partial(_variant, loaded_scenario(options)), {"planner": list(options.planners)}
+
+
+def _planners_and_failures(options: Options) -> tuple[Build, dict[str, list[str]]]:
+    base = loaded_scenario(options)
+    links = base.problem.network.link_count
+    counts = [str(count) for count in (0, 1, 2, 5, 10, 20, 50) if count <= links / 4]
+    return partial(_variant, base), {"planner": list(options.planners), "failed_links": counts}
+
+
+def _shares(flows: Sequence[Row], intact: Sequence[Row]) -> Row:
+    """`intact` has the same flows in a run without failures."""
+    routable = {flow["flow"] for flow in intact if flow["routed"]}
+    routed = [flow for flow in flows if flow["flow"] in routable and flow["admitted"]]
+    compliant = sum(flow["compliant"] for flow in routed)
     return {
         "flows": len(flows),
         "routable": len(routed),
-        "delivered": sum(flow.received > 0 for flow in routed),
+        "delivered": sum(flow["received"] > 0 for flow in routed),
         "compliant": compliant,
         "compliant_pct": round(100 * compliant / len(routed), 2) if routed else None,
         "compliant_of_all_pct": round(100 * compliant / len(flows), 2) if flows else None,
     }
 
 
-def _routable(flows: Sequence[FlowResult]) -> set[str]:
-    return {flow.name for flow in flows if any(flow.paths)}
+def _by_application(runs: list[Row]) -> Iterator[Row]:
+    for run in runs:
+        for policy, flows in groups(run["flows"], "policy").items():
+            yield {**run["settings"], "policy": policy, **_shares(flows, flows)}
 
 
-def _by_application(planner: str, options: Options) -> Iterator[Row]:
-    flows = run_scenario(loaded_scenario(options).with_problem(planner=planner), "sim").flows
-    for name in dict.fromkeys(flow.policy.name for flow in flows):
-        own = [flow for flow in flows if flow.policy.name == name]
-        yield {"planner": planner, "policy": name, **_shares(own, _routable(flows))}
-
-
-def _failure_cases(options: Options) -> list[tuple[str, int]]:
-    links = loaded_scenario(options).problem.network.link_count
-    counts = [count for count in (0, 1, 2, 5, 10, 20, 50) if count <= links / 4]
-    return list(itertools.product(options.planners, counts))
-
-
-_last_plan: dict[str, Plan] = {}  # a worker's cases mostly share it
-
-
-def _by_failures(case: tuple[str, int], options: Options) -> Iterator[Row]:
-    """Each set of failed links contains the smaller ones."""
-    planner, count = case
-    scenario = loaded_scenario(options).with_problem(planner=planner)
-    network, key = scenario.problem.network, planner + options.fingerprint()
-    if not (plan := _last_plan.get(key)):
-        _last_plan.clear()
-        plan = _last_plan[key] = make_plan(scenario.closed_problem())
-    refused = {(policy, src, dst) for policy, src, dst, routed in plan.exceptions() if not routed}
-    routable = {
-        flow.name
-        for flow in scenario.flows
-        if (flow.policy.name, flow.src.router, flow.dst.router) not in refused
-    }
-    section = EventSection.model_validate({"at": 0, "fail_links": count})
-    events = expand(section, network, {}, np.random.default_rng(options.seed))
-    flows = run_scenario(dataclasses.replace(scenario, events=events), "sim", plan=plan).flows
-    yield {"planner": planner, "failed_links": count, **_shares(flows, routable)}
+def _by_failures(runs: list[Row]) -> Iterator[Row]:
+    intact: dict[str, list[Row]] = {}
+    for run in runs:
+        planner, count = run["settings"].values()
+        shares = _shares(run["flows"], intact.setdefault(planner, run["flows"]))
+        yield {"planner": planner, "failed_links": int(count), **shares}
 
 
 def _draw_applications(rows: list[Row], new_figure: NewFigure) -> None:
@@ -126,5 +119,5 @@ def _draw_failures(rows: list[Row], new_figure: NewFigure) -> None:
     )
 
 
-APPLICATIONS = Study(planners, _by_application, _draw_applications)
-FAILURES = Study(_failure_cases, _by_failures, _draw_failures)
+APPLICATIONS = SweepStudy(_planners, _by_application, _draw_applications)
+FAILURES = SweepStudy(_planners_and_failures, _by_failures, _draw_failures)

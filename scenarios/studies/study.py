@@ -9,6 +9,7 @@ from typing import Any
 
 from qroute.controlplane.plugins import Plugin
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.sweep.sweep import Build
 
 Row = dict[str, Any]
 NewFigure = Callable[..., Any]  # takes a suffix for the file's name, and a size in inches
@@ -49,6 +50,16 @@ class Study:
     draw: Callable[[list[Row], NewFigure], None]
     summarise: Callable[[list[Row]], tuple[list[Row], list[str]]] = lambda rows: (rows, [])
     alone: bool = False  # a case uses every core itself, or needs a quiet machine
+
+
+@dataclass(frozen=True)
+class SweepStudy:
+    """A sweep of a scenario that it makes. It turns the runs into rows, and draws those."""
+
+    variants: Callable[[Options], tuple[Build, dict[str, list[str]]]]  # with the settings
+    tabulate: Callable[[list[Row]], Iterable[Row]]
+    draw: Callable[[list[Row], NewFigure], None]
+    summarise: Callable[[list[Row]], tuple[list[Row], list[str]]] = lambda rows: (rows, [])
 
 
 def planners(options: Options) -> Sequence[str]:

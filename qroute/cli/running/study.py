@@ -7,6 +7,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption, PluginOption, load_plugins
+from qroute.cli.running.sweep import ClusterOption, JobsOption
 from qroute.support.errors import InputError, unknown
 
 _NAMES = "size, shape, compliance, failures, overhead, 4d, admission or blocking."
@@ -38,12 +39,8 @@ def study(
     headroom: Annotated[str | None, typer.Option(help="Such as 2%.")] = None,
     seed: Annotated[int, typer.Option(min=0)] = 1,
     out: Annotated[Path, typer.Option(help="The folder for the CSV and plots.")] = _OUT,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, help="Processes; by default all cores.")
-    ] = None,
-    cluster: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
-    ] = None,
+    jobs: JobsOption = None,
+    cluster: ClusterOption = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
 ) -> None:
@@ -52,7 +49,7 @@ def study(
     from qroute.model import units
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.studies.catalogue import STUDIES
-    from qroute.scenarios.studies.execution import run_study
+    from qroute.scenarios.studies.running import run_study
     from qroute.scenarios.studies.study import Options
 
     name = name.lower()

@@ -1,0 +1,97 @@
+"""The public way to run a scenario under many settings and seeds."""
+
+import dataclasses
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from qroute.controlplane.plugins import load_installed, read_plugin, run_plugin
+from qroute.model import arguments
+from qroute.model.sources import Source
+from qroute.scenarios.loader import load_scenario, scenario_from_mapping
+from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.sweep.execution import Workers
+from qroute.scenarios.sweep.settings import overrides_of, read_argument_lists
+from qroute.scenarios.sweep.summary import summarise
+from qroute.scenarios.sweep.sweep import Build, Sweep
+from qroute.scenarios.sweep.tables import SweepResult, choose_folder, kept_runs, save_tables
+from qroute.support.errors import InputError
+
+
+def sweep(
+    scenario: str | os.PathLike[str] | Mapping[str, Any],
+    settings: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    seeds: int = 1,
+    seed: int | None = None,
+    backend: str = "sim",
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    plugins: Iterable[str | os.PathLike[str]] = (),
+) -> SweepResult:
+    """Run a scenario with each combination of `settings`, and with each of so many `seeds`.
+
+    `settings` is such as `{"planner": ["exact", "lfa"], "events.0.fail_links": range(6)}`. The
+    seeds count up from `seed`, or from the scenario's. It uses `jobs` processes, by default one
+    for each core, or the Dask scheduler at `cluster`; `plugins` are files to run there first.
+    With `out`, it leaves tables, figures and a report, and resumes after an interruption.
+
+    Raises `InputError` for a wrong setting, before any run. A run that goes wrong is a void row.
+    """
+    seeds = arguments.whole("seeds", seeds, 1)
+    if seed is not None:
+        seed = arguments.whole("seed", seed, 0)
+    if jobs is not None:
+        jobs = arguments.whole("jobs", jobs, 1)
+    if cluster is not None:
+        arguments.text("cluster", cluster)
+    folder = None if out is None else arguments.path("out", out)
+    paths = arguments.listed("plugins", plugins, "a list of files")
+    files = tuple(read_plugin(arguments.path("a plugin", path)) for path in paths)
+    load_installed()
+    for plugin in files:
+        run_plugin(plugin)
+    workers = Workers(jobs, cluster, files)
+    ready = Sweep(builder(scenario), read_argument_lists(settings), workers, backend, seeds, seed)
+    if folder is not None:
+        return run_and_save(ready, folder)
+    with tempfile.TemporaryDirectory(prefix="qroute-sweep-") as kept:
+        runs = ready.run(Path(kept))
+    return SweepResult(runs, summarise(runs))
+
+
+def builder(scenario: object, *, as_flags: bool = False) -> Build:
+    """What resolves a scenario's file or dict under other settings. The file is read once."""
+    source: Source | Mapping[str, Any]
+    if isinstance(scenario, Mapping):
+        source = scenario
+    else:
+        arguments.path("the scenario", scenario)
+        source = Source(str(scenario))
+
+    def build(settings: Mapping[str, str], seed: int | None) -> Scenario:
+        overrides = overrides_of(settings, seed, as_flags=as_flags)
+        if isinstance(source, Source):
+            loaded = load_scenario(source, None, overrides)
+        else:
+            loaded = scenario_from_mapping(source, None, overrides)
+        if not loaded.flows:
+            raise InputError(f"{loaded.name}: there are no flows to run")
+        return loaded.with_planning(None, None)
+
+    return build
+
+
+def run_and_save(ready: Sweep, out: Path) -> SweepResult:
+    """Run a sweep into a folder, with its report."""
+    folder = choose_folder(out, ready)
+    kept = kept_runs(folder, ready)
+    runs = ready.run(kept)
+    result = SweepResult(runs, summarise(runs), folder)
+    files = save_tables(folder, ready, result)
+    shutil.rmtree(kept)
+    return dataclasses.replace(result, files=files)
