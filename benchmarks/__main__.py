@@ -17,6 +17,7 @@ RUNNING = (
     "starting",
     "listed",
     "capacity",
+    "sweeping",
 )
 NAMES = ROUTING + RUNNING
 

@@ -88,10 +88,13 @@ def builder(scenario: object, *, as_flags: bool = False) -> Build:
 
 def run_and_save(ready: Sweep, out: Path) -> SweepResult:
     """Run a sweep into a folder, with its report."""
+    from qroute.report.sweep import write_sweep_report
+
     folder = choose_folder(out, ready)
     kept = kept_runs(folder, ready)
     runs = ready.run(kept)
     result = SweepResult(runs, summarise(runs), folder)
     files = save_tables(folder, ready, result)
+    files += write_sweep_report(folder)
     shutil.rmtree(kept)
     return dataclasses.replace(result, files=files)

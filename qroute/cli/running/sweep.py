@@ -8,6 +8,7 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import BackendOption, JsonOption, PluginOption, load_plugins
+from qroute.cli.running.demo import EXAMPLES
 from qroute.support.progress import log
 
 if TYPE_CHECKING:
@@ -27,7 +28,9 @@ _MOST_CAUSES = 5
 
 
 def sweep(
-    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file.")],
+    scenario: Annotated[
+        str, typer.Argument(metavar="SCENARIO", help="A scenario file, or an example of `demo`.")
+    ],
     settings: Annotated[
         list[str] | None,
         typer.Option(
@@ -56,6 +59,8 @@ def sweep(
     from qroute.scenarios.sweep.tables import DEFAULT_PARENT
     from qroute.sweeps import builder, run_and_save
 
+    if scenario in EXAMPLES and not Path(scenario).is_file():
+        scenario = str(EXAMPLES[scenario])
     values = {key: split_values(text) for key, text in read_flags(settings or ()).items()}
     workers = Workers(jobs, cluster, load_plugins(plugin))
     ready = Sweep(builder(scenario, as_flags=True), values, workers, backend, seeds, seed)
