@@ -162,9 +162,7 @@ class _Resolver:
             flows=flows,
             events=self._events(topology, groups),
             topology=topology,
-            expectations=expectations(
-                self._document, file.expect, [flow.name for flow in flows], network
-            )
+            expectations=expectations(self._document, file.expect, flows, network)
             + traffic.promises,
             scheduler=file.reservations.scheduler,
             queues=traffic.queues,

@@ -13,8 +13,10 @@ from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import QrouteError
 from qroute.support.progress import Progress, log
 from qroute.testbed import timekeeping
+from qroute.testbed.backends.choice import choose
 from qroute.testbed.flow import finish
 from qroute.testbed.scheme import Note
+from qroute.testbed.tcp.flow import check_tcp
 from qroute.testbed.testbed import Testbed
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import FlowResult
@@ -79,13 +81,16 @@ def run_scenario(
     A void run is repeated more slowly, a few times. If the run is interrupted, `on_result` still
     gets what was measured, before the error goes on.
     """
+    if any(flow.is_tcp for flow in scenario.flows):
+        check_tcp(scenario.flows, choose(backend), scenario.slow)
     void_runs: list[str] = []
     while True:
         result = _run_once(scenario, backend, out, plan, on_result)
         if not result.untimely or len(void_runs) == timekeeping.REPEATS:
             break
         void_runs.append(result.untimely)
-        scenario = dataclasses.replace(scenario, slow=timekeeping.slower(scenario.slow))
+        if not any(flow.is_tcp for flow in scenario.flows):  # the kernel cannot be slowed
+            scenario = dataclasses.replace(scenario, slow=timekeeping.slower(scenario.slow))
         reason = result.untimely.partition(". That says")[0]
         log.warning("The run was void, as %s. Repeating it with --slow %g", reason, scenario.slow)
     result = dataclasses.replace(result, void_runs=void_runs)

@@ -26,6 +26,7 @@ from qroute.model.hosts import HostIndex, check_ports
 from qroute.model.network import ATTRIBUTES, BANDWIDTH, LOSS, Link, Network, check_attribute
 from qroute.model.policy import BEST_EFFORT, Policy, find_policy
 from qroute.support.errors import InputError
+from qroute.support.progress import log
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.counters import Counters
@@ -36,9 +37,12 @@ from qroute.testbed.links.fabric import LINK_USE
 from qroute.testbed.process import Process, words_of
 from qroute.testbed.routes import Routes
 from qroute.testbed.scheme import Note, Scheme
+from qroute.testbed.tcp.flow import TcpFlow, check_tcp
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec, check_pins
-from qroute.traffic.generators import MIN_SIZE, profile_for
+from qroute.traffic.generators import MIN_SIZE
+from qroute.traffic.sources.choice import Keys, choose_profile
+from qroute.traffic.sources.replay import Replay
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.named import Switch
@@ -157,12 +161,18 @@ class Testbed:
         name: str | None = None,
         route: str | Sequence[str] | None = None,
         bandwidth: Quantity | None = None,
+        protocol: str = "udp",
+        bytes: int | str | None = None,
+        congestion_control: str | None = None,
+        pcap: str | os.PathLike[str] | None = None,
     ) -> Flow:
-        """Send UDP between two hosts or routers, by default as the policy's application would.
+        """Send between two hosts or routers, by default as the policy's application would.
 
         Without a `duration`, it sends until it is stopped or its result is asked for.
         `route`, an algorithm's name or a list of routers, first pins the flow to that path.
         `bandwidth` is what it is entitled to, and by default sends, in place of its policy's.
+        With `protocol="tcp"` the hosts' kernels send, and end once any `bytes` have arrived.
+        `pcap` is a capture, whose packets' sizes and times it sends.
         """
         self._backend.require_open()
         chosen = self._policy(policy)
@@ -173,20 +183,36 @@ class Testbed:
         if not (route is None or isinstance(route, str)):
             route = arguments.listed("route", route, "an algorithm's name, or a list of routers")
         entitled_mbps = optional(bandwidth, "Mbps")
-        rate_mbps = entitled_mbps if rate is None else optional(rate, "Mbps")
-        profile = profile_for(chosen, rate_mbps=rate_mbps, size=size, pattern=pattern, burst=burst)
+        if congestion_control is not None:
+            arguments.text("congestion_control", congestion_control)
+        keys = Keys(
+            arguments.text("protocol", protocol),
+            rate=optional(rate, "Mbps"),
+            bandwidth=entitled_mbps,
+            size=size,
+            pattern=pattern,
+            burst=burst,
+            bytes=None if bytes is None else arguments.size("bytes", bytes),
+            congestion_control=congestion_control,
+            pcap=None if pcap is None else str(arguments.path("pcap", pcap)),
+        )
+        profile = choose_profile(chosen, keys)
+        for note in profile.notes if isinstance(profile, Replay) else ():
+            log.warning("%s", note)
         ends = self._hosts[src], self._hosts[dst]
         name = name or f"{chosen.name}-{len(self._flows) + 1}"
         duration_s = optional(duration, "s")
         spec = FlowSpec(
             name, *ends, chosen, profile, math.inf if duration_s is None else duration_s
         )
-        spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps)
+        spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps).cut_to_length()
         if route is not None:
             hops = self._scheme.resolve_route(route, *(end.router for end in ends))
             spec = dataclasses.replace(spec, route=hops)
         if route is not None or len(self._flows) >= SOURCE_PORTS:
             check_pins([*(flow._spec for flow in self._flows), spec])
+        if spec.is_tcp:
+            check_tcp([spec, *(flow._spec for flow in self._flows)], self.backend, self.slow)
         with self._backend.paused():
             self._control.announce(spec, len(self._flows))
             return self._start_flows([spec])[0]
@@ -210,7 +236,8 @@ class Testbed:
         self._backend.check()
         origin_ns, first = self._backend.now_ns(), len(self._flows)
         for spec in specs:
-            flow = Flow(spec, len(self._flows), self._backend, self._routes, self._control)
+            kind = TcpFlow if spec.is_tcp else Flow
+            flow = kind(spec, len(self._flows), self._backend, self._routes, self._control)
             flow._begin(origin_ns)
             self._flows.append(flow)
         return self._flows[first:]

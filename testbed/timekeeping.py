@@ -14,6 +14,7 @@ REPEATS = 2  # of a void run
 SLOWER = 3  # is each than the last
 MOST_SLOW = 1000
 VOID = "this machine could not keep time"
+_TCP_DOUBT = "the run clock stood still too long for the timers of TCP"
 _WAITING_SHARE = 0.1  # of the run: switches that the clock stood for so long are behind
 _FULL_CORE = 0.7
 
@@ -67,10 +68,10 @@ def slower(slow: float, repeats: int = 1) -> float:
 
 def error(reason: str) -> MachineError:
     """What stands in for a verdict."""
-    return MachineError(
-        f"{VOID}: {reason}. That says nothing about the network; "
-        "run it more slowly with --slow or slow=, or use the sim backend"
-    )
+    mend = "run it more slowly with --slow or slow=, or use the sim backend"
+    if reason.startswith(_TCP_DOUBT):
+        mend = "TCP cannot be slowed, so it needs a quieter machine or less traffic"
+    return MachineError(f"{VOID}: {reason}. That says nothing about the network; {mend}")
 
 
 def overload(routers: Sequence[str]) -> str:
@@ -93,4 +94,6 @@ def overruns(results: Sequence[FlowResult]) -> str | None:
 
 def doubt(result: FlowResult) -> str:
     """Why a flow has no verdict, although it lost nothing to the machine."""
+    if result.protocol == "tcp":
+        return f"{_TCP_DOUBT} in flow {result.name!r}"
     return f"the verdict on flow {result.name!r} turns on how late a switch or the controller was"

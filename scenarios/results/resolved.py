@@ -79,7 +79,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
     problem, network = scenario.problem, scenario.problem.network
     flows = [
         {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}
-        | vars(f.profile)
+        | {key: value for key, value in vars(f.profile).items() if key[0] != "_"}
         | {"start_s": f.start_s, "duration_s": f.duration_s, "route": f.route}
         | {"bandwidth_mbps": f.bandwidth_mbps}
         for f in scenario.flows

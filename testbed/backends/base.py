@@ -192,6 +192,10 @@ class Backend(ABC):
         """Call the process that holds Mininet."""
         raise MachineError(f"{self.name} has no real hosts; use the embedded or bmv2 backend")
 
+    def tcp(self, method: str, *arguments: Any) -> Any:
+        """Call a method of `tcp.connection.Connections`."""
+        raise MachineError(f"{self.name} has no real hosts; use the embedded or bmv2 backend")
+
     def fail(self, error: BaseException) -> None:
         """End the run: the user's next wait raises `error`."""
         self.fault = self.fault or error

@@ -204,6 +204,10 @@ class RealBackend(Backend):
         """Call a method of `world.init.Init`, and wait for its answer."""
         return self._result(self._world.mininet.submit(method, *arguments))
 
+    def tcp(self, method: str, *arguments: Any) -> Any:
+        """In the engine's process."""
+        return self._engine("tcp", method, *arguments)
+
     def interrupt(self) -> None:
         """Pass Ctrl-C on to Mininet's prompt."""
         self._world.mininet.notify("interrupt")

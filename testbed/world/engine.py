@@ -38,6 +38,7 @@ from qroute.testbed.links.outside import CONTROLLER, KERNEL, new_outside, set_le
 from qroute.testbed.links.realtime import FROM_CONTROLLER, RECEIVER, TAP, WIRE, Inlet
 from qroute.testbed.links.sinks import take_from_tap
 from qroute.testbed.links.trails import steps_of
+from qroute.testbed.tcp.connection import Connections
 from qroute.testbed.world import blueprint as names
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
@@ -159,6 +160,7 @@ class Engine:
         layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
         self._inlets = inlets = self._connect_wires() if bmv2 else self._connect_routers()
         fabric, self._host_pids = self._fabric, host_pids
+        self._connections = Connections(host_pids, shared.clock)
         if layout.captures:
             wiring.capture_links(fabric, self._network, layout.captures)
         for host, interface in enumerate(self._blueprint.host_interfaces()):
@@ -185,6 +187,10 @@ class Engine:
             self._drops.watch(router, pid)
         shared.clock.state["origin_ns"] = fabric.state[channels.EPOCH_NS] = time.time_ns()
         threading.Thread(target=self._run, daemon=True).start()
+
+    def tcp(self, method: str, *arguments: Any) -> Any:
+        """Call a method of the TCP flows' `Connections`."""
+        return getattr(self._connections, method)(*arguments)
 
     def _connect_routers(self) -> Inlets:
         network, hosts = self._network, self._hosts
