@@ -62,18 +62,21 @@ def _figures(run: Row) -> Iterator[tuple[str, str, float]]:
 
 
 def _together(flows: Sequence[Row]) -> Row:
-    """All of a run's flows as one."""
-    sent = sum(flow["sent"] for flow in flows)
-    received = sum(flow["received"] for flow in flows)
+    """All of a run's flows as one. The figures of packets leave TCP out, which has none."""
+    udp = [flow for flow in flows if flow["sent"] is not None]
+    sent = sum(flow["sent"] for flow in udp)
+    received = sum(flow["received"] for flow in udp)
     return {
         "flow": ALL_FLOWS,
         "compliant_pct": _mean(flows, "compliant", scale=100),
         "on_time_pct": _mean(flows, "on_time_pct", "sent"),
         "loss_pct": 100 * (sent - received) / sent if sent else None,
         "delay_ms": _mean(flows, "delay_ms", "received"),
-        "outage_ms": max((flow["outage_ms"] for flow in flows), default=None),
-        "throughput_mbps": math.fsum(flow["throughput_mbps"] for flow in flows),
+        "outage_ms": max((flow["outage_ms"] for flow in udp), default=None),
+        "throughput_mbps": math.fsum(flow["throughput_mbps"] for flow in udp),
         "mos": _mean(flows, "mos"),
+        "goodput_mbps": _mean(flows, "goodput_mbps"),
+        "completion_s": _mean(flows, "completion_s"),
         "sent": sent,
         "received": received,
     }
