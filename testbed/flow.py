@@ -236,6 +236,7 @@ class Flow:
     def _measure(self, slow_work: SlowWork) -> FlowResult:
         spec = self._spec
         packets = sent_packets(self._records, self._start_ns, self._end_ns)
+        packets = dataclasses.replace(packets, loss_burst=self._routes.loss_burst(packets))
         outcome = Outcome(packets, self._routes.fate)
         size = mean_size(self._records) or spec.profile.size
         figures = outcome.figures(spec.profile, spec.policy, slow_work, size)

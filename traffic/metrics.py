@@ -28,6 +28,7 @@ class Packets:
     route: NDArray  # a number that those share which went the same way
     lag_ns: NDArray  # the part of its delay that switches took beyond their ordinary time
     duplicates: int = 0
+    loss_burst: float = 0.0  # as in `Measurement`
 
     @property
     def arrived(self) -> NDArray:
@@ -66,6 +67,7 @@ class Measurement:
     delay_step_ms: float | None = None  # the largest change of median delay from path to path
     on_time_pct: float = 0.0  # of the packets sent, those that arrived within the policy's delay
     violated_s: int = 0  # the one-second windows in which the policy was broken
+    loss_burst: float = 0.0  # the mean run of losses that its verdict allows for; 0 if no bursts
 
 
 def measure(packets: Packets, profile: Profile, policy: Policy) -> Measurement:
@@ -88,6 +90,7 @@ def measure(packets: Packets, profile: Profile, policy: Policy) -> Measurement:
         lagged=int(np.count_nonzero(packets.lag_ns >= _LAGGED_NS)),
         on_time_pct=100 * int(on_time) / max(sent, 1),
         violated_s=_violated_windows(packets, policy),
+        loss_burst=packets.loss_burst,
     )
 
 
@@ -162,7 +165,8 @@ def _violated_windows(packets: Packets, policy: Policy) -> int:
     broken = (sent > 0) & (received == 0)
     broken |= total_ms > received * (policy.delay_ms + ROUNDING)
     for i in np.flatnonzero(~broken & (received < sent)).tolist():
-        broken[i] = loss_exceeds(int(sent[i] - received[i]), int(sent[i]), policy.loss_pct)
+        lost = int(sent[i] - received[i])
+        broken[i] = loss_exceeds(lost, int(sent[i]), policy.loss_pct, packets.loss_burst)
     if len(delay_ms) and np.ptp(delay_ms) > policy.jitter_ms:
         route, first = packets.route[arrived], np.cumsum(received) - received
         for i in np.flatnonzero(~broken & (received > 0)).tolist():

@@ -69,7 +69,7 @@ class FlowResult(Measurement):
         ):
             if value > bound + ROUNDING:
                 found.append(f"{what} was {value:.3f} ms, and {policy.name} allows {bound:g} ms")
-        if loss_exceeds(self.sent - self.received, self.sent, policy.loss_pct):
+        if loss_exceeds(self.sent - self.received, self.sent, policy.loss_pct, self.loss_burst):
             found.append(
                 f"loss was {self.loss_pct:.3f}%, and {policy.name} allows {policy.loss_pct:g}%"
             )
@@ -83,7 +83,7 @@ class FlowResult(Measurement):
     @property
     def conclusive(self) -> bool:
         """Whether there were enough packets to tell if the bound on loss holds."""
-        counts = self.sent - self.received, self.sent, self.policy.loss_pct
+        counts = self.sent - self.received, self.sent, self.policy.loss_pct, self.loss_burst
         return loss_is_within(*counts) or loss_exceeds(*counts)
 
     @property
@@ -104,9 +104,9 @@ class FlowResult(Measurement):
         if self.conclusive:
             return ""
         lost, bound_pct = self.sent - self.received, self.policy.loss_pct
-        takes = f"{packets_needed(0, bound_pct):,} with none lost"
+        takes = f"{packets_needed(0, bound_pct, self.loss_burst):,} with none lost"
         if lost:
-            takes += f", or {packets_needed(lost, bound_pct):,} with {lost:,} lost"
+            takes += f", or {packets_needed(lost, bound_pct, self.loss_burst):,} with {lost:,} lost"
         return (
             f"{self.sent:,} packets are too few to tell whether loss is within {bound_pct:g}%; "
             f"it takes {takes}"
