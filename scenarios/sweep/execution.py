@@ -5,6 +5,7 @@ shortly before a worker is free, and each result is kept in a file as soon as it
 """
 
 import contextlib
+import ctypes
 import gc
 import itertools
 import json
@@ -33,6 +34,7 @@ _Finished = Generator[tuple[int, Any], None, None]
 _CONNECT_S = 10
 _TASKS_PER_WORKER = 4  # handed out ahead, so that none waits for this process
 _FULL_COLLECTION_EVERY = 50  # tasks
+_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _performed = itertools.count(1)
 
 
@@ -95,6 +97,8 @@ def _perform(task: Task, files: Sequence[Plugin]) -> Any:
     finally:
         gc.collect()
         gc.unfreeze()
+        if _MALLOC_TRIM:  # glibc would keep the holes that large arrays leave in its heap
+            _MALLOC_TRIM(0)
 
 
 def _here(kind: str, tasks: _Numbered, jobs: int) -> _Finished:

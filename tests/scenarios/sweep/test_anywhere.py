@@ -49,6 +49,7 @@ def folder(tmp_path_factory):
     write(folder / "mine.py", PLANNER)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(catalogue, "_registered", {})
+        patch.setattr("qroute.report.sweep.write_sweep_report", lambda folder: [])
         yield folder
     run_plugin.cache_clear()
 
