@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +23,7 @@ from qroute.model.parsing.options import Options
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.model.policy import BUILT_IN, Policy, policy_table
 from qroute.model.sources import Source, read_topology
-from qroute.scenarios.document import Document, Place
+from qroute.scenarios.document import Document, Override, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.expectations import expectations
 from qroute.scenarios.flows import Flows
@@ -45,10 +45,12 @@ _QROUTE_KEYS = ("planner", "headroom", "protect", "admit", "reservations")
 _P4_APP = re.compile(r""""switches"\s*:""")
 
 
-def load_scenario(name: str | Path | Source, choice: Choice | None = None) -> Scenario:
+def load_scenario(
+    name: str | Path | Source, choice: Choice | None = None, overrides: Sequence[Override] = ()
+) -> Scenario:
     """Open whatever names a network. Raises `InputError` with the file and the place.
 
-    A `choice` of program and entries outranks the file's own.
+    A `choice` of program and entries outranks the file's own, and so do `overrides`.
     """
     source = name if isinstance(name, Source) else Source(str(name))
     if source.is_file:
@@ -62,13 +64,18 @@ def load_scenario(name: str | Path | Source, choice: Choice | None = None) -> Sc
                         f"it is too large; the limit is {MAX_SCENARIO_CHARACTERS >> 20} MiB"
                     )
                 source.refuse_options("a scenario; put it after the name of its topology")
-                return _Resolver(Document(text), source.path).scenario(choice or Choice())
+                document = Document(text, overrides)
+                return _Resolver(document, source.path).scenario(choice or Choice())
     topology = source.topology()
     with at(source.path):
+        if overrides:
+            raise InputError(f"{overrides[0].origin} needs a scenario, and this is a topology")
         return bare_scenario(topology, source.path.stem, choice)
 
 
-def scenario_from_mapping(content: Mapping[str, Any], choice: Choice | None = None) -> Scenario:
+def scenario_from_mapping(
+    content: Mapping[str, Any], choice: Choice | None = None, overrides: Sequence[Override] = ()
+) -> Scenario:
     """What a scenario file would hold. The files that it names are in the working folder."""
 
     def plain(value: Any) -> Any:
@@ -85,7 +92,7 @@ def scenario_from_mapping(content: Mapping[str, Any], choice: Choice | None = No
     except (TypeError, ValueError, RecursionError) as error:
         raise InputError(str(error)) from None
     try:
-        document = Document(re.sub(r"(?m): null(,?)$", r": \1", text))
+        document = Document(re.sub(r"(?m): null(,?)$", r": \1", text), overrides)
         return _Resolver(document, Path("scenario")).scenario(choice or Choice())
     except InputError as error:
         raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
