@@ -14,13 +14,12 @@ import threading
 from array import array
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from qroute.support.errors import InputError
 from qroute.testbed.links.clock import Clock
 from qroute.testbed.world import linux
 from qroute.traffic.flow_spec import FlowSpec
-from qroute.traffic.sources.tcp import Transfer
+from qroute.traffic.sources.tcp import Progress, Transfer
 
 _CHUNK = bytes(1 << 16)
 _LOOK_S = 0.005
@@ -29,17 +28,6 @@ _SO_MAX_PACING_RATE = 47
 _TCP_INFO = struct.Struct("100xI")  # as far as tcpi_total_retrans
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _AVAILABLE = Path("/proc/sys/net/ipv4/tcp_available_congestion_control")
-
-
-class Progress(NamedTuple):
-    """What a connection has done. The arrays have an element for each millisecond with arrivals."""
-
-    times_ns: Sequence[int] = ()
-    arrived_bytes: Sequence[int] = ()  # in order, as the receiving program reads them
-    retransmissions: int | None = None
-    congestion_control: str | None = None
-    error: str | None = None  # with which the kernel gave up
-    stood_ns: int = 0  # the wall time for which the run clock stood still meanwhile
 
 
 class Connection:

@@ -10,11 +10,10 @@ import numpy as np
 from qroute.model.addresses import source_port
 from qroute.support.errors import InputError, QrouteError, at
 from qroute.testbed.flow import Flow
-from qroute.testbed.tcp.connection import Progress
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.metrics import Measurement
-from qroute.traffic.sources.tcp import MAX_TRANSFERS, Transfer
+from qroute.traffic.sources.tcp import MAX_TRANSFERS, Progress, Transfer
 from qroute.traffic.verdict import FlowResult, TcpResult
 
 _LOOK_NS = 20_000_000

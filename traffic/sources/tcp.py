@@ -1,6 +1,8 @@
 """What a TCP flow is to send. The kernel's own TCP does the sending."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qroute.support.errors import InputError
 from qroute.traffic.generators import MAX_SIZE, Profile
@@ -38,3 +40,14 @@ def transfer_for(
         most_mbps=most_mbps,
         congestion_control=congestion_control,
     )
+
+
+class Progress(NamedTuple):
+    """What a connection has done. The arrays have an element for each millisecond with arrivals."""
+
+    times_ns: Sequence[int] = ()
+    arrived_bytes: Sequence[int] = ()  # in order, as the receiving program reads them
+    retransmissions: int | None = None
+    congestion_control: str | None = None
+    error: str | None = None  # with which the kernel gave up
+    stood_ns: int = 0  # the wall time for which the run clock stood still meanwhile
