@@ -8,12 +8,13 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from qroute.scenarios.sweep.worker import Row
 
 ALL_FLOWS = "*"
 _CONFIDENCE = 0.95
+_ADDITIVE = ("sent", "received", "throughput_mbps", "goodput_mbps")
 
 
 def summarise(runs: Sequence[Row]) -> list[Row]:
@@ -62,20 +63,21 @@ def _figures(run: Row) -> Iterator[tuple[str, str, float]]:
 
 
 def _together(flows: Sequence[Row]) -> Row:
-    """All of a run's flows as one."""
-    sent = sum(flow["sent"] for flow in flows)
-    received = sum(flow["received"] for flow in flows)
+    """All of a run's flows as one. A flow without a figure, such as TCP's delay, is passed over."""
+
+    def over(combine: Callable[[list[float]], float], metric: str) -> float | None:
+        values = [flow[metric] for flow in flows if flow.get(metric) is not None]
+        return combine(values) if values else None
+
     return {
         "flow": ALL_FLOWS,
         "compliant_pct": _mean(flows, "compliant", scale=100),
         "on_time_pct": _mean(flows, "on_time_pct", "sent"),
-        "loss_pct": 100 * (sent - received) / sent if sent else None,
+        "loss_pct": _mean(flows, "loss_pct", "sent"),
         "delay_ms": _mean(flows, "delay_ms", "received"),
-        "outage_ms": max((flow["outage_ms"] for flow in flows), default=None),
-        "throughput_mbps": math.fsum(flow["throughput_mbps"] for flow in flows),
-        "mos": _mean(flows, "mos"),
-        "sent": sent,
-        "received": received,
+        **{metric: _mean(flows, metric) for metric in ("jitter_ms", "mos", "completion_s")},
+        **{metric: over(math.fsum, metric) for metric in _ADDITIVE},
+        "outage_ms": over(max, "outage_ms"),
     }
 
 

@@ -18,6 +18,7 @@ from qroute.traffic.verdict import FlowResult
 
 Row = dict[str, Any]
 
+_FIGURE = int | float | None
 _last_plan: dict[str, Plan] = {}  # at most one, by its key; runs that share it come in turn
 
 
@@ -73,7 +74,7 @@ def _plan(scenario: Scenario, sweep: str) -> Plan | None:
 
 def _figures(flow: FlowResult) -> Row:
     """The numbers and truth values of `result.json`, and whether it ever had a path."""
-    figures = {k: v for k, v in flow.as_json().items() if isinstance(v, int | float | None)}
+    figures = {k: v for k, v in flow.as_json().items() if isinstance(v, _FIGURE)}
     return {"flow": flow.name, "policy": flow.policy.name, **figures, "routed": any(flow.paths)}
 
 

@@ -132,3 +132,17 @@ def test_runs_on_the_real_clock_go_one_at_a_time(monkeypatch):
     scenario = RING | {"topology": "ring:3", "events": [], "flows": RING["flows"][:1]}
     result = qroute.sweep(scenario, seeds=2, backend="embedded", jobs=2)
     assert [run["flows"][0]["received"] > 0 for run in result.runs] == [True, True]
+
+
+def test_flows_together_pass_over_a_figure_that_one_lacks():
+    call = {"flow": "call", "compliant": False, "sent": 10, "loss_pct": 20.0, "outage_ms": 5}
+    transfer = dict.fromkeys(call) | {"flow": "transfer", "compliant": True, "goodput_mbps": 3.0}
+    summary = summarise([{"settings": {}, "verdict": "passed", "flows": [call, transfer]}])
+    means = {row["metric"]: row["mean"] for row in summary if row["flow"] == "*"}
+    assert means == {
+        "compliant_pct": 50,
+        "loss_pct": 20,
+        "sent": 10,
+        "goodput_mbps": 3,
+        "outage_ms": 5,
+    }
