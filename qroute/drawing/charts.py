@@ -92,27 +92,37 @@ def cdf(
 
 def draw_chart(chart: Chart, suffix: str) -> bytes:
     """The chart in the format of a file's suffix. The same chart gives the same bytes."""
+    return draw_in_formats(chart, [suffix.lower()])[0]
+
+
+def draw_in_formats(chart: Chart, suffixes: Sequence[str]) -> list[bytes]:
+    """The same picture in each format. It is laid out only once, which takes most of the time."""
     import matplotlib.style
 
-    suffix = suffix.lower()
-    if suffix not in SUFFIXES:
+    for suffix in set(suffixes) - set(SUFFIXES):
         raise unknown("picture type", suffix, SUFFIXES)
-    picture = io.BytesIO()
+    pictures = [io.BytesIO() for _ in suffixes]
     with (
         matplotlib.style.context(["default", _STYLE]),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
-        _figure(chart).savefig(picture, format=suffix[1:], dpi=300, metadata=_UNDATED[suffix])
+        figure = _figure(chart)
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
+        for suffix, picture in zip(suffixes, pictures, strict=True):
+            figure.savefig(picture, format=suffix[1:], dpi=300, metadata=_UNDATED[suffix])
     if any("missing from" in str(warning.message) for warning in caught):
         log.warning("the figure's font lacks some letters of a name, which are drawn as boxes")
-    return picture.getvalue()
+    return [picture.getvalue() for picture in pictures]
 
 
 def _figure(chart: Chart) -> Any:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(_WIDTH_IN, _HEIGHT_IN), layout="constrained")
+    FigureCanvasAgg(figure)  # to measure text with
     axes = figure.subplots()
     draw = {"intervals": _draw_intervals, "cdf": _draw_cdf, "time": _draw_time}[chart.kind]
     lines = [draw(axes, chart, index) for index in range(len(chart.series))]

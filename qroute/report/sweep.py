@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from qroute.drawing.charts import Chart, draw_chart
+from qroute.drawing.charts import Chart, draw_in_formats
 from qroute.model.writers import save
 from qroute.report.files import save_data, save_page
 from qroute.report.page import REPORT
@@ -37,8 +37,8 @@ def write_sweep_report(folder: Path, page: Path | None = None) -> list[Path]:
     written, figures = [page], []
     for name, chart in _main_charts(sweep).items():
         pdf, svg, data = (folder / FIGURES / f"{name}.{kind}" for kind in ("pdf", "svg", "csv"))
-        picture = draw_chart(chart, svg.suffix)
-        save(pdf, draw_chart(chart, pdf.suffix))
+        printed, picture = draw_in_formats(chart, [pdf.suffix, svg.suffix])
+        save(pdf, printed)
         save(svg, picture)
         save_data(data, chart)
         written += [pdf, svg, data]
