@@ -26,6 +26,7 @@ class Source:
     ) -> None:
         self.name, self._options = split_options(text, folder, Options(defaults or {}))
         self._folder, self.path = folder, folder / self.name
+        self._named: tuple[object, Topology] | None = None
         shape, colon, _ = self.name.partition(":")
         self.is_file = not self.name.startswith(hub.PREFIX) and not (
             colon and shape in generators.SHAPES
@@ -41,6 +42,12 @@ class Source:
     def text(self) -> str:
         """The file's text."""
         return self._content.text
+
+    def named_topology(self, text: str, defaults: Mapping[str, float]) -> Topology:
+        """One that this file names. The last is kept, since a sweep asks again for every seed."""
+        if self._named is None or self._named[0] != (text, defaults):
+            self._named = (text, defaults), read_topology(text, self.path.parent, defaults)
+        return self._named[1]
 
     def refuse_options(self, kind: str) -> None:
         """Raise `InputError` if there is any but `encoding`, since this is a file of that kind."""

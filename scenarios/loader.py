@@ -22,7 +22,7 @@ from qroute.model.network import Link, check_attribute
 from qroute.model.parsing.options import Options
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.model.policy import BUILT_IN, Policy, policy_table
-from qroute.model.sources import Source, read_topology
+from qroute.model.sources import Source
 from qroute.scenarios.document import Document, Override, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.expectations import expectations
@@ -65,7 +65,7 @@ def load_scenario(
                     )
                 source.refuse_options("a scenario; put it after the name of its topology")
                 document = Document(text, overrides)
-                return _Resolver(document, source.path).scenario(choice or Choice())
+                return _Resolver(document, source).scenario(choice or Choice())
     topology = source.topology()
     with at(source.path):
         if overrides:
@@ -93,7 +93,7 @@ def scenario_from_mapping(
         raise InputError(str(error)) from None
     try:
         document = Document(re.sub(r"(?m): null(,?)$", r": \1", text), overrides)
-        return _Resolver(document, Path("scenario")).scenario(choice or Choice())
+        return _Resolver(document, Source("scenario")).scenario(choice or Choice())
     except InputError as error:
         raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
 
@@ -139,7 +139,8 @@ class _Warnings:
 
 
 class _Resolver:
-    def __init__(self, document: Document, path: Path) -> None:
+    def __init__(self, document: Document, source: Source) -> None:
+        self._source, path = source, source.path
         self._at, self._validate, self._path = document.at, document.validate, path
         self._document, self._warnings = document, _Warnings(path.name)
         self._file = document.read(ScenarioFile, VERSION, "a scenario", "topology")
@@ -245,7 +246,7 @@ class _Resolver:
                 check_attribute(*item)
         if isinstance(given, str):
             with self._at("topology"):
-                return read_topology(given, self._path.parent, defaults)
+                return self._source.named_topology(given, defaults)
         place: Place = ("topology",)
         if isinstance(given, dict) and set(given) == {"links"}:
             given, place = given["links"], ("topology", "links")

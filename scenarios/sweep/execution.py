@@ -14,6 +14,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import types
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
@@ -34,7 +35,8 @@ _Finished = Generator[tuple[int, Any], None, None]
 _CONNECT_S = 10
 _TASKS_PER_WORKER = 4  # handed out ahead, so that none waits for this process
 _FULL_COLLECTION_EVERY = 50  # tasks
-_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if os.name == "posix" else None
+_BRIEF_S = 0.2  # a quicker task has no large arrays, and would pay much for new pages
 _performed = itertools.count(1)
 
 
@@ -92,12 +94,14 @@ def _perform(task: Task, files: Sequence[Plugin]) -> Any:
         run_plugin(plugin)
     if next(_performed) % _FULL_COLLECTION_EVERY:
         gc.freeze()
+    started_s = time.monotonic()
     try:
         return task()
     finally:
         gc.collect()
         gc.unfreeze()
-        if _MALLOC_TRIM:  # glibc would keep the holes that large arrays leave in its heap
+        # glibc would keep the holes that large arrays leave in its heap.
+        if _MALLOC_TRIM and time.monotonic() - started_s > _BRIEF_S:
             _MALLOC_TRIM(0)
 
 
