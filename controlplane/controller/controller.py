@@ -7,14 +7,14 @@ planner. The other replans, rolls the plan out, and repairs whatever is in doubt
 import asyncio
 import contextlib
 import dataclasses
-import itertools
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qroute.controlplane.controller import tables
 from qroute.controlplane.controller.entitlements import flows_with_entries
+from qroute.controlplane.controller.monitor.liveness import LONGEST_FLIGHT_MS
 from qroute.controlplane.controller.monitor.monitor import COUNTER_S, Agreements, Monitor
 from qroute.controlplane.controller.rollout import Rollout
 from qroute.controlplane.controller.settings import Settings
@@ -24,12 +24,15 @@ from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.model.hosts import Attachment
-from qroute.model.network import BANDWIDTH
+from qroute.model.network import BANDWIDTH, DELAY
+from qroute.p4src.schema import SWITCH
 from qroute.support.errors import SwitchError
 
+T = TypeVar("T")
 SPACING_S = 1.0  # between plans, unless a link has failed or returned
 ATTEMPTS = 5
 _LOOK_S = 0.5
+_ROUNDS_TO_MEASURE = 20  # enough to relate two clocks, and then to time their link
 
 
 class Listeners(NamedTuple):
@@ -60,6 +63,7 @@ class Controller:
         self._marked: frozenset[int] = frozenset()
         self.marked_dark: frozenset[int] = frozenset()  # the routers know that these lack carrier
         self._returned: set[int] = set()  # routers that answer again, and need their tables
+        self._in_doubt = False  # a router has returned since the tables were last read
         self._ports_changed, self._news = asyncio.Event(), asyncio.Event()
         self._tasks: list[asyncio.Task] = []
         self._hosts, self._agreements = hosts, agreements or Agreements()
@@ -85,7 +89,7 @@ class Controller:
         self._switches.on_change = self._on_switch
         self._switches.on_deposed = self._listeners.on_error
         if used := await self._switches.connect():
-            await self._adopt()
+            await self._persist(lambda again: self._adopt())
         else:
             await self._install(self._first)
         self._spawn(self._mark_ports())
@@ -94,6 +98,8 @@ class Controller:
             self._spawn(self.monitor.count())
         if used and wait:
             await self._reconcile()
+        if settings.probe_s and settings.zero_is_unknown and wait:
+            await self._measure()
         self._spawn(self._steer(reconcile=used and not wait))
 
     async def stop(self) -> None:
@@ -125,29 +131,33 @@ class Controller:
         """A router that cannot be updated counts as down until it has been programmed again."""
         name = self._network.routers[router]
         (self._returned.add if connected else self._returned.discard)(router)
+        self._in_doubt |= connected
         self._note("router", f"{name} {'answers again' if connected else 'does not answer'}")
         self.monitor.presence(router, False)
         self._news.set()
 
-    async def _persist(self, work: Callable[[bool], Awaitable[None]]) -> None:
+    async def _persist(self, work: Callable[[bool], Awaitable[T]]) -> T:
         """`work` is told whether an earlier attempt has left the tables in doubt."""
-        for attempt in itertools.count(1):
+        failures, again = 0, False
+        while True:
             try:
-                return await work(attempt > 1)
+                return await work(again)
             except SwitchError as error:
-                if attempt == ATTEMPTS:
+                failures, again = (failures + 1) % ATTEMPTS, True
+                if failures:
+                    self._note("retry", str(error))
+                elif not self._switches.set_aside():
                     raise SwitchError(f"{error} (tried {ATTEMPTS} times)") from None
-                self._note("retry", str(error))
-                await asyncio.sleep(0.05 * 2**attempt)
+                await asyncio.sleep(0.05 * 2**failures)
 
     async def _mark_ports(self) -> None:
         async def mark(in_doubt: bool) -> None:
             down, dark, before = self.monitor.down, self.monitor.dark, self._marked
             # A returning port must let packets out before any are sent to it.
             still_down = tables.down_rows(self._first.problem, dark & self.marked_dark)
-            await self.rollout.plain.set("exit_state", self._reachable(still_down["exit_state"]))
+            await self._set_marks("exit_state", still_down["exit_state"])
             for name, rows in tables.down_rows(self._first.problem, down, down - dark).items():
-                await self.rollout.plain.set(name, self._reachable(rows))
+                await self._set_marks(name, rows)
             self._marked, self.marked_dark = down, dark
             for link in sorted(down ^ before):
                 ends = " - ".join(self._network.ends(self._network.link_arc[link]))
@@ -164,8 +174,12 @@ class Controller:
             await self._persist(mark)
             self._news.set()
 
-    def _reachable(self, rows: np.ndarray) -> np.ndarray:
-        return rows[~np.isin(rows[:, 0], list(self._switches.lost))]
+    async def _set_marks(self, name: str, rows: np.ndarray) -> None:
+        """A router that seems frozen keeps the marks that it has, so that it holds up no other."""
+        held, suspects = await self.rollout.plain.get(name), list(self._switches.suspects)
+        wanted = rows[~np.isin(rows[:, SWITCH], [*self._switches.lost, *suspects])]
+        kept = held[np.isin(held[:, SWITCH], suspects)]
+        await self.rollout.plain.set(name, np.concatenate([wanted, kept]))
 
     async def _adopt(self) -> None:
         """Believe what an earlier controller left in the tables, until probes say otherwise."""
@@ -198,10 +212,33 @@ class Controller:
             plan = await self._compute(with_load, plan, await self._inherited_load())
         await self._install(plan, "reconciled with the switches")
 
+    async def _measure(self) -> None:
+        """Wait for the links without a delay, so that one plan serves for them all."""
+        round_s = self.monitor.round_s
+        for _ in range(round(LONGEST_FLIGHT_MS / 1e3 / round_s) + _ROUNDS_TO_MEASURE):
+            if self.monitor.is_measuring():
+                await asyncio.sleep(round_s)
+        if self.monitor.newly_measured:
+            await self._plan_as_measured()
+
+    async def _plan_as_measured(self) -> None:
+        network, problem = self._network, self.monitor.observed()
+        for link in sorted(self.monitor.newly_measured):
+            delays_ms = problem.network.values[network.link == link, DELAY]
+            ends = " - ".join(network.ends(network.link_arc[link]))
+            self._note("measured", f"{ends} has a delay of {delays_ms.mean():.2f} ms")
+        self.monitor.newly_measured.clear()
+        if not self._settings.reroute:
+            problem = dataclasses.replace(
+                problem, down=self._first.problem.down, load=self._load(problem)
+            )
+        await self._install(await self._plan(problem), "links were measured")
+
     async def _inherited_load(self) -> Load:
         """In the order of an earlier controller: the flows on their shared routes, then those that
         it pinned, then those that it did not let in. Routers report them in any order."""
-        held, load = await self.rollout.entitlements.held(), self._load(self.monitor.observed())
+        held = await self._persist(lambda again: self.rollout.entitlements.held())
+        load = self._load(self.monitor.observed())
         without_entry = 2 if self._first.problem.by_priority else 0
         ranks = {key: 1 if let_in else 2 for key, let_in in held.items()}
         claims = sorted(load.claims, key=lambda claim: ranks.get(claim.key, without_entry))
@@ -235,6 +272,10 @@ class Controller:
             if self._returned:
                 async with self._updating:
                     await self._welcome()
+            if self.monitor.newly_measured:
+                async with self._updating:
+                    await self._plan_as_measured()
+                triggers = Triggers(self.plan)
             problem, needed = self.monitor.observed(), Urgency.NOW
             if clock() - planned_s >= SPACING_S:
                 needed = Urgency.SOON
@@ -254,7 +295,7 @@ class Controller:
 
     async def _welcome(self) -> None:
         returned, self._returned = self._returned, set()
-        await self._install(self.plan, "programmed a router again", in_doubt=True)
+        await self._install(self.plan, "programmed a router again")
         await self.rollout.drain()  # it has no entries for packets of older versions
         for router in returned - self._switches.lost - self._returned:
             self.monitor.presence(router, True)
@@ -264,9 +305,10 @@ class Controller:
         plan: Plan = await self._compute(make_plan, problem, [self._first, self.plan])
         return plan
 
-    async def _install(self, plan: Plan, reason: str = "", *, in_doubt: bool = False) -> None:
+    async def _install(self, plan: Plan, reason: str = "") -> None:
         async def install(again: bool) -> None:
-            if again or in_doubt:
+            if again or self._in_doubt:
+                self._in_doubt = False
                 await self.rollout.read_back()
             writes = self.rollout.writes
             await self.rollout.switch_to(plan)
@@ -274,7 +316,7 @@ class Controller:
             self._listeners.on_plan(plan)
             if reason:
                 self._note("plan", f"{reason}: {self.rollout.writes - writes:,} entries written")
-            await self.rollout.clean_up()
+            await self.rollout.clean_up(still_given=lambda: self._in_doubt)
 
         await self._persist(install)
 

@@ -137,10 +137,16 @@ class Rollout:
         """Wait until every packet of an older version must have left the network."""
         await asyncio.sleep(self._drain_s)
 
-    async def clean_up(self) -> None:
-        """Wait until the packets of older versions are gone, and delete what only they used."""
+    async def clean_up(self, still_given: Callable[[], bool] = lambda: False) -> None:
+        """Wait until the packets of older versions are gone, and delete what only they used.
+
+        If such a version is then `still_given` by some router, that is left to the update after
+        the next `read_back`.
+        """
         if self._obsolete:
             await self.drain()
+        if still_given():
+            return
         for name in CELL:
             changes = [change for change in self._obsolete if change.place.table == name]
             hidden = (change.old.rows()[change.difference.obsolete] for change in changes)

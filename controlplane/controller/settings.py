@@ -17,6 +17,8 @@ class Settings:
     drain_s: float = 0.25  # added to the longest flight before old entries are deleted
     keep_late: bool = True  # a pair that had a route keeps one, even outside its policy
     unknown_capacity: str = "unlimited"
+    # Not a key of the section: in a testbed a link may take no time, but in an overlay none does.
+    zero_is_unknown: bool = False
 
     def __post_init__(self) -> None:
         if self.unknown_capacity not in CAPACITY_MODELS:

@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import functools
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,6 +44,7 @@ class RemoteSwitches(Switches):
     """
 
     max_packet_rate = 800.0  # each costs this process about 0.2 ms, out and back
+    own_clocks = True
     batch = BATCH  # entries to a request; a port that fails is marked only after the one under way
     # Where meters run on another clock than the traffic: the traffic's seconds to one of theirs,
     # and how far its clock may run ahead.
@@ -59,6 +62,8 @@ class RemoteSwitches(Switches):
         self._allow = allow
         self._heartbeats: dict[int, Callable[[], None]] = {}  # the awaited ones, by switch
         self._tasks: list[asyncio.Task] = []
+        self._requests = defaultdict[int, set[asyncio.Task]](set)  # under way, by switch
+        self._failures: dict[int, SwitchError] = {}  # of the last request that had any
         self._packets: list[tuple[int, bytes, float]] = []
         self._digests: list[tuple[int, ...]] = []
 
@@ -67,8 +72,31 @@ class RemoteSwitches(Switches):
         """Made on first use, since a channel belongs to the event loop that is running."""
         return [Connection(endpoint, i) for i, endpoint in enumerate(self._endpoints)]
 
-    def _live(self) -> list[Connection]:
-        return [c for c in self._connections if c.number not in self.lost]
+    @functools.cached_property
+    def _config(self) -> Any:
+        return config_of(self._program)
+
+    async def _at_each(
+        self,
+        request: Callable[[Connection], Coroutine[Any, Any, T]],
+        only: Collection[int] | None = None,
+    ) -> list[T]:
+        """Ask all switches at once. One that is lost, even meanwhile, is not waited for."""
+        wanted = range(len(self._endpoints)) if only is None else only
+        tasks = {
+            switch: asyncio.create_task(request(self._connections[switch]))
+            for switch in wanted
+            if switch not in self.lost
+        }
+        for switch, task in tasks.items():
+            self._requests[switch].add(task)
+            task.add_done_callback(self._requests[switch].discard)
+        await asyncio.gather(*tasks.values(), return_exceptions=True)
+        ended = {switch: task for switch, task in tasks.items() if not task.cancelled()}
+        errors = {switch: task.exception() for switch, task in ended.items()}
+        if failures := {switch: e for switch, e in errors.items() if isinstance(e, SwitchError)}:
+            self._failures = failures
+        return [task.result() for task in ended.values()]
 
     @contextlib.contextmanager
     def _within(self, allowance_s: float, work: Work = Work.WATCHING) -> Iterator[None]:
@@ -81,32 +109,45 @@ class RemoteSwitches(Switches):
     async def connect(self) -> bool:
         """Win arbitration at every switch, load the program, and keep each stream open."""
         load_encoder()
-        config = config_of(self._program)
+        every = range(len(self._endpoints))
         with self._within(_CONNECT_S, Work.ROUTING):
-            await _all(c.arbitrate(self._patience_s) for c in self._connections)
-            had = await _all(c.load(config) for c in self._connections)
-        self._tasks = [asyncio.create_task(self._keep(c, config)) for c in self._connections]
+            had = await wait_for_all(map(self._attach, every))
+        self._tasks = [asyncio.create_task(self._keep(switch)) for switch in every]
         return any(had)
 
-    async def _keep(self, connection: Connection, config: Any) -> None:
+    async def _attach(self, switch: int) -> bool:
+        """The election id is the time, so that a later controller outbids an earlier one."""
+        connection = self._connections[switch]
+        await connection.reach(self._patience_s)
+        await connection.arbitrate(time.time_ns())
+        return await connection.load(self._config)
+
+    async def _keep(self, switch: int) -> None:
         while True:
             try:
-                if connection.number in self.lost:
+                if switch in self.lost:
                     await asyncio.sleep(_RETRY_S)
                     with self._within(_CONNECT_S, Work.ROUTING):
-                        await connection.arbitrate()
-                        await connection.load(config)
-                    self.lost.discard(connection.number)
-                    self.on_change(connection.number, True)
-                await connection.listen(self._deliver)
-                self._heard(connection.number)
-                self.lost.add(connection.number)
-                self.on_change(connection.number, False)
+                        await self._attach(switch)
+                    self.lost.discard(switch)
+                    self.on_change(switch, True)
+                await self._listen(self._connections[switch])
+                self._lose(switch)
             except DeposedError as error:
                 self.on_deposed(error)
                 return
             except SwitchError:
-                continue  # it is not back yet
+                self._connections[switch].hang_up()  # it is not back yet
+
+    async def _listen(self, connection: Connection) -> None:
+        await connection.listen(self._deliver)
+
+    def _lose(self, switch: int) -> None:
+        self._heard(switch)
+        self.lost.add(switch)
+        for request in self._requests[switch]:
+            request.cancel()
+        self.on_change(switch, False)
 
     def _deliver(self, switch: int, message: Any) -> None:
         if message.packet.payload[14:16] == CPU_PORT.to_bytes(2):
@@ -153,8 +194,9 @@ class RemoteSwitches(Switches):
         shares = dict(zip(switches.tolist(), np.split(rows, starts[1:]), strict=False))
         work = Work.MARKING if table.name in self.marking_tables else Work.ROUTING
         with self._within(_WRITE_S + _ROW_S * len(rows), work):
-            wanted = (c for c in self._live() if c.number in shares)
-            await _all(c.write(operation, table, shares[c.number], self.batch) for c in wanted)
+            await self._at_each(
+                lambda c: c.write(operation, table, shares[c.number], self.batch), shares
+            )
 
     async def write_meters(self, name: str, rows: NDArray) -> None:
         """Configure meters, with rates scaled to the switches' clock."""
@@ -162,14 +204,16 @@ class RemoteSwitches(Switches):
         rates, bursts = rows[:, 2::2], rows[:, 3::2]
         rates[:] = np.ceil(rates * self.meter_scale)
         bursts += np.ceil(rates * self.meter_slack_s).astype(np.int64)
-        wanted = (c for c in self._live() if c.number in rows[:, SWITCH])
+        wanted = np.unique(rows[:, SWITCH]).tolist()
         with self._within(_WRITE_S + _ROW_S * len(rows), Work.ROUTING):
-            await _all(c.write_meters(meter, rows[rows[:, SWITCH] == c.number]) for c in wanted)
+            await self._at_each(
+                lambda c: c.write_meters(meter, rows[rows[:, SWITCH] == c.number]), wanted
+            )
 
     async def read(self, table: Table) -> NDArray:
         """A table's rows, from every switch that answers."""
         with self._within(_READ_S):
-            return np.concatenate([table.empty(), *await _all(c.read(table) for c in self._live())])
+            return np.concatenate([table.empty(), *await self._at_each(lambda c: c.read(table))])
 
     def connection(self, switch: int) -> Connection:
         """For reading one switch alone."""
@@ -181,9 +225,7 @@ class RemoteSwitches(Switches):
         cells = np.zeros((len(self._endpoints), counter.size, 2), np.int64)
         lasts = [None] * len(cells) if last is None else last.tolist()
         with self._within(_READ_S):
-            await _all(
-                c.read_counter(counter, lasts[c.number], cells[c.number]) for c in self._live()
-            )
+            await self._at_each(lambda c: c.read_counter(counter, lasts[c.number], cells[c.number]))
         return cells
 
     async def close(self) -> None:
@@ -194,10 +236,10 @@ class RemoteSwitches(Switches):
         for switch in list(self._heartbeats):
             self._heard(switch)
         await asyncio.gather(*tasks, return_exceptions=True)
-        await _all(connection.close() for connection in self._connections)
+        await wait_for_all(connection.close() for connection in self._connections)
 
 
-async def _all(jobs: Iterable[Awaitable[T]]) -> list[T]:
+async def wait_for_all(jobs: Iterable[Awaitable[T]]) -> list[T]:
     """Wait for every job, even after one fails, so that no request is left under way."""
     outcomes = await asyncio.gather(*jobs, return_exceptions=True)
     results = []

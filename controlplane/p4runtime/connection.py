@@ -12,6 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime import codec
+from qroute.controlplane.p4runtime.election import (
+    Primacy,
+    outbidding,
+    same_controller,
+    spelled,
+    watching_id,
+)
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.p4runtime.wire.encoder import encode_updates
@@ -65,6 +72,7 @@ class Connection:
 
     def __init__(self, endpoint: Endpoint, number: int) -> None:
         self.endpoint, self.number = endpoint, number
+        self.round_trip_s = 0.0  # of the quickest bid
         if tls := endpoint.tls:
             credentials = grpc.ssl_channel_credentials(tls.ca, tls.key, tls.certificate)
             name = [("grpc.ssl_target_name_override", tls.server_name)] if tls.server_name else []
@@ -90,44 +98,105 @@ class Connection:
             yield
         except grpc.aio.AioRpcError as failure:
             # A request that timed out may still take effect. A new election id shuts it out.
-            if failure.code() == Code.DEADLINE_EXCEEDED and self._stream:
-                self._stream.cancel()
+            if failure.code() == Code.DEADLINE_EXCEEDED:
+                self.hang_up()
             faults = [error for error in codec.update_errors(failure) if error.canonical_code]
             cause = f"{failure.code().name}: {failure.details()}"
             if faults:
                 cause = f"{len(faults)} updates failed, the first with {faults[0].message!r}"
             raise self._error(doing, cause, kinds.get(failure.code(), SwitchError)) from None
 
-    async def arbitrate(self, patience_s: float = TIMEOUT_S) -> None:
-        """The election id is the time, so that a later controller outbids an earlier one."""
-        with self._reporting("connecting"):
-            await self._open_stream(patience_s)
-            answer = await self._bid(time.time_ns())
-            if answer.status.code == Code.NOT_FOUND.value[0]:  # a former primary bid higher
-                answer = await self._bid(U128.decode(answer.election_id) + 1)
-        if answer.status.code:
-            raise self._error("connecting", "another controller is its primary", DeposedError)
+    @contextlib.asynccontextmanager
+    async def answering(self, patience_s: float) -> AsyncIterator[None]:
+        """Raises `SwitchError` if what is within takes longer."""
+        try:
+            async with asyncio.timeout(patience_s):
+                yield
+        except TimeoutError:
+            raise self._error("connecting", "no answer") from None
 
-    async def _open_stream(self, patience_s: float) -> None:
-        with contextlib.suppress(TimeoutError):  # the first call then says what is wrong
-            await asyncio.wait_for(self._channel.channel_ready(), patience_s)
-        self._stream = self._stub.StreamChannel()
+    async def ready(self) -> None:
+        """Wait, however long it takes, until the switch has accepted the connection."""
+        await self._channel.channel_ready()
+
+    async def reach(self, patience_s: float) -> None:
+        """Wait for a switch that is starting. If it refuses, the next call says why."""
+        try:
+            await asyncio.wait_for(self.ready(), patience_s)
+        except TimeoutError:
+            if self._channel.get_state() == grpc.ChannelConnectivity.CONNECTING:
+                raise self._error("connecting", "no answer") from None
+
+    async def ask_anything(self) -> None:
+        """The cheapest request. A switch that refuses it has answered all the same."""
+        with self._reporting("asking for capabilities"):
+            try:
+                await self._stub.Capabilities(p4r.CapabilitiesRequest())
+            except grpc.aio.AioRpcError as failure:
+                if failure.code() == Code.UNAVAILABLE:
+                    raise
+
+    async def look(self) -> Primacy:
+        """Open the stream, with an id that displaces none of our controllers."""
+        with self._reporting("connecting"):
+            self._stream = self._stub.StreamChannel()
+            return _primacy(await self._bid(watching_id()))
+
+    async def next_primacy(self) -> Primacy:
+        """After `look`, wait for the switch's next word of who is primary."""
+        with self._reporting("standing by"):
+            return _primacy(await self._next_arbitration())
+
+    async def arbitrate(self, election: int) -> None:
+        """Become primary. Raises `DeposedError` if a client with a higher id is.
+
+        The bid may have to be higher: a switch may remember the id of a client that has left, or
+        not know yet that an earlier stream of this one has ended.
+        """
+        seen = await self.look()
+        if (
+            seen.is_taken
+            and seen.highest > election
+            and not same_controller(seen.highest, election)
+        ):
+            raise self.deposed("connecting", seen.highest)
+        with self._reporting("connecting"):
+            bid = election if election > seen.highest else outbidding(seen.highest, election)
+            answer = await self._bid(bid)
+        if answer.status.code:
+            raise self.deposed("connecting", U128.decode(answer.election_id))
+
+    def deposed(self, doing: str, election: int) -> QrouteError:
+        """The error which says that the client with this id is primary."""
+        cause = f"another controller is its primary, with the election id {spelled(election)}"
+        return self._error(doing, cause, DeposedError)
 
     async def _bid(self, election: int) -> Any:
         self._election = U128.encode(election)
         update = p4r.MasterArbitrationUpdate(
             device_id=self.endpoint.device_id, election_id=self._election
         )
-        try:
-            async with asyncio.timeout(TIMEOUT_S):
-                with contextlib.suppress(asyncio.InvalidStateError):
-                    await self._stream.write(p4r.StreamMessageRequest(arbitration=update))
-                while (answer := await self._stream.read()) is not grpc.aio.EOF:
-                    if answer.HasField("arbitration"):
-                        return answer.arbitration
-        except TimeoutError:
-            raise self._error("connecting", "no answer") from None
+        started_s = time.monotonic()
+        async with self.answering(TIMEOUT_S):
+            with contextlib.suppress(asyncio.InvalidStateError):
+                await self._stream.write(p4r.StreamMessageRequest(arbitration=update))
+            answer = await self._next_arbitration()
+            while U128.decode(answer.election_id) < election:  # sent before the bid arrived
+                answer = await self._next_arbitration()
+        took_s = time.monotonic() - started_s
+        self.round_trip_s = min(self.round_trip_s or took_s, took_s)
+        return answer
+
+    async def _next_arbitration(self) -> Any:
+        while (message := await self._stream.read()) is not grpc.aio.EOF:
+            if message.HasField("arbitration"):
+                return message.arbitration
         raise self._error("connecting", "it closed the stream")
+
+    def hang_up(self) -> None:
+        """End the stream, if there is one, and with it `listen`."""
+        if self._stream:
+            self._stream.cancel()
 
     @contextlib.asynccontextmanager
     async def briefly_primary(self) -> AsyncIterator[None]:
@@ -135,8 +204,8 @@ class Connection:
 
         While a controller is primary, requests go under its election id.
         """
-        with self._reporting("connecting"):
-            await self._open_stream(TIMEOUT_S)
+        await self.reach(TIMEOUT_S)
+        self._stream = self._stub.StreamChannel()
         try:
             with self._reporting("connecting"):
                 await self._match_highest_bid()
@@ -160,14 +229,14 @@ class Connection:
             if failure.code() != Code.INVALID_ARGUMENT:  # which says that a controller has this id
                 raise
 
-    async def get_config(self, parts: str = "ALL") -> Any:
+    async def get_config(self, parts: str = "ALL", *, wait: bool = True) -> Any:
         """These parts of the switch's ForwardingPipelineConfig; None if it has none."""
         ask = p4r.GetForwardingPipelineConfigRequest(device_id=self.endpoint.device_id)
         ask.response_type = ask.ResponseType.Value(parts)
         with self._reporting("asking for the pipeline"):
             try:
                 answer = await self._stub.GetForwardingPipelineConfig(
-                    ask, timeout=TIMEOUT_S, wait_for_ready=self._stream is None
+                    ask, timeout=TIMEOUT_S, wait_for_ready=wait and self._stream is None
                 )
             except grpc.aio.AioRpcError as failure:
                 if failure.code() != Code.FAILED_PRECONDITION:
@@ -184,9 +253,23 @@ class Connection:
         with self._reporting("loading the pipeline", {Code.INVALID_ARGUMENT: refusal}):
             await self._stub.SetForwardingPipelineConfig(push, timeout=TIMEOUT_S)
 
-    async def load(self, config: Any) -> bool:
+    async def other_program(self, config: Any) -> str | None:
+        """What the switch runs, in a few words, if that is neither nothing nor `config`."""
+        present = await self.get_config("P4INFO_AND_COOKIE", wait=False)
+        if present is None or present.cookie == config.cookie or not present.p4info.ByteSize():
+            return None
+        tables = [table.preamble.alias or table.preamble.name for table in present.p4info.tables]
+        named = ", ".join(name[:40] for name in tables[:3]) + ", ..." * (len(tables) > 3)
+        return f"another program (tables: {named or 'none'})"
+
+    async def refuse_other_program(self, config: Any) -> None:
+        """Raises `SwitchError` if there is an `other_program`."""
+        if other := await self.other_program(config):
+            raise self._error("left alone", f"it runs {other}")
+
+    async def load(self, config: Any, *, afresh: bool = False) -> bool:
         """Push the pipeline if it is missing, and turn digests on. Returns whether it was there."""
-        present = await self.get_config("COOKIE_ONLY")
+        present = None if afresh else await self.get_config("COOKIE_ONLY")
         had = present is not None and present.cookie == config.cookie
         if not had:
             await self.set_config(config, SwitchError)
@@ -212,9 +295,7 @@ class Connection:
         try:
             while (message := await self._stream.read()) is not grpc.aio.EOF:
                 if message.HasField("arbitration") and message.arbitration.status.code:
-                    raise self._error(
-                        "listening", "another controller has taken over", DeposedError
-                    )
+                    raise self.deposed("displaced", U128.decode(message.arbitration.election_id))
                 deliver(self.number, message)
         except grpc.aio.AioRpcError:
             pass
@@ -292,7 +373,10 @@ class Connection:
         """Every entry of a table, as rows."""
         wanted = p4r.Entity(table_entry=p4r.TableEntry(table_id=table.id))
         found = await self.read_entities([wanted], table.name)
-        rows = [codec.decode(table, entity.table_entry, self.number) for entity in found]
+        try:
+            rows = [codec.decode(table, entity.table_entry, self.number) for entity in found]
+        except codec.EntryError as fault:
+            raise self._error(f"reading {table.name}", str(fault)) from None
         return np.array(rows, np.int64).reshape(-1, len(table.columns))
 
     async def read_counter(self, counter: Counter, last: int | None, cells: NDArray) -> None:
@@ -308,3 +392,8 @@ class Connection:
     async def close(self) -> None:
         """End the channel, and with it the stream."""
         await self._channel.close()
+
+
+def _primacy(update: Any) -> Primacy:
+    has_other_primary = update.status.code == Code.ALREADY_EXISTS.value[0]
+    return Primacy(U128.decode(update.election_id), has_other_primary)

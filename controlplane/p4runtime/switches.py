@@ -45,11 +45,15 @@ class Switches(ABC):
     """
 
     max_packet_rate = float("inf")  # how many packets a second `send` can be asked to carry
+    own_clocks = False  # whether each switch stamps packets by a clock of its own
 
     def __init__(self) -> None:
         self.lost: set[int] = set()
+        self.suspects: set[int] = set()  # seem frozen, and will soon either answer or be lost
+        self.round_s = 0.0  # how often each gets a heartbeat, if it does
         self.marking_tables: set[str] = set()  # writing to these takes traffic off a dead link
         self.on_change: Callable[[int, bool], None] = lambda switch, connected: None
+        self.on_suspicion: Callable[[], None] = lambda: None  # `suspects` has changed
         self.on_deposed: Callable[[BaseException], None] = lambda error: None
 
     @abstractmethod
@@ -86,6 +90,10 @@ class Switches(ABC):
     @abstractmethod
     def receive(self) -> Inbox:
         """What has come in since the last call."""
+
+    def set_aside(self) -> bool:
+        """Lose the switches at which the last request failed, if that is allowed; or say False."""
+        return False
 
     @abstractmethod
     async def close(self) -> None:

@@ -16,14 +16,19 @@ NOISE_MS = 1.0  # what an idle software switch and the comparison of clocks may 
 _NOISE_PER_LAG = 4.0  # a probe waits in two switches, and jitter is the spread of that
 _LOSS_MEMORY = np.array([64.0, 1024.0])  # in probes: for quick changes, and for small ones
 _TO_CHANGE, _TO_RETURN = 12.0, 3.0  # evidence in nats: for a new loss, and for the declared one
+_LEAST_MS, _AS_BEFORE = 0.001, 0.1  # for a first measurement; the latter is a share
 _MEDIAN_STEP = 1 - 0.5**0.5  # between two uniform draws, as a share of their range
 
 
 class Estimates:
-    """`values` has a row for each arc, and starts as `declared`."""
+    """`values` has a row for each arc, and starts as `declared`.
 
-    def __init__(self, declared: NDArray) -> None:
-        self.declared, self.values = declared, declared.copy()  # as `Network.values`
+    The delay of an `unmeasured` arc is not known. The first that is found counts as declared.
+    """
+
+    def __init__(self, declared: NDArray, unmeasured: NDArray) -> None:
+        self.declared, self.values = declared.copy(), declared.copy()  # as `Network.values`
+        self.unmeasured = unmeasured
         self.newest_round = np.zeros(len(declared), np.int64)
         self._noise_ms = NOISE_MS
         self.heard = np.zeros(len(declared), np.int64)  # probes, in all
@@ -62,6 +67,21 @@ class Estimates:
     def excuse(self, arcs: NDArray, until_round: int) -> None:
         """The probes that these arcs lost so far say nothing about them."""
         self.newest_round[arcs] = np.maximum(self.newest_round[arcs], until_round)
+
+    def measure(self, link: NDArray) -> NDArray:
+        """Settle the unmeasured arcs whose links have enough samples, and return which.
+
+        `link` is each arc's. What an earlier controller found is kept if it is about right.
+        """
+        waiting = link[self.unmeasured & (self._samples[:, 0] < MAJORITY)]
+        arcs = self.unmeasured & ~np.isin(link, waiting)
+        found_ms = np.median(self._delays[arcs, -MAJORITY:], axis=1).round(3).clip(_LEAST_MS)
+        before_ms = self.values[arcs, DELAY]
+        is_close = np.abs(found_ms - before_ms) <= NOISE_MS + _AS_BEFORE * before_ms
+        found_ms = np.where(is_close & (before_ms > 0), before_ms, found_ms)
+        self.values[arcs, DELAY] = self.declared[arcs, DELAY] = found_ms
+        self.unmeasured = self.unmeasured & ~arcs
+        return arcs
 
     def follow_steps(self) -> None:
         """By medians, which a stall of the machine hardly moves."""

@@ -20,7 +20,7 @@ from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.model.hosts import Attachment
-from qroute.model.network import BANDWIDTH
+from qroute.model.network import BANDWIDTH, DELAY
 from qroute.model.units import user_units
 from qroute.support.errors import SwitchError
 
@@ -53,6 +53,7 @@ class Monitor:
     ) -> None:
         self.down: frozenset[int] = frozenset()
         self.dark: frozenset[int] = frozenset()  # those of them that have no carrier
+        self.newly_measured: set[int] = set()  # links that had no delay; for the user to empty
         self._listed = declared.load.claims
         self._declared, self._switches = declared, switches
         self._hosts, self._agreements = hosts, agreements
@@ -61,13 +62,16 @@ class Monitor:
         self._network = network = declared.network
         session = round(self._clock() * 1e6) + 1
         self._prober = Prober(network, switches, session, _PROBE_PRIORITY * declared.by_priority)
-        self._estimates = Estimates(network.values)
-        self._liveness = Liveness(network, self._estimates)
+        unmeasured = (network.values[:, DELAY] == 0) & settings.zero_is_unknown
+        self._estimates = Estimates(network.values, unmeasured)
+        self._liveness = Liveness(network, self._estimates, switches.suspects)
         self._damping = Damping(network)
         self._bandwidth = Bandwidth(network, settings.unknown_capacity)
         self._census = Census(session, self._clock())
         self._down_arcs = np.zeros(len(network.src), bool)
         self.round_s = max(settings.probe_s, len(self._prober) / switches.max_packet_rate)
+        switches.round_s = self.round_s if settings.probe_s else 0.0
+        switches.on_suspicion = self._review
 
     def observed(self) -> Problem:
         """The declared problem, as it stands now."""
@@ -107,9 +111,21 @@ class Monitor:
             if claim.route is not None and all(claim.key != other.key for other in self._listed):
                 self._listed += (dataclasses.replace(claim, mbps=0.0, end_s=math.inf),)
 
+    @property
+    def estimates(self) -> NDArray:
+        """As `Network.values`, with NaN for a delay that is still to be measured."""
+        values = self._estimates.values.copy()
+        values[self._estimates.unmeasured, DELAY] = np.nan
+        return values
+
+    def is_measuring(self) -> bool:
+        """Whether a link that is not known to be down still lacks its delay."""
+        return bool((self._estimates.unmeasured & ~self._down_arcs).any())
+
     def mute_routers(self) -> list[int]:
-        """Those that have never returned a heartbeat."""
-        return np.flatnonzero(self._prober.heard == 0).tolist()
+        """Those that are connected, and have never returned a heartbeat."""
+        mute = np.flatnonzero(self._prober.heard == 0).tolist()
+        return [router for router in mute if router not in self._liveness.away]
 
     def adopt(self, metrics: NDArray) -> None:
         """Start from the metrics, in the header's units, that an earlier controller measured."""
@@ -152,13 +168,21 @@ class Monitor:
             await asyncio.sleep(self.round_s - made_up_s)
             inbox, before = self._switches.receive(), self._estimates.values.copy()
             new_flows = self._census.add(inbox.digests)
-            self._estimates.add(self._prober.read(inbox), self._down_arcs, self._prober.lag_ms)
+            samples = self._prober.read(inbox, before[:, DELAY])
+            self._estimates.add(samples, self._down_arcs, self._prober.lag_ms)
+            if self._estimates.unmeasured.any():
+                link = self._network.link
+                self.newly_measured.update(link[self._estimates.measure(link)].tolist())
             self._estimates.follow_steps()
             if self._prober.round % _ROUNDS_PER_TREND == 0:
                 self._estimates.follow_trends()
-            self._liveness.judge(self._prober.heard, self.round_s)
+            self._liveness.judge(self._prober.heard, samples, self.round_s)
             self._review()
-            if new_flows or not np.array_equal(before, self._estimates.values):
+            if (
+                new_flows
+                or self.newly_measured
+                or not np.array_equal(before, self._estimates.values)
+            ):
                 self._on_news()
 
     async def count(self) -> None:

@@ -1,6 +1,7 @@
 """`qroute control`."""
 
 import time
+from collections import deque
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,8 @@ from qroute.cli.options import (
     PluginOption,
     load_plugins,
 )
+
+_KEPT_NOTES = 10_000  # the newest, for --json
 
 
 def control(
@@ -33,6 +36,15 @@ def control(
     duration: Annotated[
         str | None, typer.Option(help="Stop after this long; 0 only installs.")
     ] = None,
+    keep_pipeline: Annotated[
+        bool, typer.Option("--keep-pipeline", help="Leave alone a switch with another program.")
+    ] = False,
+    metrics: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Serve Prometheus metrics; a bare port is on loopback."
+        ),
+    ] = None,
     planner: PlannerOption = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
@@ -41,16 +53,22 @@ def control(
     import asyncio
     import contextlib
 
-    from qroute.controlplane.controller import standalone
+    from qroute.controlplane.controller.metrics import collect
+    from qroute.controlplane.controller.standalone import Service
     from qroute.controlplane.planner.planning import make_plan
     from qroute.model import units
+    from qroute.model.addresses import socket_address
     from qroute.model.hosts import check_ports
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.switch_map import TlsSection, load_map, load_tls
+    from qroute.support.errors import at
+    from qroute.support.prometheus import serve_metrics
 
     if plugin:
         load_plugins(plugin)
     duration_s = None if duration is None else units.parse(duration, "s", bare=True)
+    with at("--metrics"):
+        metrics_at = None if metrics is None else socket_address(metrics)
     section = TlsSection(
         ca=ca or None, certificate=cert or None, key=key or None, server_name=server_name or None
     )
@@ -61,7 +79,7 @@ def control(
     scenario = scenario.with_planning(planner, None)
     check_ports(scenario.problem.network, scenario.hosts)
     first, started_s = make_plan(scenario.idle_problem()), time.monotonic()
-    notes: list[dict[str, Any]] = []
+    notes: deque[dict[str, Any]] = deque(maxlen=_KEPT_NOTES)
 
     def note(kind: str, text: str) -> None:
         if json:
@@ -69,14 +87,14 @@ def control(
         else:
             print(f"{time.strftime('%H:%M:%S')} {output.harmless(text)}", flush=True)
 
-    written = None
-    with contextlib.suppress(KeyboardInterrupt):
-        written = asyncio.run(
-            standalone.control(
-                first, scenario.hosts, endpoints, scenario.settings, note, duration_s
-            )
-        )
+    service = Service(
+        first, scenario.hosts, endpoints, scenario.settings, note, keeps_pipelines=keep_pipeline
+    )
+    with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
+        if metrics_at:
+            ip, port = str(metrics_at.ip), metrics_at.port
+            stack.enter_context(serve_metrics(ip, port, lambda: collect(service)))
+        asyncio.run(service.install() if duration_s == 0 else service.run(duration_s))
     if json:
-        output.print_json(
-            {"switches": len(endpoints), "entries_written": written, "controller_log": notes}
-        )
+        counts = {"switches": len(endpoints), "entries_written": service.writes}
+        output.print_json({**counts, "controller_log": list(notes)})
