@@ -27,20 +27,22 @@ def _libc(name: str, result: Any, *arguments: Any) -> Any:
 
 
 memcpy = _libc("memcpy", _LONG, _LONG, _LONG, _LONG)
-_memmove = _libc("memmove", _LONG, _LONG, _LONG, _LONG)
+memmove = _libc("memmove", _LONG, _LONG, _LONG, _LONG)
 read = _libc("read", _LONG, _INT, _LONG, _LONG)
 write = _libc("write", _LONG, _INT, _LONG, _LONG)
 send = _libc("send", _LONG, _INT, _LONG, _LONG, _INT)
 lock = _libc("pthread_mutex_lock", _INT, _LONG)
 unlock = _libc("pthread_mutex_unlock", _INT, _LONG)
 _recvmsg = _libc("recvmsg", _LONG, _INT, _LONG, _INT)
+receive_many = _libc("recvmmsg", _INT, _INT, _LONG, _INT, _INT, _LONG)
+send_many = _libc("sendmmsg", _INT, _INT, _LONG, _INT, _INT)
 _ppoll = _libc("ppoll", _INT, _LONG, _LONG, _LONG, _LONG)
 _epoll_wait = _libc("epoll_wait", _INT, _INT, _LONG, _INT, _INT)
 _clock_gettime = _libc("clock_gettime", _INT, _INT, _LONG)
 
-MSG_DONTWAIT, MSG_NOSIGNAL, _MSG_TRUNC = 0x40, 0x4000, 0x20
+MSG_DONTWAIT, MSG_NOSIGNAL, MSG_TRUNC = 0x40, 0x4000, 0x20
 _POLLIN = 1
-_TP_STATUS_VLAN_VALID, _VLAN_AT = 0x10, 12
+TP_STATUS_VLAN_VALID, _VLAN_AT = 0x10, 12
 _GAP = 0 if platform.machine() == "x86_64" else 4  # Linux packs `epoll_event` only there
 EPOLL_EVENT = np.dtype([("events", f"i{4 + _GAP}"), ("fd", "i4"), ("unused", "i4")])
 
@@ -152,9 +154,9 @@ def wait_for_events(epoll: int, events: int, room: int, timeout_ns: int) -> int:
 
 
 @helper
-def _insert_vlan_tag(frame: int, length: int, tag: int) -> None:
+def insert_vlan_tag(frame: int, length: int, tag: int) -> None:
     """`tag` has the control information in its low 16 bits, and the EtherType in the next."""
-    _memmove(frame + _VLAN_AT + 4, frame + _VLAN_AT, length - _VLAN_AT)
+    memmove(frame + _VLAN_AT + 4, frame + _VLAN_AT, length - _VLAN_AT)
     for i in range(4):
         bytes_at(frame)[_VLAN_AT + i] = tag >> 24 - 8 * i & 0xFF
 
@@ -173,10 +175,10 @@ def receive(fd: int, buffer: int, room: int) -> tuple[int, int]:
     words[5] = 72
     words[7] = buffer
     words[8] = room
-    length = _recvmsg(fd, header, MSG_DONTWAIT | _MSG_TRUNC)
-    if length >= _VLAN_AT and words[5] >= 68 and words[15] & _TP_STATUS_VLAN_VALID:
+    length = _recvmsg(fd, header, MSG_DONTWAIT | MSG_TRUNC)
+    if length >= _VLAN_AT and words[5] >= 68 and words[15] & TP_STATUS_VLAN_VALID:
         if length + 4 <= room:
-            _insert_vlan_tag(buffer, length, words[17])
+            insert_vlan_tag(buffer, length, words[17])
         length += 4
     if length >= 0 and words[5] >= 32:
         return length, words[11] * 1_000_000_000 + words[12]

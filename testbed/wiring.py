@@ -22,6 +22,7 @@ from qroute.testbed.links.fabric import (
     DIGEST_PORT,
     SINK,
     Fabric,
+    no_drops,
 )
 from qroute.testbed.links.trails import Trails
 
@@ -62,7 +63,7 @@ def route_through_pipeline(
     """A fabric whose routers are the engine's switches."""
     network, hosts, cpu_port = layout.network, layout.hosts, dataplane.cpu_port
     arcs, control = np.arange(len(network.src)), from_controller(network, hosts)
-    drops = _no_drops(len(network.routers))
+    drops = no_drops(len(network.routers))
     if dataplane.drops:
         drops = datapaths[0].counter(dataplane.drops.by_reason)[..., 0]
     fabric = channels.new_fabric(
@@ -91,7 +92,7 @@ def route_through_pipeline(
 def wires_only(layout: Layout, dataplane: Dataplane, sinks: NDArray, trails: Trails) -> Fabric:
     """A fabric that only carries frames between other switches. `sinks` is by channel."""
     arcs, framing = len(layout.network.src), dataplane.framing
-    fabric = channels.new_fabric(arcs, len(sinks), framing, _no_drops(2), None, trails, layout.seed)
+    fabric = channels.new_fabric(arcs, len(sinks), framing, no_drops(2), None, trails, layout.seed)
     fabric.channels["port"][: len(sinks)] = sinks
     return _shaped(fabric, layout, dataplane)
 
@@ -108,11 +109,6 @@ def _shaped(fabric: Fabric, layout: Layout, dataplane: Dataplane) -> Fabric:
         if host.link is not None:
             channels.shape(fabric, uplink(network, host) + np.arange(2), np.array([host.link]))
     return channels.with_queues(fabric, layout.by_priority, layout.scheduler, layout.queues)
-
-
-def _no_drops(switches: int) -> NDArray:
-    """In place of a program's counter. It is laid out alike, so one compiled kernel serves both."""
-    return np.zeros((switches, 2, 2), np.int64)[..., 0]
 
 
 def capture_path(folder: Path, network: Network, link: int) -> Path:

@@ -23,6 +23,7 @@ from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS
 from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import helper
 from qroute.support.native import address_of
+from qroute.support.shared_memory import Memory
 from qroute.testbed.engine.abi import (
     BUFFER,
     DEQUEUE_DEPTH,
@@ -39,7 +40,7 @@ from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.links import queueing
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.queueing import QUEUE_BYTES, QUEUE_NS
-from qroute.testbed.links.trails import Trails, follow
+from qroute.testbed.links.trails import Trails, follow, new_trails
 
 SLOTS = 1 << 18
 SINK = -1
@@ -106,16 +107,16 @@ class Fabric(NamedTuple):
     code: NDArray  # (switches, 3): `Datapaths.code`
     free_ns: NDArray  # (channels,): from when a frame surely need not wait for it
     events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c can send its next
-    packets: NDArray  # (SLOTS, 16): the pipeline's words, then CHANNEL_OF to BEHIND
-    buffers: NDArray  # (SLOTS, SLOT_BYTES): the frames, after their headroom
-    spare: NDArray  # (SLOTS,): a stack of the slots that have been released
+    packets: NDArray  # (slots, 16): the pipeline's words, then CHANNEL_OF to BEHIND
+    buffers: NDArray  # (slots, SLOT_BYTES): the frames, after their headroom
+    spare: NDArray  # (slots,): a stack of the slots that have been released
     copies: NDArray  # (any,): the slots that a switch has just made, until they are forwarded
     state: NDArray  # (21,): QUEUED to PRIORITY_SHIFT
     queues: NDArray  # (queues,): QUEUEs, as each arc's `first_queue` and `queues` say
-    waiting: NDArray  # (SLOTS,): WAITINGs, for the frames in a queue
-    phvs: NDArray  # (SLOTS, words): the parsed fields of a packet that is waiting for egress
+    waiting: NDArray  # (slots,): WAITINGs, for the frames in a queue
+    phvs: NDArray  # (slots, words): the parsed fields of a packet that is waiting for egress
     trails: Trails
-    trail_of: NDArray  # (SLOTS,): the frame's own trail, if it has a TRAIL_CELL
+    trail_of: NDArray  # (slots,): the frame's own trail, if it has a TRAIL_CELL
     drops: NDArray  # (switches, reasons): the program's counter of dropped packets
     drops_seen: (
         NDArray  # (switches, reasons): that after the last drop, to tell the next one's reason
@@ -130,6 +131,7 @@ def new_fabric(
     datapaths: Datapaths | None,
     trails: Trails,
     seed: int,
+    slots: int = SLOTS,
 ) -> Fabric:
     """The first channels are the network's `arcs`. Untouched slots use no memory."""
     channels += 1
@@ -149,26 +151,39 @@ def new_fabric(
         code=datapaths.code if datapaths else np.zeros((1, 3), np.int64),
         free_ns=free_ns,
         events=new_heap(2 * channels + 1),
-        packets=_aligned_rows(BEHIND + 1),
-        buffers=np.zeros((SLOTS, SLOT_BYTES), np.uint8),
-        spare=np.zeros(SLOTS, np.int64),
+        packets=_aligned_rows(slots, BEHIND + 1),
+        buffers=np.zeros((slots, SLOT_BYTES), np.uint8),
+        spare=np.zeros(slots, np.int64),
         copies=np.zeros(2 * OUTBOX_SIZE, np.int64),
         state=state,
         queues=np.zeros(0, queueing.QUEUE),
-        waiting=np.zeros(SLOTS, queueing.WAITING),
-        phvs=np.zeros((SLOTS, datapaths.phv_words if datapaths else DEQUEUE_DEPTH + 1), np.int64),
+        waiting=np.zeros(slots, queueing.WAITING),
+        phvs=np.zeros((slots, datapaths.phv_words if datapaths else DEQUEUE_DEPTH + 1), np.int64),
         trails=trails,
-        trail_of=np.zeros(SLOTS, np.int32),
+        trail_of=np.zeros(slots, np.int32),
         drops=drops,
         drops_seen=drops.copy(),
     )
 
 
-def _aligned_rows(words: int) -> NDArray:
+def new_wires(sinks: Sequence[int], seed: int = 0) -> Fabric:
+    """A fabric without switches or trails: a channel to each sink. Shape it, and give it queues."""
+    trails = new_trails(Memory(), 0)
+    fabric = new_fabric(len(sinks), len(sinks), Framing(), no_drops(2), None, trails, seed)
+    fabric.channels["port"][: len(sinks)] = sinks
+    return fabric
+
+
+def no_drops(switches: int) -> NDArray:
+    """In place of a program's counter. It is laid out alike, so one compiled kernel serves both."""
+    return np.zeros((switches, 2, 2), np.int64)[..., 0]
+
+
+def _aligned_rows(slots: int, words: int) -> NDArray:
     """A row for each slot, starting on a cache line. Sixteen words then take just two."""
-    room = np.zeros(SLOTS * words + 8, np.int64)
+    room = np.zeros(slots * words + 8, np.int64)
     skip = -room.ctypes.data % 64 // 8
-    return room[skip : skip + SLOTS * words].reshape(SLOTS, words)
+    return room[skip : skip + slots * words].reshape(slots, words)
 
 
 def shape(fabric: Fabric, channels: NDArray, values: NDArray, bursts: ArrayLike = 0) -> None:
@@ -269,7 +284,7 @@ def allocate(fabric: Fabric) -> int:
     if state[_SPARE]:
         state[_SPARE] -= 1
         slot = fabric.spare[state[_SPARE]]
-    elif state[_FRESH] < SLOTS:
+    elif state[_FRESH] < len(fabric.spare):
         slot = state[_FRESH]
         state[_FRESH] = state[_FRESH] + 1
         fabric.packets[slot, BUFFER] = address_of(fabric.buffers) + slot * SLOT_BYTES
