@@ -1,0 +1,116 @@
+"""The forwarder between socket pairs, where the test plays the kernel's part."""
+
+import contextlib
+import random
+import socket
+import struct
+import time
+
+import numpy as np
+import pytest
+from scapy.layers.inet import ICMP, IP, TCP, UDP
+from scapy.layers.inet6 import IPv6
+from scapy.layers.l2 import Dot1Q, Ether
+from scapy.utils import checksum
+
+from qroute.testbed.engine.abi import MAX_FRAME
+from qroute.testbed.links import fabric as channels
+from qroute.testbed.switch.forwarder import Forwarder
+from qroute.testbed.switch.ports import FRAMES, INTERFACE, Port
+
+pytestmark = pytest.mark.real_clock
+ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
+V4, V6 = IP(src="192.0.2.1", dst="192.0.2.2", flags="DF", id=65535), IPv6(src="::1", dst="::2")
+
+
+@contextlib.contextmanager
+def wire(kind=FRAMES, delay_ms=0.0, loss_pct=0.0, mtu=0):
+    """What is sent to `near` comes out of `far`, and the other way round."""
+    (near, first), (far, second) = (socket.socketpair(type=socket.SOCK_DGRAM) for _ in range(2))
+    fabric = channels.new_wires([1, 0])
+    channels.shape(fabric, np.arange(2), np.array([[delay_ms, 0, loss_pct, np.inf]]))
+    fabric = channels.with_queues(fabric, False, "fifo", ())
+    forwarder = Forwarder(fabric, [Port(first, 0, kind, mtu), Port(second, 1, FRAMES)])
+    forwarder.start()
+    with near, first, far, second:
+        near.settimeout(10)
+        far.settimeout(10)
+        try:
+            yield near, far, forwarder
+        finally:
+            forwarder.stop()
+
+
+def test_frames_cross_in_order_after_the_delay():
+    with wire(delay_ms=50) as (near, far, _):
+        sent_s = time.monotonic()
+        for number in range(100):
+            near.send(bytes([number]) * 60)
+        assert far.recv(99) == bytes(60)
+        assert time.monotonic() - sent_s >= 0.05
+        assert [far.recv(99)[0] for _ in range(99)] == list(range(1, 100))
+        far.send(b"back")
+        assert near.recv(99) == b"back"
+
+
+def test_a_frame_that_is_too_long_is_counted():
+    with wire() as (near, far, forwarder):
+        for length in (MAX_FRAME + 1, 100_000, MAX_FRAME):
+            near.send(bytes(length))
+        assert len(far.recv(200_000)) == MAX_FRAME
+        assert forwarder.counts["too_long"].tolist() == [2, 0]
+
+
+def offloaded(frame, kind=0, segment_bytes=0):
+    """As Linux hands a frame over, with only the pseudo-header's sum for a checksum."""
+    data, transport = bytearray(bytes(frame)), TCP if TCP in frame else UDP
+    start, offset = len(data) - len(frame[transport]), 16 if transport is TCP else 6
+    data[start + offset : start + offset + 2] = bytes(2)
+    whole = Ether(bytes(frame))[transport].chksum
+    pseudo = ((~whole & 0xFFFF) - (~checksum(bytes(data[start:])) & 0xFFFF)) % 0xFFFF
+    data[start + offset : start + offset + 2] = pseudo.to_bytes(2)
+    return struct.pack("=BBHHHH", 1, kind, 0, segment_bytes, start, offset) + data
+
+
+@pytest.mark.parametrize("ip", [V4, V6], ids=["ipv4", "ipv6"])
+@pytest.mark.parametrize("transport", [TCP(), UDP(sport=1, dport=2)], ids=["tcp", "udp"])
+def test_an_offloaded_checksum_is_finished(ip, transport):
+    with wire(INTERFACE) as (near, far, _):
+        for length in (0, 1, 2, 3, 1001, 1400):
+            frame = ETHER / ip / transport / random.Random(length).randbytes(length)
+            near.send(offloaded(frame))
+            assert far.recv(2000) == bytes(frame)
+
+
+@pytest.mark.parametrize("below", [ETHER / V4, ETHER / V6, ETHER / Dot1Q() / V4], ids=str)
+@pytest.mark.parametrize("is_udp", [False, True])
+def test_an_offloaded_frame_is_cut_into_segments(below, is_udp):
+    payload, first = random.Random(1).randbytes(2501), 2**32 - 1500
+
+    def frame(start, end, flags):
+        options = [("Timestamp", (1, 2))]
+        tcp = TCP(seq=(first + start) % 2**32, flags=flags, options=options)
+        made = below / (UDP(sport=1, dport=2) if is_udp else tcp) / payload[start:end]
+        if IP in made:
+            made[IP].id = (65535 + start // 1000) % 65536
+        return made
+
+    with wire(INTERFACE) as (near, far, _):
+        kind = 5 if is_udp else 1 if IP in below else 4
+        near.send(offloaded(frame(0, 2501, "CAPF"), kind, 1000))
+        for wanted in (frame(0, 1000, "CA"), frame(1000, 2000, "A"), frame(2000, 2501, "APF")):
+            assert far.recv(2000) == bytes(wanted)
+
+
+def test_a_packet_over_the_mtu_is_refused_unless_it_may_be_fragmented():
+    fits, too_big = (ETHER / V4 / UDP() / bytes(size - 28) for size in (1410, 1411))
+    divisible = too_big.copy()
+    divisible[IP].flags = 0
+    with wire(mtu=1410) as (near, far, forwarder):
+        for frame in (too_big, fits, divisible):
+            near.send(bytes(frame))
+        assert [far.recv(2000), far.recv(2000)] == [bytes(fits), bytes(divisible)]
+        refusal = Ether(src=ETHER.dst, dst=ETHER.src) / IP(src=V4.dst, dst=V4.src, id=V4.id)
+        refusal /= ICMP(type=3, code=4, nexthopmtu=1410) / bytes(too_big[IP])[:68]
+        assert near.recv(2000) == bytes(refusal)
+        assert forwarder.counts["too_big"].tolist() == [1, 0]
