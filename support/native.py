@@ -47,6 +47,11 @@ _GAP = 0 if platform.machine() == "x86_64" else 4  # Linux packs `epoll_event` o
 EPOLL_EVENT = np.dtype([("events", f"i{4 + _GAP}"), ("fd", "i4"), ("unused", "i4")])
 
 
+def new_mutex() -> ctypes.Array[ctypes.c_char]:
+    """All zeros is an unlocked pthread mutex."""
+    return ctypes.create_string_buffer(64)
+
+
 @contextlib.contextmanager
 def locked(mutex: int) -> Iterator[None]:
     """Hold the pthread mutex at an address, from Python. There is none at 0."""

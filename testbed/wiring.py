@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 from qroute.model.emulation import queue_size
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
+from qroute.testbed.engine.abi import DIGEST_PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.fabric import (
-    DIGEST_PORT,
     SINK,
     Fabric,
     no_drops,

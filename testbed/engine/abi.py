@@ -11,6 +11,19 @@ Clones, replicas, returning packets and digests go to the *outbox*. The caller r
 before the packet itself, and then empties it.
 """
 
+from typing import NamedTuple
+
+
+class Target(NamedTuple):
+    """What `simple_switch` is told as it starts, and so no program says."""
+
+    drop_port: int = 511
+    priority_queues: int = 8  # a packet whose priority has no queue is dropped
+    logs_steps: bool = False  # each step of each packet leaves a note
+
+
+DEFAULT_TARGET = Target()
+
 # A packet. Its frame starts `START` bytes into a buffer of `SLOT_BYTES`.
 SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, STAGE, PHV, PACKET_SIZE = range(9)
 # Its stages. One that is resubmitted or recirculated is `RETURNING` to the parser.
@@ -21,8 +34,9 @@ SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few ca
 HEADROOM = 256  # bytes before a new frame, for the headers that a program adds
 MAX_FRAME = SLOT_BYTES - HEADROOM
 LEAST_HEADROOM = 16  # a capture puts its record there
-DROP_PORT = 511
-PORTS = DROP_PORT + 1
+PORTS = 512
+DIGEST_PORT = PORTS  # digests leave a switch as if by one more port
+EXITS = DIGEST_PORT + 1
 
 # A saved PHV starts with these. The traffic manager sets the two depths, which are in packets.
 (
@@ -40,7 +54,7 @@ PORTS = DROP_PORT + 1
 # The context. A descriptor for each table follows.
 (
     STATE_AT,  # each switch's counters, meters and registers
-    EXITS_AT,  # int32s by switch and port, which index the next, or -1
+    EXITS_AT,  # int32s by switch and exit, which index the next, or -1
     FREE_AT,  # int64s that say from when a port is free
     REHEARSING,  # entries' own counters and meters are then left alone
     OUTBOX_AT,

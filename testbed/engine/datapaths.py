@@ -8,30 +8,36 @@ from numpy.typing import NDArray
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError
 from qroute.support.native import locked
+from qroute.testbed.engine.abi import DEFAULT_TARGET, Target
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.engine.pipeline import Pipeline
 
 FUNCTION, CONTEXT, SEES_QUEUES = range(3)
-_SPARE_WORDS = 512  # of a saved PHV, for a larger program than any at the start
+SPARE_WORDS = 512  # where a controller may replace the programs of a whole network
 
 
 class Datapaths:
     """Switches that run the same program share a `Pipeline`, under their numbers here.
 
-    If programs are `replaceable`, there is room for larger ones.
+    A saved PHV has `spare_words`, for a larger program than any at the start.
     """
 
     def __init__(
-        self, programs: Sequence[Program], mutex: int = 0, seed: int = 0, replaceable: bool = False
+        self,
+        programs: Sequence[Program],
+        mutex: int = 0,
+        seed: int = 0,
+        spare_words: int = 0,
+        target: Target = DEFAULT_TARGET,
     ) -> None:
-        self._mutex, self._seed = mutex, seed
+        self._mutex, self._seed, self.target = mutex, seed, target
         self._ports: tuple[NDArray, NDArray] | None = None
         self.code = np.zeros((len(programs), 3), np.int64)  # by switch: FUNCTION to SEES_QUEUES
         # A replaced pipeline stays, since the other thread may be in the midst of it.
         self._pipelines: dict[Program, Pipeline] = {}
         self._running = [self._pipeline(program) for program in programs]
         largest = max(pipeline.phv_words for pipeline in self._running)
-        self.phv_words = largest + _SPARE_WORDS * replaceable
+        self.phv_words = largest + spare_words
         for switch, pipeline in enumerate(self._running):
             self.code[switch] = pipeline.function, pipeline.context, pipeline.sees_queues
 
@@ -43,7 +49,7 @@ class Datapaths:
 
     def _pipeline(self, program: Program) -> Pipeline:
         if program not in self._pipelines:
-            pipeline = Pipeline(program, len(self.code), self._mutex, self._seed)
+            pipeline = Pipeline(program, len(self.code), self._mutex, self._seed, self.target)
             if self._ports:
                 pipeline.watch_ports(*self._ports)
             self._pipelines[program] = pipeline

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,10 +40,13 @@ def compile_program(resources: Resources, traced: bool = False) -> Compiled:
     """From the cache where possible."""
     program, processor = resources.program, _processor()
     inputs = [llvmlite.__version__, source_hash(__name__), *processor, traced, program.p4info]
+    inputs.append(resources.target)
     key = hashlib.sha256(program.bmv2_json + repr(inputs).encode()).hexdigest()[:32]
     path = cache_folder() / "pipelines" / key
     code, facts = _read(path) or _write(path, *_generate(resources, traced))
-    _link_services()
+    for service in SERVICES:
+        if _symbol(service).encode() in code:
+            _link(service)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -62,13 +66,16 @@ def _target_machine() -> Any:
     return target.create_target_machine(name, features, opt=2, codemodel="jitdefault", jit=True)
 
 
+def _symbol(service: Callable[..., int]) -> str:
+    return f"qroute_{service.__name__}"
+
+
 @functools.cache
-def _link_services() -> list[Any]:
-    """The result keeps their code alive."""
-    compiled = [c_function(service) for service in SERVICES]
-    for service, function in zip(SERVICES, compiled, strict=True):
-        llvm.add_symbol(f"qroute_{service.__name__}", function.address)
-    return compiled
+def _link(service: Callable[..., int]) -> Any:
+    """The result keeps its code alive."""
+    function = c_function(service)
+    llvm.add_symbol(_symbol(service), function.address)
+    return function
 
 
 def _generate(resources: Resources, traced: bool) -> tuple[bytes, switch.Facts]:

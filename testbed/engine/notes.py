@@ -26,6 +26,7 @@ class Note(NamedTuple):
     time_ns: int
     text: str
     is_fault: bool = False
+    is_step: bool = False
 
 
 def source_of(spec: Any) -> str:

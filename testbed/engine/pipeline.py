@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from qroute.testbed.engine.replication import Replication
 from qroute.testbed.engine.resources import RANDOM_CELL, Array, Resources, StoredTable
 from qroute.testbed.engine.store import Status, Store
 
+_MOST_STEPS = 1000  # that are put into words at once
 _Function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
@@ -33,17 +35,26 @@ class Outcome(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _compile(program: Program, traced: bool) -> tuple[Resources, Compiled]:
-    resources = Resources(program)
+def _compile(program: Program, traced: bool, target: abi.Target) -> tuple[Resources, Compiled]:
+    resources = Resources(program, target)
     return resources, compile_program(resources, traced)
 
 
 class Pipeline:
     """`mutex` is the address of a pthread mutex, if another thread will run the pipeline."""
 
-    def __init__(self, program: Program, switches: int, mutex: int = 0, seed: int = 0) -> None:
+    def __init__(
+        self,
+        program: Program,
+        switches: int,
+        mutex: int = 0,
+        seed: int = 0,
+        target: abi.Target = abi.DEFAULT_TARGET,
+    ) -> None:
         self.program, self._switches, self._mutex = program, switches, mutex
-        self.resources, self._compiled = resources, compiled = _compile(program, False)
+        self.resources, self._compiled = resources, compiled = _compile(
+            program, target.logs_steps, target
+        )
         self.phv_words, self.sees_queues = compiled.facts.phv_words, compiled.facts.sees_queues
         self._seeds = np.random.SeedSequence(seed).generate_state(switches, np.uint64) >> 1
         self._state = sparse_zeros(switches, resources.cells)
@@ -182,7 +193,7 @@ class Pipeline:
         return known.id if known else 0, fields
 
     def take_notes(self) -> list[notes.Note]:
-        """The lines of `log_msg` since the last call, and the first fault."""
+        """The lines of `log_msg` and any logged steps since the last call, and the first fault."""
         context, sites = self._context, self._compiled.facts.sites
         if not (context[abi.NOTES_USED] or context[abi.FAULT_SITE]):
             return []
@@ -190,15 +201,21 @@ class Pipeline:
             words = self._notes[: context[abi.NOTES_USED]].copy()
             lost, site, *place = context[abi.NOTES_LOST : abi.FAULT_NS + 1].tolist()
             context[abi.NOTES_USED : abi.FAULT_NS + 1] = 0
-        found = [
-            notes.Note(switch, time_ns, notes.log_line(each.name, values))
-            for each, switch, time_ns, values in notes.read_notes(words, sites)
-        ]
-        if lost:
+        unread = notes.read_notes(words, sites)
+        logs_steps = self.resources.target.logs_steps
+        found = [self._note(*each) for each in islice(unread, _MOST_STEPS if logs_steps else None)]
+        if logs_steps and (lost or next(unread, None)):
+            found.append(found[-1]._replace(text="packets come too quickly to log all their steps"))
+        elif lost:
             found.append(found[-1]._replace(text=f"{lost:,} more lines of log_msg were not kept"))
         if site:
             found.append(notes.Note(place[0], place[1], notes.fault_line(sites[site - 1]), True))
         return found
+
+    def _note(self, site: notes.Site, switch: int, time_ns: int, values: list[int]) -> notes.Note:
+        if site.kind == "log":
+            return notes.Note(switch, time_ns, notes.log_line(site.name, values))
+        return notes.Note(switch, time_ns, steps.line(site, values, self.resources), is_step=True)
 
     def run(self, switch: int, port: int, frame: bytes, now_ns: int = 0) -> Outcome:
         """Put one frame through one switch, past no queue."""
@@ -261,7 +278,7 @@ class Pipeline:
 
     def explain(self, switch: int, port: int, frame: bytes) -> tuple[Outcome, list[steps.Step]]:
         """Like `run`, with each step that the switch takes. It leaves no mark."""
-        _, traced = _compile(self.program, True)
+        _, traced = _compile(self.program, True, self.resources.target)
         with self._rehearsing(switch):
             first = self._context[abi.NOTES_USED]
             outcome = self._run(traced, switch, port, frame, 0)

@@ -48,8 +48,8 @@ class StoredTable(NamedTuple):
 class Resources:
     """A table that P4Info lacks, such as p4c makes for a `switch`, is described from the JSON."""
 
-    def __init__(self, program: Program) -> None:
-        self.program, json = program, program.json
+    def __init__(self, program: Program, target: abi.Target = abi.DEFAULT_TARGET) -> None:
+        self.program, self.target, json = program, target, program.json
         self.cells, self.context_words = RANDOM_CELL + 1, abi.FIRST_DESCRIPTOR
         self.counters: dict[str, Array] = {}
         self.meters: dict[str, Array] = {}

@@ -38,9 +38,21 @@ def describe(
             yield Step(site.kind, site.name, _text(site, values, resources), site.source)
 
 
+def line(site: Site, values: list[int], resources: Resources) -> str:
+    """A step for a log. It names no entry, since the tables may have changed meanwhile."""
+    if site.kind == "table":
+        address, *keys = values
+        text = _outcome(resources.tables[site.name].table, keys, is_hit=bool(address))
+    else:
+        text = _text(site, values, resources)
+    return f"{text}   [{site.source}]" if site.source else text
+
+
 def _text(site: Site, values: list[int], resources: Resources) -> str:
     name = site.name
     match site.kind, values:
+        case "receive", [port, length]:
+            return f"{length} bytes on port {port}"
         case "state", _:
             return f"parser state {name}"
         case "extract", _:
@@ -80,13 +92,17 @@ def _copies(count: int) -> str:
     return {0: "no copy, as it is not set up", 1: "one copy"}.get(count, f"{count} copies")
 
 
-def _lookup(table: Table, keys: list[int], row: NDArray | None) -> str:
+def _outcome(table: Table, keys: list[int], is_hit: bool) -> str:
     given = zip(table.keys, keys, strict=True)
     key = ", ".join(f"{each.name}={_value(each.name, each.bits, value)}" for each, value in given)
+    return f"table {table.name}: {'hit' if is_hit else 'miss'}" + f" for {key}" * bool(keys)
+
+
+def _lookup(table: Table, keys: list[int], row: NDArray | None) -> str:
     if row is None:
-        return f"table {table.name}: miss" + f" for {key}" * bool(keys)
+        return _outcome(table, keys, is_hit=False)
     entry = ", ".join(_match(each, row) for each in table.keys)
-    return f"table {table.name}: hit for {key}, by the entry {entry}"
+    return f"{_outcome(table, keys, is_hit=True)}, by the entry {entry}"
 
 
 def _match(key: Field, row: NDArray) -> str:

@@ -27,12 +27,11 @@ from qroute.support.shared_memory import Memory
 from qroute.testbed.engine.abi import (
     BUFFER,
     DEQUEUE_DEPTH,
-    DROP_PORT,
+    EXITS,
     HEADROOM,
     OUTBOX_SIZE,
     PACKET_SIZE,
     PHV,
-    PORTS,
     SLOT_BYTES,
     START,
 )
@@ -46,7 +45,6 @@ SLOTS = 1 << 18
 SINK = -1
 NOT_FREE = 2**62
 LINK_USE = ("busy_ns", "bytes", "packets", "dropped", "overflowed")
-DIGEST_PORT = DROP_PORT  # no packet leaves by it, so its channel is free for digests
 
 CHANNEL = np.dtype(
     [(name, np.float64) for name in ("delay_ns", "jitter_ns", "loss", "ns_per_byte", "queue_ns")]
@@ -103,7 +101,7 @@ class Fabric(NamedTuple):
     channels: (
         NDArray  # (channels,): CHANNELs; `switch` is SINK, with the driver's `port`, or a switch
     )
-    exits: NDArray  # (switches, PORTS): the channel that starts there, or -1
+    exits: NDArray  # (switches, EXITS): the channel that starts there, or -1
     code: NDArray  # (switches, 3): `Datapaths.code`
     free_ns: NDArray  # (channels,): from when a frame surely need not wait for it
     events: Heap  # a channel's first slot arrives; or, for -1 - c, channel c can send its next
@@ -142,7 +140,7 @@ def new_fabric(
     state = np.zeros(PROBE_TYPE + len(framing), np.int64)
     state[PROBE_TYPE:] = framing
     state[ARCS] = arcs
-    exits, free_ns = np.full((len(drops), PORTS), -1, np.int32), np.zeros(channels, np.int64)
+    exits, free_ns = np.full((len(drops), EXITS), -1, np.int32), np.zeros(channels, np.int64)
     if datapaths:
         datapaths.watch_ports(exits, free_ns)
     return Fabric(

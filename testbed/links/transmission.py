@@ -43,7 +43,6 @@ from qroute.testbed.links.fabric import (
     CHANNEL_OF,
     COPIES,
     CUTS,
-    DIGEST_PORT,
     DUE_NS,
     ENTERED_NS,
     EPOCH_NS,
@@ -221,10 +220,9 @@ def _forward_copies(fabric: Fabric) -> None:
             continue
         if packet[STAGE] == abi.DIGEST:
             packet[STAGE] = STRAIGHT
-            _forward(fabric, slot, DIGEST_PORT)
+            _forward(fabric, slot, abi.DIGEST_PORT)
         else:
-            port = fabric.phvs[slot, abi.EGRESS_PORT]
-            _forward(fabric, slot, port if port != DIGEST_PORT else -1)
+            _forward(fabric, slot, fabric.phvs[slot, abi.EGRESS_PORT])
     fabric.state[COPIES] = 0
 
 
@@ -232,7 +230,7 @@ def _forward_copies(fabric: Fabric) -> None:
 def _forward(fabric: Fabric, slot: int, port: int) -> None:
     """Egress runs even for a port that leads nowhere, since it may send the packet round."""
     packet = fabric.packets[slot]
-    index = int64(fabric.exits[packet[SWITCH], port]) if port >= 0 else -1
+    index = int64(fabric.exits[packet[SWITCH], port])
     if index >= 0:
         _offer(fabric, index, slot, packet[NOW_NS])
         return

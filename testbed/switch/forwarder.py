@@ -26,6 +26,7 @@ from qroute.support.native import (
     lock,
     locked,
     memcpy,
+    new_mutex,
     unlock,
     wait_for_events,
     wall_ns,
@@ -69,11 +70,6 @@ class _Sockets(NamedTuple):
     origin_ns: int  # the monotonic clock's reading at the fabric's time 0
 
 
-def new_mutex() -> ctypes.Array[ctypes.c_char]:
-    """All zeros is an unlocked pthread mutex."""
-    return ctypes.create_string_buffer(64)
-
-
 class Forwarder:
     """A thread that moves frames until `stop`. `counts` and `refused` are live views.
 
@@ -86,7 +82,7 @@ class Forwarder:
         ports: Sequence[Port],
         mutex: ctypes.Array[ctypes.c_char] | None = None,
     ) -> None:
-        self._fabric, self._ports, self._mutex = fabric, ports, mutex or new_mutex()
+        self.fabric, self._ports, self._mutex = fabric, ports, mutex or new_mutex()
         self._epoll, self._alarm = select.epoll(), os.eventfd(0)
         self.counts = port_table(ports)  # by port; see `ports.COUNTS`
         self.refused = np.zeros(len(vxlan.REFUSALS), np.int64)
@@ -118,13 +114,13 @@ class Forwarder:
     def start(self) -> None:
         """Returns when frames are being moved."""
         self._sockets.state["is_stopped"] = True
-        _forward(self._fabric, self._sockets)  # only to load it
+        _forward(self.fabric, self._sockets)  # only to load it
         self._sockets.state["is_stopped"] = False
         self._thread.start()
 
     def _run(self) -> None:
         sharpen_timers()
-        _forward(self._fabric, self._sockets)
+        _forward(self.fabric, self._sockets)
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:

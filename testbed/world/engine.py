@@ -25,10 +25,10 @@ from numpy.typing import NDArray
 from qroute.model.addresses import FLOW_PORT
 from qroute.support import progress
 from qroute.support.errors import QrouteError
+from qroute.support.native import new_mutex
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
-from qroute.testbed.engine.abi import SLOT_BYTES
-from qroute.testbed.engine.datapaths import Datapaths
+from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links import realtime
@@ -59,7 +59,7 @@ class Engine:
     def __init__(self, loop: asyncio.AbstractEventLoop, channel_fd: int, memory_fd: int) -> None:
         self.channel = Channel(channel_fd, self, lambda: os._exit(0))
         self._loop, self._memory = loop, SharedMemory(memory_fd)
-        self._mutex = ctypes.create_string_buffer(64)  # all zeros is an unlocked pthread mutex
+        self._mutex = new_mutex()
         self._epoll = select.epoll()
         self._fabric: channels.Fabric
         self._senders: list[socket.socket] = []  # by host
@@ -83,7 +83,8 @@ class Engine:
         if not blueprint.bmv2:
             mutex = ctypes.addressof(self._mutex)
             programs = list(map(dataplane.program_of, range(len(blueprint.routers))))
-            self._datapaths = Datapaths(programs, mutex, layout.seed, dataplane.open_to_controllers)
+            spare_words = SPARE_WORDS * dataplane.open_to_controllers
+            self._datapaths = Datapaths(programs, mutex, layout.seed, spare_words)
             self._on_loop(self._serve())
         elif blueprint.report_port is not None:
             self._on_loop(self._serve_proxies(blueprint.report_port))
@@ -98,9 +99,8 @@ class Engine:
         for router in range(len(self._network.routers)):
             device = names.device_id(router, is_open)
             service = SwitchService(self._datapaths, router, device, self._now_ns, is_open)
-            packets, digests = self._pipe(service.packet_in), self._pipe(service.digest)
-            service.on_packet_out = partial(_send_if_room, packets[0])
-            self._to_controller.append((packets[1], digests[1]))
+            packets, digests = service.open_pipes()
+            self._to_controller.append((timestamped(packets), timestamped(digests)))
             self._services.append(service)
             await self._listen(router)
         self._keep_passing_notes_on()
@@ -134,12 +134,6 @@ class Engine:
         with self._passing_notes:
             if notes := self._datapaths.take_notes():
                 self.channel.notify("notes", notes)
-
-    def _pipe(self, deliver: Callable[[bytes], None]) -> tuple[socket.socket, socket.socket]:
-        """The server's end and the fabric's end of a socket pair."""
-        ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        self._loop.add_reader(ours, lambda: deliver(ours.recv(SLOT_BYTES)))
-        return ours, timestamped(theirs)
 
     def restart(self, router: int, pid: int) -> None:
         """Empty an embedded router, or take note of the new process of a BMv2 switch."""
@@ -352,11 +346,6 @@ def _discard_waiting(sock: socket.socket) -> None:
     with contextlib.suppress(BlockingIOError):
         while True:
             sock.recv(1, socket.MSG_DONTWAIT)
-
-
-def _send_if_room(sock: socket.socket, frame: bytes) -> None:
-    with contextlib.suppress(OSError):
-        sock.send(frame, socket.MSG_DONTWAIT)
 
 
 def main() -> None:

@@ -5,7 +5,6 @@ from typing import Any
 
 from qroute.p4src.program import whole
 from qroute.support.errors import InputError
-from qroute.testbed.engine import abi
 from qroute.testbed.engine.compiler.calculations import calculate_named
 from qroute.testbed.engine.compiler.code import Memory, Variable
 from qroute.testbed.engine.compiler.expressions import Expressions, Node, unwrapped
@@ -164,7 +163,8 @@ class Primitive:
         match op, parameters:
             case "mark_to_drop" | "drop", _:  # of the standard metadata, or a copy of that
                 [header] = self._values.headers(parameters[0] if parameters else _STANDARD)
-                for name, value in (("egress_spec", abi.DROP_PORT), ("mcast_grp", 0)):
+                drop_port = self._scope.resources.target.drop_port
+                for name, value in (("egress_spec", drop_port), ("mcast_grp", 0)):
                     if name in header.kind.fields:
                         phv.set(Field(header, header.kind.fields[name]), value)
             case "truncate", [length]:

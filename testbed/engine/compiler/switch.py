@@ -56,7 +56,8 @@ class _Switch:
         self._saved = scope.packet.follow(abi.PHV)
         self._copy = scope.new_phv(self._saved.after_words(abi.FIELDS))  # if it `_copies`
         self._kept: list[int] = []  # the words of the PHV that wait in a queue
-        self._port = scope.code.variable(0, abi.DROP_PORT)
+        self._port = scope.code.variable(0, abi.PORTS - 1)
+        self._target = scope.resources.target
 
     def translate(self) -> tuple[str, Facts]:
         """Egress is written first. Only the words that it reads are saved for it, which leaves
@@ -93,6 +94,8 @@ class _Switch:
 
     def _ingress(self, stage: Number) -> None:
         scope, code, phv = self._scope, self._code, self._phv
+        if self._target.logs_steps:
+            scope.trace("receive", "", None, scope.packet.get(abi.PORT), scope.length)
         phv.set_standard("ingress_port", scope.packet.get(abi.PORT))
         phv.set_standard("ingress_global_timestamp", scope.now_us)
         if self._copies:
@@ -111,7 +114,7 @@ class _Switch:
         if "mcast_grp" in scope.mentioned:
             self._multicast()
         self._port.set(phv.standard("egress_spec").wrap(9))
-        self._drop_if(self._port.get().equals(abi.DROP_PORT), "ingress")
+        self._drop_if(self._port.get().equals(self._target.drop_port), "ingress")
         phv.set_standard("instance_type", _NORMAL)
 
     def _drop_if(self, condition: Number, where: str) -> None:
@@ -125,7 +128,7 @@ class _Switch:
         wait, onward = code.label(), code.label()
         if not self._copies:
             code.goto_if(stage.differs(abi.QUEUEABLE), onward)
-            way = scope.context.follow(abi.EXITS_AT).get_int32(scope.switch * abi.PORTS + port)
+            way = scope.context.follow(abi.EXITS_AT).get_int32(scope.switch * abi.EXITS + port)
             code.goto_if(way < 0, onward)
             code.goto_if(scope.context.follow(abi.FREE_AT).get(way) <= scope.now_ns, onward)
         code.place(wait)
@@ -169,6 +172,9 @@ class _Switch:
     def _egress(self) -> bool:
         """Returns whether it can tell when it runs."""
         scope, phv = self._scope, self._phv
+        if self._target.priority_queues < abi.DEFAULT_TARGET.priority_queues:
+            has_no_queue = phv.standard("priority") >= self._target.priority_queues
+            self._drop_if(has_no_queue, "ingress, since its priority has no queue")
         phv.set_standard("egress_port", self._port.get())
         phv.set_standard("egress_spec", 0)
         phv.set_standard("packet_length", phv.own(Own.LENGTH))
@@ -178,7 +184,7 @@ class _Switch:
         sees_queues = scope.reads_clock or any(standard.at + f.offset in phv.read for f in timed)
         if scope.mentioned & set(CLONES):
             self._clone_from_egress()
-        self._drop_if(phv.standard("egress_spec").equals(abi.DROP_PORT), "egress")
+        self._drop_if(phv.standard("egress_spec").equals(self._target.drop_port), "egress")
         update_checksums(scope, phv)
         length = deparse(scope, phv)
         scope.packet.set(abi.LENGTH, length)

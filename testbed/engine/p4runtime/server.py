@@ -1,9 +1,12 @@
 """A P4Runtime server for one switch of the engine."""
 
 import asyncio
+import contextlib
+import socket
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import grpc
@@ -13,7 +16,8 @@ from qroute.controlplane.p4runtime.config import bmv2_json_of, p4info_of, progra
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.controlplane.p4runtime.wire.decoder import load_decoder
 from qroute.p4src.program import Program
-from qroute.support.errors import InputError
+from qroute.support.errors import InputError, MachineError
+from qroute.testbed.engine.abi import SLOT_BYTES, Target
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.p4runtime.arbitration import Arbitration
 from qroute.testbed.engine.p4runtime.entities import Entities
@@ -26,6 +30,8 @@ _STREAM_BACKLOG = 10_000
 _IDLE_SCAN_S = 0.01
 _MAX_REASON = 2000  # characters; by default, a client refuses a status of more than 8 KiB
 _NO_PIPELINE = "no forwarding pipeline config is set"  # finsy looks for these words
+# A client may ping as often as this, to notice a frozen switch. gRPC's default is 5 minutes.
+_PINGS = [("grpc.http2.min_ping_interval_without_data_ms", 100)]
 # One thread, so that switches that are sent the same program at once compile it only once.
 _COMPILER = ThreadPoolExecutor(1, "compiler")
 
@@ -65,16 +71,34 @@ class SwitchService:
         if self._idle_scan:
             self._idle_scan.cancel()
 
-    async def serve(self, *addresses: str) -> grpc.aio.Server:
-        """Listen at these gRPC addresses."""
-        load_decoder()
+    async def serve(
+        self,
+        *addresses: str,
+        credentials: grpc.ServerCredentials | None = None,
+        options: Sequence[tuple[str, int]] = (),
+    ) -> grpc.aio.Server:
+        """Listen at these gRPC addresses, with TLS if there are `credentials`."""
         local = codec.LOCAL_OPTIONS if all(a.startswith("unix:") for a in addresses) else []
-        server = grpc.aio.server(options=codec.GRPC_OPTIONS + local)
+        server = grpc.aio.server(options=[*codec.GRPC_OPTIONS, *local, *_PINGS, *options])
         p4r_grpc.add_P4RuntimeServicer_to_server(self, server)  # type: ignore[arg-type]
         for address in addresses:
-            server.add_insecure_port(address)
+            try:
+                if credentials:
+                    server.add_secure_port(address, credentials)
+                else:
+                    server.add_insecure_port(address)
+            except RuntimeError:
+                cause = "it is in use, or no address of this machine"
+                raise MachineError(f"cannot serve P4Runtime at {address}: {cause}") from None
         await server.start()
+        load_decoder()  # clients can connect meanwhile
         return server
+
+    def open_pipes(self) -> tuple[socket.socket, socket.socket]:
+        """Sockets for a fabric: one for the CPU port's frames, both ways, and one for digests."""
+        packets, digests = _pipe(self.packet_in), _pipe(self.digest)
+        self.on_packet_out = partial(_send_if_room, packets[0])
+        return packets[1], digests[1]
 
     def forget(self) -> None:
         """Lose everything, as in a restart."""
@@ -174,7 +198,8 @@ class SwitchService:
 
     async def _verify(self, config: Any) -> Program:
         if self._takes_any_program:
-            return await asyncio.get_running_loop().run_in_executor(_COMPILER, _compile, config)
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(_COMPILER, _compile, config, self._datapaths.target)
         if bmv2_json_of(config) != self._pipeline.program.bmv2_json:
             raise InputError("the engine runs only its own program")
         return self._pipeline.program
@@ -221,17 +246,29 @@ class SwitchService:
             yield p4r.ReadResponse(entities=found[start : start + _READ_BATCH])
 
 
-def _compile(config: Any) -> Program:
+def _compile(config: Any, target: Target) -> Program:
     """Try a program on a switch of its own. The engine keeps the machine code for the commit."""
     program = program_of(config)
     _controller_headers(program)
-    Entities(Pipeline(program, 1), 0)
+    Entities(Pipeline(program, 1, target=target), 0)
     return program
 
 
 def _controller_headers(program: Program) -> tuple[ControllerHeader, ControllerHeader]:
     p4info = p4info_of(program)
     return ControllerHeader(p4info, "packet_in"), ControllerHeader(p4info, "packet_out")
+
+
+def _pipe(deliver: Callable[[bytes], None]) -> tuple[socket.socket, socket.socket]:
+    """The server's end and the fabric's end of a socket pair."""
+    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    asyncio.get_running_loop().add_reader(ours, lambda: deliver(ours.recv(SLOT_BYTES)))
+    return ours, theirs
+
+
+def _send_if_room(sock: socket.socket, frame: bytes) -> None:
+    with contextlib.suppress(OSError):
+        sock.send(frame, socket.MSG_DONTWAIT)
 
 
 def _offer(outbox: asyncio.Queue | None, message: Any) -> None:

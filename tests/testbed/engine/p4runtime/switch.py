@@ -167,10 +167,10 @@ def bmv2_at(address):
 
 @contextlib.contextmanager
 def engine_at(address, takes_any_program=True):
-    from qroute.testbed.engine.datapaths import Datapaths
+    from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
     from qroute.testbed.engine.p4runtime.server import SwitchService
 
-    datapaths = Datapaths([program()] * 2, replaceable=takes_any_program)
+    datapaths = Datapaths([program()] * 2, spare_words=SPARE_WORDS * takes_any_program)
     start_ns = time.monotonic_ns()
 
     def now_ns():

@@ -10,7 +10,7 @@ from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.runtime import RemoteRuntime
 from qroute.support.errors import SwitchError
 from qroute.testbed.backends.bmv2 import stand_in
-from qroute.testbed.engine.datapaths import Datapaths
+from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
 from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.p4runtime.local import LocalRuntime
 from qroute.testbed.engine.pipeline import Pipeline
@@ -92,7 +92,7 @@ def test_a_remote_runtime_loads_writes_and_reads(address):
 
 
 def test_a_local_runtime_loads_writes_and_reads():
-    datapaths = Datapaths([program("typed_digest")], replaceable=True)
+    datapaths = Datapaths([program("typed_digest")], spare_words=SPARE_WORDS)
     asyncio.run(load_write_and_read(LocalRuntime(datapaths, 0, lambda: 0)))
 
 
