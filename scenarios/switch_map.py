@@ -11,7 +11,7 @@ from qroute.controlplane.p4runtime.connection import Endpoint, Tls
 from qroute.model.addresses import MAX_PORT, mac_text
 from qroute.model.hosts import Host, attach
 from qroute.model.network import Network
-from qroute.model.parsing.text import read_text
+from qroute.model.parsing.text import read_pem, read_text
 from qroute.scenarios.document import Document
 from qroute.scenarios.events import resolve_groups
 from qroute.scenarios.scenario import Scenario
@@ -78,10 +78,7 @@ def load_tls(section: TlsSection | None, folder: Path) -> Tls | None:
         raise InputError("a client certificate and its key go together")
 
     def pem(name: str | None) -> bytes | None:
-        with at(name and folder / name):
-            if name and "-----BEGIN " not in (text := read_text(folder / name)):
-                raise InputError("this is not a PEM file")
-        return text.encode() if name else None
+        return read_pem(folder / name) if name else None
 
     return Tls(pem(section.ca), pem(section.certificate), pem(section.key), section.server_name)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qroute.model.parsing.packed import archives
 from qroute.model.parsing.packed.workbook import read_workbook
-from qroute.support.errors import InputError
+from qroute.support.errors import InputError, at
 from qroute.support.progress import log
 
 MAX_BYTES = 256 << 20
@@ -113,3 +113,11 @@ def _decode(data: bytes, encoding: str | None, name: str) -> str:
         )
     log.warning("%s: not UTF-8, so read as Windows-1252 (set with ,encoding=NAME)", name)
     return western
+
+
+def read_pem(path: Path) -> bytes:
+    """A certificate or a key. Raises `InputError` with the file's name."""
+    with at(path):
+        if "-----BEGIN " not in (text := read_text(path)):
+            raise InputError("this is not a PEM file")
+    return text.encode()

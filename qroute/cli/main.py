@@ -1,9 +1,5 @@
 """The `qroute` command."""
 
-import atexit
-import gc
-import os
-import signal
 import sys
 from typing import Annotated
 
@@ -14,7 +10,6 @@ from qroute.cli import output
 from qroute.cli.routing import admit, algorithms, path, plan, reserve, topo, trace, verify
 from qroute.cli.running import control, demo, figure, report, run, shell, stf, study, sweep, up
 from qroute.cli.tools import build, dissector, doctor, init, schema
-from qroute.support.errors import QrouteError
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -56,21 +51,6 @@ def _keep_named_command() -> None:
 
 def main() -> None:
     """Run a command. Errors become a message and an exit status."""
-    gc.set_threshold(300_000)  # imports make many objects and little garbage
-    atexit.register(gc.freeze)  # or Python would search all of them for garbage as it ends
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     _keep_named_command()
-    output.outlive_readers()
     output.show_progress()
-    try:
-        app(prog_name="qroute")
-    except QrouteError as error:
-        output.complain(error)
-        sys.exit(error.exit_status)
-    except MemoryError:
-        output.complain("this machine ran out of memory")
-        sys.exit(3)
-    except OSError as error:
-        output.complain(f"{error.filename}: {error.strerror}" if error.filename else error)
-        sys.exit(3)
+    output.run_as_command(lambda: app(prog_name="qroute"))

@@ -1,16 +1,20 @@
 """What commands print. Results go to standard output, and all else to standard error."""
 
+import atexit
 import contextlib
+import gc
 import io
 import json
 import logging
 import os
 import re
+import signal
 import stat
 import sys
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
+from qroute.support.errors import QrouteError
 from qroute.support.progress import log
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -88,8 +92,41 @@ class _Progress(logging.Handler):
 
 def show_progress() -> None:
     """Send the log to standard error. Passing news goes only to a terminal."""
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     log.addHandler(_Progress())
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+class _WithTime(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = f"{self.formatTime(record, '%H:%M:%S')}.{int(record.msecs):03}"
+        return f"[{time}] [{record.levelname[0]}] {harmless(record.getMessage())}"
+
+
+def log_with_times(handler: logging.Handler, level: int) -> None:
+    """Send the log only there, as a program does that is left running."""
+    handler.setFormatter(_WithTime())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(level)
+
+
+def run_as_command(work: Callable[[], object]) -> None:
+    """Errors become a message and an exit status."""
+    gc.set_threshold(300_000)  # imports make many objects and little garbage
+    atexit.register(gc.freeze)  # or Python would search all of them for garbage as it ends
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    outlive_readers()
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        work()
+    except QrouteError as error:
+        complain(error)
+        sys.exit(error.exit_status)
+    except MemoryError:
+        complain("this machine ran out of memory")
+        sys.exit(3)
+    except OSError as error:
+        complain(f"{error.filename}: {error.strerror}" if error.filename else error)
+        sys.exit(3)

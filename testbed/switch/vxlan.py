@@ -11,9 +11,7 @@ from qroute.support.jit import helper
 from qroute.support.native import bytes_at
 from qroute.testbed.switch.offloads import ETHERNET_BYTES, get16
 
-UDP_PORT = 4789
 HEADER_BYTES = 8
-MAX_VNI = 2**24 - 1
 REFUSALS = ("stranger", "malformed", "unknown_vni")  # why a datagram was dropped
 STRANGER, MALFORMED, UNKNOWN_VNI = range(3)
 _HAS_VNI = 0x0800
