@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from qroute.support.errors import InputError
 
-# Every host reaches its router through this neighbour, which is never resolved by ARP.
+# Every host reaches its router through this neighbour. QROUTE's P4 has the same two values.
 GATEWAY_IP = "169.254.0.1"
 GATEWAY_MAC = 0x02_00_00_00_00_01
 FLOW_PORT = 47000  # every host receives generated flows on this UDP port

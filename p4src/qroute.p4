@@ -11,6 +11,7 @@
 #include "include/sizes.p4"
 #include "include/headers.p4"
 #include "include/parser.p4"
+#include "include/gateway.p4"
 #include "include/edge.p4"
 #include "include/measurement.p4"
 #include "include/forwarding.p4"
@@ -30,7 +31,7 @@ control QrouteIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         }
         if (!hdr.probe.isValid()) {
             port_rx.count((bit<32>) std.ingress_port);
-            if (meta.drop_reason == DROP_NONE) {
+            if (meta.drop_reason == DROP_NONE && !hdr.arp.isValid()) {
                 Forwarding.apply(hdr, meta);
             }
         }

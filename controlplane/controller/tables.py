@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.search.faults import fault_codes
-from qroute.model.addresses import CPU_PORT, GATEWAY_MAC
+from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.model.policy import Policy
@@ -87,7 +87,20 @@ def fixed_rows(problem: Problem, hosts: Sequence[Attachment]) -> dict[str, NDArr
             egress_router=home[host],
         ),
         "classifier": np.concatenate(rules),
+        "gateways": _gateway_rows(hosts),
     }
+
+
+def _gateway_rows(hosts: Sequence[Attachment]) -> NDArray:
+    """The addresses for which each router answers ARP, besides the one that all do."""
+    asked_for = {
+        (host.router, int(gateway))
+        for host in hosts
+        for _, gateway in (host.setup.routes if host.setup else ())
+        if gateway and str(gateway) != GATEWAY_IP
+    }
+    routers, addresses = np.array(sorted(asked_for), np.int64).reshape(-1, 2).T
+    return table("gateways").rows(routers, "own_address", address=addresses)
 
 
 def _host_pairs(problem: Problem, home: NDArray) -> NDArray:

@@ -14,11 +14,20 @@ typedef bit<3>  priority_t; // the queue that a packet waits in; a higher one is
 typedef bit<32> flow_t;     // the controller's number for a flow; 0 if it has none
 
 const bit<16> ETHERTYPE_IPV4   = 0x0800;
+const bit<16> ETHERTYPE_ARP    = 0x0806;
 const bit<16> ETHERTYPE_QROUTE = 0x88B5;  // IEEE 802 local experimental
 const bit<16> ETHERTYPE_PROBE  = 0x88B6;
 
 const bit<8> PROTOCOL_TCP = 6;
 const bit<8> PROTOCOL_UDP = 17;
+
+const bit<48> ARP_IPV4_OVER_ETHERNET = 0x0001_0800_06_04;
+const bit<16> ARP_REQUEST = 1;
+const bit<16> ARP_REPLY   = 2;
+
+// Every router is this neighbour to its hosts.
+const bit<32> GATEWAY_IP  = 0xA9FE0001;  // 169.254.0.1
+const mac_t   GATEWAY_MAC = 0x020000000001;
 
 const bit<32> ETHERNET_BYTES = 14;
 const bit<32> QROUTE_BYTES   = 28;

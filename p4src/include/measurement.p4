@@ -20,7 +20,7 @@ control Measurement(inout headers_t hdr, inout metadata_t meta, in standard_meta
                     census.write(0, hdr.probe.tag);
                 }
             }
-        } else if (meta.from_host == 1 && hdr.qroute.policy != 0) {
+        } else if (meta.from_host == 1 && hdr.qroute.isValid() && hdr.qroute.policy != 0) {
             bit<32> number;
             census.read(number, 0);
             bit<32> ports = (bit<32>) meta.l4_src << 16 | (bit<32>) meta.l4_dst;

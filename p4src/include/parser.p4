@@ -7,8 +7,14 @@ parser QrouteParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
             ETHERTYPE_QROUTE: parse_qroute;
             ETHERTYPE_IPV4:   parse_ipv4;
             ETHERTYPE_PROBE:  parse_probe;
+            ETHERTYPE_ARP:    parse_arp;
             default:          accept;
         }
+    }
+
+    state parse_arp {
+        packet.extract(hdr.arp);
+        transition accept;
     }
 
     state parse_probe {

@@ -108,6 +108,10 @@ def packet(draw, serial, roles):
     body += payload
     port = draw.choice(list(roles) * 3 + PORTS)
     kind = draw.choices([0x88B5, 0x0800, 0x0806], [20, 1, 1] if roles.get(port) else [1, 20, 1])[0]
+    if roles.get(port) is not None and draw.random() < 0.04:
+        operation, target = draw.choice([1, 1, 1, 2]), draw.choice([keys["address"], 0xA9FE0001])
+        kind, body = 0x0806, struct.pack(">HHBBH", 1, 0x0800, 6, 4, operation)
+        body += draw.randbytes(6) + serial.to_bytes(4) + bytes(6) + target.to_bytes(4)
     if kind == 0x88B5:
         has_stack = draw.random() < 0.4
         if has_stack:
