@@ -4,6 +4,7 @@ Every scalar stays text until the schema says what it is, so a router may be cal
 """
 
 import contextlib
+import copy
 import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -93,6 +94,12 @@ class Document:
             message = str(cause or re.sub(r" or instance of \w+", "", first["msg"]).lower())
             message = "it is required" if first["type"] == "missing" else message
             raise InputError(message).at(self.locate(place)) from None
+
+    def with_value(self, value: dict[str, Any]) -> "Document":
+        """Other contents, whose errors name this file's lines."""
+        other = copy.copy(self)
+        other.value = value
+        return other
 
     def _override(self, override: Override) -> None:
         steps = override.key.split(".")

@@ -98,6 +98,11 @@ def scenario_from_mapping(
         raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
 
 
+def scenario_in(document: Document, path: Path) -> Scenario:
+    """From a document that has been read already, such as a part of another file."""
+    return _Resolver(document, Source(str(path))).scenario(Choice())
+
+
 def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -> Scenario:
     """A topology with the default policies and hosts, and no traffic."""
     warnings = _Warnings(name)

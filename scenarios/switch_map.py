@@ -1,7 +1,11 @@
-"""The switch map, version 1: where a user's own switches listen, and how they are cabled."""
+"""The switch map, version 1: where a user's own switches listen, and how they are cabled.
+
+An *overlay's file* is a map that also says what a scenario would: its links and its policies.
+"""
 
 import dataclasses
 from collections.abc import Sequence
+from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -9,16 +13,22 @@ from pydantic import BeforeValidator, Field
 
 from qroute.controlplane.p4runtime.connection import Endpoint, Tls
 from qroute.model.addresses import MAX_PORT, mac_text
-from qroute.model.hosts import Host, attach
+from qroute.model.hosts import Attachment, Host, HostSetup, attach
 from qroute.model.network import Network
 from qroute.model.parsing.text import read_pem, read_text
 from qroute.scenarios.document import Document
 from qroute.scenarios.events import resolve_groups
+from qroute.scenarios.loader import scenario_in
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.values import Name, RiskGroup, Section
 from qroute.support.errors import InputError, at
+from qroute.testbed.switch.config import MAX_VNI
 
 VERSION = 1
+_OF_SCENARIO = (
+    *("topology", "link_defaults", "policies"),
+    *("planner", "headroom", "queueing", "controller"),
+)
 Port = Annotated[int, Field(ge=1, le=MAX_PORT)]
 
 
@@ -38,9 +48,14 @@ class TlsSection(Section):
 class HostEntry(Section):
     """A host on one of a switch's ports."""
 
-    port: Port
+    port: Port | None = None
     ip: str
     mac: str
+    gateway: IPv4Address | None = None
+    # For `qroute router`: the interface that leads to the host, or else a tunnel.
+    interface: Name | None = None
+    vxlan: Name | None = None
+    vni: Annotated[int, Field(ge=0, le=MAX_VNI)] | None = None
 
 
 class SwitchSection(Section):
@@ -51,6 +66,7 @@ class SwitchSection(Section):
     ports: dict[Name, Annotated[list[Port], BeforeValidator(_as_list)]] | None = None
     hosts: dict[Name, HostEntry] | None = None
     tls: TlsSection | None = None
+    vxlan: Name | None = None  # where its tunnels end, if not at the IP address of `address`
 
 
 class MapFile(Section):
@@ -61,6 +77,7 @@ class MapFile(Section):
     protect: str | None = None
     risk_groups: dict[Name, RiskGroup] = Field(default_factory=dict)
     switches: dict[Name, SwitchSection]
+    mtu: Annotated[int, Field(ge=1000, le=65535)] | None = None  # of the underlay
 
 
 class Deployment(NamedTuple):
@@ -83,37 +100,96 @@ def load_tls(section: TlsSection | None, folder: Path) -> Tls | None:
     return Tls(pem(section.ca), pem(section.certificate), pem(section.key), section.server_name)
 
 
-def load_map(path: Path, scenario: Scenario, tls: Tls | None = None) -> Deployment:
-    """`tls` holds for switches that have no `tls` of their own, instead of the file's."""
-    network = scenario.problem.network
+class SwitchMap(NamedTuple):
+    """A map as it was read."""
+
+    path: Path
+    document: Document
+    file: MapFile
+
+
+def read_map(path: Path) -> SwitchMap:
+    """Raises `InputError` with the file and the place."""
     with at(path):
         document = Document(read_text(path))
-        file = document.read(MapFile, VERSION, "a switch map", "switches")
+        own = document
+        if isinstance(document.value, dict):
+            kept = {key: value for key, value in document.value.items() if key not in _OF_SCENARIO}
+            own = document.with_value(kept)
+        return SwitchMap(path, document, own.read(MapFile, VERSION, "a switch map", "switches"))
+
+
+def own_scenario(switch_map: SwitchMap) -> Scenario:
+    """What an overlay's file says of its network. By default every two switches have a link."""
+    path, document, file = switch_map
+    given = {key: document.value[key] for key in _OF_SCENARIO if document.value.get(key)}
+    with at(path):
+        if "topology" not in given:
+            names = list(file.switches)
+            if len(names) < 2:
+                raise InputError("an overlay needs two or more").at(document.locate(("switches",)))
+            # In this order, a switch that is added at the end changes no other link's number.
+            given["topology"] = [[a, b] for i, b in enumerate(names) for a in names[:i]]
+        defaults = given.setdefault("link_defaults", {})
+        if not isinstance(given["topology"], str) and isinstance(defaults, dict):
+            given["link_defaults"] = {"delay": "0ms"} | defaults  # such a link is measured
+        return scenario_in(document.with_value(given), path).require_qroute("an overlay")
+
+
+def load_overlay(path: Path, tls: Tls | None = None) -> Deployment:
+    """As `load_map`, for a map that needs no scenario beside it."""
+    switch_map = read_map(path)
+    return _deploy(switch_map, own_scenario(switch_map), tls)
+
+
+def load_map(path: Path, scenario: Scenario, tls: Tls | None = None) -> Deployment:
+    """`tls` holds for switches that have no `tls` of their own, instead of the file's."""
+    switch_map = read_map(path)
+    with at(path):
+        for key in _OF_SCENARIO:
+            if key in switch_map.document.value:
+                cause = "with this key, the map is a whole overlay; name no other network beside it"
+                raise InputError(cause).at(switch_map.document.locate((key,)))
+    return _deploy(switch_map, scenario, tls)
+
+
+def _deploy(switch_map: SwitchMap, scenario: Scenario, tls: Tls | None) -> Deployment:
+    path, document, file = switch_map
+    scenario, endpoints = cable(switch_map, scenario), {}
+    with at(path):
         with document.at("tls"):
             tls = tls or load_tls(file.tls, path.parent)
-        endpoints: dict[str, Endpoint] = {}
+        for name, switch in file.switches.items():
+            with document.at("switches", name):
+                own_tls = load_tls(switch.tls, path.parent)
+            endpoints[name] = Endpoint(name, switch.address, switch.device_id, own_tls or tls)
+    return Deployment(scenario, [endpoints[name] for name in scenario.problem.network.routers])
+
+
+def cable(switch_map: SwitchMap, scenario: Scenario) -> Scenario:
+    """The scenario with the map's ports, hosts and protection. It reads no certificate."""
+    path, document, file = switch_map
+    network = scenario.problem.network
+    with at(path):
+        owners: dict[tuple[str, int], str] = {}
         for name, switch in file.switches.items():
             with document.at("switches", name):
                 network.index(name)
-                for other in endpoints.values():
-                    if (other.address, other.device_id) == (switch.address, switch.device_id):
-                        raise InputError(f"{other.name!r} has this address and device id too")
-                endpoints[name] = Endpoint(
-                    name, switch.address, switch.device_id, load_tls(switch.tls, path.parent) or tls
-                )
+                if (owner := owners.setdefault((switch.address, switch.device_id), name)) != name:
+                    raise InputError(f"{owner!r} has this address and device id too")
         with document.at("switches"):
-            if missing := [name for name in network.routers if name not in endpoints]:
+            if missing := [name for name in network.routers if name not in file.switches]:
                 raise InputError(f"router {missing[0]!r} has no switch")
         cabled = _recable(network, file, document)
         with document.at("switches"):
             hosts = attach(cabled, _hosts(scenario, file))
+        _check_gateways(switch_map, hosts)
         scenario = scenario.with_groups(resolve_groups(file.risk_groups, cabled, document))
         if file.protect is not None:
             with document.at("protect"):
                 scenario = scenario.with_problem(protect=file.protect)
             scenario = dataclasses.replace(scenario, names_protect=True)
-    scenario = dataclasses.replace(scenario.with_problem(network=cabled), hosts=hosts)
-    return Deployment(scenario, [endpoints[name] for name in network.routers])
+    return dataclasses.replace(scenario.with_problem(network=cabled), hosts=hosts)
 
 
 def _recable(network: Network, file: MapFile, document: Document) -> Network:
@@ -149,7 +225,7 @@ def _recable(network: Network, file: MapFile, document: Document) -> Network:
 def _hosts(scenario: Scenario, file: MapFile) -> Sequence[Host] | None:
     """The map's, if it has any; otherwise the scenario's, on the ports after the links."""
     hosts = [
-        Host(name, router, host.ip, host.port, host.mac)
+        Host(name, router, host.ip, host.port, host.mac, _setup(host))
         for router, switch in file.switches.items()
         for name, host in (switch.hosts or {}).items()
     ]
@@ -159,3 +235,16 @@ def _hosts(scenario: Scenario, file: MapFile) -> Sequence[Host] | None:
         Host(h.name, routers[h.router], str(h.ip), h.port if same else None, mac_text(h.mac))
         for h in scenario.hosts
     ]
+
+
+def _setup(host: HostEntry) -> HostSetup | None:
+    return HostSetup(routes=((IPv4Network("0.0.0.0/0"), host.gateway),)) if host.gateway else None
+
+
+def _check_gateways(switch_map: SwitchMap, hosts: Sequence[Attachment]) -> None:
+    owners = {host.ip: host.name for host in hosts}
+    for router, switch in switch_map.file.switches.items():
+        for name, host in (switch.hosts or {}).items():
+            with switch_map.document.at("switches", router, "hosts", name, "gateway"):
+                if host.gateway in owners:
+                    raise InputError(f"that is the address of host {owners[host.gateway]!r}")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import qroute
-from qroute.cli import output
+from qroute.cli import output, router
 from qroute.cli.routing import admit, algorithms, path, plan, reserve, topo, trace, verify
 from qroute.cli.running import control, demo, figure, report, run, shell, stf, study, sweep, up
 from qroute.cli.tools import build, dissector, doctor, init, schema
@@ -14,7 +14,7 @@ from qroute.cli.tools import build, dissector, doctor, init, schema
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(demo.demo, init.init, run.run, report.report, up.up, shell.shell, control.control),
-    *(sweep.sweep, figure.figure, stf.stf),
+    *(router.router, sweep.sweep, figure.figure, stf.stf),
     *(plan.plan, trace.trace, verify.verify, topo.topo),
     *(path.path, algorithms.algorithms, admit.admit, reserve.reserve, study.study),
     *(doctor.doctor, build.build, schema.schema, dissector.dissector),
