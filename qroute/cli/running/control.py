@@ -10,7 +10,6 @@ import typer
 from qroute.cli import output
 from qroute.cli.options import (
     JsonOption,
-    NetworkArgument,
     PlannerOption,
     PluginOption,
     load_plugins,
@@ -20,10 +19,17 @@ _KEPT_NOTES = 10_000  # the newest, for --json
 
 
 def control(
-    network: NetworkArgument,
-    switches: Annotated[
-        Path, typer.Argument(metavar="SWITCHES", help="A map of addresses, device ids and ports.")
+    network: Annotated[
+        str,
+        typer.Argument(
+            metavar="MAP|NETWORK",
+            help="An overlay's file; or, with SWITCHES, a scenario or a topology.",
+        ),
     ],
+    switches: Annotated[
+        Path | None,
+        typer.Argument(metavar="[SWITCHES]", help="A map of addresses, device ids and ports."),
+    ] = None,
     tls: Annotated[
         bool, typer.Option("--tls", help="Use TLS, trusting the system's authorities.")
     ] = False,
@@ -60,7 +66,7 @@ def control(
     from qroute.model.addresses import socket_address
     from qroute.model.hosts import check_ports
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.switch_map import TlsSection, load_map, load_tls
+    from qroute.scenarios.switch_map import TlsSection, load_map, load_overlay, load_tls
     from qroute.support.errors import at
     from qroute.support.prometheus import serve_metrics
 
@@ -73,9 +79,11 @@ def control(
         ca=ca or None, certificate=cert or None, key=key or None, server_name=server_name or None
     )
     secure = load_tls(section if tls or ca or cert or key or server_name else None, Path())
-    scenario, endpoints = load_map(
-        switches, load_scenario(network).require_qroute("this controller"), secure
-    )
+    if switches is None:
+        scenario, endpoints = load_overlay(Path(network), secure)
+    else:
+        declared = load_scenario(network).require_qroute("this controller")
+        scenario, endpoints = load_map(switches, declared, secure)
     scenario = scenario.with_planning(planner, None)
     check_ports(scenario.problem.network, scenario.hosts)
     first, started_s = make_plan(scenario.idle_problem()), time.monotonic()

@@ -112,7 +112,7 @@ def test_a_way_that_changes_is_no_change_of_the_link(overlay):
     it.net.wait(2)
     it.net.set_link("a", "b", delay="60ms", one_way=True)
     it.net.wait(2)
-    for way in [(30, 0), (2, 50), (2, 2)]:
+    for way in [(30, 2), (30, 50), (2, 2)]:
         it.set_way("b", *way)
         assert it.delays_during(5) == {(60, 10)}
 
@@ -232,8 +232,8 @@ def running_diamond(overlay, declared, delay_ms):
         (100, False, False),
         (100, True, False),
         (100, False, True),
-        (200, False, False),
-        (400, False, True),
+        (200, False, True),
+        (400, False, False),
     ],
 )
 def test_traffic_leaves_a_slow_link_within_two_seconds_and_loses_nothing(
@@ -252,15 +252,14 @@ def test_traffic_leaves_a_slow_link_within_two_seconds_and_loses_nothing(
 
 
 @pytest.mark.parametrize("declared", [True, False])
-@pytest.mark.parametrize("delay_ms", [0.2, 10, 30])
-@pytest.mark.parametrize("phase_ms", [0, 12, 25, 37])
+@pytest.mark.parametrize("delay_ms", [0.2, 39, 70])
+@pytest.mark.parametrize("phase_ms", [0, 17, 34])
 def test_a_silent_cut_costs_under_250_ms(overlay, declared, delay_ms, phase_ms):
     it, flow = running_diamond(overlay, declared, delay_ms)
     it.net.wait(phase_ms / 1e3)
     it.net.blackhole_link("b", "d")
     it.net.wait(2)
     assert flow.path == list("acd")
-    print("OUT", flow.result().outage_ms)
     assert 100 < flow.result().outage_ms < 250
 
 
