@@ -33,6 +33,7 @@ SPACING_S = 1.0  # between plans, unless a link has failed or returned
 ATTEMPTS = 5
 _LOOK_S = 0.5
 _ROUNDS_TO_MEASURE = 20  # enough to relate two clocks, and then to time their link
+_MOST_MEASURING_S = 10.0  # that the start waits for that
 
 
 class Listeners(NamedTuple):
@@ -215,7 +216,8 @@ class Controller:
     async def _measure(self) -> None:
         """Wait for the links without a delay, so that one plan serves for them all."""
         round_s = self.monitor.round_s
-        for _ in range(round(LONGEST_FLIGHT_MS / 1e3 / round_s) + _ROUNDS_TO_MEASURE):
+        wait_s = min(LONGEST_FLIGHT_MS / 1e3 + _ROUNDS_TO_MEASURE * round_s, _MOST_MEASURING_S)
+        for _ in range(int(wait_s / round_s)):
             if self.monitor.is_measuring():
                 await asyncio.sleep(round_s)
         if self.monitor.newly_measured:

@@ -8,7 +8,8 @@ When it stands still everywhere they outbid it, and the switches refuse whatever
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from qroute.support.errors import QrouteError, SwitchError
 FROZEN_S = 3.0
 _LOADING_S = 30.0  # allowed instead, where a switch has no program to count with yet
 _BEACON_S, _READING_S, _RETRY_S = 0.5, 0.25, 0.5
+_GATHERING_S = PATIENCE_S + 2 * _RETRY_S  # in which every switch is tried anew
 _DROP_PORT = 511
 
 
@@ -57,7 +59,7 @@ class _View:
     still_s: float = 0.0  # by the number of readings, so that a stall of this process adds nothing
 
     @property
-    def is_abandoned(self) -> bool:
+    def is_still(self) -> bool:
         patience_s = _LOADING_S if self.beacons is None else FROZEN_S
         return is_ours(self.primacy.highest) and self.still_s >= patience_s
 
@@ -103,14 +105,32 @@ class Standby:
                 continue
             views = {switch: view for switch, view in sorted(self._views.items()) if view}
             taken = {switch: view for switch, view in views.items() if view.primacy.is_taken}
-            held = [switch for switch, view in taken.items() if not view.is_abandoned]
+            held = [switch for switch, view in taken.items() if not view.is_still]
+            if all(view.beacons == 0 for view in taken.values()):
+                held = list(taken)  # they cannot count, as with a wrong CPU port
             if held:
                 on_wait(held[0], views[held[0]].primacy.highest)
             elif not views:
                 on_wait(None, 0)
+                await self._gather()
             else:
                 highest = max(view.primacy.highest for view in views.values())
                 return Vacancy(highest, frozenset(self._views.keys() - views.keys()), bool(taken))
+
+    async def _gather(self) -> None:
+        """Wait for one switch, and then a while for the others.
+
+        If it was this machine that was cut off, they still forward, and must not count as dead.
+        """
+        await self._until(any)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._until(all), _GATHERING_S)
+        self._news.set()
+
+    async def _until(self, answer: Callable[[Iterable[object]], bool]) -> None:
+        while not answer(self._views.values()):
+            self._news.clear()
+            await self._news.wait()
 
     def _see(self, switch: int, view: _View | None) -> None:
         self._views[switch] = view

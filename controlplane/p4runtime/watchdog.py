@@ -11,8 +11,7 @@ another switch has been heard, since otherwise the fault is likely to be at this
 
 import asyncio
 import contextlib
-import itertools
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 
 from qroute.controlplane.p4runtime.connection import TIMEOUT_S, Connection
 from qroute.support.errors import SwitchError
@@ -73,32 +72,42 @@ class Watchdog:
     async def _runs(self, connection: Connection) -> bool:
         switch = connection.number
         heard, heard_in_all = self._heard[switch], self._heard_in_all
-        missed_s, is_suspect = _ASKING_S - _ROUND_TRIPS * connection.round_trip_s, False
-        knocking = asyncio.create_task(_knock(connection))
-        try:
-            for tick in itertools.count():
-                await asyncio.wait([knocking], timeout=_TICK_S)
-                if knocking.done() or self._heard[switch] != heard:
-                    break
-                if self._heard_in_all != heard_in_all:
-                    missed_s += _TICK_S
-                elif tick * _TICK_S >= _ALONE_S:
-                    return False
-                if missed_s >= GIVE_UP_S:
-                    return False
-                if missed_s >= SUSPECT_S and not is_suspect:
-                    is_suspect = True
-                    self._on_suspicion(switch, True)
-        finally:
-            knocking.cancel()
-        if is_suspect:
-            self._on_suspicion(switch, False)
+        allowed_s = _ROUND_TRIPS * connection.round_trip_s - _ASKING_S
+
+        def is_heard() -> bool:
+            return self._heard[switch] != heard
+
+        async with _knocking(connection) as accepts:
+            if not await _within(_ALONE_S, lambda: accepts() or self._heard_in_all != heard_in_all):
+                return False
+            if accepts() or is_heard():
+                return True
+        async with _knocking(connection) as accepts:  # anew, since this end may have been at fault
+            if await _within(SUSPECT_S + allowed_s, lambda: accepts() or is_heard()):
+                return True
+            self._on_suspicion(switch, True)
+            if not await _within(GIVE_UP_S - SUSPECT_S, lambda: accepts() or is_heard()):
+                return False
+        self._on_suspicion(switch, False)
         return True
 
 
-async def _knock(connection: Connection) -> None:
+async def _within(seconds: float, condition: Callable[[], bool]) -> bool:
+    """Whether something comes true in the ticks that this time should have."""
+    for _ in range(round(seconds / _TICK_S)):
+        await asyncio.sleep(_TICK_S)
+        if condition():
+            return True
+    return False
+
+
+@contextlib.asynccontextmanager
+async def _knocking(connection: Connection) -> AsyncIterator[Callable[[], bool]]:
+    """Opens a second connection, and gives a function that says whether the switch has accepted."""
     second = Connection(connection.endpoint, connection.number)
+    opening = asyncio.create_task(second.ready())
     try:
-        await second.ready()
+        yield opening.done
     finally:
+        opening.cancel()
         await second.close()

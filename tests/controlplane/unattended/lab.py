@@ -22,7 +22,7 @@ from tests.helpers import INTERRUPTIBLE
 
 OURS, BMV2 = "qroute_switch_grpc", "simple_switch_grpc"
 HOST_PORT, HOST_VNI = 9, 99
-PATIENCE_S = 120  # a first start compiles
+PATIENCE_S = 400  # a first start compiles
 
 
 @functools.cache

@@ -35,6 +35,7 @@ RECOVERY_S = 60
 IN_FLIGHT_S = 0.5  # a switch that fails takes with it what was sent this long before
 DETOUR_S = 3.0  # for the flows that only cross it to find their way round
 MOST_GROWTH_MIB = 5.0  # from the second fifth of a run to the last
+_HELD_S = 1.0
 _TAIL = struct.Struct("!4sHI")  # of a frame: a mark, the flow, and the packet's number
 _VOIP = 46 << 2
 
@@ -47,6 +48,7 @@ class Traffic(threading.Thread):
         self.flows = list(itertools.permutations(lab.names, 2))
         self.sent_s, self.arrivals = [], [bytearray() for _ in self.flows]  # how often each came
         self.newest = [-1] * len(self.flows)
+        self.held = [[] for _ in self.flows]  # the packets that waited in a frozen switch
         self._hosts, self._is_sending, self._is_receiving = lab.hosts, True, True
         self._heads = [self._head(lab, *flow) for flow in self.flows]
         for host in self._hosts.values():
@@ -69,6 +71,8 @@ class Traffic(threading.Thread):
                 if mark == b"soak" and self.flows[flow][1] == sockets[sock]:
                     self.arrivals[flow][number] += 1
                     self.newest[flow] = max(self.newest[flow], number)
+                    if time.monotonic() - self.sent_s[number] > _HELD_S:
+                        self.held[flow].append(number)
 
     def _send_round(self):
         if self._is_sending:
@@ -180,20 +184,22 @@ class Soak:
         self.outages.append((name, "killed", started_s, self._recover("switch restarted: in use")))
 
     def count_packets(self):
-        """A flow may lose packets while one of its ends is down, and as a switch on its way fails."""
+        """A flow may lose packets while an end is down, and as a switch on its way fails."""
         graph = nx.Graph((*ends, {"weight": cost}) for ends, cost in COSTS.items())
         sent_s, excused_losses, wrongly_lost = np.array(self.traffic.sent_s), 0, {}
-        for flow, arrivals in zip(self.traffic.flows, self.traffic.arrivals, strict=True):
+        traffic = self.traffic
+        for flow, arrivals, held in zip(traffic.flows, traffic.arrivals, traffic.held, strict=True):
             lost = np.frombuffer(arrivals, np.uint8) == 0
+            hit = lost | np.isin(np.arange(len(lost)), held)
             excused, path = np.zeros_like(lost), nx.dijkstra_path(graph, *flow)
             for name, fault, start_s, end_s in self.outages:
                 if name in path:
                     end_s = end_s if name in flow else min(end_s, start_s + DETOUR_S)
                     during = (sent_s >= start_s - IN_FLIGHT_S) & (sent_s < end_s)
                     excused |= during
-                if name in path[1:-1] and (lost & during).any():
-                    figure = f"switch {fault}: last loss of a flow across it"
-                    self.times_s[figure].append(sent_s[lost & during].max() - start_s)
+                    if name not in flow and (hit & during).any():
+                        figure = f"switch {fault}: outage of a flow across it"
+                        self.times_s[figure].append(np.ptp(sent_s[hit & during]) + GAP_S)
             excused_losses += int((lost & excused).sum())
             if (lost & ~excused).any():
                 times_s = sent_s[lost & ~excused] + time.time() - time.monotonic()
