@@ -102,6 +102,8 @@ class Connection:
                 self.hang_up()
             faults = [error for error in codec.update_errors(failure) if error.canonical_code]
             cause = f"{failure.code().name}: {failure.details()}"
+            if "assign device" in cause:  # BMv2 lets a client bid for any device
+                cause += f"; was it started with --device-id {self.endpoint.device_id}?"
             if faults:
                 cause = f"{len(faults)} updates failed, the first with {faults[0].message!r}"
             raise self._error(doing, cause, kinds.get(failure.code(), SwitchError)) from None

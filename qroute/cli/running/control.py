@@ -28,7 +28,7 @@ def control(
     ],
     switches: Annotated[
         Path | None,
-        typer.Argument(metavar="[SWITCHES]", help="A map of addresses, device ids and ports."),
+        typer.Argument(metavar="SWITCHES", help="A map of addresses, device ids and ports."),
     ] = None,
     tls: Annotated[
         bool, typer.Option("--tls", help="Use TLS, trusting the system's authorities.")

@@ -1,6 +1,7 @@
 """Real switches and real controllers on one machine, for tests to kill and to freeze."""
 
 import asyncio
+import atexit
 import contextlib
 import functools
 import http.client
@@ -36,6 +37,14 @@ def program(kind):
 @functools.cache
 def _has_thrift():
     return "thrift-port" in subprocess.run([BMV2, "--help"], capture_output=True, text=True).stdout
+
+
+@functools.cache
+def _loop():
+    """It stays open, since gRPC reports to a channel's loop even after the channel is closed."""
+    loop = asyncio.new_event_loop()
+    atexit.register(loop.close)
+    return loop
 
 
 def free_port(kind=socket.SOCK_STREAM, ip="127.0.0.1"):
@@ -223,6 +232,11 @@ class Lab(contextlib.ExitStack):
         for name in names or self.names:
             self.switches[name].start()
 
+    def await_switches(self, names=None):
+        for name in names or self.names:
+            with self.client(name):
+                pass
+
     def control(self, *options):
         controller = Control([self.map, *options], self.folder / f"{len(self.controllers)}.log")
         self.controllers.append(controller)
@@ -251,12 +265,12 @@ class Lab(contextlib.ExitStack):
                 await connection.arbitrate(max(2**64, outbidding(highest, 0)))
             return connection
 
-        with asyncio.Runner() as runner:
-            connection = runner.run(connect())
-            try:
-                yield runner.run, connection
-            finally:
-                runner.run(connection.close())
+        run = _loop().run_until_complete
+        connection = run(connect())
+        try:
+            yield run, connection
+        finally:
+            run(connection.close())
 
     def rows(self, name, table):
         with self.client(name) as (run, connection):

@@ -166,10 +166,13 @@ class Soak:
 
     def freeze_switch(self, name, for_s):
         switch, (active, _), started_s = self.lab.switches[name], self._roles(), time.monotonic()
+        news = f"is down|{name} does not answer"
+        earlier = len(active.said(news))
         switch.freeze()
         self._wait(
             "switch frozen: given up", lambda: active.having("switch_connected", 0) == {name}
         )
+        assert active.said(news)[earlier] == "is down", "its neighbours were kept waiting"
         time.sleep(for_s)
         switch.thaw()
         self.outages.append((name, "frozen", started_s, self._recover("switch thawed: in use")))

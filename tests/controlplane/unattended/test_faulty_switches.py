@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -41,19 +42,26 @@ def test_a_switch_may_start_late_and_freeze_while_nothing_is_probed(pair):
     assert not control.said("a does not answer")
 
 
+def test_a_switch_with_another_device_id_is_named(pair):
+    words = pair.switches["b"].words
+    words[words.index("--device-id") + 1] = "0"
+    pair.start_switches()
+    pair.await_switches()
+    error = cli("control", pair.map, "--duration", 0, status=3).stderr
+    assert re.search(r"router 'b'.*(this is device 0|started with --device-id 2\?)", error)
+
+
 def test_a_run_with_an_end_fails_if_a_switch_never_came(tmp_path, monkeypatch, capsys):
     with Lab(tmp_path, OURS, {"ab": 1}) as lab:
         lab.start_switches("a")
-        with lab.client("a"):
-            pass
+        lab.await_switches("a")
         for duration in ("0", "4s"):
             done = cli("control", lab.map, "--duration", duration, status=3)
             assert "router 'b' at 127.0.0.1" in done.stderr
         assert "1 of 2 switches programmed" in done.stdout
 
         lab.start_switches("b")
-        with lab.client("b"):
-            pass
+        lab.await_switches("b")
         monkeypatch.setattr(command, "_KEPT_NOTES", 1)
         command.control(str(lab.map), duration="0", json=True)
         [newest] = json.loads(capsys.readouterr().out)["controller_log"]
@@ -65,7 +73,7 @@ def test_stalls_fail_nothing_and_the_metrics_show_the_links(tmp_path):
         lab.start_switches()
         control = lab.control()
         lab.until(lambda: control.is_settled and len(control.said("has a delay of")) == 3)
-        before, before_partial = control.metrics(), len(control.said("of 3 switches programmed"))
+        before = control.metrics()
         assert before["link_delay_seconds"].keys() == before["link_loss_ratio"].keys()
         assert 0 < before["link_delay_seconds"]["b", "1", "a"] < 0.1
         assert len(before["link_jitter_seconds"]) == 6
@@ -89,13 +97,12 @@ def test_stalls_fail_nothing_and_the_metrics_show_the_links(tmp_path):
         for switch in switches:  # as if the controller had been cut off, for longer
             switch.freeze()
         lab.until(lambda: control.said("standing by: no switch can be used"), 30)
-        written = control.metrics()["entries_written_total"]
+        partial_starts = len(control.said("of 3 switches programmed"))
         for switch in switches:
             switch.thaw()
             time.sleep(0.4)
         lab.until(lambda: control.is_settled, 30)
-        assert not control.said("of 3 switches programmed")[before_partial:]
-        print(written, control.metrics()["entries_written_total"], control.log.read_text())
+        assert len(control.said("of 3 switches programmed")) == partial_starts
         assert control.interrupt() == 0
 
 
@@ -152,9 +159,7 @@ def test_a_switch_that_refuses_writes_is_set_aside_and_tried_again(tmp_path, mon
     monkeypatch.setattr(unattended, "_SET_ASIDE_S", 3.0)
     with Lab(tmp_path, OURS, TRIANGLE) as lab:
         lab.start_switches()
-        for name in lab.names:
-            with lab.client(name):
-                pass
+        lab.await_switches()
         (scenario, endpoints), running = load_overlay(lab.map), []
         first = make_plan(scenario.idle_problem())
         service = Service(

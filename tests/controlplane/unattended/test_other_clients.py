@@ -49,6 +49,7 @@ def test_p4runtime_shell_displaces_it_until_the_shell_leaves(pair, tmp_path):
 
 def test_another_program_can_be_kept(pair):
     pair.start_switches()
+    pair.await_switches()
     other = config_of(load_program(ECMP))
     with pair.client("b", primary=True) as (run, connection):
         run(connection.set_config(other))
