@@ -86,7 +86,8 @@ class Standby:
 
         That switch is None if none answers.
         """
-        tasks = [asyncio.create_task(self._watch(i)) for i in range(len(self._endpoints))]
+        every = range(len(self._endpoints))
+        tasks: list[asyncio.Task] = [asyncio.create_task(self._watch(switch)) for switch in every]
         vacancy = asyncio.create_task(self._vacancy(on_wait))
         tasks.append(vacancy)
         try:
