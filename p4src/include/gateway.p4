@@ -20,11 +20,13 @@ control Gateway(inout headers_t hdr, inout metadata_t meta, in standard_metadata
             (is_gateway == 1 || hdr.arp.target_ip == GATEWAY_IP)) {
             hdr.ethernet.dst = hdr.arp.sender_mac;
             hdr.ethernet.src = GATEWAY_MAC;
-            hdr.arp = {
-                kinds = ARP_IPV4_OVER_ETHERNET, operation = ARP_REPLY,
-                sender_mac = GATEWAY_MAC, sender_ip = hdr.arp.target_ip,
-                target_mac = hdr.arp.sender_mac, target_ip = hdr.arp.sender_ip
-            };
+            // Field by field: p4c 1.2.4 makes a header invalid if it is assigned its own fields.
+            bit<32> gateway = hdr.arp.target_ip;
+            hdr.arp.operation = ARP_REPLY;
+            hdr.arp.target_mac = hdr.arp.sender_mac;
+            hdr.arp.target_ip = hdr.arp.sender_ip;
+            hdr.arp.sender_mac = GATEWAY_MAC;
+            hdr.arp.sender_ip = gateway;
             meta.port = std.ingress_port;
         } else {
             meta.drop_reason = DROP_WRONG_PROTOCOL;
