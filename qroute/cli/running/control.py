@@ -1,6 +1,7 @@
 """`qroute control`."""
 
 import time
+from collections import deque
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,18 +10,26 @@ import typer
 from qroute.cli import output
 from qroute.cli.options import (
     JsonOption,
-    NetworkArgument,
     PlannerOption,
     PluginOption,
     load_plugins,
 )
 
+_KEPT_NOTES = 10_000  # the newest, for --json
+
 
 def control(
-    network: NetworkArgument,
-    switches: Annotated[
-        Path, typer.Argument(metavar="SWITCHES", help="A map of addresses, device ids and ports.")
+    network: Annotated[
+        str,
+        typer.Argument(
+            metavar="MAP|NETWORK",
+            help="An overlay's file; or, with SWITCHES, a scenario or a topology.",
+        ),
     ],
+    switches: Annotated[
+        Path | None,
+        typer.Argument(metavar="[SWITCHES]", help="A map of addresses, device ids and ports."),
+    ] = None,
     tls: Annotated[
         bool, typer.Option("--tls", help="Use TLS, trusting the system's authorities.")
     ] = False,
@@ -33,6 +42,15 @@ def control(
     duration: Annotated[
         str | None, typer.Option(help="Stop after this long; 0 only installs.")
     ] = None,
+    keep_pipeline: Annotated[
+        bool, typer.Option("--keep-pipeline", help="Leave alone a switch with another program.")
+    ] = False,
+    metrics: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Serve Prometheus metrics; a bare port is on loopback."
+        ),
+    ] = None,
     planner: PlannerOption = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
@@ -41,27 +59,35 @@ def control(
     import asyncio
     import contextlib
 
-    from qroute.controlplane.controller import standalone
+    from qroute.controlplane.controller.metrics import collect
+    from qroute.controlplane.controller.standalone import Service
     from qroute.controlplane.planner.planning import make_plan
     from qroute.model import units
+    from qroute.model.addresses import socket_address
     from qroute.model.hosts import check_ports
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.switch_map import TlsSection, load_map, load_tls
+    from qroute.scenarios.switch_map import TlsSection, load_map, load_overlay, load_tls
+    from qroute.support.errors import at
+    from qroute.support.prometheus import serve_metrics
 
     if plugin:
         load_plugins(plugin)
     duration_s = None if duration is None else units.parse(duration, "s", bare=True)
+    with at("--metrics"):
+        metrics_at = None if metrics is None else socket_address(metrics)
     section = TlsSection(
         ca=ca or None, certificate=cert or None, key=key or None, server_name=server_name or None
     )
     secure = load_tls(section if tls or ca or cert or key or server_name else None, Path())
-    scenario, endpoints = load_map(
-        switches, load_scenario(network).require_qroute("this controller"), secure
-    )
+    if switches is None:
+        scenario, endpoints = load_overlay(Path(network), secure)
+    else:
+        declared = load_scenario(network).require_qroute("this controller")
+        scenario, endpoints = load_map(switches, declared, secure)
     scenario = scenario.with_planning(planner, None)
     check_ports(scenario.problem.network, scenario.hosts)
     first, started_s = make_plan(scenario.idle_problem()), time.monotonic()
-    notes: list[dict[str, Any]] = []
+    notes: deque[dict[str, Any]] = deque(maxlen=_KEPT_NOTES)
 
     def note(kind: str, text: str) -> None:
         if json:
@@ -69,14 +95,14 @@ def control(
         else:
             print(f"{time.strftime('%H:%M:%S')} {output.harmless(text)}", flush=True)
 
-    written = None
-    with contextlib.suppress(KeyboardInterrupt):
-        written = asyncio.run(
-            standalone.control(
-                first, scenario.hosts, endpoints, scenario.settings, note, duration_s
-            )
-        )
+    service = Service(
+        first, scenario.hosts, endpoints, scenario.settings, note, keeps_pipelines=keep_pipeline
+    )
+    with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
+        if metrics_at:
+            ip, port = str(metrics_at.ip), metrics_at.port
+            stack.enter_context(serve_metrics(ip, port, lambda: collect(service)))
+        asyncio.run(service.install() if duration_s == 0 else service.run(duration_s))
     if json:
-        output.print_json(
-            {"switches": len(endpoints), "entries_written": written, "controller_log": notes}
-        )
+        counts = {"switches": len(endpoints), "entries_written": service.writes}
+        output.print_json({**counts, "controller_log": list(notes)})
