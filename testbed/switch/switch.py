@@ -62,7 +62,9 @@ async def _run(config: SwitchConfig) -> None:
         spare_words=_SPARE_WORDS,
         target=config.target,
     )
-    service = SwitchService(datapaths, 0, config.device_id, takes_any_program=True)
+    service = SwitchService(
+        datapaths, 0, config.device_id, takes_any_program=True, promotes_backups=True
+    )
     ports += [
         Port(pipe, 2 * (len(ports) + i), FRAMES) for i, pipe in enumerate(service.open_pipes())
     ]

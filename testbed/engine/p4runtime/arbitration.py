@@ -11,12 +11,16 @@ Code = grpc.StatusCode
 
 
 class Arbitration:
-    """A status code and a message in an outbox end that client's stream."""
+    """A status code and a message in an outbox end that client's stream.
 
-    def __init__(self, device_id: int) -> None:
-        self._device_id = device_id
+    By the specification, a switch remembers the id of a primary that has left, and waits for a bid
+    as high. One that `promotes_backups` makes the next client primary at once, as BMv2 does.
+    """
+
+    def __init__(self, device_id: int, promotes_backups: bool) -> None:
+        self._device_id, self._promotes_backups = device_id, promotes_backups
         self._clients: dict[asyncio.Queue, int] = {}  # and their election ids
-        self.highest = 0  # the highest election id ever seen: only its owner is primary
+        self.highest = 0  # only the owner of this election id is primary
 
     def bid(self, update: Any, outbox: asyncio.Queue) -> None:
         """Take a client's election id, and tell those whom it affects."""
@@ -32,7 +36,7 @@ class Arbitration:
             outbox.put_nowait((Code.INVALID_ARGUMENT, "this election id is already used"))
         else:
             was_primary, self._clients[outbox] = outbox is self.primary(), election
-            self.highest = max(self.highest, election)
+            self._find_highest()
             self._announce(
                 list(self._clients) if was_primary or outbox is self.primary() else [outbox]
             )
@@ -40,7 +44,12 @@ class Arbitration:
     def leave(self, outbox: asyncio.Queue) -> None:
         """A client's stream has ended."""
         if self._clients.pop(outbox, None) == self.highest > 0:
+            self._find_highest()
             self._announce(list(self._clients))
+
+    def _find_highest(self) -> None:
+        remembered = 0 if self._promotes_backups else self.highest
+        self.highest = max([remembered, *self._clients.values()])
 
     def primary(self) -> asyncio.Queue | None:
         """The outbox of the primary client, if there is one."""

@@ -50,10 +50,11 @@ class SwitchService:
         device_id: int,
         now_ns: Callable[[], int] = time.monotonic_ns,
         takes_any_program: bool = False,
+        promotes_backups: bool = False,
     ) -> None:
         self._datapaths, self._switch, self._device_id = datapaths, switch, device_id
         self._now_ns, self._takes_any_program = now_ns, takes_any_program
-        self._arbitration = Arbitration(device_id)
+        self._arbitration = Arbitration(device_id, promotes_backups)
         self._config: Any = None
         self._idle_scan: asyncio.TimerHandle | None = None
         self.on_packet_out: Callable[[bytes], object] = lambda frame: None

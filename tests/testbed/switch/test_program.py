@@ -292,3 +292,31 @@ def refusal(folder, *options, status=2):
 )
 def test_a_wrong_command_is_refused_with_its_cause(tmp_path, options, cause):
     assert cause in refusal(tmp_path, *options.split())
+
+
+@pytest.mark.real_clock
+@pytest.mark.parametrize("command", [COMMAND, ["simple_switch_grpc"]], ids=["ours", "bmv2"])
+def test_the_next_client_is_primary_when_the_first_leaves(command, tmp_path):
+    if not shutil.which(command[0]):
+        pytest.skip("simple_switch_grpc is not on PATH")
+    address = f"unix:{tmp_path}/grpc"
+
+    def bid(election):
+        requests = queue.Queue()
+        requests.put(p4r.StreamMessageRequest(arbitration={"election_id": {"low": election}}))
+        answers = stub.StreamChannel(iter(requests.get, None), PATIENCE_S, wait_for_ready=True)
+        stack.callback(requests.put, None)
+        return requests, (answer.arbitration for answer in answers)
+
+    with contextlib.ExitStack() as stack:
+        switch = subprocess.Popen([*command, "--no-p4", "--", "--grpc-server-addr", address])
+        stack.callback(switch.wait)
+        stack.callback(switch.kill)
+        stub = p4r_grpc.P4RuntimeStub(stack.enter_context(grpc.insecure_channel(address)))
+        first, told_first = bid(9)
+        assert next(told_first).status.code == 0
+        _, told_second = bid(2)
+        assert next(told_second).status.code == grpc.StatusCode.ALREADY_EXISTS.value[0]
+        first.put(None)
+        promotion = next(told_second)
+        assert (promotion.status.code, promotion.election_id.low) == (0, 2)
