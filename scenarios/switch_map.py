@@ -25,10 +25,6 @@ from qroute.support.errors import InputError, at
 from qroute.testbed.switch.config import MAX_VNI
 
 VERSION = 1
-_OF_SCENARIO = (
-    *("topology", "link_defaults", "policies"),
-    *("planner", "headroom", "queueing", "controller"),
-)
 Port = Annotated[int, Field(ge=1, le=MAX_PORT)]
 
 
@@ -69,7 +65,23 @@ class SwitchSection(Section):
     vxlan: Name | None = None  # where its tunnels end, if not at the IP address of `address`
 
 
-class MapFile(Section):
+class ScenarioKeys(Section):
+    """What an overlay's file has of a scenario. The scenario's own loader checks them."""
+
+    topology: Any = None
+    link_defaults: Any = None
+    policies: Any = None
+    planner: Any = None
+    headroom: Any = None
+    queueing: Any = None
+    controller: Any = None
+
+    def of_scenario(self) -> dict[str, Any]:
+        """Those that are given."""
+        return self.model_dump(include=set(ScenarioKeys.model_fields), exclude_none=True)
+
+
+class MapFile(ScenarioKeys):
     """A whole switch map."""
 
     version: int = VERSION
@@ -112,17 +124,15 @@ def read_map(path: Path) -> SwitchMap:
     """Raises `InputError` with the file and the place."""
     with at(path):
         document = Document(read_text(path))
-        own = document
-        if isinstance(document.value, dict):
-            kept = {key: value for key, value in document.value.items() if key not in _OF_SCENARIO}
-            own = document.with_value(kept)
-        return SwitchMap(path, document, own.read(MapFile, VERSION, "a switch map", "switches"))
+        return SwitchMap(
+            path, document, document.read(MapFile, VERSION, "a switch map", "switches")
+        )
 
 
 def own_scenario(switch_map: SwitchMap) -> Scenario:
     """What an overlay's file says of its network. By default every two switches have a link."""
     path, document, file = switch_map
-    given = {key: document.value[key] for key in _OF_SCENARIO if document.value.get(key)}
+    given = file.of_scenario()
     with at(path):
         if "topology" not in given:
             names = list(file.switches)
@@ -130,7 +140,7 @@ def own_scenario(switch_map: SwitchMap) -> Scenario:
                 raise InputError("an overlay needs two or more").at(document.locate(("switches",)))
             # In this order, a switch that is added at the end changes no other link's number.
             given["topology"] = [[a, b] for i, b in enumerate(names) for a in names[:i]]
-        defaults = given.setdefault("link_defaults", {})
+        defaults = given.get("link_defaults", {})
         if not isinstance(given["topology"], str) and isinstance(defaults, dict):
             given["link_defaults"] = {"delay": "0ms"} | defaults  # such a link is measured
         return scenario_in(document.with_value(given), path).require_qroute("an overlay")
@@ -146,10 +156,9 @@ def load_map(path: Path, scenario: Scenario, tls: Tls | None = None) -> Deployme
     """`tls` holds for switches that have no `tls` of their own, instead of the file's."""
     switch_map = read_map(path)
     with at(path):
-        for key in _OF_SCENARIO:
-            if key in switch_map.document.value:
-                cause = "with this key, the map is a whole overlay; name no other network beside it"
-                raise InputError(cause).at(switch_map.document.locate((key,)))
+        for key in switch_map.file.of_scenario():
+            cause = "with this key, the map is a whole overlay; name no other network beside it"
+            raise InputError(cause).at(switch_map.document.locate((key,)))
     return _deploy(switch_map, scenario, tls)
 
 

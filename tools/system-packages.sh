@@ -15,6 +15,7 @@ if [ "${2:-}" = test ]; then
     need chromium chromium
     need tshark tshark
     need openssl openssl
+    need ethtool ethtool
     # Playwright's driver links against it.
     ldconfig -p | grep -q libatomic.so || missing="$missing libatomic1"
 fi

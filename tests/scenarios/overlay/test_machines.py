@@ -1,0 +1,55 @@
+"""An overlay of four machines. `machines.py` builds it, and says what it saw."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from qroute.testbed.world.isolation import search_path, unshare_command
+from tests.conftest import require
+
+pytestmark = pytest.mark.real_clock
+
+
+def test_four_machines_by_the_manuals_commands(tmp_path):
+    """Machine d runs BMv2 where that is installed."""
+    require("embedded")
+    path = os.pathsep.join([str(Path(sys.executable).parent), search_path()])
+    with_bmv2 = bool(shutil.which("simple_switch_grpc"))
+    for tool in ("iperf3", "ping", "nsenter", "setpriv", *["ethtool"] * with_bmv2):
+        if not shutil.which(tool, path=path):
+            pytest.skip(f"{tool} is not on PATH")
+    script = Path(__file__).with_name("machines.py")
+    done = subprocess.run(
+        [*unshare_command(), sys.executable, script, "bmv2" if with_bmv2 else "engine"],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    for log in sorted(tmp_path.glob("*.log")):
+        print(log.name, log.read_text(), sep="\n")
+    assert done.returncode == 0, done.stderr
+    seen = json.loads(done.stdout)
+    print(seen["cut"], seen["slow"], [each["bits_per_second"] / 1e6 for each in seen["tcp"]])
+
+    assert " 0% packet loss" in seen["ping"]
+    assert "10.0.4.254 lladdr 02:00:00:00:00:01" in seen["neighbours"]
+    assert seen["refused"] == {"stranger": 7, "malformed": 5, "unknown_vni": 1}
+
+    assert seen["cut"]["lost"] > 0
+    assert seen["cut"]["outage_ms"] < 250
+    assert seen["slow"]["lost"] == 0
+    assert seen["slow"]["slow"] > 0
+    assert seen["slow"]["moved_ms"] < 2000
+
+    assert all(transfer["bytes"] > 100_000 for transfer in seen["tcp"])
+    assert re.search(r"\bmtu 1410\b", seen["route"])
+    assert seen["fragments"] == 0
+    assert " 0% packet loss" in seen["large_ping"]
