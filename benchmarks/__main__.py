@@ -10,6 +10,7 @@ from benchmarks.measure import UnavailableError
 ROUTING = ("planning", "scaling", "one_route", "grid", "admitting", "load", "reading")
 RUNNING = (
     "forwarding",
+    "switch",
     "installing",
     "links",
     "outage",
