@@ -58,6 +58,7 @@ def control(
     """Run the controller against P4Runtime switches that you have started."""
     import asyncio
     import contextlib
+    import gc
 
     from qroute.controlplane.controller.metrics import collect
     from qroute.controlplane.controller.standalone import Service
@@ -98,6 +99,9 @@ def control(
     service = Service(
         first, scenario.hosts, endpoints, scenario.settings, note, keeps_pipelines=keep_pipeline
     )
+    if duration_s != 0:
+        gc.freeze()
+        gc.set_threshold(700)  # Python's default, since each gRPC call leaves a cycle behind
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         if metrics_at:
             ip, port = str(metrics_at.ip), metrics_at.port

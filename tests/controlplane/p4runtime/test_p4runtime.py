@@ -5,6 +5,8 @@ import pytest
 import qroute
 from qroute import InputError, Link
 from qroute.controlplane.controller.tables import table
+from qroute.controlplane.p4runtime.connection import Connection, DeposedError
+from qroute.controlplane.p4runtime.election import outbidding, watching_id
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.support.errors import SwitchError
 from tests.conftest import everywhere, with_real_hosts
@@ -41,6 +43,28 @@ def test_only_the_primary_client_may_write(testbed):
     call(second.write(Operation.INSERT, hosts, rows))
     for client in (first, second):
         call(client.close())
+
+
+@with_real_hosts
+@pytest.mark.qroute(PAIR)
+def test_a_higher_client_is_outbid_only_once_it_has_left(testbed):
+    """The engine remembers its id, as the specification asks, and BMv2 does not."""
+    testbed.stop_controller()
+    endpoint, hosts = testbed._backend._endpoint(0), table("hosts")
+
+    async def take_turns():
+        shell, ours = Connection(endpoint, 0), Connection(endpoint, 0)
+        await shell.arbitrate(2**64)
+        election = outbidding(0, watching_id())
+        with pytest.raises(DeposedError, match="election id 1,0"):
+            await ours.arbitrate(election)
+        await shell.close()
+        assert not (await ours.next_primacy()).is_taken
+        await ours.arbitrate(election)
+        await ours.write(Operation.INSERT, hosts, hosts.rows([0], "decapsulate", address=7, port=3))
+        await ours.close()
+
+    testbed._backend.call(take_turns())
 
 
 def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
