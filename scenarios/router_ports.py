@@ -68,8 +68,8 @@ def _link_ports(switch_map: SwitchMap, scenario: Scenario, name: str) -> Iterato
 
 def _hosts_mtu(switch_map: SwitchMap, peers: list[SocketAddress]) -> int:
     """The largest packet that crosses every tunnel whole, even on a detour."""
-    known = [mtu for peer in peers if (mtu := vxlan.route_mtu(peer))]
-    underlay_mtu = switch_map.file.mtu or min([_USUAL_MTU, *known])
+    known_mtus = filter(None, map(vxlan.route_mtu, peers))
+    underlay_mtu = switch_map.file.mtu or min([_USUAL_MTU, *known_mtus])
     tunnel_bytes = max(map(vxlan.overhead_bytes, peers), default=0)
     return underlay_mtu - tunnel_bytes - ETHERNET_BYTES - HEADER_BYTES - STACK_BYTES
 

@@ -100,8 +100,8 @@ def build_underlay(a, b, c, d, stranger):
         link = ["ip", "link", "add", "name", machine.name, "up", "type", "veth", "peer", "wire"]
         subprocess.run([*link, "netns", str(machine.pid)], check=True)
         machine.run(f"ip address add 198.19.1.{number}/24 dev wire; ip link set wire up")
-    a.run("ip route add 198.18.2.1 via 198.19.1.254")
-    b.run("ip route add 198.18.1.1 via 198.19.2.254")
+    a.run("ip route add 198.18.2.1 via 198.19.1.254 src 198.18.1.1")
+    b.run("ip route add 198.18.1.1 via 198.19.2.254 src 198.18.2.1")
     second.run("ip route add 198.18.1.1 via 198.19.1.1; ip route add 198.18.2.1 via 198.19.2.1")
     for provider in (first, second):
         provider.run("echo 1 > /proc/sys/net/ipv4/ip_forward")

@@ -2,13 +2,20 @@
 
 import itertools
 import math
+import shutil
+import subprocess
+import sys
 
+import grpc
 import pytest
 
+from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.scenarios import switch_map as maps
 from qroute.scenarios.router_ports import router_ports
 from tests.helpers import cli, cli_json, write
+from tests.qroute.cli.test_control_command import certify
 from tests.scenarios.overlay.machines import block
+from tests.testbed.switch.test_program import free_tcp_port
 
 SWITCHES = """\
 switches:
@@ -110,3 +117,32 @@ def test_a_wrong_file_is_refused_with_the_place_and_the_cause(tmp_path, text, ca
 def test_an_overlays_file_takes_no_other_network(tmp_path):
     overlay = write(tmp_path / "map.yaml", SWITCHES + "planner: spf")
     assert "line 5: planner: with this key" in cli("control", "ring:3", overlay, status=2).stderr
+
+
+@pytest.mark.real_clock
+def test_a_router_behind_nat_listens_where_it_is_told_and_with_tls(tmp_path):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not on PATH")
+    certify(tmp_path, "ca")
+    signed = ["-CA", tmp_path / "ca.pem", "-CAkey", tmp_path / "ca.key"]
+    certify(tmp_path, "switch", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    certify(tmp_path, "client", *signed)
+    port = free_tcp_port()
+    text = SWITCHES.replace('"127.0.0.1:9001"', f'"192.0.2.1:{port}", vxlan: "192.0.2.1:{port}"')
+    command = [sys.executable, "-m", "qroute", "router", write(tmp_path / "map.yaml", text), "a"]
+    command += ["--listen", "127.0.0.1", "--cert", "switch.pem", "--key", "switch.key"]
+    pems = [(tmp_path / name).read_bytes() for name in ("ca.pem", "client.key", "client.pem")]
+
+    def ask(*pems, **how):
+        credentials, options = grpc.ssl_channel_credentials(*pems), [("grpc.enable_http_proxy", 0)]
+        with grpc.secure_channel(f"127.0.0.1:{port}", credentials, options) as channel:
+            return p4r_grpc.P4RuntimeStub(channel).Capabilities(p4r.CapabilitiesRequest(), **how)
+
+    router = subprocess.Popen([*command, "--ca", "ca.pem"], cwd=tmp_path)
+    try:
+        assert ask(*pems, wait_for_ready=True, timeout=300).p4runtime_api_version
+        with pytest.raises(grpc.RpcError):
+            ask(pems[0])
+    finally:
+        router.kill()
+        router.wait()

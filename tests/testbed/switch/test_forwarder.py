@@ -1,22 +1,32 @@
 """The forwarder between socket pairs, where the test plays the kernel's part."""
 
 import contextlib
+import functools
+import operator
+import os
 import random
 import socket
 import struct
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
-from scapy.layers.l2 import Dot1Q, Ether
+from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 from scapy.utils import checksum
 
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import FRAMES, INTERFACE, Port
+from qroute.testbed.switch.ports import FRAMES, INTERFACE, Port, open_interface
+from qroute.testbed.world import linux
+from qroute.testbed.world.isolation import search_path, unshare_command
+from qroute.traffic.sockets import packet_socket
+from tests.conftest import require
 
 pytestmark = pytest.mark.real_clock
 ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
@@ -114,3 +124,34 @@ def test_a_packet_over_the_mtu_is_refused_unless_it_may_be_fragmented():
         refusal /= ICMP(type=3, code=4, nexthopmtu=1410) / bytes(too_big[IP])[:68]
         assert near.recv(2000) == bytes(refusal)
         assert forwarder.counts["too_big"].tolist() == [1, 0]
+
+
+def cross_real_interfaces():
+    """In namespaces of its own. Linux takes the outer VLAN tag off a frame that comes in."""
+    linux.turn_off_ipv6()
+    for n in (1, 2):
+        subprocess.run(f"ip link add host{n} up type veth peer port{n}".split(), check=True)
+        linux.set_up(f"port{n}", True)
+    fabric = channels.with_queues(channels.new_wires([1, 0]), False, "fifo", ())
+    Forwarder(fabric, [Port(open_interface(f"port{n + 1}"), n) for n in (0, 1)]).start()
+    near, far = packet_socket("host1"), packet_socket("host2")
+    far.settimeout(10)
+    for tags in ([], [Dot1Q(vlan=5, prio=3)], [Dot1AD(vlan=0), Dot1Q(vlan=9)]):
+        frame = bytes(functools.reduce(operator.truediv, [ETHER, *tags, V4, UDP(), b"." * 30]))
+        near.send(frame)
+        data, ancillary, *_ = far.recvmsg(2000, 200)
+        status, *_, control, kind = struct.unpack("IIIHHHH", ancillary[-1][2])
+        tag = struct.pack("!HH", kind, control) if status & 0x10 else b""
+        assert data[:12] + tag + data[12:] == frame
+
+
+def test_vlan_tags_cross_real_interfaces():
+    require("embedded")
+    code = f"import {__name__} as test; test.cross_real_interfaces()"
+    subprocess.run(
+        [*unshare_command(), sys.executable, "-c", code],
+        cwd=Path(__file__).parents[3],
+        env=os.environ | {"PATH": search_path()},
+        check=True,
+        timeout=300,
+    )
