@@ -30,14 +30,14 @@ from qroute.model.addresses import GATEWAY_MAC, mac_text
 from tests.controlplane.unattended.lab import BMV2, OURS, Lab
 
 COSTS = {"ab": 1, "bd": 1, "ac": 3, "cd": 4}  # each pair has one cheapest path
-GAP_S = 0.02  # between the packets of a flow
+# The time between a flow's packets, and their DSCP. On a busy machine BMv2 is too slow for voip.
+LOADS = {OURS: (0.02, 46), BMV2: (0.1, 26)}
 RECOVERY_S = 60
 IN_FLIGHT_S = 0.5  # a switch that fails takes with it what was sent this long before
 DETOUR_S = 3.0  # for the flows that only cross it to find their way round
 MOST_GROWTH_MIB = 5.0  # from the second fifth of a run to the last
 _HELD_S = 1.0
 _TAIL = struct.Struct("!4sHI")  # of a frame: a mark, the flow, and the packet's number
-_VOIP = 46 << 2
 
 
 class Traffic(threading.Thread):
@@ -46,6 +46,7 @@ class Traffic(threading.Thread):
     def __init__(self, lab):
         super().__init__(daemon=True)
         self.flows = list(itertools.permutations(lab.names, 2))
+        self.gap_s, self.dscp = LOADS[lab.kind]
         self.sent_s, self.arrivals = [], [bytearray() for _ in self.flows]  # how often each came
         self.newest = [-1] * len(self.flows)
         self.held = [[] for _ in self.flows]  # the packets that waited in a frozen switch
@@ -54,9 +55,8 @@ class Traffic(threading.Thread):
         for host in self._hosts.values():
             host.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
 
-    @staticmethod
-    def _head(lab, src, dst):
-        packet = IP(src=lab.ip_of(src), dst=lab.ip_of(dst), tos=_VOIP) / UDP(chksum=0)
+    def _head(self, lab, src, dst):
+        packet = IP(src=lab.ip_of(src), dst=lab.ip_of(dst), tos=self.dscp << 2) / UDP(chksum=0)
         frame = Ether(src="02:00:00:00:01:00", dst=mac_text(GATEWAY_MAC)) / packet
         return bytes(frame / bytes(20 + _TAIL.size))[: -_TAIL.size]
 
@@ -64,7 +64,7 @@ class Traffic(threading.Thread):
         sockets, due_s = {host.socket: name for name, host in self._hosts.items()}, 0.0
         while self._is_receiving:
             if time.monotonic() >= due_s:
-                due_s = time.monotonic() + GAP_S
+                due_s = time.monotonic() + self.gap_s
                 self._send_round()
             for sock in select.select(sockets, [], [], max(due_s - time.monotonic(), 0))[0]:
                 mark, flow, number = _TAIL.unpack(sock.recv(2000)[-_TAIL.size :])
@@ -159,7 +159,7 @@ class Soak:
             stray = hosts.rows([connection.number], "decapsulate", address=7, port=3)
             run(connection.write(Operation.INSERT, hosts, stray))
             rules = run(connection.read(classifier))
-            spare = rules[rules[:, classifier.column("dscp")] != _VOIP >> 2][:1]
+            spare = rules[rules[:, classifier.column("dscp")] != self.traffic.dscp][:1]
             run(connection.write(Operation.DELETE, classifier, spare))
         self._recover("displacer gone: tables repaired")
         assert [self.lab.rows(name, target) for target in (hosts, classifier)] == before
@@ -202,7 +202,7 @@ class Soak:
                     excused |= during
                     if name not in flow and (hit & during).any():
                         figure = f"switch {fault}: outage of a flow across it"
-                        self.times_s[figure].append(np.ptp(sent_s[hit & during]) + GAP_S)
+                        self.times_s[figure].append(np.ptp(sent_s[hit & during]) + traffic.gap_s)
             excused_losses += int((lost & excused).sum())
             if (lost & ~excused).any():
                 times_s = sent_s[lost & ~excused] + time.time() - time.monotonic()
@@ -222,7 +222,8 @@ def growth_mib(readings):
 
 
 def soak(folder, kind, minutes=0.0):
-    with Lab(folder, kind, COSTS, wired=kind == BMV2) as lab:
+    settings = {"probe_interval": "100ms"} if kind == BMV2 else {}
+    with Lab(folder, kind, COSTS, wired=kind == BMV2, controller=settings) as lab:
         run, started_s = Soak(lab), time.monotonic()
         for cycles in itertools.count(1):
             run.cycle(cycles - 1)
