@@ -4,10 +4,12 @@ import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from qroute.model import arguments
+from qroute.model.formats.tools.mininet_topo import is_topo, read_topo
 from qroute.model.network import Link
+from qroute.model.parsing.topology import Builder
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.model.sources import from_objects
 from qroute.objects import links_of, policies_of, risk_groups_of, share
@@ -18,11 +20,19 @@ from qroute.scenarios.own.choice import Choice, choose
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep.settings import overrides_of, read_arguments
-from qroute.support.errors import InputError
+from qroute.support.errors import InputError, at
 from qroute.testbed.testbed import Testbed
 
-# A name, a scenario as a dict, links, or a graph.
-Source = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Link] | Iterable[Any]
+
+class Topo(Protocol):
+    """Mininet's `Topo`, which has no type annotations of its own."""
+
+    def switches(self) -> list[str]:
+        """Their names."""
+
+
+# A name, a scenario as a dict, links, a graph, or a Mininet topology.
+Source = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Link] | Iterable[Any] | Topo
 FileName = str | os.PathLike[str]
 ProgramName = FileName | Mapping[str, FileName]
 Entries = str | Mapping[str, FileName | Sequence[FileName]]
@@ -48,8 +58,8 @@ def start(
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
-    `network` is a topology, a scenario, some links or a networkx graph. Of a scenario it takes
-    everything but the flows, events and expectations, and the other arguments override that.
+    `network` is a topology, a scenario, some links, a networkx graph or a Mininet `Topo`. Of a
+    scenario it takes all but the flows, events and expectations; the other arguments override that.
     `captures` is a folder that gets one pcap file for each link. `slow` runs the clock of a real
     backend so many times slower. `queueing` is `fifo` or `priority`.
 
@@ -136,7 +146,7 @@ def _folder(what: str, given: FileName) -> Path:
 def open_network(
     source: Source, choice: Choice | None = None, overrides: Sequence[Override] = ()
 ) -> Scenario:
-    """A scenario, from a file's name, a dict, some links or a networkx graph."""
+    """A scenario, from a file's name, a dict, some links, a networkx graph or a `Topo`."""
     if isinstance(source, str | os.PathLike):
         arguments.path("the network", source)
         return load_scenario(os.fspath(source), choice, overrides)
@@ -144,5 +154,12 @@ def open_network(
         return scenario_from_mapping(source, choice, overrides)
     if overrides:
         raise InputError(f"{overrides[0].origin} needs a scenario: a file, or a dict of its keys")
+    if is_topo(source):
+        builder, name = Builder(), getattr(source, "__name__", type(source).__name__)
+        with at(name):
+            read_topo(source, builder)
+            return bare_scenario(builder.finish("Mininet"), name, choice)
+    if hasattr(source, "buildFromTopo"):
+        raise InputError("the network is a Mininet object; qroute builds its own, so give the Topo")
     is_graph = hasattr(source, "is_directed") and not isinstance(source, type)
     return bare_scenario(from_objects(source if is_graph else links_of(source)), "links", choice)

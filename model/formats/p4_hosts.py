@@ -48,14 +48,14 @@ def configure_hosts(
     strategy = str(topology.get("assignment_strategy"))
     if strategy in _STRATEGIES:
         hosts = _assign(strategy, hosts, switches)
-    addressed = []
+    configured = []
     for described in hosts:
         with at(f"hosts.{described.host.name}"):
-            addressed.append(_addressed(described, is_app and _is_on(topology, "auto_gw_arp")))
+            configured.append(addressed(described, is_app and _is_on(topology, "auto_gw_arp")))
     if is_app and _is_on(topology, "auto_arp_tables"):
-        addressed = _with_subnet_arp(addressed)
+        configured = with_subnet_arp(configured)
     notes: list[str] = []
-    pairs = zip(addressed, hosts, strict=True)
+    pairs = zip(configured, hosts, strict=True)
     return [_with_commands(host, given.section, notes) for host, given in pairs], notes
 
 
@@ -104,7 +104,8 @@ def _numbered(described: Described, strategy: str, host: int, switch: int) -> De
     )
 
 
-def _addressed(described: Described, knows_gateway: bool) -> Host:
+def addressed(described: Described, knows_gateway: bool) -> Host:
+    """With its addresses and default route; if it `knows_gateway`, an ARP entry for that too."""
     host, section, own, switch = described
     ip, mac = section.get("ip") or own.ip, section.get("mac") or own.mac
     if not ip or ip == "auto":
@@ -124,7 +125,7 @@ def _addressed(described: Described, knows_gateway: bool) -> Host:
     return dataclasses.replace(host, ip=str(ip), mac=mac, setup=setup)
 
 
-def _with_subnet_arp(hosts: Sequence[Host]) -> list[Host]:
+def with_subnet_arp(hosts: Sequence[Host]) -> list[Host]:
     """Each host knows the MAC address of every other on its subnet."""
     subnets, own_subnet = defaultdict[object, dict[IPv4Address, int]](dict), {}
     for host in hosts:

@@ -10,8 +10,8 @@ _FORMATS = [
     (f"a GNS3 project; {_WRITE}", _JSON, r'"project_id"\s*:', r'"(topology|auto_start)"\s*:'),
     (f"a MiniEdit drawing; {_WRITE}", _JSON, r'"application"\s*:', r'"controllers"\s*:'),
     (
-        "a Mininet script, and qroute runs no script to learn a network; in Python, save "
-        "networkx.write_graphml(topo.convertTo(networkx.MultiGraph), 'net.graphml'), or " + _WRITE,
+        "a Mininet script, and qroute runs no script to learn a network; in Python, give "
+        f"its Topo object to qroute.start, or {_WRITE}",
         r"^(from|import) (mininet|p4utils)\b",
     ),
     (f"an EVE-NG lab; {_WRITE}", _XML + r"<lab[\s>]"),
