@@ -1,11 +1,10 @@
 """The exercises of p4lang/tutorials, each in a copy where its solution has been filled in."""
 
-import os
 import shutil
 
 import pytest
 
-from tests.outside import tutorials
+from tests.outside import python_for, tutorials
 
 
 @pytest.fixture
@@ -29,8 +28,5 @@ def exercise(start_testbed, tmp_path, monkeypatch):
 @pytest.fixture
 def controllers_python():
     """The controllers need an old protobuf, and so cannot run in qroute's own environment."""
-    if not (python := os.environ.get("QROUTE_TUTORIALS_PYTHON")):
-        pytest.skip(
-            "set QROUTE_TUTORIALS_PYTHON to a Python with p4runtime-shell, p4.tmp and scapy"
-        )
-    return python
+    packages = "p4runtime-shell, p4.tmp, scapy, ptf, mininet and psutil"
+    return python_for("QROUTE_TUTORIALS_PYTHON", packages)

@@ -24,7 +24,7 @@ _IP_BASE = IPv4Address("10.0.0.0")
 _SWITCH_OPTIONS = ("isSwitch", "batch", "program", "entries", "cpu_port")
 _HOST_OPTIONS = ("ip", "mac", "defaultRoute")
 _OF_ONE_END = re.compile(r"(node|port|addr|params)[12]")
-_PLAIN_CLASSES = ("Host", "Link", "TCLink", "TCULink", "TCIntf", "ShapedLink", "P4RuntimeSwitch")
+_PLAIN_CLASSES = ("Host", "Link", "TCLink", "TCULink", "TCIntf", "ShapedLink", "P4Switch")
 
 
 class _End(NamedTuple):
@@ -50,7 +50,9 @@ def read_topo(topo: Any, builder: Builder) -> None:
     settings = {}
     for name in topo.switches():
         with at(f"switch {name}"):
-            settings[builder.router(name, name)] = _switch_settings(topo.nodeInfo(name), builder)
+            settings[builder.router(name, name)] = _switch_settings(
+                name, topo.nodeInfo(name), builder
+            )
     builder.application = Application(Path("Topo"), None, settings, ())
     builder.defaults = {"delay_ms": 0.0}  # so that no note advises an option of a file's name
 
@@ -87,15 +89,17 @@ def _note_left_out(
             builder.note(f"{kind} whose class {name} is not used")
 
 
-def _switch_settings(options: Mapping[str, Any], builder: Builder) -> SwitchSettings:
-    """From the options that `qroute.mininet.P4RuntimeSwitch` takes too."""
+def _switch_settings(name: str, options: Mapping[str, Any], builder: Builder) -> SwitchSettings:
+    """From the options that `qroute.mininet.P4Switch` takes too."""
     _note_left_out("switches", options, _SWITCH_OPTIONS, builder)
     program, entries, cpu_port = map(options.get, ("program", "entries", "cpu_port"))
     if program is not None:
         program = os.fspath(arguments.path("program", program))
+    if isinstance(entries, Mapping):
+        entries = entries.get(name)
     if not isinstance(entries, list | tuple):
         entries = [] if entries is None else [entries]
-    files = tuple(os.fspath(arguments.path("entries", name)) for name in entries)
+    files = tuple(os.fspath(arguments.path("entries", file)) for file in entries)
     if cpu_port is not None:
         cpu_port = _port("cpu_port", cpu_port, CPU_PORT)
     return SwitchSettings(program, files, cpu_port)

@@ -21,7 +21,8 @@ _LEFT_OUT = {
     "enable_red": "a queue drops only when it is full",
     "speedup": "bw sets the rate",
 }
-PARAMETERS = ("bw", "delay", "jitter", "loss", "max_queue_size", *_HARMLESS, *_LEFT_OUT)
+SHAPING = ("bw", "delay", "jitter", "loss", "max_queue_size")
+PARAMETERS = (*SHAPING, *_HARMLESS, *_LEFT_OUT)
 
 
 class Shaping(NamedTuple):

@@ -5,16 +5,12 @@ import re
 from ipaddress import IPv4Address, IPv4Network
 
 import pytest
-
-import qroute
-import qroute.testbed.world.compat
-
-# isort: split
 from mininet.net import Mininet
 from mininet.node import CPULimitedHost
 from mininet.topo import LinearTopo, SingleSwitchReversedTopo, SingleSwitchTopo, Topo
 from mininet.topolib import TorusTopo, TreeTopo
 
+import qroute
 from qroute.api import open_network
 from qroute.p4src.compiler import example
 from tests.conftest import everywhere, on

@@ -1,0 +1,86 @@
+"""Runs a test as root of namespaces of its own, with its own network, processes and /tmp.
+
+Mininet scripts take fixed names, ports and files. In there they meet nobody else's, and whatever
+they leave behind ends with the test.
+"""
+
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+from qroute.testbed.world.isolation import search_path, unshare_command
+from tests.conftest import require
+
+ROOT = Path(__file__).parents[1]
+_INSIDE = "QROUTE_TEST_IS_ISOLATED"
+# Its arguments: an empty folder, what to keep of /tmp, `--`, and the command.
+_SET_UP = """
+set -e
+new=$1; shift
+mount -t tmpfs none "$new"
+while [ "$1" != -- ]; do mkdir "$new/$1"; mount --rbind "/tmp/$1" "$new/$1"; shift; done; shift
+mount --rbind "$new" /tmp
+mount -t sysfs none /sys
+ip link set lo up
+"$@"
+exit
+"""
+
+on_both_switches = pytest.mark.parametrize(
+    "executable", ["qroute_switch_grpc", "simple_switch_grpc"]
+)
+
+
+def isolated(test):
+    """A second pytest runs the test in there. Its fixtures run in both, and may skip it."""
+    if os.environ.get(_INSIDE):
+        return test
+
+    @functools.wraps(test)
+    def run_inside(**arguments):
+        require("bmv2" if arguments.get("executable") == "simple_switch_grpc" else "embedded")
+        name = os.environ["PYTEST_CURRENT_TEST"].rpartition(" ")[0]
+        command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", name]
+        path = os.pathsep.join([os.path.dirname(sys.executable), search_path()])
+        with tempfile.TemporaryDirectory() as new_tmp:
+            done = subprocess.run(
+                [*unshare_command(), "sh", "-c", _SET_UP, "sh", new_tmp, *_kept(), "--", *command],
+                cwd=ROOT,
+                env=os.environ | {_INSIDE: "1", "PATH": path, "TMPDIR": "/tmp"},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                timeout=900,
+            )
+        if done.returncode or "1 passed" not in done.stdout:
+            pytest.fail(done.stdout[-30_000:], pytrace=False)
+
+    return pytest.mark.real_clock(run_inside)
+
+
+def _kept():
+    """The folders in /tmp that hold the project, or anything that it is told to use."""
+    named = [ROOT, sys.prefix, *search_path().split(os.pathsep)]
+    named += [value for key, value in os.environ.items() if key.startswith("QROUTE_")]
+    paths = [Path(name).absolute() for name in named if os.path.exists(name)]
+    return {path.parts[2] for path in paths if Path("/tmp") in path.parents}
+
+
+def needs(*programs):
+    missing = [name for name in programs if not shutil.which(name, path=search_path())]
+    return pytest.mark.skipif(bool(missing), reason=f"{', '.join(missing)} is not on PATH")
+
+
+def eventually(condition, within_s=60):
+    deadline = time.monotonic() + within_s
+    while not condition():
+        assert time.monotonic() < deadline, f"it did not happen within {within_s} s"
+        time.sleep(0.05)
