@@ -58,7 +58,7 @@ def isolated(test):
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 text=True,
-                timeout=900,
+                timeout=400,
             )
         if done.returncode or "1 passed" not in done.stdout:
             pytest.fail(done.stdout[-30_000:], pytrace=False)

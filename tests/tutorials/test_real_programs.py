@@ -6,24 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from google.protobuf import text_format
 
-from qroute.controlplane.p4runtime.config import p4info_of
-from qroute.p4src.loading import load_program
 from tests.conftest import with_real_hosts
+from tests.tutorials.conftest import make
 
 pytestmark = with_real_hosts
-
-
-def make(name):
-    """Leave what the exercise's Makefile would."""
-    program = load_program(Path(f"{name}.p4"))
-    for folder in ("build", "logs"):
-        Path(folder).mkdir()
-    Path(f"build/{name}.json").write_bytes(program.bmv2_json)
-    Path(f"build/{name}.p4.p4info.txtpb").write_text(
-        text_format.MessageToString(p4info_of(program))
-    )
 
 
 def pings(net, src, dst, wait_s=30):
