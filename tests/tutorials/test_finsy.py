@@ -2,7 +2,8 @@
 
 finsy's Mininet class starts each switch, with its own arguments. Where an example asks for Stratum,
 it gets the same switch. Neither has gNMI, from which some examples learn the switch's ports; so
-`gnmi`, `ngsdn`, and `demo2` and `demo3` of `hello`, are left out.
+`gnmi`, `ngsdn`, and `demo2` and `demo3` of `hello`, are left out. So is `int`, which inserts entries
+into tables that have no key: both switches refuse those.
 """
 
 import os
@@ -27,7 +28,6 @@ EXAMPLES = [
     ("simple", "", 3),
     ("l2switch", "", 2),
     ("flowcache", "", 2),
-    ("int", "", 2),
     ("tls_demo", "", 1),
     ("mtls", "bmv2", 5),
 ]
@@ -68,7 +68,7 @@ def finsys_python():
 
 @on_both_switches
 @pytest.mark.parametrize(("example", "chosen", "count"), EXAMPLES, ids=[row[0] for row in EXAMPLES])
-@needs("ethtool", "brctl", "socat", "iperf", "telnet")
+@needs("ethtool", "iperf", "telnet")
 @isolated
 def test_finsys_tests_pass(checkout, finsys_python, tmp_path, executable, example, chosen, count):
     theirs = str(checkout / "ci" / "demonet" / "p4switch.py")
@@ -76,8 +76,7 @@ def test_finsys_tests_pass(checkout, finsys_python, tmp_path, executable, exampl
         tmp_path / "switches.py", SWITCHES.format(theirs=theirs, executable=executable)
     )
     shutil.copy(Path(__file__).with_name("finsy_plugin.py"), tmp_path)
-    # `int` would install brctl. And `mn` needs the stand-in for distutils.
-    write(tmp_path / "apt-get", "#!/bin/sh\n").chmod(0o755)
+    # From Python 3.12 on, `mn` needs our stand-in for distutils.
     mn = f"import qroute.mininet, runpy\nrunpy.run_path({shutil.which('mn')!r}, None, '__main__')\n"
     write(tmp_path / "mn", f"#!{sys.executable}\n", mn).chmod(0o755)
     # Mininet 2.3.0 waits for two of the server's reports, and iperf 2.1 would print only one.
