@@ -33,6 +33,14 @@ ip link set lo up
 exit
 """
 
+# A program that is Mininet's `mn`, on any Python, without the set-up of the machine's own kernel.
+# After any error it deletes files in /tmp, so run it only in an isolated test.
+MN = f"""
+import runpy, qroute.mininet, mininet.net
+mininet.net.Mininet.inited = True
+runpy.run_path({os.path.join(os.path.dirname(sys.executable), "mn")!r}, None, "__main__")
+"""
+
 on_both_switches = pytest.mark.parametrize(
     "executable", ["qroute_switch_grpc", "simple_switch_grpc"]
 )

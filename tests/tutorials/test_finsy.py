@@ -2,8 +2,8 @@
 
 finsy's Mininet class starts each switch, with its own arguments. Where an example asks for Stratum,
 it gets the same switch. Neither has gNMI, from which some examples learn the switch's ports; so
-`gnmi`, `ngsdn`, and `demo2` and `demo3` of `hello`, are left out. So is `int`, which inserts entries
-into tables that have no key: both switches refuse those.
+`gnmi`, `ngsdn`, and `demo2` and `demo3` of `hello`, are left out. So is `int`, which inserts
+entries into tables that have no key: both switches refuse those.
 """
 
 import os
@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import write
-from tests.isolated import isolated, needs, on_both_switches
+from tests.isolated import MN, isolated, needs, on_both_switches
 from tests.outside import finsy, python_for
 
 # The file of tests, those of them to run, and how many that is.
@@ -76,9 +76,7 @@ def test_finsys_tests_pass(checkout, finsys_python, tmp_path, executable, exampl
         tmp_path / "switches.py", SWITCHES.format(theirs=theirs, executable=executable)
     )
     shutil.copy(Path(__file__).with_name("finsy_plugin.py"), tmp_path)
-    # From Python 3.12 on, `mn` needs our stand-in for distutils.
-    mn = f"import qroute.mininet, runpy\nrunpy.run_path({shutil.which('mn')!r}, None, '__main__')\n"
-    write(tmp_path / "mn", f"#!{sys.executable}\n", mn).chmod(0o755)
+    write(tmp_path / "mn", f"#!{sys.executable}\n", MN).chmod(0o755)
     # Mininet 2.3.0 waits for two of the server's reports, and iperf 2.1 would print only one.
     iperf = f'#!/bin/sh\nexec {shlex.quote(shutil.which("iperf"))} -i 1 "$@"\n'
     write(tmp_path / "iperf", iperf).chmod(0o755)

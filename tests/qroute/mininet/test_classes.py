@@ -18,7 +18,7 @@ from mininet.topo import LinearTopo, SingleSwitchTopo
 import qroute
 from qroute.mininet import P4Switch, ShapedLink
 from tests.helpers import write
-from tests.isolated import ROOT, eventually, isolated, needs, on_both_switches
+from tests.isolated import MN, ROOT, eventually, isolated, needs, on_both_switches
 
 ROUTES = """\
 table_add routes to_host 10.0.0.{0}/32 => 1 {0}
@@ -213,11 +213,27 @@ def test_a_switch_refuses_a_mistake_before_it_makes_anything(options, error):
         P4Switch("s1", **options)
 
 
-@isolated
-def test_the_manuals_script_works_and_a_kill_leaves_nothing(tmp_path):
+@pytest.fixture
+def manual(tmp_path):
+    """The page's text. The files that it shows are in `tmp_path`."""
     page = (ROOT / "docs" / "mininet.md").read_text()
     for block, name in re.findall(r"^```\w+\n(# ([\w-]+\.\w+)\n.*?)^```", page, re.M | re.S):
         write(tmp_path / name, block)
+    return page
+
+
+@isolated
+def test_the_manuals_mn_command_works(manual, tmp_path):
+    words = re.search(r"bin/mn (.*?)\n```", manual, re.S)[1].replace("\\", "").split()
+    command = [sys.executable, "-c", MN, *words]
+    typed = "switch s1 stop\nswitch s1 start\nh1 ping -c 1 -w 30 h2\nexit\n"
+    done = subprocess.run(command, cwd=tmp_path, input=typed, capture_output=True, text=True)
+    assert float(re.search(r"time=([\d.]+)|$", done.stderr)[1] or 0) >= 20, done.stderr
+    assert leftovers() == []
+
+
+@isolated
+def test_the_manuals_script_works_and_a_kill_leaves_nothing(manual, tmp_path):
     # Without Mininet's first-time set-up; and where the script would clear up, it is killed.
     run = """if True:
         import os, runpy, qroute.mininet, mininet.net
