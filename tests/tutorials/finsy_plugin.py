@@ -2,7 +2,8 @@
 
 Those tests expect finsy's container, and give a controller a fixed quarter of a second or so to
 get ready. Here they get a Mininet without a container, and each such pause lasts until the
-controllers and switches have nothing more to do. What they assert is unchanged.
+controllers and switches have nothing more to do. So does a command at Mininet's prompt, or a test
+might end a controller that has yet to act on the last packet. No assertion is changed.
 """
 
 import asyncio
@@ -43,4 +44,12 @@ async def _settle(least_s):
 
 @pytest.fixture(autouse=True)
 def _patient_pauses(request, monkeypatch):
+    send = demonet.DemoNet.send
+
+    async def send_and_settle(net, command, **options):
+        said = await send(net, command, **options)
+        await _settle(0)
+        return said
+
+    monkeypatch.setattr(demonet.DemoNet, "send", send_and_settle)
     monkeypatch.setattr(request.module, "asyncio", types.SimpleNamespace(sleep=_settle), False)
