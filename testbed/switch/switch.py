@@ -42,6 +42,8 @@ _SERVER_OPTIONS = [
     ("grpc.keepalive_timeout_ms", 10_000),
     ("grpc.http2.ping_timeout_ms", 10_000),
     ("grpc.http2.max_pings_without_data", 0),
+    # In seconds. After 30, gRPC would cancel the calls that wait for the first use's compiling.
+    ("grpc.server_max_unrequested_time_in_server", 3600),
 ]
 
 
