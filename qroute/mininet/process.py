@@ -16,7 +16,7 @@ from qroute.support.errors import InputError, SwitchError
 
 T = TypeVar("T")
 LOOPBACK = "127.0.0.1"
-_START_S = 300.0  # the first start on a machine compiles the switch's inner loops
+_START_S = 600.0  # the first start on a machine compiles the switch's inner loops
 _STOP_S = 5.0
 _LOG_LINES = 20
 
@@ -43,6 +43,26 @@ def is_free(port: int) -> bool:
         socket.create_server((LOOPBACK, port)).close()
     except OSError:
         return False
+    return True
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        probe.settimeout(1)
+        # A client that is given the very port that it calls is connected to itself.
+        return not probe.connect_ex((LOOPBACK, port)) and probe.getsockname()[1] != port
+
+
+async def _answers(port: int) -> bool:
+    """Our switch listens while it still compiles. A refusal, such as for TLS, is an answer too."""
+    import grpc  # slow to import, and a script with only links has no use for it
+
+    options = [("grpc.enable_http_proxy", 0)]
+    async with grpc.aio.insecure_channel(f"{LOOPBACK}:{port}", options) as channel:
+        try:
+            await channel.unary_unary("/p4.v1.P4Runtime/Capabilities")(b"", timeout=2)
+        except grpc.aio.AioRpcError as failure:
+            return bool(failure.code() != grpc.StatusCode.DEADLINE_EXCEEDED)
     return True
 
 
@@ -84,18 +104,15 @@ class SwitchProcess:
         if (status := self.popen.poll()) is not None:
             raise self.error(f"has ended, with status {status}")
 
-    async def wait_until_listening(self, port: int) -> None:
+    async def wait_until_serving(self, port: int) -> None:
         """Raises `SwitchError` if it ends first, or takes too long."""
         deadline = time.monotonic() + _START_S
         while time.monotonic() < deadline:
             self.require_running()
-            with socket.socket() as probe:
-                probe.settimeout(1)
-                # A client that is given the very port that it calls is connected to itself.
-                if not probe.connect_ex((LOOPBACK, port)) and probe.getsockname()[1] != port:
-                    return
+            if _listens(port) and await _answers(port):
+                return
             await asyncio.sleep(0.02)
-        raise self.error(f"does not listen on port {port} after {_START_S:g} s")
+        raise self.error(f"does not answer on port {port} after {_START_S:g} s")
 
     def stop(self) -> None:
         """Ask it to end, and kill it if it does not."""

@@ -185,7 +185,7 @@ class P4Switch(Switch):
 
     async def _load(self) -> None:
         process = self._running()
-        await process.wait_until_listening(self.grpc_port)
+        await process.wait_until_serving(self.grpc_port)
         if self._startup:
             try:
                 with at(self.name):

@@ -36,7 +36,9 @@ class Running:
 
     def wait_for(self, text):
         try:
-            eventually(lambda: self.process.poll() is not None or text in self._output.read_text())
+            eventually(
+                lambda: self.process.poll() is not None or text in self._output.read_text(), 300
+            )
         finally:
             assert text in self._output.read_text(), self._output.read_text()
         return self._output.read_text()
@@ -51,11 +53,8 @@ class Running:
 
 
 def run_exercise(python, topology, program, executable):
-    """As the exercise's `make run` does. It gives a switch 10 s, too few for a first compiling."""
+    """As the exercise's `make run` does."""
     make(program)
-    switch = start_switch([executable, f"build/{program}.json"])
-    switch.terminate()
-    switch.wait()
     if executable == "simple_switch_grpc":
         executable = without_what_bmv2_lacks()
     options = ["-t", topology, "-j", f"build/{program}.json", "-b", executable]
@@ -89,7 +88,6 @@ def start_switch(words):
     switch = subprocess.Popen(words)
     eventually(lambda: switch.poll() is not None or listens(), 300)
     assert switch.poll() is None
-    return switch
 
 
 @on_both_switches
