@@ -7,7 +7,7 @@ from ipaddress import AddressValueError, IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from qroute.model.addresses import GATEWAY_IP, MAX_PORT
-from qroute.model.network import Network
+from qroute.model.network import Link, Network
 from qroute.support.errors import InputError, unknown
 
 
@@ -21,7 +21,7 @@ class Host:
     port: int | None = None
     mac: str | None = None
     setup: "HostSetup | None" = None  # if its file says how its IP is configured
-    link: tuple[float, ...] | None = None  # a row of `Network.values`, unless its link is perfect
+    link: tuple[Link, Link] | None = None  # to its router and back, unless its link is perfect
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Attachment:
     ip: IPv4Address
     mac: int
     setup: "HostSetup | None" = None  # as for `Host`
-    link: tuple[float, ...] | None = None
+    link: tuple[Link, Link] | None = None
 
 
 def attach(network: Network, hosts: Iterable[Host] | None = None) -> list[Attachment]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qroute.model.emulation import queue_size
 from qroute.model.hosts import Attachment
-from qroute.model.network import Network
+from qroute.model.network import LinkRows, Network
 from qroute.testbed.engine.abi import DIGEST_PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
@@ -106,8 +106,10 @@ def _shaped(fabric: Fabric, layout: Layout, dataplane: Dataplane) -> Fabric:
             channels.limit_queue(fabric, arc, queue_size(keys.queue))
     channels.shape(fabric, np.arange(len(network.src)), network.values, network.loss_bursts)
     for host in layout.hosts:
-        if host.link is not None:
-            channels.shape(fabric, uplink(network, host) + np.arange(2), np.array([host.link]))
+        for channel, link in enumerate(host.link or (), uplink(network, host)):
+            if link.queue:
+                channels.limit_queue(fabric, channel, queue_size(link.queue))
+            channels.shape(fabric, np.array([channel]), LinkRows.of([link]).values)
     return channels.with_queues(fabric, layout.by_priority, layout.scheduler, layout.queues)
 
 

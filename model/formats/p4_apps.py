@@ -10,7 +10,7 @@ from qroute.model import units
 from qroute.model.addresses import CPU_PORT
 from qroute.model.formats.p4_hosts import Described, Interface, configure_hosts
 from qroute.model.hosts import Host
-from qroute.model.network import ATTRIBUTES, Link
+from qroute.model.network import Link
 from qroute.model.parsing.topology import Application, Builder, SwitchSettings
 from qroute.model.parsing.trees import expect
 from qroute.support.errors import InputError, at, unknown
@@ -105,8 +105,10 @@ def _host(section: dict[str, Any], cable: _Cable, builder: Builder, side: int) -
     own, switch = cable.ends[side], cable.ends[1 - side]
     link = None
     if cable.attributes.keys() - {"cost"}:
-        checked = Link("host", "switch", **cable.attributes, one_way=False)
-        link = tuple(getattr(checked, name) for name in ATTRIBUTES)
+        link = (
+            Link("host", "switch", **cable.attributes),
+            Link("switch", "host", **cable.attributes),
+        )
     host = Host(own.node, builder.name(switch.node), port=switch.port, link=link)
     return Described(host, section, _interface(cable, side), _interface(cable, 1 - side))
 

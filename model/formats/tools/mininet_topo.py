@@ -16,7 +16,7 @@ from qroute.model.addresses import CPU_PORT, mac_text
 from qroute.model.formats.p4_hosts import Described, Interface, addressed, with_subnet_arp
 from qroute.model.formats.tools.tc_link import PARAMETERS, Shaping, read_shaping
 from qroute.model.hosts import Host
-from qroute.model.network import ATTRIBUTES, Link
+from qroute.model.network import Link
 from qroute.model.parsing.topology import Application, Builder, SwitchSettings
 from qroute.support.errors import InputError, at
 
@@ -175,18 +175,12 @@ def _host(
     if found := re.search(r"\bvia +(\S+)", str(options.get("defaultRoute"))):
         section["gw"] = found[1]
     port = arguments.whole("port", switch.port)
-    link = _host_link(own.shaping, switch.shaping, builder)
+    link = _host_link(own.shaping, switch.shaping)
     host = Host(str(own.node), builder.name(switch.node), port=port, link=link)
     return addressed(Described(host, section, own.interface, switch.interface), knows_gateway=True)
 
 
-def _host_link(up: Shaping, down: Shaping, builder: Builder) -> tuple[float, ...] | None:
-    if up._replace(queue=None) != down._replace(queue=None):
-        raise InputError("its link differs by direction, and a host's link must be alike both ways")
-    builder.note(
-        "hosts' links whose queue has qroute's default size, and not Mininet's", bool(up.queue)
-    )
-    if up == Shaping():
+def _host_link(up: Shaping, down: Shaping) -> tuple[Link, Link] | None:
+    if up == down == Shaping():
         return None
-    link = Link("host", "switch", **up._asdict())
-    return tuple(getattr(link, name) for name in ATTRIBUTES)
+    return Link("host", "switch", **up._asdict()), Link("switch", "host", **down._asdict())

@@ -1,6 +1,7 @@
 """What a topology.json or p4app.json says of hosts and programs."""
 
 import json
+from dataclasses import astuple
 from ipaddress import IPv4Address, IPv4Network
 
 import pytest
@@ -87,7 +88,8 @@ def test_a_tutorials_topology(tmp_path):
     first, second = topology.hosts
     assert in_words(first)[2:] == ({"0.0.0.0/0": "10.0.1.10"}, {"10.0.1.10": "08:00:00:00:01:00"})
     assert (first.setup.prefix_length, second.setup) == (24, HostSetup(24))
-    assert (first.link, second.link) == ((5, 0, 0, 2, 1), None)
+    assert [astuple(way)[2:7] for way in first.link] == [(5, 0, 0, 2, 1)] * 2
+    assert second.link is None
     app = topology.application
     assert app.switches == {"s1": SwitchSettings("build/f.json", ("s1.txt", "s1.json"), 255)}
     assert app.notes == ["h1's command is not run: 'sysctl -w net.ipv4.tcp_ecn=1'"]
@@ -124,7 +126,9 @@ def test_p4_utils_programs_and_switches_for_arp(tmp_path):
     default = {"auto_arp_tables": False, "auto_gw_arp": "false", "delay": "2ms", "loss": 1}
     topology = read(tmp_path, p4_app("mixed", default=default))
     assert [host.setup.neighbours for host in topology.hosts] == [()] * 3
-    assert topology.hosts[0].link[:3] == (2, 0, 1)
+    assert [(w.delay_ms, w.jitter_ms, w.loss_pct) for w in topology.hosts[0].link] == [
+        (2, 0, 1)
+    ] * 2
     app = topology.application
     assert (app.program, app.switches["s2"].program) == ("main.p4", "other.p4")
     assert app.switches["s1"].cpu_port == 3

@@ -124,6 +124,18 @@ def test_a_queue_holds_max_queue_size_packets():
     assert 100 < result.delay_max_ms <= 120  # 10 ms each: ten, the one being sent, and its own
 
 
+@everywhere
+def test_a_hosts_link_has_its_own_queue_and_directions(start_testbed):
+    access = {"params1": {"bw": 1, "max_queue_size": 10}, "params2": {"delay": "30ms"}}
+    net = start_testbed(Pair(access=access), program="ecmp")
+    up = net.start_flow("h1", "h2", rate="2Mbps", size=1236, duration="1s").wait()
+    down = net.start_flow("h2", "h1", rate="2Mbps", size=1236, duration="200ms").wait()
+    assert up.drops[0][:2] == ("queue_full", "h1>s1")
+    assert down.received == down.sent
+    if net.backend == "sim":
+        assert (100 < up.delay_max_ms <= 121, down.delay_max_ms) == (True, pytest.approx(31))
+
+
 def test_hosts_keep_their_addresses():
     given = {"ip": "10.1.0.5/24", "mac": "08:00:00:00:01:11", "defaultRoute": "via 10.1.0.1"}
     gateway = {"addr2": "08:00:00:00:01:00", "params2": {"ip": "10.1.0.1/24"}}
