@@ -16,6 +16,7 @@ if [ "${2:-}" = test ]; then
     need tshark tshark
     need openssl openssl
     need ethtool ethtool
+    need brctl bridge-utils
     # Playwright's driver links against it.
     ldconfig -p | grep -q libatomic.so || missing="$missing libatomic1"
 fi
