@@ -36,6 +36,7 @@ unlock = _libc("pthread_mutex_unlock", _INT, _LONG)
 _recvmsg = _libc("recvmsg", _LONG, _INT, _LONG, _INT)
 receive_many = _libc("recvmmsg", _INT, _INT, _LONG, _INT, _INT, _LONG)
 send_many = _libc("sendmmsg", _INT, _INT, _LONG, _INT, _INT)
+get_socket_option = _libc("getsockopt", _INT, _INT, _INT, _INT, _LONG, _LONG)
 _ppoll = _libc("ppoll", _INT, _LONG, _LONG, _LONG, _LONG)
 _epoll_wait = _libc("epoll_wait", _INT, _INT, _LONG, _INT, _INT)
 _clock_gettime = _libc("clock_gettime", _INT, _INT, _LONG)
@@ -121,6 +122,16 @@ def prefetch(typing: Any, address: Any) -> Any:
         )
 
     return types.void(_LONG), generate
+
+
+@intrinsic
+def fence(typing: Any) -> Any:
+    """Keep what is read and written before and after apart, for memory that another core uses."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.fence("acq_rel")
+
+    return types.void(), generate
 
 
 @helper

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.support.jit import helper, int64
+from qroute.support.jit import helper
 from qroute.support.native import (
     MSG_DONTWAIT,
     MSG_NOSIGNAL,
     MSG_TRUNC,
-    TP_STATUS_VLAN_VALID,
     address_of,
     receive_many,
     send_many,
@@ -22,17 +21,11 @@ _MMSGHDR = np.dtype(
     [(name, np.int64) for name in ("name", "name_bytes", "iov", "iovs", "control", "control_bytes")]
     + [("flags", np.int64), ("length", np.int32), ("unused", np.int32)]
 )
-# What an `mmsghdr` points to: an `iovec`, a `sockaddr`, and the `cmsghdr` of PACKET_AUXDATA.
+# What an `mmsghdr` points to: an `iovec`, and a `sockaddr`.
+_SENDER_AT, _SENDER_BYTES = 16, 32
 _PARTS = np.dtype(
-    [
-        *(("data", np.int64), ("data_bytes", np.int64)),
-        ("sender", np.uint8, 32),
-        *(("control", np.uint8, 16), ("status", np.uint32), ("lengths", np.uint8, 12)),
-        *(("vlan_tag", np.uint32), ("unused", np.uint32)),
-    ]
+    [("data", np.int64), ("data_bytes", np.int64), ("sender", np.uint8, _SENDER_BYTES)]
 )
-_SENDER_AT, _CONTROL_AT = 16, 48
-_SENDER_BYTES, _CONTROL_BYTES = 32, 40
 
 
 class Batch(NamedTuple):
@@ -50,28 +43,18 @@ def new_batch(room_bytes: int) -> Batch:
     parts_at = parts.ctypes.data + _PARTS.itemsize * np.arange(BATCH)
     headers["iov"], headers["iovs"] = parts_at, 1
     if room_bytes:
-        headers["name"], headers["control"] = parts_at + _SENDER_AT, parts_at + _CONTROL_AT
+        headers["name"] = parts_at + _SENDER_AT
         parts["data"] = rooms.ctypes.data + room_bytes * np.arange(BATCH)
         parts["data_bytes"] = room_bytes
     return Batch(headers, parts, rooms)
 
 
 @helper
-def receive_batch(batch: Batch, fd: int) -> int:
+def receive_batch(batch: Batch, fd: int, most: int) -> int:
     """Returns how many messages have come. Each header has its whole `length`, even if cut."""
-    for header in batch.headers:
+    for header in batch.headers[:most]:
         header["name_bytes"] = _SENDER_BYTES
-        header["control_bytes"] = _CONTROL_BYTES
-    return max(receive_many(fd, address_of(batch.headers), BATCH, MSG_DONTWAIT | MSG_TRUNC, 0), 0)
-
-
-@helper
-def vlan_tag(batch: Batch, i: int) -> int:
-    """The tag that Linux has taken off a frame, for `insert_vlan_tag`; or 0."""
-    is_tagged = (
-        batch.headers[i]["control_bytes"] and batch.parts[i]["status"] & TP_STATUS_VLAN_VALID
-    )
-    return int64(batch.parts[i]["vlan_tag"]) if is_tagged else 0
+    return max(receive_many(fd, address_of(batch.headers), most, MSG_DONTWAIT | MSG_TRUNC, 0), 0)
 
 
 @helper

@@ -20,7 +20,7 @@ _CAUSES = {
     "unknown_vni": "from a peer, with the VNI of no tunnel to it",
     "too_long": f"over {MAX_FRAME:,} bytes",
     "too_big": "too big for the tunnels, which their sender was told",
-    "unsent": "not taken by the kernel",
+    "unsent": "their port was down, or a buffer was full",
     "queue_full": "the port's queue was full",
     "overrun": "they came too quickly to be read",
 }

@@ -34,7 +34,7 @@ from qroute.support.native import (
 from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, PORT, START
 from qroute.testbed.links.fabric import EPOCH_NS, STARVED, Fabric, allocate, frame_at, release
 from qroute.testbed.links.transmission import next_due_ns, step, transmit
-from qroute.testbed.switch import offloads, vxlan
+from qroute.testbed.switch import offloads, ring, vxlan
 from qroute.testbed.switch.batches import (
     BATCH,
     ROOM_BYTES,
@@ -42,7 +42,6 @@ from qroute.testbed.switch.batches import (
     new_batch,
     receive_batch,
     send_batch,
-    vlan_tag,
 )
 from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES, Offload
 from qroute.testbed.switch.path_mtu import is_too_big, turn_into_refusal
@@ -152,18 +151,46 @@ def _forward(fabric: Fabric, sockets: _Sockets) -> None:
         fabric.state[STARVED] = 0  # here that means a flood, which passes, and not a loop
         for i in range(ready):
             index = sockets.port_of[sockets.events[i]["fd"]]
-            if index != _NO_PORT:
-                _take_in(fabric, sockets, index)
-                _send_due(fabric, sockets)
+            if index == _NO_PORT:
+                continue
+            if sockets.ports[index]["cursor"]:
+                _take_from_ring(fabric, sockets, index)
+            else:
+                _take_from_socket(fabric, sockets, index)
+            _send_due(fabric, sockets)
         if not ready:
             _send_due(fabric, sockets)
 
 
 @kernel
-def _take_in(fabric: Fabric, sockets: _Sockets, first: int) -> None:
+def _take_from_ring(fabric: Fabric, sockets: _Sockets, index: int) -> None:
+    """Read a batch from an interface."""
+    port = sockets.ports[index]
+    now_ns = _now_ns(sockets)
+    if not ring.next_cell(port["cursor"]):
+        ring.clear_error(port["fd"])
+    for _ in range(BATCH):
+        cell = ring.next_cell(port["cursor"])
+        if not cell:
+            return
+        frame, length = ring.frame_in(cell)
+        if ring.is_in_socket(cell):
+            ring.clear_error(port["fd"])
+            if receive_batch(sockets.incoming, port["fd"], 1):
+                frame = sockets.incoming.parts[0]["data"] + OFFLOAD_HEADER_BYTES
+                length = sockets.incoming.headers[0]["length"] - OFFLOAD_HEADER_BYTES
+        if length < 0:
+            port["unsent"] += 1
+        else:
+            _accept(fabric, sockets, index, frame, length, ring.vlan_tag(cell), now_ns)
+        ring.give_back(port["cursor"], cell)
+
+
+@kernel
+def _take_from_socket(fabric: Fabric, sockets: _Sockets, first: int) -> None:
     """Read a batch from a port's socket, which other tunnels may share."""
     batch = sockets.incoming
-    count = receive_batch(batch, sockets.ports[first]["fd"])
+    count = receive_batch(batch, sockets.ports[first]["fd"], BATCH)
     now_ns = _now_ns(sockets)
     for i in range(count):
         index = first
@@ -171,36 +198,22 @@ def _take_in(fabric: Fabric, sockets: _Sockets, first: int) -> None:
         length = int64(batch.headers[i]["length"])
         if sockets.ports[first]["kind"] == TUNNEL:
             index = vxlan.find_tunnel(sockets.ports, batch.headers[i]["name"], message, length)
-            if index < 0:
-                sockets.refused[-1 - index] += 1
-                continue
-        port = sockets.ports[index]
-        if length > ROOM_BYTES:
-            port["too_long"] += 1
-            continue
-        frame = message + port["header_bytes"]
-        length -= port["header_bytes"]
-        offload = Offload(0, 0, 0, False)
-        tag = 0
-        if port["kind"] == INTERFACE:
-            offload = offloads.read_offload(frame - OFFLOAD_HEADER_BYTES, length)
-            tag = vlan_tag(batch, i)
-        _accept(fabric, sockets, index, frame, length, offload, tag, now_ns)
+        if index < 0:
+            sockets.refused[-1 - index] += 1
+        else:
+            before = sockets.ports[index]["header_bytes"]
+            _accept(fabric, sockets, index, message + before, length - before, int64(0), now_ns)
 
 
 @helper
 def _accept(
-    fabric: Fabric,
-    sockets: _Sockets,
-    index: int,
-    frame: int,
-    length: int,
-    offload: Offload,
-    tag: int,
-    now_ns: int,
+    fabric: Fabric, sockets: _Sockets, index: int, frame: int, length: int, tag: int, now_ns: int
 ) -> None:
-    """Put a frame, or each of its segments, on its port's channel."""
+    """Put a frame, or each of its segments, on its port's channel. `tag` is its VLAN's, or 0."""
     port = sockets.ports[index]
+    offload = Offload(0, 0, 0, False)
+    if port["kind"] == INTERFACE and length <= ROOM_BYTES - OFFLOAD_HEADER_BYTES:
+        offload = offloads.read_offload(frame - OFFLOAD_HEADER_BYTES, length)
     segments = 1
     longest = length
     if offload.segment_bytes:

@@ -14,15 +14,16 @@ from qroute.model.addresses import SocketAddress
 from qroute.support.errors import InputError, MachineError
 from qroute.testbed.switch import vxlan
 from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES
+from qroute.testbed.switch.ring import RingSocket
 from qroute.traffic.sockets import take_frames_from
 
 # A socket has bare frames, an interface's frames with their offloads, or VXLAN's datagrams.
 FRAMES, INTERFACE, TUNNEL = range(3)
-# `too_long` for the engine; `too_big` for `mtu`; `unsent`, since the kernel would not take it.
+# `too_long` for the engine; `too_big` for `mtu`; `unsent`, for want of room.
 COUNTS = ("received", "sent", "too_long", "too_big", "unsent")
 PORT_ROW = np.dtype(
     [(name, np.int64) for name in ("fd", "kind", "channel", "mtu", "header_bytes", "peer_bytes")]
-    + [(name, np.int64) for name in COUNTS]
+    + [(name, np.int64) for name in ("cursor", *COUNTS)]  # the address of its ring's, or 0
     + [("header", np.uint8, 16), ("peer", np.uint8, 32)]  # before each frame; a `sockaddr`
 )
 _SOL_PACKET, _PACKET_ADD_MEMBERSHIP, _PACKET_MR_PROMISC, _PACKET_VNET_HDR = 263, 1, 1, 15
@@ -48,7 +49,7 @@ def open_interface(name: str) -> socket.socket:
     except (OSError, ValueError):
         raise InputError(f"there is no interface {name!r}") from None
     try:
-        sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        sock = RingSocket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     except OSError as error:
         if error.errno != errno.EPERM:
             raise
@@ -58,6 +59,7 @@ def open_interface(name: str) -> socket.socket:
     sock.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
     promiscuous = struct.pack("iHH8x", index, _PACKET_MR_PROMISC, 0)
     sock.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, promiscuous)
+    sock.map_ring()
     take_frames_from(sock, name)
     return sock
 
@@ -71,6 +73,8 @@ def enlarge_buffers(sock: socket.socket) -> None:
 
 def overruns(sock: socket.socket) -> int:
     """How many frames the kernel has dropped, since they were not read in time."""
+    if isinstance(sock, RingSocket):
+        return sock.overruns()
     return int(struct.unpack("9I", sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
 
 
@@ -80,6 +84,8 @@ def port_table(ports: Sequence[Port]) -> NDArray:
     for row, port in zip(table, ports, strict=True):
         row["fd"], row["kind"] = port.socket.fileno(), port.kind
         row["channel"], row["mtu"] = port.channel, port.mtu
+        if isinstance(port.socket, RingSocket):
+            row["cursor"] = port.socket.cursor.ctypes.data
         if port.kind == INTERFACE:
             row["header_bytes"] = OFFLOAD_HEADER_BYTES  # all zeros: nothing is left to do
         if port.peer:
