@@ -4,11 +4,11 @@ Both run the example `ecmp` with the same arguments and entries, in turn, in new
 figure is the most that arrives in a second, of several offered rates.
 """
 
-import ctypes
 import json
 import os
 import queue
 import socket
+import struct
 import subprocess
 import sys
 import time
@@ -26,19 +26,21 @@ from qroute.controlplane.p4runtime.config import config_of
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.p4src import examples
 from qroute.p4src.loading import load_program
-from qroute.testbed.switch.batches import BATCH, new_batch
 from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command
 
 TRIALS = 5
 SWITCHES = {"bmv2": ["simple_switch_grpc"], "ours": [sys.executable, "-m", "qroute.cli.switch"]}
 ARGUMENTS = "--no-p4 -L off -i 1@port1 -i 2@port2 -- --grpc-server-addr unix-abstract:switch"
-OFFERS_PPS = (25e3, 50e3, 100e3, 200e3, 400e3, 800e3, 1600e3)
-FRAME = bytes(
-    Ether(src="02:00:00:00:00:02", dst="02:00:00:00:00:01")
-    / IP(src="10.0.1.1", dst="10.0.2.1")
-    / UDP()
-).ljust(60)
+OFFERS_PPS = np.geomspace(20e3, 800e3, 15)
+# One call sends a burst, which the kernel cuts into frames of 60 bytes before they leave the host.
+# A call for each frame would cost the sender more than the switch takes, and measure the sender.
+BURST, PAYLOAD_BYTES = 64, 18
+_ETHER = Ether(src="02:00:00:00:00:02", dst="02:00:00:00:00:01")
+_UDP_SEGMENTS = struct.pack("=BBHHHH", 1, 5, 42, PAYLOAD_BYTES, 34, 6)  # a `virtio_net_hdr`
+_PACKET = IP(src="10.0.1.1", dst="10.0.2.1") / UDP() / bytes(BURST * PAYLOAD_BYTES)
+MESSAGE = _UDP_SEGMENTS + bytes(_ETHER / _PACKET)
+_SOL_PACKET, _PACKET_VNET_HDR = 263, 15
 
 
 def program_the_switch(channel: grpc.Channel) -> None:
@@ -63,17 +65,15 @@ def arrived() -> int:
 
 
 def delivered_pps(sender: socket.socket, offered_pps: float) -> float:
-    batch, frame, library = new_batch(0), np.frombuffer(FRAME, np.uint8), ctypes.CDLL(None)
-    batch.parts["data"], batch.parts["data_bytes"] = frame.ctypes.data, len(frame)
-    messages = ctypes.c_void_p(batch.headers.ctypes.data)
     before, started_s, sent = arrived(), time.perf_counter(), 0
     while (elapsed_s := time.perf_counter() - started_s) < 1:
         if sent > offered_pps * elapsed_s:
             time.sleep(2e-4)
         else:
-            sent += library.sendmmsg(sender.fileno(), messages, BATCH, 0)
+            sender.send(MESSAGE)
+            sent += BURST
     rate = (arrived() - before) / elapsed_s
-    time.sleep(0.3)  # for its queues to drain
+    time.sleep(0.2)  # for its queues to drain
     return rate
 
 
@@ -97,6 +97,7 @@ def measure() -> dict[str, list[float]]:
             linux.turn_off_offloads(interface)
             linux.set_up(interface, True)
     sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    sender.setsockopt(_SOL_PACKET, _PACKET_VNET_HDR, 1)
     sender.bind(("host1", 0))
     trials = [[best_pps(command, sender) for command in SWITCHES.values()] for _ in range(TRIALS)]
     return dict(zip(SWITCHES, np.transpose(trials).tolist(), strict=True))
