@@ -9,15 +9,10 @@ import pytest
 
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.switch_map import load_map
+from tests.certificates import make_certificates
 from tests.helpers import cli, cli_json, write
 
 SCENARIO = "topology: [[a, b]]\ncontroller: {probe_interval: 0s}\n"
-
-
-def certify(folder, name, *signed):
-    files = ["-keyout", folder / f"{name}.key", "-out", folder / f"{name}.pem"]
-    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "2", "-subj"]
-    subprocess.run([*request, f"/CN={name}", *files, *signed], check=True, capture_output=True)
 
 
 @contextlib.contextmanager
@@ -51,12 +46,7 @@ def test_it_programs_switches_and_finds_nothing_to_do_the_second_time(tmp_path):
 
 @pytest.mark.real_clock
 def test_tls_with_a_client_certificate(tmp_path):
-    if not shutil.which("openssl"):
-        pytest.skip("openssl is not on PATH")
-    certify(tmp_path, "ca")
-    signed = ["-CA", tmp_path / "ca.pem", "-CAkey", tmp_path / "ca.key"]
-    certify(tmp_path, "switch", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    certify(tmp_path, "client", *signed)
+    make_certificates(tmp_path)
     server = ["ssl", "with-client-auth", "cacert=ca.pem", "cert=switch.pem", "key=switch.key"]
     trust = ["--ca", tmp_path / "ca.pem"]
     identity = ["--cert", tmp_path / "client.pem", "--key", tmp_path / "client.key"]

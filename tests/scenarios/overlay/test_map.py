@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import shutil
 import subprocess
 import sys
 
@@ -12,8 +11,8 @@ import pytest
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.scenarios import switch_map as maps
 from qroute.scenarios.router_ports import router_ports
+from tests.certificates import make_certificates
 from tests.helpers import cli, cli_json, write
-from tests.qroute.cli.test_control_command import certify
 from tests.scenarios.overlay.machines import block
 from tests.testbed.switch.test_program import free_tcp_port
 
@@ -121,12 +120,7 @@ def test_an_overlays_file_takes_no_other_network(tmp_path):
 
 @pytest.mark.real_clock
 def test_a_router_behind_nat_listens_where_it_is_told_and_with_tls(tmp_path):
-    if not shutil.which("openssl"):
-        pytest.skip("openssl is not on PATH")
-    certify(tmp_path, "ca")
-    signed = ["-CA", tmp_path / "ca.pem", "-CAkey", tmp_path / "ca.key"]
-    certify(tmp_path, "switch", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    certify(tmp_path, "client", *signed)
+    make_certificates(tmp_path)
     port = free_tcp_port()
     text = SWITCHES.replace('"127.0.0.1:9001"', f'"192.0.2.1:{port}", vxlan: "192.0.2.1:{port}"')
     command = [sys.executable, "-m", "qroute", "router", write(tmp_path / "map.yaml", text), "a"]

@@ -23,7 +23,7 @@ from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.config import config_of
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.p4src.qroute import qroute_program
-from tests.qroute.cli.test_control_command import certify
+from tests.certificates import make_certificates
 
 COMMAND = [sys.executable, "-m", "qroute.cli.switch"]
 PATIENCE_S = 300  # a first start compiles
@@ -237,12 +237,7 @@ def test_whatever_is_not_a_peers_vxlan_is_counted_and_dropped(start):
 
 @pytest.mark.real_clock
 def test_tls_admits_only_certified_clients(start, tmp_path):
-    if not shutil.which("openssl"):
-        pytest.skip("openssl is not on PATH")
-    certify(tmp_path, "ca")
-    signed = ["-CA", tmp_path / "ca.pem", "-CAkey", tmp_path / "ca.key"]
-    certify(tmp_path, "switch", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    certify(tmp_path, "client", *signed)
+    make_certificates(tmp_path)
     address = f"127.0.0.1:{free_tcp_port()}"
     server = ["ssl", "with-client-auth", "cacert=ca.pem", "cert=switch.pem"]
     options = ["--no-p4", "--grpc-server-addr", address, *(f"--grpc-server-{o}" for o in server)]
