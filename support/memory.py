@@ -1,6 +1,7 @@
 """Memory: refusing work that would not fit, and arrays that are mostly never written."""
 
 import contextlib
+import gc
 import mmap
 
 import numpy as np
@@ -30,3 +31,9 @@ def sparse_zeros(rows: int, columns: int) -> NDArray:
     with contextlib.suppress(AttributeError, OSError):  # only Linux has the advice
         pages.madvise(mmap.MADV_NOHUGEPAGE)
     return np.frombuffer(pages, np.int64, rows * columns).reshape(rows, columns)
+
+
+def collect_garbage_often() -> None:
+    """For a command that is left running: each gRPC call leaves a reference cycle behind."""
+    gc.freeze()
+    gc.set_threshold(700)  # Python's default, which commands raise to start sooner

@@ -18,6 +18,7 @@ import numpy as np
 
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError
+from qroute.support.memory import collect_garbage_often
 from qroute.support.native import new_mutex
 from qroute.support.progress import log
 from qroute.support.shared_memory import Memory
@@ -87,6 +88,7 @@ async def _run(config: SwitchConfig) -> None:
             datapaths.load(0, config.program)
         forwarder.start()
         stack.callback(forwarder.stop)
+        collect_garbage_often()
         log.info("Device %d serves P4Runtime at %s", config.device_id, config.grpc_address)
         await _log_until_stopped(datapaths, counters)
 

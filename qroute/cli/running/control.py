@@ -58,7 +58,6 @@ def control(
     """Run the controller against P4Runtime switches that you have started."""
     import asyncio
     import contextlib
-    import gc
 
     from qroute.controlplane.controller.metrics import collect
     from qroute.controlplane.controller.standalone import Service
@@ -69,6 +68,7 @@ def control(
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.switch_map import TlsSection, load_map, load_overlay, load_tls
     from qroute.support.errors import at
+    from qroute.support.memory import collect_garbage_often
     from qroute.support.prometheus import serve_metrics
 
     if plugin:
@@ -100,8 +100,7 @@ def control(
         first, scenario.hosts, endpoints, scenario.settings, note, keeps_pipelines=keep_pipeline
     )
     if duration_s != 0:
-        gc.freeze()
-        gc.set_threshold(700)  # Python's default, since each gRPC call leaves a cycle behind
+        collect_garbage_often()
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
         if metrics_at:
             ip, port = str(metrics_at.ip), metrics_at.port

@@ -30,8 +30,6 @@ _STREAM_BACKLOG = 10_000
 _IDLE_SCAN_S = 0.01
 _MAX_REASON = 2000  # characters; by default, a client refuses a status of more than 8 KiB
 _NO_PIPELINE = "no forwarding pipeline config is set"  # finsy looks for these words
-# A client may ping as often as this, to notice a frozen switch. gRPC's default is 5 minutes.
-_PINGS = [("grpc.http2.min_ping_interval_without_data_ms", 100)]
 # One thread, so that switches that are sent the same program at once compile it only once.
 _COMPILER = ThreadPoolExecutor(1, "compiler")
 
@@ -80,7 +78,7 @@ class SwitchService:
     ) -> grpc.aio.Server:
         """Listen at these gRPC addresses, with TLS if there are `credentials`."""
         local = codec.LOCAL_OPTIONS if all(a.startswith("unix:") for a in addresses) else []
-        server = grpc.aio.server(options=[*codec.GRPC_OPTIONS, *local, *_PINGS, *options])
+        server = grpc.aio.server(options=[*codec.GRPC_OPTIONS, *local, *options])
         p4r_grpc.add_P4RuntimeServicer_to_server(self, server)  # type: ignore[arg-type]
         for address in addresses:
             try:
