@@ -172,7 +172,7 @@ def test_sim_and_planning_never_read_the_time_of_day():
         for path in sources
         if any(call in path.read_text() for call in ("time.time(", "time.time_ns("))
     ]
-    assert readers == ["connection.py"]  # for an election id, which is no duration
+    assert readers == ["client.py"]  # for an election id, which is no duration
 
 
 @pytest.mark.parametrize(("words", "status"), [("schema", 0), ("--help", 0), ("topo nowhere", 2)])

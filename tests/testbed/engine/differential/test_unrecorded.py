@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 
+from qroute.testbed.engine.notes import Note
 from qroute.testbed.engine.pipeline import Pipeline
 from tests.testbed.engine.differential.drawing import pack
 from tests.testbed.engine.differential.programs import program
@@ -84,9 +85,9 @@ def test_timestamps_are_the_runs_clock_in_microseconds(pipeline, now_ns):
 def test_log_msg_says_its_text_with_the_values(pipeline):
     for order in (0, 1, 2):
         assert send(pipeline, order, low=0xABC, most=TOP, switch=1, now_ns=5000)
-    assert list(map(tuple, pipeline.take_notes())) == [
-        (1, 5000, f"low is {0xABC} and most is {TOP}", False),
-        (1, 5000, "plain text", False),
+    assert pipeline.take_notes() == [
+        Note(1, 5000, f"low is {0xABC} and most is {TOP}"),
+        Note(1, 5000, "plain text"),
     ]
     assert pipeline.take_notes() == []
 
