@@ -143,6 +143,7 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
     assert {name for name, entries in dumps[0].items() if entries} >= TABLES.keys() - {
         "segments",
         "alternates",
+        "gateways",  # a testbed's hosts have a static neighbour
     }
 
 
