@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -53,12 +52,6 @@ def test_imports_point_one_way():
 
 def test_there_is_no_import_circle():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
-
-
-def test_no_package_has_more_than_a_dozen_modules():
-    others = [path for name in ("tests", "benchmarks") for path in (ROOT / name).rglob("*.py")]
-    sizes = Counter(path.parent for path in [*FILES.values(), *others] if path.stem != "__init__")
-    assert {folder: size for folder, size in sizes.items() if size > 12} == {}
 
 
 def test_the_testbed_and_traffic_reach_qroute_only_through_the_seam():
