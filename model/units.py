@@ -12,23 +12,26 @@ from qroute.support.errors import InputError
 METRIC_MAX = 2**32 - 1
 
 _TIME = {
-    "ns": "1e-9",
-    "us": "1e-6",
-    "µs": "1e-6",
-    "μs": "1e-6",
-    "ms": "1e-3",
-    "s": "1",
-    "min": "60",
-    "usec": "1e-6",
-    "msec": "1e-3",
-    "sec": "1",
+    spelling: seconds
+    for spellings, seconds in {
+        "ns nsec": "1e-9",
+        "us µs μs usec": "1e-6",
+        "ms msec": "1e-3",
+        "s sec secs second seconds": "1",
+        "min mins minute minutes": "60",
+        "h hr hrs hour hours": "3600",
+        "d day days": "86400",
+    }.items()
+    for spelling in spellings.split()
 }
+TIME_UNITS = tuple(_TIME)
 _RATE = {
     prefix + suffix: factor
     for prefix, factor in {"": "1", "k": "1e3", "m": "1e6", "g": "1e9", "t": "1e12"}.items()
     for suffix in ("bps", "bit/s", "b/s", "bit")
 }
-_SIZE = {"b": "1", "kb": "1e3", "mb": "1e6", "kib": "1024", "mib": "1048576"}
+_SIZE = {"b": "1", "byte": "1", "bytes": "1", "kb": "1e3", "mb": "1e6", "gb": "1e9"}
+_SIZE |= {"kib": str(2**10), "mib": str(2**20), "gib": str(2**30)}
 _LENGTH = {"m": "1e-3", "km": "1", "mi": "1.609344"}
 _FAMILIES = (_TIME, _RATE, _SIZE, _LENGTH, {"%": "1"})
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\S*)")
@@ -51,6 +54,10 @@ def parse(text: object, unit: str, *, bare: bool = False) -> float:
         raise InputError(f"{text!r} has no unit; write, for example, '{number}{unit}'")
     if family is _RATE and re.search(r"B(ps|/s)$", given):
         raise InputError(f"{text!r} is in bytes a second; give bits, as in '10Mbps'")
+    if family is _TIME and given == "m":
+        raise InputError(f"{text!r} may be minutes or milliseconds; write 'min' or 'ms'")
+    if family is _TIME and re.fullmatch(r"[a-z]+[\d.]+[a-z]\S*", given):
+        raise InputError(f"{text!r} has several units; write one, as in '90min' or '1.5h'")
     factor = family.get((given or unit).lower())
     if factor is None:
         raise InputError(f"{text!r} has the unit {given!r}, where one like {unit!r} is needed")

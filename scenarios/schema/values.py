@@ -15,7 +15,7 @@ def _written(*units: str) -> WithJsonSchema:
     return WithJsonSchema({"anyOf": [{"type": "string", "pattern": pattern}, {"const": 0}]})
 
 
-_TIME = _written("[nuµμm]?s", "[um]?sec", "min")
+_TIME = _written(*units.TIME_UNITS)
 _ANY_SCALAR = WithJsonSchema({"type": ["string", "number"]})
 Seconds = Annotated[float, BeforeValidator(partial(units.parse, unit="s")), Field(le=1e6), _TIME]
 Millis = Annotated[float, BeforeValidator(partial(units.parse, unit="ms")), _TIME]
@@ -28,14 +28,15 @@ Mbps = Annotated[
 
 
 def _per_second(text: object) -> float:
-    """`2/s`, or `30/min`."""
+    """`2/s`, `30/min` or `600/h`."""
     count, slash, unit = str(text).partition("/")
-    if not slash or unit.strip() not in ("s", "min"):
+    if not slash or unit.strip() not in units.TIME_UNITS:
         raise ValueError(f"{text!r} is not a rate like '2/s' or '30/min'")
     return units.number(count) / units.parse(f"1{unit}", "s")
 
 
-PerSecond = Annotated[float, BeforeValidator(_per_second), Field(gt=0), _written("/s", "/min")]
+_PER_TIME = _written(*(f"/{unit}" for unit in units.TIME_UNITS))
+PerSecond = Annotated[float, BeforeValidator(_per_second), Field(gt=0), _PER_TIME]
 Bytes = Annotated[int, BeforeValidator(partial(units.parse, unit="B", bare=True)), _ANY_SCALAR]
 Name = Annotated[str, Field(min_length=1), _ANY_SCALAR]
 LinkName = Annotated[list[Name], Field(min_length=2, max_length=3)]
