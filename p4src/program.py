@@ -2,12 +2,12 @@
 
 import contextlib
 import functools
-import json
 from collections.abc import Iterator
 from typing import Any
 
 from qroute.p4src.p4info import derive_p4info, lacks_widths, with_widths
 from qroute.p4src.schema import Schema
+from qroute.support import strict_json
 from qroute.support.errors import InputError
 
 
@@ -26,7 +26,7 @@ class Program:
     def json(self) -> dict[str, Any]:
         """The JSON, parsed."""
         try:
-            parsed = json.loads(self.bmv2_json)
+            parsed = strict_json.loads(self.bmv2_json)
         except (ValueError, RecursionError) as error:
             raise InputError(f"it is not JSON: {error}") from None
         if not (isinstance(parsed, dict) and "pipelines" in parsed):

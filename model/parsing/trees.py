@@ -11,6 +11,7 @@ import numpy as np
 from ruamel.yaml import YAML, YAMLError
 
 from qroute.model.parsing.text import MAX_DEPTH, too_deep
+from qroute.support import strict_json
 from qroute.support.errors import InputError
 
 T = TypeVar("T")
@@ -114,17 +115,18 @@ def parse_xml(text: str) -> Node:
 
 
 def parse_json(text: str) -> Any:
-    """Raises `InputError`, with the line, for JSON that is broken or nested too deeply."""
+    """Raises `InputError`, with the line, for JSON that is broken, too deep or repeats a key."""
     marks = np.frombuffer(_JSON_STRING.sub("", text).encode(), np.uint8) | 0x20  # [ becomes {
     steps = (marks == ord("{")).astype(np.int8) - (marks == ord("}"))
     if np.cumsum(steps[steps != 0]).max(initial=0) > MAX_DEPTH:
         raise too_deep()
     try:
-        value = json.loads(text)
+        value = strict_json.loads(text)
         if _SURROGATE.search(text):
             json.dumps(value, ensure_ascii=False).encode()
     except json.JSONDecodeError as error:
-        raise InputError(f"line {error.lineno}: {error.msg.lower()}") from None
+        cause = error.msg[0].lower() + error.msg[1:]
+        raise InputError(f"line {error.lineno}: {cause}") from None
     except ValueError as error:
         raise InputError(f"a value cannot be read: {str(error).partition(':')[0]}") from None
     return value
