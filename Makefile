@@ -4,8 +4,13 @@ export PATH := $(PATH):/usr/sbin:/sbin
 # Packages are installed without bytecode, which is quick only if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
 QUICK := architecture controller end_to_end failover p4_program paper_example scenarios traffic verdicts
+# Naming the files saves importing every other test. A kernel that machine code calls cannot
+# raise, so its IndexError comes as a warning.
+CHECKED = NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -m bounds_checked \
+	-W error::pytest.PytestUnraisableExceptionWarning \
+	$(shell grep -rlw mark.bounds_checked tests --include 'test_*.py')
 
-.PHONY: demo test quick bench lint setup system
+.PHONY: demo test checked quick bench lint setup system
 
 demo: setup
 	$(BIN)/qroute demo
@@ -15,9 +20,13 @@ test: setup
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
-	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -m 'not real_clock and not bounds_checked' --numprocesses logical --maxprocesses 4 --dist loadfile
+	$(CHECKED)
 	$(BIN)/pytest -m real_clock --numprocesses 4
 endif
+
+checked: setup
+	$(CHECKED) $(ARGS)
 
 quick: setup
 	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 $(foreach name,$(QUICK),$(shell find tests -name test_$(name).py))

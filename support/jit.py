@@ -81,12 +81,23 @@ def source_hash(module: str) -> str:
     return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
 
 
+def checks_bounds() -> bool:
+    """Whether `NUMBA_BOUNDSCHECK=1` asks for the checked build.
+
+    In it, an index beyond an array's end raises `IndexError`. What a kernel reads or writes
+    through a raw address is not checked.
+    """
+    return bool(cast(Any, numba.config).BOUNDSCHECK)
+
+
 def _folder_for(function: Callable[..., Any]) -> Path:
     if cast(Any, numba.config).DISABLE_JIT:
         raise MachineError(
             "NUMBA_DISABLE_JIT is set, but qroute's inner loops run only when compiled; unset it"
         )
-    return cache_folder() / "kernels" / source_hash(function.__module__)
+    # Numba's key for machine code leaves the checks out, so each build would load the other's.
+    build = "checked-kernels" if checks_bounds() else "kernels"
+    return cache_folder() / build / source_hash(function.__module__)
 
 
 def c_function(function: Callable[..., int]) -> Any:
