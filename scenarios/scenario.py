@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qroute.testbed.scheme import Scheme
     from qroute.testbed.schemes.own.scheme import OwnProgram
 
-_BLIND_PLANNERS = ("paper", "spf", "lfa")  # they read neither `protect` nor `risk_groups`
+_BLIND_PLANNERS = ("paper", "spf", "spf:delay")  # they read neither `protect` nor `risk_groups`
 
 
 def only_qroute(what: str) -> InputError:

@@ -1,5 +1,6 @@
 """The planners by name: the compiled ones, the baselines, and any that a user registers."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,8 @@ Way = str | Sequence[str]  # a neighbour, or a whole path
 PlannerFunction = Callable[[Any, Policy, str], Mapping[str, Sequence[Way]]]
 
 COMPILED = ("exact", "paper")
-BASELINES = ("spf", "lfa", "ti-lfa")
+# What follows a colon is the IGP's metric, in place of cost. No user's planner has such a name.
+BASELINES = ("spf", "lfa", "ti-lfa", "spf:delay", "lfa:delay", "ti-lfa:delay")
 ALL = "all"  # stands for every planner, where a command takes several
 _registered: dict[str, PlannerFunction] = {}
 
@@ -56,12 +58,17 @@ def select_planners(text: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def igp_metric(name: str) -> str:
+    """What a planner's shortest paths add up: `delay` if its name says so, or else `cost`."""
+    return name.partition(":")[2] or "cost"
+
+
 def planner_function(name: str) -> PlannerFunction:
     """That of a planner which is not compiled."""
     if name in BASELINES:
         from qroute.controlplane.planner.custom import baselines  # networkx is slow to import
 
-        function: PlannerFunction = getattr(baselines, name.replace("-", "_"))
-        return function
+        function = getattr(baselines, name.partition(":")[0].replace("-", "_"))
+        return functools.partial(function, metric=igp_metric(name))
     check_planner(name)
     return _registered[name]

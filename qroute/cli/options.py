@@ -18,7 +18,11 @@ NetworkArgument = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
 PlannerOption = Annotated[
-    str | None, typer.Option(help="exact (the default), paper, spf, lfa, ti-lfa, or a plugin's.")
+    str | None,
+    typer.Option(
+        help="exact (the default), paper, a plugin's, or a baseline: spf, lfa or ti-lfa. "
+        "Add :delay for a baseline that routes by delay, as in lfa:delay."
+    ),
 ]
 ProtectOption = Annotated[
     str | None,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.planner.catalogue import igp_metric
 from qroute.controlplane.planner.plan import Problem
 from qroute.model.network import ATTRIBUTES, COST, DELAY
 from qroute.support.errors import InputError, at, unknown
@@ -20,7 +21,8 @@ class UsersNetwork:
     """`graph` is a frozen networkx `DiGraph` of the links that are up.
 
     One edge stands for parallel links, and has the attributes of the cheapest, among them the
-    names of its `risk_groups`. `graph.graph["protect"]` is the problem's.
+    names of its `risk_groups`. For a baseline that routes by delay, it is the quickest instead.
+    `graph.graph["protect"]` is the problem's.
     """
 
     def __init__(self, problem: Problem, up: NDArray) -> None:
@@ -28,9 +30,10 @@ class UsersNetwork:
 
         network = problem.network
         self._numbers = {name: i for i, name in enumerate(network.routers)}
-        self._arcs: dict[tuple[str, str], list[int]] = {}  # by their ends, the cheapest first
-        by_cost = np.lexsort([network.values[:, DELAY], network.values[:, COST]])
-        for arc in by_cost[up[by_cost]].tolist():
+        self._arcs: dict[tuple[str, str], list[int]] = {}  # by their ends, the best first
+        first, second = (DELAY, COST) if igp_metric(problem.planner) == "delay" else (COST, DELAY)
+        in_order = np.lexsort([network.values[:, second], network.values[:, first]])
+        for arc in in_order[up[in_order]].tolist():
             self._arcs.setdefault(network.ends(arc), []).append(arc)
         self._down = set(map(network.ends, np.flatnonzero(~up).tolist())) - self._arcs.keys()
         groups_of = defaultdict[int, list[str]](list)  # by link
