@@ -3,6 +3,8 @@
 Each router's first way is its primary entry, and the others are its alternates. A transit entry
 holds only a port. So where a route meets a router whose first way is a whole path, the route is
 spelled out from its start.
+
+A baseline routes all policies alike, so they share its tree, as they share that of `exact`.
 """
 
 import dataclasses
@@ -14,10 +16,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner import entries as column
-from qroute.controlplane.planner.catalogue import planner_function
+from qroute.controlplane.planner.catalogue import BASELINES, planner_function
 from qroute.controlplane.planner.claims import Pinned
 from qroute.controlplane.planner.custom.ways import Arcs, UsersNetwork, Ways
-from qroute.controlplane.planner.entries import Entries, clear, finish, new_entry_buffer, stack_for
+from qroute.controlplane.planner.entries import (
+    Entries,
+    SharedRows,
+    clear,
+    finish,
+    new_entry_buffer,
+    stack_for,
+)
 from qroute.controlplane.planner.plan import Problem, Task
 from qroute.controlplane.planner.search.graph import Graph
 from qroute.controlplane.plugins import users_code
@@ -51,13 +60,20 @@ class CustomPlanner:
 
     def plan(self, destination: int, tasks: Sequence[Task]) -> list[Entries]:
         """The entries of each policy for one destination."""
-        found, last_ways, routes = [], None, {}
+        found, last_ways, routes, shared = [], None, {}, None
         for task in tasks:
             ways = self._ask(task.policy, destination)
             if ways != last_ways:  # many planners treat all policies alike
                 last_ways, routes = ways, self._follow_all(ways, destination)
-            found.append(self._entries(task, destination, routes))
+                shared = self._shared(ways) if self._problem.planner in BASELINES else None
+            found.append(self._entries(task, destination, routes, shared))
         return found
+
+    def _shared(self, ways: Ways) -> SharedRows:
+        ports = np.zeros(len(self._graph.first) - 1, np.uint16)
+        for router, own in ways.items():
+            ports[router] = self._port[own[0][0]]
+        return SharedRows(ports, self._buffer.backup[:0])
 
     def _ask(self, policy: Policy, destination: int) -> Ways:
         name = self._problem.network.routers[destination]
@@ -83,7 +99,13 @@ class CustomPlanner:
         next_arcs = (ways.get(self._head[arc], [(-1,)])[0][0] for arc in arcs[:-1])
         return _Route(arcs, router == destination, list(next_arcs) == arcs[1:])
 
-    def _entries(self, task: Task, destination: int, routes: dict[int, list[_Route]]) -> Entries:
+    def _entries(
+        self,
+        task: Task,
+        destination: int,
+        routes: dict[int, list[_Route]],
+        shared: SharedRows | None,
+    ) -> Entries:
         graph, limits, buffer = self._graph, task.limits, self._buffer
         clear(buffer)
         buffer.touched.fill(True)  # the function may have looked at any arc
@@ -109,8 +131,8 @@ class CustomPlanner:
         alternates = list(self._alternates(routes, task.pinned, first_arc, limits.usable))
         self.backup_s += time.perf_counter() - started
         return dataclasses.replace(
-            finish(graph, limits.usable, first_arc, task.pinned, buffer),
-            primary=self._primary(first_arc, destination, limits.bound),
+            finish(graph, limits.usable, first_arc, task.pinned, buffer, shared),
+            primary=self._primary(first_arc, destination, limits.bound, shared),
             admission=np.array([*sorted(exceptions), *spelled_out], np.int64).reshape(-1, 4),
             alternates=np.array(alternates, np.int64).reshape(-1, column.DEAD_PORTS + 1),
             pinned_in_policy=len(spelled_out),
@@ -124,12 +146,14 @@ class CustomPlanner:
         ports, segment = stack_for(self._graph, first_arc, np.array(route.arcs), self._buffer)
         return ports, segment, low_bandwidth
 
-    def _primary(self, first_arc: NDArray, destination: int, bound: NDArray) -> NDArray:
+    def _primary(
+        self, first_arc: NDArray, destination: int, bound: NDArray, shared: SharedRows | None
+    ) -> NDArray:
         rows = []
         for router, arc in enumerate(first_arc.tolist()):
             if router == destination:
                 rows += [(router, *np.minimum(bound, METRIC_MAX), 0), (router, *_ANY_BUDGET, 0)]
-            elif arc >= 0:
+            elif arc >= 0 and not shared:
                 rows.append((router, *_ANY_BUDGET, self._port[arc]))
         return np.array(rows, np.uint32)
 

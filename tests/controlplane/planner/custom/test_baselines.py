@@ -1,5 +1,9 @@
 """The baselines, as packets through the compiled pipeline, against distances from SciPy."""
 
+import dataclasses
+import itertools
+import random
+
 import numpy as np
 import pytest
 from scipy.sparse import csgraph
@@ -7,13 +11,13 @@ from scipy.sparse import csgraph
 from qroute import Link, Policy
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
-from qroute.model.network import COST
+from qroute.model.network import COST, DELAY, Network
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.survey import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.helpers import cli, cli_json
-from tests.oracle import awkward_case
+from tests.oracle import awkward_case, simple_paths
 
 GEANT = "topohub:topozoo/Geant2010"
 ANY = {"p": Policy("p", dscp=1)}
@@ -25,10 +29,10 @@ def network(request, data):
     return load_scenario(data(source) if source.endswith(".csv") else source).problem.network
 
 
-def distances(network, down=()):
+def distances(network, down=(), metric=COST):
     costs = np.full((len(network.routers),) * 2, np.inf)
     up = ~network.arcs_of(down)
-    np.minimum.at(costs, (network.src[up], network.dst[up]), network.values[up, COST])
+    np.minimum.at(costs, (network.src[up], network.dst[up]), network.values[up, metric])
     return csgraph.floyd_warshall(csgraph.csgraph_from_dense(costs, null_value=np.inf))
 
 
@@ -117,14 +121,143 @@ def test_ti_lfa_avoids_the_links_risk_groups_where_it_can(start_testbed, protect
 def test_parallel_one_way_and_free_links_are_no_trouble():
     for seed in range(30):
         network, _ = awkward_case(seed)
-        assert verified(network, "lfa")[1].faults["loops"] == 0, seed
-        faults = verified(network, "ti-lfa")[1].faults
+        metric = ":delay" * (seed % 3 == 0)
+        assert verified(network, f"spf{metric}")[1].faults["loops"] == 0, seed
+        assert verified(network, f"lfa{metric}")[1].faults["loops"] == 0, seed
+        faults = verified(network, f"ti-lfa{metric}")[1].faults
         assert (faults["lost_but_reachable"], faults["loops"]) == (0, 0), seed
 
 
-def test_verify_compares_all_five():
+def tied_network(seed):
+    """Small whole metrics, so that many paths are equally short. Cost and delay are unrelated."""
+    draw = random.Random(seed)
+    ends = draw.sample(list(itertools.combinations("abcdefg", 2)), 12)
+    return Network([Link(*e, cost=draw.randint(1, 4), delay_ms=draw.randint(1, 4)) for e in ends])
+
+
+def shortest_paths(network, src, dst, metric):
+    """Their length, and every one of them, found by listing all paths."""
+    lengths = {p: network.values[list(p), metric].sum() for p in simple_paths(network, src, dst)}
+    least = min(lengths.values())
+    return least, [list(path) for path, length in lengths.items() if length == least]
+
+
+def first_arcs(tracer, src, dst):
+    """The arc that a packet takes, and the one that it takes once that is down, or None."""
+    tracer.set_down([])
+    primary = tracer.walk(1, src, dst).path(0)[0]
+    tracer.set_down([tracer.network.link[primary]])
+    return primary, next(iter(tracer.walk(1, src, dst).path(0)), None)
+
+
+def loop_free_alternates(network, primary, dst, metric, group):
+    """By arc, what RFC 5286's inequalities stand for, read from the neighbour's shortest paths."""
+    src, found = network.src[primary], {}
+    for arc in set(np.flatnonzero(network.src == src)) - {primary}:
+        onward, paths = shortest_paths(network, network.dst[arc], dst, metric)
+        crossed = [arc, *itertools.chain(*paths)]
+        if src not in network.dst[crossed]:
+            found[arc] = {
+                "node": network.dst[primary] not in network.dst[crossed],
+                "group": network.link[primary] not in group
+                or group.isdisjoint(network.link[crossed]),
+                "downstream": onward < shortest_paths(network, src, dst, metric)[0],
+                "short": -network.values[arc, metric] - onward,
+            }
+    return found
+
+
+@pytest.mark.parametrize(
+    ("planner", "metric", "protect", "order"),
+    [
+        ("lfa", COST, "links", ("group", "node", "downstream", "short")),
+        ("lfa:delay", DELAY, "routers", ("node", "group", "downstream", "short")),
+    ],
+)
+def test_lfa_takes_the_alternate_that_protects_most(planner, metric, protect, order):
+    decided_by = set()
+    for seed in range(12):
+        network, group = tied_network(seed), frozenset(range(4))
+        problem = Problem(network, ANY, planner=planner, protect=protect, risk_groups={"g": group})
+        tracer = Tracer.with_plan(make_plan(problem))
+        for src, dst in itertools.permutations(range(len(network.routers)), 2):
+            primary, taken = first_arcs(tracer, src, dst)
+            found = loop_free_alternates(network, primary, dst, metric, group)
+            merits = {arc: [own[key] for key in order] for arc, own in found.items()}
+            assert merits.get(taken) == max(merits.values(), default=None), (seed, src, dst)
+            for other in found.values():
+                differences = [key for key in order if other[key] != found[taken][key]]
+                decided_by.update(differences[:1])
+    assert decided_by == set(order)
+
+
+def test_spf_falls_back_on_an_equally_short_next_hop_and_no_other():
+    repaired = 0
+    for seed in range(5):
+        network = tied_network(seed)
+        tracer = Tracer.with_plan(make_plan(Problem(network, ANY, planner="spf")))
+        for src, dst in itertools.permutations(range(len(network.routers)), 2):
+            primary, taken = first_arcs(tracer, src, dst)
+            shortest = {path[0] for path in shortest_paths(network, src, dst, COST)[1]}
+            assert primary in shortest
+            assert taken in (shortest - {primary} or {None})
+            repaired += taken is not None
+    assert repaired > 10
+
+
+@pytest.mark.parametrize("planner", ["spf", "lfa", "ti-lfa"])
+def test_no_baseline_drops_a_packet_while_a_shortest_next_hop_is_left(start_testbed, planner):
+    links = [Link(*ends) for middle in "xyz" for ends in (("a", middle), (middle, "d"))]
+    testbed = start_testbed(links, planner=planner, reroute=False)
+    left = set("xyz")
+    for _ in range(2):
+        middle = testbed.path("a", "d")[1]
+        testbed.fail_link("a", middle)
+        left.remove(middle)
+    assert testbed.path("a", "d") == ["a", *left, "d"]
+
+
+def test_by_delay_ti_lfa_takes_the_quickest_paths_even_over_parallel_links():
+    links = tied_network(1).links[::2]
+    dear_and_quick = [dataclasses.replace(link, cost=9, delay_ms=0.5) for link in links[:3]]
+    network = Network([*links, *dear_and_quick])
+    tracer = Tracer.with_plan(make_plan(Problem(network, ANY, planner="ti-lfa:delay")))
+    src, dst = pairs(*[range(len(network.routers))] * 2)
+    delays = tracer.walk(1, src, dst).total(network.values[:, DELAY])
+    assert delays == pytest.approx(distances(network, metric=DELAY)[src, dst])
+
+    network = tied_network(1)
+    tracer = Tracer.with_plan(make_plan(Problem(network, ANY, planner="ti-lfa:delay")))
+    for source, link in zip(network.src, network.link, strict=True):
+        src, dst = pairs([source], range(len(network.routers)))
+        tracer.set_down([link])
+        walks = tracer.walk(1, src, dst)
+        delays = np.where(walks.delivered, walks.total(network.values[:, DELAY]), np.inf)
+        assert delays == pytest.approx(distances(network, [link], DELAY)[src, dst])
+
+
+def test_lfa_passes_over_cheaper_alternates_that_would_loop_round_a_dead_router(start_testbed):
+    """a and b are each other's cheapest alternate, but both reach d through e."""
+    round_e = [Link("a", "c", cost=5), Link("c", "d")]
+    links = [Link("a", "e"), Link("b", "e"), Link("a", "b"), Link("e", "d"), *round_e]
+    testbed = start_testbed(links, planner="lfa", reroute=False)
+    assert testbed.path("a", "d") == list("aed")
+    testbed.fail_router("e")
+    assert testbed.path("a", "d") == list("acd")
+    assert testbed.path("b", "d") == list("bacd")
+
+
+def test_a_baselines_policies_share_one_tree():
+    problem = load_scenario("ring:6").problem
+    spf, exact = (make_plan(dataclasses.replace(problem, planner=p)) for p in ("spf", "exact"))
+    delivering = 2 * 6 * len(problem.policies)
+    assert spf.summary()["primary_entries"] == exact.summary()["primary_entries"] == 30 + delivering
+
+
+def test_verify_compares_them_all():
     found = cli_json("verify", "ring:5", "--planner", "all")["planners"]
-    assert list(found) == ["exact", "paper", "spf", "lfa", "ti-lfa"]
+    by_delay = ["spf:delay", "lfa:delay", "ti-lfa:delay"]
+    assert list(found) == ["exact", "paper", "spf", "lfa", "ti-lfa", *by_delay]
     # Of a router's four destinations, only the two far ones have an alternate.
     coverage = {name: found[name]["coverage_pct"] for name in ("exact", "spf", "lfa", "ti-lfa")}
     assert coverage == {"exact": 100, "spf": 0, "lfa": 50, "ti-lfa": 100}
