@@ -35,7 +35,7 @@ PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its number
 # Alternate rows are admission rows too, and then the ports that must be dead for them to match.
 DEAD_PORTS = 4
 _NO_ALTERNATES = np.empty((0, DEAD_PORTS + 1), np.int64)
-PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS = range(5)
+PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS, OFF_TREE_HOPS = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,7 @@ class Entries:
     alternates: NDArray = field(default_factory=lambda: _NO_ALTERNATES)  # in place of `backup`
     pinned_in_policy: int = 0  # so many of the last admission rows only spell a good route out
     shared: SharedRows | None = None
+    off_tree_hops: int = 0  # of `route_hops`, where a row for some budgets overrules the default
 
     def primary_at(self, router: int) -> NDArray:
         """A router's cell, with the shared row if a packet can get to that."""
@@ -80,6 +81,11 @@ class Entries:
     @functools.cached_property
     def _primary_routers(self) -> NDArray:
         return self.primary[:, ROUTER].astype(np.int64)
+
+    def default_rows(self) -> NDArray:
+        """Its own primary rows that forward a packet whatever it has spent."""
+        takes_all = self.primary[:, MAX_DELAY:PORT].min(axis=1) == METRIC_MAX
+        return np.asarray(self.primary[takes_all & (self.primary[:, PORT] != 0)])
 
     def shared_backup(self) -> NDArray:
         """The shared backup rows that no cell of its own hides."""
@@ -104,7 +110,7 @@ class EntryBuffer(NamedTuple):
     backup: NDArray  # (rows, 10): ROUTER to FLAGS
     segments: NDArray  # (rows, 5): ROUTER to _SEGMENT_SIBLING
     admission: NDArray  # (routers, 4): ROUTER to PIN_LOW_BANDWIDTH
-    filled: NDArray  # (5,): the rows in use, PRIMARY to ADMISSION; and ROUTE_HOPS
+    filled: NDArray  # (6,): the rows in use, PRIMARY to ADMISSION; ROUTE_HOPS; OFF_TREE_HOPS
     most_spent: NDArray  # (3,): as in `Entries`
     carrying: NDArray  # (arcs,): likewise, but not packed
     touched: NDArray  # (arcs,): likewise
@@ -118,7 +124,7 @@ def new_entry_buffer(routers: int, arcs: int, rows: int) -> EntryBuffer:
         backup=np.empty((rows, 10), np.uint32),
         segments=np.empty((rows, 5), np.int64),
         admission=np.empty((routers, 4), np.int64),
-        filled=np.zeros(ROUTE_HOPS + 1, np.int64),
+        filled=np.zeros(OFF_TREE_HOPS + 1, np.int64),
         most_spent=np.zeros(3, np.int64),
         carrying=np.zeros(arcs, bool),
         touched=np.zeros(arcs, bool),
@@ -147,7 +153,7 @@ def finish(
         path = np.array(arcs)
         stack = stack_for(graph, tree_arc, path, buffer)
         row[:] = graph.tail[path[0]], *stack, not usable[path].all(), number
-    primary, backup, segments, admission, hops = buffer.filled.tolist()
+    primary, backup, segments, admission, hops, off_tree_hops = buffer.filled.tolist()
     by_router = buffer.segments[:segments, ROUTER].argsort(kind="stable")
     by_cell = _cells_of(buffer.backup[:backup]).argsort(kind="stable")
     return Entries(
@@ -162,6 +168,7 @@ def finish(
         pinned,
         pins,
         shared=shared,
+        off_tree_hops=off_tree_hops,
     )
 
 

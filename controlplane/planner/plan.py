@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from qroute.support.errors import InputError, unknown
 
 QUEUEING = ("fifo", "priority")
 PROTECTION = ("links", "routers")
+_DELIVERY_ROWS = 2  # at a policy's destination: for packets in time, and for the rest
 Traffic = Mapping[tuple[str, int], tuple[int, ...]]  # the sources, by policy and destination
 
 
@@ -162,13 +163,31 @@ class Plan:
         """The names of all policies but best effort."""
         return [name for name in self.problem.policies if name != BEST_EFFORT.name]
 
-    def summary(self) -> dict[str, int | float]:
-        """Routes count the QoS policies; entries count all that is installed, best effort too."""
+    def tree_entries(self) -> int | None:
+        """The primary entries that name no budget, or None if its policies share no tree.
+
+        They are the shared tree, the default rows of a policy that may not use all of that, and
+        the rows that deliver. A scheme that forwards by source could have the very same ones.
+        """
+        shared = self.shared_rows().values()
+        if not shared:
+            return None
+        own = sum(len(e.default_rows()) + _DELIVERY_ROWS for e in self.all_entries())
+        return own + sum(int(np.count_nonzero(rows.port)) for rows in shared)
+
+    def summary(self) -> dict[str, Any]:
+        """Routes count the QoS policies; entries count all that is installed, best effort too.
+
+        Two figures say what forwarding the same routes by source and destination would take.
+        `same_tree_entries` gives it this plan's shared tree, if there is one, and an entry only
+        where a route leaves that. `source_destination_entries` is one for every hop of every route.
+        """
         routers = len(self.problem.network.routers)
         every, shared = list(self.all_entries()), self.shared_rows().values()
         qos = [entries for name in self.qos_policies() for entries in self.entries[name].values()]
         pins = np.concatenate([[], *(entries.exceptions[:, PIN_PORTS] for entries in qos)])
         unroutable = int(np.count_nonzero(pins == 0))
+        in_tree, off_tree = self.tree_entries(), sum(e.off_tree_hops for e in every)
         return {
             "routes": len(qos) * (routers - 1) - unroutable,
             "unroutable": unroutable,
@@ -180,6 +199,7 @@ class Plan:
             )
             + sum(len(rows.backup) for rows in shared),
             "admission_entries": sum(len(e.admission) + len(e.pins) for e in every),
+            "same_tree_entries": None if in_tree is None else in_tree + off_tree,
             "source_destination_entries": sum(e.route_hops for e in every),
             "primary_s": self.primary_s,
             "backup_s": self.backup_s,

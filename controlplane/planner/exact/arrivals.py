@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.entries import ROUTE_HOPS, EntryBuffer, note_route
+from qroute.controlplane.planner.entries import OFF_TREE_HOPS, ROUTE_HOPS, EntryBuffer, note_route
 from qroute.controlplane.planner.exact.detours import Detours, cheapest_detour
 from qroute.controlplane.planner.exact.primary import FITS, NO_ROUTE, Routes, next_arc
 from qroute.controlplane.planner.search.faults import Faults, slots_of
@@ -72,6 +72,8 @@ def follow_routes(
             if hops and is_on_tree and fits_after(limits, by_tree, detours.most_added[u]):
                 break  # the rest is easy, and is also the route of u, which notes it
             arc = tree.arc[u] if is_on_tree else next_arc(source, u, hops, spent, routes, buffer)
+            if arc != tree.arc[u] and routes.outcome[source] == FITS:
+                buffer.filled[OFF_TREE_HOPS] += 1
             _cross(graph, faults, limits, tree, arc, spent, detours, buffer, arrivals)
             spent = plus(spent, graph.metric[arc])
             hops += 1

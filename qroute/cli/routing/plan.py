@@ -84,13 +84,22 @@ def _missed(made: "Plan", many: bool) -> list[dict[str, Any]]:
     ]
 
 
+def _by_source(with_tree: int | None, without: int) -> str:
+    start = "Forwarding by source would need"
+    if with_tree is None:
+        return f"{start} {without:,} primary entries; like this planner, it shares no tree."
+    return (
+        f"{start} {with_tree:,} primary entries with the same shared tree, or {without:,} without."
+    )
+
+
 def _print(shown: dict[str, Any]) -> None:
     output.say(
         "{routes:,} routes; {unroutable:,} pairs unroutable, {degraded:,} outside their policy\n"
-        "{primary_entries:,} primary entries in {primary_s:.2f} s "
-        "(forwarding by source would need {source_destination_entries:,})\n"
+        "{primary_entries:,} primary entries in {primary_s:.2f} s\n"
         "{backup_entries:,} backup entries in {backup_s:.2f} s".format(**shown)
     )
+    output.say(_by_source(shown["same_tree_entries"], shown["source_destination_entries"]))
     if "table" in shown:
         output.say("\nA packet takes the first row whose maxima its elapsed metrics are within.")
         output.print_table(
