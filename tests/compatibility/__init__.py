@@ -1,6 +1,7 @@
-"""What worked with release 0.1.0 must keep working.
+"""What worked with any release must keep working.
 
-`snapshot.json` and `run/` were written by that release, through `record.py`. `scenarios/` holds
-copies of its examples. `describe.py` describes the installed qroute in the snapshot's terms, and
-`compare.py` lists the differences that would break a user. Additions break nobody, so they pass.
+`releases/` has a folder for each. Its `snapshot.json`, `run/` and `sweep/` were written by that
+release, through `record.py`; its `scenarios/` and `maps/` are files that the release read.
+`describe.py` describes the installed qroute in the snapshot's terms, and `compare.py` lists the
+differences that would break a user. Additions break nobody, so they pass.
 """

@@ -16,16 +16,16 @@ from scapy.packet import Packet
 from typer.testing import CliRunner
 
 import qroute
+import qroute.mininet
+from qroute.cli import switch
 from qroute.cli.main import app
 
 HERE = Path(__file__).parent
-SCENARIOS = HERE / "scenarios"
 INPUTS = HERE / "inputs"
-OLD_RUN = HERE / "run"
-SNAPSHOT = HERE / "snapshot.json"
+RELEASES = HERE / "releases"  # a folder for each, numbered from 1
 
 # Only qroute makes objects of the other classes, so their constructors are free to change.
-MADE_BY_USERS = ("Demand", "Link", "Policy", "Reservations")
+MADE_BY_USERS = ("Demand", "Link", "P4Switch", "Policy", "Reservations", "ShapedLink")
 PROTOCOLS = ("__enter__", "__exit__", "__iter__")
 
 RESERVE = "reserve line:3,delay=2ms,bandwidth=10Mbps r0 r2 --rate 1Mbps --burst 4500B"
@@ -34,6 +34,7 @@ JSON_COMMANDS = (
     "algorithms",
     "demo conformance --backend sim --out out",
     "doctor",
+    "figure run --plot delay-time --out delay.svg --data delay.csv",
     "init new",
     "path detour.yaml oslo porto --delay 50ms",
     "path detour.yaml oslo porto --delay 1ms",
@@ -44,7 +45,9 @@ JSON_COMMANDS = (
     "run detour.yaml --backend sim --out out",
     "run too-slow.yaml --backend sim --out out",
     "schema",
+    "stf ecmp route.stf",
     "study size --network ring:4 --planner exact --jobs 1 --out out",
+    "sweep calls.yaml --set protect=links,routers --seeds 2 --jobs 1 --out out",
     "topo detour.yaml --to links.csv",
     "topo missing.csv",
     "trace detour.yaml --policy voip --from oslo --to porto --fail bern porto",
@@ -88,7 +91,8 @@ def live_objects():
     reservation = reservations.admit("a", "b", rate="1Mbps", burst=1500, deadline="50ms")
     with qroute.start(links, backend="sim") as testbed:
         flow = testbed.start_flow("a", "b", duration=1)
-    return {"Flow": flow, "Reservation": reservation, "Testbed": testbed}
+        router = testbed.switch("a")
+    return {"Flow": flow, "Reservation": reservation, "Switch": router, "Testbed": testbed}
 
 
 def member_names(cls, example):
@@ -147,6 +151,13 @@ def api():
     return described
 
 
+def mininet_classes():
+    return {
+        name: describe_class(name, getattr(qroute.mininet, name), None)
+        for name in qroute.mininet.__all__
+    }
+
+
 def modules():
     return {name: getattr(qroute, name).__module__ for name in qroute.__all__}
 
@@ -179,6 +190,35 @@ def commands():
     return described
 
 
+def switch_options():
+    """Those of `qroute_switch_grpc`. One that is only accepted today may get a default later."""
+    return {
+        flag: "nothing" if action.nargs == 0 else "a value"
+        for action in switch._parser()._actions
+        for flag in action.option_strings
+    }
+
+
+def scenario_keys(folder):
+    """Every key that a scenario may have, at any depth, such as `flows[].rate`."""
+    schema = json.loads(invoke("schema", folder)[1])
+
+    def keys_in(node, path):
+        if not isinstance(node, dict):
+            return
+        if "$ref" in node:
+            yield from keys_in(schema["$defs"][node["$ref"].rpartition("/")[2]], path)
+        for choice in (*node.get("anyOf", ()), *node.get("oneOf", ()), *node.get("allOf", ())):
+            yield from keys_in(choice, path)
+        yield from keys_in(node.get("items"), f"{path}[]")
+        yield from keys_in(node.get("additionalProperties"), f"{path}.*")
+        for key, value in node.get("properties", {}).items():
+            yield f"{path}.{key}".lstrip(".")
+            yield from keys_in(value, f"{path}.{key}")
+
+    return sorted(set(keys_in(schema, "")))
+
+
 def pytest_plugin():
     [entry] = importlib.metadata.entry_points(group="pytest11", name="qroute")
     plugin = entry.load()
@@ -201,14 +241,21 @@ def pytest_plugin():
     return described
 
 
-def invoke(line, folder):
-    """Run a command in `folder`, beside copies of the inputs. Returns its status and output.
+def snapshots():
+    """What each release offered, by its number."""
+    paths = sorted(RELEASES.glob("*/snapshot.json"))
+    return {path.parent.name: json.loads(path.read_text()) for path in paths}
 
-    It runs in this process, because starting Python takes longer than most commands.
+
+def invoke(line, folder, release="1"):
+    """Run a command in `folder`, beside copies of the inputs and of a release's run.
+
+    Returns its status and output. It runs in this process, because starting Python takes longer
+    than most commands.
     """
     shutil.copytree(INPUTS, folder, dirs_exist_ok=True)
-    shutil.copytree(OLD_RUN, folder / "run", dirs_exist_ok=True)
-    shutil.copy(SCENARIOS / "admission-demands.csv", folder)
+    shutil.copytree(RELEASES / release / "run", folder / "run", dirs_exist_ok=True)
+    shutil.copy(RELEASES / "1" / "scenarios" / "admission-demands.csv", folder)
     # With no tool to find, `doctor` answers alike on every machine.
     environment = {"PATH": str(folder)} if line.startswith("doctor") else None
     with contextlib.chdir(folder):
@@ -254,6 +301,17 @@ def json_output(line, folder):
     return {"status": status, "keys": key_types(printed)}
 
 
-def scenario_outcome(name):
-    result = qroute.run(SCENARIOS / name, backend="sim")
+def scenario_outcome(release, name):
+    result = qroute.run(RELEASES / release / "scenarios" / name, backend="sim")
     return {"passed": result.passed, "sent": {flow.name: flow.sent for flow in result.flows}}
+
+
+def overlay_ports(release, folder):
+    """What `qroute router --show` lists for each switch of a release's overlay, row by row."""
+    shutil.copytree(RELEASES / release / "maps", folder, dirs_exist_ok=True)
+    ports = {}
+    for switch_name in "abc":
+        status, text = invoke(f"router overlay.yaml {switch_name} --show", folder)
+        assert status == 0
+        ports[switch_name] = [" ".join(line.split()) for line in text.splitlines()]
+    return ports

@@ -1,11 +1,13 @@
-"""Records what the installed qroute offers: `python -m tests.compatibility.record`.
+"""Records what the installed qroute offers: `python -m tests.compatibility.record NUMBER`.
 
-Run it only on the release that later ones must stay compatible with. Recording again to make a
-failing test pass hides the break that the test has found.
+Run it once on each release, after putting files that use its new keys in `scenarios` and `maps` of
+`releases/NUMBER`. Recording again to make a failing test pass hides the break that the test has
+found.
 """
 
 import json
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,37 +15,52 @@ import qroute
 from tests.compatibility import describe
 
 RUN_FILES = ("result.json", "scenario.json", "timeline.json", "flows.csv", "junit.xml")
+SWEEP_FILES = ("sweep.json", "runs.csv", "summary.csv")
 WIDTH = 100
 
 
-def record_run(folder):
+def record_run(release, folder):
     qroute.run(describe.INPUTS / "detour.yaml", backend="sim", out=folder)
-    describe.OLD_RUN.mkdir(exist_ok=True)
+    kept = describe.RELEASES / release / "run"
+    kept.mkdir(exist_ok=True)
     for name in RUN_FILES:
-        shutil.copy(folder / name, describe.OLD_RUN)
+        shutil.copy(folder / name, kept)
     # The kernel's version would name the machine that recorded it.
-    path = describe.OLD_RUN / "scenario.json"
+    path = kept / "scenario.json"
     text = path.read_text()
     system = json.loads(text)["tools"]["system"]
     path.write_text(text.replace(system, "Linux"))
 
 
-def take_snapshot(folder):
+def record_sweep(release, folder):
+    settings = {"link_defaults.loss": ["0.4%", "0.9%"]}
+    qroute.sweep(describe.INPUTS / "calls.yaml", settings, seeds=2, jobs=1, out=folder)
+    kept = describe.RELEASES / release / "sweep"
+    kept.mkdir(exist_ok=True)
+    for name in SWEEP_FILES:
+        shutil.copy(folder / name, kept)
+
+
+def take_snapshot(release, folder):
     outputs = {}
     for number, line in enumerate(describe.JSON_COMMANDS):
         outputs[line] = describe.json_output(line, folder / str(number))
-    scenarios = {}
-    for path in sorted(describe.SCENARIOS.rglob("*.yaml")):
-        name = path.relative_to(describe.SCENARIOS).as_posix()
-        scenarios[name] = describe.scenario_outcome(name)
+    scenarios, home = {}, describe.RELEASES / release / "scenarios"
+    for path in sorted(home.rglob("*.yaml")):
+        name = path.relative_to(home).as_posix()
+        scenarios[name] = describe.scenario_outcome(release, name)
     return {
         "release": qroute.__version__,
         "modules": describe.modules(),
         "api": describe.api(),
+        "mininet": describe.mininet_classes(),
         "commands": describe.commands(),
+        "switch": describe.switch_options(),
+        "scenario keys": describe.scenario_keys(folder / "schema"),
         "pytest": describe.pytest_plugin(),
         "json": outputs,
         "scenarios": scenarios,
+        "overlay": describe.overlay_ports(release, folder / "overlay"),
     }
 
 
@@ -57,13 +74,14 @@ def compact(value, indent=""):
     return "{\n" + ",\n".join(items) + f"\n{indent}}}"
 
 
-def main():
+def main(release):
     with tempfile.TemporaryDirectory() as scratch:
-        record_run(Path(scratch, "run"))
-        snapshot = take_snapshot(Path(scratch))
-    describe.SNAPSHOT.write_text(compact(snapshot) + "\n")
+        record_run(release, Path(scratch, "run"))
+        record_sweep(release, Path(scratch, "sweep"))
+        snapshot = take_snapshot(release, Path(scratch))
+    (describe.RELEASES / release / "snapshot.json").write_text(compact(snapshot) + "\n")
     print(f"Recorded qroute {qroute.__version__} from {Path(qroute.__file__).parent}")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -1,5 +1,6 @@
-"""Scenarios, switch maps and run folders of the old release still work."""
+"""Scenarios, switch maps, run folders and sweep folders of every release still work."""
 
+import csv
 import json
 import re
 import shutil
@@ -10,21 +11,9 @@ import pytest
 
 from tests.compatibility import describe
 
-OLD = json.loads(describe.SNAPSHOT.read_text())
-OLD_RESULT = json.loads((describe.OLD_RUN / "result.json").read_text())
+RELEASES = describe.snapshots()
+SWEEPS = sorted(describe.RELEASES.glob("*/sweep"))
 
-# The example of docs/controller.md, with sockets in the test's own folder for its addresses.
-SWITCH_MAP = """\
-version: 1
-switches:
-  a:
-    address: unix:a.sock
-    device_id: 1
-    ports: {b: 1}
-    hosts:
-      h1: {port: 2, ip: 10.0.1.1, mac: "02:00:00:00:01:01"}
-  b: {address: "unix:b.sock", device_id: 2, ports: {a: [1]}}
-"""
 TLS = "tls: {ca: client.pem, certificate: client.pem, key: client.key}\n"
 CERTIFY = (
     "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes"
@@ -32,15 +21,17 @@ CERTIFY = (
 )
 
 
-@pytest.mark.parametrize("name", OLD["scenarios"])
-def test_an_old_scenario_passes_and_sends_the_same_packets(name):
-    outcome = describe.scenario_outcome(name)
+@pytest.mark.parametrize(
+    ("release", "name"), [(n, name) for n, s in RELEASES.items() for name in s["scenarios"]]
+)
+def test_an_old_scenario_passes_and_sends_the_same_packets(release, name):
+    outcome = describe.scenario_outcome(release, name)
     assert outcome["passed"]
-    assert outcome["sent"] == OLD["scenarios"][name]["sent"]
+    assert outcome["sent"] == RELEASES[release]["scenarios"][name]["sent"]
 
 
 def test_a_version_1_switch_map_loads(tmp_path):
-    text = SWITCH_MAP
+    text = (describe.RELEASES / "1" / "maps" / "switches.yaml").read_text()
     if shutil.which("openssl"):
         subprocess.run(CERTIFY.split(), cwd=tmp_path, check=True, capture_output=True)
         text += TLS
@@ -54,8 +45,13 @@ def test_a_version_1_switch_map_loads(tmp_path):
     assert re.search(r"unix:[ab]\.sock", done.stderr)
 
 
-def report(runs, folder):
-    status, text = describe.invoke(f"report {runs} --json", folder)
+@pytest.mark.parametrize("release", [n for n, s in RELEASES.items() if "overlay" in s])
+def test_an_old_overlay_keeps_its_ports_and_tunnels(release, tmp_path):
+    assert describe.overlay_ports(release, tmp_path) == RELEASES[release]["overlay"]
+
+
+def report(release, runs, folder):
+    status, text = describe.invoke(f"report {runs} --json", folder, release)
     assert status == 0
     return (folder / json.loads(text)["report"]).read_text(encoding="utf-8")
 
@@ -66,23 +62,66 @@ def visible_text(page):
     return re.sub(r"<[^>]*>", " ", page).lower()
 
 
-def assert_shows_the_old_run(page):
+def assert_shows_the_old_run(release, page):
+    result = json.loads((describe.RELEASES / release / "run" / "result.json").read_text())
     assert "passed" in visible_text(page)
-    for flow in OLD_RESULT["flows"]:
+    for flow in result["flows"]:
         assert flow["name"] in page
         for path in flow["paths"]:
             assert re.search(r"\W+".join(path), page), f"the report lacks the path {path}"
 
 
-def test_an_old_run_gives_a_report(tmp_path):
-    assert_shows_the_old_run(report("run", tmp_path))
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_old_run_gives_a_report(release, tmp_path):
+    assert_shows_the_old_run(release, report(release, "run", tmp_path))
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("runs", ["run fresh", "fresh run"])
-def test_an_old_run_can_be_compared_with_a_new_one(runs, tmp_path):
+def test_an_old_run_can_be_compared_with_a_new_one(release, runs, tmp_path):
     # The new run has another network and verdict, so it cannot stand in for the old one.
     status, _ = describe.invoke("run too-slow.yaml --backend sim --out fresh", tmp_path)
     assert status == 1
-    page = report(runs, tmp_path)
-    assert_shows_the_old_run(page)
+    page = report(release, runs, tmp_path)
+    assert_shows_the_old_run(release, page)
     assert "too-slow" in visible_text(page)
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+@pytest.fixture(params=SWEEPS, ids=lambda path: path.parent.name)
+def old_sweep(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "sweep")
+
+
+def test_an_old_sweep_gives_a_report_with_its_own_figures(old_sweep, tmp_path):
+    page = report("1", "sweep", tmp_path)
+    summary = read_csv(old_sweep / "summary.csv")
+    for metric in ("loss_pct", "delay_ms", "mos"):
+        stored = [row for row in summary if (row["flow"], row["metric"]) == ("*", metric)]
+        drawn = read_csv(old_sweep / "figures" / f"{metric}.csv")
+        assert len(drawn) == len(stored) == 2
+        for point, row in zip(drawn, stored, strict=True):
+            for column in ("n", "mean", "low", "high"):
+                assert float(point[column]) == pytest.approx(float(row[column]))
+            assert f"{float(row['mean']):.5g}" in visible_text(page)
+
+
+def test_a_new_sweep_keeps_the_columns_of_an_old_one_and_leaves_it_alone(old_sweep, tmp_path):
+    before = contents(old_sweep)
+    line = "sweep calls.yaml --set link_defaults.loss=0.5% --seeds 2 --jobs 1 --out sweep --json"
+    status, text = describe.invoke(line, tmp_path)
+    assert status == 0
+    assert contents(old_sweep) == before
+    new_sweep = tmp_path / json.loads(text)["folder"]
+    for name in ("runs.csv", "summary.csv"):
+        assert set(read_csv(old_sweep / name)[0]) <= set(read_csv(new_sweep / name)[0])
+    metrics = [{r["metric"] for r in read_csv(s / "summary.csv")} for s in (old_sweep, new_sweep)]
+    assert metrics[0] <= metrics[1]

@@ -1,7 +1,6 @@
 """The Python API, the command line and the pytest plugin accept all that they used to."""
 
 import importlib
-import json
 import shutil
 import subprocess
 import sys
@@ -12,20 +11,36 @@ import qroute
 from tests.compatibility import describe
 from tests.compatibility.compare import breaks
 
-OLD = json.loads(describe.SNAPSHOT.read_text())
+RELEASES = describe.snapshots()
 # Changed on purpose: a flow without a duration sends until it is stopped. `wait()` still gives
 # such a flow 60 s, which a test below holds it to.
-ALLOWED = {"Testbed: methods: start_flow: duration had the default 60, and now None"}
+ALLOWED = {
+    "release 1: api: Testbed: methods: start_flow: duration had the default 60, and now None"
+}
 
 
-@pytest.mark.parametrize(("name", "module"), OLD["modules"].items())
+def breaks_in(section, now):
+    """Against each release that has recorded this section of its snapshot."""
+    old = {f"release {n}": {section: s[section]} for n, s in RELEASES.items() if section in s}
+    assert old
+    return breaks(old, {release: {section: now} for release in old})
+
+
+def test_every_release_is_recorded():
+    assert [*RELEASES] == sorted(path.name for path in describe.RELEASES.iterdir())
+    assert len(RELEASES) >= 2
+
+
+@pytest.mark.parametrize(
+    ("name", "module"), sorted({pair for s in RELEASES.values() for pair in s["modules"].items()})
+)
 def test_a_public_name_can_be_imported_from_where_it_was_defined(name, module):
     assert name in qroute.__all__
     assert getattr(importlib.import_module(module), name) is getattr(qroute, name)
 
 
 def test_the_api_accepts_every_old_call():
-    found = breaks(OLD["api"], describe.api())
+    found = breaks_in("api", describe.api())
     assert [fault for fault in found if fault not in ALLOWED] == []
 
 
@@ -41,20 +56,35 @@ def test_waiting_for_a_flow_without_a_duration_sends_for_60_s(head_start_s):
 
 
 def test_commands_keep_their_arguments_and_flags():
-    assert breaks(OLD["commands"], describe.commands()) == []
+    assert breaks_in("commands", describe.commands()) == []
 
 
-@pytest.mark.parametrize("line", OLD["json"])
+def test_the_switch_keeps_its_flags():
+    assert breaks_in("switch", describe.switch_options()) == []
+
+
+def test_the_mininet_classes_accept_every_old_call():
+    assert breaks_in("mininet", describe.mininet_classes()) == []
+
+
+def test_a_scenario_may_have_every_old_key(tmp_path):
+    assert breaks_in("scenario keys", describe.scenario_keys(tmp_path)) == []
+
+
+@pytest.mark.parametrize("line", sorted({line for s in RELEASES.values() for line in s["json"]}))
 def test_a_command_keeps_its_json_keys_and_exit_status(line, tmp_path):
-    assert breaks(OLD["json"][line], describe.json_output(line, tmp_path)) == []
+    old = {f"release {n}": s["json"][line] for n, s in RELEASES.items() if line in s["json"]}
+    assert breaks(old, dict.fromkeys(old, describe.json_output(line, tmp_path))) == []
 
 
 def test_the_plugin_keeps_its_option_fixtures_and_mark():
-    assert breaks(OLD["pytest"], describe.pytest_plugin()) == []
+    assert breaks_in("pytest", describe.pytest_plugin()) == []
 
 
-def test_the_old_starter_test_passes_with_the_plugin(tmp_path):
-    shutil.copytree(describe.SCENARIOS / "starter", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_old_starter_test_passes_with_the_plugin(release, tmp_path):
+    starter = describe.RELEASES / release / "scenarios" / "starter"
+    shutil.copytree(starter, tmp_path, dirs_exist_ok=True)
     (tmp_path / "test_network.py.txt").rename(tmp_path / "test_network.py")
     command = [sys.executable, "-m", "pytest", "--strict-markers", "--qroute-backend", "sim"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

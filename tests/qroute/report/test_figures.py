@@ -18,7 +18,7 @@ from qroute.traffic.metrics import Packets, timeline
 from tests.helpers import DIAMOND_YAML, cli, cli_json, write
 from tests.qroute.report.sweep_folders import write_sweep
 
-OLD_RUN = Path(__file__).parents[2] / "compatibility" / "run"
+OLD_RUN = Path(__file__).parents[2] / "compatibility" / "releases" / "1" / "run"
 # `call` takes 80 ms for a quarter of the run, then 20 ms. The other takes 10 ms, at twice the rate.
 FLOWS = r"""
 flows:

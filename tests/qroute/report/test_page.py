@@ -15,7 +15,7 @@ from qroute.report.differences import differences
 from qroute.report.page import write_report
 from tests.helpers import cli, write
 
-OLD_RUN = Path(__file__).parents[2] / "compatibility" / "run"
+OLD_RUN = Path(__file__).parents[2] / "compatibility" / "releases" / "1" / "run"
 # Most of its routers crowd into the north-east.
 CROWDED = """\
 topology: topohub:topozoo/AttMpls
