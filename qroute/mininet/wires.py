@@ -52,11 +52,13 @@ class Wire:
         """Returns a sentence for each kind of loss that nobody asked for."""
         self._forwarder.stop()
         too_long = int(self._forwarder.counts["too_long"].sum())
+        bad_offload = int(self._forwarder.counts["bad_offload"].sum())
         unread = sum(overruns(port.socket) for port in self._ports)
         for port in self._ports:
             port.socket.close()
         losses = {
             f"frames dropped for being longer than {MAX_FRAME:,} bytes": too_long,
+            "frames dropped since their sender's offloads could not be finished": bad_offload,
             "frames dropped since this machine could not keep up": unread,
         }
         return [f"{what}: {count:,}" for what, count in losses.items() if count]

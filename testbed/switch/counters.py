@@ -9,7 +9,7 @@ from qroute.support.progress import log
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.switch.config import SwitchConfig
 from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import TUNNEL, Port, overruns
+from qroute.testbed.switch.ports import DROPS, TUNNEL, Port, overruns
 from qroute.testbed.switch.vxlan import REFUSALS
 
 _LOG_GAP_S = 10.0  # so that a flood does not fill the log
@@ -20,6 +20,7 @@ _CAUSES = {
     "unknown_vni": "from a peer, with the VNI of no tunnel to it",
     "too_long": f"over {MAX_FRAME:,} bytes",
     "too_big": "too big for the tunnels, which their sender was told",
+    "bad_offload": "their sender left work to its card that cannot be done; turn its offloads off",
     "unsent": "their port was down, or a buffer was full",
     "queue_full": "the port's queue was full",
     "overrun": "they came too quickly to be read",
@@ -39,7 +40,7 @@ class Counters:
         """By port and cause."""
         forwarder, found = self._forwarder, dict[tuple[str, str], int]()
         for row, (number, port) in zip(forwarder.counts, self._ports.items(), strict=False):
-            found |= {(number, name): row[name] for name in ("too_long", "too_big", "unsent")}
+            found |= {(number, name): row[name] for name in DROPS}
             found[number, "queue_full"] = forwarder.fabric.channels["overflowed"][port.channel + 1]
             found[_VXLAN if port.kind == TUNNEL else number, "overrun"] = overruns(port.socket)
         if (_VXLAN, "overrun") in found:

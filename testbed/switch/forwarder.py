@@ -43,7 +43,7 @@ from qroute.testbed.switch.batches import (
     receive_batch,
     send_batch,
 )
-from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES, Offload
+from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES
 from qroute.testbed.switch.path_mtu import is_too_big, turn_into_refusal
 from qroute.testbed.switch.ports import INTERFACE, TUNNEL, Port, enlarge_buffers, port_table
 from qroute.traffic.sockets import sharpen_timers
@@ -211,31 +211,22 @@ def _accept(
 ) -> None:
     """Put a frame, or each of its segments, on its port's channel. `tag` is its VLAN's, or 0."""
     port = sockets.ports[index]
-    offload = Offload(0, 0, 0, False)
+    offload = offloads.nothing_to_do(length)
     if port["kind"] == INTERFACE and length <= ROOM_BYTES - OFFLOAD_HEADER_BYTES:
-        offload = offloads.read_offload(frame - OFFLOAD_HEADER_BYTES, length)
-    segments = 1
-    longest = length
-    if offload.segment_bytes:
-        headers = offloads.headers_bytes(frame, offload)
-        segments = -((headers - length) // offload.segment_bytes)
-        longest = min(headers + offload.segment_bytes, length)
-    if longest + _VLAN_TAG_BYTES * (tag != 0) > MAX_FRAME:
+        offload = offloads.read_offload(frame, length)
+    if not offload.segments:
+        port["bad_offload"] += 1
+        return
+    if offload.longest_bytes + _VLAN_TAG_BYTES * (tag != 0) > MAX_FRAME:
         port["too_long"] += 1
         return
-    for number in range(segments if length > 0 else 0):
+    for number in range(offload.segments if length > 0 else 0):
         slot = allocate(fabric)
         if slot < 0:
             port["unsent"] += 1
             return
         copy = frame_at(fabric, slot)
-        size = length
-        if offload.segment_bytes:
-            size = offloads.cut_segment(frame, length, offload, number, copy)
-        else:
-            memcpy(copy, frame, length)
-        if offload.transport_at:
-            offloads.finish_checksum(copy, size, offload)
+        size = offloads.write_segment(frame, length, offload, number, copy)
         if tag:
             insert_vlan_tag(copy, size, tag)
             size += _VLAN_TAG_BYTES

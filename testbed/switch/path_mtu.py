@@ -2,13 +2,11 @@
 
 from qroute.support.jit import helper
 from qroute.support.native import bytes_at, memcpy, memmove, scratch
-from qroute.testbed.switch.offloads import (
+from qroute.testbed.switch.checksums import get16, ones_sum, put16
+from qroute.testbed.switch.ip_headers import (
     ETHERNET_BYTES,
     ETHERTYPE_AT,
     ETHERTYPE_IPV4,
-    get16,
-    ones_sum,
-    put16,
     set_ipv4_checksum,
 )
 

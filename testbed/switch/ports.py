@@ -20,7 +20,8 @@ from qroute.traffic.sockets import take_frames_from
 # A socket has bare frames, an interface's frames with their offloads, or VXLAN's datagrams.
 FRAMES, INTERFACE, TUNNEL = range(3)
 # `too_long` for the engine; `too_big` for `mtu`; `unsent`, for want of room.
-COUNTS = ("received", "sent", "too_long", "too_big", "unsent")
+DROPS = ("too_long", "too_big", "bad_offload", "unsent")
+COUNTS = ("received", "sent", *DROPS)
 PORT_ROW = np.dtype(
     [(name, np.int64) for name in ("fd", "kind", "channel", "mtu", "header_bytes", "peer_bytes")]
     + [(name, np.int64) for name in ("cursor", *COUNTS)]  # the address of its ring's, or 0

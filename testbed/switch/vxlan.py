@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from qroute.model.addresses import SocketAddress
 from qroute.support.errors import MachineError
-from qroute.support.jit import helper
+from qroute.support.jit import helper, kernel
 from qroute.support.native import bytes_at
-from qroute.testbed.switch.offloads import ETHERNET_BYTES, get16
+from qroute.testbed.switch.checksums import get16
+from qroute.testbed.switch.ip_headers import ETHERNET_BYTES
 
 HEADER_BYTES = 8
 REFUSALS = ("stranger", "malformed", "unknown_vni")  # why a datagram was dropped
@@ -87,7 +88,7 @@ def _is_from(sender: int, peer: NDArray) -> bool:
     return _are_equal(sender, peer, 8, 24)
 
 
-@helper
+@kernel
 def find_tunnel(ports: NDArray, sender: int, datagram: int, length: int) -> int:
     """The index of a datagram's port, or else -1 less the index of its cause in REFUSALS.
 

@@ -15,9 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
-from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
-from scapy.utils import checksum
 
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
@@ -27,10 +25,18 @@ from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command
 from qroute.traffic.sockets import packet_socket
 from tests.conftest import require
+from tests.testbed.switch.frames import (
+    ETHER,
+    GSO_ECN,
+    GSO_TCP4,
+    GSO_TCP6,
+    GSO_UDP,
+    V4,
+    V6,
+    offloaded,
+)
 
 pytestmark = pytest.mark.real_clock
-ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
-V4, V6 = IP(src="192.0.2.1", dst="192.0.2.2", flags="DF", id=65535), IPv6(src="::1", dst="::2")
 
 
 @contextlib.contextmanager
@@ -71,17 +77,6 @@ def test_a_frame_that_is_too_long_is_counted():
         assert forwarder.counts["too_long"].tolist() == [2, 0]
 
 
-def offloaded(frame, kind=0, segment_bytes=0):
-    """As Linux hands a frame over, with only the pseudo-header's sum for a checksum."""
-    data, transport = bytearray(bytes(frame)), TCP if TCP in frame else UDP
-    start, offset = len(data) - len(frame[transport]), 16 if transport is TCP else 6
-    data[start + offset : start + offset + 2] = bytes(2)
-    whole = Ether(bytes(frame))[transport].chksum
-    pseudo = ((~whole & 0xFFFF) - (~checksum(bytes(data[start:])) & 0xFFFF)) % 0xFFFF
-    data[start + offset : start + offset + 2] = pseudo.to_bytes(2)
-    return struct.pack("=BBHHHH", 1, kind, 0, segment_bytes, start, offset) + data
-
-
 @pytest.mark.parametrize("ip", [V4, V6], ids=["ipv4", "ipv6"])
 @pytest.mark.parametrize("transport", [TCP(), UDP(sport=1, dport=2)], ids=["tcp", "udp"])
 def test_an_offloaded_checksum_is_finished(ip, transport):
@@ -106,10 +101,19 @@ def test_an_offloaded_frame_is_cut_into_segments(below, is_udp):
         return made
 
     with wire(INTERFACE) as (near, far, _):
-        kind = 5 if is_udp else 1 if IP in below else 4
+        kind = GSO_UDP if is_udp else GSO_ECN | (GSO_TCP4 if IP in below else GSO_TCP6)
         near.send(offloaded(frame(0, 2501, "CAPF"), kind, 1000))
         for wanted in (frame(0, 1000, "CA"), frame(1000, 2000, "A"), frame(2000, 2501, "APF")):
             assert far.recv(2000) == bytes(wanted)
+
+
+def test_an_offload_that_cannot_be_done_is_counted():
+    frame = ETHER / V4 / TCP() / bytes(1000)
+    with wire(INTERFACE) as (near, far, forwarder):
+        near.send(offloaded(frame, GSO_UDP, 100))
+        near.send(offloaded(frame))
+        assert far.recv(2000) == bytes(frame)
+        assert forwarder.counts["bad_offload"].tolist() == [1, 0]
 
 
 def test_a_packet_over_the_mtu_is_refused_unless_it_may_be_fragmented():
