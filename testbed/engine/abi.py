@@ -45,7 +45,7 @@ EXITS = DIGEST_PORT + 1
     ENQUEUED_NS,
     ENQUEUE_DEPTH,
     DEQUEUE_DEPTH,
-    OWNER,  # the context of the program that saved it
+    OWNER,  # the SERIAL of the pipeline that saved it
     EGRESS_PORT,
     REPLICA_ID,  # or -1
     FIELDS,
@@ -68,8 +68,9 @@ EXITS = DIGEST_PORT + 1
     FAULT_SITE,  # of the first fault, plus one
     FAULT_SWITCH,
     FAULT_NS,
+    SERIAL,  # no two pipelines share it, though a new one may get a freed one's address
     FIRST_DESCRIPTOR,
-) = range(16)
+) = range(17)
 OUTBOX_SIZE = 4096
 NOTE_WORDS = 1 << 18
 

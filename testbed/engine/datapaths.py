@@ -33,9 +33,10 @@ class Datapaths:
         self._mutex, self._seed, self.target = mutex, seed, target
         self._ports: tuple[NDArray, NDArray] | None = None
         self.code = np.zeros((len(programs), 3), np.int64)  # by switch: FUNCTION to SEES_QUEUES
-        # A replaced pipeline stays, since the other thread may be in the midst of it.
-        self._pipelines: dict[Program, Pipeline] = {}
-        self._running = [self._pipeline(program) for program in programs]
+        # The first pipelines stay, since a network's links keep views of their counters.
+        self._first = {program: self._new_pipeline(program) for program in dict.fromkeys(programs)}
+        self._running = [self._first[program] for program in programs]
+        self._notes_left: list[Note] = []  # by pipelines that have been replaced
         largest = max(pipeline.phv_words for pipeline in self._running)
         self.phv_words = largest + spare_words
         for switch, pipeline in enumerate(self._running):
@@ -47,23 +48,29 @@ class Datapaths:
     def __len__(self) -> int:
         return len(self._running)
 
-    def _pipeline(self, program: Program) -> Pipeline:
-        if program not in self._pipelines:
-            pipeline = Pipeline(program, len(self.code), self._mutex, self._seed, self.target)
-            if self._ports:
-                pipeline.watch_ports(*self._ports)
-            self._pipelines[program] = pipeline
-        return self._pipelines[program]
+    def _new_pipeline(self, program: Program) -> Pipeline:
+        pipeline = Pipeline(program, len(self.code), self._mutex, self._seed, self.target)
+        if self._ports:
+            pipeline.watch_ports(*self._ports)
+        return pipeline
+
+    def _pipelines(self) -> list[Pipeline]:
+        return list(dict.fromkeys([*self._first.values(), *self._running]))
 
     def watch_ports(self, exits: NDArray, free_ns: NDArray) -> None:
         """As for a `Pipeline`."""
         self._ports = exits, free_ns
-        for pipeline in self._pipelines.values():
+        for pipeline in self._pipelines():
             pipeline.watch_ports(exits, free_ns)
 
     def load(self, switch: int, program: Program) -> Pipeline:
-        """Give a switch a program, with no entries but the program's own."""
-        pipeline = self._pipeline(program)
+        """Give a switch a program, with no entries but the program's own.
+
+        A pipeline that no switch runs any more is freed. The other thread is never in the midst of
+        it, since that holds the mutex while it runs a program.
+        """
+        alike = (pipeline for pipeline in self._pipelines() if pipeline.program == program)
+        pipeline, former = next(alike, None) or self._new_pipeline(program), self._running[switch]
         if pipeline.phv_words > self.phv_words:
             raise InputError(
                 "the program has far more headers than those that the network started with; "
@@ -73,8 +80,10 @@ class Datapaths:
         with locked(self._mutex):
             self._running[switch] = pipeline
             self.code[switch] = pipeline.function, pipeline.context, pipeline.sees_queues
+        self._notes_left += former.take_notes()
         return pipeline
 
     def take_notes(self) -> list[Note]:
         """Of all switches, as `Pipeline.take_notes` gives them."""
-        return [note for each in list(self._pipelines.values()) for note in each.take_notes()]
+        notes, self._notes_left = self._notes_left, []
+        return notes + [note for each in self._pipelines() for note in each.take_notes()]

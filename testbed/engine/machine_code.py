@@ -86,8 +86,17 @@ def _generate(resources: Resources, traced: bool) -> tuple[bytes, switch.Facts]:
     options = llvm.create_pipeline_tuning_options(speed_level=1 if traced else 2)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    passes = builder.getModulePassManager()
+    passes.run(module, builder)
+    _free(passes)
     return machine.emit_object(module), facts
+
+
+def _free(passes: Any) -> None:
+    """llvmlite 0.50 never frees a pass manager: an empty method hides the one that would."""
+    with contextlib.suppress(AttributeError):
+        llvm.newpassmanagers.NewPassManager._dispose(passes)
+        passes.detach()
 
 
 def _write(path: Path, code: bytes, facts: switch.Facts) -> tuple[bytes, switch.Facts]:

@@ -3,8 +3,8 @@
 import contextlib
 import ctypes
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from qroute.testbed.engine.resources import RANDOM_CELL, Array, Resources, Store
 from qroute.testbed.engine.store import Status, Store
 
 _MOST_STEPS = 1000  # that are put into words at once
+_SERIALS = itertools.count(1)
 _Function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
@@ -65,6 +66,7 @@ class Pipeline:
         self._context = context = np.zeros(resources.context_words, np.int64)
         context[abi.STATE_AT], context[abi.NOTES_AT] = _at(self._state), _at(self._notes)
         context[abi.OUTBOX_AT], context[abi.RECORD_BYTES] = _at(self._outbox), 8 * record_words
+        context[abi.SERIAL] = next(_SERIALS)
         copying = context if compiled.facts.copies else None
         self.replication = Replication(switches, copying, mutex)
         self.tables = {name: self._table(name) for name in resources.tables}
@@ -203,7 +205,8 @@ class Pipeline:
             context[abi.NOTES_USED : abi.FAULT_NS + 1] = 0
         unread = notes.read_notes(words, sites)
         logs_steps = self.resources.target.logs_steps
-        found = [self._note(*each) for each in islice(unread, _MOST_STEPS if logs_steps else None)]
+        most = _MOST_STEPS if logs_steps else None
+        found = [self._note(*each) for each in itertools.islice(unread, most)]
         if logs_steps and (lost or next(unread, None)):
             found.append(found[-1]._replace(text="packets come too quickly to log all their steps"))
         elif lost:

@@ -152,11 +152,12 @@ class _Switch:
         self._saved.set(abi.PRIORITY, phv.standard("priority").wrap(3))
         self._saved.set(abi.QUEUED_LENGTH, deparsed_length(self._scope, phv).at_least(1))
         self._saved.set(abi.ENQUEUED_NS, self._scope.now_ns)
-        self._saved.set(abi.OWNER, self._code.arguments[0])
+        self._saved.set(abi.OWNER, self._scope.context.get(abi.SERIAL))
 
     def _restore(self) -> None:
         """The switch may have been given another program meanwhile."""
-        self._drop_if(self._saved.get(abi.OWNER).differs(self._code.arguments[0]), "the queue")
+        serial = self._scope.context.get(abi.SERIAL)
+        self._drop_if(self._saved.get(abi.OWNER).differs(serial), "the queue")
         if self._copies:
             self._phv.memory.copy_from(self._copy.memory, 8 * len(self._kept))
             return
@@ -176,7 +177,8 @@ class _Switch:
             has_no_queue = phv.standard("priority") >= self._target.priority_queues
             self._drop_if(has_no_queue, "ingress, since its priority has no queue")
         phv.set_standard("egress_port", self._port.get())
-        phv.set_standard("egress_spec", 0)
+        # As on BMv2: a port that is not the drop port, whichever that is.
+        phv.set_standard("egress_spec", (self._target.drop_port + 1) % abi.PORTS)
         phv.set_standard("packet_length", phv.own(Own.LENGTH))
         Control(scope, phv, "egress").run()
         standard = scope.layout.headers[STANDARD]
