@@ -11,7 +11,7 @@ from qroute.controlplane.p4runtime.protos import p4i, p4r
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError
 
-_DEVICE_DATA = 3  # the field of p4.tmp.P4DeviceConfig that holds the JSON
+_REASSIGN, _EXTRAS, _DEVICE_DATA = 1, 2, 3  # p4.tmp.P4DeviceConfig's fields; the last is the JSON
 
 
 @functools.lru_cache(maxsize=8)
@@ -32,23 +32,35 @@ def config_of(program: Program) -> Any:
     return config
 
 
-def program_of(config: Any) -> Program:
-    """The program in a message. Raises `InputError`."""
+def program_of(config: Any, running: Program | None = None) -> Program:
+    """The program in a message. Raises `InputError`.
+
+    A message with only a P4Info describes the JSON that its switch is `running`, as on BMv2.
+    """
     if not config.HasField("p4info"):
         raise InputError("the pipeline config has no P4Info")
     try:
         p4info = json_format.MessageToDict(config.p4info)
     except (TypeError, ValueError, json_format.Error, message.Error) as error:
         raise InputError(f"P4Info: {error}") from None
-    return Program(bmv2_json_of(config), p4info)
+    if bmv2_json := bmv2_json_of(config):
+        return Program(bmv2_json, p4info)
+    if running is None:
+        raise InputError("the pipeline config has only a P4Info; it needs p4c's JSON too")
+    return Program(running.bmv2_json, p4info)
 
 
 def bmv2_json_of(config: Any) -> bytes:
-    """The device config. Older clients wrap it in a p4.tmp.P4DeviceConfig, which is taken off."""
+    """The device config, which may be empty.
+
+    Older clients wrap it in a p4.tmp.P4DeviceConfig, which is taken off.
+    """
     given: bytes = config.p4_device_config
     try:
         fields = unknown_fields.UnknownFieldSet(Empty.FromString(given))
     except message.DecodeError:
         return given
+    if all(field.field_number in (_REASSIGN, _EXTRAS) for field in fields):
+        return b""
     inside = (field.data for field in fields if field.field_number == _DEVICE_DATA)
     return next((data for data in inside if isinstance(data, bytes)), given)

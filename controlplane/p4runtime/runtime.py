@@ -61,7 +61,10 @@ class RemoteRuntime(Runtime):
         if config is None:
             return None
         if self._known is None or self._known[0] != config:
-            self._known = config, program_of(config)
+            # A config may have only a P4Info. If that is the same as before, so is the program.
+            known = self._known
+            running = known[1] if known and known[0].p4info == config.p4info else None
+            self._known = config, program_of(config, running)
         return self._known[1]
 
     async def write(self, updates: Sequence[Any]) -> list[Any]:

@@ -68,6 +68,7 @@ async def _run(config: SwitchConfig) -> None:
     service = SwitchService(
         datapaths, 0, config.device_id, takes_any_program=True, promotes_backups=True
     )
+    service.has_program = config.program is not None
     ports += [
         Port(pipe, 2 * (len(ports) + i), FRAMES) for i, pipe in enumerate(service.open_pipes())
     ]

@@ -57,6 +57,7 @@ class SwitchService:
         self._idle_scan: asyncio.TimerHandle | None = None
         self.on_packet_out: Callable[[bytes], object] = lambda frame: None
         self.on_load: Callable[[], None] = lambda: None  # called after each commit
+        self.has_program = True  # else it runs a placeholder, which no P4Info describes
         self._attach()
 
     @property
@@ -196,16 +197,21 @@ class SwitchService:
         return p4r.SetForwardingPipelineConfigResponse()
 
     async def _verify(self, config: Any) -> Program:
+        running = self._pipeline.program
         if self._takes_any_program:
-            loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(_COMPILER, _compile, config, self._datapaths.target)
-        if bmv2_json_of(config) != self._pipeline.program.bmv2_json:
+            arguments = config, running if self.has_program else None, self._datapaths.target
+            return await asyncio.get_running_loop().run_in_executor(_COMPILER, _compile, *arguments)
+        if bmv2_json := bmv2_json_of(config):
+            is_own = bmv2_json == running.bmv2_json
+        else:
+            is_own = config.p4info == p4info_of(running)
+        if not is_own:
             raise InputError("the engine runs only its own program")
-        return self._pipeline.program
+        return running
 
     def _commit(self, config: Any, program: Program) -> None:
         self._datapaths.load(self._switch, program)
-        self._config = config
+        self._config, self.has_program = config, True
         self._attach()
         if self._entities.has_timeouts:
             self._scan_for_idle_entries()
@@ -245,9 +251,9 @@ class SwitchService:
             yield p4r.ReadResponse(entities=found[start : start + _READ_BATCH])
 
 
-def _compile(config: Any, target: Target) -> Program:
+def _compile(config: Any, running: Program | None, target: Target) -> Program:
     """Try a program on a switch of its own. The engine keeps the machine code for the commit."""
-    program = program_of(config)
+    program = program_of(config, running)
     _controller_headers(program)
     Entities(Pipeline(program, 1, target=target), 0)
     return program

@@ -27,7 +27,7 @@ class Proxy:
         self._channel = grpc.aio.insecure_channel(target, CHANNEL_OPTIONS)
         self._report_port, self._want_reports = report_port, want_reports
         self._takes_reports = self._saved_takes_reports = False  # the program that runs; the next
-        self._as_sent: dict[bytes, bytes] = {}  # device configs, by what BMv2 got in their place
+        self._as_sent: dict[bytes, bytes] = {}  # the device config, by what BMv2 got in its place
 
     async def serve(self, *addresses: str) -> grpc.aio.Server:
         """Listen at gRPC addresses."""
@@ -49,7 +49,7 @@ class Proxy:
 
     def forget(self) -> None:
         """The switch has been started again, without a program."""
-        self._takes_reports = False
+        self._takes_reports = self._saved_takes_reports = False
         self._want_reports(False)
 
     async def _call(self, method: str, request: bytes, context: Any) -> Any:
@@ -68,16 +68,18 @@ class Proxy:
     async def _set_config(self, message: bytes, context: Any) -> Any:
         request = p4r.SetForwardingPipelineConfigRequest.FromString(message)
         config = request.config
-        changed = with_queue_depths(bmv2_json_of(config), self._report_port)
+        as_sent, bmv2_json = config.p4_device_config, bmv2_json_of(config)
+        changed = with_queue_depths(bmv2_json, self._report_port)
         if changed:
-            self._as_sent[changed] = config.p4_device_config
             config.p4_device_config = changed
         self._want_reports(False)  # any other program would take a report for a packet
         try:
             method = "SetForwardingPipelineConfig"
             answer = await self._call(method, request.SerializeToString(), context)
-            if request.action not in (request.VERIFY, request.COMMIT):
+            # With only a P4Info, BMv2 keeps the JSON that it has.
+            if bmv2_json and request.action not in (request.VERIFY, request.COMMIT):
                 self._saved_takes_reports = changed is not None
+                self._as_sent = {changed: as_sent} if changed else {}
             if request.action not in (request.VERIFY, request.VERIFY_AND_SAVE):
                 self._takes_reports = self._saved_takes_reports
             return answer

@@ -20,10 +20,11 @@ from scapy.utils import rdpcap
 
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime import codec
-from qroute.controlplane.p4runtime.config import config_of
+from qroute.controlplane.p4runtime.config import config_of, p4info_of
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.p4src.qroute import qroute_program
 from tests.certificates import make_certificates
+from tests.testbed.engine.p4runtime import switch as raw
 
 COMMAND = [sys.executable, "-m", "qroute.cli.switch"]
 PATIENCE_S = 300  # a first start compiles
@@ -157,6 +158,34 @@ def test_the_drop_port_and_the_number_of_queues_are_as_told(start, steering):
     for frame in (steered(0), steered(255, 3), steered(255, 2), steered(255, 0)):
         switch.send(1, frame)
     assert [switch.receive(511) for _ in range(2)] == [steered(255, 2), steered(255, 0)]
+
+
+@pytest.mark.real_clock
+def test_the_drop_port_may_be_0(start, steering):
+    switch = start(steering, "--drop-port", 0, ports=(1, 511))
+    for frame in (steered(0), steered(1), steered(255)):
+        switch.send(1, frame)
+    assert (switch.receive(1), switch.receive(511)) == (steered(1), steered(255))
+
+
+@pytest.mark.real_clock
+@pytest.mark.parametrize("has_json", [True, False])
+def test_a_p4info_is_enough_for_a_switch_that_was_started_with_the_json(start, tmp_path, has_json):
+    (tmp_path / "entities.json").write_bytes(raw.program().bmv2_json)
+    switch = start("entities.json" if has_json else "--no-p4", "--cpu-port", raw.CPU_PORT)
+    with raw.channel_to(switch.grpc_address) as channel:
+        client = raw.Client(channel, device_id=0)
+        load = {"action": "VERIFY_AND_COMMIT", "config": {"p4info": p4info_of(raw.program())}}
+        if not has_json:
+            request = p4r.SetForwardingPipelineConfigRequest(**client.names, **load)
+            refused = client.stub.SetForwardingPipelineConfig.future(request)
+            assert "only a P4Info; it needs p4c's JSON too" in refused.details()
+            assert client.load() == "OK"
+        assert client.set_pipeline(**load) == "OK"
+        route = raw.entry("prefixes", action=raw.call("answer", value=5))
+        assert client.write(raw.INSERT, route) == "OK"
+        assert client.result(raw.PREFIXES) == 5
+        client.leave()
 
 
 @pytest.mark.real_clock

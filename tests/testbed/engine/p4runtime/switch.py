@@ -47,8 +47,8 @@ def answer(request):
     except grpc.RpcError as failure:
         details = dict(failure.trailing_metadata())
         failure.trailing_metadata = lambda: details
-        errors = codec.update_errors(failure)
-        return name_of(errors[0].canonical_code) if errors else failure.code().name
+        codes = (error.canonical_code for error in codec.update_errors(failure) or ())
+        return next((name_of(code) for code in codes if code), failure.code().name)
 
 
 class Client:

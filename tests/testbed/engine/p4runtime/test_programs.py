@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import gc
 import json
 import random
 
@@ -108,6 +109,48 @@ def test_a_refused_program_leaves_the_former_one_running(switch):
     custom.p4_device_config = json.dumps(parsed).encode()
     request = p4r.SetForwardingPipelineConfigRequest(**switch.names, action="VERIFY", config=custom)
     assert "frobnicate" in switch.stub.SetForwardingPipelineConfig.future(request).details()
+
+
+def only_p4info():
+    return p4r.ForwardingPipelineConfig(p4info=config_of(program()).p4info)
+
+
+def test_a_p4info_alone_describes_the_json_that_the_switch_has(switch):
+    wrapped = only_p4info()
+    wrapped.p4_device_config = b"\x08\x01"  # a p4.tmp.P4DeviceConfig with only `reassign`
+    for config in (only_p4info(), wrapped):
+        assert commit(switch, config) == "OK"
+        ask = p4r.GetForwardingPipelineConfigRequest(device_id=switch.names["device_id"])
+        assert switch.stub.GetForwardingPipelineConfig(ask).config == config
+        assert switch.result(PREFIXES) == 7
+    assert switch.write(INSERT, ROUTE) == "OK"
+    assert switch.result(PREFIXES) == 5
+    assert commit(switch, only_p4info()) == "OK"
+    assert switch.result(PREFIXES) == switch.either(7, bmv2=5)
+
+
+@pytest.mark.parametrize("takes_any_program", [False, True])
+def test_a_p4info_alone_must_not_be_another_programs(free_address, takes_any_program):
+    with engine_at(free_address, takes_any_program), channel_to(free_address) as channel:
+        switch = Client(channel)
+        another = only_p4info()
+        another.p4info.tables[0].preamble.name = "In.elsewhere"
+        assert commit(switch, another) == "INVALID_ARGUMENT"
+        assert commit(switch, only_p4info()) == "OK"
+        switch.leave()
+
+
+@pytest.mark.parametrize("server", ["engine"])
+def test_programs_that_have_been_replaced_are_freed(switch):
+    def pipelines():
+        gc.collect()
+        return sum(type(each) is Pipeline for each in gc.get_objects())
+
+    config, before = config_of(program("typed_digest")), pipelines()
+    for _ in range(4):
+        config.p4_device_config += b" "
+        assert commit(switch, config) == "OK"
+    assert pipelines() <= before + 1
 
 
 def test_a_switch_that_is_not_open_takes_only_its_own_program(free_address):
