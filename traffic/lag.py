@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.traffic.metrics import Packets, runs_of
+from qroute.traffic.metrics import Packets
+from qroute.traffic.spells import runs_of
 
 Spans = Sequence[tuple[int, int]]
 

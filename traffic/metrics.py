@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qroute.model.policy import Policy
 from qroute.traffic.flows import NEVER
 from qroute.traffic.generators import Profile
-from qroute.traffic.loss import loss_exceeds
+from qroute.traffic.spells import runs_of, seconds_over_bound
 
 ROUNDING = 1e-9
 _LAGGED_NS = 1_000_000
@@ -140,12 +140,6 @@ def _rfc3550(delay_ms: NDArray) -> float:
     return float(steps @ (15 / 16) ** np.arange(len(steps)) / 16)
 
 
-def runs_of(mask: NDArray) -> tuple[NDArray, NDArray]:
-    """The first index of each run of true elements, and the index after its last."""
-    edges = np.flatnonzero(np.diff(np.concatenate([[False], mask, [False]])))
-    return edges[::2], edges[1::2]
-
-
 def _longest_loss_ms(sent_ns: NDArray, arrived: NDArray, gap_ns: float) -> float:
     first, after = runs_of(~arrived)
     if not len(first):
@@ -154,7 +148,7 @@ def _longest_loss_ms(sent_ns: NDArray, arrived: NDArray, gap_ns: float) -> float
 
 
 def _violated_windows(packets: Packets, policy: Policy) -> int:
-    """Each second of sending is judged as the whole flow is."""
+    """Each second of sending is judged as the whole flow is, and its loss also in spells."""
     if not policy.id:
         return 0
     window = (packets.sent_ns - packets.start_ns) // 10**9
@@ -164,9 +158,8 @@ def _violated_windows(packets: Packets, policy: Policy) -> int:
     total_ms = np.bincount(window[arrived], delay_ms, minlength=len(sent))
     broken = (sent > 0) & (received == 0)
     broken |= total_ms > received * (policy.delay_ms + ROUNDING)
-    for i in np.flatnonzero(~broken & (received < sent)).tolist():
-        lost = int(sent[i] - received[i])
-        broken[i] = loss_exceeds(lost, int(sent[i]), policy.loss_pct, packets.loss_burst)
+    if len(delay_ms) < len(arrived):
+        broken |= seconds_over_bound(sent - received, sent, policy.loss_pct, packets.loss_burst)
     if len(delay_ms) and np.ptp(delay_ms) > policy.jitter_ms:
         route, first = packets.route[arrived], np.cumsum(received) - received
         for i in np.flatnonzero(~broken & (received > 0)).tolist():

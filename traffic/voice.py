@@ -12,7 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from qroute.model.policy import Policy
-from qroute.traffic.metrics import Packets, runs_of
+from qroute.traffic.metrics import Packets
+from qroute.traffic.spells import runs_of
 
 # G.711 with concealment of lost packets, as in Appendix I of G.113.
 _IE, _BPL = 0, 25.1

@@ -9,7 +9,7 @@ import qroute
 from qroute import InputError, Link
 from qroute.traffic import loss
 from qroute.traffic.flows import NEVER
-from qroute.traffic.metrics import runs_of
+from qroute.traffic.spells import runs_of
 from tests.conftest import on
 from tests.helpers import write
 
