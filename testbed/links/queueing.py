@@ -20,14 +20,20 @@ FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)
 PRIORITIES = 8
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
 NOT_A_FLOW, PROBE = -1, -2  # in place of a flow's port
+NOT_GENERATED = -1  # in place of a flow's number
 # Mahimahi counts a packet with the 4 bytes that a TUN device puts in place of Ethernet's 14.
 OPPORTUNITY_BYTES, _UNCOUNTED_BYTES = 1504, 14 - 4
 
 QUEUE = np.dtype(
     [(name, np.float64) for name in ("share", "finish", "quantum", "deficit")]
     + [(name, np.int64) for name in ("port", "limit", "bytes", "packets", "first", "last")]
+    + [("overflows", np.int64)]
 )
-WAITING = np.dtype([("finish", np.float64), ("length", np.int64), ("next", np.int64)])
+WAITING = np.dtype(
+    [("finish", np.float64)]
+    + [(name, np.int64) for name in ("length", "flow", "next", "previous")]
+    + [("overflows", np.int64)]  # those of its queue, when it joined
+)
 
 
 class Reserved(NamedTuple):
@@ -85,25 +91,33 @@ def _has_room(channel: np.void, queue: np.void, length: int) -> bool:
 
 
 @helper
-def choose_queue(
-    channel: np.void, queues: NDArray, port: int, length: int, priority: int, now_ns: float
-) -> int:
-    """The index of a frame's queue, or -1 if that is full. Only fair queueing needs `port`."""
-    is_counted = channel["limit_packets"] > 0 or channel["limit_bytes"] > 0
+def choose_queue(channel: np.void, queues: NDArray, port: int, priority: int) -> int:
+    """The index of a frame's queue. Only fair queueing needs `port`."""
     if channel["scheduler"] == FIFO:
-        if is_counted or channel["trace_at"]:
-            return 0 if _has_room(channel, queues[0], length) else -1
-        return 0 if fits_in_fifo(channel, queues[0]["bytes"] + length, now_ns) else -1
+        return 0
     if channel["scheduler"] == STRICT_PRIORITY:
-        return priority if _has_room(channel, queues[priority], length) else -1
+        return priority
     i = 0
     while i < len(queues) - 1 and queues[i]["port"] != port:
         i += 1
-    if is_counted and i == len(queues) - 1:
-        fits = _has_room(channel, queues[i], length)
-    else:
-        fits = queues[i]["bytes"] + length <= queues[i]["limit"]
-    return i if fits or port == PROBE else -1
+    return i
+
+
+@helper
+def fits(channel: np.void, queues: NDArray, i: int, length: int, now_ns: float) -> bool:
+    """Whether the i-th queue has room for a frame."""
+    is_counted = channel["limit_packets"] > 0 or channel["limit_bytes"] > 0
+    if channel["scheduler"] == FIFO and not (is_counted or channel["trace_at"]):
+        return fits_in_fifo(channel, queues[i]["bytes"] + length, now_ns)
+    if is_fair(channel) and not (is_counted and i == len(queues) - 1):
+        return queues[i]["bytes"] + length <= queues[i]["limit"]
+    return _has_room(channel, queues[i], length)
+
+
+@helper
+def _service_ns(channel: np.void, queue: np.void, length: int) -> float:
+    """How long a frame takes at its queue's share of the link."""
+    return length * channel["ns_per_byte"] / queue["share"]
 
 
 @helper
@@ -116,17 +130,43 @@ def enqueue(
     if channel["scheduler"] == WFQ:
         _follow_fluid(channel, queues, now_ns)
     if channel["scheduler"] == WFQ or channel["scheduler"] == SCFQ:
-        service_ns = length * channel["ns_per_byte"] / queue["share"]
-        queue["finish"] = max(queue["finish"], channel["virtual"]) + service_ns
+        start = max(queue["finish"], channel["virtual"])
+        queue["finish"] = start + _service_ns(channel, queue, length)
         waiting[slot]["finish"] = queue["finish"]
     if queue["bytes"]:
         waiting[queue["last"]]["next"] = slot
+        waiting[slot]["previous"] = queue["last"]
     else:
         queue["first"] = slot
+    waiting[slot]["overflows"] = queue["overflows"]
     queue["last"] = slot
     queue["bytes"] += length
     queue["packets"] += 1
     channel["backlog"] += 1
+
+
+@helper
+def remove(channel: np.void, queue: np.void, waiting: NDArray, slot: int) -> None:
+    """Take a slot out of a queue, wherever it stands. Those behind it move up."""
+    leaving = waiting[slot]
+    if channel["scheduler"] == WFQ or channel["scheduler"] == SCFQ:
+        saved_ns = _service_ns(channel, queue, leaving["length"])
+        queue["finish"] -= saved_ns
+        behind = queue["last"]
+        while behind != slot:
+            waiting[behind]["finish"] -= saved_ns
+            behind = waiting[behind]["previous"]
+    if slot == queue["first"]:
+        queue["first"] = leaving["next"]
+    else:
+        waiting[leaving["previous"]]["next"] = leaving["next"]
+    if slot == queue["last"]:
+        queue["last"] = leaving["previous"]
+    else:
+        waiting[leaving["next"]]["previous"] = leaving["previous"]
+    queue["bytes"] -= leaving["length"]
+    queue["packets"] -= 1
+    channel["backlog"] -= 1
 
 
 @helper
@@ -236,5 +276,5 @@ def lay_out_queues(
         shared_bytes = (channel["limit_ns"] or QUEUE_NS) * rest / channel["ns_per_byte"]
         limits.append((0, int(max(shared_bytes, 0 if channel["limit_ns"] else QUEUE_BYTES))))
         for share, (port, limit) in zip([*shares, rest], limits, strict=True):
-            rows.append((share, 0, share * per_share, 0, port, limit, 0, 0, 0, 0))
+            rows.append((share, 0, share * per_share, 0, port, limit, 0, 0, 0, 0, 0))
     return np.concatenate([plain, np.array(rows, QUEUE)])

@@ -34,7 +34,7 @@ from qroute.testbed.engine.abi import (
     WAITING,
 )
 from qroute.testbed.engine.hashes import SPLIT_MIX_STEP, split_mix
-from qroute.testbed.links import queueing
+from qroute.testbed.links import contention, queueing
 from qroute.testbed.links.classify import flow_port, is_probe, priority_in_frame
 from qroute.testbed.links.fabric import (
     ARCS,
@@ -75,6 +75,9 @@ from qroute.testbed.links.trails import (
 )
 
 _MOST_TTL = 256
+_FLOW_SHIFT = 32  # a generated packet's MEMO has the number of its flow above these bits
+_RECORD_BYTES = 16  # before each frame of a pcap file, in these four words
+_SECONDS, _NANOSECONDS, _KEPT_LENGTH, _WIRE_LENGTH = range(4)
 
 
 @helper
@@ -300,6 +303,25 @@ def _send_by_trace(channel: np.void, queues: NDArray, packets: NDArray, slot: in
 
 
 @kernel
+def _make_room(
+    channel: np.void, queues: NDArray, i: int, waiting: NDArray, newcomer: int, now_ns: float
+) -> int:
+    """The slot that the full i-th queue loses: the newcomer, or one that this takes out of it."""
+    channel["keeps_queue"] = True  # only a frame that really waits can still be lost
+    contenders = contention.count_contenders(queues[i], waiting, newcomer)
+    queues[i]["overflows"] += 1
+    if not contenders:
+        return newcomer
+    length = waiting[newcomer]["length"]
+    draw = _uniform(channel)
+    loser = contention.draw_loser(channel, queues, i, waiting, contenders, length, now_ns, draw)
+    if loser == contention.NOBODY:
+        return newcomer
+    queueing.remove(channel, queues[i], waiting, loser)
+    return loser
+
+
+@kernel
 def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
     channel = fabric.channels[index]
     packet = fabric.packets[slot]
@@ -310,14 +332,18 @@ def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
         phv[PRIORITY] = priority_in_frame(fabric, slot)
     length = phv[QUEUED_LENGTH]
     port = flow_port(fabric, slot) if queueing.is_fair(channel) else queueing.NOT_A_FLOW
-    i = queueing.choose_queue(channel, queues, port, length, phv[PRIORITY], now_ns)
-    if i < 0:
-        _note_arc(fabric, index, slot)
-        _lose_on(fabric, channel, slot, QUEUE_FULL)
-        return
+    i = queueing.choose_queue(channel, queues, port, phv[PRIORITY])
+    newcomer = fabric.waiting[slot]
+    newcomer["length"] = length
+    newcomer["flow"] = packet[MEMO] >> _FLOW_SHIFT if packet[TRAIL_CELL] else queueing.NOT_GENERATED
+    if port != queueing.PROBE and not queueing.fits(channel, queues, i, length, now_ns):
+        loser = _make_room(channel, queues, i, fabric.waiting, slot, now_ns)
+        _note_arc(fabric, index, loser)
+        _lose_on(fabric, channel, loser, QUEUE_FULL)
+        if loser == slot:
+            return
     fabric.free_ns[index] = NOT_FREE
     phv[ENQUEUE_DEPTH] = queues[i]["packets"]
-    fabric.waiting[slot]["length"] = length
     queueing.enqueue(channel, queues, i, fabric.waiting, slot, now_ns)
     if channel["serving"]:
         return
