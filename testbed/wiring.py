@@ -19,6 +19,7 @@ from qroute.testbed.engine.abi import DIGEST_PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
+from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.fabric import (
     SINK,
     Fabric,
@@ -120,11 +121,7 @@ def capture_path(folder: Path, network: Network, link: int) -> Path:
     return folder / f"{link}-{'-'.join(names)}.pcap"
 
 
-def capture_links(fabric: Fabric, network: Network, folder: Path) -> list[int]:
-    """Start one pcap file for each link, and return their descriptors."""
-    return [
-        channels.capture(
-            fabric, np.flatnonzero(network.link == n), capture_path(folder, network, n)
-        )
-        for n in range(network.link_count)
-    ]
+def capture_links(captures: Captures, network: Network, folder: Path) -> None:
+    """Start one pcap file for each link."""
+    for link in range(network.link_count):
+        captures.add(np.flatnonzero(network.link == link), capture_path(folder, network, link))

@@ -323,8 +323,7 @@ class RealBackend(Backend):
         """What the other processes have to say comes before their answer."""
         if self.name == "bmv2":
             self.world("report_deaths")
-        else:
-            self._engine("pass_notes_on")
+        self._engine("pass_notes_on")
         self.check()
 
     def log_messages(self, router: int) -> list[str]:
@@ -371,6 +370,9 @@ class _Listener:
 
     def notes(self, notes: list[Note]) -> None:
         self._backend.hear(notes)
+
+    def failed(self, message: str) -> None:
+        self._backend.fail(MachineError(message))
 
     def stuck(self, router: int) -> None:
         name = self._backend.layout.network.routers[router]

@@ -1,7 +1,6 @@
 """The `sim` backend: the engine, modelled hosts and the controller on one virtual clock."""
 
 import asyncio
-import os
 import selectors
 from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -23,6 +22,7 @@ from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
+from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import flows_in_flight
 from qroute.testbed.links.fabric import (
     MEMO,
@@ -100,7 +100,7 @@ class SimBackend(Backend):
         self._tap = new_tap()
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
-        self._captures: list[int] = []
+        self._captures = Captures(self.fabric)
         self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
         self._interrupts = HeldInterrupts()
 
@@ -108,16 +108,13 @@ class SimBackend(Backend):
         """Open the captures, if any are wanted."""
         if self.layout.captures:
             allow_open_files(self.layout.network.link_count + SPARE_FILES, "capturing every link")
-            self._captures = wiring.capture_links(
-                self.fabric, self.layout.network, self.layout.captures
-            )
+            wiring.capture_links(self._captures, self.layout.network, self.layout.captures)
 
     def close(self) -> None:
         """Close the loop and the captures, and write the logs."""
-        self._save_messages()
         self.loop.close()
-        while self._captures:
-            os.close(self._captures.pop())
+        self._captures.close()
+        self._save_messages()
 
     def switches(self) -> Switches:
         """A client whose rows go straight into the engine."""
@@ -165,6 +162,8 @@ class SimBackend(Backend):
             self._interrupts.deliver()
             is_done = _simulate(self.fabric, table, self._uplinks, mail, self._tap, until_ns)
             self.hear(self.datapaths.take_notes())
+            if failure := self._captures.failure():
+                self.fail(failure)
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
         return until_ns

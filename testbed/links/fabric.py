@@ -9,10 +9,7 @@ A generated packet has a trail, which gets each arc that it is put on, and the c
 `transmission` has the kernels that move frames.
 """
 
-import os
-import struct
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +79,8 @@ QUEUED, SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, ARCS, HOPS = range(8)
 INSTANT_NS, AT_INSTANT = range(8, 10)  # when the last frame reached a switch, and how many did then
 COPIES = 10  # how many of `Fabric.copies` are in use
 SEES_QUEUES = 11  # whether the queues are watched, even if no program here does
+FAILED_CAPTURE = 12  # the descriptor of the capture that could not be written, or -1
+TORN_BYTES = 13  # how much of its last record was written
 (  # the fields of `Framing`
     PROBE_TYPE,
     PROBE_STAMP_AT,
@@ -92,7 +91,7 @@ SEES_QUEUES = 11  # whether the queues are watched, even if no program here does
     OPTION_BYTES,
     PRIORITY_AT,
     PRIORITY_SHIFT,
-) = range(12, 12 + len(Framing._fields))
+) = range(14, 14 + len(Framing._fields))
 
 
 class Fabric(NamedTuple):
@@ -109,7 +108,7 @@ class Fabric(NamedTuple):
     buffers: NDArray  # (slots, SLOT_BYTES): the frames, after their headroom
     spare: NDArray  # (slots,): a stack of the slots that have been released
     copies: NDArray  # (any,): the slots that a switch has just made, until they are forwarded
-    state: NDArray  # (21,): QUEUED to PRIORITY_SHIFT
+    state: NDArray  # (23,): QUEUED to PRIORITY_SHIFT
     queues: NDArray  # (queues,): QUEUEs, as each arc's `first_queue` and `queues` say
     waiting: NDArray  # (slots,): WAITINGs, for the frames in a queue
     phvs: NDArray  # (slots, words): the parsed fields of a packet that is waiting for egress
@@ -140,6 +139,7 @@ def new_fabric(
     state = np.zeros(PROBE_TYPE + len(framing), np.int64)
     state[PROBE_TYPE:] = framing
     state[ARCS] = arcs
+    state[FAILED_CAPTURE] = -1
     exits, free_ns = np.full((len(drops), EXITS), -1, np.int32), np.zeros(channels, np.int64)
     if datapaths:
         datapaths.watch_ports(exits, free_ns)
@@ -265,14 +265,6 @@ def cut(fabric: Fabric, channels: NDArray, severed: bool) -> None:
     """A cut channel carries nothing, and what was on it is lost."""
     fabric.channels["cut"][channels] = severed
     fabric.channels["cuts"][channels] += severed
-
-
-def capture(fabric: Fabric, channels: NDArray, path: Path) -> int:
-    """Append what these channels deliver to a new pcap file. Returns its descriptor."""
-    fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
-    os.write(fd, struct.pack("=IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, SLOT_BYTES, 1))
-    fabric.channels["capture_fd"][channels] = fd
-    return fd
 
 
 @helper

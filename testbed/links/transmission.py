@@ -46,6 +46,7 @@ from qroute.testbed.links.fabric import (
     DUE_NS,
     ENTERED_NS,
     EPOCH_NS,
+    FAILED_CAPTURE,
     HOPS,
     INSTANT_NS,
     MEMO,
@@ -57,6 +58,7 @@ from qroute.testbed.links.fabric import (
     SINK,
     STARVED,
     TIE,
+    TORN_BYTES,
     TRAIL_CELL,
     Fabric,
     allocate,
@@ -427,11 +429,8 @@ def step(fabric: Fabric) -> int:
     packet[SWITCH] = channel["switch"]
     packet[PORT] = channel["port"]
     packet[NOW_NS] = now_ns
-    if channel["capture_fd"] >= 0 and packet[START] >= 16:
-        record = int32s_at(frame_at(fabric, slot) - 16)
-        record[0], record[1] = divmod(state[EPOCH_NS] + now_ns, 1_000_000_000)
-        record[2] = record[3] = packet[LENGTH]
-        write(channel["capture_fd"], frame_at(fabric, slot) - 16, packet[LENGTH] + 16)
+    if channel["capture_fd"] >= 0 and packet[START] >= _RECORD_BYTES:
+        _capture(fabric, channel["capture_fd"], slot, now_ns)
     if channel["switch"] == SINK:
         return slot
     state[HOPS] += 1
@@ -446,6 +445,23 @@ def step(fabric: Fabric) -> int:
         _forward(fabric, slot, port)
     _empty_outbox(fabric, channel["switch"])
     return -1
+
+
+@helper
+def _capture(fabric: Fabric, fd: int, slot: int, now_ns: int) -> None:
+    """Append a frame to a pcap file. After a write that fails, nothing more is captured."""
+    state = fabric.state
+    if state[FAILED_CAPTURE] >= 0:
+        return
+    length = fabric.packets[slot, LENGTH]
+    record_at = frame_at(fabric, slot) - _RECORD_BYTES
+    record = int32s_at(record_at)
+    record[_SECONDS], record[_NANOSECONDS] = divmod(state[EPOCH_NS] + now_ns, 1_000_000_000)
+    record[_KEPT_LENGTH] = record[_WIRE_LENGTH] = length
+    written = write(fd, record_at, _RECORD_BYTES + length)
+    if written < _RECORD_BYTES + length:
+        state[TORN_BYTES] = max(written, 0)
+        state[FAILED_CAPTURE] = fd
 
 
 @helper

@@ -26,6 +26,7 @@ from qroute.testbed.engine.abi import DIGEST_PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.p4runtime.server import SwitchService
 from qroute.testbed.links import fabric as channels
+from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.fabric import Fabric
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.trails import new_trails
@@ -75,7 +76,9 @@ async def _run(config: SwitchConfig) -> None:
     if config.cpu_port is None:
         service.on_packet_out = lambda frame: None
     service.on_load = lambda: log.info("A client has loaded a program")
-    forwarder = Forwarder(_wire(config, datapaths), ports, mutex)
+    fabric = _wire(config, datapaths)
+    captures = _capture_ports(config, fabric)
+    forwarder = Forwarder(fabric, ports, mutex)
     counters = Counters(config, ports, forwarder)
 
     async with contextlib.AsyncExitStack() as stack:
@@ -91,7 +94,9 @@ async def _run(config: SwitchConfig) -> None:
         stack.callback(forwarder.stop)
         collect_garbage_often()
         log.info("Device %d serves P4Runtime at %s", config.device_id, config.grpc_address)
-        await _log_until_stopped(datapaths, counters)
+        await _log_until_stopped(datapaths, counters, captures)
+    if failure := captures.failure():
+        raise failure
 
 
 def _open_ports(config: SwitchConfig) -> list[Port]:
@@ -122,11 +127,17 @@ def _wire(config: SwitchConfig, datapaths: Datapaths) -> Fabric:
             fabric.exits[0, number] = 2 * i + 1
     for i, port in enumerate(config.ports):
         channels.shape(fabric, np.array([2 * i + 1]), np.array([[0, 0, 0, port.rate_mbps]]))
-        if config.captures:
+    return channels.with_queues(fabric, config.target.priority_queues > 1, "fifo", ())
+
+
+def _capture_ports(config: SwitchConfig, fabric: Fabric) -> Captures:
+    captures = Captures(fabric)
+    if config.captures:
+        for i, port in enumerate(config.ports):
             name = re.sub(r"[^\w.-]+", "_", str(port.attached_to))
             for channel, way in ((2 * i, "in"), (2 * i + 1, "out")):
-                channels.capture(fabric, np.array(channel), config.captures / f"{name}_{way}.pcap")
-    return channels.with_queues(fabric, config.target.priority_queues > 1, "fifo", ())
+                captures.add(channel, config.captures / f"{name}_{way}.pcap")
+    return captures
 
 
 def _no_program(drop_port: int) -> Program:
@@ -161,8 +172,8 @@ def _credentials(tls: ServerTls) -> grpc.ServerCredentials:
     return grpc.ssl_server_credentials([pair], tls.ca, tls.requires_client_certificate)
 
 
-async def _log_until_stopped(datapaths: Datapaths, counters: Counters) -> None:
-    stopped = asyncio.Event()
+async def _log_until_stopped(datapaths: Datapaths, counters: Counters, captures: Captures) -> None:
+    stopped, is_capturing = asyncio.Event(), True
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
     while not stopped.is_set():
@@ -173,3 +184,6 @@ async def _log_until_stopped(datapaths: Datapaths, counters: Counters) -> None:
             else:
                 (log.debug if note.is_step else log.info)("%s", note.text)
         counters.log_drops(at_once=stopped.is_set())
+        if is_capturing and (failure := captures.failure()):
+            log.error("The switch goes on without captures, since %s", failure)
+            is_capturing = False

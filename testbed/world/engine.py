@@ -32,6 +32,7 @@ from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links import realtime
+from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import NO_FLOW, flows_in_flight
 from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
 from qroute.testbed.links.outside import CONTROLLER, KERNEL, new_outside, set_lead
@@ -103,7 +104,6 @@ class Engine:
             self._to_controller.append((timestamped(packets), timestamped(digests)))
             self._services.append(service)
             await self._listen(router)
-        self._keep_passing_notes_on()
 
     async def _serve_proxies(self, report_port: int) -> None:
         from qroute.testbed.world.bmv2.proxy import Proxy
@@ -130,10 +130,12 @@ class Engine:
         self._loop.call_later(_NOTES_GAP_S, self._keep_passing_notes_on)
 
     def pass_notes_on(self) -> None:
-        """Send what the embedded routers' programs have said to the user's process."""
+        """Tell the user's process what embedded routers have said, and of a capture that failed."""
         with self._passing_notes:
-            if notes := self._datapaths.take_notes():
+            if not self._blueprint.bmv2 and (notes := self._datapaths.take_notes()):
                 self.channel.notify("notes", notes)
+            if failure := self._captures.failure():
+                self.channel.notify("failed", str(failure))
 
     def restart(self, router: int, pid: int) -> None:
         """Empty an embedded router, or take note of the new process of a BMv2 switch."""
@@ -155,8 +157,9 @@ class Engine:
         self._inlets = inlets = self._connect_wires() if bmv2 else self._connect_routers()
         fabric, self._host_pids = self._fabric, host_pids
         self._connections = Connections(host_pids, shared.clock)
+        self._captures = Captures(fabric)
         if layout.captures:
-            wiring.capture_links(fabric, self._network, layout.captures)
+            wiring.capture_links(self._captures, self._network, layout.captures)
         for host, interface in enumerate(self._blueprint.host_interfaces()):
             sender, receiver = _host_sockets(host_pids[host], interface)
             switch = self._wires.switch_before(host) if bmv2 else KERNEL
@@ -181,6 +184,7 @@ class Engine:
             self._drops.watch(router, pid)
         shared.clock.state["origin_ns"] = fabric.state[channels.EPOCH_NS] = time.time_ns()
         threading.Thread(target=self._run, daemon=True).start()
+        self._loop.call_soon_threadsafe(self._keep_passing_notes_on)
 
     def tcp(self, method: str, *arguments: Any) -> Any:
         """Call a method of the TCP flows' `Connections`."""
@@ -302,12 +306,16 @@ class Engine:
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
         """Cut these arcs, or mend them."""
-        channels.cut(self._fabric, arcs, severed)
+        self._between_events(partial(channels.cut, self._fabric, arcs, severed))
 
     def shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
         """Give arcs new attributes, as `fabric.shape` does."""
-        channels.shape(self._fabric, arcs, values, bursts)
-        self._follow_delays()
+
+        def reshape() -> None:
+            channels.shape(self._fabric, arcs, values, bursts)
+            self._follow_delays()
+
+        self._between_events(reshape)
 
     def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
         """As `fabric.follow_trace`, from the run clock's reading."""
@@ -329,7 +337,7 @@ class Engine:
 
     def link_use(self) -> NDArray:
         """By arc, the totals that `fabric.LINK_USE` names."""
-        return channels.link_use(self._fabric)
+        return self._between_events(partial(channels.link_use, self._fabric))
 
 
 def _host_sockets(pid: int, interface: str) -> tuple[socket.socket, socket.socket]:

@@ -1,0 +1,61 @@
+"""The pcap files to which a fabric appends the frames that its channels deliver."""
+
+import contextlib
+import os
+import struct
+from pathlib import Path
+
+from numpy.typing import NDArray
+
+from qroute.support.errors import MachineError
+from qroute.testbed.engine.abi import SLOT_BYTES
+from qroute.testbed.links.fabric import FAILED_CAPTURE, TORN_BYTES, Fabric
+
+_NANOSECOND_MAGIC, _VERSION, _ETHERNET = 0xA1B23C4D, (2, 4), 1
+_FILE_HEADER = struct.pack("=IHHiIII", _NANOSECOND_MAGIC, *_VERSION, 0, 0, SLOT_BYTES, _ETHERNET)
+
+
+class Captures:
+    """Kernels write the frames, and cannot raise an error. So ask `failure` now and then."""
+
+    def __init__(self, fabric: Fabric) -> None:
+        self._fabric = fabric
+        self._paths: dict[int, Path] = {}  # by descriptor
+        self._failure: MachineError | None = None
+
+    def add(self, channels: NDArray | int, path: Path) -> None:
+        """Append what these channels deliver to a new file."""
+        try:
+            fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+            self._paths[fd] = path
+            with open(fd, "wb", closefd=False) as file:
+                file.write(_FILE_HEADER)
+        except OSError as error:
+            raise MachineError(f"cannot write the capture {path}: {error.strerror}") from None
+        self._fabric.channels["capture_fd"][channels] = fd
+
+    def failure(self) -> MachineError | None:
+        """The error, once a frame could not be written. That file then ends with a whole frame."""
+        fd = int(self._fabric.state[FAILED_CAPTURE])
+        if fd >= 0 and not self._failure:
+            cause = _cut_back(fd, int(self._fabric.state[TORN_BYTES]))
+            self._failure = MachineError(f"the capture {self._paths[fd]} was cut short: {cause}")
+        return self._failure
+
+    def close(self) -> None:
+        """No frame may move afterwards."""
+        self.failure()
+        while self._paths:
+            os.close(self._paths.popitem()[0])
+
+
+def _cut_back(fd: int, torn_bytes: int) -> str:
+    """Remove the part of a record with which a file ends. Returns why the rest did not fit."""
+    cause = "a frame could not be written"
+    try:
+        torn_bytes += os.write(fd, b"\0")  # a write that is only short gives no reason
+    except OSError as error:
+        cause = error.strerror or cause
+    with contextlib.suppress(OSError):  # a pipe or a device cannot be cut
+        os.ftruncate(fd, os.lseek(fd, 0, os.SEEK_CUR) - torn_bytes)
+    return cause
