@@ -14,7 +14,7 @@ from qroute.model.sources import Source
 from qroute.scenarios.loader import load_scenario, scenario_from_mapping
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep.execution import Workers
-from qroute.scenarios.sweep.settings import overrides_of, read_argument_lists
+from qroute.scenarios.sweep.settings import overrides_of, read_argument_lists, read_arguments
 from qroute.scenarios.sweep.summary import summarise
 from qroute.scenarios.sweep.sweep import Build, Sweep
 from qroute.scenarios.sweep.tables import SweepResult, choose_folder, kept_runs, save_tables
@@ -32,6 +32,7 @@ def sweep(
     jobs: int | None = None,
     cluster: str | None = None,
     plugins: Iterable[str | os.PathLike[str]] = (),
+    baseline: Mapping[str, Any] | None = None,
 ) -> SweepResult:
     """Run a scenario with each combination of `settings`, and with each of so many `seeds`.
 
@@ -39,6 +40,9 @@ def sweep(
     seeds count up from `seed`, or from the scenario's. It uses `jobs` processes, by default one
     for each core, or the Dask scheduler at `cluster`; `plugins` are files to run there first.
     With `out`, it leaves tables, figures and a report, and resumes after an interruption.
+
+    With a `baseline`, such as `{"planner": "lfa"}`, each row of the summary also has its
+    `difference` from that, taken seed by seed.
 
     Raises `InputError` for a wrong setting, before any run. A run that goes wrong is a void row.
     """
@@ -56,12 +60,13 @@ def sweep(
     for plugin in files:
         run_plugin(plugin)
     workers = Workers(jobs, cluster, files)
-    ready = Sweep(builder(scenario), read_argument_lists(settings), workers, backend, seeds, seed)
+    values, reference = read_argument_lists(settings), read_arguments(baseline, "baseline")
+    ready = Sweep(builder(scenario), values, workers, backend, seeds, seed, reference)
     if folder is not None:
         return run_and_save(ready, folder)
     with tempfile.TemporaryDirectory(prefix="qroute-sweep-") as kept:
         runs = ready.run(Path(kept))
-    return SweepResult(runs, summarise(runs))
+    return SweepResult(runs, summarise(runs, ready.baseline))
 
 
 def builder(scenario: object, *, as_flags: bool = False) -> Build:
@@ -93,7 +98,7 @@ def run_and_save(ready: Sweep, out: Path) -> SweepResult:
     folder = choose_folder(out, ready)
     kept = kept_runs(folder, ready)
     runs = ready.run(kept)
-    result = SweepResult(runs, summarise(runs), folder)
+    result = SweepResult(runs, summarise(runs, ready.baseline), folder)
     files = save_tables(folder, ready, result)
     files += write_sweep_report(folder)
     shutil.rmtree(kept)

@@ -189,7 +189,14 @@ class _Resolver:
             warnings=self._warnings.told,
             own=_own_program(choice, topology, hosts, self._warnings, self._at),
             names_protect=self._names("protect"),
+            drawn=self._is_drawn(),
         )
+
+    def _is_drawn(self) -> bool:
+        file = self._file
+        failures = any(event.fail_links or event.fail_routers for event in file.events)
+        arrivals = any(flow.arrivals for flow in file.flows)
+        return failures or arrivals or bool(file.demands and file.demands.gravity)
 
     def _names(self, key: str) -> bool:
         """Whether the file itself gives a key, which may also be a default of version 2."""

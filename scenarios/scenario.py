@@ -59,6 +59,7 @@ class Scenario:
     warnings: Sequence[str] = ()  # what its files left open or made doubtful
     own: "OwnProgram | None" = None  # what the network runs, unless that is QROUTE
     names_protect: bool = False  # the user chose `protect`, and did not leave it to a default
+    drawn: bool = False  # the seed chooses failures or flows, and not only single packets' luck
 
     def require_qroute(self, what: str) -> "Scenario":
         """Itself. Raises `InputError` if it runs the user's own program, which has no `what`."""

@@ -2,6 +2,7 @@
 
 _LABELS = {
     "compliant_pct": "Flows that kept their policy (%)",
+    "got_through_pct": "TCP and best-effort flows that got through (%)",
     "on_time_pct": "Packets on time (%)",
     "loss_pct": "Packets lost (%)",
     "delay_ms": "Mean delay (ms)",
@@ -25,3 +26,8 @@ _LABELS = {
 def metric_label(metric: str) -> str:
     """With its unit. A metric that has no label keeps its name."""
     return _LABELS.get(metric, metric)
+
+
+def difference_label(metric: str) -> str:
+    """The same for a difference, where a share's unit is percentage points."""
+    return f"Difference: {metric_label(metric).replace('(%)', '(% points)')}"

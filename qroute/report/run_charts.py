@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from qroute.drawing.charts import COLOURS, Chart, Series, cdf
 from qroute.report.labels import metric_label
-from qroute.report.sweep_folder import ALL_FLOWS
 from qroute.scenarios.results.run_folder import load_run, reading
+from qroute.scenarios.sweep.samples import ALL_FLOWS
 from qroute.support.errors import InputError, unknown
 from qroute.support.progress import log
 

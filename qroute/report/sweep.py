@@ -13,6 +13,7 @@ from qroute.report.files import save_data, save_page
 from qroute.report.page import REPORT
 from qroute.report.sweep_charts import MEASURED, flow_delay_chart, main_setting, metric_chart
 from qroute.report.sweep_folder import StoredSweep, load_sweep
+from qroute.scenarios.sweep.overview import Table, overview
 from qroute.support.errors import InputError
 
 FIGURES = "figures"
@@ -49,6 +50,7 @@ def write_sweep_report(folder: Path, page: Path | None = None) -> list[Path]:
         "sweep.html",
         sweep=sweep,
         figures=figures,
+        tables=_tables(sweep),
         verdicts=Counter(row["verdict"] or "error" for row in runs.values()),
         planned=len(sweep.seeds) * math.prod(map(len, sweep.settings.values())),
         unmeasured=[row for row in runs.values() if row["verdict"] not in MEASURED],
@@ -63,12 +65,18 @@ def _main_charts(sweep: StoredSweep) -> dict[str, Chart]:
     for metric in _MAIN_METRICS:
         with contextlib.suppress(InputError):
             charts[metric] = metric_chart(sweep, metric)
+            charts[f"{metric}_difference"] = metric_chart(sweep, metric, difference=True)
     against = main_setting(sweep)
     if against and sum(len(values) > 1 for values in sweep.settings.values()) > 1:
         sweep = sweep.where({against: sweep.settings[against][-1:]})  # or the lines are too many
     with contextlib.suppress(InputError):
         charts["delay_cdf"] = flow_delay_chart(sweep)
     return charts
+
+
+def _tables(sweep: StoredSweep) -> list[Table]:
+    summary = [row | {"settings": {k: row[k] for k in sweep.settings}} for row in sweep.summary]
+    return overview(summary, sweep.baseline)
 
 
 def _figure_view(name: str, chart: Chart, svg: bytes) -> dict[str, Any]:

@@ -7,8 +7,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from qroute.drawing.charts import Chart, Series, cdf
-from qroute.report.labels import metric_label
-from qroute.report.sweep_folder import ALL_FLOWS, Row, StoredSweep
+from qroute.report.labels import difference_label, metric_label
+from qroute.report.sweep_folder import Row, StoredSweep
+from qroute.scenarios.sweep.samples import ALL_FLOWS, POLICY_PREFIX, summary_name
+from qroute.scenarios.sweep.summary import COLUMNS, DIFFERENCE_COLUMNS
 from qroute.support.errors import InputError, unknown
 
 MEASURED = ("passed", "failed", "unchecked")  # the verdicts of runs whose figures count
@@ -32,11 +34,16 @@ def flows_with(sweep: StoredSweep, metric: str) -> list[str]:
 
 
 def metric_chart(
-    sweep: StoredSweep, metric: str, against: str | None = None, flow: str | None = None
+    sweep: StoredSweep,
+    metric: str,
+    against: str | None = None,
+    flow: str | None = None,
+    difference: bool = False,
 ) -> Chart:
     """Means with their intervals, and a series for each value of the other settings.
 
-    Without `flow` it shows all flows together, or the only one that has the metric.
+    Without `flow` it shows all flows together, or the only one that has the metric. With
+    `difference` it shows the differences from the sweep's baseline in place of the means.
     """
     against = against or main_setting(sweep)
     if against is not None and against not in sweep.settings:
@@ -51,20 +58,30 @@ def metric_chart(
         return places[row[against]] if against else 0
 
     rows = [row for row in _with_mean(sweep) if (row["metric"], row["flow"]) == (metric, flow)]
+    columns = [*sweep.settings, *COLUMNS]
+    label, shown = metric_label(metric), "the mean"
+    if difference:
+        rows = _with_difference(sweep, rows)
+        columns += DIFFERENCE_COLUMNS
+        label, shown = difference_label(metric), f"the mean difference from {baseline_words(sweep)}"
+    count, *estimate = columns[-4:]
     others = [key for key in _varied(sweep) if key != against]
     groups = _groups(sweep, others, sorted(rows, key=place))
     series = []
     for values_of_others, group in groups.items():
-        mean, low, high = ([row[name] for row in group] for name in ("mean", "low", "high"))
+        mean, low, high = ([row[name] for row in group] for name in estimate)
         series.append(Series(", ".join(values_of_others), list(map(place, group)), mean, low, high))
-    columns = [*sweep.settings, "flow", "metric", "n", "mean", "low", "high"]
+    caption = (
+        f"{metric_label(metric)}, for {flow_words(flow)}{_fixed(sweep, against)}: "
+        f"{shown} over {_seeds([row[count] for row in rows])}"
+        f"{_interval_words([row[estimate[-1]] for row in rows])} {sweep.caveat}"
+    )
     return Chart(
         "intervals",
         x_label=f"{against} ({unit})" if unit else against or "",
-        y_label=metric_label(metric),
+        y_label=label,
         series=series,
-        caption=f"{metric_label(metric)}, for {_flow_words(flow)}{_fixed(sweep, against)}: "
-        f"the mean over {_seeds(rows)}, with its 95% confidence interval.",
+        caption=caption.rstrip(),
         columns=columns,
         rows=[[row[name] for name in columns] for group in groups.values() for row in group],
         legend_title=", ".join(others),
@@ -74,12 +91,12 @@ def metric_chart(
 
 def flow_delay_chart(sweep: StoredSweep, flow: str | None = None) -> Chart:
     """The CDF of flows' mean delays, in which each flow of each seed counts once."""
-    rows = [r for r in sweep.runs if r["verdict"] in MEASURED and r["flow"] not in ("", ALL_FLOWS)]
+    rows = [r for r in sweep.runs if r["verdict"] in MEASURED and r["flow"]]
     if flow not in (None, ALL_FLOWS):
-        names = {row["flow"] for row in rows}
+        names = {name for row in rows for name in _names(row)}
         if flow not in names:
             raise unknown("flow", flow, sorted(names))
-        rows = [row for row in rows if row["flow"] == flow]
+        rows = [row for row in rows if flow in _names(row)]
     delivered = [row for row in rows if not math.isnan(row["delay_ms"])]
     if not delivered:
         raise InputError("no flow of these runs has a delay")
@@ -90,7 +107,7 @@ def flow_delay_chart(sweep: StoredSweep, flow: str | None = None) -> Chart:
         series.append(Series(", ".join(values), delays_ms, shares))
         table += [[*values, *step] for step in zip(delays_ms, shares, strict=True)]
     caption = (
-        f"The distribution of flows' mean delays, not of packets' delays, for {_flow_words(flow)}"
+        f"The distribution of flows' mean delays, not of packets' delays, for {flow_words(flow)}"
         f"{_fixed(sweep)}. Each flow counts once for each seed."
     )
     if left_out := len(rows) - len(delivered):
@@ -107,6 +124,42 @@ def flow_delay_chart(sweep: StoredSweep, flow: str | None = None) -> Chart:
     )
 
 
+def flow_words(flow: str | None) -> str:
+    """What a name in the summary's column `flow` stands for."""
+    if flow is None or flow == ALL_FLOWS:
+        return "all flows"
+    if flow.startswith(POLICY_PREFIX):
+        return f"all {flow.removeprefix(POLICY_PREFIX)} flows"
+    return f"flow {flow}"
+
+
+def baseline_words(sweep: StoredSweep) -> str:
+    """Such as `planner = spf`."""
+    return " and ".join(f"{key} = {value}" for key, value in sweep.baseline.items())
+
+
+def _names(row: Row) -> tuple[str, str]:
+    """Those by which a row of `runs.csv` can be chosen: its flow's, and its policy's."""
+    return summary_name(row["flow"]), POLICY_PREFIX + row["policy"]
+
+
+def _with_difference(sweep: StoredSweep, rows: list[Row]) -> list[Row]:
+    if not sweep.baseline:
+        raise InputError("this sweep has no differences; run it with --baseline KEY=VALUE")
+    rows = [row for row in rows if not math.isnan(row["difference"])]
+    if not rows:
+        raise InputError(f"none of these runs can be compared with {baseline_words(sweep)}")
+    return rows
+
+
+def _interval_words(upper_ends: list[float]) -> str:
+    missing = [math.isnan(end) for end in upper_ends]
+    if all(missing):
+        return ". There are no intervals, which need two or more runs that differ."
+    lacking = " A point has none if it has only one run, or if all its runs agree."
+    return ", with its 95% confidence interval." + lacking * any(missing)
+
+
 def _with_mean(sweep: StoredSweep) -> Iterable[Row]:
     return (row for row in sweep.summary if not math.isnan(row["mean"]))
 
@@ -117,6 +170,8 @@ def _choose_flow(sweep: StoredSweep, metric: str, flow: str | None) -> str:
         metrics = dict.fromkeys(row["metric"] for row in _with_mean(sweep))
         if not metrics:
             raise InputError("none of these runs measured anything")
+        if metric in ("compliant_pct", "on_time_pct"):
+            raise InputError(f"{metric} is of UDP flows that have a policy, and there are none")
         raise unknown("metric", metric, metrics)
     if flow is None:
         if ALL_FLOWS not in flows and len(flows) > 1:
@@ -152,17 +207,13 @@ def _groups(
     return {values: groups[values] for values in order if values in groups}
 
 
-def _flow_words(flow: str | None) -> str:
-    return "all flows" if flow in (None, ALL_FLOWS) else f"flow {flow}"
-
-
 def _fixed(sweep: StoredSweep, but: str | None = None) -> str:
     fixed = [f"{k} = {v[0]}" for k, v in sweep.settings.items() if len(v) == 1 and k != but]
     return f" at {' and '.join(fixed)}" if fixed else ""
 
 
-def _seeds(rows: list[Row]) -> str:
-    least, most = min(row["n"] for row in rows), max(row["n"] for row in rows)
+def _seeds(counts: list[float]) -> str:
+    least, most = min(counts), max(counts)
     if least < most:
         return f"{least:g} to {most:g} seeds"
     return "1 seed" if most == 1 else f"{most:g} seeds"

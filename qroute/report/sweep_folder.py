@@ -4,19 +4,23 @@ import csv
 import io
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from qroute.model.parsing.cells import FORMULA
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.trees import expect, parse_json
+from qroute.scenarios.sweep.summary import DIFFERENCE_COLUMNS
 from qroute.support.errors import InputError, at, unknown
 
 SWEEP, RUNS, SUMMARY = "sweep.json", "runs.csv", "summary.csv"
 SWEEP_FILES = (SWEEP, RUNS, SUMMARY)
-ALL_FLOWS = "*"
 _VERSION = 1
+_OLD_STATISTICS = (
+    "An earlier qroute made this summary. Its intervals for shares may be too narrow, and it "
+    "counts best effort as keeping a policy; run the sweep again before you publish it."
+)
 
 Row = dict[str, Any]  # by column: a float or NaN if a chart needs a number there, and else text
 
@@ -31,6 +35,8 @@ class StoredSweep:
     seeds: list[int]
     runs: list[Row]
     summary: list[Row]
+    baseline: dict[str, str] = field(default_factory=dict)  # what its differences are from
+    caveat: str = ""  # what a reader must know of its summary
 
     def where(self, chosen: Mapping[str, Collection[str]]) -> "StoredSweep":
         """The part in which each of these settings has one of these values."""
@@ -70,12 +76,23 @@ def load_sweep(folder: Path) -> StoredSweep:
         for key, values in about["settings"].items():
             with at("settings", key):
                 settings[key] = list(dict.fromkeys(map(str, expect(values, list))))
-    runs = _read_table(folder / RUNS, settings, ("seed", "verdict", "error", "flow"), ("delay_ms",))
-    summary = _read_table(
-        folder / SUMMARY, settings, ("flow", "metric", "n", "mean"), ("n", "mean", "low", "high")
+        with at("baseline"):
+            baseline = {k: str(v) for k, v in expect(about.get("baseline", {}), dict).items()}
+    runs = _read_table(
+        folder / RUNS, settings, ("seed", "verdict", "error", "flow", "policy"), ("delay_ms",)
     )
-    backend = str(about.get("backend"))
-    return StoredSweep(about["scenario"], backend, settings, about["seeds"], runs, summary)
+    figures = ("n", "mean", "low", "high", *DIFFERENCE_COLUMNS)
+    summary = _read_table(folder / SUMMARY, settings, ("flow", "metric", "n", "mean"), figures)
+    return StoredSweep(
+        about["scenario"],
+        str(about.get("backend")),
+        settings,
+        about["seeds"],
+        runs,
+        summary,
+        baseline,
+        caveat="" if "statistics" in about else _OLD_STATISTICS,
+    )
 
 
 def _read_table(

@@ -4,7 +4,7 @@ A run is one sample, however many flows and packets it has, since they meet the 
 queues. What a run measures decides the method:
 
 - `share_interval` is for yes or no, and for a share of the run's flows;
-- `steady_share_interval` is for a share of its packets, if no failure is drawn at random;
+- `steady_share_interval` is for a share of its packets, if the seed draws no failures or flows;
 - `mean_interval` is for any other figure, such as a delay.
 
 Shares are in percent. No interval has zero width: where the runs cannot give one, it is None.

@@ -1,91 +1,92 @@
-"""Means over seeds, with their 95% confidence intervals.
+"""Means over seeds, and differences from a baseline seed by seed, each with its interval."""
 
-A run is one sample, whatever its number of packets: those of one run meet the same failures and
-queues, and so are not independent.
-"""
-
-import functools
-import itertools
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
-from qroute.scenarios.sweep.worker import Row
+from qroute.scenarios.sweep import intervals
+from qroute.scenarios.sweep.intervals import Estimate
+from qroute.scenarios.sweep.samples import Row, samples
 
-ALL_FLOWS = "*"
-_CONFIDENCE = 0.95
-_ADDITIVE = ("sent", "received", "throughput_mbps", "goodput_mbps")
+COLUMNS = ("flow", "metric", "n", "mean", "low", "high")
+DIFFERENCE_COLUMNS = ("pairs", "difference", "difference_low", "difference_high")
+_SHARES_OF_PACKETS = ("loss_pct", "on_time_pct")
+_BEST_SCORE = 1.0
 
 
-def summarise(runs: Sequence[Row]) -> list[Row]:
-    """A row for each combination of settings, flow and metric. Void runs are left out."""
+class _Method(NamedTuple):
+    mean: Callable[[Sequence[float]], Estimate]
+    difference: Callable[[Sequence[float], Sequence[float]], Estimate]
+
+
+_MEAN = _Method(intervals.mean_interval, intervals.mean_difference)
+_SHARE = _Method(intervals.share_interval, intervals.share_difference)
+_STEADY_SHARE = _Method(intervals.steady_share_interval, intervals.steady_share_difference)
+_SCORE = _Method(
+    partial(intervals.share_interval, most=_BEST_SCORE),
+    partial(intervals.share_difference, most=_BEST_SCORE),
+)
+
+
+class _Combination:
+    """The runs that have the same settings."""
+
+    def __init__(self) -> None:
+        self.values: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)  # by run
+        self.run_of_seed: dict[int | None, int] = {}
+        self.drawn = False
+
+    def add(self, number: int, run: Row) -> None:
+        self.run_of_seed[run.get("seed")] = number
+        self.drawn |= run.get("drawn", False)
+        for flow, metric, value in samples(run):
+            self.values[flow, metric][number] = value
+
+    def by_seed(self, flow: str, metric: str) -> dict[int | None, float]:
+        values = self.values.get((flow, metric), {})
+        return {seed: values[run] for seed, run in self.run_of_seed.items() if run in values}
+
+
+def summarise(runs: Sequence[Row], baseline: Mapping[str, str] | None = None) -> list[Row]:
+    """A row for each combination of settings, flow and metric. Void runs are left out.
+
+    `baseline` has values for some settings. With it, a row also has the difference from the
+    combination that has those values, and is otherwise the same.
+    """
+    combinations: dict[tuple[tuple[str, str], ...], _Combination] = defaultdict(_Combination)
+    for number, run in enumerate(runs):
+        combinations[tuple(run["settings"].items())].add(number, run)
     summary = []
-    for settings, alike in itertools.groupby(runs, lambda run: run["settings"]):
-        samples: dict[tuple[str, str], list[float]] = defaultdict(list)
-        for run in alike:
-            for flow, metric, value in _figures(run):
-                samples[flow, metric].append(value)
-        for (flow, metric), values in samples.items():
-            mean, low, high = interval(values, 100.0 if metric.endswith("_pct") else math.inf)
-            row = {"settings": settings, "flow": flow, "metric": metric, "n": len(values)}
-            summary.append(row | {"mean": mean, "low": low, "high": high})
+    for key, combination in combinations.items():
+        settings = dict(key)
+        reference = combinations.get(tuple({**settings, **(baseline or {})}.items()))
+        for (flow, metric), values in combination.values.items():
+            estimate = _method(metric, combination.drawn).mean(list(values.values()))
+            row = dict(zip(COLUMNS, (flow, metric, len(values), *estimate), strict=True))
+            if baseline:
+                row |= _difference(combination, reference, flow, metric)
+            summary.append({"settings": settings, **row})
     return summary
 
 
-def interval(values: Sequence[float], most: float) -> tuple[float, float | None, float | None]:
-    """The mean, and Student's interval for it, cut to lie from 0 to `most`. One value has none."""
-    count = len(values)
-    mean = math.fsum(values) / count
-    if count == 1:
-        return mean, None, None
-    variance = math.fsum((value - mean) ** 2 for value in values) / (count - 1)
-    margin = _t_quantile(count - 1) * math.sqrt(variance / count)
-    return mean, max(mean - margin, 0.0), min(mean + margin, most)
+def _difference(ours: _Combination, baseline: _Combination | None, flow: str, metric: str) -> Row:
+    """Over the seeds for which both have the figure. The baseline itself has none."""
+    if baseline is None or baseline is ours:
+        return dict.fromkeys(DIFFERENCE_COLUMNS)
+    values, reference = ours.by_seed(flow, metric), baseline.by_seed(flow, metric)
+    seeds = [seed for seed in values if seed in reference]
+    if not seeds:
+        return dict.fromkeys(DIFFERENCE_COLUMNS) | {"pairs": 0}
+    method = _method(metric, ours.drawn or baseline.drawn)
+    estimate = method.difference([values[s] for s in seeds], [reference[s] for s in seeds])
+    return dict(zip(DIFFERENCE_COLUMNS, (len(seeds), *estimate), strict=True))
 
 
-@functools.cache
-def _t_quantile(degrees_of_freedom: int) -> float:
-    from scipy.special import stdtrit
-
-    return float(stdtrit(degrees_of_freedom, (1 + _CONFIDENCE) / 2))
-
-
-def _figures(run: Row) -> Iterator[tuple[str, str, float]]:
-    """Flow, metric and value. A truth value, such as `compliant`, becomes `compliant_pct`."""
-    if run["verdict"] == "void":
-        return
-    for flow in (_together(run["flows"]), *run["flows"]):
-        for metric, value in flow.items():
-            if isinstance(value, bool):
-                yield flow["flow"], f"{metric}_pct", 100.0 * value
-            elif isinstance(value, int | float):
-                yield flow["flow"], metric, value
-
-
-def _together(flows: Sequence[Row]) -> Row:
-    """All of a run's flows as one. A flow without a figure, such as TCP's delay, is passed over."""
-
-    def over(combine: Callable[[list[float]], float], metric: str) -> float | None:
-        values = [flow[metric] for flow in flows if flow.get(metric) is not None]
-        return combine(values) if values else None
-
-    return {
-        "flow": ALL_FLOWS,
-        "compliant_pct": _mean(flows, "compliant", scale=100),
-        "on_time_pct": _mean(flows, "on_time_pct", "sent"),
-        "loss_pct": _mean(flows, "loss_pct", "sent"),
-        "delay_ms": _mean(flows, "delay_ms", "received"),
-        **{metric: _mean(flows, metric) for metric in ("jitter_ms", "mos", "completion_s")},
-        **{metric: over(math.fsum, metric) for metric in _ADDITIVE},
-        "outage_ms": over(max, "outage_ms"),
-    }
-
-
-def _mean(
-    flows: Sequence[Row], metric: str, weight: str | None = None, scale: float = 1
-) -> float | None:
-    """Over the flows that have the metric, each weighted by another."""
-    having = [flow for flow in flows if flow.get(metric) is not None]
-    weights = [flow[weight] if weight else 1 for flow in having]
-    total = math.fsum(flow[metric] * w for flow, w in zip(having, weights, strict=True))
-    return scale * total / sum(weights) if any(weights) else None
+def _method(metric: str, drawn: bool) -> _Method:
+    """A failure or a load that no seed happened to draw may cost any share of the packets."""
+    if metric in _SHARES_OF_PACKETS and not drawn:
+        return _STEADY_SHARE
+    if metric.endswith("_pct"):
+        return _SHARE
+    return _SCORE if metric == "score" else _MEAN

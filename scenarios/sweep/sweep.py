@@ -20,7 +20,8 @@ from qroute.controlplane.planner.catalogue import BASELINES, COMPILED, planner_f
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep import worker
 from qroute.scenarios.sweep.execution import Task, Workers, execute
-from qroute.scenarios.sweep.worker import Row
+from qroute.scenarios.sweep.samples import Row
+from qroute.scenarios.sweep.settings import read_baseline
 from qroute.support.errors import InputError
 from qroute.support.progress import log
 from qroute.testbed.backends.choice import choose
@@ -33,7 +34,8 @@ Build = Callable[[Mapping[str, str], int | None], Scenario]
 class Sweep:
     """It resolves every combination at once, so a wrong one raises `InputError` before any run.
 
-    The seeds count up from `first_seed`, or from the scenario's own.
+    The seeds count up from `first_seed`, or from the scenario's own. `baseline` has the values
+    of some settings with which the summary compares the others.
     """
 
     def __init__(
@@ -44,8 +46,10 @@ class Sweep:
         backend: str = "sim",
         seeds: int = 1,
         first_seed: int | None = None,
+        baseline: Mapping[str, str] | None = None,
     ) -> None:
         _check(settings, seeds)
+        self.baseline = read_baseline(baseline or {}, settings)
         self.settings, self.backend = settings, choose(backend)
         self._build, self._workers = build, self._allowed(workers)
         self._combinations = [

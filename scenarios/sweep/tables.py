@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from qroute.model.writers import csv_text, save
+from qroute.scenarios.sweep.samples import Row
+from qroute.scenarios.sweep.summary import COLUMNS, DIFFERENCE_COLUMNS
 from qroute.scenarios.sweep.sweep import Sweep
-from qroute.scenarios.sweep.worker import Row
 
 SWEEP_VERSION = 1
+STATISTICS_VERSION = 2  # of the methods behind the summary
 RUNS, SUMMARY, SWEEP = "runs.csv", "summary.csv", "sweep.json"
 DEFAULT_PARENT = Path("qroute-sweeps")
 _RUN_COLUMNS = ("seed", "verdict", "error", "flow", "policy")
-_SUMMARY_COLUMNS = ("flow", "metric", "n", "mean", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class SweepResult:
     """What a sweep's runs measured. The value of a setting is text, as it would be in a file."""
 
     runs: Sequence[Row]  # settings, seed, verdict, error, flows
-    summary: Sequence[Row]  # settings, flow, metric, n, mean, low, high
+    summary: Sequence[Row]  # settings, flow, metric, n, mean, low, high; any difference
     folder: Path | None = None
     files: Sequence[Path] = ()
 
@@ -72,12 +73,15 @@ def save_tables(folder: Path, sweep: Sweep, result: SweepResult) -> list[Path]:
         "backend": sweep.backend,
         "settings": sweep.settings,
         "seeds": sweep.seeds,
+        "baseline": sweep.baseline,
+        "statistics": STATISTICS_VERSION,
         "fingerprint": sweep.fingerprint,
     }
     save(folder / SWEEP, json.dumps(description, indent=1))
     rows = result.rows()
     columns = dict.fromkeys(itertools.chain(sweep.settings, _RUN_COLUMNS, *rows))
     save(folder / RUNS, csv_text(columns, (map(row.get, columns) for row in rows)))
-    cells = ([*r["settings"].values(), *map(r.get, _SUMMARY_COLUMNS)] for r in result.summary)
-    save(folder / SUMMARY, csv_text([*sweep.settings, *_SUMMARY_COLUMNS], cells))
+    figures = COLUMNS + DIFFERENCE_COLUMNS if sweep.baseline else COLUMNS
+    cells = ([*row["settings"].values(), *map(row.get, figures)] for row in result.summary)
+    save(folder / SUMMARY, csv_text([*sweep.settings, *figures], cells))
     return [folder / RUNS, folder / SUMMARY, folder / SWEEP]

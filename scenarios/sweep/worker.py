@@ -5,18 +5,16 @@ import hashlib
 import logging
 import pickle
 from collections.abc import Iterator
-from typing import Any
 
 from qroute.controlplane.planner import catalogue
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import make_plan
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.sweep.samples import Row
 from qroute.support.errors import MachineError, QrouteError
 from qroute.support.progress import log
 from qroute.traffic.verdict import FlowResult
-
-Row = dict[str, Any]
 
 _FIGURE = int | float | None
 _last_plan: dict[str, Plan] = {}  # at most one, by its key; runs that share it come in turn
@@ -33,7 +31,7 @@ def plan_key(scenario: Scenario) -> str:
 
 
 def measure(scenario: Scenario, backend: str, planner: bytes | None, sweep: str) -> Row:
-    """The `verdict`, any `error` and the `flows`.
+    """The `verdict`, any `error`, whether failures or flows were `drawn`, and the `flows`.
 
     `planner` is the user's function, pickled. A plan is shared only under one name of a `sweep`,
     since a cluster's worker may live to meet another version of a plugin.
@@ -47,8 +45,12 @@ def measure(scenario: Scenario, backend: str, planner: bytes | None, sweep: str)
         return void(error)
     except MemoryError:
         return void(MachineError("this machine ran out of memory"))
-    flows = list(map(_figures, result.flows))
-    return {"verdict": result.verdict, "error": result.untimely, "flows": flows}
+    return {
+        "verdict": result.verdict,
+        "error": result.untimely,
+        "drawn": scenario.drawn,
+        "flows": list(map(_figures, result.flows)),
+    }
 
 
 def void(error: QrouteError) -> Row:
@@ -75,7 +77,8 @@ def _plan(scenario: Scenario, sweep: str) -> Plan | None:
 def _figures(flow: FlowResult) -> Row:
     """The numbers and truth values of `result.json`, and whether it ever had a path."""
     figures = {k: v for k, v in flow.as_json().items() if isinstance(v, _FIGURE)}
-    return {"flow": flow.name, "policy": flow.policy.name, **figures, "routed": any(flow.paths)}
+    names = {"flow": flow.name, "policy": flow.policy.name}
+    return names | figures | {"routed": any(flow.paths), "protocol": flow.protocol}
 
 
 @contextlib.contextmanager

@@ -38,7 +38,8 @@ def figure(
     ] = None,
     data: Annotated[Path | None, typer.Option(help="Save what it shows in this CSV file.")] = None,
     flow: Annotated[
-        list[str] | None, typer.Option(help="Show this flow. '*' is all of them together.")
+        list[str] | None,
+        typer.Option(help="Show this flow. '*' is all together; of a sweep, also policy:NAME."),
     ] = None,
     against: Annotated[
         str | None, typer.Option(metavar="KEY", help="Of a sweep: the setting on the x axis.")
@@ -57,6 +58,9 @@ def figure(
     x_label: Annotated[str | None, typer.Option(help="The text under the x axis.")] = None,
     y_label: Annotated[str | None, typer.Option(help="The text beside the y axis.")] = None,
     json: JsonOption = False,
+    difference: Annotated[
+        bool, typer.Option("--difference", help="Of a sweep: the differences from its baseline.")
+    ] = False,
 ) -> None:
     """Draw a figure for a paper, from a sweep or from runs."""
     from dataclasses import replace
@@ -73,9 +77,9 @@ def figure(
         if len(folders) > 1:
             raise InputError(f"{sweep}: a sweep is drawn alone, not beside other folders")
         _refuse("runs", between=between, label=label)
-        chart = _sweep_chart(sweep, plot, flows, against, where or [])
+        chart = _sweep_chart(sweep, plot, flows, against, where or [], difference)
     else:
-        _refuse("a sweep", against=against, where=where)
+        _refuse("a sweep", against=against, where=where, difference=difference)
         chart = _run_chart(folders, plot, flows, between, label)
     chart = replace(chart, x_label=x_label or chart.x_label, y_label=y_label or chart.y_label)
     out = out or Path(f"{plot}.pdf")
@@ -106,7 +110,12 @@ def _refuse(purpose: str, **options: object) -> None:
 
 
 def _sweep_chart(
-    folder: Path, plot: str, flows: list[str], against: str | None, where: list[str]
+    folder: Path,
+    plot: str,
+    flows: list[str],
+    against: str | None,
+    where: list[str],
+    difference: bool,
 ) -> "Chart":
     from qroute.report.sweep_charts import flow_delay_chart, metric_chart
     from qroute.report.sweep_folder import load_sweep
@@ -128,8 +137,8 @@ def _sweep_chart(
     flow = flows[0] if flows else None
     with at(folder):
         if plot != _CDF:
-            return metric_chart(sweep, plot, against, flow)
-        _refuse("a metric, which --plot names", against=against)
+            return metric_chart(sweep, plot, against, flow, difference)
+        _refuse("a metric, which --plot names", against=against, difference=difference)
         return flow_delay_chart(sweep, flow)
 
 

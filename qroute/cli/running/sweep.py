@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,19 +11,10 @@ from qroute.cli.options import BackendOption, JsonOption, PluginOption, load_plu
 from qroute.cli.running.demo import EXAMPLES
 from qroute.support.progress import log
 
-if TYPE_CHECKING:
-    from qroute.scenarios.sweep.tables import SweepResult
-
 JobsOption = Annotated[int | None, typer.Option(min=1, help="Processes; by default all cores.")]
 ClusterOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
 ]
-_SHOWN = {
-    "compliant_pct": "kept policy %",
-    "on_time_pct": "on time %",
-    "loss_pct": "loss %",
-    "delay_ms": "delay ms",
-}
 _MOST_CAUSES = 5
 
 
@@ -51,8 +42,16 @@ def sweep(
     cluster: ClusterOption = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
+    baseline: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE",
+            help="Compare the other values of a key with this one, such as planner=lfa.",
+        ),
+    ] = None,
 ) -> None:
     """Run a scenario under many settings and seeds. Run again after an interruption, it resumes."""
+    from qroute.cli.running.sweep_results import print_summary
     from qroute.scenarios.sweep.execution import Workers
     from qroute.scenarios.sweep.settings import read_flags, split_values
     from qroute.scenarios.sweep.sweep import Sweep
@@ -63,7 +62,8 @@ def sweep(
         scenario = str(EXAMPLES[scenario])
     values = {key: split_values(text) for key, text in read_flags(settings or ()).items()}
     workers = Workers(jobs, cluster, load_plugins(plugin))
-    ready = Sweep(builder(scenario, as_flags=True), values, workers, backend, seeds, seed)
+    build, reference = builder(scenario, as_flags=True), read_flags(baseline or (), "--baseline")
+    ready = Sweep(build, values, workers, backend, seeds, seed, reference)
     result = run_and_save(ready, out or DEFAULT_PARENT / f"{ready.name}-{ready.fingerprint[:8]}")
     causes = Counter(run["error"] for run in result.runs if run["error"])
     for cause, count in causes.most_common(_MOST_CAUSES):
@@ -71,31 +71,7 @@ def sweep(
     if json:
         output.print_json(result.as_json())
     else:
-        _print_summary(result, list(values))
+        print_summary(result, ready.baseline)
     if not result.summary:
         output.complain("every run is void")
         raise typer.Exit(3)
-
-
-def _print_summary(result: "SweepResult", keys: list[str]) -> None:
-    """A line for each combination of settings, for all flows together."""
-    from qroute.scenarios.sweep.summary import ALL_FLOWS
-
-    lines: dict[tuple[str, ...], dict[str, str]] = {
-        tuple(run["settings"].values()): {} for run in result.runs
-    }
-    for row in result.summary:
-        if row["flow"] == ALL_FLOWS:
-            lines[tuple(row["settings"].values())][row["metric"]] = _estimate(row)
-    cells = [[*values, *(line.get(m, "-") for m in _SHOWN)] for values, line in lines.items()]
-    header = [*keys, *_SHOWN.values()]
-    output.print_table(header, cells, range(len(keys), len(header)))
-    verdicts = Counter(run["verdict"] for run in result.runs)
-    counts = ", ".join(f"{count:,} {verdict}" for verdict, count in verdicts.most_common())
-    output.say(f"\nMeans of all flows, with 95% intervals from two seeds up. Runs: {counts}.")
-    output.say(f"The tables, the figures and report.html are in {result.folder}")
-
-
-def _estimate(row: dict[str, Any]) -> str:
-    mean, low, high = (output.number(row[key]) for key in ("mean", "low", "high"))
-    return mean if row["low"] is None else f"{mean} [{low}, {high}]"

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from qroute.scenarios.sweep import intervals
+from qroute.scenarios.sweep.summary import summarise
 
 SWEEPS = 1000  # simulated for each case
 FLOWS = 12
@@ -72,6 +73,22 @@ def test_an_interval_holds_a_difference_of_shares(difference, draw, ours, theirs
     random, shape = np.random.default_rng(2), (SWEEPS // 2, seeds)
     samples = [draw(random, truth, shape).tolist() for truth in (ours, theirs)]
     assert coverage(difference, ours - theirs, *samples) >= 0.93
+
+
+@each_size
+@each_share
+def test_the_summary_holds_a_truth_value_whatever_the_runs_give(truth, seeds):
+    """Every count of good runs is tried, and weighed by its chance. The two flows share a fate."""
+    covered = dict.fromkeys(["a", "*", "policy:voip"], 0)
+    for good in range(seeds + 1):
+        flows = [
+            [{"flow": name, "policy": "voip", "compliant": seed < good} for name in "ab"]
+            for seed in range(seeds)
+        ]
+        for row in summarise([{"settings": {}, "verdict": "passed", "flows": f} for f in flows]):
+            if row["flow"] in covered and row["low"] <= truth <= row["high"]:
+                covered[row["flow"]] += stats.binom.pmf(good, seeds, truth / 100)
+    assert min(covered.values()) >= 0.95
 
 
 def test_truth_values_get_the_interval_of_clopper_and_pearson():

@@ -11,6 +11,7 @@ from scipy import stats
 import qroute
 from qroute.controlplane.planner import catalogue
 from qroute.scenarios.sweep import execution, worker
+from qroute.scenarios.sweep.intervals import steady_share_interval
 from qroute.scenarios.sweep.summary import summarise
 from qroute.testbed.backends.base import Backend
 from qroute.traffic.verdict import FlowResult
@@ -70,10 +71,10 @@ def test_the_folder_has_a_row_for_a_run_that_went_wrong(tmp_path, monkeypatch):
     counts = np.array([[int(row["sent"]), int(row["received"])] for row in rows[3:]])
     sent, received = counts.reshape(3, 2, 2).sum(axis=1).T
     losses = 100 * (1 - received / sent)
-    low, high = stats.ttest_1samp(losses, 0).confidence_interval()
     [found] = (row for row in summary if (row["flow"], row["metric"]) == ("*", "loss_pct"))
     figures = [float(found[key]) for key in ("n", "mean", "low", "high")]
-    assert figures == pytest.approx([3, losses.mean(), max(low, 0), high])
+    assert figures == pytest.approx([3, *steady_share_interval(losses.tolist())])
+    assert figures[1] == pytest.approx(losses.mean())
 
 
 def test_other_results_are_not_overwritten(tmp_path):
@@ -90,6 +91,11 @@ def test_other_results_are_not_overwritten(tmp_path):
         ({"settings": {"planner": ["lfa", "lfa"]}}, "the same value twice"),
         ({"settings": {"seed": [1, 2]}}, "not a setting"),
         ({"settings": {"flows": [[]]}}, "no flows"),
+        ({"baseline": {"planner": "lfa"}}, "the baseline: the sweep has no settings"),
+        ({"baseline": "lfa"}, "baseline is .lfa.; it must be a dict"),
+        ({"settings": {"planner": ["lfa"]}, "baseline": {"planner": "lfa"}}, "no other value"),
+        ({"settings": {"planner": ["lfa"]}, "baseline": {"planner": "spf"}}, "unknown value"),
+        ({"settings": {"planner": ["lfa"]}, "baseline": {"planer": "lfa"}}, "mean 'planner'"),
         ({"seeds": 10**9}, "the limit"),
     ],
 )
@@ -106,7 +112,7 @@ def test_intervals_cover_the_loss_of_a_link_95_times_in_100():
     scenario = {"topology": links, "flows": flows, "duration": "0.2s", "planner": "spf"}
     runs = qroute.sweep(scenario | {"controller": {"reroute": False}}, seeds=24, jobs=1).runs
     rows = [row for start in range(0, 24, 3) for row in summarise(runs[start : start + 3])]
-    losses = [row for row in rows if row["metric"] == "loss_pct" and row["flow"] != "*"]
+    losses = [row for row in rows if row["metric"] == "loss_pct" and row["flow"][-1].isdigit()]
     covered = sum(row["low"] <= 10 <= row["high"] for row in losses)
     assert len(losses) == 400
     least, most = stats.binom.interval(0.999, 400, 0.95)
