@@ -14,6 +14,7 @@ from tests.compatibility import describe
 RELEASES = describe.snapshots()
 SWEEPS = sorted(describe.RELEASES.glob("*/sweep"))
 
+SWITCH_MAP = (describe.RELEASES / "1" / "maps" / "switches.yaml").read_text()
 TLS = "tls: {ca: client.pem, certificate: client.pem, key: client.key}\n"
 CERTIFY = (
     "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes"
@@ -31,7 +32,7 @@ def test_an_old_scenario_passes_and_sends_the_same_packets(release, name):
 
 
 def test_a_version_1_switch_map_loads(tmp_path):
-    text = (describe.RELEASES / "1" / "maps" / "switches.yaml").read_text()
+    text = SWITCH_MAP
     if shutil.which("openssl"):
         subprocess.run(CERTIFY.split(), cwd=tmp_path, check=True, capture_output=True)
         text += TLS
