@@ -1,13 +1,18 @@
 import os
+import shlex
+import sys
 
 import pytest
 
 from benchmarks.measure import DATA
 from qroute.support.jit import cache_folder
-from qroute.testbed.backends.choice import obstacle
+from qroute.testbed.backends.choice import BMV2, obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester"]
+# The bmv2 backend, with `qroute_switch_grpc` in BMv2's place. It needs no BMv2, and tests the
+# backend's own code: its wires, its proxy, its processes and what it reads from a switch.
+STAND_IN = "stand-in"
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -31,11 +36,19 @@ def on(*backends):
 
 everywhere = on("sim", "embedded", "bmv2")
 with_real_hosts = on("embedded", "bmv2")
+everywhere_with_stand_in = on("sim", "embedded", "bmv2", STAND_IN)
 
 
 @pytest.fixture
-def qroute_backend(request):
-    return require(getattr(request, "param", "sim"))
+def qroute_backend(request, monkeypatch, tmp_path_factory):
+    backend = getattr(request, "param", "sim")
+    if backend != STAND_IN:
+        return require(backend)
+    script = tmp_path_factory.mktemp("bin") / BMV2
+    script.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m qroute.cli.switch "$@"\n')
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", str(script.parent), prepend=os.pathsep)
+    return require("bmv2")
 
 
 @pytest.fixture

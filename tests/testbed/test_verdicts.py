@@ -11,7 +11,7 @@ import qroute
 from qroute import InputError, Link, Policy, QRoute
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime.switches import Operation
-from tests.conftest import everywhere
+from tests.conftest import everywhere, everywhere_with_stand_in
 from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, write
 
 CALL = "flows: [{name: call, from: r0, to: r2, policy: voip}]\n"
@@ -29,7 +29,7 @@ def run(qroute_backend, tmp_path):
     return run_text
 
 
-@everywhere
+@everywhere_with_stand_in
 def test_no_path_is_reported_that_no_packet_took(run, qroute_backend):
     result = run("""\
         topology: line:3
@@ -53,7 +53,7 @@ def test_a_cut_that_never_heals_has_its_causes_and_ends_the_path(run):
     assert {drop[:2] for drop in flow.drops[:-1]} <= {("link_down", "r1>r2"), ("link_down", "r1")}
 
 
-@everywhere
+@everywhere_with_stand_in
 def test_flows_that_one_router_drops_for_different_reasons_keep_their_own(start_testbed):
     links = [Link("a", "b", 1), Link("a", "far", 500)]
     net = start_testbed(links, reroute=False)

@@ -9,11 +9,13 @@ from scapy.layers.l2 import Ether
 
 import qroute
 from qroute import InputError, MachineError
+from qroute.controlplane.p4runtime.config import p4info_of
+from qroute.controlplane.p4runtime.protos import p4r
 from qroute.p4src.loading import load_program
 from qroute.p4src.program import Program
 from qroute.support.errors import SwitchError
 from qroute.testbed.console import find_router
-from tests.conftest import everywhere, on, with_real_hosts
+from tests.conftest import STAND_IN, everywhere, everywhere_with_stand_in, on
 from tests.helpers import write
 from tests.testbed.any_program.conftest import (
     ASSERT,
@@ -74,7 +76,7 @@ def test_each_way_to_lose_a_packet_has_its_cause(start_bridges):
         assert net.path("h1", "h3") == []
 
 
-@everywhere
+@everywhere_with_stand_in
 def test_a_restarted_router_has_its_program_but_not_what_a_test_wrote(start_bridges):
     net = start_bridges()
     net.restart_router("s2")
@@ -101,6 +103,12 @@ def test_qroutes_hosts_get_their_links_too(start_testbed, tmp_path):
         assert (result.loss_pct, 9 <= result.delay_ms < 15) == (0, True)
 
 
+def queue_met(test, host):
+    """The depth and the wait in µs that a frame from h1 meets last on its way to a host."""
+    test.send("h1", Ether(dst=mac(host[1]), type=SHOW_QUEUE) / bytes(8))
+    return struct.unpack(">II", bytes(test.expect(host))[14:])
+
+
 @everywhere
 @pytest.mark.parametrize("slow_link", [2, 3], ids=["between routers", "to a host"])
 def test_the_program_sees_the_queue_of_a_full_link(start_bridges, slow_link):
@@ -109,23 +117,38 @@ def test_the_program_sees_the_queue_of_a_full_link(start_bridges, slow_link):
     links[slow_link] += ["0ms", 5]
     net = start_bridges(links)
 
-    def queue_met(test):
-        test.send("h1", Ether(dst=mac(3), type=SHOW_QUEUE) / bytes(8))
-        return struct.unpack(">II", bytes(test.expect("h3"))[14:])
-
     with net.packet_test() as test:
-        assert queue_met(test)[0] == 0
+        assert queue_met(test, "h3")[0] == 0
         flow = net.start_flow("h1", "h3", rate="10Mbps", size=1000)
         net.wait("400ms")
-        depth, waited_us = queue_met(test)
+        depth, waited_us = queue_met(test, "h3")
         assert 90 <= depth <= 96
         assert 145_000 <= waited_us <= 156_000
         flow.result()
         test.collect()
-        assert queue_met(test)[0] == 0
+        assert queue_met(test, "h3")[0] == 0
 
 
-@with_real_hosts
+@on("embedded", "bmv2", STAND_IN)
+def test_the_program_still_sees_its_queues_after_a_config_with_only_its_p4info(start_bridges):
+    net = start_bridges([["h1", "s1-p1"], ["h2", "s1-p2", "0ms", 5]])
+    connection = net._backend.runtime(0)._connection
+
+    async def send_p4info():
+        async with connection.briefly_primary():
+            p4info = p4info_of(load_program(BRIDGE))
+            await connection.set_config(p4r.ForwardingPipelineConfig(p4info=p4info))
+
+    net._backend.call(send_p4info())
+    net.switch("s1").set_default("stations", "forward", {"port": 2})
+    assert net.path("h1", "h2") == ["s1"]
+    with net.packet_test() as test:
+        net.start_flow("h1", "h2", rate="10Mbps", size=1000)
+        net.wait("400ms")
+        assert 90 <= queue_met(test, "h2")[0] <= 96
+
+
+@on("embedded", "bmv2", STAND_IN)
 def test_a_program_loaded_later_runs_and_hears_nothing_of_queues_unless_it_asks(start_bridges):
     """On bmv2, it would take a link's report for a frame, and flood it."""
     net = start_bridges([["h1", "s1-p1"], ["h2", "s1-p2", "0ms", 1]])
@@ -184,7 +207,7 @@ time.sleep(60)
 """
 
 
-@with_real_hosts
+@on("embedded", "bmv2", STAND_IN)
 def test_a_controller_finds_the_switches_where_the_tutorials_have_them(start_bridges, tmp_path):
     net = start_bridges(controller=[sys.executable, "-c", _CONTROLLER])
     size = len(BRIDGE.read_bytes())
