@@ -12,6 +12,7 @@ RUNNING = (
     "forwarding",
     "switch",
     "installing",
+    "ternary",
     "links",
     "outage",
     "replay",

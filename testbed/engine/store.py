@@ -1,4 +1,10 @@
-"""One P4 table of all switches: a hash on the exact keys, with chains in order of priority.
+"""One P4 table of all switches: a hash table, with chains in order of priority.
+
+Exact keys are hashed as they are, and others with their prefix length or mask. A lookup then tries
+each length or mask that is in use. Ranges are not hashed, but compared along the chain.
+
+Under most masks a key finds nothing. So that this costs no visit to a row, each bucket of a table
+with masks has a Bloom filter of 32 bits, in which each of its rows sets two.
 
 A row's columns are packed into 64-bit words. The generated pipeline reads them in place.
 """
@@ -11,17 +17,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.schema import SWITCH, Table
+from qroute.p4src.schema import SWITCH, Field, Table
 from qroute.support.errors import InputError
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import lock, locked, unlock
+from qroute.testbed.engine.masks import Masks, hold_mask, new_masks, release_mask, with_room
 
 # What the pipeline needs to find a table. The prefix lengths in use descend, and end with -1.
-WORDS_AT, HEADS_AT, HEAD_MASK, DEFAULTS_AT, LENGTHS_AT, DESCRIPTOR_SIZE = range(6)
+WORDS_AT, HEADS_AT, HEAD_MASK, DEFAULTS_AT, LENGTHS_AT, MASKS_AT, FILTERS_AT = range(7)
+DESCRIPTOR_SIZE = 7
+# Five bits of a hash, from each of these places, choose a bit of a bucket's filter.
+FILTER_SHIFTS = (32, 37)
 # An entry's direct words, which end its row: its counter, its time of use, and its meter.
 PACKETS, BYTES, LAST_HIT_NS, METER = range(4)
 MIXER = 0x2545F4914F6CDD1D
-_USED, _FREE = 0, 1
+_USED, _FREE, _INSERTED = range(3)
+# Masks of so few bits make a chain only a few rows longer, which costs less than more hashing.
+_FEW_MASKED_BITS = 2
 _INSERT, _DELETE = int(Operation.INSERT), int(Operation.DELETE)
 
 
@@ -44,11 +56,21 @@ class Layout(NamedTuple):
     key_mask: NDArray  # (packed words,): the bits that identify an entry
     priority: int
     lpm_length: int  # that column, or -1
+    masks: NDArray  # (any,): the hashed columns with masks, in a table that has priorities
+    rank_word: int  # if there are such: the word that ranks rows by priority, then by age
     size: int
     words: int  # of a row, with its direct words
 
 
 NEXT_MASK, IN_USE = 0xFFFFFFFF, 1 << 32
+_AGE_MASK = 0xFFFFFFFF
+
+
+def masked_keys(table: Table) -> list[Field]:
+    """The keys that are hashed with their mask, in a table that has priorities."""
+    keys = [key for key in table.keys if key.kind not in ("EXACT", "RANGE")]
+    worth_it = table.has_priority and sum(key.bits for key in keys) > _FEW_MASKED_BITS
+    return keys if worth_it else []
 
 
 def lay_out(table: Table, direct_words: int = 0) -> Layout:
@@ -70,6 +92,14 @@ def lay_out(table: Table, direct_words: int = 0) -> Layout:
         if key.second and not table.has_priority:
             lpm_length = key.second.column
             hashed += [*key.columns, lpm_length]
+    masks, rank_word = [], 0
+    for key in masked_keys(table):
+        assert key.second
+        masks += key.second.columns
+        hashed += [*key.columns, *key.second.columns]
+    if masks:
+        rank_word = len(key_mask)
+        key_mask.append(0)
     return Layout(
         word=np.array(word),
         shift=np.array(shift),
@@ -78,8 +108,10 @@ def lay_out(table: Table, direct_words: int = 0) -> Layout:
         key_mask=np.array(key_mask, np.uint64).view(np.int64),
         priority=table.priority,
         lpm_length=lpm_length,
+        masks=np.array(masks, np.int64),
+        rank_word=rank_word,
         size=table.size,
-        words=len(filled) + direct_words,
+        words=len(key_mask) + direct_words,
     )
 
 
@@ -96,10 +128,11 @@ class Store:
         if capacity >= 2**31:
             raise InputError(f"table {table.name} is too large for {switches:,} switches")
         self._words = np.zeros((capacity + 1, layout.words), np.int64)  # 0 is no row
-        self._heads = np.zeros(1 << (capacity // 4).bit_length(), np.int32)
+        self._new_buckets(1 << (capacity if layout.rank_word else capacity // 4).bit_length())
         self._defaults = np.zeros((switches, layout.words), np.int64)
         self._lengths = np.full(max((key.bits for key in table.keys), default=0) + 2, -1)
-        self._state = np.array([1, 0])
+        self._masks = new_masks(switches, len(layout.masks), capacity if layout.rank_word else 0)
+        self._state = np.array([1, 0, 0])
         self._per_switch = np.zeros(switches, np.int64)
         self._constant_rows, self._first_default = table.empty(), self._pack(None)
         self._publish()
@@ -129,10 +162,11 @@ class Store:
         """Apply each row, and return a `Status` for each."""
         rows = np.ascontiguousarray(rows, np.int64).reshape(-1, len(self.table.columns))
         if operation == Operation.INSERT and not self._mutex:
-            self._make_room(int(self._per_switch.sum()) + len(rows) + 1)
+            self._make_room(int(self._per_switch.sum()) + len(rows) + 1, len(rows))
         status = np.zeros(len(rows), np.int8)
-        arrays = self._words, self._heads, self._state, self._per_switch, self._lengths
-        _write(self._layout, *arrays, self._mutex, int(operation), rows, status)
+        entries = self._words, self._heads, self._filters
+        in_use = self._state, self._per_switch, self._lengths, self._masks
+        _write(self._layout, *entries, *in_use, self._mutex, int(operation), rows, status)
         return status
 
     def read(self, switch: int | None = None) -> NDArray:
@@ -185,21 +219,29 @@ class Store:
         layout = self._layout
         return (words[:, layout.word[column]] >> layout.shift[column]) & layout.mask[column]
 
-    def _make_room(self, rows: int) -> None:
+    def _make_room(self, rows: int, new_rows: int) -> None:
+        if self._layout.rank_word:
+            self._masks = with_room(self._masks, new_rows)
         if rows > len(self._words):
             if self._layout.words > len(self._layout.key_mask):
                 self._words = self._words.copy()  # a view from `direct` must not dangle
             self._words.resize((rows + rows // 8, self._words.shape[1]), refcheck=False)
         if rows > len(self._heads):
-            self._heads = np.zeros(2 << rows.bit_length(), np.int32)
-            _rehash(self._layout, self._words, self._heads, self._state[_USED])
+            self._new_buckets(2 << rows.bit_length())
+            _rehash(self._layout, self._words, self._heads, self._filters, self._state[_USED])
         self._publish()
+
+    def _new_buckets(self, count: int) -> None:
+        self._heads = np.zeros(count, np.int32)
+        self._filters = np.zeros(count if self._layout.rank_word else 0, np.uint32)
 
     def _publish(self) -> None:
         addresses = self._words.ctypes.data, self._heads.ctypes.data, len(self._heads) - 1
         self._descriptor[WORDS_AT : HEAD_MASK + 1] = addresses
         self._descriptor[DEFAULTS_AT] = self._defaults.ctypes.data
         self._descriptor[LENGTHS_AT] = self._lengths.ctypes.data
+        self._descriptor[MASKS_AT] = self._masks.rows.ctypes.data
+        self._descriptor[FILTERS_AT] = self._filters.ctypes.data
 
 
 @helper
@@ -215,11 +257,33 @@ def _get(layout: Layout, row: NDArray, column: int) -> int:
 
 
 @helper
-def _bucket(layout: Layout, row: NDArray, heads: NDArray) -> int:
+def _hash(layout: Layout, row: NDArray) -> int:
     digest = 0
     for column in layout.hashed:
         digest = mix(digest, _get(layout, row, column))
-    return digest & (len(heads) - 1)
+    return digest
+
+
+@helper
+def _bucket(layout: Layout, row: NDArray, heads: NDArray) -> int:
+    return _hash(layout, row) & (len(heads) - 1)
+
+
+@helper
+def _filter_bits(layout: Layout, row: NDArray) -> int:
+    digest, bits = _hash(layout, row), 0
+    for shift in FILTER_SHIFTS:
+        bits |= 1 << (digest >> shift & 31)
+    return bits
+
+
+@helper
+def _filter_of_chain(layout: Layout, words: NDArray, first: int) -> int:
+    at, bits = first, 0
+    while at:
+        bits |= _filter_bits(layout, words[at])
+        at = words[at, 0] & NEXT_MASK
+    return bits
 
 
 @helper
@@ -275,9 +339,11 @@ def _write(
     layout: Layout,
     words: NDArray,
     heads: NDArray,
+    filters: NDArray,
     state: NDArray,
     per_switch: NDArray,
     lengths: NDArray,
+    masks: Masks,
     mutex: int,
     operation: int,
     rows: NDArray,
@@ -303,9 +369,14 @@ def _write(
             words[at, 0] = state[_FREE]
             state[_FREE] = at
             per_switch[switch] -= 1
+            if layout.rank_word:
+                release_mask(masks, switch, rows[i], layout.masks)
+                filters[bucket] = _filter_of_chain(layout, words, int64(heads[bucket]))
             continue
         if operation != _INSERT:
             packed[0] |= words[at, 0] & NEXT_MASK
+            if layout.rank_word:
+                packed[layout.rank_word] = words[at, layout.rank_word]
         elif per_switch[switch] >= layout.size:
             status[i] = Status.RESOURCE_EXHAUSTED.value
             continue
@@ -320,6 +391,12 @@ def _write(
             packed[0] |= _follow_with(words, heads, bucket, before, at)
             if layout.lpm_length >= 0:
                 _note_length(lengths, rows[i, layout.lpm_length])
+            if layout.rank_word:
+                hold_mask(masks, switch, rows[i], layout.masks)
+                filters[bucket] |= _filter_bits(layout, packed)
+                state[_INSERTED] += 1
+                seniority = ~state[_INSERTED] & _AGE_MASK  # as in BMv2, the older row wins a tie
+                packed[layout.rank_word] = _get(layout, packed, layout.priority) << 32 | seniority
         for w in range(layout.words if operation == _INSERT else len(layout.key_mask)):
             words[at, w] = packed[w]
     packed[0] = 0
@@ -328,10 +405,12 @@ def _write(
 
 
 @kernel
-def _rehash(layout: Layout, words: NDArray, heads: NDArray, used: int) -> None:
+def _rehash(layout: Layout, words: NDArray, heads: NDArray, filters: NDArray, used: int) -> None:
     for at in range(1, used):
         if words[at, 0] & IN_USE:
             bucket = _bucket(layout, words[at], heads)
             before = _seek(layout, words, int64(heads[bucket]), words[at])[0]
             following = _follow_with(words, heads, bucket, before, at)
             words[at, 0] = (words[at, 0] & ~NEXT_MASK) | following
+            if layout.rank_word:
+                filters[bucket] |= _filter_bits(layout, words[at])

@@ -1,10 +1,10 @@
 """Looks a key up in a table, reading the rows where `store` keeps them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from qroute.p4src.schema import COLUMN_BITS, SWITCH, Field
-from qroute.testbed.engine import store
-from qroute.testbed.engine.compiler.code import ADDRESS, Label, Memory, Variable
+from qroute.testbed.engine import masks, store
+from qroute.testbed.engine.compiler.code import ADDRESS, WORD, Label, Memory, Variable
 from qroute.testbed.engine.compiler.numbers import Number
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.resources import StoredTable
@@ -24,10 +24,14 @@ class Row:
 
     def field(self, field: Field) -> Number:
         """A key or a parameter, of any width."""
-        value = self.column(field.column)
-        for part, column in enumerate(field.columns[1:], 1):
-            value |= self.column(column) << COLUMN_BITS * part
-        return value.wrap(field.bits)
+        return _joined(field, self.column)
+
+
+def _joined(field: Field, column_at: Callable[[int], Number]) -> Number:
+    value = column_at(field.column)
+    for part, column in enumerate(field.columns[1:], 1):
+        value |= column_at(column) << COLUMN_BITS * part
+    return value.wrap(field.bits)
 
 
 def look_up(scope: Scope, stored: StoredTable, keys: Sequence[Number]) -> Number:
@@ -40,6 +44,9 @@ def look_up(scope: Scope, stored: StoredTable, keys: Sequence[Number]) -> Number
             exact |= _by_column(key, value)
         else:
             ranged.append((key, value))
+    if store.masked_keys(table):
+        _search_masks(scope, stored, exact, ranged, found)
+        return found.get()
     if table.has_priority or not ranged:
         _search_chain(scope, stored, exact, ranged, found, done)
     else:
@@ -75,12 +82,64 @@ def _search_prefixes(
     code.place(again)
     code.goto_if(lengths.get(tried.get()) < 0, none)
     length = lengths.get(tried.get(), 0, key.bits)
-    ignored = _ignored_bits(key, length)
-    prefix = _by_column(key, value >> ignored << ignored)
-    _search_chain(scope, stored, exact | prefix | {key.second.column: length}, [], found, done)
+    hashed = {key.second.column: length}
+    hashed |= _by_column(key, _under_mask(key, value, hashed))
+    _search_chain(scope, stored, exact | hashed, [], found, done)
     tried.set(tried.get() + 1)
     code.goto(again)
     code.place(none)
+
+
+def _search_masks(
+    scope: Scope,
+    stored: StoredTable,
+    exact: dict[int, Number],
+    others: Sequence[tuple[Field, Number]],
+    found: Variable,
+) -> None:
+    """Try each mask that the switch's entries have, and keep the row of the highest rank."""
+    code, layout = scope.code, stored.layout
+    lists = scope.context.follow(stored.descriptor + store.MASKS_AT)
+    row_words = masks.FIRST_COLUMN + len(layout.masks)
+    at, candidate = code.variable(0, store.NEXT_MASK), code.variable(*ADDRESS)
+    best_rank = code.variable(*WORD)
+    again, matched, done = (code.label() for _ in range(3))
+    found.set(0)
+    best_rank.set(-1)
+    at.set(scope.switch)
+
+    code.place(again)
+    at.set(lists.get(at.get() * row_words + masks.NEXT))
+    code.goto_if(at.get().equals(0), done)
+    mask_row = lists.after_words(at.get() * row_words + masks.FIRST_COLUMN)
+    hashed = {
+        column: mask_row.get(place, 0, int(layout.mask[column]))
+        for place, column in enumerate(layout.masks.tolist())
+    }
+    ranged = [(key, value) for key, value in others if key.kind == "RANGE"]
+    for key, value in others:
+        if key.kind != "RANGE":
+            hashed |= _by_column(key, _under_mask(key, value, hashed))
+    _search_chain(scope, stored, exact | hashed, ranged, candidate, matched)
+    code.goto(again)
+
+    code.place(matched)
+    rank = code.memory(candidate.get()).get(layout.rank_word)
+    with code.when(rank > best_rank.get()):
+        best_rank.set(rank)
+        found.set(candidate.get())
+    code.goto(again)
+    code.place(done)
+
+
+def _under_mask(key: Field, value: Number, columns: dict[int, Number]) -> Number:
+    """The bits of a value that count, under the mask or prefix length in these columns."""
+    assert key.second
+    second = _joined(key.second, columns.__getitem__)
+    if key.kind != "LPM":
+        return value & second
+    ignored = _ignored_bits(key, second)
+    return value >> ignored << ignored
 
 
 def _search_chain(
@@ -100,6 +159,10 @@ def _search_chain(
         digest ^= digest >> 31
     at, again, onward, none = code.variable(0, store.NEXT_MASK), *(code.label() for _ in range(3))
     bucket = digest & descriptor.get(store.HEAD_MASK, 0, 2**31)
+    if layout.rank_word:
+        bits = [code.constant(1) << (digest >> shift & 31) for shift in store.FILTER_SHIFTS]
+        in_filter = descriptor.follow(store.FILTERS_AT).get_int32(bucket)
+        code.goto_if(((in_filter ^ -1) & (bits[0] | bits[1])).differs(0), none)
     at.set(descriptor.follow(store.HEADS_AT).get_int32(bucket))
     code.place(again)
     code.goto_if(at.get().equals(0), none)

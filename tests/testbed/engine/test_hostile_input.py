@@ -16,6 +16,7 @@ from qroute.testbed.engine.compiler.switch import translate
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.resources import Resources
 from tests.testbed.engine.differential.programs import program, question
+from tests.testbed.engine.handwritten import bare, call
 
 NAMES = ["parsing", "tables", "externs", "copies"]
 ODD_VALUES = [
@@ -197,59 +198,6 @@ def test_a_p4info_that_does_not_fit_is_refused_or_named(caplog):
     table["preamble"]["name"] = "unused"
     Pipeline(Program(json_only, p4info), 1)
     assert "their entries have no effect: unused" in caplog.text
-
-
-def bare(state=(), ingress=(), egress=()):
-    """A program with one header of 100 bytes, a parser state that runs these, and two actions."""
-    fields = [[n, 32] for n in ("ingress_port", "egress_spec", "egress_port", "parser_error")]
-    pipelines = [
-        {
-            "name": name,
-            "init_table": name,
-            "conditionals": [],
-            "tables": [
-                {
-                    "name": name,
-                    "key": [],
-                    "next_tables": {},
-                    "default_entry": {
-                        "action_id": i,
-                        "action_entry_const": True,
-                        "action_data": [],
-                    },
-                }
-            ],
-        }
-        for i, name in enumerate(("ingress", "egress"))
-    ]
-    go_on = {"type": "default", "value": None, "next_state": "start" if state else None}
-    start = {"name": "start", "parser_ops": state, "transition_key": [], "transitions": [go_on]}
-    tree = {
-        "header_types": [{"name": "s", "fields": fields}, {"name": "h", "fields": [["f", 800]]}],
-        "headers": [
-            {"name": "standard_metadata", "id": 0, "header_type": "s", "metadata": True},
-            {"name": "h", "id": 1, "header_type": "h", "metadata": False},
-        ],
-        "parsers": [{"init_state": "start", "parse_states": [start]}],
-        "deparsers": [{"order": ["h"]}],
-        "field_lists": [{"id": 1, "elements": []}],
-        "actions": [
-            {"id": i, "name": "a", "primitives": p} for i, p in enumerate((ingress, egress))
-        ],
-        "pipelines": pipelines,
-    }
-    return Program(json.dumps(tree).encode())
-
-
-def call(op, *parameters):
-    def operand(value):
-        if isinstance(value, int):
-            return {"type": "hexstr", "value": hex(value)}
-        if value == "h":
-            return {"type": "header", "value": value}
-        return {"type": "field", "value": ["standard_metadata", value]}
-
-    return {"op": op, "parameters": list(map(operand, parameters))}
 
 
 def test_a_parser_that_loops_without_reading_times_out():
