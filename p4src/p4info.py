@@ -84,7 +84,7 @@ def describe_table(json: Json, spec: Json) -> tuple[Json, dict[int, Json]]:
     }
     if (default := spec.get("default_entry", {})).get("action_const"):
         info["constDefaultActionId"] = actions[default["action_id"]]["preamble"]["id"]
-    if spec.get("entries"):
+    if "entries" in spec:
         info["isConstTable"] = True
     if spec.get("support_timeout"):
         info["idleTimeoutBehavior"] = "NOTIFY_CONTROL"

@@ -7,14 +7,17 @@ from numpy.typing import NDArray
 
 from qroute.p4src.program import well_formed, whole
 from qroute.p4src.schema import Field, Table
+from qroute.support.errors import InputError
 from qroute.testbed.engine.resources import Resources
 
 TOP_PRIORITY = 2**31 - 1  # in BMv2's own terms the lowest number wins, and in a row the highest
 
 
-def constant_rows(resources: Resources, name: str) -> NDArray:
-    """Of one table, for switch 0."""
-    table, entries = resources.tables[name].table, resources.table_specs[name].get("entries", ())
+def constant_rows(resources: Resources, name: str) -> NDArray | None:
+    """Of one table, for switch 0. None if its entries come from a controller."""
+    table, entries = resources.tables[name].table, resources.table_specs[name].get("entries")
+    if entries is None:
+        return None
     with well_formed(f"the entries of table {name}"):
         rows = table.empty(len(entries))
         for row, entry in zip(rows, entries, strict=True):
@@ -36,6 +39,23 @@ def default_row(resources: Resources, name: str) -> NDArray | None:
     with well_formed(f"the default entry of table {name}"):
         _set_action(resources, table, row, entry)
     return row
+
+
+def signed_parameters(spec: dict[str, Any], action_id: int) -> set[int]:
+    """The places of an action's parameters to which a table's own entries give a negative value.
+
+    The JSON does not say which are `int<W>`. BMv2 keeps the sign that it reads there, while a
+    controller's value is only bytes, and never negative.
+    """
+    calls = [entry["action_entry"] for entry in spec.get("entries", ())]
+    calls += [spec["default_entry"]] if spec.get("default_entry") else []
+    return {
+        place
+        for call in calls
+        if call["action_id"] == action_id
+        for place, digits in enumerate(call.get("action_data") or ())
+        if int(digits, 16) < 0
+    }
 
 
 def prefix_of(key: Field, value: int, length: int) -> int:
@@ -66,4 +86,6 @@ def _set_action(resources: Resources, table: Table, row: NDArray, entry: dict[st
     index = row[table.action] = table.action_index[resources.actions[entry["action_id"]]["name"]]
     data = entry.get("action_data") or ["0"] * len(table.actions[index].parameters)
     for parameter, digits in zip(table.actions[index].parameters, data, strict=True):
-        parameter.write(row, int(digits, 16) & parameter.top)
+        if not -(parameter.top + 1) // 2 <= (value := int(digits, 16)) <= parameter.top:
+            raise InputError(f"{digits[:40]} does not fit the parameter {parameter.name}")
+        parameter.write(row, value & parameter.top)

@@ -9,18 +9,12 @@ from qroute.support.errors import InputError
 from qroute.support.progress import log
 from qroute.testbed.engine import abi, store
 from qroute.testbed.engine.meters import METER_WORDS
+from qroute.testbed.engine.refusals import UnsupportedError, refuse_unsupported
 
 MOST_CELLS = 1 << 27  # words in each switch
 MOST_ENTRIES = 1 << 24  # in each table of each switch
 MOST_MEMBERS = 1 << 16  # of a group, and of all the groups of a table together
 RANDOM_CELL = 0
-
-
-class UnsupportedError(InputError):
-    """A program uses something that the engine would not run as BMv2 does."""
-
-    def __init__(self, what: str) -> None:
-        super().__init__(f"the engine does not support {what}")
 
 
 class Array(NamedTuple):
@@ -38,11 +32,7 @@ class StoredTable(NamedTuple):
     table: Table
     descriptor: int  # its place in the context
     direct_words: int  # that each entry has for its own counter, meter and time of use
-
-    @property
-    def layout(self) -> store.Layout:
-        """Of its rows in memory."""
-        return store.lay_out(self.table, self.direct_words)
+    layout: store.Layout  # of its rows in memory
 
 
 class Resources:
@@ -59,7 +49,7 @@ class Resources:
         self.value_sets: dict[str, StoredTable] = {}
         self.table_specs: dict[str, dict[str, Any]] = {}
         with well_formed("the JSON"):
-            _refuse_other_targets(json)
+            refuse_unsupported(json)
             self.actions = {action["id"]: action for action in json["actions"]}
             self._add_arrays(json)
             for pipeline in json["pipelines"]:
@@ -90,10 +80,20 @@ class Resources:
         self.cells += size * words
         return Array(self.cells - size * words, size, words, spec)
 
-    def _stored(self, table: Table, direct_words: int = 0) -> StoredTable:
-        whole(table.size, MOST_ENTRIES, "the size")
+    def _stored(
+        self, table: Table, direct_words: int = 0, spec: dict[str, Any] | None = None
+    ) -> StoredTable:
+        """As in BMv2, constant entries always fit, whatever size their table declares."""
+        size, key_masks = table.size, {}
+        if spec:
+            size = len(spec["entries"]) if "entries" in spec else size
+            for key, key_spec in zip(table.keys, spec["key"], strict=True):
+                if key_spec.get("mask"):
+                    key_masks[key.name] = int(key_spec["mask"], 16)
+        whole(size, MOST_ENTRIES, "the size")
+        layout = store.lay_out(table, size, direct_words, key_masks)
         self.context_words += store.DESCRIPTOR_SIZE
-        return StoredTable(table, self.context_words - store.DESCRIPTOR_SIZE, direct_words)
+        return StoredTable(table, self.context_words - store.DESCRIPTOR_SIZE, direct_words, layout)
 
     def _add_table(self, spec: dict[str, Any]) -> None:
         name = spec["name"]
@@ -112,7 +112,7 @@ class Resources:
         counts = any(c.get("binding") == name for c in self.program.json.get("counter_arrays", ()))
         direct_words = store.METER if counts or spec.get("support_timeout") else 0
         direct_words = store.METER + METER_WORDS if spec.get("direct_meters") else direct_words
-        self.tables[name] = self._stored(table, direct_words)
+        self.tables[name] = self._stored(table, direct_words, spec)
         if table.reference is not None:
             self.members[name] = self._stored(_members_table(table))
 
@@ -142,17 +142,6 @@ class Resources:
 def is_plain_call(spec: dict[str, Any]) -> bool:
     """Whether a table only stands for a call of one action, as p4c writes statements."""
     return not spec["key"] and bool(spec.get("default_entry", {}).get("action_entry_const"))
-
-
-def _refuse_other_targets(json: dict[str, Any]) -> None:
-    if (major := json.get("__meta__", {}).get("version", [2])[0]) != 2:
-        raise UnsupportedError(f"version {major} of BMv2's JSON format")
-    names = [header["name"] for header in json["headers"]]
-    for architecture in ("psa", "pna"):
-        if any(name.startswith(f"{architecture}_") and "_metadata" in name for name in names):
-            raise UnsupportedError(f"the {architecture.upper()} architecture, only v1model")
-    for instance in json.get("extern_instances", ()):
-        raise UnsupportedError(f"the extern {instance['name']}, of type {instance['type']}")
 
 
 def _shape(table: Table) -> tuple[Any, ...]:

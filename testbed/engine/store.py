@@ -10,7 +10,8 @@ A row's columns are packed into 64-bit words. The generated pipeline reads them 
 """
 
 import enum
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,13 +46,18 @@ class Status(enum.IntEnum):
     ALREADY_EXISTS = 6
     RESOURCE_EXHAUSTED = 8
 
+    @property
+    def cause(self) -> str:
+        """In words, such as `already exists`."""
+        return self.name.lower().replace("_", " ")
+
 
 class Layout(NamedTuple):
     """Where each column lies. A row starts with its successor, then a bit for "in use"."""
 
     word: NDArray  # (columns,): the word that holds it
     shift: NDArray  # (columns,): its lowest bit there
-    mask: NDArray  # (columns,): of its width
+    mask: NDArray  # (columns,): of the bits that are kept
     hashed: NDArray  # (any,): the columns that are hashed
     key_mask: NDArray  # (packed words,): the bits that identify an entry
     priority: int
@@ -63,6 +69,7 @@ class Layout(NamedTuple):
 
 
 NEXT_MASK, IN_USE = 0xFFFFFFFF, 1 << 32
+IS_OWN_DEFAULT = 1  # in place of a successor: no controller has replaced the program's default
 _AGE_MASK = 0xFFFFFFFF
 
 
@@ -73,8 +80,12 @@ def masked_keys(table: Table) -> list[Field]:
     return keys if worth_it else []
 
 
-def lay_out(table: Table, direct_words: int = 0) -> Layout:
-    """Pack a table's columns into words, the widest first."""
+def lay_out(table: Table, size: int, direct_words: int, key_masks: Mapping[str, int]) -> Layout:
+    """Pack a table's columns into words, the widest first.
+
+    `key_masks` has, by name, the mask of each key that P4 gives as `field & mask`. As in BMv2, it
+    also clears those bits of an entry's value.
+    """
     filled, word, shift = [33], [0] * len(table.bits), [0] * len(table.bits)
     for column in sorted(range(len(table.bits)), key=lambda c: -table.bits[c]):
         bits = table.bits[column]
@@ -83,6 +94,8 @@ def lay_out(table: Table, direct_words: int = 0) -> Layout:
         word[column], shift[column] = at, filled[at]
         filled[at] += bits
     mask = [(1 << bits) - 1 for bits in table.bits]
+    for key in table.keys:
+        key.write(mask, key.top & key_masks.get(key.name, key.top))
     key_mask = [0] * len(filled)
     for column in range(table.priority + 1):
         key_mask[word[column]] |= mask[column] << shift[column]
@@ -92,7 +105,7 @@ def lay_out(table: Table, direct_words: int = 0) -> Layout:
         if key.second and not table.has_priority:
             lpm_length = key.second.column
             hashed += [*key.columns, lpm_length]
-    masks, rank_word = [], 0
+    masks, rank_word = list[int](), 0
     for key in masked_keys(table):
         assert key.second
         masks += key.second.columns
@@ -110,7 +123,7 @@ def lay_out(table: Table, direct_words: int = 0) -> Layout:
         lpm_length=lpm_length,
         masks=np.array(masks, np.int64),
         rank_word=rank_word,
-        size=table.size,
+        size=size,
         words=len(key_mask) + direct_words,
     )
 
@@ -122,9 +135,11 @@ class Store:
         self, table: Table, layout: Layout, switches: int, descriptor: NDArray, mutex: int = 0
     ) -> None:
         self.table, self._layout = table, layout
+        self.is_const = False  # the program gives the entries; callers must leave them alone
         self.default_is_const = False
         self._descriptor, self._mutex = descriptor, mutex
-        capacity = switches * table.size if mutex else 0
+        self._kept_bits: list[int] = layout.mask.tolist()
+        capacity = switches * layout.size if mutex else 0
         if capacity >= 2**31:
             raise InputError(f"table {table.name} is too large for {switches:,} switches")
         self._words = np.zeros((capacity + 1, layout.words), np.int64)  # 0 is no row
@@ -137,15 +152,13 @@ class Store:
         self._constant_rows, self._first_default = table.empty(), self._pack(None)
         self._publish()
 
-    @property
-    def is_const(self) -> bool:
-        """Whether the program gives its entries. It is for the caller to leave them alone."""
-        return len(self._constant_rows) > 0
-
-    def start_with(self, rows: NDArray, default: NDArray | None) -> None:
+    def start_with(self, rows: NDArray | None, default: NDArray | None) -> None:
         """Give every switch the program's own entries, now and whenever it is reset."""
-        self._constant_rows = rows
-        self._defaults[:] = self._first_default = self._pack(default)
+        if rows is not None:
+            self.is_const, self._constant_rows = True, rows
+        self._first_default = self._pack(default)
+        self._first_default[0] |= IS_OWN_DEFAULT
+        self._defaults[:] = self._first_default
         for switch in range(len(self._defaults) if self.is_const else 0):
             self.reset(switch)
 
@@ -156,7 +169,10 @@ class Store:
         self.set_default(switch, None)
         if self.is_const:
             self._constant_rows[:, SWITCH] = switch
-            self.write(Operation.INSERT, self._constant_rows)
+            status = self.write(Operation.INSERT, self._constant_rows)
+            for place in np.flatnonzero(status):
+                cause = Status(status[place]).cause
+                raise InputError(f"constant entry {place + 1} of table {self.table.name}: {cause}")
 
     def write(self, operation: Operation, rows: NDArray) -> NDArray:
         """Apply each row, and return a `Status` for each."""
@@ -164,9 +180,9 @@ class Store:
         if operation == Operation.INSERT and not self._mutex:
             self._make_room(int(self._per_switch.sum()) + len(rows) + 1, len(rows))
         status = np.zeros(len(rows), np.int8)
-        entries = self._words, self._heads, self._filters
-        in_use = self._state, self._per_switch, self._lengths, self._masks
-        _write(self._layout, *entries, *in_use, self._mutex, int(operation), rows, status)
+        arrays = self._words, self._heads, self._filters, self._state, self._per_switch
+        lengths, masks = self._lengths, self._masks
+        _write(self._layout, *arrays, lengths, masks, self._mutex, int(operation), rows, status)
         return status
 
     def read(self, switch: int | None = None) -> NDArray:
@@ -181,6 +197,10 @@ class Store:
         """The row that has the same switch, keys and priority."""
         at = _find(self._layout, self._words, self._heads, self._pack(row))
         return self._row(self._words[at]) if at else None
+
+    def key_of(self, row: Sequence[int]) -> tuple[int, ...]:
+        """The switch, keys and priority that a row is kept under."""
+        return tuple(map(operator.and_, row[: self.table.action], self._kept_bits))
 
     def direct(self, row: Sequence[int] | NDArray) -> NDArray | None:
         """A live view of that row's direct words, if it has any. It holds until the next insert."""

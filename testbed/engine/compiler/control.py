@@ -15,7 +15,9 @@ from qroute.testbed.engine.compiler.numbers import Number
 from qroute.testbed.engine.compiler.phv import Phv
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.compiler.tables import Row, look_up
-from qroute.testbed.engine.resources import StoredTable, UnsupportedError, is_plain_call
+from qroute.testbed.engine.entries import signed_parameters
+from qroute.testbed.engine.refusals import UnsupportedError
+from qroute.testbed.engine.resources import StoredTable, is_plain_call
 
 Spec = dict[str, Any]
 
@@ -151,7 +153,13 @@ class Control:
         self._go_on(spec, None, is_hit)
         for index, action in by_index.items():
             code.place(cases[index])
-            data = [row.field(p) for p in table.actions[index].parameters[hidden_parameters:]]
+            parameters = table.actions[index].parameters[hidden_parameters:]
+            data = [row.field(parameter) for parameter in parameters]
+            for place in sorted(signed_parameters(spec, action["id"])):
+                is_own_default = row.memory.get(0) & store.IS_OWN_DEFAULT
+                is_own = is_hit.choose(int("entries" in spec), is_own_default)
+                signed = data[place].wrap(parameters[place].bits, signed=True)
+                data[place] = is_own.choose(signed, data[place])
             self._scope.trace("action", action["name"], action, *data)
             self._run(spec, action, data, is_hit)
 

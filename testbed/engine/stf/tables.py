@@ -45,7 +45,7 @@ def add(pipeline: Pipeline, text: str) -> None:
         with at(key.name):
             _set_key(row, key, value)
     if status := store.write(Operation.INSERT, row[np.newaxis])[0]:
-        raise InputError(f"table {table.name}: {Status(status).name.lower().replace('_', ' ')}")
+        raise InputError(f"table {table.name}: {Status(status).cause}")
 
 
 def set_default(pipeline: Pipeline, text: str) -> None:

@@ -256,7 +256,7 @@ class MatchTable:
         return list(found.tolist())
 
     def _key(self, row: list[int]) -> Key:
-        return tuple(row[: self._table.action])
+        return self._store.key_of(row)
 
     def _row(self, key: Key) -> list[int]:
         return [*key, *[0] * (len(self._table.columns) - len(key))]
