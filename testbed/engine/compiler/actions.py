@@ -14,12 +14,14 @@ from qroute.testbed.engine.compiler.phv import STANDARD, Field, Phv
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.hashes import next_random
 from qroute.testbed.engine.meters import colour_packet
+from qroute.testbed.engine.refusals import UnsupportedError
 from qroute.testbed.engine.replication import SESSIONS
-from qroute.testbed.engine.resources import RANDOM_CELL, Array, UnsupportedError
+from qroute.testbed.engine.resources import RANDOM_CELL, Array
 
 CLONES = ("clone_ingress_pkt_to_egress", "clone_egress_pkt_to_egress")
 _REQUESTS = {"resubmit": Own.RESUBMIT_LIST, "recirculate": Own.RECIRCULATE_LIST}
 _STANDARD = {"type": "header", "value": STANDARD}
+MOST_TURNS = 1 << 24  # of the loops in one action; BMv2 would go on for ever
 _STEERING = ([STANDARD, "egress_spec"], [STANDARD, "mcast_grp"])
 
 
@@ -29,6 +31,8 @@ def run_action(
     """After `exit`, the rest of the action still runs, as in BMv2."""
     code, calls = scope.code, action["primitives"]
     labels = [code.label() for _ in range(len(calls) + 1)]
+    turns = code.variable(0, MOST_TURNS + 1)
+    turns.set(0)
     for number, call in enumerate(calls):
         code.place(labels[number])
         if call["op"] == "exit":
@@ -36,10 +40,13 @@ def run_action(
             exited.set(1)
         elif call["op"] in ("_jump", "_jump_if_zero"):
             *tested, target = call["parameters"]
-            if (offset := int(target["value"], 16)) <= number:
-                raise UnsupportedError("a loop in an action")
+            offset = whole(int(target["value"], 16), 2**31, "the target of a jump")
             values = Expressions(scope, phv, data, call)
             jumps = values.number(tested[0]).equals(0) if tested else code.constant(1)
+            if offset <= number:
+                turns.set(turns.get() + jumps)
+                endless = f"the loops of an action have gone round {MOST_TURNS:,} times"
+                scope.fault_if(turns.get() > MOST_TURNS, endless, action)
             code.goto_if(jumps, labels[min(offset, len(calls))])
         else:
             Primitive(scope, phv, call, data).run()
@@ -67,14 +74,23 @@ class Primitive:
         if not any(handle(op, parameters) for handle in handlers):
             raise UnsupportedError(f"the primitive or extern function {op}")
 
+    def _target(self, node: Node) -> Field:
+        """A field that is to get a number."""
+        field = self._values.field(node)
+        if field.kind.varbit:
+            raise UnsupportedError("a varbit that is assigned anything but another field")
+        return field
+
     def _assign(self, target: Node, value: Number) -> None:
-        self._phv.set(self._values.field(target), value)
+        self._phv.set(self._target(target), value)
 
     def _on_fields(self, op: str, parameters: list[Node]) -> bool:
         scope, phv, values = self._scope, self._phv, self._values
         match op, parameters:
+            case "set", [target, {"type": "field"} as source] if values.field(target).kind.varbit:
+                phv.copy_field(values.field(target), values.field(source))
             case "assign" | "set" | "modify_field", [target, source]:
-                field = values.field(target)
+                field = self._target(target)
                 needed = None if field.kind.saturating or field.kind.signed else field.kind.bits
                 phv.set(field, values.number(source, needed))
                 if target["value"] in _STEERING:
@@ -153,7 +169,12 @@ class Primitive:
     def _cell(self, array: Array, index: Node) -> Iterator[Memory]:
         """What the caller writes for the one cell runs only if the index is in range."""
         number = self._values.number(index)
-        with self._scope.code.when((number >= 0) & (number < array.size)):
+        if number.low < 0:
+            self._scope.fault_if(
+                number < 0, f"a negative index of {array.spec['name']}", self._call
+            )
+        number = number.wrap(32)  # BMv2 reads no more of it
+        with self._scope.code.when(number < array.size):
             place = number.within(0, max(array.size - 1, 0)) * array.words + array.first
             yield self._scope.state.after_words(place)
 

@@ -14,7 +14,7 @@ from qroute.testbed.engine.compiler.numbers import Number
 from qroute.testbed.engine.compiler.phv import Field, Phv
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.hashes import ALGORITHMS, hash_bytes
-from qroute.testbed.engine.resources import UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
 
 
 class Bits(NamedTuple):
@@ -61,8 +61,9 @@ def calculate(scope: Scope, phv: Phv, spec: dict[str, Any]) -> Number:
     memory, size = all_bits.store(scope, abi.SLOT_BYTES * with_payload)
     if with_payload:
         parsed = scope.parsed(phv)
-        memory.after_bytes(size).copy_from(scope.frame.after_bytes(parsed), scope.length - parsed)
-        size += scope.length - parsed
+        payload = phv.truncated(scope.length - parsed)  # BMv2 counts no headers against it here
+        memory.after_bytes(size).copy_from(scope.frame.after_bytes(parsed), payload)
+        size += payload
     return scope.code.call(hash_bytes, ALGORITHMS[spec["algo"]], memory.address(), size).wrap(64)
 
 

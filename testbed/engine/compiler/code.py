@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from qroute.testbed.engine.abi import words_for
 from qroute.testbed.engine.compiler.numbers import Number, bounds
-from qroute.testbed.engine.resources import UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
 
 WORD = bounds(64, signed=True)
 ADDRESS = bounds(57)

@@ -10,7 +10,7 @@ from qroute.testbed.engine.compiler.headers import Header, Stack
 from qroute.testbed.engine.compiler.numbers import Number
 from qroute.testbed.engine.compiler.phv import Field, Phv
 from qroute.testbed.engine.compiler.scope import Scope
-from qroute.testbed.engine.resources import UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
 
 Node = dict[str, Any]
 T = TypeVar("T")
@@ -32,7 +32,8 @@ _EXACT: dict[str, Callable[[Any, Any], Number]] = {
     "and": lambda left, right: left.differs(0) & right.differs(0),
     "or": lambda left, right: left.differs(0) | right.differs(0),
 }
-_HEADERS = ("header", "header_union", "dereference_header_stack", "dereference_union_stack")
+_ELEMENTS = ("dereference_header_stack", "dereference_stack", "dereference_union_stack")
+_HEADERS = ("header", "header_union", *_ELEMENTS)
 
 
 def unwrapped(node: Node) -> tuple[str, Any]:
@@ -106,7 +107,7 @@ class Expressions:
             case "size_stack":
                 return phv.filled(self.stack(right))
             case "last_stack_index":
-                return phv.filled(self.stack(right)) - 1
+                return (phv.filled(self.stack(right)) - 1).wrap(64)
         raise UnsupportedError(f"the operator {op}")
 
     def _branches(self, node: Node, evaluate: Callable[[Node], T]) -> tuple[Number, T, T]:
@@ -160,7 +161,7 @@ class Expressions:
                 return (layout.headers[name],)
             case "header_union", name:
                 return layout.unions[name]
-            case "dereference_header_stack" | "dereference_union_stack", operation:
+            case op, operation if op in _ELEMENTS:
                 return self._element(self.stack(operation["left"]), self.number(operation["right"]))
             case "?", operation:
                 return tuple(self._either(*self._branches(operation, self.headers)))

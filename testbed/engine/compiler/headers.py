@@ -12,7 +12,7 @@ from qroute.p4src.program import whole
 from qroute.p4src.schema import MAX_FIELD_BITS
 from qroute.support.errors import InputError
 from qroute.testbed.engine.abi import words_for
-from qroute.testbed.engine.resources import UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
 
 VALID = "$valid$"
 MOST_WORDS = 1 << 14
@@ -94,6 +94,7 @@ class Stack(NamedTuple):
     size: int
     stride: int  # in words
     next_at: int  # the word that says how many elements the parser has filled
+    of_unions: bool
 
     def element(self, index: Any) -> tuple[Header, ...]:
         """The index must be in range."""
@@ -142,7 +143,7 @@ class Headers:
         types = {spec["name"]: spec["headers"] for spec in json.get("header_union_types", ())}
         for spec in json.get("header_union_stacks", ()):
             elements = [self._add_union(unions.pop(i)) for i in spec["header_union_ids"]]
-            self._add_stack(spec["name"], elements)
+            self._add_stack(spec["name"], elements, of_unions=True)
             self.member_names[spec["name"]] = [name for name, _ in types[spec["union_type"]]]
         for spec in unions.values():
             self._add_union(spec)
@@ -158,9 +159,11 @@ class Headers:
         self.unions[spec["name"]] = members
         return members
 
-    def _add_stack(self, name: str, elements: list[tuple[Header, ...]]) -> None:
+    def _add_stack(
+        self, name: str, elements: list[tuple[Header, ...]], of_unions: bool = False
+    ) -> None:
         kinds = [[header.kind for header in element] for element in elements]
         if not kinds or any(each != kinds[0] for each in kinds):
             raise InputError(f"the stack {name} is empty, or its elements differ in type")
         stride = sum(kind.words for kind in kinds[0])
-        self.stacks[name] = Stack(elements[0], len(elements), stride, self._take(1))
+        self.stacks[name] = Stack(elements[0], len(elements), stride, self._take(1), of_unions)

@@ -7,7 +7,7 @@ BMv2 computes without overflow, and cuts a result only where the program says so
 import operator
 from collections.abc import Callable, Iterable
 
-from qroute.testbed.engine.resources import UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
 
 MOST_BITS = 1 << 16
 Emit = Callable[[str, int], str]  # adds an instruction of some width, and names its result

@@ -17,7 +17,7 @@ from qroute.testbed.engine.compiler.numbers import Number
 from qroute.testbed.engine.compiler.phv import Field, Phv
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.compiler.tables import look_up
-from qroute.testbed.engine.resources import UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
 
 # Enough for a loop of several states for each byte of a frame. BMv2 would go on for ever.
 MOST_STATES = 1 << 16
@@ -44,7 +44,7 @@ class Parser:
 
     def run(self) -> None:
         """Write its code."""
-        code, parser = self._code, self._scope.json["parsers"][0]
+        code, parser = self._code, _named(self._scope, "parser")
         states = {state["name"]: state for state in parser["parse_states"]}
         labels = {None: self._end} | {name: code.label() for name in states}
         has_loop, visits = _has_loop(states), code.variable(0, MOST_STATES + 1)
@@ -98,7 +98,11 @@ class Parser:
                 self._extract_to(target, values.number(width[0]) if width else None)
             case "set", [target, {"type": "lookahead", "value": [offset, bits]}]:
                 self._fail_if(self._left() < -(-bits // 8), "PacketTooShort")
-                self._phv.set(values.field(target), self._look_ahead(offset, bits).value)
+                field, ahead = values.field(target), self._look_ahead(offset, bits).value
+                if field.kind.varbit:
+                    raise UnsupportedError("a lookahead into a varbit")
+                has_sign = field.kind.signed and bits == field.kind.bits
+                self._phv.set(field, ahead.wrap(bits, signed=has_sign))
             case "verify", [condition, error]:
                 self._fail_if(values.number(condition).equals(0), values.number(error))
             case "advance", [bits]:
@@ -130,6 +134,8 @@ class Parser:
         name, member = target["value"], 0
         if target["type"] == "union_stack":
             name, member = name[0], layout.member_names[name[0]].index(name[1])
+        elif target["type"] != "stack":
+            raise UnsupportedError(f"an extract into a {target['type']}")
         stack = layout.stacks[name]
         filled = phv.filled(stack)
         self._fail_if(filled >= stack.size, "StackOutOfBounds")
@@ -139,11 +145,14 @@ class Parser:
 
     def _extract(self, header: Header, varbit_width: Number | None) -> None:
         kind, size = header.kind, _fixed_size(header)
-        if kind.varbit and varbit_width is not None:
-            self._extract_with_varbit(header, self._in_bytes(varbit_width))
+        if kind.varbit:
+            if varbit_width is None:
+                raise UnsupportedError(f"an extract of {kind.name} without its varbit's length")
+            as_int = varbit_width.at_most(2**31 - 1)  # which is how BMv2 reads it
+            self._extract_with_varbit(header, self._in_bytes(as_int))
         else:
             source, offset = self._take(size), 0
-            for field in (field for field in kind.fields.values() if not field.varbit):
+            for field in kind.fields.values():
                 self._set_bits(Field(header, field), _cut(source, offset, field.bits))
                 offset += field.bits
         self._phv.mark(header, True)
@@ -155,8 +164,9 @@ class Parser:
         """It reads the whole header as one number, and takes the fields off its end."""
         assert header.kind.varbit
         fixed, most = _fixed_size(header), header.kind.varbit.bits // 8
-        self._fail_if(self._left() < more + fixed, "PacketTooShort")
-        self._fail_if(more > most, "HeaderTooShort")
+        checked = self._phv.size(header) + more  # BMv2 also counts what the varbit held before
+        self._fail_if(self._left() < checked, "PacketTooShort")
+        self._fail_if(checked > fixed + most, "HeaderTooShort")
         more, copy = more.at_most(most), self._code.scratch(abi.words_for(8 * (fixed + most)))
         copy.clear(abi.words_for(8 * (fixed + most)))
         copy.after_bytes(most - more).copy_from(self._take(more + fixed), more + fixed)
@@ -170,19 +180,25 @@ class Parser:
     def _select(self, state: dict[str, Any], labels: dict[str | None, Label]) -> None:
         code, parts = self._code, list(self._key_parts(state))
         padded = joined(self._scope, (Bits(value, (bits + 7) & -8) for value, bits in parts)).value
+        default = None  # BMv2 tries it last, wherever it stands
         for transition in state["transitions"]:
             target, mask = labels[transition["next_state"]], transition.get("mask")
-            if transition.get("type", transition["value"]) == "default":
-                code.goto(target)
-            elif transition.get("type") == "parse_vset":
+            kind = transition.get("type", "hexstr")
+            if "default" in (kind, transition.get("value")):
+                default = target
+            elif kind == "parse_vset":
                 if mask:
                     raise UnsupportedError("a mask on a value set")
                 value_set = self._scope.resources.value_sets[transition["value"]]
                 key = joined(self._scope, parts).value
                 code.goto_if(look_up(self._scope, value_set, [key]), target)
-            else:
+            elif kind == "hexstr":
                 bits = int(mask, 16) if mask else -1
                 code.goto_if((padded & bits).equals(int(transition["value"], 16) & bits), target)
+            else:
+                raise UnsupportedError(f"a transition of type {kind}")
+        if default:
+            code.goto(default)
         self._scope.trace("no_match", state["name"], state, padded)
         code.goto(self._end)
 
@@ -193,6 +209,11 @@ class Parser:
                 yield self._look_ahead(*part["value"])
             else:
                 yield bits_of(self._phv, values.field(part))
+
+
+def _named(scope: Scope, name: str) -> dict[str, Any]:
+    """simple_switch runs the parser called `parser`, and the deparser called `deparser`."""
+    return dict({each["name"]: each for each in scope.json[f"{name}s"]}[name])
 
 
 def _has_loop(states: dict[str, Any]) -> bool:
@@ -220,7 +241,7 @@ def _fixed_size(header: Header) -> int:
 
 
 def _emitted(scope: Scope) -> list[Header]:
-    deparser = scope.json["deparsers"][0]
+    deparser = _named(scope, "deparser")
     if deparser.get("primitives"):
         raise UnsupportedError("statements other than emit in the deparser")
     return [scope.layout.headers[name] for name in deparser["order"]]

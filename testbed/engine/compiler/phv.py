@@ -7,6 +7,7 @@ from qroute.testbed.engine.abi import words_for
 from qroute.testbed.engine.compiler.code import Code, Memory
 from qroute.testbed.engine.compiler.headers import VALID_BIT, FieldType, Header, Headers, Own, Stack
 from qroute.testbed.engine.compiler.numbers import Number
+from qroute.testbed.engine.refusals import UnsupportedError
 
 STANDARD = "standard_metadata"
 
@@ -40,6 +41,11 @@ class Phv:
     def set_own(self, word: Own, value: Number | int) -> None:
         """It is cut to 32 bits."""
         self.memory.set(int(word), self._code.constant(value).wrap(32))
+
+    def truncated(self, length: Number) -> Number:
+        """A length in bytes, but no more than `truncate` has asked for."""
+        asked = self.own(Own.TRUNCATED)
+        return asked.choose(length.at_most(asked - 1), length)
 
     def field(self, header: str, name: str) -> Field:
         """By name."""
@@ -132,6 +138,9 @@ class Phv:
         """An invalid header leaves the target's fields as they are."""
         if target.kind.fields != source.kind.fields:
             raise InputError(f"a {source.kind.name} is assigned to a {target.kind.name}")
+        distance = self._code.constant(source.at) - target.at
+        if distance.is_constant and distance.low in target.rivals:
+            raise UnsupportedError("an assignment between two members of one union")
         is_valid = self.is_valid(source)
         self.mark(target, False)
         with self._code.when(is_valid):
@@ -158,21 +167,48 @@ class Phv:
 
     def shift(self, stack: Stack, by: int) -> None:
         """`push_front` if `by` is positive, and else `pop_front`. The new elements are invalid."""
+        self._note_read(stack.first[0].at, stack.size * stack.stride)
+        if stack.of_unions or stack.first[0].kind.varbit:
+            self._swap_along(stack, by)
+        else:
+            self._move_along(stack, by)
+        self.set_filled(stack, self.filled(stack) + by)
+
+    def _swap_along(self, stack: Stack, by: int) -> None:
+        """As BMv2 does it, which leaves what was shifted out in the new elements. That shows in a
+        varbit's length, and in unions, which it does not make invalid."""
+        count, size_bytes = min(abs(by), stack.size), 8 * stack.stride
+        places = range(stack.size)[::-1] if by > 0 else range(stack.size)
+        spare = self._code.scratch(stack.stride)
+        for pair in zip(places, places[count:], strict=False):
+            first, second = (self.memory.after_words(stack.element(i)[0].at) for i in pair)
+            spare.copy_from(first, size_bytes)
+            first.copy_from(second, size_bytes)
+            second.copy_from(spare, size_bytes)
+        for place in () if stack.of_unions else places[stack.size - count :]:
+            self.mark(stack.element(place)[0], False)
+
+    def _move_along(self, stack: Stack, by: int) -> None:
         count, first = min(abs(by), stack.size), stack.first[0].at
         kept_bytes = 8 * (stack.size - count) * stack.stride
         front, rest = (self.memory.after_words(first + n * stack.stride) for n in (0, count))
-        self._note_read(first, stack.size * stack.stride)
         if by > 0:
             rest.copy_from(front, kept_bytes)
         else:
             front.copy_from(rest, kept_bytes)
         vacated = first if by > 0 else first + (stack.size - count) * stack.stride
         self.memory.after_words(vacated).clear(count * stack.stride)
-        self.set_filled(stack, self.filled(stack) + by)
 
     def clear_requests(self) -> None:
         """For a copy, which asks for no clone, digest or truncation of its own."""
         self.memory.after_words(int(Own.SESSION)).clear(len(Own) - Own.SESSION)
+
+    def clear_invalid_varbits(self) -> None:
+        """For a copy, to which BMv2 gives only the valid headers."""
+        for header in self.layout.headers.values():
+            if header.kind.varbit and not header.is_metadata:
+                varbit = Field(header, header.kind.varbit)
+                self.set_width(varbit, self.is_valid(header) * self.width(varbit))
 
     def clear_metadata(self) -> None:
         """Both the standard metadata and the program's own."""

@@ -20,7 +20,8 @@ from qroute.testbed.engine.compiler.parser import Parser, deparse, deparsed_leng
 from qroute.testbed.engine.compiler.phv import STANDARD, Phv
 from qroute.testbed.engine.compiler.scope import Scope
 from qroute.testbed.engine.notes import Site
-from qroute.testbed.engine.resources import Resources, UnsupportedError
+from qroute.testbed.engine.refusals import UnsupportedError
+from qroute.testbed.engine.resources import Resources
 
 # Values of `instance_type`.
 _NORMAL, _INGRESS_CLONE, _EGRESS_CLONE, _RECIRCULATED, _REPLICATED, _RESUBMITTED = 0, 1, 2, 4, 5, 6
@@ -179,6 +180,7 @@ class _Switch:
         phv.set_standard("egress_port", self._port.get())
         # As on BMv2: a port that is not the drop port, whichever that is.
         phv.set_standard("egress_spec", (self._target.drop_port + 1) % abi.PORTS)
+        phv.set_standard("qid", phv.standard("priority"))
         phv.set_standard("packet_length", phv.own(Own.LENGTH))
         Control(scope, phv, "egress").run()
         standard = scope.layout.headers[STANDARD]
@@ -193,8 +195,7 @@ class _Switch:
         if "recirculate" in scope.mentioned:
             self._return_to_parser(Own.RECIRCULATE_LIST, _RECIRCULATED)
         if "truncate" in scope.mentioned:
-            with self._code.when(truncated := phv.own(Own.TRUNCATED)):
-                scope.packet.set(abi.LENGTH, length.at_most(truncated - 1))
+            scope.packet.set(abi.LENGTH, phv.truncated(length))
         scope.trace("send", "", None, self._port.get())
         self._code.give(self._port.get())
         return sees_queues
@@ -202,6 +203,7 @@ class _Switch:
     def _make_copies(self, where: int, number: Number | int, instance_type: int) -> Number:
         """Of the packet with the PHV `_copy`. Returns how many there are."""
         self._copy.clear_requests()
+        self._copy.clear_invalid_varbits()
         self._copy.set_standard("instance_type", instance_type)
         self._stamp(self._copy)
         return self._post(replication.copy_packet, where, number)

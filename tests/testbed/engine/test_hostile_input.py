@@ -160,6 +160,14 @@ def first_primitive(tree):
     return next(action for action in tree["actions"] if action["primitives"])["primitives"][0]
 
 
+def first_table(tree):
+    return tree["pipelines"][0]["tables"][0]
+
+
+def first_transition(tree):
+    return tree["parsers"][0]["parse_states"][0]["transitions"][0]
+
+
 def loop_in_control(tree):
     test = tree["pipelines"][0]["conditionals"][0]
     test["true_next"] = test["name"]
@@ -176,10 +184,16 @@ def loop_in_control(tree):
         (lambda t: t["header_types"][0]["fields"].append(["x", 10**9]), "width is 1000000000"),
         (lambda t: t.pop("parsers"), "'parsers' is missing"),
         (loop_in_control, "the loop through"),
-        (
-            lambda t: first_primitive(t).update(op="_jump", parameters=[{"value": "0x0"}]),
-            "a loop in an action",
-        ),
+        (lambda t: t["__meta__"].update(version=[2, 25]), "version 2.25 of BMv2's JSON"),
+        (lambda t: t["parsers"][0].update(name="other"), "'parser' is missing"),
+        (lambda t: t["header_types"][2].update(length_exp={"op": "+"}), "length is an expression"),
+        (lambda t: t.update(field_lists=[{"id": 1, "elements": [{"type": "blob"}]}]), "a blob in"),
+        (lambda t: t["pipelines"][0].update(action_calls=[{"name": "c"}]), "the call c among"),
+        (lambda t: first_table(t).update(type="direct"), "of type direct"),
+        (lambda t: first_table(t).update(type="indirect"), "default_entry in the table"),
+        (lambda t: first_transition(t).update(type="range", value="0x1"), "transition of type"),
+        (lambda t: t["field_aliases"].pop(0), r'enq_timestamp without @alias\("queueing_'),
+        (lambda t: t["field_aliases"][0][1].__setitem__(0, "meta"), "meta.enq_timestamp in place"),
     ],
 )
 def test_what_is_left_out_is_refused_by_name(edit, cause):
