@@ -28,7 +28,7 @@ def stf(
     with at(program):
         pipeline = Pipeline(loaded, 1)
     with at(test):
-        result = run_stf(pipeline, read_text(test))
+        result = run_stf(pipeline, read_text(test), must_check=True)
     if json:
         output.print_json({"passed": not result.failures} | result._asdict())
     else:

@@ -35,14 +35,23 @@ class _Frame(NamedTuple):
     digits: str
 
 
-def run_stf(pipeline: Pipeline, text: str) -> StfResult:
-    """On its switch 0. Raises `InputError`, with the line, for a command that cannot be run."""
+def run_stf(pipeline: Pipeline, text: str, must_check: bool = False) -> StfResult:
+    """On its switch 0. Raises `InputError`, with the line, for a command that cannot be run.
+
+    With `must_check`, a file that no program could fail is an error too.
+    """
     run = _Run(pipeline)
     for number, line in enumerate(text.split("\n"), 1):
         if words := line.partition("#")[0].split(maxsplit=1):
             with at(f"line {number}"):
                 run.command(number, words[0], "".join(words[1:]).strip())
-    return run.result()
+    result = run.result()
+    if must_check and not result.failures:
+        if not result.packets:
+            raise InputError("it checks nothing, since it sends no packet")
+        if not run.watched_ports():
+            raise InputError("it checks nothing, since it allows any packet on each of its ports")
+    return result
 
 
 class _Run:
@@ -83,8 +92,11 @@ class _Run:
         for note in self._pipeline.take_notes():
             (self._failures if note.is_fault else self._notes).append(f"line {line}: {note.text}")
 
+    def watched_ports(self) -> list[int]:
+        return sorted(self._expected.keys() - self._any)
+
     def result(self) -> StfResult:
-        for port in sorted(self._expected.keys() - self._any):
+        for port in self.watched_ports():
             for pair in itertools.zip_longest(self._expected[port], self._received[port]):
                 if failure := _difference(port, *pair):
                     self._failures.append(failure)

@@ -38,6 +38,12 @@ def test_the_example_passes_and_a_wrong_one_fails(tmp_path):
     assert "broken.stf: line 2: unknown table 'route'" in cli("stf", ECMP, broken, status=2).stderr
 
 
+@pytest.mark.parametrize("text", ["", "# only a comment", ROUTE, "expect 2", f"{PACKET}\nexpect 1"])
+def test_a_file_that_no_program_could_fail_is_an_error(tmp_path, text):
+    said = cli("stf", ECMP, write(tmp_path / "idle.stf", text), status=2).stderr
+    assert "idle.stf: it checks nothing" in said
+
+
 @pytest.mark.parametrize(
     ("lines", "failure"),
     [
