@@ -9,7 +9,7 @@ import itertools
 import math
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -75,6 +75,7 @@ class Chart:
     legend_title: str = ""
     categories: Sequence[str] = ()  # if x is no number, the names of 0, 1, 2 and so on
     marks: Sequence[tuple[float, str]] = ()  # upright lines, each with its label
+    is_logarithmic: bool = False  # the y axis of intervals
 
 
 def cdf(
@@ -97,6 +98,11 @@ def draw_chart(chart: Chart, suffix: str) -> bytes:
 
 def draw_in_formats(chart: Chart, suffixes: Sequence[str]) -> list[bytes]:
     """The same picture in each format. It is laid out only once, which takes most of the time."""
+    return draw_figure(lambda: _figure(chart), suffixes)
+
+
+def draw_figure(make: Callable[[], Any], suffixes: Sequence[str], dpi: int = 300) -> list[bytes]:
+    """Any Matplotlib figure that `make` returns, in the style of the charts and in each format."""
     import matplotlib.style
 
     for suffix in set(suffixes) - set(SUFFIXES):
@@ -107,11 +113,12 @@ def draw_in_formats(chart: Chart, suffixes: Sequence[str]) -> list[bytes]:
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
-        figure = _figure(chart)
-        figure.get_layout_engine().execute(figure)
-        figure.set_layout_engine(None)
+        figure = make()
+        if layout := figure.get_layout_engine():
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         for suffix, picture in zip(suffixes, pictures, strict=True):
-            figure.savefig(picture, format=suffix[1:], dpi=300, metadata=_UNDATED[suffix])
+            figure.savefig(picture, format=suffix[1:], dpi=dpi, metadata=_UNDATED[suffix])
     if any("missing from" in str(warning.message) for warning in caught):
         log.warning("the figure's font lacks some letters of a name, which are drawn as boxes")
     return [picture.getvalue() for picture in pictures]
@@ -129,6 +136,8 @@ def _figure(chart: Chart) -> Any:
     axes.set_xlabel(_printable(chart.x_label))
     axes.set_ylabel(_printable(chart.y_label, 36))
     _set_scales(axes, chart)
+    if chart.is_logarithmic:
+        _set_logarithmic(axes, chart)
     _draw_marks(axes, chart.marks)
     if any(series.name for series in chart.series):
         _add_legend(figure, chart, lines)
@@ -218,6 +227,20 @@ def _set_scales(axes: Any, chart: Chart) -> None:
     else:
         top = 1.1 * axes.dataLim.ymax or 1
         axes.set_ylim(-0.03 * top, top)  # the axis would hide a line at 0
+
+
+def _set_logarithmic(axes: Any, chart: Chart) -> None:
+    """From one power of ten to another. It stays linear if a mean is 0, which it could not show."""
+    from matplotlib.ticker import NullFormatter
+
+    means = [y for series in chart.series for y in series.y]
+    if min(means) <= 0:
+        return
+    lowest, highest = math.log10(min(means)), math.log10(axes.dataLim.ymax)
+    axes.set_ylim(10 ** (math.ceil(lowest) - 1), 10 ** (math.floor(highest) + 1))
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _draw_marks(axes: Any, marks: Sequence[tuple[float, str]]) -> None:

@@ -15,7 +15,6 @@ _SHOWN = {
 _SHOWN_FOR_TCP = {"goodput_mbps": "goodput Mbit/s"}
 _MEANS = ("mean", "low", "high")
 _DIFFERENCES = ("difference", "difference_low", "difference_high")
-_HUNDREDTHS = 100
 
 
 class Table(NamedTuple):
@@ -52,7 +51,7 @@ def _table(title: str, summary: Sequence[Row], columns: Sequence[str], by_policy
         if _is_number(row[columns[0]]):
             flows = "all" if row["flow"] == ALL_FLOWS else row["flow"]
             names = (*row["settings"].values(), *[flows] * by_policy)
-            lines.setdefault(names, {})[row["metric"]] = _estimate(*(row[c] for c in columns))
+            lines.setdefault(names, {})[row["metric"]] = estimate_text(*(row[c] for c in columns))
     keys = [*(summary[0]["settings"] if summary else ()), *["flows"] * by_policy]
     cells = [[*names, *(line.get(m, "-") for m in shown)] for names, line in lines.items()]
     return Table(title, [*keys, *shown.values()], cells, range(len(keys), len(keys) + len(shown)))
@@ -62,10 +61,10 @@ def _is_number(value: float | None) -> bool:
     return value is not None and not math.isnan(value)
 
 
-def _estimate(mean: float, low: float, high: float) -> str:
+def estimate_text(mean: float, low: float, high: float, digits: int = 2) -> str:
     """The ends are rounded outwards, so that a narrow interval does not look like none at all."""
     if not (_is_number(low) and _is_number(high)):
-        return f"{mean:z.2f}"
-    low = math.floor(low * _HUNDREDTHS) / _HUNDREDTHS
-    high = math.ceil(high * _HUNDREDTHS) / _HUNDREDTHS
-    return f"{mean:z.2f} [{low:.2f}, {high:.2f}]"
+        return f"{mean:z.{digits}f}"
+    scale = 10**digits
+    low, high = math.floor(low * scale) / scale, math.ceil(high * scale) / scale
+    return f"{mean:z.{digits}f} [{low:.{digits}f}, {high:.{digits}f}]"
