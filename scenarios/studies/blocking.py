@@ -14,8 +14,9 @@ from qroute.controlplane.reservation.book import Book, shortest
 from qroute.controlplane.reservation.latency import Bucket, Held, Links
 from qroute.model.network import BANDWIDTH, Link, Network
 from qroute.model.sources import read_topology
-from qroute.scenarios.studies.charts import lines
-from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, groups
+from qroute.scenarios.studies.means import Metric, Row, estimate, groups
+from qroute.scenarios.studies.study import Options, Plot, Study
+from qroute.scenarios.sweep.intervals import steady_share_interval
 from qroute.support.errors import InputError, unknown
 
 # The eighth, DeutscheTelekom, is not in topohub; its file from the Zoo can be given as the network.
@@ -24,6 +25,7 @@ _SLACK, _BETA, _BURST_KBIT = 5e-5, 0.2, 36.0
 _SPEEDS_MBPS = np.array([1e3, 1e4, 4e4])
 _VARIANTS = ("srp", "srp-equal", "wrp-slack", "wrp", "fb-slack", "fb", "gb")
 _LOADS = (0.1, 1, 10, 100)  # in erlangs
+_BLOCKED = Metric("blocked_pct", "Requests blocked (%)", steady_share_interval)
 
 
 def as_in_the_paper(network: Network) -> Network:
@@ -98,24 +100,22 @@ def _measure(case: tuple[str, str, float], options: Options) -> Iterator[Row]:
 
 
 def _summarise(rows: list[Row]) -> tuple[list[Row], list[str]]:
-    return [
-        {"scheduler": name}
-        | {
-            f"blocked_pct_at_{load:g}": round(statistics.fmean(r["blocked_pct"] for r in part), 1)
-            for load, part in groups(own, "erlangs").items()
-        }
-        for name, own in groups(rows, "scheduler").items()
-    ], []
+    """Over all networks, with columns for each load."""
+    summary = []
+    for name, own in groups(rows, "scheduler").items():
+        summary.append({"scheduler": name, "seeds": len(groups(own, "seed"))})
+        for load, part in groups(own, "erlangs").items():
+            at_load = _BLOCKED._replace(column=f"blocked_pct_at_{load:g}")
+            summary[-1] |= zip(at_load.columns, estimate(part, _BLOCKED).values(), strict=True)
+    return summary, []
 
 
-def _draw(rows: list[Row], new_figure: NewFigure) -> None:
+def _plots(rows: list[Row]) -> Iterator[Plot]:
     networks = groups(rows, "network")
-    columns, height = min(len(networks), 4), math.ceil(len(networks) / 4)
-    figure = new_figure("", (5 * columns + 1, 4 * height))
-    for i, (name, own) in enumerate(networks.items(), 1):
-        axes = figure.add_subplot(height, columns, i, xscale="log")
-        lines(axes, own, "erlangs", "blocked_pct", "requests blocked (%)", by="scheduler")
-        axes.set_title(name, parse_math=False)
+    for network, own in networks.items():
+        name = f"{_BLOCKED.column}-{network}" if len(networks) > 1 else _BLOCKED.column
+        note = f"On {network}, where every scheduler meets the same requests."
+        yield Plot(name, own, _BLOCKED, "erlangs", "scheduler", note, is_side_by_side=True)
 
 
-BLOCKING = Study(_cases, _measure, _draw, _summarise)
+BLOCKING = Study(_cases, _measure, _plots, _summarise)

@@ -1,5 +1,8 @@
 """The share of flows that keep their policy in `sim`, by application and by the number of failed
-links (the QROUTE paper's figures 8b and 8c). As there, the controller does not replan."""
+links (the QROUTE paper's figures 8b and 8c). As there, the controller does not replan.
+
+Each seed draws its own mesh, flows and failures, and every planner meets the same ones.
+"""
 
 import dataclasses
 from collections import Counter
@@ -14,8 +17,9 @@ from qroute.scenarios.events import expand
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.links import EventSection
-from qroute.scenarios.studies.charts import bars, lines
-from qroute.scenarios.studies.study import NewFigure, Options, Row, SweepStudy, groups
+from qroute.scenarios.studies.means import Metric, Row, groups, means
+from qroute.scenarios.studies.study import Options, Plot, SweepStudy
+from qroute.scenarios.sweep.intervals import share_interval
 from qroute.scenarios.sweep.sweep import Build
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
@@ -23,6 +27,9 @@ from qroute.traffic.generators import profile_for
 
 HEADROOM = 0.02  # for serialisation and queueing, which the planner does not see
 _SETTLE_S, _SEND_S = 0.1, 3.0
+_COUNTS = ("flows", "routable", "delivered", "compliant")
+_OF_ALL = Metric("compliant_of_all_pct", "Flows that keep their policy (%)", share_interval)
+_OF_ROUTABLE = Metric("compliant_pct", "Routable flows that keep it (%)", share_interval)
 
 
 def loaded_scenario(options: Options) -> Scenario:
@@ -50,24 +57,23 @@ def loaded_scenario(options: Options) -> Scenario:
     return scenario.with_problem(flows=Counter(f.policy.name for f in flows), headroom=headroom)
 
 
-def _variant(base: Scenario, settings: Mapping[str, str], seed: int | None) -> Scenario:
+def _variant(options: Options, settings: Mapping[str, str], seed: int | None) -> Scenario:
     """Each set of failed links contains the smaller ones."""
     section = EventSection.model_validate({"at": 0, "fail_links": settings.get("failed_links", 0)})
-    seed = base.seed if seed is None else seed
-    events = expand(section, base.problem.network, {}, np.random.default_rng(seed))
-    scenario = dataclasses.replace(base, events=events, seed=seed)
-    return scenario.with_problem(planner=settings["planner"])
+    base = loaded_scenario(options if seed is None else dataclasses.replace(options, seed=seed))
+    events = expand(section, base.problem.network, {}, np.random.default_rng(base.seed))
+    return dataclasses.replace(base, events=events).with_problem(planner=settings["planner"])
 
 
 def _planners(options: Options) -> tuple[Build, dict[str, list[str]]]:
-    return partial(_variant, loaded_scenario(options)), {"planner": list(options.planners)}
+    return partial(_variant, options), {"planner": list(options.planners)}
 
 
 def _planners_and_failures(options: Options) -> tuple[Build, dict[str, list[str]]]:
-    base = loaded_scenario(options)
-    links = base.problem.network.link_count
+    build, settings = _planners(options)
+    links = loaded_scenario(options).problem.network.link_count
     counts = [str(count) for count in (0, 1, 2, 5, 10, 20, 50) if count <= links / 4]
-    return partial(_variant, base), {"planner": list(options.planners), "failed_links": counts}
+    return build, settings | {"failed_links": counts}
 
 
 def _shares(flows: Sequence[Row], intact: Sequence[Row]) -> Row:
@@ -88,36 +94,37 @@ def _shares(flows: Sequence[Row], intact: Sequence[Row]) -> Row:
 def _by_application(runs: list[Row]) -> Iterator[Row]:
     for run in runs:
         for policy, flows in groups(run["flows"], "policy").items():
-            yield {**run["settings"], "policy": policy, **_shares(flows, flows)}
+            yield {
+                **run["settings"],
+                "policy": policy,
+                **_shares(flows, flows),
+                "seed": run["seed"],
+            }
 
 
 def _by_failures(runs: list[Row]) -> Iterator[Row]:
-    intact: dict[str, list[Row]] = {}
+    intact: dict[tuple[str, int], list[Row]] = {}
     for run in runs:
         planner, count = run["settings"].values()
-        shares = _shares(run["flows"], intact.setdefault(planner, run["flows"]))
-        yield {"planner": planner, "failed_links": int(count), **shares}
+        shares = _shares(run["flows"], intact.setdefault((planner, run["seed"]), run["flows"]))
+        yield {"planner": planner, "failed_links": int(count), **shares, "seed": run["seed"]}
 
 
-def _draw_applications(rows: list[Row], new_figure: NewFigure) -> None:
-    bars(
-        new_figure().subplots(),
-        rows,
-        "policy",
-        "compliant_of_all_pct",
-        "flows that keep their policy (%)",
-    )
+def _summarise(against: str, rows: list[Row]) -> tuple[list[Row], list[str]]:
+    return means(rows, ("planner", against), (_OF_ROUTABLE, _OF_ALL), _COUNTS), []
 
 
-def _draw_failures(rows: list[Row], new_figure: NewFigure) -> None:
-    lines(
-        new_figure().subplots(),
-        rows,
-        "failed_links",
-        "compliant_of_all_pct",
-        "flows that keep their policy (%)",
-    )
+def _plots(against: str, rows: list[Row]) -> Iterator[Plot]:
+    note = "No planner replans, and all meet the same flows and failures."
+    yield Plot(_OF_ALL.column, rows, _OF_ALL, against, "planner", note)
 
 
-APPLICATIONS = SweepStudy(_planners, _by_application, _draw_applications)
-FAILURES = SweepStudy(_planners_and_failures, _by_failures, _draw_failures)
+APPLICATIONS = SweepStudy(
+    _planners, _by_application, partial(_plots, "policy"), partial(_summarise, "policy")
+)
+FAILURES = SweepStudy(
+    _planners_and_failures,
+    _by_failures,
+    partial(_plots, "failed_links"),
+    partial(_summarise, "failed_links"),
+)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import statistics
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from qroute.controlplane.paths.catalogue import all_algorithms, find_algorithm
 from qroute.controlplane.paths.graphs import network_finder
-from qroute.scenarios.studies import four_d_charts
+from qroute.scenarios.studies.means import Metric, Row, estimate, groups
 from qroute.scenarios.studies.queue_links import (
     LEVELS,
     TOPOLOGIES,
@@ -19,12 +18,15 @@ from qroute.scenarios.studies.queue_links import (
     deadline,
     queue_link_topology,
 )
-from qroute.scenarios.studies.study import Options, Row, Study, groups
+from qroute.scenarios.studies.study import Options, Study
 from qroute.support.errors import InputError, WorkLimitError
 
 _WORK_PER_ARC = 200  # CBF needs up to a fifth of this
 _RETIRED_AFTER = 3  # times that an algorithm reaches the work limit on one graph
 _GOOD_ENOUGH_PCT = 4
+BOX = ("whislo", "q1", "med", "q3", "whishi")  # percentiles 0.5, 25, 50, 75 and 99.5
+INEFFICIENCY = Metric("inefficiency_pct", "% above optimum")
+TIME_RATIO = Metric("time_ratio", "time / LDP's")
 
 
 class _Request(NamedTuple):
@@ -119,7 +121,7 @@ def _trials(field: Field, name: str, asked: list[_Request]) -> Iterator[Sequence
 
 def _spread(name: str, values: np.ndarray) -> Row:
     """The mean is of the values between the 1st and the 99th percentile."""
-    values, keys = values[np.isfinite(values)], [f"{name}_{box}" for box in four_d_charts.BOX]
+    values, keys = values[np.isfinite(values)], [f"{name}_{box}" for box in BOX]
     if not len(values):
         return dict.fromkeys([name, *keys])
     low, high = np.percentile(values, [1, 99], method="nearest")
@@ -131,21 +133,21 @@ def _spread(name: str, values: np.ndarray) -> Row:
 def _summarise(rows: list[Row]) -> tuple[list[Row], list[str]]:
     summary, first_with = list[Row](), dict[tuple[float, ...], str]()
     for name, own in groups((r for r in rows if r["level"] == "all"), "algorithm").items():
-        gave_up = sum(row["gave_up"] > 0 for row in own)
+        gave_up = len(groups((row for row in own if row["gave_up"]), "topology", "m", "n"))
         twin = first_with.setdefault(tuple(row["total_cost"] for row in own), name)
-        means = {
-            key: None if gave_up else round(statistics.fmean(row[key] or 0 for row in own), 2)
-            for key in ("inefficiency_pct", "time_ratio")
-        }
+        means: Row = {}
+        for metric in (INEFFICIENCY, TIME_RATIO):
+            means |= estimate([] if gave_up else own, metric)
         summary.append(
-            {"algorithm": name, **means, "missed": sum(row["missed"] for row in own)}
+            {"algorithm": name, "seeds": len(groups(own, "seed")), **means}
+            | {"missed": sum(row["missed"] for row in own)}
             | {"over_bounds": sum(row["over_bounds"] for row in own)}
             | {"graphs_given_up": gave_up, "same_costs_as": twin if twin != name else ""}
         )
     sound = [
         row
         for row in summary
-        if not (row["graphs_given_up"] or row["missed"] or row["over_bounds"])
+        if not (row["inefficiency_pct"] is None or row["missed"] or row["over_bounds"])
     ]
     advice = []
     for wish, most_pct in (
@@ -156,10 +158,11 @@ def _summarise(rows: list[Row]) -> tuple[list[Row], list[str]]:
         if within := [row for row in sound if row["inefficiency_pct"] <= most_pct]:
             best = min(within, key=lambda row: row["time_ratio"])
             advice.append(
-                "For {wish}, use {algorithm}: {inefficiency_pct:g}% above the optimum, in "
-                "{time_ratio:g} times LDP's time.".format(wish=wish, **best)
+                "For {wish}, use {algorithm}: {inefficiency_pct:.3g}% above the optimum, in "
+                "{time_ratio:.3g} times LDP's time.".format(wish=wish, **best)
             )
     return summary, advice
 
 
-FOUR_D = Study(_cases, _measure, four_d_charts.draw, _summarise)
+# Its figures are the survey's own kinds, which `qroute/report/four_d_charts.py` draws.
+FOUR_D = Study(_cases, _measure, lambda rows: (), _summarise)

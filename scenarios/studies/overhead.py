@@ -6,8 +6,9 @@ taken out, on the same switches and path, so nothing else differs.
 
 import copy
 import json
-import statistics
+import math
 from collections.abc import Iterator
+from functools import partial
 
 from numpy.typing import NDArray
 
@@ -19,13 +20,18 @@ from qroute.model.units import METRIC_MAX
 from qroute.p4src.program import Program
 from qroute.p4src.qroute import qroute_program
 from qroute.scenarios.loader import bare_scenario
-from qroute.scenarios.studies.charts import lines
-from qroute.scenarios.studies.study import NewFigure, Options, Row, Study, planners
+from qroute.scenarios.studies.means import Metric, Row, means
+from qroute.scenarios.studies.study import Options, Plot, Study
+from qroute.scenarios.sweep.intervals import mean_interval
 from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.testbed import Testbed
 
 _ROUTERS = 9
+_DELAY = Metric("delay_us", "Median one-way delay (µs)")
+_ADDED = Metric(
+    "added_per_switch_us", "Added at each switch (µs)", partial(mean_interval, least=-math.inf)
+)
 
 
 def plain_program() -> Program:
@@ -63,10 +69,11 @@ async def _load(backend: RealBackend, program: Program, installed: dict[str, NDA
 
 
 def _measure(planner: str, options: Options) -> Iterator[Row]:
-    """The two programs take turns, and each figure is the median of its rounds' median delays."""
+    """Median delays. Each seed starts new switches, and the programs take turns to go first."""
     network = Network(Link(f"r{i}", f"r{i + 1}") for i in range(_ROUTERS - 1))
     scenario = bare_scenario(Topology(network), "line").with_problem(planner=planner)
-    delays: dict[tuple[str, int], list[float]] = {}
+    delays_us: dict[tuple[str, int], float] = {}
+    programs = [("plain", plain_program()), ("qroute", qroute_program())]
     scheme = QrouteScheme(scenario.problem, Settings(reroute=False))
     with Testbed(scheme, scenario.layout(), "bmv2") as testbed:
         backend = testbed._backend
@@ -74,18 +81,17 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
         testbed.stop_controller()
         tables = qroute_program().schema.tables
         installed = {name: backend.call(testbed._switches.read(tables[name])) for name in tables}
-        for _ in range(15 if options.full else 3):
-            for name, program in (("plain", plain_program()), ("qroute", qroute_program())):
-                backend.call(_load(backend, program, installed))
-                for switches in range(3, _ROUTERS + 1, 2):
-                    flow = testbed.start_flow(
-                        "r0", f"r{switches - 1}", "voip", rate="400kbps", duration=0.4
-                    )
-                    result = flow.wait()
-                    assert result.delay_p50_ms is not None, f"{name} forwards nothing"
-                    delays.setdefault((name, switches), []).append(1000 * result.delay_p50_ms)
+        for name, program in programs if options.seed % 2 else reversed(programs):
+            backend.call(_load(backend, program, installed))
+            for switches in range(3, _ROUTERS + 1, 2):
+                flow = testbed.start_flow(
+                    "r0", f"r{switches - 1}", "voip", rate="400kbps", duration=0.4
+                )
+                result = flow.wait()
+                assert result.delay_p50_ms is not None, f"{name} forwards nothing"
+                delays_us[name, switches] = 1000 * result.delay_p50_ms
     for switches in range(3, _ROUTERS + 1, 2):
-        plain, ours = (statistics.median(delays[name, switches]) for name in ("plain", "qroute"))
+        plain, ours = delays_us["plain", switches], delays_us["qroute", switches]
         yield {
             "planner": planner,
             "switches": switches,
@@ -95,19 +101,22 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
         }
 
 
-def _draw(rows: list[Row], new_figure: NewFigure) -> None:
-    left, right = new_figure().subplots(1, 2)
+def _summarise(rows: list[Row]) -> tuple[list[Row], list[str]]:
+    delays = [_DELAY._replace(column=column) for column in ("plain_us", "qroute_us")]
+    return means(rows, ("planner", "switches"), [*delays, _ADDED]), []
+
+
+def _plots(rows: list[Row]) -> Iterator[Plot]:
+    note = "The plain program is QROUTE's without its range matches and additions."
     both = [
-        {
-            "switches": row["switches"],
-            "delay": row[f"{kind}_us"],
-            "program": f"{kind}, {row['planner']}",
-        }
+        row | {_DELAY.column: row[f"{kind}_us"], "program": f"{kind}, {row['planner']}"}
         for kind in ("plain", "qroute")
         for row in rows
     ]
-    lines(left, both, "switches", "delay", "median one-way delay (µs)", by="program")
-    lines(right, rows, "switches", "added_per_switch_us", "added per switch (µs)")
+    yield Plot(_DELAY.column, both, _DELAY, "switches", "program", note)
+    yield Plot(_ADDED.column, rows, _ADDED, "switches", "planner", note)
 
 
-OVERHEAD = Study(planners, _measure, _draw, alone=True)
+OVERHEAD = Study(
+    lambda options: options.planners, _measure, _plots, _summarise, seeds=(3, 15), alone=True
+)

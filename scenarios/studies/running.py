@@ -1,5 +1,8 @@
-"""Runs a study, and writes its table and plots."""
+"""Runs a study, and writes its tables."""
 
+import dataclasses
+import itertools
+import math
 import shutil
 from functools import partial
 from pathlib import Path
@@ -7,10 +10,12 @@ from typing import Any
 
 from qroute.model.writers import csv_text, save
 from qroute.scenarios.studies.catalogue import STUDIES
-from qroute.scenarios.studies.study import Options, Row, Study, SweepStudy
+from qroute.scenarios.studies.means import Row
+from qroute.scenarios.studies.study import Options, Study, SweepStudy, seeds_of
 from qroute.scenarios.sweep.execution import Task, Workers, execute
-from qroute.scenarios.sweep.sweep import Sweep
+from qroute.scenarios.sweep.sweep import MAX_RUNS, Sweep
 from qroute.support.errors import InputError, MachineError
+from qroute.support.progress import log
 
 
 def run_study(
@@ -19,17 +24,25 @@ def run_study(
     """The rows, and the files written. Until the end, each finished case is kept in `out`."""
     study, workers = STUDIES[name], Workers(jobs, cluster, options.plugins)
     kept = out / f".{name}-{options.fingerprint()}"
+    seeds = seeds_of(study, options)
     if isinstance(study, SweepStudy):
-        rows = _swept(study, options, kept, workers)
+        rows = _swept(study, options, seeds, kept, workers)
     else:
-        rows = _measured(study, options, kept, workers)
-    files = _write(name, rows, out)
+        rows = _measured(study, options, seeds, kept, workers)
+    files = [out / f"{name}.csv", out / f"{name}-summary.csv"]
+    for path, table in zip(files, (rows, study.summarise(rows)[0]), strict=True):
+        save(path, csv_text(table[0], (row.values() for row in table)))
     shutil.rmtree(kept)
     return rows, files
 
 
-def _swept(study: SweepStudy, options: Options, kept: Path, workers: Workers) -> list[Row]:
-    runs = Sweep(*study.variants(options), workers).run(kept)
+def _swept(
+    study: SweepStudy, options: Options, seeds: range, kept: Path, workers: Workers
+) -> list[Row]:
+    build, settings = study.variants(options)
+    sweep = Sweep(build, settings, workers, seeds=len(seeds), first_seed=seeds[0])
+    _announce(math.prod(map(len, settings.values())), seeds)
+    runs = sweep.run(kept)
     if void := next((run for run in runs if run["error"]), None):
         shutil.rmtree(kept)
         is_input = void.get("status") == InputError.exit_status
@@ -37,33 +50,29 @@ def _swept(study: SweepStudy, options: Options, kept: Path, workers: Workers) ->
     return list(study.tabulate(runs))
 
 
-def _measured(study: Study, options: Options, kept: Path, workers: Workers) -> list[Row]:
+def _measured(
+    study: Study, options: Options, seeds: range, kept: Path, workers: Workers
+) -> list[Row]:
     cases = study.cases(options)
+    if len(cases) * len(seeds) > MAX_RUNS:
+        raise InputError(f"that makes {len(cases) * len(seeds):,} runs; the limit is {MAX_RUNS:,}")
+    runs = list(itertools.product(range(len(seeds)), cases))
+    _announce(len(cases), seeds)
 
     def make_task(number: int) -> Task:
-        return partial(_rows_of, study.measure, cases[number], options)
+        instance, case = runs[number]
+        own = dataclasses.replace(options, seed=seeds[instance], instance=instance)
+        return partial(_rows_of, study.measure, case, own)
 
     if study.alone:
         workers = workers._replace(jobs=1)
-    return [row for rows in execute("study", len(cases), make_task, kept, workers) for row in rows]
+    return [row for rows in execute("study", len(runs), make_task, kept, workers) for row in rows]
+
+
+def _announce(cases: int, seeds: range) -> None:
+    named = f"the seeds {seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else f"the seed {seeds[0]}"
+    log.info("Measuring %d %s with %s", cases, "case" if cases == 1 else "cases", named)
 
 
 def _rows_of(measure: Any, case: Any, options: Options) -> list[Row]:
-    return list(measure(case, options))
-
-
-def _write(name: str, rows: list[Row], out: Path) -> list[Path]:
-    from matplotlib.figure import Figure
-
-    figures = {}
-
-    def new_figure(suffix: str = "", size: tuple[float, float] = (12, 4.5)) -> Figure:
-        path = out / f"{name}{'-' * bool(suffix)}{suffix}.png"
-        figures[path] = Figure(figsize=size, layout="constrained")
-        return figures[path]
-
-    save(out / f"{name}.csv", csv_text(rows[0], (row.values() for row in rows)))
-    STUDIES[name].draw(rows, new_figure)
-    for path, figure in figures.items():
-        figure.savefig(path, dpi=100)
-    return [out / f"{name}.csv", *figures]
+    return [row | {"seed": options.seed} for row in measure(case, options)]

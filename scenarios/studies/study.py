@@ -5,14 +5,14 @@ import hashlib
 import importlib.metadata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from qroute.controlplane.plugins import Plugin
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.studies.means import Metric, Row
 from qroute.scenarios.sweep.sweep import Build
 
-Row = dict[str, Any]
-NewFigure = Callable[..., Any]  # takes a suffix for the file's name, and a size in inches
+Summarise = Callable[[list[Row]], tuple[list[Row], list[str]]]  # gives a table, and advice
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Options:
     planners: Sequence[str] = ("exact", "paper")
     algorithms: Sequence[str] = ()
     plugins: Sequence[Plugin] = ()
+    seeds: int | None = None  # how many instances, from `seed` up, in place of the study's number
+    instance: int = 0  # which of them a case is measured for, counted from 0
 
     def fingerprint(self) -> str:
         """Cases measured under the same one can be used again."""
@@ -41,35 +43,47 @@ class Options:
         return hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]
 
 
+class Plot(NamedTuple):
+    """A figure: a metric's means against one column, with a series for each value of another."""
+
+    name: str
+    rows: Sequence[Row]
+    metric: Metric
+    against: str
+    by: str
+    note: str = ""  # for its caption: what was counted, and what each side was given
+    is_logarithmic: bool = False  # its y axis
+    is_side_by_side: bool = False  # the values of `against` are evenly spaced, even if numbers
+
+
 @dataclass(frozen=True)
 class Study:
-    """It lists its cases, measures one into rows, and draws and summarises all rows."""
+    """It lists its cases, measures one with one seed into rows, and shows all rows."""
 
     cases: Callable[[Options], Sequence[Any]]
     measure: Callable[[Any, Options], Iterable[Row]]
-    draw: Callable[[list[Row], NewFigure], None]
-    summarise: Callable[[list[Row]], tuple[list[Row], list[str]]] = lambda rows: (rows, [])
+    plots: Callable[[list[Row]], Iterable[Plot]]
+    summarise: Summarise
+    shown: Sequence[str] = ()  # the summary's columns for a terminal, if not all
+    seeds: tuple[int, int] = (3, 3)  # by default, and at the paper's scale
+    draws_only_networks: bool = False  # so the user's own network is one instance
     alone: bool = False  # a case uses every core itself, or needs a quiet machine
 
 
 @dataclass(frozen=True)
 class SweepStudy:
-    """A sweep of a scenario that it makes. It turns the runs into rows, and draws those."""
+    """A sweep of a scenario that it makes. It turns the runs into rows, and shows those."""
 
     variants: Callable[[Options], tuple[Build, dict[str, list[str]]]]  # with the settings
     tabulate: Callable[[list[Row]], Iterable[Row]]
-    draw: Callable[[list[Row], NewFigure], None]
-    summarise: Callable[[list[Row]], tuple[list[Row], list[str]]] = lambda rows: (rows, [])
+    plots: Callable[[list[Row]], Iterable[Plot]]
+    summarise: Summarise
+    shown: Sequence[str] = ()
+    seeds: tuple[int, int] = (5, 20)
+    draws_only_networks: bool = False
 
 
-def planners(options: Options) -> Sequence[str]:
-    """The cases of a study that has one for each planner."""
-    return options.planners
-
-
-def groups(rows: Iterable[Row], *by: str) -> dict[Any, list[Row]]:
-    """The rows by their value in a column, or by a tuple for several columns."""
-    found: dict[Any, list[Row]] = {}
-    for row in rows:
-        found.setdefault(tuple(row[key] for key in by) if by[1:] else row[by[0]], []).append(row)
-    return found
+def seeds_of(study: Study | SweepStudy, options: Options) -> range:
+    """The seeds of its instances."""
+    usual = 1 if options.network and study.draws_only_networks else study.seeds[options.full]
+    return range(options.seed, options.seed + (options.seeds or usual))
