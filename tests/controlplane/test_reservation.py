@@ -187,6 +187,6 @@ def test_the_studys_networks_are_those_of_table_1(data):
 
 
 def test_the_blocking_study_puts_srp_first(tmp_path):
-    chosen = "--algorithm", "srp", "--algorithm", "gb", "--requests", 15
+    chosen = "--algorithm", "srp", "--algorithm", "gb", "--requests", 15, "--seeds", 1
     srp, gb = cli_json("study", "blocking", *chosen, "--out", tmp_path)["summary"]
     assert srp["blocked_pct_at_0.1"] < srp["blocked_pct_at_100"] <= gb["blocked_pct_at_100"]

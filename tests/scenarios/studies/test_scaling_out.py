@@ -25,7 +25,7 @@ def slow(graph, source, target, bounds):
 def words(tmp_path_factory):
     plugin = write(tmp_path_factory.mktemp("plugin") / "slow.py", PLUGIN)
     algorithms = "--algorithm", "larac", "--algorithm", "slow"
-    return ["study", "4d", *algorithms, "--requests", "7", "--plugin", str(plugin)]
+    return ["study", "4d", *algorithms, "--requests", "7", "--seeds", "1", "--plugin", str(plugin)]
 
 
 def untimed(result):
@@ -90,7 +90,7 @@ def test_a_scheduler_without_workers_is_said_to_be_waited_for(words, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "words", ["size --algorithm larac", "4d --planner exact", "overhead --network ring:4"]
+    "words", ["failures --algorithm larac", "4d --planner exact", "overhead --network ring:4"]
 )
 def test_a_study_refuses_an_option_that_it_would_ignore(words):
     name, option, _ = words.split()

@@ -51,7 +51,7 @@ def test_the_manuals_planner_is_traced_verified_planned_and_studied(example):
     assert (found["loops"], found["late_but_feasible"]) == (0, 0)
     assert found["counterexamples"]["lost_but_reachable"]["outcome"] == "link_down"
     assert cli_json("plan", "square.yaml", *QUICKEST, cwd=example)["routes"] == 10 * 4 * 3
-    options = "--network", "square.yaml", "--flows", 10, "--jobs", 2
+    options = "--network", "square.yaml", "--flows", 10, "--jobs", 2, "--seeds", 2
     rows = cli_json("study", "failures", *options, *QUICKEST, cwd=example)["rows"]
     assert (rows[0]["planner"], rows[0]["delivered"]) == ("quickest", 10)
 
