@@ -81,7 +81,8 @@ def _parse_p4info(content: bytes) -> dict[str, Any]:
     from finsy.proto import p4i  # slow to import, and p4c's own output needs none of it
     from google.protobuf import json_format, message, text_format
 
-    p4info, text = p4i.P4Info(), _as_text(content)
+    # To protobuf only LF ends a line, so with CR the first comment would hide the whole file.
+    p4info, text = p4i.P4Info(), re.sub(r"\r\n?", "\n", _as_text(content))
     try:
         if _NOT_IN_TEXT.search(text):
             p4info.ParseFromString(content)
@@ -95,4 +96,6 @@ def _parse_p4info(content: bytes) -> dict[str, Any]:
         raise InputError(f"line {error.GetLine() or 1}: this is no P4Info: {cause[:200]}") from None
     except (json_format.Error, message.Error, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"this is no P4Info: {str(error).splitlines()[0][:200]}") from None
+    if not described:
+        raise InputError("this is no P4Info: it describes nothing")
     return described

@@ -35,8 +35,15 @@ FORMS = {
     "r.p4.p4info.txtpb": lambda info: text_format.MessageToString(info).encode(),
     "r_p4rt.txt": lambda info: text_format.MessageToString(info).encode("utf-16"),
     "r.p4info.json": lambda info: json_format.MessageToJson(info).encode("utf-8-sig"),
+    "r.p4info.txt": lambda info: with_comment(info).replace("\n", "\r").encode(),
+    "r.p4info.txtpb": lambda info: with_comment(info).replace("\n", "\r\n").encode(),
     "r.p4info.bin": lambda info: info.SerializeToString(),
 }
+
+
+def with_comment(info):
+    """As p4c writes it."""
+    return "# proto-message: p4.config.v1.P4Info\n\n" + text_format.MessageToString(info)
 
 
 @pytest.fixture
@@ -141,3 +148,13 @@ def test_a_program_that_p4runtime_cannot_describe_still_loads(source, caplog):
     assert "p4c makes no P4Info" in caplog.text
     assert {"I.t", "I.u"} <= program.schema.tables.keys()
     assert json.loads(program.bmv2_json)["program"] == "small.p4"
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(b"# only a comment\n", "it describes nothing"), (b"#\r\rtabels {}\r", "line 3: .*tabels")],
+)
+def test_a_p4info_is_never_taken_for_an_empty_one(router, content, cause):
+    router.with_name("r.p4info.txt").write_bytes(content)
+    with pytest.raises(InputError, match=f"r.p4info.txt: .*{cause}"):
+        load_program(router)
