@@ -3,6 +3,7 @@
 import pytest
 
 from qroute.model import units
+from qroute.scenarios.loader import scenario_from_mapping
 from qroute.support.errors import InputError
 
 
@@ -29,3 +30,10 @@ def test_units_that_people_write(text, unit, value):
 def test_a_time_that_is_unclear_is_refused_with_the_mend(text, cause):
     with pytest.raises(InputError, match=cause):
         units.parse(text, "s")
+
+
+def test_a_scenario_may_last_an_hour_with_arrivals_by_the_hour():
+    call = {"from": "a", "to": "b", "arrivals": "600/h", "holding": "1s"}
+    scenario = scenario_from_mapping({"topology": [["a", "b"]], "flows": [call], "duration": "1h"})
+    assert scenario.duration_s == 3600
+    assert len(scenario.flows) == pytest.approx(600, abs=100)
