@@ -137,6 +137,8 @@ class Flows:
             keys = Keys(*(getattr(flow, key) for key in Keys._fields))
             profile = choose_profile(policy, keys, self._replay)
             profile.packets(duration_s)
+            if isinstance(profile, Replay) and duration_s != flow.duration:
+                self.notes += profile.cut_short(duration_s)
             self._resolved += 1
             name = flow.name or f"{policy.name}-{self._resolved}"
             spec = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)

@@ -5,6 +5,7 @@ import io
 import struct
 import zlib
 from array import array
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.support.errors import InputError
+from qroute.traffic.sources.encapsulation import Frame, ip_packet, payload
 
 MAX_FRAMES = 5_000_000
 MAX_FILE_BYTES = 8 << 30  # unpacked
@@ -28,20 +30,8 @@ _PCAP = {
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _INTERFACE, _OBSOLETE_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
-_RESOLUTION_OPTION = 9
-# By link type: where a frame has its EtherType, if it has one, and where its payload starts.
-_LINK_TYPES = {
-    1: (12, 14),  # Ethernet
-    113: (14, 16),  # Linux's `any` device
-    276: (0, 20),
-    0: (None, 4),  # loopback
-    108: (None, 4),
-    101: (None, 0),  # raw IP
-    228: (None, 0),
-    229: (None, 0),
-}
-_VLAN, _IP = (b"\x81\x00", b"\x88\xa8"), (b"\x08\x00", b"\x86\xdd")
-_LONGEST_IP = 1 << 19  # that offloading makes
+_IF_TSRESOL, _IF_TSOFFSET = 9, 14  # options of an interface
+_LATEST_NS = 2**62  # beyond a pcap file's last second, and any two such times can be subtracted
 
 
 class Capture(NamedTuple):
@@ -53,11 +43,10 @@ class Capture(NamedTuple):
     others: int  # frames that are not IP
 
 
-class _Frame(NamedTuple):
-    time_ns: int
+class _Interface(NamedTuple):
     link_type: int
-    data: bytes  # as far as it was captured
-    length: int  # on the wire
+    ticks_a_second: int
+    offset_s: int  # to be added to each of its times
 
 
 def read_capture(path: Path) -> Capture:
@@ -73,44 +62,30 @@ def read_capture(path: Path) -> Capture:
         raise InputError("it is damaged: a block has impossible fields") from None
 
 
-def _ip_packets(frames: Iterator[_Frame]) -> Capture:
-    times_ns, sizes, senders, count = array("q"), array("q"), set(), 0
+def _ip_packets(frames: Iterator[Frame]) -> Capture:
+    times_ns, sizes, senders, others = array("q"), array("q"), set(), Counter[int]()
     for count, frame in enumerate(frames, 1):
         if count > MAX_FRAMES:
             raise InputError(f"it has too many frames; the limit is {MAX_FRAMES:,}")
-        if found := _size_and_sender(frame):
+        if abs(frame.time_ns) >= _LATEST_NS:
+            raise InputError(f"it is damaged: frame {count:,} has an impossible time")
+        if packet := ip_packet(frame):
             times_ns.append(frame.time_ns)
-            sizes.append(found[0])
-            senders.add(found[1])
+            sizes.append(packet.size)
+            senders.add(packet.sender)
+        else:
+            others[payload(frame)[0]] += 1
     if not sizes:
-        raise InputError(f"it has no IP packet among its {count:,} frames")
+        cause = f"it has no IP packet among its {others.total():,} frames"
+        for ether_type, _ in others.most_common(1):
+            cause += f"; the commonest EtherType is {ether_type:#06x}" * (ether_type >= 0)
+        raise InputError(cause)
     order = np.argsort(times_ns, kind="stable")
     since_first_ns = np.array(times_ns)[order] - min(times_ns)
-    return Capture(since_first_ns, np.array(sizes)[order], len(senders), count - len(sizes))
+    return Capture(since_first_ns, np.array(sizes)[order], len(senders), others.total())
 
 
-def _size_and_sender(frame: _Frame) -> tuple[int, bytes] | None:
-    if frame.link_type not in _LINK_TYPES:
-        raise InputError(
-            f"its link type is {frame.link_type}; it must be Ethernet, raw IP, loopback, or that "
-            "of Linux's `any` device"
-        )
-    (type_at, ip_at), data = _LINK_TYPES[frame.link_type], frame.data
-    if type_at is not None:
-        while data[type_at : type_at + 2] in _VLAN:
-            type_at, ip_at = ip_at + 2, ip_at + 4
-        if data[type_at : type_at + 2] not in _IP:
-            return None
-    ip = data[ip_at : ip_at + 24]
-    if len(ip) < 6 or ip[0] >> 4 not in (4, 6):
-        return None
-    is_v4 = ip[0] >> 4 == 4
-    stated = int.from_bytes(ip[2:4] if is_v4 else ip[4:6])  # 0 if the interface was to cut it up
-    size = stated + (0 if is_v4 else 40) if stated else min(frame.length - ip_at, _LONGEST_IP)
-    return size, ip[12:16] if is_v4 else ip[8:24]
-
-
-def _frames(file: io.BufferedIOBase) -> Iterator[_Frame]:
+def _frames(file: io.BufferedIOBase) -> Iterator[Frame]:
     magic = file.read(4)
     if magic in _PCAP:
         return _pcap_frames(file, *_PCAP[magic])
@@ -130,11 +105,11 @@ def _read(file: io.BufferedIOBase, size: int) -> bytes:
     return data
 
 
-def _pcap_frames(file: io.BufferedIOBase, order: str, tick_ns: int) -> Iterator[_Frame]:
+def _pcap_frames(file: io.BufferedIOBase, order: str, tick_ns: int) -> Iterator[Frame]:
     link_type = struct.unpack(f"{order}16xI", _read(file, 20))[0] & 0xFFFF
     while first := file.read(1):
         seconds, ticks, kept, length = struct.unpack(f"{order}4I", first + _read(file, 15))
-        yield _Frame(seconds * 10**9 + ticks * tick_ns, link_type, _read(file, kept), length)
+        yield Frame(seconds * 10**9 + ticks * tick_ns, link_type, _read(file, kept), length)
 
 
 def _blocks(file: io.BufferedIOBase) -> Iterator[tuple[str, int, bytes]]:
@@ -151,29 +126,34 @@ def _blocks(file: io.BufferedIOBase) -> Iterator[tuple[str, int, bytes]]:
         kind = file.read(4)
 
 
-def _pcapng_frames(file: io.BufferedIOBase) -> Iterator[_Frame]:
-    interfaces: list[tuple[int, int]] = []  # the link type, and the ticks in a second
+def _pcapng_frames(file: io.BufferedIOBase) -> Iterator[Frame]:
+    interfaces: list[_Interface] = []
     for order, kind, body in _blocks(file):
         if kind == int.from_bytes(_SECTION):
             interfaces = []
         elif kind == _INTERFACE:
-            [link_type] = struct.unpack_from(f"{order}H", body)
-            interfaces.append((link_type, _ticks_a_second(order, body[8:])))
+            interfaces.append(_interface(order, body))
         elif kind == _PACKET:
-            interface, high, low, kept, length = struct.unpack_from(f"{order}5I", body)
-            link_type, ticks_a_second = interfaces[interface]
-            time_ns = (high << 32 | low) * 10**9 // ticks_a_second
-            yield _Frame(time_ns, link_type, body[20 : 20 + kept], length)
+            number, high, low, kept, length = struct.unpack_from(f"{order}5I", body)
+            link_type, ticks_a_second, offset_s = interfaces[number]
+            time_ns = (high << 32 | low) * 10**9 // ticks_a_second + offset_s * 10**9
+            yield Frame(time_ns, link_type, body[20 : 20 + kept], length)
         elif kind in (_SIMPLE_PACKET, _OBSOLETE_PACKET):
             raise InputError("it has simple or obsolete packet blocks; save it as pcap")
 
 
-def _ticks_a_second(order: str, options: bytes) -> int:
+def _interface(order: str, body: bytes) -> _Interface:
+    [link_type] = struct.unpack_from(f"{order}H", body)
+    options = dict(_options(order, body[8:]))
+    is_binary, exponent = divmod(options.get(_IF_TSRESOL, b"\x06")[0], 128)
+    [offset_s] = struct.unpack(f"{order}q", options.get(_IF_TSOFFSET, bytes(8)))
+    return _Interface(link_type, (2 if is_binary else 10) ** exponent, offset_s)
+
+
+def _options(order: str, data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Each one's code and value."""
     at = 0
-    while at < len(options):
-        code, length = struct.unpack_from(f"{order}HH", options, at)
-        if code == _RESOLUTION_OPTION:
-            is_binary, exponent = divmod(options[at + 4], 128)
-            return int((2 if is_binary else 10) ** exponent)
+    while at < len(data):
+        code, length = struct.unpack_from(f"{order}HH", data, at)
+        yield code, data[at + 4 : at + 4 + length]
         at += 4 + length + -length % 4
-    return 10**6

@@ -12,6 +12,8 @@ from qroute.support.errors import InputError, at
 from qroute.traffic.generators import MAX_PACKET_RATE, MAX_PACKETS, MAX_SIZE, MIN_SIZE, Profile
 from qroute.traffic.sources.pcap import Capture, read_capture
 
+_YEAR_NS = 365 * 86_400 * 10**9
+
 
 @dataclass(frozen=True, kw_only=True)
 class Replay(Profile):
@@ -40,6 +42,16 @@ class Replay(Profile):
         """How many it sends in this time, and at least one."""
         return max(int(np.searchsorted(self._times_ns, duration_s * 1e9)), 1)
 
+    def cut_short(self, duration_s: float) -> list[str]:
+        """A note for the user, if the scenario ends after this time and before the capture does."""
+        sent, count = self.packets(duration_s), len(self._sizes)
+        if sent == count:
+            return []
+        return [
+            f"{Path(self.pcap).name}: it lasts {self.length_s:,.1f} s, so the scenario's "
+            f"`duration` leaves time for {sent:,} of its {count:,} packets"
+        ]
+
     def schedules(
         self, duration_s: float, random: np.random.Generator
     ) -> Iterator[tuple[int, NDArray]]:
@@ -53,7 +65,7 @@ class Replay(Profile):
 def replay_of(path: Path) -> Replay:
     """Raises `InputError`, with the file's name, if it cannot be replayed."""
     with at(path):
-        capture = read_capture(path)
+        capture, jumps = _without_jumps(read_capture(path))
         if not capture.times_ns[-1]:
             raise InputError("its IP packets all have the same time, so it has no rate")
         if capture.times_ns[-1] >= 2**61:
@@ -71,8 +83,22 @@ def replay_of(path: Path) -> Replay:
             length_s=length_s,
             _times_ns=times_ns,
             _sizes=sizes,
-            notes=tuple(f"{path.name}: {note}" for note in _notes(capture)),
+            notes=tuple(f"{path.name}: {note}" for note in _notes(capture, jumps)),
         )
+
+
+def _without_jumps(capture: Capture) -> tuple[Capture, int]:
+    """Close each gap of over a year to the median one, and count them.
+
+    No capture waits so long. Its clock was set meanwhile, or a packet has the time 0 for none.
+    """
+    gaps_ns = np.diff(capture.times_ns, prepend=0)
+    is_jump = gaps_ns > _YEAR_NS
+    if not is_jump.any():
+        return capture, 0
+    real_ns = gaps_ns[1:][~is_jump[1:]]
+    gaps_ns[is_jump] = np.median(real_ns) if len(real_ns) else 0
+    return capture._replace(times_ns=np.cumsum(gaps_ns)), int(is_jump.sum())
 
 
 def _within_mtu(capture: Capture) -> tuple[NDArray, NDArray]:
@@ -85,7 +111,9 @@ def _within_mtu(capture: Capture) -> tuple[NDArray, NDArray]:
     return np.repeat(capture.times_ns, pieces), np.maximum(sizes, MIN_SIZE)
 
 
-def _notes(capture: Capture) -> Iterator[str]:
+def _notes(capture: Capture, jumps: int) -> Iterator[str]:
+    if jumps:
+        yield f"gaps of over a year, as after a time of 0, which are closed: {jumps:,}"
     if capture.others:
         yield f"frames that are not IP, and are left out: {capture.others:,}"
     if capture.senders > 1:
