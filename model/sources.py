@@ -17,6 +17,8 @@ from qroute.model.parsing.text import Content, read_content
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
 
+_OF_DEMANDS = ("rate_unit", "matrix")  # options that hold for the file of `demands`
+
 
 class Source:
     """A file, relative to `folder`, a generator or a topohub name; each with any options."""
@@ -57,8 +59,8 @@ class Source:
     def topology(self) -> Topology:
         """Read or generate the network."""
         builder = Builder(self._options, self.path)
-        if self._options.demands:
-            builder.option("rate_unit")  # it holds for the demands too
+        for option in _OF_DEMANDS if self._options.demands else ():
+            builder.option(option)
         if self.is_file:
             for note in self._content.notes:
                 builder.note(*note)
@@ -87,8 +89,9 @@ class Source:
                 folder = self.path.parent
         if not source:
             return topology
-        if self._options.rate_unit:
-            source = f"{source},rate_unit={self._options.rate_unit}"
+        for option in _OF_DEMANDS:
+            if value := getattr(self._options, option):
+                source = f"{source},{option}={value}"
         if topology.demands:
             notes.append(f"demands of the network's own file, replaced: {len(topology.demands):,}")
         demands, more = read_demands(source, topology.network, folder)

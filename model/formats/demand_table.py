@@ -7,7 +7,7 @@ from pathlib import Path
 
 from qroute.model.demands import Demand
 from qroute.model.formats import repetita, sndlib
-from qroute.model.formats.matrix import is_matrix, read_traffic_matrix
+from qroute.model.formats.matrix import is_matrix, is_matrix_a_line, read_traffic_matrix
 from qroute.model.network import Network
 from qroute.model.parsing.options import Options, split_options
 from qroute.model.parsing.table import Table, find_header
@@ -48,7 +48,9 @@ def _read_any(text: str, network: Network, builder: Builder) -> None:
             sndlib.read_native_demands(text, builder)
         if not builder.demands:
             raise InputError("the file has none of SNDlib's demands")
-    elif not (options.column_order or find_header(text, options.renamed)) and is_matrix(text):
+    elif options.column_order or find_header(text, options.renamed):
+        _read_table(text, network, builder)
+    elif is_matrix_a_line(text, len(network.routers)) or is_matrix(text):
         read_traffic_matrix(text, network, builder)
     else:
         _read_table(text, network, builder)

@@ -5,7 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from qroute.model.formats import graphs, repetita, rocketfuel, sndlib
-from qroute.model.formats.link_table import COLUMNS, is_edge_list, read_edge_list, read_link_table
+from qroute.model.formats.link_table import (
+    COLUMNS,
+    has_joined_pairs,
+    is_edge_list,
+    read_edge_list,
+    read_joined_pairs,
+    read_link_table,
+)
 from qroute.model.formats.matrix import is_matrix, read_matrix
 from qroute.model.formats.p4_apps import read_p4_app
 from qroute.model.formats.tools import atlas, brite, containerlab, dot, inet
@@ -71,6 +78,8 @@ def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
     for name, pattern, reader in _MARKED:
         if re.search(pattern, head, re.MULTILINE):
             return name, reader
+    if options.column_order and has_joined_pairs(text, builder):
+        return "edge list", read_joined_pairs
     if options.column_order or find_header(text, options.renamed):
         return "link table", read_link_table
     # Routers may be numbers. The word `latencies` alone may name a matrix too.
@@ -78,6 +87,8 @@ def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
         return "latency matrix", read_matrix
     if _INTRA.match(head) and re.search(r"\.intra|weights|latencies", file_name):
         return "Rocketfuel", rocketfuel.read_intra
+    if has_joined_pairs(text, builder):
+        return "edge list", read_joined_pairs
     if is_edge_list(text):
         return "edge list", read_edge_list
     if options.times:  # with measurements on its diagonal

@@ -1,6 +1,7 @@
 """The link table, `src,dst,delay_ms,...`; ping's summaries; and edge lists, without a header."""
 
 import dataclasses
+import itertools
 import re
 import statistics
 from collections import defaultdict
@@ -10,12 +11,16 @@ from numpy.typing import NDArray
 
 from qroute.model.network import DELAY, LinkRows, first_fault
 from qroute.model.parsing.fields import LINK_COLUMNS
-from qroute.model.parsing.table import Table, first_row, missing_header
+from qroute.model.parsing.lines import numbered_lines
+from qroute.model.parsing.table import TITLE_LINES, Table, first_row, missing_header
 from qroute.model.parsing.topology import Builder
 from qroute.model.parsing.values import link_values
+from qroute.support.errors import InputError
 
 COLUMNS = ("src", "dst", *LINK_COLUMNS, "time_s")
 _DEFAULTED = ("delay_ms", "jitter_ms", "loss_pct", "cost")
+# Such as `osl,ber 1 0`: a mark between the routers, and blanks between the numbers.
+_JOINED_PAIR = re.compile(r"""([^\s,;|"]+)([,;|]) ?([^\s,;|"]+)((?:\s+-?\.?[0-9][^\s;|]*)+)""")
 
 
 def rows_of(table: Table, builder: Builder) -> LinkRows:
@@ -93,7 +98,13 @@ def read_edge_list(text: str, builder: Builder) -> None:
     if not builder.option("column_order"):
         if "did you mean" in str(slip := missing_header(text.lstrip().partition("\n")[0], COLUMNS)):
             raise slip
-        order = ("src", "dst", "delay")[: len(first_row(text)[1])]
+        header, cells = first_row(text)
+        order = ("src", "dst", "delay")[: len(cells)]
+        builder.note(
+            "names with a comma on the first line, where blanks are taken to part the cells (if "
+            "commas do, add a header such as src,dst)",
+            sum("," in name for name in cells[:2]) * (header.delimiter == " "),
+        )
         builder.options = dataclasses.replace(builder.options, column_order=order)
         how = "read as the delay (set with ,columns=src+dst+cost)"
         builder.note(
@@ -103,3 +114,42 @@ def read_edge_list(text: str, builder: Builder) -> None:
             f"columns without a header, of which the third is {how}", 3 * (len(order) == 3)
         )
     read_link_table(text, builder)
+
+
+def _joined_pairs(text: str) -> list[tuple[str, re.Match[str]]]:
+    """The first lines, each after its place; or none, unless all but a header are such pairs."""
+    lines = itertools.islice(numbered_lines(text[:100_000]), TITLE_LINES)
+    found = [(place, _JOINED_PAIR.fullmatch(line.strip()[:1000])) for place, line in lines]
+    pairs = [(place, pair) for place, pair in found if pair]
+    return pairs if all(pair for _, pair in found[1:]) else []
+
+
+def has_joined_pairs(text: str, builder: Builder) -> bool:
+    """Whether its lines are like `osl,ber 1 0`, and the option `columns` does not say otherwise."""
+    pairs = [pair for _, pair in _joined_pairs(text)]
+    if not pairs:
+        return False
+    numbers = len(pairs[0][4].split())
+    if order := builder.options.column_order:
+        return len(order) == 2 + numbers
+    firsts, seconds = {pair[1] for pair in pairs}, {pair[3] for pair in pairs}
+    are_names = numbers == 1 == len(seconds) < len(pairs) and not seconds & firsts  # `Router 2`
+    return not are_names
+
+
+def read_joined_pairs(text: str, builder: Builder) -> None:
+    """Such numbers are as often an index as a delay, so the user must name the columns."""
+    place, pair = _joined_pairs(text)[0]
+    mark, numbers = pair[2], len(pair[4].split())
+    if not builder.options.column_order:
+        marks = {",": "commas", ";": "semicolons", "|": "bars"}[mark]
+        raise InputError(
+            f"{place}: both {marks} and blanks part its cells. If {pair[1]!r} and {pair[3]!r} are "
+            f"two routers, name the columns, as in ,columns=src+dst{'+ignore' * numbers}; if not, "
+            "put the names in quotes"
+        )
+    rows = [line.replace(mark, " ", 1).split() for line in text.split("\n")]
+    first = next(row for row in rows if row and not row[0].startswith("#"))
+    if len(first) == 2 + numbers and not re.search(r"[0-9]", "".join(first[2:])):
+        first.clear()  # a header, which the option replaces
+    read_link_table("\n".join(map(" ".join, rows)), builder)

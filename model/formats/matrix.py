@@ -1,9 +1,11 @@
 """A square matrix between all pairs, with or without names along its edges.
 
-It holds latencies, or only 0 and 1 for which pairs are linked, or the traffic between them.
+It holds latencies, or only 0 and 1 for which pairs are linked, or the traffic between them. A
+series of traffic matrices has each on one line, row after row.
 """
 
 import csv
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -24,6 +26,11 @@ _MOST_COLUMNS = 7  # that a link table without a header is taken to have
 _LOOKED_AT = 20  # lines, to tell a matrix
 _NUMBER = r"[-+]?[0-9]*(?:[.,' ][0-9]{3})*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?"
 _QUANTITY = re.compile(_NUMBER + r" ?(?:[nuµμm]?s|[kKMGT]?(?:bps|bit/s)|[kKMGT])?")
+# Abilene's own files give each pair of its 12 routers five values: the measured one, and then four
+# estimates. They count hundreds of bytes in five minutes.
+_ABILENE_ROUTERS, _ABILENE_VALUES_A_PAIR = 12, 5
+_ABILENE_WIDTH = _ABILENE_ROUTERS**2 * _ABILENE_VALUES_A_PAIR
+_ABILENE_UNIT_MBPS = 100 * 8 / 300 / 1e6
 
 
 class Matrix(NamedTuple):
@@ -40,6 +47,13 @@ class _Square(NamedTuple):
     corner: str
     delimiter: str
     is_named: bool
+    values_a_pair: int = 0  # if all its rows are on one line
+
+    def place(self, index: int) -> tuple[str, str]:
+        row, column = divmod(index, len(self.names))
+        if self.values_a_pair:
+            column = index * self.values_a_pair
+        return f"line {self.lines[row]}", f"column {column + 1}"
 
 
 def _split(text: str) -> tuple[list[tuple[int, list[str]]], str]:
@@ -72,10 +86,14 @@ def _is_nothing(cell: str) -> bool:
     return cell.lower() in _NOTHING or cell == "-1" or bool(re.fullmatch(r"[0.,]+\D*", cell))
 
 
+def _first_rows(text: str) -> list[list[str]]:
+    lines = text[:4_000_000].lstrip().split("\n", _LOOKED_AT)[:_LOOKED_AT]
+    return [cells for _, cells in _split("\n".join(lines))[0]]
+
+
 def is_matrix(text: str) -> bool:
     """By its first rows: numbers, apart from names. An edge list has no zeros along a diagonal."""
-    lines = text[:4_000_000].lstrip().split("\n", _LOOKED_AT)[:_LOOKED_AT]
-    rows = [cells for _, cells in _split("\n".join(lines))[0]]
+    rows = _first_rows(text)
     if len(rows) < 2 or len(rows[1]) < 2 or not rows[0]:
         return False
     header, starts = rows[0], [cells[0] for cells in rows[1:]]
@@ -151,6 +169,12 @@ def _corner_unit(square: _Square) -> str:
 
 def _read_cells(square: _Square, field: Field, builder: Builder) -> NDArray:
     """NaN on the diagonal, and for 0 or -1."""
+    values = _read_with_diagonal(square, field, builder)
+    np.fill_diagonal(values, np.nan)
+    return values
+
+
+def _read_with_diagonal(square: _Square, field: Field, builder: Builder) -> NDArray:
     numerals = Numerals(square.cells, square.delimiter, builder.option("decimal"))
     size = len(square.names)
     try:
@@ -159,11 +183,8 @@ def _read_cells(square: _Square, field: Field, builder: Builder) -> NDArray:
         for index in np.flatnonzero((values < 0) | np.isinf(values))[:1].tolist():
             raise ValueAtError(index, f"{cells[index]!r} cannot be; 0 or -1 means no measurement")
     except ValueAtError as error:
-        row, column = divmod(error.index, size)
-        raise error.at(f"line {square.lines[row]}", f"column {column + 1}") from None
-    values = np.where(values > 0, values, np.nan).reshape(size, size)
-    np.fill_diagonal(values, np.nan)
-    return values
+        raise error.at(*square.place(error.index)) from None
+    return np.where(values > 0, values, np.nan).reshape(size, size)
 
 
 def parse_matrix(text: str, builder: Builder) -> Matrix:
@@ -244,9 +265,58 @@ def _read_adjacency(square: _Square, names: list[str], builder: Builder) -> None
         builder.edge(names[i], names[j], directed=not is_triangle)
 
 
+def is_matrix_a_line(text: str, routers: int) -> bool:
+    """Whether its first line is a whole matrix of numbers, and not one row of a matrix."""
+    rows = _first_rows(text)
+    width = len(rows[0]) if rows else 0
+    if width in (0, routers, routers + 1) or sum(map(_numeric, rows[0])) <= width / 2:
+        return False
+    if len(rows) == width and _has_zero_diagonal(rows, range(width)):
+        return False
+    is_of_another_network = width > _MOST_COLUMNS and math.isqrt(width) ** 2 == width
+    return width in (routers**2, _ABILENE_WIDTH) or is_of_another_network
+
+
+def _square_on_a_line(text: str, routers: Sequence[str], builder: Builder) -> _Square:
+    """The one that the option `matrix` picks, or else the first."""
+    numbered, delimiter = _split(text)
+    first_line, width = numbered[0][0], len(numbered[0][1])
+    values_a_pair = _ABILENE_VALUES_A_PAIR if width == _ABILENE_WIDTH else 1
+    if (size := math.isqrt(width // values_a_pair)) != len(routers):
+        raise InputError(
+            f"line {first_line}: its {width} values are a matrix of {size} routers, and the "
+            f"network has {len(routers)}"
+        )
+    for line, cells in numbered:
+        if len(cells) != width:
+            raise InputError(f"line {line}: it has {len(cells)} values, and the first line {width}")
+    if not (number := builder.option("matrix")):
+        number = 1
+        how = "to read one, add such as ,matrix=2"
+        builder.note(f"matrices after the one on the first line ({how})", len(numbered) - 1)
+    if number > len(numbered):
+        raise InputError(f"matrix={number}, but the file has {len(numbered):,}")
+    line, cells = numbered[number - 1]
+    cells = ["" if cell.lower() in _NOTHING else cell for cell in cells[::values_a_pair]]
+    return _Square(list(routers), cells, [line] * size, "", delimiter, False, values_a_pair)
+
+
+def _read_mbps(square: _Square, builder: Builder) -> NDArray:
+    if square.values_a_pair == _ABILENE_VALUES_A_PAIR and not builder.option("rate_unit"):
+        how = "read as in Abilene's own files: the first of five, in 100 bytes every 5 minutes"
+        builder.note(f"pairs {how}", len(square.cells))
+        counts = _read_with_diagonal(square, Field("cost", "", "the matrix"), builder)
+        return counts * _ABILENE_UNIT_MBPS
+    field = Field("bandwidth_mbps", _corner_unit(square), square.corner or "the matrix")
+    return _read_with_diagonal(square, field, builder)
+
+
 def read_traffic_matrix(text: str, network: Network, builder: Builder) -> None:
     """From each row's router to each column's. Without names they are the network's, in order."""
-    square = _square(text)
+    if is_matrix_a_line(text, len(network.routers)):
+        square = _square_on_a_line(text, network.routers, builder)
+    else:
+        square = _square(text)
     names = square.names
     if not square.is_named:
         if len(names) != len(network.routers):
@@ -260,8 +330,9 @@ def read_traffic_matrix(text: str, network: Network, builder: Builder) -> None:
             network.index(name)
         except InputError as error:
             raise error.at(f"line {line}") from None
-    field = Field("bandwidth_mbps", _corner_unit(square), square.corner or "the matrix")
-    mbps = _read_cells(square, field, builder)
+    mbps = _read_mbps(square, builder)
+    builder.note("demands from a router to itself, left out", int((mbps.diagonal() > 0).sum()))
+    np.fill_diagonal(mbps, np.nan)
     for i, j in np.argwhere(mbps > 0).tolist():
         builder.demands.append(
             Demand(f"{names[i]}-{names[j]}", names[i], names[j], float(mbps[i, j]))

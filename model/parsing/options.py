@@ -25,7 +25,7 @@ _CHOICES = {
     "links": ("as-written", "both-ways"),
     "repeats": ("parallel", "median"),
 }
-_COUNTS, _TEXTS = ("routers", "neighbours"), ("encoding", "demands", "columns")
+_COUNTS, _TEXTS = ("routers", "neighbours", "matrix"), ("encoding", "demands", "columns")
 _SUFFIX = re.compile(r"(.*), ?(?!seed=)([A-Za-z_]+)=([^,=]*)", re.DOTALL)
 
 
@@ -50,6 +50,7 @@ class Options:
     routers: int | None = None  # keep a matrix's first so many
     neighbours: int | None = None  # and link each to its nearest so many
     demands: str | None = None  # a file
+    matrix: int | None = None  # which of that file's, if it has one a line; from 1
 
     def given(self) -> set[str]:
         """The names of those that a format must take, or refuse."""

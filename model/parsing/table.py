@@ -83,6 +83,8 @@ def first_row(text: str) -> tuple[Header, list[str]]:
 
 def _has_commas(line: str) -> bool:
     """As its delimiter, and not within a name or a number between spaces."""
+    if re.search(r"\s[0-9]+,[^\W0-9]", line):  # Router 1,Router 2
+        return True
     return "," in line and not re.fullmatch(r"\s*(\S*[^\s,]\s+){2,}[0-9.,eE+-]+\s*", line)
 
 
