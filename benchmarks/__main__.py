@@ -18,6 +18,7 @@ RUNNING = (
     "replay",
     "starting",
     "listed",
+    "calls",
     "capacity",
     "sweeping",
 )

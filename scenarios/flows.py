@@ -18,8 +18,9 @@ from qroute.scenarios.guarantees import Reserver, admitted_flows
 from qroute.scenarios.schema.file import ScenarioFile
 from qroute.scenarios.schema.flows import DemandsSection, FlowSection
 from qroute.support.errors import InputError
-from qroute.traffic.flow_spec import FlowSpec, check_pins
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.flows import MAX_FLOWS
+from qroute.traffic.ports import with_ports
 from qroute.traffic.sources.arrivals import arriving_flows
 from qroute.traffic.sources.choice import Keys, choose_profile
 from qroute.traffic.sources.gravity import gravity_demands
@@ -64,7 +65,7 @@ class Flows:
         with document.at("admit"):
             self._admit()
         with document.at("flows"):
-            check_pins(self.specs)
+            self.specs = with_ports(self.specs)
 
     def _add(self, spec: FlowSpec) -> None:
         if len(self.specs) >= MAX_FLOWS:

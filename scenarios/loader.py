@@ -5,7 +5,6 @@ import json
 import math
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,6 +34,7 @@ from qroute.support.errors import InputError, at
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies
+from qroute.traffic.flow_spec import most_at_once
 
 if TYPE_CHECKING:
     from qroute.testbed.schemes.own.scheme import OwnProgram
@@ -163,8 +163,7 @@ class _Resolver:
         flows = traffic.specs
         self._warnings.add(traffic.notes)
         groups = resolve_groups(file.risk_groups, network, self._document)
-        counts = Counter(flow.policy.name for flow in flows)
-        problem = Problem(network, policies, counts, risk_groups=groups)
+        problem = Problem(network, policies, most_at_once(flows), risk_groups=groups)
         for key in ("planner", "headroom", "queueing", "protect"):
             with self._at(key):
                 problem = dataclasses.replace(problem, **{key: getattr(file, key)})

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from qroute.controlplane.controller.monitor.listing import split_listed
 from qroute.controlplane.controller.monitor.probes import probe_mbps
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.planner.claims import Load
+from qroute.controlplane.planner.claims import Claim, Load
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Topology
@@ -118,15 +119,27 @@ class Scenario:
 
     def loaded_problem(self) -> Problem:
         """The problem with the flows that need bandwidth or a path of their own."""
-        problem = self.idle_problem()
-        claims = (claim_of(flow, i, problem.by_priority) for i, flow in enumerate(self.flows))
-        wanted = tuple(claim for claim in claims if claim.mbps or claim.route is not None)
-        return dataclasses.replace(problem, load=problem.load._replace(claims=wanted))
+        return self._problem_with(self._claims())
 
     def closed_problem(self) -> Problem:
-        """The loaded problem of a network that will carry no traffic but the listed flows."""
+        """The first problem of a network that will carry no traffic but the listed flows.
+
+        Of very many, it has the claims of only those that start first.
+        """
+        first, _ = split_listed(self._claims())
+        return self._closed_problem_with(first)
+
+    def _claims(self) -> tuple[Claim, ...]:
+        claims = (claim_of(flow, i, self.problem.by_priority) for i, flow in enumerate(self.flows))
+        return tuple(claim for claim in claims if claim.mbps or claim.route is not None)
+
+    def _problem_with(self, claims: tuple[Claim, ...]) -> Problem:
+        problem = self.idle_problem()
+        return dataclasses.replace(problem, load=problem.load._replace(claims=claims))
+
+    def _closed_problem_with(self, claims: tuple[Claim, ...]) -> Problem:
         traffic = traffic_of(self.flows, self.problem.policies.values())
-        return dataclasses.replace(self.loaded_problem(), traffic=traffic)
+        return dataclasses.replace(self._problem_with(claims), traffic=traffic)
 
     def scheme(self, *, loaded: bool = False, plan: Plan | None = None) -> "Scheme":
         """What its network runs. If `loaded`, that knows the flows before they start."""
@@ -136,8 +149,10 @@ class Scenario:
 
         if self.own:
             return OwnScheme(self.own, self.problem.policies)
-        problem = self.closed_problem() if loaded else self.idle_problem()
-        return QrouteScheme(problem, self.settings, plan)
+        if not loaded:
+            return QrouteScheme(self.idle_problem(), self.settings, plan)
+        first, later = split_listed(self._claims())
+        return QrouteScheme(self._closed_problem_with(first), self.settings, plan, later)
 
     def layout(self, captures: Path | None = None) -> Layout:
         """What a backend must build. The folder `captures` is made if need be."""

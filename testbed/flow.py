@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qroute.model import arguments, units
-from qroute.model.addresses import FLOW_PORT, source_port
+from qroute.model.addresses import FLOW_PORT
 from qroute.support.errors import InputError, MachineError, QrouteError
 from qroute.support.progress import log
 from qroute.testbed import timekeeping
@@ -62,7 +62,7 @@ class Flow:
         self._result: FlowResult | None = None
 
     def _frame(self, size: int) -> bytes:
-        spec, ports = self._spec, (source_port(self._number), FLOW_PORT)
+        spec, ports = self._spec, (self._spec.source_port(self._number), FLOW_PORT)
         return self._routes.udp_frame(spec.src, spec.dst, spec.policy.id, size, ports)
 
     def _begin(self, origin_ns: int) -> None:

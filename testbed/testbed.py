@@ -19,7 +19,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.model import arguments
-from qroute.model.addresses import SOURCE_PORTS
 from qroute.model.emulation import Emulation
 from qroute.model.formats.tools import mahimahi
 from qroute.model.hosts import HostIndex, check_ports
@@ -39,8 +38,9 @@ from qroute.testbed.routes import Routes
 from qroute.testbed.scheme import Note, Scheme
 from qroute.testbed.tcp.flow import TcpFlow, check_tcp
 from qroute.testbed.timekeeping import check_slow
-from qroute.traffic.flow_spec import FlowSpec, check_pins
+from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import MIN_SIZE
+from qroute.traffic.ports import SourcePorts
 from qroute.traffic.sources.choice import Keys, choose_profile
 from qroute.traffic.sources.replay import Replay
 
@@ -95,6 +95,7 @@ class Testbed:
         self._is_traced = np.zeros(len(layout.network.src), bool)  # by arc
         traces = _read_traces(layout.network)
         self._flows: list[Flow] = []
+        self._ports = SourcePorts()
         self.controller: Process | None = None  # the user's own, if the scheme names one
         with contextlib.ExitStack() as resources:
             self._backend = engine = _new_backend(self.backend, layout, scheme.dataplane(layout))
@@ -209,13 +210,14 @@ class Testbed:
         if route is not None:
             hops = self._scheme.resolve_route(route, *(end.router for end in ends))
             spec = dataclasses.replace(spec, route=hops)
-        if route is not None or len(self._flows) >= SOURCE_PORTS:
-            check_pins([*(flow._spec for flow in self._flows), spec])
-        if spec.is_tcp:
-            check_tcp([spec, *(flow._spec for flow in self._flows)], self.backend, self.slow)
+        check_tcp([spec], self.backend, self.slow)
         with self._backend.paused():
-            self._control.announce(spec, len(self._flows))
-            return self._start_flows([spec])[0]
+            number = len(self._flows)
+            spec = self._ports.assign(spec, number, self._backend.now_ns() / 1e9)
+            self._control.announce(spec, number)
+            [flow] = self._start_flows([spec])
+            self._ports.hold(spec, number, lambda: flow._end_ns / 1e9)
+            return flow
 
     def _policy(self, given: str | Policy) -> Policy:
         """Routes are planned at the start, so a `Policy` must be one that the network has."""

@@ -110,6 +110,6 @@ def _check_size(plan: Plan, rows: NDArray) -> None:
     if needed.max() > flows.size:
         router = plan.problem.network.routers[int(needed.argmax())]
         raise InputError(
-            f"too many flows that start at router {router!r} are pinned, policed or turned away; "
-            f"the limit is {flows.size - 1:,}"
+            f"too many flows that start at router {router!r} are pinned, policed or turned away "
+            f"at a time; the limit is {flows.size - 1:,}"
         )

@@ -120,12 +120,17 @@ class Triggers:
 def judge_load(plan: Plan, now: Load) -> Verdict:
     """Whether the flows must be placed again, though the routes are as good as they were."""
     then, places = plan.problem.load, plan.placement
-    if any(claim.key not in places or places[claim.key].claim != claim for claim in now.claims):
-        return Verdict(Urgency.NOW, "a flow started")
+    waiting = False
+    for claim in now.claims:
+        place = places.get(claim.key)
+        if not place or (place.claim is not claim and place.claim != claim):
+            is_early = claim.start_s > now.now_s
+            return Verdict(Urgency.NOW, "flows will start" if is_early else "a flow started")
+        if not place.admitted and place.arcs and claim.start_s <= now.now_s:
+            waiting = True
     live = {claim.key for claim in now.claims}
     ended = [place for key, place in places.items() if key not in live]
-    waiting = any(not places[key].admitted and places[key].arcs for key in live)
-    # A listed flow's entries can stay, but nothing bounds the number of others.
+    # A listed flow's entries can stay until the next batch, but nothing bounds those of others.
     if ended and (waiting or any(place.claim.end_s > now.now_s for place in ended)):
         return Verdict(Urgency.SOON, "a flow ended")
     if now.free_mbps is not None and (now.free_mbps != now.capacity_mbps).any():

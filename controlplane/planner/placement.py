@@ -33,7 +33,8 @@ def place_flows(plan: Plan, load: Load, earlier: Plan | None = None) -> Placemen
         placer.recall_shared_routes(earlier)
     then, now = (earlier or plan).problem, plan.problem
     if then.network is now.network and then.down == now.down:
-        placer.known_paths = {k: p.arcs for k, p in before.items() if p.claim.route and p.pinned}
+        own = (p for p in before.values() if p.claim.route and p.pinned)
+        placer.known_paths = {(p.claim.key, p.claim.route): p.arcs for p in own}
     sending = [claim for claim in claims if claim.start_s <= load.now_s]
     kept = [c for c in sending if c.key in before and placer.keep(c, before[c.key])]
     for claim in reversed(kept):  # the lowest priority is the first to make way
@@ -48,7 +49,8 @@ def place_flows(plan: Plan, load: Load, earlier: Plan | None = None) -> Placemen
 class _Placer:
     def __init__(self, plan: Plan, load: Load) -> None:
         self.places: dict[FlowKey, Place] = {}
-        self.known_paths: dict[FlowKey, tuple[int, ...]] = {}  # of the users' own routes
+        # Of the users' own routes, by flow and route, since a later flow may have the same key.
+        self.known_paths: dict[tuple[FlowKey, object], tuple[int, ...]] = {}
         self._plan, self._problem = plan, plan.problem
         self._network = network = plan.problem.network
         self._metrics, self._up = network.metrics, ~network.arcs_of(plan.problem.down)
@@ -162,6 +164,6 @@ class _Placer:
 
     def _users_path(self, claim: Claim) -> tuple[int, ...]:
         policy = self._problem.policies[claim.policy]
-        return self.known_paths.get(claim.key) or tuple(
+        return self.known_paths.get((claim.key, claim.route)) or tuple(
             users_path(self._network, self._up, policy, self._problem.headroom, claim) or ()
         )

@@ -5,7 +5,7 @@ is reported again; one that two censuses miss is gone.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.model.hosts import Attachment
@@ -53,14 +53,20 @@ class Census:
         policies: Iterable[Policy],
         hosts: Sequence[Attachment],
         agreed: Mapping[FlowKey, Claim],
+        listed: Container[FlowKey] = (),
     ) -> Iterator[Claim]:
-        """Oldest first. A flow is entitled to what is `agreed` for it, or else by its policy."""
+        """Oldest first. A flow is entitled to what is `agreed` for it, or else by its policy.
+
+        Those that are only `listed` have their claims already, and are left out.
+        """
         by_id = {policy.id: policy for policy in policies}
         router_of = {int(host.ip): host.router for host in hosts}
         for key, (_, router, size) in self._seen.items():
             policy = by_id.get(key.policy)
             if key in agreed:
                 yield agreed[key]
+            elif key in listed:
+                continue
             elif policy and policy.bandwidth_mbps and key.dst_address in router_of:
                 usual = min(policy.bandwidth_mbps * 125_000 / _PACKETS_PER_S, _LARGE_BYTES)
                 ends = router, router_of[key.dst_address]

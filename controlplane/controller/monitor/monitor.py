@@ -13,6 +13,7 @@ from qroute.controlplane.controller.monitor.bandwidth import Bandwidth
 from qroute.controlplane.controller.monitor.damping import Damping
 from qroute.controlplane.controller.monitor.demand import Census
 from qroute.controlplane.controller.monitor.estimates import Estimates
+from qroute.controlplane.controller.monitor.listing import Listing
 from qroute.controlplane.controller.monitor.liveness import Liveness
 from qroute.controlplane.controller.monitor.probes import Prober
 from qroute.controlplane.controller.settings import Settings
@@ -36,6 +37,12 @@ class Agreements:
 
     elapsed_s: Callable[[], float] = lambda: 0.0  # the clock of the claims' starts and ends
     claims: dict[FlowKey, Claim] = dataclasses.field(default_factory=dict)  # for once they send
+    later: Sequence[Claim] = ()  # listed flows that the first plan left out, by their starts
+
+    def still_holds(self, pin: Claim) -> bool:
+        """Whether a flow's own route is needed: not once it has ended, or another has its ports."""
+        agreed = self.claims.get(pin.key)
+        return not agreed or (agreed.route == pin.route and agreed.end_s > self.elapsed_s())
 
 
 class Monitor:
@@ -54,7 +61,10 @@ class Monitor:
         self.down: frozenset[int] = frozenset()
         self.dark: frozenset[int] = frozenset()  # those of them that have no carrier
         self.newly_measured: set[int] = set()  # links that had no delay; for the user to empty
-        self._listed = declared.load.claims
+        listed = [c for c in declared.load.claims if c.key not in agreements.claims]
+        self._listing = Listing(listed, agreements.later)
+        # The routes of agreed flows. They hold even while routers do not report those.
+        self._pins = {c.key: c for c in declared.load.claims if c.key in agreements.claims}
         self._declared, self._switches = declared, switches
         self._hosts, self._agreements = hosts, agreements
         self._on_down, self._on_news = on_down, on_news
@@ -95,21 +105,23 @@ class Monitor:
         )
 
     def _claims(self, now_s: float, capacity_mbps: NDArray) -> tuple[Claim, ...]:
-        """The listed flows that have not ended, and the others that routers have reported."""
+        """The listed flows that are in hand, and the others that routers have reported."""
         declared, agreed = self._declared, self._agreements.claims
-        claims = {claim.key: claim for claim in self._listed}
+        self._pins = {k: pin for k, pin in self._pins.items() if self._agreements.still_holds(pin)}
+        claims = self._listing.at(now_s) | self._pins
         if declared.by_priority or np.isfinite(capacity_mbps).any():
-            for claim in self._census.claims(declared.policies.values(), self._hosts, agreed):
-                if declared.is_planned(claim) and (claim.key in agreed or claim.key not in claims):
+            policies = declared.policies.values()
+            for claim in self._census.claims(policies, self._hosts, agreed, self._listing):
+                if declared.is_planned(claim):
                     claims[claim.key] = claim
         return tuple(claim for claim in claims.values() if claim.end_s > now_s)
 
     def expect(self, claims: Iterable[Claim]) -> None:
-        """These flows are about to send. Any that has a route of its own keeps it for good."""
+        """These flows are about to send. Any that has a route of its own keeps it to its end."""
         for claim in claims:
             self._census.expect(claim)
-            if claim.route is not None and all(claim.key != other.key for other in self._listed):
-                self._listed += (dataclasses.replace(claim, mbps=0.0, end_s=math.inf),)
+            if claim.route is not None:
+                self._pins[claim.key] = dataclasses.replace(claim, mbps=0.0, end_s=math.inf)
 
     @property
     def estimates(self) -> NDArray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.controlplane.planner.plan import Traffic
-from qroute.model.addresses import FLOW_PORT, source_port
+from qroute.model.addresses import FLOW_PORT
 from qroute.model.policy import BEST_EFFORT, Policy
 from qroute.traffic.flow_spec import FlowSpec
 
@@ -19,7 +19,8 @@ def key_of(flow: FlowSpec, number: int) -> FlowKey:
 
 
 def _ports(flow: FlowSpec, number: int) -> tuple[int, int]:
-    return source_port(number), source_port(number) if flow.is_tcp else FLOW_PORT
+    port = flow.source_port(number)
+    return port, port if flow.is_tcp else FLOW_PORT
 
 
 def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
@@ -35,7 +36,7 @@ def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
         mbps,
         flow.profile.size,
         flow.start_s,
-        flow.start_s + flow.duration_s,
+        flow.end_s(),
         None if flow.src.router == flow.dst.router else flow.route,
         flow.profile.bursts(mbps),
     )

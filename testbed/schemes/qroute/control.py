@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from numpy.typing import NDArray
 
@@ -28,11 +28,14 @@ from qroute.traffic.flow_spec import FlowSpec
 class QrouteControl(Control):
     """A new controller inherits nothing but the declared network and the plan for that."""
 
-    def __init__(self, backend: Backend, first: Plan, settings: Settings) -> None:
+    def __init__(
+        self, backend: Backend, first: Plan, settings: Settings, later: Sequence[Claim] = ()
+    ) -> None:
         super().__init__(backend)
         self.running: Controller | None = None
         self.plan = first  # that packets follow
-        self.agreements = Agreements(self._elapsed_s)
+        self.agreements = Agreements(self._elapsed_s, later=later)
+        self._announced: dict[FlowKey, int] = {}  # the numbers of those that may still be sending
         self._first, self._settings = first, settings
         self._listeners = Listeners(self._on_plan, self._note, backend.fail)
         self._earlier_writes = 0
@@ -93,26 +96,29 @@ class QrouteControl(Control):
             if not self._bookings or self._bookings.plan is not self.running.plan:
                 self._bookings = Bookings(self.running.plan, self._live_claims())
             can_wait = self._bookings.book(claim)
-        self.agreements.claims[claim.key] = claim
+        self.agreements.claims[claim.key], self._announced[claim.key] = claim, number
         if claim.route is not None or not can_wait:
             self._backend.call(self._expect(claim))
 
     def note_end(self, flow: FlowSpec, number: int, end_ns: int) -> None:
         """Say when an agreed flow ends, so that its room returns at once."""
         key = key_of(flow, number)
-        if claim := self.agreements.claims.get(key):
-            end_s = (end_ns - (self.origin_ns or 0)) / 1e9
+        if self._announced.get(key) == number:  # and no later flow has its ports
+            claim, end_s = self.agreements.claims[key], (end_ns - (self.origin_ns or 0)) / 1e9
             self.agreements.claims[key] = dataclasses.replace(claim, end_s=end_s)
 
     def _live_claims(self) -> list[Claim]:
-        now_s, claims = self._elapsed_s(), self.agreements.claims.values()
-        return [c for c in claims if c.end_s > now_s and (c.mbps or c.route is not None)]
+        now_s, agreed = self._elapsed_s(), self.agreements.claims
+        self._announced = {k: n for k, n in self._announced.items() if agreed[k].end_s > now_s}
+        claims = (agreed[key] for key in self._announced)
+        return [claim for claim in claims if claim.mbps or claim.route is not None]
 
     async def _expect(self, claim: Claim) -> None:
         assert self.running
         if claim.route is not None:  # a later controller must know the route too
             load, pin = self._first.problem.load, dataclasses.replace(claim, mbps=0.0)
-            load = load._replace(claims=(*load.claims, pin))
+            others = filter(self.agreements.still_holds, load.claims)
+            load = load._replace(claims=(*others, pin))
             self._first = await self._backend.compute(with_load, self._first, load)
         await self.running.expect(self._live_claims())
 

@@ -5,6 +5,7 @@ from ipaddress import IPv4Address, IPv4Network
 
 from qroute.controlplane.controller.monitor.probes import STAMP_AT
 from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.planner.claims import Claim
 from qroute.controlplane.planner.pins import resolve_route
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan
@@ -38,11 +39,21 @@ _HOST = HostSetup(
 
 
 class QrouteScheme(Scheme):
-    """The overlay program, a plan for `problem`, and a controller. `plan` saves planning."""
+    """The overlay program, a plan for `problem`, and a controller. `plan` saves planning.
 
-    def __init__(self, problem: Problem, settings: Settings, plan: Plan | None = None) -> None:
+    `later` are listed flows that the problem leaves to the controller, by their starts.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        plan: Plan | None = None,
+        later: Sequence[Claim] = (),
+    ) -> None:
         self.policies, self.by_priority = problem.policies, problem.by_priority
         self._problem, self._settings, self._plan = problem, settings, plan
+        self._later = later
 
     def dataplane(self, layout: Layout) -> Dataplane:
         """Egress drops only at a dead port, and only a dead port brings backup entries in."""
@@ -59,7 +70,7 @@ class QrouteScheme(Scheme):
         """Plan, and refuse a plan that the machine cannot hold."""
         plan = self._plan or make_plan(self._problem)
         require_table_memory(plan, plan.entries)
-        return QrouteControl(backend, plan, self._settings)
+        return QrouteControl(backend, plan, self._settings, self._later)
 
     def resolve_route(self, route: str | Sequence[str], src: int, dst: int) -> str | Hops:
         """An algorithm's name, or the routers from `src` to `dst`."""
