@@ -10,7 +10,7 @@ from typing import Any
 from qroute.controlplane.planner.plan import Plan
 from qroute.scenarios.link_use import LinkResult, LinkUse, reading_times_s
 from qroute.scenarios.scenario import Scenario
-from qroute.support.errors import QrouteError
+from qroute.support.errors import InputError, QrouteError
 from qroute.support.progress import Progress, log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.choice import choose
@@ -120,7 +120,10 @@ def _run_once(
             return run.play()
         except (KeyboardInterrupt, SystemExit, QrouteError) as error:
             reason = str(error) if isinstance(error, QrouteError) else "it was stopped"
-            on_interruption(run.salvage(reason))
+            try:
+                on_interruption(run.salvage(reason))
+            except InputError as unsaved:  # as on a full disk; it must not hide why the run ended
+                log.warning("what was measured so far could not be saved: %s", unsaved)
             raise
 
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.network import LOSS
 from qroute.support.errors import InputError, MachineError, SwitchError
+from qroute.support.progress import log
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.trails import Trails
@@ -51,7 +52,7 @@ class Backend(ABC):
         self.longest_bursts = self.bursts * (self.values[:, LOSS] > 0)  # that each arc has had
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
-        self.is_tapped = self.is_closed = False
+        self.is_tapped = self.is_closed = self._has_raised = False
         self._messages: dict[int, deque[str]] = defaultdict(lambda: deque(maxlen=MOST_MESSAGES))
         self._runtimes: dict[int, Runtime] = {}
 
@@ -172,9 +173,12 @@ class Backend(ABC):
         """Into the logs, under the name that a BMv2 switch's log has there."""
         for router, lines in self._messages.items():
             if lines and self.layout.logs:
-                self.layout.logs.mkdir(parents=True, exist_ok=True)
                 path = self.layout.logs / f"{switch_id(router)}.log"
-                path.write_text("".join(f"{line}\n" for line in lines), errors="replace")
+                try:
+                    self.layout.logs.mkdir(parents=True, exist_ok=True)
+                    path.write_text("".join(f"{line}\n" for line in lines), errors="replace")
+                except OSError as error:
+                    log.warning("the log %s could not be saved: %s", path, error.strerror)
 
     @abstractmethod
     def link_use(self) -> NDArray:
@@ -193,7 +197,7 @@ class Backend(ABC):
         raise MachineError(f"{self.name} has no real hosts; use the embedded or bmv2 backend")
 
     def tcp(self, method: str, *arguments: Any) -> Any:
-        """Call a method of `tcp.connection.Connections`."""
+        """Call a method of `tcp.connections.Connections`."""
         raise MachineError(f"{self.name} has no real hosts; use the embedded or bmv2 backend")
 
     def fail(self, error: BaseException) -> None:
@@ -211,4 +215,5 @@ class Backend(ABC):
     def check(self) -> None:
         """Raise the fault that has ended the run, if there is one."""
         if self.fault:
+            self._has_raised = True
             raise self.fault

@@ -20,7 +20,7 @@ from qroute.model.addresses import CPU_PORT, MAX_PORT
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.p4src.program import Program
 from qroute.support import progress
-from qroute.support.errors import InputError, MachineError, SwitchError
+from qroute.support.errors import InputError, MachineError, QrouteError, SwitchError
 from qroute.support.machine import allow_open_files
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
@@ -29,6 +29,7 @@ from qroute.testbed.backends.holds import Pauses, RunLoop
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
+from qroute.testbed.links.captures import CaptureError
 from qroute.testbed.links.clock import CATCH_UP_NS, FOREVER
 from qroute.testbed.world.blueprint import (
     Blueprint,
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
 _LOOK_S = 0.0002
+STOPPED_S = 30  # for which the engine's process may stay stopped
 _LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
 _FILES_OF_A_SERVER = 7  # an embedded router's, for P4Runtime
 _ENGINE_BATCH = 4000  # entries; a request costs the engine as much as several hundred of them
@@ -88,6 +90,8 @@ class RealBackend(Backend):
         self._resources.callback(self._world.close)
         self.folder = self._world.folder
         blueprint = _blueprint(layout, dataplane, name == "bmv2", str(self.folder))
+        self._world.mininet.notify("watch_engine", STOPPED_S)
+        self._is_capturing = False
         self._built = self._world.mininet.submit("build", blueprint)
         self._prepared = self._world.engine.submit("prepare", blueprint, layout, dataplane)
 
@@ -96,12 +100,21 @@ class RealBackend(Backend):
         importlib.import_module("qroute.controlplane.p4runtime.client")  # while the others are busy
         self._result(self._prepared)
         self._engine("start", *self._result(self._built))
+        self._is_capturing = bool(self.layout.captures)
 
     def close(self) -> None:
-        """End the namespaces, and the event loop's thread."""
+        """End the namespaces, and the event loop's thread.
+
+        Raises `CaptureError` for a capture that was cut short, if no other call has.
+        """
+        if self._is_capturing and not self.fault:
+            with contextlib.suppress(QrouteError):
+                self._world.engine.submit("pass_notes_on").result()
         self.fail(MachineError("the network has stopped"))  # and so has its clock
         self._resources.close()
         self._save_messages()
+        if isinstance(self.fault, CaptureError) and not self._has_raised:
+            raise self.fault
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
         """A P4Runtime client for the scheme's program, or for another."""
@@ -349,7 +362,7 @@ class RealBackend(Backend):
 
 
 class _DeathError(SwitchError):
-    """A process of the network has ended."""
+    """A process of the network has ended, or was ended since it stayed stopped."""
 
 
 class _Listener:
@@ -362,6 +375,9 @@ class _Listener:
         how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
         self._backend.fail(_DeathError(f"{who} {how}. Its log:\n{log or '(empty)'}"))
 
+    def stopped(self, who: str, seconds: float) -> None:
+        self._backend.fail(_DeathError(f"{who} was stopped, and has not run for {seconds:g} s"))
+
     def drops(self, router: int) -> list[int] | None:
         return self._backend.read_drops(router)
 
@@ -371,8 +387,8 @@ class _Listener:
     def notes(self, notes: list[Note]) -> None:
         self._backend.hear(notes)
 
-    def failed(self, message: str) -> None:
-        self._backend.fail(MachineError(message))
+    def failed(self, error: QrouteError) -> None:
+        self._backend.fail(error)
 
     def stuck(self, router: int) -> None:
         name = self._backend.layout.network.routers[router]

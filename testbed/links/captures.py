@@ -15,13 +15,17 @@ _NANOSECOND_MAGIC, _VERSION, _ETHERNET = 0xA1B23C4D, (2, 4), 1
 _FILE_HEADER = struct.pack("=IHHiIII", _NANOSECOND_MAGIC, *_VERSION, 0, 0, SLOT_BYTES, _ETHERNET)
 
 
+class CaptureError(MachineError):
+    """A capture lacks frames that crossed its link."""
+
+
 class Captures:
     """Kernels write the frames, and cannot raise an error. So ask `failure` now and then."""
 
     def __init__(self, fabric: Fabric) -> None:
         self._fabric = fabric
         self._paths: dict[int, Path] = {}  # by descriptor
-        self._failure: MachineError | None = None
+        self._failure: CaptureError | None = None
 
     def add(self, channels: NDArray | int, path: Path) -> None:
         """Append what these channels deliver to a new file."""
@@ -31,15 +35,15 @@ class Captures:
             with open(fd, "wb", closefd=False) as file:
                 file.write(_FILE_HEADER)
         except OSError as error:
-            raise MachineError(f"cannot write the capture {path}: {error.strerror}") from None
+            raise CaptureError(f"cannot write the capture {path}: {error.strerror}") from None
         self._fabric.channels["capture_fd"][channels] = fd
 
-    def failure(self) -> MachineError | None:
+    def failure(self) -> CaptureError | None:
         """The error, once a frame could not be written. That file then ends with a whole frame."""
         fd = int(self._fabric.state[FAILED_CAPTURE])
         if fd >= 0 and not self._failure:
             cause = _cut_back(fd, int(self._fabric.state[TORN_BYTES]))
-            self._failure = MachineError(f"the capture {self._paths[fd]} was cut short: {cause}")
+            self._failure = CaptureError(f"the capture {self._paths[fd]} was cut short: {cause}")
         return self._failure
 
     def close(self) -> None:

@@ -47,8 +47,8 @@ class Connection:
         self._unsent = self._unread = spec.profile.total_bytes or 2**62
         self._times_ns, self._arrived_bytes = array("q"), array("q")
         self._progress, self._stopped = Progress(), threading.Event()
-        # It stays open. Otherwise its kernel would answer late segments with resets of their
-        # DSCP, which a controller takes for a new flow with that policy.
+        # It stays open until `close`. Otherwise its kernel would answer late segments with resets
+        # of their DSCP, which a controller takes for a new flow with that policy.
         self._receiver: socket.socket | None = None
         with contextlib.ExitStack() as sockets:
             self._listener = sockets.enter_context(_socket_on(host_pids[spec.dst.number]))
@@ -73,6 +73,11 @@ class Connection:
         self._stopped.set()
         self._thread.join()
         return self._progress
+
+    def close(self) -> None:
+        """Free its last socket, some time after it has ended."""
+        if self._receiver:
+            self._receiver.close()
 
     def _run(self) -> None:
         failure = None
@@ -160,21 +165,7 @@ def _configure(sender: socket.socket, transfer: Transfer, dscp: int) -> None:
             raise InputError(f"this kernel offers no congestion control {name!r}{has}") from None
 
 
-class Connections:
-    """Those of one run, by the numbers of their flows. `Backend.tcp` calls these methods."""
-
-    def __init__(self, host_pids: Sequence[int], clock: Clock) -> None:
-        self._host_pids, self._clock = host_pids, clock
-        self._connections: dict[int, Connection] = {}
-
-    def open(self, number: int, spec: FlowSpec, port: int, span_ns: tuple[int, int]) -> None:
-        """Have a flow sent between two times, from and to the same port."""
-        self._connections[number] = Connection(spec, port, span_ns, self._host_pids, self._clock)
-
-    def has_ended(self, number: int) -> bool:
-        """As `Connection.has_ended`."""
-        return self._connections[number].has_ended()
-
-    def stop(self, number: int) -> Progress:
-        """As `Connection.stop`."""
-        return self._connections[number].stop()
+def check_options(transfer: Transfer) -> None:
+    """Raise `InputError` if this kernel cannot send it."""
+    with socket.socket(socket.AF_INET, socket.SOCK_STREAM) as trial:
+        _configure(trial, transfer, 0)

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qroute.model.addresses import source_port
 from qroute.support.errors import InputError, QrouteError, at
 from qroute.testbed.flow import Flow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.metrics import Measurement
-from qroute.traffic.sources.tcp import MAX_TRANSFERS, Progress, Transfer
+from qroute.traffic.sources.tcp import Progress, Transfer
 from qroute.traffic.verdict import FlowResult, TcpResult
 
 _LOOK_NS = 20_000_000
@@ -35,8 +34,6 @@ def check_tcp(specs: Sequence[FlowSpec], backend: str, slow: float) -> None:
             f"flow {names[0]!r} has the protocol tcp, whose timers run on the wall clock and "
             f"cannot be slowed; slow is {slow:g}, and must be 1"
         )
-    if len(names) > MAX_TRANSFERS:
-        raise InputError(f"too many TCP flows; the limit is {MAX_TRANSFERS:,}")
 
 
 class TcpFlow(Flow):
@@ -49,7 +46,7 @@ class TcpFlow(Flow):
         self._progress: Progress | None = None
         span_ns = self._start_ns, self._end_ns
         with at(f"flow {self.name!r}"):
-            self._backend.tcp("open", self._number, spec, source_port(self._number), span_ns)
+            self._backend.tcp("open", self._number, spec, spec.source_port(self._number), span_ns)
         if math.isfinite(spec.duration_s):
             self._control.note_end(spec, self._number, self._end_ns)
 

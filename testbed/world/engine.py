@@ -39,7 +39,7 @@ from qroute.testbed.links.outside import CONTROLLER, KERNEL, new_outside, set_le
 from qroute.testbed.links.realtime import FROM_CONTROLLER, RECEIVER, TAP, WIRE, Inlet
 from qroute.testbed.links.sinks import take_from_tap
 from qroute.testbed.links.trails import steps_of
-from qroute.testbed.tcp.connection import Connections
+from qroute.testbed.tcp.connections import Connections
 from qroute.testbed.world import blueprint as names
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
@@ -135,7 +135,7 @@ class Engine:
             if not self._blueprint.bmv2 and (notes := self._datapaths.take_notes()):
                 self.channel.notify("notes", notes)
             if failure := self._captures.failure():
-                self.channel.notify("failed", str(failure))
+                self.channel.notify("failed", failure)
 
     def restart(self, router: int, pid: int) -> None:
         """Empty an embedded router, or take note of the new process of a BMv2 switch."""
@@ -156,7 +156,9 @@ class Engine:
         layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
         self._inlets = inlets = self._connect_wires() if bmv2 else self._connect_routers()
         fabric, self._host_pids = self._fabric, host_pids
-        self._connections = Connections(host_pids, shared.clock)
+        self._connections = Connections(
+            host_pids, shared.clock, partial(self.channel.notify, "failed")
+        )
         self._captures = Captures(fabric)
         if layout.captures:
             wiring.capture_links(self._captures, self._network, layout.captures)

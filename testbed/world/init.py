@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from qroute.testbed.world.commands import Command
 from qroute.testbed.world.isolation import INDEX
 
 _LOG_TAIL = 4000
+_ENGINE = "the engine, which runs every link and embedded router,"
+_LOOK_S = 0.25
 
 
 class Init:
@@ -36,9 +39,8 @@ class Init:
         for fd in (channel_fd, engine_fd, memory_fd):
             os.set_inheritable(fd, False)
         engine = [sys.executable, "-P", "-m", "qroute.testbed.world.engine"]
-        who = "the engine, which runs every link and embedded router,"
         self._supervise(
-            who, "engine", [*engine, str(engine_fd), str(memory_fd)], engine_fd, memory_fd
+            _ENGINE, "engine", [*engine, str(engine_fd), str(memory_fd)], engine_fd, memory_fd
         )
         os.close(engine_fd)
         os.close(memory_fd)
@@ -71,6 +73,21 @@ class Init:
 
         self._watchers[name] = threading.Thread(target=watch, daemon=True)
         self._watchers[name].start()
+
+    def watch_engine(self, patience_s: float) -> None:
+        """Report the engine, and end it, if it stays stopped. It keeps the clock on which all other
+        time-outs run. Looks are counted and not timed, so a run may be suspended as a whole."""
+
+        def watch() -> None:
+            engine, looks = self._processes["engine"], 0
+            while looks * _LOOK_S < patience_s:
+                time.sleep(_LOOK_S)
+                looks = looks + 1 if linux.is_stopped(engine.pid) else 0
+            del self._processes["engine"]
+            self._channel.notify("stopped", _ENGINE, patience_s)
+            engine.kill()  # which frees those who wait for its answers
+
+        threading.Thread(target=watch, daemon=True).start()
 
     def report_deaths(self) -> None:
         """Return once word has been sent of each process that has ended."""

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from qroute.support.errors import MachineError
 from qroute.support.jit import cache_folder
+from qroute.support.progress import log
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.isolation import new_run_folder, search_path, unshare_command
 
@@ -63,13 +64,19 @@ class World:
                 MachineError(f"Mininet ended unexpectedly. Its log:\n{self._log.read()}")
             )
 
+    def _keep_logs(self, folder: Path) -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            for path in self.folder.glob("*.log"):
+                shutil.copy(path, folder)
+        except OSError as error:
+            log.warning("the logs could not be saved in %s: %s", folder, error.strerror)
+
     def close(self) -> None:
         """Keep the logs if they are wanted, and end all that runs in the namespaces."""
         self._closing = True
         if self._logs:
-            self._logs.mkdir(parents=True, exist_ok=True)
-            for log in self.folder.glob("*.log"):
-                shutil.copy(log, self._logs)
+            self._keep_logs(self._logs)
         self.mininet.close()
         try:
             self._process.wait(10)

@@ -88,3 +88,12 @@ def has_ended(child: int) -> bool:
         return os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
     except ChildProcessError:
         return True
+
+
+def is_stopped(pid: int) -> bool:
+    """Whether a signal or a debugger keeps a process from running."""
+    try:
+        after_name = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b") ")[2]
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+    return after_name.startswith((b"T", b"t"))

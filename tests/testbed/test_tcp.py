@@ -5,6 +5,7 @@ import qroute
 from qroute import InputError, Link
 from qroute.scenarios.loader import scenario_from_mapping
 from qroute.scenarios.runner import run_scenario
+from qroute.traffic.sources.tcp import MAX_TRANSFERS
 from tests.conftest import on, with_real_hosts
 
 COPY = {"name": "copy", "from": "a", "to": "b", "protocol": "tcp", "bytes": "500kB"}
@@ -99,3 +100,24 @@ def test_keys_that_would_be_ignored_are_refused(keys, expected, message):
     expect = [{"flow": "copy", "compliant": True} | expected]
     with pytest.raises(InputError, match=message):
         scenario_from_mapping(TRIANGLE | {"flows": [COPY | keys], "expect": expect})
+
+
+@on("embedded")
+def test_transfers_that_have_ended_count_against_no_limit(qroute_backend):
+    brief = {"from": "a", "to": "b", "protocol": "tcp", "bytes": 100}
+    content = {
+        "topology": [["a", "b"]],
+        "flows": [brief | {"arrivals": "250/s", "duration": "4.5s"}],
+        "duration": "6s",
+    }
+    flows = run_scenario(scenario_from_mapping(content), qroute_backend).flows
+    assert len(flows) > MAX_TRANSFERS
+    assert sum(flow.received_bytes == 100 for flow in flows) > MAX_TRANSFERS
+
+
+@on("embedded")
+def test_a_transfer_that_starts_later_is_checked_at_once(qroute_backend):
+    late = COPY | {"start": "1000s", "congestion_control": "nonesuch"}
+    scenario = scenario_from_mapping(TRIANGLE | {"flows": [late], "duration": "2000s"})
+    with pytest.raises(InputError, match=r"'copy'.*no congestion control 'nonesuch'"):
+        run_scenario(scenario, qroute_backend)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from qroute.support.errors import InputError
 from qroute.traffic.generators import MAX_SIZE, Profile
 
-MAX_TRANSFERS = 1000  # in one testbed; each has a thread and a port of its own
+MAX_TRANSFERS = 1000  # at a time; each has a thread and a port of its own
 _MAX_BYTES = 10**15
 _NOMINAL_MBPS = 0.1
 

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+import qroute
+from qroute.testbed.backends import real
 from qroute.testbed.world.isolation import search_path
 from tests.conftest import with_real_hosts
 from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, write
@@ -48,6 +50,13 @@ def descendants(pid):
                 found[int(child)] = Path(f"/proc/{child}/cmdline").read_text().split("\0")
                 found |= descendants(child)
     return found
+
+
+def engine_pid():
+    """Of the one testbed that this process has started."""
+    family = descendants(os.getpid())
+    [pid] = [pid for pid, words in family.items() if "qroute.testbed.world.engine" in words]
+    return pid
 
 
 def alive(pid):
@@ -115,6 +124,21 @@ def test_a_switch_that_dies_ends_the_run_with_its_name_and_log(qroute_backend, t
     assert name in message
     assert "was killed by signal 9. Its log:" in message
     assert qroute_backend != "bmv2" or "s2-eth2" in message
+
+
+@with_real_hosts
+def test_an_engine_that_stays_stopped_ends_the_run(qroute_backend, monkeypatch):
+    monkeypatch.setattr(real, "STOPPED_S", 2)
+    with qroute.start("line:2", backend=qroute_backend) as net:
+        flow, engine = net.start_flow("r0", "r1", "voip", duration=1), engine_pid()
+        os.kill(engine, signal.SIGSTOP)
+        time.sleep(0.5)
+        os.kill(engine, signal.SIGCONT)
+        assert flow.wait().loss_pct == 0
+        os.kill(engine, signal.SIGSTOP)
+        with pytest.raises(qroute.MachineError, match=r"the engine.*has not run for 2 s"):
+            net.wait(1)
+    assert not alive(engine)
 
 
 @with_real_hosts
