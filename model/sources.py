@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from qroute.model.parsing.options import Options, split_options
 from qroute.model.parsing.text import Content, read_content
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import exists
 
 _OF_DEMANDS = ("rate_unit", "matrix")  # options that hold for the file of `demands`
 
@@ -85,7 +85,7 @@ class Source:
                 if others := sets[1:]:
                     how = f"to read one, add such as ,demands={others[0]}"
                     notes.append(f"sets of demands other than {source} ({how}): {len(others)}")
-            elif source in sets and not os.path.exists(folder / source):
+            elif source in sets and not exists(folder / source):
                 folder = self.path.parent
         if not source:
             return topology

@@ -8,6 +8,7 @@ from typing import Any
 from qroute.p4src import p4c
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import read_once
 
 MAX_BYTES = 256 << 20
 # What follows the program's name in that of its P4Info: p4c's driver, the tutorials, p4-utils.
@@ -23,6 +24,7 @@ _P4INFO_ENDINGS = [
 _NOT_IN_TEXT = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
+@read_once
 def load_program(source: Path, p4info: Path | None = None) -> Program:
     """A `.p4` file, which p4c compiles, or p4c's `.json` for BMv2.
 

@@ -9,6 +9,7 @@ from qroute.model import units
 from qroute.model.parsing.lines import quantity
 from qroute.model.parsing.topology import Builder
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import read_once
 
 _COLUMNS = {
     "NODES": "label x y",
@@ -65,6 +66,7 @@ def read_demands(text: str, builder: Builder) -> None:
             builder.demand(label, src, dst, quantity(rate, rate_unit, "Mbps"))
 
 
+@read_once
 def demands_beside(graph: Path) -> list[Path]:
     """The files of demands for `X.graph`: `X.demands`, and `X.0000.demands` onwards."""
     stem = Path(graph.name.removesuffix(".gz")).stem

@@ -19,6 +19,7 @@ from qroute.model.parsing.options import split_options
 from qroute.model.parsing.table import Table, find_header
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import read_once
 
 _LONGEST_S = 1e6
 
@@ -58,6 +59,7 @@ def read_trace(
     return sorted(slices, key=lambda part: part.time_s), builder.notes()
 
 
+@read_once
 def _files(pattern: str, folder: Path) -> list[Path]:
     """Numbers in names count as numbers, so that 10 follows 9."""
     if os.path.exists(folder / pattern) or not (found := glob.glob(pattern, root_dir=folder)):

@@ -1,7 +1,6 @@
 """What a file leaves open, set after its name: `Abilene.gml,bandwidth=10Gbps`."""
 
 import dataclasses
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from qroute.model import units
 from qroute.model.network import ATTRIBUTES, check_attribute
 from qroute.model.parsing.fields import IGNORED, LINK_COLUMNS, recognise
 from qroute.support.errors import InputError, unknown
+from qroute.support.inputs import exists
 
 _DEFAULTS = dict(zip(("delay", "jitter", "loss", "bandwidth", "cost"), ATTRIBUTES, strict=True))
 _CHOICES = {
@@ -62,7 +62,7 @@ def split_options(source: str, folder: Path, base: Options) -> tuple[str, Option
     """A file whose own name looks like options is taken as it is."""
     changes: dict[str, Any] = {}
     defaults = dict(base.defaults)
-    while not os.path.exists(folder / source) and (found := _SUFFIX.fullmatch(source)):
+    while not exists(folder / source) and (found := _SUFFIX.fullmatch(source)):
         source, key, value = found.groups()
         if key not in (*_DEFAULTS, *_CHOICES, *_COUNTS, *_TEXTS):
             raise unknown("option", key, (*_DEFAULTS, *_CHOICES, *_COUNTS, *_TEXTS)).at(source)

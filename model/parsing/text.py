@@ -11,6 +11,7 @@ from typing import NamedTuple
 from qroute.model.parsing.packed import archives
 from qroute.model.parsing.packed.workbook import read_workbook
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import read_once
 from qroute.support.progress import log
 
 MAX_BYTES = 256 << 20
@@ -48,6 +49,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return content.text
 
 
+@read_once
 def read_content(path: Path, encoding: str | None = None) -> Content:
     """Unpacked, and with plain line ends. The caller puts the path before any error."""
     data = _read_bytes(path)
@@ -62,6 +64,7 @@ def read_content(path: Path, encoding: str | None = None) -> Content:
     return Content(_tidy(text), f"sheet {title!r}", ((note, len(others)),) if others else ())
 
 
+@read_once
 def plain_or_gzipped(path: Path) -> Path | None:
     """The file of this name that exists, with `.gz` or without."""
     name = path.name.removesuffix(".gz")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from qroute.model.parsing.topology import Topology
 from qroute.p4src.compiler import example
 from qroute.support.errors import InputError, at, unknown
+from qroute.support.inputs import is_file
 
 SHORTEST_PATHS = "shortest-paths"
 Locator = Callable[..., contextlib.AbstractContextManager[None]]  # such as `Document.at`
@@ -87,7 +88,7 @@ def choose(
 def _file(name: object, folder: Path) -> Path:
     if not isinstance(name, str | os.PathLike) or not str(name):
         raise InputError("it must be the name of a file")
-    if not os.path.isfile(folder / name):
+    if not is_file(folder / name):
         raise InputError(f"there is no file {folder / name}")
     return folder / name
 

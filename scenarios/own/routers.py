@@ -5,7 +5,6 @@ It brings in protobuf and gRPC, which are slow to import, so the loader imports 
 
 import dataclasses
 import functools
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
@@ -19,6 +18,7 @@ from qroute.model.parsing.topology import Application, SwitchSettings, Topology
 from qroute.p4src.loading import load_program
 from qroute.scenarios.own.choice import SHORTEST_PATHS, Choice, Locator, ProgramFiles
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import is_file
 from qroute.testbed.schemes.own.scheme import OwnProgram, OwnRouter
 
 
@@ -71,7 +71,7 @@ class Resolver:
         """The tutorials' paths start in the exercise's folder, which may be the one above."""
         folder = self._app.path.parent
         places = folder / name, folder.resolve().parent / name
-        return next((path for path in places if os.path.isfile(path)), None)
+        return next((path for path in places if is_file(path)), None)
 
     def _entries_files(self, router: str) -> list[EntriesFile]:
         if router in self._choice.entries or self._choice.shortest_paths:

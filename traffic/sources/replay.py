@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qroute.model.demands import Bursts
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import read_once
 from qroute.traffic.generators import MAX_PACKET_RATE, MAX_PACKETS, MAX_SIZE, MIN_SIZE, Profile
 from qroute.traffic.sources.pcap import Capture, read_capture
 
@@ -62,6 +63,7 @@ class Replay(Profile):
         return zip(sizes.tolist(), np.split(self._times_ns[by_size], first[1:]), strict=True)
 
 
+@read_once
 def replay_of(path: Path) -> Replay:
     """Raises `InputError`, with the file's name, if it cannot be replayed."""
     with at(path):

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from qroute.model.parsing.text import read_text
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import read_once
 
 _MTU_BITS = 1500 * 8
 _MOST_DIGITS = 9  # eleven days
 
 
+@read_once
 def read_opportunities(path: str) -> NDArray:
     """The time of each delivery opportunity, in ms. Raises `InputError` with file and line."""
     with at(path):
