@@ -21,6 +21,14 @@ class Update(NamedTuple):
     place: str  # such as a file and a line
     message: Any
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """pickle cannot find the class of a message, which finsy keeps under another name."""
+        return _parsed, (self.place, self.message.SerializeToString(deterministic=True))
+
+
+def _parsed(place: str, message: bytes) -> Update:
+    return Update(place, p4r.Update.FromString(message))
+
 
 def entity_of(entry: Any) -> Any:
     """An `Entity` that holds a `TableEntry`, a `MeterEntry` or the like."""
