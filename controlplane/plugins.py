@@ -30,10 +30,15 @@ def read_plugin(path: Path) -> Plugin:
         return Plugin(str(path), read_text(path))
 
 
+def module_name(plugin: Plugin) -> str:
+    """Its name in `sys.modules`, once it has run."""
+    return f"qroute_plugin_{Path(plugin.path).stem}"
+
+
 @functools.cache
 def run_plugin(plugin: Plugin) -> None:
     """Run it once. What it raises becomes an `InputError` with the line."""
-    module = types.ModuleType(f"qroute_plugin_{Path(plugin.path).stem}")
+    module = types.ModuleType(module_name(plugin))
     module.__file__, sys.modules[module.__name__] = plugin.path, module
     try:
         exec(compile(plugin.source, plugin.path, "exec"), vars(module))
