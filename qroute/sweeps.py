@@ -1,14 +1,15 @@
 """The public way to run a scenario under many settings and seeds."""
 
 import dataclasses
+import glob
 import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from qroute.controlplane.plugins import load_installed, read_plugin, run_plugin
+from qroute.controlplane.plugins import read_plugin
 from qroute.model import arguments
 from qroute.model.sources import Source
 from qroute.scenarios.loader import load_scenario, scenario_from_mapping
@@ -17,8 +18,15 @@ from qroute.scenarios.sweep.execution import Workers
 from qroute.scenarios.sweep.settings import overrides_of, read_argument_lists, read_arguments
 from qroute.scenarios.sweep.summary import summarise
 from qroute.scenarios.sweep.sweep import Build, Sweep
-from qroute.scenarios.sweep.tables import SweepResult, choose_folder, kept_runs, save_tables
+from qroute.scenarios.sweep.tables import (
+    DEFAULT_PARENT,
+    SweepResult,
+    kept_runs,
+    mention_unfinished,
+    save_tables,
+)
 from qroute.support.errors import InputError
+from qroute.support.inputs import read_once
 
 
 def sweep(
@@ -56,9 +64,6 @@ def sweep(
     folder = None if out is None else arguments.path("out", out)
     paths = arguments.listed("plugins", plugins, "a list of files")
     files = tuple(read_plugin(arguments.path("a plugin", path)) for path in paths)
-    load_installed()
-    for plugin in files:
-        run_plugin(plugin)
     workers = Workers(jobs, cluster, files)
     values, reference = read_argument_lists(settings), read_arguments(baseline, "baseline")
     ready = Sweep(builder(scenario), values, workers, backend, seeds, seed, reference)
@@ -78,12 +83,17 @@ def builder(scenario: object, *, as_flags: bool = False) -> Build:
         arguments.path("the scenario", scenario)
         source = Source(str(scenario))
 
+    @read_once
+    def content() -> dict[str, Any]:
+        """A dict is an input like any file, and so is part of the sweep's fingerprint."""
+        return dict(cast(Mapping[str, Any], source))
+
     def build(settings: Mapping[str, str], seed: int | None) -> Scenario:
         overrides = overrides_of(settings, seed, as_flags=as_flags)
         if isinstance(source, Source):
             loaded = load_scenario(source, None, overrides)
         else:
-            loaded = scenario_from_mapping(source, None, overrides)
+            loaded = scenario_from_mapping(content(), None, overrides)
         if not loaded.flows:
             raise InputError(f"{loaded.name}: there are no flows to run")
         return loaded.with_planning(None, None)
@@ -91,15 +101,21 @@ def builder(scenario: object, *, as_flags: bool = False) -> Build:
     return build
 
 
-def run_and_save(ready: Sweep, out: Path) -> SweepResult:
-    """Run a sweep into a folder, with its report."""
+def run_and_save(ready: Sweep, out: Path | None) -> SweepResult:
+    """Run a sweep into a folder, with its report. By default that is named after its inputs."""
     from qroute.report.sweep import write_sweep_report
 
-    folder = choose_folder(out, ready)
-    kept = kept_runs(folder, ready)
+    if out is None:
+        out = DEFAULT_PARENT / f"{ready.name}-{ready.fingerprint[:8]}"
+        earlier = list(DEFAULT_PARENT.glob(f"{glob.escape(ready.name)}-*"))
+    else:
+        earlier = [out, *out.glob("sweep-*")]
+    kept = kept_runs(out, ready)
+    mention_unfinished(kept, earlier)
     runs = ready.run(kept)
-    result = SweepResult(runs, summarise(runs, ready.baseline), folder)
-    files = save_tables(folder, ready, result)
+    result = SweepResult(runs, summarise(runs, ready.baseline))
+    files = save_tables(out, ready, result)
+    folder = files[0].parent
     files += write_sweep_report(folder)
-    shutil.rmtree(kept)
-    return dataclasses.replace(result, files=files)
+    shutil.rmtree(kept, ignore_errors=True)
+    return dataclasses.replace(result, folder=folder, files=files)

@@ -23,8 +23,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qroute.controlplane.plugins import Plugin, load_installed, run_plugin
+from qroute.controlplane.plugins import Plugin
 from qroute.model.writers import save
+from qroute.scenarios.sweep.user_code import Code, gather, running
 from qroute.support import progress
 from qroute.support.errors import InputError, MachineError
 from qroute.support.machine import usable_cores
@@ -49,23 +50,27 @@ class Workers(NamedTuple):
 
 
 def execute(
-    kind: str, count: int, make_task: Callable[[int], Task], kept: Path, workers: Workers
+    kind: str,
+    count: int,
+    make_task: Callable[[int], Task],
+    kept: Path,
+    workers: Workers,
+    code: Code | None = None,
 ) -> list[Any]:
     """The results of the tasks numbered from 0, which the folder `kept` keeps.
 
-    `kind` is `sweep` or `study`, for messages. Raises `MachineError` if workers are lost.
+    `kind` is `sweep` or `study`, for messages. `code` is the user's, if that is more than the
+    plugins of `workers`. Raises `MachineError` if workers are lost.
     """
-    try:
-        kept.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{kept.parent}: {error.strerror}") from None
+    code = code or gather(workers.plugins)
+    _make_folder(kept)
     results = dict(_kept_results(kept, count))
     missing = [i for i in range(count) if i not in results]
     if results:
         progress.log.info("Resuming: %d of %d runs are done", len(results), count)
     counter = progress.Progress(f"Runs of the {kind}", count)
     counter.advance(len(results))
-    tasks = ((i, partial(_perform, make_task(i), workers.plugins)) for i in missing)
+    tasks = ((i, partial(_perform, make_task(i), code)) for i in missing)
     if workers.cluster:
         finished = _on_cluster(kind, tasks, workers.cluster)
     else:
@@ -73,10 +78,27 @@ def execute(
     with contextlib.closing(finished):
         for number, result in finished:
             text = json.dumps(result)
-            save(kept / f"{number}.json", text)
+            _keep(kept / f"{number}.json", text)
             results[number] = json.loads(text)  # just as it would be after resuming
             counter.advance()
     return [results[i] for i in range(count)]
+
+
+def _make_folder(folder: Path) -> None:
+    """Unless it is there. Raises `InputError`, which names the folder above."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder.parent}: {error.strerror}") from None
+
+
+def _keep(path: Path, text: str) -> None:
+    """The same command, started twice, removes the folder when the first of the two ends."""
+    try:
+        save(path, text)
+    except InputError:
+        _make_folder(path.parent)
+        save(path, text)
 
 
 def _kept_results(kept: Path, count: int) -> Iterator[tuple[int, Any]]:
@@ -86,17 +108,15 @@ def _kept_results(kept: Path, count: int) -> Iterator[tuple[int, Any]]:
             yield number, json.loads((kept / f"{number}.json").read_text())
 
 
-def _perform(task: Task, files: Sequence[Plugin]) -> Any:
+def _perform(task: Task, code: Code) -> Any:
     """A closed testbed is a cycle of few objects with large arrays, which the collector would leave
     for many runs. So it is called after each: mostly on new objects only, which is far quicker."""
-    load_installed()
-    for plugin in files:
-        run_plugin(plugin)
     if next(_performed) % _FULL_COLLECTION_EVERY:
         gc.freeze()
     started_s = time.monotonic()
     try:
-        return task()
+        with running(code):
+            return task()
     finally:
         gc.collect()
         gc.unfreeze()

@@ -1,28 +1,27 @@
 """A sweep: each combination of some settings, run with each of the same seeds.
 
-Scenarios are resolved in this process, so workers need none of their files. Runs that can share a
-plan are handed out one after another, and a worker keeps its last plan.
+Scenarios are resolved in this process, from files that it reads once. So workers need none of them,
+and a file that is replaced meanwhile changes no run. Runs that can share a plan are handed out one
+after another, and a worker keeps its last plan.
 """
 
 import contextlib
-import importlib.metadata
 import itertools
 import logging
 import math
-import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-import cloudpickle
-
-from qroute.controlplane.planner.catalogue import BASELINES, COMPILED, planner_function
+from qroute.model.formats.tools.mahimahi import read_opportunities
 from qroute.scenarios.scenario import Scenario
-from qroute.scenarios.sweep import worker
+from qroute.scenarios.sweep import user_code, worker
 from qroute.scenarios.sweep.execution import Task, Workers, execute
+from qroute.scenarios.sweep.fingerprints import fingerprint, of_qroute
 from qroute.scenarios.sweep.samples import Row
 from qroute.scenarios.sweep.settings import read_baseline
 from qroute.support.errors import InputError
+from qroute.support.inputs import Inputs, holding, key_of
 from qroute.support.progress import log
 from qroute.testbed.backends.choice import choose
 
@@ -51,25 +50,32 @@ class Sweep:
         _check(settings, seeds)
         self.baseline = read_baseline(baseline or {}, settings)
         self.settings, self.backend = settings, choose(backend)
-        self._build, self._workers = build, self._allowed(workers)
+        self._build, self._workers = build, workers
         self._combinations = [
             dict(zip(settings, values, strict=True))
             for values in itertools.product(*settings.values())
         ]
         self._said: set[str] = set()
-        self._planners: dict[str, bytes | None] = {}
+        self._inputs: Inputs = {}
         self._by_plan: dict[str, list[int]] = {}  # the numbers of the combinations
-        inputs: list[object] = [importlib.metadata.version("qroute"), workers.plugins]
+        user_code.load_plugins(workers.plugins)
+        self._controllers: dict[Path, str] = {}
+        resolved, planners = [], set()
         for number, combination in enumerate(self._combinations):
             scenario = self._scenario(combination, first_seed)
-            inputs.append(worker.digest(scenario))
+            resolved.append(fingerprint(scenario))
+            planners.add(scenario.problem.planner)
+            self._traces(scenario)
+            self._controllers |= worker.controller_files(scenario)
             self._by_plan.setdefault(worker.plan_key(scenario), []).append(number)
-            if scenario.problem.planner not in self._planners:
-                self._planners[scenario.problem.planner] = _pickled(scenario.problem.planner)
-        self.name = scenario.name
+        self.name, self._planners = scenario.name, sorted(planners)
         self.seeds = list(range(scenario.seed, scenario.seed + seeds))
-        inputs += self._combinations, self.seeds, self.backend, self._planners
-        self.fingerprint = worker.digest(repr(inputs))  # runs made under it can be used again
+        self._code = user_code.gather(workers.plugins, self._planners)
+        self._workers = self._allowed(workers)
+        files = [*self._inputs.values(), *self._controllers.values()]
+        runs = [self._combinations, self.seeds, self.backend]
+        # Runs that were made under the same one can be used again.
+        self.fingerprint = fingerprint([of_qroute(), self._code.fingerprint, files, resolved, runs])
 
     def run(self, kept: Path) -> list[Row]:
         """Each run's `settings`, `seed`, `verdict`, `error` and `flows`, by settings, then seed.
@@ -82,12 +88,17 @@ class Sweep:
             for seed in self.seeds
             for number in numbers
         ]
+        originals = user_code.registered(self._planners)  # a run in this process uses copies
+
+        def make_task(place: int) -> Task:
+            return self._task(*order[place])
+
         try:
-            found = execute(
-                "sweep", len(order), lambda i: self._task(*order[i]), kept, self._workers
-            )
+            found = execute("sweep", len(order), make_task, kept, self._workers, self._code)
         finally:
             worker.forget_plan()
+            for original in originals:
+                original.register()
         by_run = dict(zip(order, found, strict=True))
         return [
             {"settings": self._combinations[number], "seed": seed, **by_run[number, seed]}
@@ -95,23 +106,35 @@ class Sweep:
         ]
 
     def _allowed(self, workers: Workers) -> Workers:
-        """Runs on the real clock would hold each other up."""
-        if self.backend == "sim":
-            return workers
-        if workers.cluster:
-            raise InputError(f"runs on {self.backend} go one at a time, so a cluster needs sim")
-        return workers._replace(jobs=1)
+        """Runs on the real clock would hold each other up, and some planners cannot travel."""
+        is_here = not workers.cluster and (self.backend != "sim" or workers.jobs == 1)
+        if self._code.unsendable and not is_here:
+            cause, mend = self._code.unsendable[0], "put it in a file, and name that as a plugin"
+            if workers.cluster:
+                raise InputError(f"{cause}; {mend}")
+            log.warning("%s, so the sweep uses one core; for more, %s", cause, mend)
+            is_here = True
+        return workers._replace(jobs=1) if is_here else workers
 
     def _task(self, number: int, seed: int) -> Task:
         try:
             scenario = self._scenario(self._combinations[number], seed)
         except InputError as error:  # only with this seed
             return partial(worker.void, error)
-        planner = self._planners[scenario.problem.planner]
-        return partial(worker.measure, scenario, self.backend, planner, self.fingerprint)
+        in_turn = self.backend != "sim" and bool(self._workers.cluster)
+        traces = self._traces(scenario)
+        context = worker.Context(self.fingerprint, self.backend, in_turn, traces, self._controllers)
+        return partial(worker.measure, scenario, context)
+
+    def _traces(self, scenario: Scenario) -> Inputs:
+        """A scenario has only the names of its bandwidth traces."""
+        paths = [keys.bandwidth_trace for keys in scenario.problem.network.emulation.values()]
+        paths += [event.options.get("bandwidth_trace") for event in scenario.events]
+        with holding(self._inputs):
+            return {key_of(read_opportunities, p): read_opportunities(p) for p in paths if p}
 
     def _scenario(self, combination: Mapping[str, str], seed: int | None) -> Scenario:
-        with _each_message_once(self._said):
+        with holding(self._inputs), _each_message_once(self._said):
             return self._build(combination, seed)
 
 
@@ -126,19 +149,6 @@ def _check(settings: Mapping[str, Sequence[str]], seeds: int) -> None:
     runs = seeds * math.prod(map(len, settings.values()))
     if runs > MAX_RUNS:
         raise InputError(f"that makes {runs:,} runs; the limit is {MAX_RUNS:,}")
-
-
-def _pickled(planner: str) -> bytes | None:
-    """The user's function, since a worker has not run the script or notebook that registered it."""
-    if planner in (*COMPILED, *BASELINES):
-        return None
-    try:
-        return bytes(cloudpickle.dumps(planner_function(planner)))
-    except (pickle.PicklingError, TypeError) as error:
-        raise InputError(
-            f"the planner {planner} cannot be sent to a worker ({error}); "
-            "put it in a file, and name that as a plugin"
-        ) from None
 
 
 @contextlib.contextmanager

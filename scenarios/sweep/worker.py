@@ -3,44 +3,63 @@
 import contextlib
 import hashlib
 import logging
+import os
 import pickle
-from collections.abc import Iterator
+import socket
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
 
-from qroute.controlplane.planner import catalogue
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import make_plan
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep.samples import Row
-from qroute.support.errors import MachineError, QrouteError
+from qroute.support.errors import InputError, MachineError, QrouteError
+from qroute.support.inputs import Inputs, holding, is_file
+from qroute.support.jit import cache_folder
 from qroute.support.progress import log
 from qroute.traffic.verdict import FlowResult
 
+_SCRIPTS = (".py", ".sh")
 _FIGURE = int | float | None
 _last_plan: dict[str, Plan] = {}  # at most one, by its key; runs that share it come in turn
 
 
-def digest(value: object) -> str:
-    """Values with the same digest are equal. Equal ones that were made alike have the same."""
-    return hashlib.sha256(pickle.dumps(value)).hexdigest()[:16]
+class Context(NamedTuple):
+    """What a run needs beside its scenario."""
+
+    sweep: str  # its fingerprint
+    backend: str
+    in_turn: bool  # a machine makes one run at a time, however many workers it has
+    traces: Inputs  # links' bandwidth traces, which a run would otherwise read for itself
+    controllers: Mapping[Path, str]  # each program of the user's own controller, and its hash
 
 
 def plan_key(scenario: Scenario) -> str:
     """Scenarios with the same key can start from the same plan."""
-    return "" if scenario.own else digest(scenario.closed_problem())
+    if scenario.own:
+        return ""
+    return hashlib.sha256(pickle.dumps(scenario.closed_problem())).hexdigest()
 
 
-def measure(scenario: Scenario, backend: str, planner: bytes | None, sweep: str) -> Row:
-    """The `verdict`, any `error`, whether failures or flows were `drawn`, and the `flows`.
+def controller_files(scenario: Scenario) -> dict[Path, str]:
+    """The programs that the command of the user's own controller names, each with its hash."""
+    if not (scenario.own and scenario.own.controller):
+        return {}
+    words, folder = scenario.own.controller
+    names = [word for word in words if word.endswith(_SCRIPTS)]
+    if not os.path.isabs(words[0]):  # else it is the machine's, such as /usr/bin/python3
+        names.append(words[0])
+    return {folder / name: _hash_of(folder / name) for name in names if is_file(folder / name)}
 
-    `planner` is the user's function, pickled. A plan is shared only under one name of a `sweep`,
-    since a cluster's worker may live to meet another version of a plugin.
-    """
-    if planner:
-        catalogue.register(scenario.problem.planner, pickle.loads(planner))
+
+def measure(scenario: Scenario, context: Context) -> Row:
+    """The `verdict`, any `error`, whether failures or flows were `drawn`, and the `flows`."""
+    _check_controllers(context.controllers)
     try:
-        with _quiet():
-            result = run_scenario(scenario, backend, plan=_plan(scenario, sweep))
+        with _quiet(), holding(dict(context.traces)), _turn(context):
+            result = run_scenario(scenario, context.backend, plan=_plan(scenario, context.sweep))
     except QrouteError as error:
         return void(error)
     except MemoryError:
@@ -63,7 +82,37 @@ def forget_plan() -> None:
     _last_plan.clear()
 
 
+def _hash_of(path: Path) -> str:
+    with contextlib.suppress(OSError):
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    return ""
+
+
+def _check_controllers(hashes: Mapping[Path, str]) -> None:
+    """Another process reads these files, so they cannot be held. A change ends the sweep."""
+    for path, expected in hashes.items():
+        if _hash_of(path) != expected:
+            raise InputError(
+                f"{path} on {socket.gethostname()} is missing, or not as it was when the sweep "
+                "began; put it back, and the same command resumes"
+            )
+
+
+@contextlib.contextmanager
+def _turn(context: Context) -> Iterator[None]:
+    """Workers on one machine would hold each other up on the real clock, so they take turns."""
+    if not context.in_turn:
+        yield
+        return
+    import fcntl  # the real backends need Linux, and sim does not
+
+    with (cache_folder() / f"real-clock-{socket.gethostname()}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
 def _plan(scenario: Scenario, sweep: str) -> Plan | None:
+    """A plan is shared only within a sweep, since another's planner may have the same name."""
     if scenario.own:
         return None
     key = sweep + plan_key(scenario)

@@ -55,7 +55,6 @@ def sweep(
     from qroute.scenarios.sweep.execution import Workers
     from qroute.scenarios.sweep.settings import read_flags, split_values
     from qroute.scenarios.sweep.sweep import Sweep
-    from qroute.scenarios.sweep.tables import DEFAULT_PARENT
     from qroute.sweeps import builder, run_and_save
 
     if scenario in EXAMPLES and not Path(scenario).is_file():
@@ -64,7 +63,7 @@ def sweep(
     workers = Workers(jobs, cluster, load_plugins(plugin))
     build, reference = builder(scenario, as_flags=True), read_flags(baseline or (), "--baseline")
     ready = Sweep(build, values, workers, backend, seeds, seed, reference)
-    result = run_and_save(ready, out or DEFAULT_PARENT / f"{ready.name}-{ready.fingerprint[:8]}")
+    result = run_and_save(ready, out)
     causes = Counter(run["error"] for run in result.runs if run["error"])
     for cause, count in causes.most_common(_MOST_CAUSES):
         log.warning("%d of %d runs are void: %s", count, len(result.runs), cause)

@@ -77,11 +77,6 @@ def test_the_folder_has_a_row_for_a_run_that_went_wrong(tmp_path, monkeypatch):
     assert figures[1] == pytest.approx(losses.mean())
 
 
-def test_other_results_are_not_overwritten(tmp_path):
-    folders = [qroute.sweep(RING, seed=seed, out=tmp_path).folder for seed in (1, 2, 1)]
-    assert folders == [tmp_path, tmp_path / "sweep-2", tmp_path]
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
