@@ -9,7 +9,7 @@ from typing import NamedTuple
 from qroute.drawing.charts import COLOURS, Chart, Series, cdf
 from qroute.report.labels import metric_label
 from qroute.scenarios.results.run_folder import load_run, reading
-from qroute.scenarios.sweep.samples import ALL_FLOWS
+from qroute.scenarios.sweep.samples import ALL_FLOWS, summary_name
 from qroute.support.errors import InputError, unknown
 from qroute.support.progress import log
 
@@ -59,8 +59,9 @@ def read_run(folder: Path, label: str) -> Run:
                 if key in timeline
             }
             paths = flow["paths"] or []
-            flows[flow["name"]] = _Flow(
-                name=flow["name"],
+            name = summary_name(flow["name"])  # so that a flow named * is not taken for all
+            flows[name] = _Flow(
+                name=name,
                 tcp=flow.get("protocol") == "tcp",
                 received=int(flow["received"] or 0),
                 links={frozenset(hop) for path in paths for hop in itertools.pairwise(path)},

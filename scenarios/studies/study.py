@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import importlib.metadata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,9 @@ from typing import Any, NamedTuple
 from qroute.controlplane.plugins import Plugin
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.studies.means import Metric, Row
+from qroute.scenarios.sweep.fingerprints import of_qroute
 from qroute.scenarios.sweep.sweep import Build
+from qroute.scenarios.sweep.user_code import gather
 
 Summarise = Callable[[list[Row]], tuple[list[Row], list[str]]]  # gives a table, and advice
 
@@ -33,7 +34,8 @@ class Options:
     def fingerprint(self) -> str:
         """Cases measured under the same one can be used again."""
         inputs: list[object] = [
-            importlib.metadata.version("qroute"),
+            of_qroute(),
+            gather(self.plugins).fingerprint,
             dataclasses.replace(self, network=None),
         ]
         if self.network:

@@ -33,6 +33,15 @@ def test_the_report_has_the_main_figures_and_keeps_names_as_text(folder):
     assert (b"/FontFile2" in pdf, b"/Type3" in pdf) == (True, False)
 
 
+def test_a_folder_with_the_earlier_statistics_opens_and_warns_of_them(folder):
+    assert (
+        "An earlier qroute made this summary"
+        in metric_chart(load_sweep(folder), "loss_pct").caption
+    )
+    with pytest.raises(InputError, match="has no differences; run it with --baseline"):
+        metric_chart(load_sweep(folder), "loss_pct", difference=True)
+
+
 def test_a_number_goes_on_the_axis_and_the_other_settings_make_the_series(folder):
     chart = metric_chart(load_sweep(folder), "loss_pct")
     assert (chart.x_label, chart.legend_title) == ("link_defaults.delay (ms)", "planner")

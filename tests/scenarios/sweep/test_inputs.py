@@ -13,7 +13,9 @@ from scapy.utils import wrpcap
 
 import qroute
 from qroute.controlplane.planner import catalogue
+from qroute.controlplane.plugins import read_plugin
 from qroute.p4src.compiler import example
+from qroute.scenarios.studies.study import Options
 from qroute.scenarios.sweep import execution, imports, worker
 from qroute.scenarios.sweep.execution import Workers
 from qroute.scenarios.sweep.sweep import Sweep
@@ -186,6 +188,17 @@ def test_a_sweep_resumes_unless_a_module_of_its_plugin_has_changed(
     assert "out has 1 run of an unfinished sweep" in caplog.text
     write(data, "MIDDLE = 'b'")
     assert (delays_ms(), len(made)) == ([20, 20], 1)
+
+
+def test_a_study_too_knows_the_modules_of_its_plugins(tmp_path, request):
+    request.addfinalizer(lambda: sys.modules.pop("weights"))
+    options = Options(plugins=[read_plugin(write(tmp_path / "mine.py", "import weights"))])
+    found = []
+    for text in "A = 1", "A = 2", "A = 1":
+        write(tmp_path / "weights.py", text)
+        importlib.invalidate_caches()
+        found.append(options.fingerprint())
+    assert found[0] == found[2] != found[1]
 
 
 def test_a_library_counts_by_its_version_and_is_not_sent(tmp_path):

@@ -30,6 +30,12 @@ def rare_disaster(random, truth, shape):
     return independent(random, truth / spared, shape) * (random.random(shape) < spared)
 
 
+def correlated(random, truth, shape):
+    """Each run has its own chance, which its flows share."""
+    chance = random.beta(truth / 100, 1 - truth / 100, shape)
+    return 100 * random.binomial(FLOWS, chance) / FLOWS
+
+
 def many_packets(random, truth, shape):
     return random.binomial(500, truth / 100, shape) / 5
 
@@ -48,6 +54,7 @@ def coverage(interval, truth, *samples):
     [
         (intervals.share_interval, all_or_none),
         (intervals.share_interval, independent),
+        (intervals.share_interval, correlated),
         (intervals.share_interval, rare_disaster),
         (intervals.steady_share_interval, all_or_none),
         (intervals.steady_share_interval, many_packets),

@@ -7,6 +7,7 @@ from scipy import stats
 
 import qroute
 from qroute.cli.running.figure import figure
+from qroute.report.run_charts import packet_delay_chart, read_run
 from qroute.scenarios.loader import scenario_from_mapping
 from qroute.scenarios.sweep.summary import summarise
 from tests.helpers import cli, write
@@ -138,3 +139,9 @@ def test_the_command_shows_policies_and_differences_everywhere(tmp_path, monkeyp
     for flow, count in ("\\*", 4), ("policy:best_effort", 8), ("*", 16):
         figure([tmp_path / "o"], data=data, flow=[flow])
         assert len(data.read_text().splitlines()) == 1 + count
+
+
+def test_a_figure_of_a_run_keeps_a_flow_named_like_all_apart(tmp_path):
+    qroute.run(write(tmp_path / "s.yaml", MIXED), backend="sim", out=tmp_path / "run")
+    chart = packet_delay_chart([read_run(tmp_path / "run", "run")])
+    assert [series.name for series in chart.series] == ["\\*", "\\policy:voip", "\\\\*", "bulk"]
