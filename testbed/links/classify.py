@@ -35,6 +35,9 @@ def _two_bytes(frame: int, at: int) -> int:
 
 @helper
 def _ether_type(fabric: Fabric, slot: int) -> int:
+    """0 for a frame that is too short to have one; the slot still holds an earlier frame's."""
+    if fabric.packets[slot, LENGTH] < _ETHERNET_BYTES:
+        return 0
     return _two_bytes(frame_at(fabric, slot), _ETHERTYPE_AT)
 
 
@@ -64,17 +67,18 @@ def flow_port(fabric: Fabric, slot: int) -> int:
     """The source port of a generated flow, in or outside the tunnel; or PROBE, or NOT_A_FLOW."""
     state = fabric.state
     frame = frame_at(fabric, slot)
+    length = fabric.packets[slot, LENGTH]
     if is_probe(fabric, slot):
         return queueing.PROBE
     if _ether_type(fabric, slot) == _ETHERTYPE_IPV4:
         ip = _ETHERNET_BYTES
-    elif _ether_type(fabric, slot) == state[TUNNEL_TYPE]:
+    elif _ether_type(fabric, slot) == state[TUNNEL_TYPE] and length > state[OPTION_AT]:
         has_option = bytes_at(frame)[state[OPTION_AT]] & state[OPTION_MASK]
         ip = state[IP_AT] + (state[OPTION_BYTES] if has_option else 0)
     else:
         return queueing.NOT_A_FLOW
     if (
-        fabric.packets[slot, LENGTH] >= ip + _DST_PORT_AT + 2
+        length >= ip + _DST_PORT_AT + 2
         and bytes_at(frame)[ip + _PROTOCOL_AT] == _UDP
         and _two_bytes(frame, ip + _DST_PORT_AT) == FLOW_PORT
     ):

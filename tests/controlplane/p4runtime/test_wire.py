@@ -70,6 +70,7 @@ def damaged(rng, data):
     return rng.choice([changed, changed, changed, *others, data[:at]])
 
 
+@pytest.mark.bounds_checked
 def test_the_encoder_writes_the_librarys_bytes(monkeypatch):
     monkeypatch.setattr(encoder, "_encode_singly", None)
     for _, operation, table, rows in batches(1, 600, 8):
@@ -112,6 +113,7 @@ def test_only_a_delete_needs_no_action():
         assert kernel_rows(operation, table, request.SerializeToString(), len(rows)) == right
 
 
+@pytest.mark.bounds_checked
 def test_the_decoder_takes_just_the_valid_matches():
     taken = []
     for rng, operation, table, rows in batches(5, 3000, 1):
@@ -124,6 +126,7 @@ def test_the_decoder_takes_just_the_valid_matches():
     assert 0.1 < np.mean(taken) < 0.9
 
 
+@pytest.mark.bounds_checked
 def test_what_the_decoder_takes_of_mutated_messages_the_library_reads_alike():
     taken = []
     for rng, operation, table, rows in batches(6, 300, 2):
@@ -137,6 +140,7 @@ def test_what_the_decoder_takes_of_mutated_messages_the_library_reads_alike():
     assert 0.05 < np.mean(taken) < 0.8
 
 
+@pytest.mark.bounds_checked
 def test_what_the_decoder_takes_of_damaged_bytes_the_library_reads_alike():
     taken = []
     for rng, operation, table, rows in batches(7, 500, 2):
@@ -158,7 +162,7 @@ class Guarded(list):
 
 
 def test_the_decoder_stays_within_its_arrays(monkeypatch):
-    """Compiled code checks no index, so here the same functions run as Python."""
+    """The checked build lets an index count from the end, so here the functions run as Python."""
     compiled = decoder._decode
     for module in (decoder, layout):
         for name, function in list(vars(module).items()):

@@ -3,7 +3,6 @@
 import copy
 import ctypes
 import json
-import mmap
 import random
 
 import numpy as np
@@ -15,6 +14,7 @@ from qroute.testbed.engine import abi
 from qroute.testbed.engine.compiler.switch import translate
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.resources import Resources
+from tests.guarded import guarded
 from tests.testbed.engine.differential.programs import program, question
 from tests.testbed.engine.handwritten import bare, call
 
@@ -81,40 +81,29 @@ def frames(draw, name, count):
         yield bytes(frame[:length]).ljust(length, draw.choice([b"\0", b"\xff", b"\x41"]))
 
 
-class Fenced:
-    """Memory that starts or ends at a page which nothing may touch."""
-
-    def __init__(self, size, at_end):
-        pages = -(-size // mmap.PAGESIZE)
-        self._map = mmap.mmap(-1, (pages + 2) * mmap.PAGESIZE)
-        base = ctypes.addressof(ctypes.c_char.from_buffer(self._map))
-        for fence in (base, base + (pages + 1) * mmap.PAGESIZE):
-            assert not ctypes.CDLL(None).mprotect(ctypes.c_void_p(fence), mmap.PAGESIZE, 0)
-        self.address = base + mmap.PAGESIZE + (pages * mmap.PAGESIZE - size) * at_end
-        self.bytes = np.frombuffer(self._map, np.uint8, size, self.address - base)
-
-
 def between_fences(pipeline, frame, start, filling, buffer, phv):
     """The port and frame of the packet itself. Its copies are left alone."""
-    buffer.bytes[:] = phv.bytes[:] = filling
-    buffer.bytes[start : start + len(frame)] = np.frombuffer(frame, np.uint8)
-    packet = np.array([0, 1, 0, buffer.address, start, len(frame), abi.STRAIGHT, phv.address])
+    buffer[:] = phv[:] = filling
+    buffer[start : start + len(frame)] = np.frombuffer(frame, np.uint8)
+    packet = np.array(
+        [0, 1, 0, buffer.ctypes.data, start, len(frame), abi.STRAIGHT, phv.ctypes.data]
+    )
     process = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(pipeline.function)
     with pipeline._rehearsing(0):
         port = process(pipeline.context, packet.ctypes.data)
         if port >= 0 and packet[abi.STAGE] == abi.WAITING:
-            phv.bytes.view(np.int64)[[abi.ENQUEUE_DEPTH, abi.DEQUEUE_DEPTH]] = 0
+            phv.view(np.int64)[[abi.ENQUEUE_DEPTH, abi.DEQUEUE_DEPTH]] = 0
             port = process(pipeline.context, packet.ctypes.data)
         pipeline._context[abi.OUTBOX_USED] = 0
     first, end = packet[abi.START], packet[abi.START] + packet[abi.LENGTH]
     assert 0 <= first <= end <= abi.SLOT_BYTES
-    return port, buffer.bytes[first:end].tobytes() if port >= 0 else None
+    return port, buffer[first:end].tobytes() if port >= 0 else None
 
 
 def fuzz(pipeline, packets):
     """A stray access is a segmentation fault, and a stray read shows what lies around the frame."""
     sizes = abi.SLOT_BYTES, 8 * pipeline.phv_words
-    low, high = ([Fenced(size, at_end) for size in sizes] for at_end in (False, True))
+    low, high = ([guarded(bytes(size), side) for size in sizes] for side in ("start", "end"))
     outcomes = set()
     for frame in packets:
         first = between_fences(pipeline, frame, abi.LEAST_HEADROOM, 0x00, *low)
@@ -124,6 +113,7 @@ def fuzz(pipeline, packets):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.bounds_checked
 def test_no_packet_reaches_beyond_its_own_bytes(name):
     outcomes = fuzz(Pipeline(program(name), 1), frames(random.Random(name), name, 3000))
     assert len(outcomes) > 100
