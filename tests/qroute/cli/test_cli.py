@@ -74,3 +74,9 @@ def test_planning_does_not_wait_for_grpc_or_the_engine():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "qroute.scenarios.loader" in imported
     assert not imported & {"grpc", "google.protobuf", "qroute.testbed.engine.pipeline"}
+
+
+def test_help_and_a_missing_argument_show_the_usage():
+    """Typer and click have each broken these for some versions of the other."""
+    assert "Usage: qroute run" in cli("run", "--help").stdout
+    assert "Missing argument" in cli("run", status=2).stderr
