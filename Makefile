@@ -1,16 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest
 export PATH := $(PATH):/usr/sbin:/sbin
 # Packages are installed without bytecode, which is quick only if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
 QUICK := architecture controller end_to_end failover p4_program paper_example scenarios traffic verdicts
 # Naming the files saves importing every other test. A kernel that machine code calls cannot
 # raise, so its IndexError comes as a warning.
-CHECKED = NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -m bounds_checked \
+CHECKED = NUMBA_BOUNDSCHECK=1 $(PYTEST) -m bounds_checked \
 	-W error::pytest.PytestUnraisableExceptionWarning \
 	$(shell grep -rlw mark.bounds_checked tests --include 'test_*.py')
 
-.PHONY: demo test checked quick bench lint setup system
+.PHONY: demo test complete checked oldest quick bench lint setup system
 
 demo: setup
 	$(BIN)/qroute demo
@@ -18,18 +19,28 @@ demo: setup
 test: setup
 	@sh tools/system-packages.sh $(PYTHON) test
 ifdef ARGS
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
 else
-	$(BIN)/pytest -m 'not real_clock and not bounds_checked' --numprocesses logical --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not real_clock and not bounds_checked' --numprocesses logical --maxprocesses 4 --dist loadfile
 	$(CHECKED)
-	$(BIN)/pytest -m real_clock --numprocesses 4
+	$(PYTEST) -m real_clock --numprocesses 4
 endif
+
+complete: PYTEST += --no-skips
+complete: test
 
 checked: setup
 	$(CHECKED) $(ARGS)
 
+# In an environment of its own, with the oldest version of each package that pyproject.toml admits.
+oldest: system
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tools/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .venv-oldest/constraints.txt --editable '.[dev]'
+	.venv-oldest/bin/pytest -m 'not real_clock' $(ARGS)
+
 quick: setup
-	$(BIN)/pytest -m 'not real_clock' --numprocesses logical --maxprocesses 4 $(foreach name,$(QUICK),$(shell find tests -name test_$(name).py))
+	$(PYTEST) -m 'not real_clock' --numprocesses logical --maxprocesses 4 $(foreach name,$(QUICK),$(shell find tests -name test_$(name).py))
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

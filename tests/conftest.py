@@ -9,7 +9,7 @@ from qroute.support.jit import cache_folder
 from qroute.testbed.backends.choice import BMV2, obstacle
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
-pytest_plugins = ["pytester"]
+pytest_plugins = ["pytester", "tests.no_skips"]
 # The bmv2 backend, with `qroute_switch_grpc` in BMv2's place. It needs no BMv2, and tests the
 # backend's own code: its wires, its proxy, its processes and what it reads from a switch.
 STAND_IN = "stand-in"
