@@ -6,6 +6,9 @@ import os
 import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from scapy.layers.inet import IP, UDP
@@ -19,8 +22,10 @@ from qroute.scenarios.studies.study import Options
 from qroute.scenarios.sweep import execution, imports, worker
 from qroute.scenarios.sweep.execution import Workers
 from qroute.scenarios.sweep.sweep import Sweep
+from qroute.scenarios.sweep.user_code import Code, running
 from qroute.sweeps import builder
 from tests.helpers import write
+from tests.p4src.test_loading import needs_p4c
 
 FLOW = "flows: [{from: a, to: b, rate: 2Mbps}]\n"
 LINK = "topology: [{src: a, dst: b, delay: 1ms}]\n"
@@ -115,6 +120,32 @@ def test_another_file_makes_another_sweep(name, tmp_path):
         make(tmp_path / name, second)
         found.append(Sweep(builder("s.yaml"), {}, Workers()).fingerprint)
     assert found[0] == found[2] != found[1]
+
+
+@needs_p4c
+def test_a_p4_program_is_held_with_what_it_includes(tmp_path, monkeypatch):
+    source = (Path(qroute.p4src.__file__).parent / "examples" / "ecmp.p4").read_text()
+    write(tmp_path / "router.p4", '#include "parts.p4"')
+    parts = write(tmp_path / "parts.p4", source)
+    write(tmp_path / "s.yaml", LINK, FLOW, "program: router.p4\nentries: shortest-paths\n")
+    after_each_run(monkeypatch, lambda: write(parts, "half an edit"))
+    runs = qroute.sweep("s.yaml", {"duration": ["0.1s"]}, seeds=2, jobs=1).runs
+    assert [run["flows"][0]["loss_pct"] for run in runs] == [0, 0]
+
+
+def test_a_workers_threads_never_run_two_versions_at_once(request):
+    """Both sweeps come from other processes, and each has its own module `version`."""
+    request.addfinalizer(lambda: sys.modules.pop("version"))
+
+    def run(number):
+        module = imports.Module("version", "version.py", f"NUMBER = {number}".encode(), None)
+        with running(Code(modules=(module,), process=f"another {number}")):
+            time.sleep(0.01)
+            return importlib.import_module("version").NUMBER
+
+    numbers = [1, 2, 1, 1, 2, 2, 1, 2]
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(run, numbers)) == numbers
 
 
 def test_a_change_that_the_first_seed_does_not_show_makes_another_sweep():
