@@ -36,8 +36,8 @@ def from_bytes(data: bytes, bits: int, owner: str, name: str) -> int:
     """The number in a byte string. `owner` and `name` say whose it is, if it does not fit."""
     value = int.from_bytes(data)
     if not data or value >> bits:
-        cause = f"{owner}: {name}: the value does not fit {bits} bits"
-        raise EntryError(cause, grpc.StatusCode.OUT_OF_RANGE)
+        fault = f"does not fit {bits} bits" if data else "has no bytes; 0 takes one"
+        raise EntryError(f"{owner}: {name}: the value {fault}", grpc.StatusCode.OUT_OF_RANGE)
     return value
 
 

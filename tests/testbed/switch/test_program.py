@@ -189,6 +189,19 @@ def test_a_p4info_is_enough_for_a_switch_that_was_started_with_the_json(start, t
 
 
 @pytest.mark.real_clock
+def test_bmv2_too_takes_a_p4info_for_its_json_and_a_drop_port_of_0(tmp_path):
+    if not shutil.which("simple_switch_grpc"):
+        pytest.skip("simple_switch_grpc is not on PATH")
+    json, address = tmp_path / "entities.json", f"unix:{tmp_path}/grpc"
+    json.write_bytes(raw.program().bmv2_json)
+    with raw.bmv2_at(address, json, ["--drop-port", "0"]), raw.channel_to(address) as channel:
+        client, config = raw.Client(channel), {"p4info": p4info_of(raw.program())}
+        assert client.set_pipeline(action="VERIFY_AND_COMMIT", config=config) == "OK"
+        assert client.result(raw.PREFIXES) == 7
+        client.leave()
+
+
+@pytest.mark.real_clock
 def test_a_paced_port_serves_higher_priorities_first(start, steering):
     switch = start(steering, "--priority-queues", 8, "--rate", "2@8kbps")  # a second for the first
     for frame in (steered(2, 0, 1000), steered(2, 1), steered(2, 7), steered(2, 4)):

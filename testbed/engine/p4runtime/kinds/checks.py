@@ -18,17 +18,22 @@ def unsupported(what: str) -> EntryError:
 
 
 def named(by_id: Mapping[int, T], wanted: int, kind: str) -> T:
-    """The object that a write names."""
+    """The object of the P4Info that a request names."""
     if wanted not in by_id:
         raise EntryError(f"unknown {kind} {wanted}")
     return by_id[wanted]
 
 
 def selected(by_id: Mapping[int, T], wanted: int, kind: str) -> list[T]:
-    """The objects that a read names. An id of 0 is a wildcard."""
-    if wanted and wanted not in by_id:
-        raise EntryError(f"unknown {kind} {wanted}", Code.NOT_FOUND)
-    return [by_id[wanted]] if wanted else list(by_id.values())
+    """The objects of the P4Info that a read names. An id of 0 is a wildcard."""
+    return [named(by_id, wanted, kind)] if wanted else list(by_id.values())
+
+
+def existing(by_id: Mapping[int, T], wanted: int, kind: str) -> list[T]:
+    """Like `selected`, among what clients have inserted."""
+    if wanted:
+        check_existence(Operation.MODIFY, wanted, by_id, kind)
+    return selected(by_id, wanted, kind)
 
 
 def check_existence(operation: Operation, key: int, present: Container[int], kind: str) -> None:

@@ -26,7 +26,9 @@ class Digests:
 
     def write(self, operation: Operation, entry: Any) -> None:
         """Turn a digest on or off, or change it."""
-        info, config = checks.named(self._infos, entry.digest_id, "digest"), entry.config
+        if entry.digest_id not in self._infos:
+            raise EntryError(f"unknown digest {entry.digest_id}", checks.Code.NOT_FOUND)  # as BMv2
+        info, config = self._infos[entry.digest_id], entry.config
         checks.check_existence(operation, entry.digest_id, self._on, "configuration of digest")
         if operation == Operation.DELETE:
             del self._on[entry.digest_id]
@@ -37,10 +39,9 @@ class Digests:
         self._on[entry.digest_id] = checks.copy_of(entry), data_type
 
     def read(self, wanted: Any) -> Iterator[Any]:
-        """The configurations that a request matches."""
-        for info in checks.selected(self._infos, wanted.digest_id, "digest"):
-            if info.preamble.id in self._on:
-                yield p4r.Entity(digest_entry=self._on[info.preamble.id][0])
+        """The configurations that a request matches. As on BMv2, one that is off is not found."""
+        for entry, _ in checks.existing(self._on, wanted.digest_id, "configuration of digest"):
+            yield p4r.Entity(digest_entry=entry)
 
     def report(self, digest_id: int, fields: Sequence[int]) -> Any:
         """The list for a digest; None if it is off, or a repeat that must wait."""

@@ -135,8 +135,7 @@ class Profile:
 
     def read_members(self, wanted: int) -> Iterator[Any]:
         """One member, or all if `wanted` is 0."""
-        ids = {number: number for number in self._members}
-        for number in checks.selected(ids, wanted, "member"):
+        for number in _matching(self._members, wanted):
             entry = p4r.ActionProfileMember(
                 action_profile_id=self._info.preamble.id,
                 member_id=number,
@@ -146,8 +145,8 @@ class Profile:
 
     def read_groups(self, wanted: int) -> Iterator[Any]:
         """One group, or all if `wanted` is 0."""
-        for group in checks.selected(self._groups, wanted, "group"):
-            yield p4r.Entity(action_profile_group=group)
+        for number in _matching(self._groups, wanted):
+            yield p4r.Entity(action_profile_group=self._groups[number])
 
     def hold(self, action: Any) -> int:
         """The reference for an entry's TableAction. It stays valid until it is released."""
@@ -267,6 +266,13 @@ class Profile:
         if total > MAX_GROUP_WEIGHT:
             cause = f"{self._name}: a group's weights may add up to {MAX_GROUP_WEIGHT}"
             raise EntryError(cause, Code.RESOURCE_EXHAUSTED)
+
+
+def _matching(present: dict[int, Any], wanted: int) -> list[int]:
+    """The ids that a read names. As on BMv2, one that is absent is no error."""
+    if not wanted:
+        return list(present)
+    return [wanted] if wanted in present else []
 
 
 def _row(table: Table, action: Any) -> list[int]:

@@ -57,12 +57,12 @@ class Replication:
         """The groups, or the sessions, that a request matches."""
         if _is_group(wanted):
             group = wanted.multicast_group_entry.multicast_group_id
-            for entry in checks.selected(self._groups, group, "multicast group"):
+            for entry in checks.existing(self._groups, group, "multicast group"):
                 found = p4r.PacketReplicationEngineEntry(multicast_group_entry=entry)
                 yield p4r.Entity(packet_replication_engine_entry=found)
         else:
             session = wanted.clone_session_entry.session_id
-            for entry in checks.selected(self._sessions, session, "clone session"):
+            for entry in checks.existing(self._sessions, session, "clone session"):
                 found = p4r.PacketReplicationEngineEntry(clone_session_entry=entry)
                 yield p4r.Entity(packet_replication_engine_entry=found)
 

@@ -52,16 +52,17 @@ def answer(request):
 
 
 class Client:
-    """A switch's primary. A request returns its status by name, or what it read."""
+    """A switch's primary, unless its bid's `status` is another. A request returns its status by
+    name, or what it read."""
 
-    def __init__(self, channel, device_id=DEVICE, election=1, is_bmv2=False):
+    def __init__(self, channel, device_id=DEVICE, election=1, is_bmv2=False, status="OK"):
         self.stub, self.outbox = p4r_grpc.P4RuntimeStub(channel), queue.Queue()
         self.write_bytes = channel.unary_unary("/p4.v1.P4Runtime/Write")
         self.names = {"device_id": device_id, "election_id": U128.encode(election)}
         requests = iter(self.outbox.get, None)
         self.stream = self.stub.StreamChannel(requests, timeout=60, wait_for_ready=True)
         self.is_bmv2, self._held = is_bmv2, []
-        assert self.bid() == "OK"
+        assert self.bid() == status
 
     def either(self, right, bmv2):
         """Where BMv2 1.15.5 departs from the specification, or chooses otherwise."""
@@ -152,12 +153,12 @@ def entry(table, *matches, action=None, **more):
 
 
 @contextlib.contextmanager
-def bmv2_at(address):
-    command = ["simple_switch_grpc", "--no-p4", "--device-id", str(DEVICE)]
+def bmv2_at(address, json="--no-p4", options=()):
+    command = ["simple_switch_grpc", json, "--device-id", str(DEVICE)]
     usage = subprocess.run([command[0], "--help"], capture_output=True, text=True).stdout
     if "--notifications-addr" in usage:  # else all switches with this device id share one socket
         command += ["--notifications-addr", f"ipc://{address.removeprefix('unix:')}.ipc"]
-    command += ["--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)]
+    command += ["--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT), *options]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
             yield

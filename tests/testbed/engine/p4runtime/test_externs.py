@@ -17,12 +17,15 @@ from tests.testbed.engine.p4runtime.switch import (
     MODIFY,
     MULTICAST,
     REGISTERS,
+    Client,
+    channel_to,
     id_of,
     match,
     name_of,
     payload,
     program,
 )
+from tests.testbed.engine.p4runtime.test_profiles import group, member
 
 engine_only = pytest.mark.parametrize("server", ["engine"])
 
@@ -75,6 +78,34 @@ def test_indirect_counters_and_meters(switch):
     assert switch.write(MODIFY, cell("meter", "rates", 4, config=config)) == switch.either(
         "OUT_OF_RANGE", bmv2="UNKNOWN"
     )
+
+
+def test_a_counter_or_a_meter_cannot_be_deleted(switch):
+    config = {"cir": 0, "cburst": 1, "pir": 0, "pburst": 1}
+    assert switch.write(MODIFY, cell("meter", "rates", 2, config=config)) == "OK"
+    assert switch.result(ARRAYS, a=2) == 0
+    deleted = switch.write(DELETE, cell("counter", "hits", 2))
+    assert deleted == switch.either("INVALID_ARGUMENT", bmv2="OK")
+    assert switch.write(DELETE, cell("meter", "rates", 2)) == "INVALID_ARGUMENT"
+    [found] = switch.read(cell("counter", "hits", 2))
+    assert found.counter_entry.data.packet_count == switch.either(1, bmv2=0)
+    assert switch.result(ARRAYS, a=2) == 2
+
+
+def test_a_read_of_an_unknown_id_is_refused(switch):
+    for kind, field, like, code in [
+        ("table_entry", "table_id", "prefixes", "INVALID_ARGUMENT"),
+        ("counter_entry", "counter_id", "hits", "INVALID_ARGUMENT"),
+        ("meter_entry", "meter_id", "rates", "INVALID_ARGUMENT"),
+        ("action_profile_member", "action_profile_id", "hashed", "INVALID_ARGUMENT"),
+        ("action_profile_group", "action_profile_id", "hashed", "INVALID_ARGUMENT"),
+        ("digest_entry", "digest_id", "seen_t", "NOT_FOUND"),
+    ]:
+        unknown = p4r.Entity(**{kind: {field: id_of(like) + 1}})
+        assert (kind, switch.read(unknown), switch.write(MODIFY, unknown)) == (kind, code, code)
+    assert switch.read(session(7)) == "NOT_FOUND"
+    assert switch.write(INSERT, member(1, 1), group(1)) == "OK"
+    assert switch.read(member(7)) == switch.read(group(7)) == []
 
 
 def test_bmv2_has_no_registers_or_value_sets(switch):
@@ -151,6 +182,13 @@ def test_a_multicast_group_makes_a_copy_for_each_replica(switch):
     assert (instances(), switch.read(multicast(300))) == ([1], [in_bytes])
 
 
+def test_a_replica_needs_a_port_of_9_bits(switch):
+    """BMv2 shifts all ports of the instance down, until the highest is 511."""
+    beyond = multicast(300, (599, 1), (600, 1))
+    assert switch.write(INSERT, beyond) == switch.either("INVALID_ARGUMENT", bmv2="OK")
+    assert switch.copies(MULTICAST, c=300) == switch.either([], bmv2=[(1, 0)])
+
+
 def test_a_clone_session_makes_a_copy_for_each_replica(switch):
     assert switch.copies(CLONE, c=57) == []
     assert switch.write(INSERT, session(57, (CPU_PORT, 1), (CPU_PORT, 2))) == "OK"
@@ -182,6 +220,41 @@ def test_packets_carry_their_controller_headers_as_metadata(switch):
         errors = [switch.next("error") for _ in range(2)]
         assert [name_of(e.canonical_code) for e in errors] == ["INVALID_ARGUMENT", "OUT_OF_RANGE"]
         assert errors[0].packet_out.packet_out.metadata[0].metadata_id == 3
+
+
+def test_a_backups_packet_out_is_dropped(switch, address):
+    assert switch.bid(election_id={"low": 9}) == "OK"
+    with channel_to(address) as channel:
+        backup = Client(channel, status="ALREADY_EXISTS")
+        backup.packet_out(payload())
+        assert backup.bid(election_id={"low": 2}) == "ALREADY_EXISTS"  # the packet came first
+        errors = [name_of(each.error.canonical_code) for each in backup.held("error")]
+        assert errors == switch.either(["PERMISSION_DENIED"], bmv2=[])
+        assert switch.packets_in() == []
+        backup.leave()
+
+
+def test_a_bid_that_is_repeated_is_answered(switch):
+    for election in (1, 2):
+        switch.outbox.put(
+            p4r.StreamMessageRequest(arbitration=switch.names | {"election_id": {"low": election}})
+        )
+    assert switch.next("arbitration").election_id.low == switch.either(1, bmv2=2)
+
+
+def test_a_digest_is_found_only_while_it_is_on_and_needs_no_config(switch):
+    digest, every = (p4r.Entity(digest_entry={"digest_id": n}) for n in (id_of("seen_t"), 0))
+    assert switch.read(digest) == "NOT_FOUND"
+    assert switch.read(every) == switch.either([], bmv2="UNIMPLEMENTED")
+    assert switch.write(INSERT, digest) == "OK"
+    assert switch.read(digest) == [digest]
+    for flow in range(switch.either(1, bmv2=1024)):
+        switch.packet_out(payload(wide=flow), (1, to_bytes(DIGEST)))
+        if flow % 32 == 0:
+            switch.packets_in()
+    assert len(switch.next("digest").data) == switch.either(1, bmv2=1024)
+    assert switch.write(DELETE, digest) == "OK"
+    assert switch.read(digest) == "NOT_FOUND"
 
 
 def test_a_digest_is_not_repeated_until_it_is_acknowledged(switch):

@@ -114,7 +114,27 @@ def test_a_malformed_group_is_refused(switch):
     watching = group(8, (1, 1))
     watching.action_profile_group.members[0].watch_port = b"\1"
     assert switch.write(INSERT, watching) == switch.either("UNIMPLEMENTED", bmv2="OK")
-    assert switch.write(INSERT, group(9), to_group(1, 9)) == "OK"
+
+
+def test_an_entry_that_points_to_an_empty_group_runs_no_action(switch):
+    assert switch.write(INSERT, member(1, 1), group(8), group(9, (1, 1)), to_group(2, 9)) == "OK"
+    assert switch.write(INSERT, to_group(1, 8)) == switch.either("OK", bmv2="UNKNOWN")
+    assert switch.result(SPREAD, a=2) == 1
+    assert switch.write(MODIFY, group(9)) == "OK"
+    if not switch.is_bmv2:  # which then goes on from an uninitialized pointer to its next table
+        assert [switch.result(SPREAD, a=a) for a in (1, 2)] == [0, 0]
+
+
+def test_the_default_entry_of_a_table_with_a_profile_is_a_constant_no_action(switch):
+    def default(action=None):
+        return entry("shared", is_default_action=True, action=action)
+
+    assert switch.read(default()) == [default(switch.either(call("NoAction"), bmv2=None))]
+    assert switch.write(INSERT, member(5, 50, "plain")) == "OK"
+    refusal = switch.either("PERMISSION_DENIED", bmv2="INVALID_ARGUMENT")
+    for changed in (default({"action_profile_member_id": 5}), default()):
+        assert switch.write(MODIFY, changed) == refusal
+    assert switch.result(SHARED, a=1) == 0
 
 
 def test_an_action_set_makes_its_own_group(switch):

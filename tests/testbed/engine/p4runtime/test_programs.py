@@ -17,10 +17,12 @@ from qroute.testbed.engine.p4runtime.kinds.data import DataType
 from qroute.testbed.engine.pipeline import Pipeline
 from tests.testbed.engine.p4runtime.switch import (
     CPU_PORT,
+    DEVICE,
     INSERT,
     MODIFY,
     PREFIXES,
     Client,
+    answer,
     call,
     channel_to,
     engine_at,
@@ -67,6 +69,16 @@ ONE_OF_EACH = [
 
 def commit(switch, config):
     return switch.set_pipeline(action="VERIFY_AND_COMMIT", config=config)
+
+
+def test_a_switch_has_no_pipeline_config_until_one_is_set(server, address):
+    with channel_to(address) as channel:
+        switch = Client(channel, is_bmv2=server == "bmv2")
+        ask = p4r.GetForwardingPipelineConfigRequest(device_id=DEVICE)
+        has_one = answer(lambda: switch.stub.GetForwardingPipelineConfig(ask).HasField("config"))
+        assert has_one == switch.either(False, bmv2="FAILED_PRECONDITION")
+        assert switch.read(ROUTE) == switch.write(INSERT, ROUTE) == "FAILED_PRECONDITION"
+        switch.leave()
 
 
 def test_a_commit_empties_the_switch_and_verifying_does_not(switch):
@@ -120,7 +132,7 @@ def test_a_p4info_alone_describes_the_json_that_the_switch_has(switch):
     wrapped.p4_device_config = b"\x08\x01"  # a p4.tmp.P4DeviceConfig with only `reassign`
     for config in (only_p4info(), wrapped):
         assert commit(switch, config) == "OK"
-        ask = p4r.GetForwardingPipelineConfigRequest(device_id=switch.names["device_id"])
+        ask = p4r.GetForwardingPipelineConfigRequest(device_id=DEVICE)
         assert switch.stub.GetForwardingPipelineConfig(ask).config == config
         assert switch.result(PREFIXES) == 7
     assert switch.write(INSERT, ROUTE) == "OK"

@@ -1,5 +1,7 @@
 """Tables on both servers: the same requests, and the same packets."""
 
+from itertools import pairwise
+
 from qroute.controlplane.p4runtime.protos import p4r
 from tests.testbed.engine.p4runtime.switch import (
     DELETE,
@@ -53,6 +55,17 @@ def test_keys_and_parameters_may_be_wide_and_have_any_ids(switch):
     assert switch.result(PREFIXES, wide=1) == 2
     fourth = entry("prefixes", prefix(9), action=call("only_entry"))
     assert switch.write(INSERT, fourth) == switch.either("RESOURCE_EXHAUSTED", bmv2="UNKNOWN")
+
+
+def test_a_value_without_bytes_is_refused(switch):
+    no_key = entry("watched", p4r.FieldMatch(field_id=1, exact={"value": b""}), action=POLICE)
+    no_parameter = entry("prefixes", action=call("answer", value=0))
+    no_parameter.table_entry.action.action.params[0].value = b""
+    for empty in (no_key, no_parameter):
+        assert switch.write(INSERT, empty) == switch.either("OUT_OF_RANGE", bmv2="OK")
+    assert switch.result(WATCHED, a=0) == switch.either(0, bmv2=GREEN)
+    assert switch.result(PREFIXES) == switch.either(7, bmv2=0)
+    assert switch.write(INSERT, entry("watched", action=POLICE)) == "INVALID_ARGUMENT"
 
 
 def test_a_prefix_of_a_key_of_12_bits_counts_from_bit_16(switch):
@@ -174,6 +187,7 @@ def test_a_direct_counter_lives_and_dies_with_its_entry(switch):
     )
     assert switch.read(counter([2])) == switch.either("NOT_FOUND", bmv2="INVALID_ARGUMENT")
     assert switch.read(counter([], "mixed")) == "INVALID_ARGUMENT"
+    assert switch.write(DELETE, counter([1])) == switch.either("INVALID_ARGUMENT", bmv2="OK")
     assert switch.write(DELETE, entry("watched", 1)) == "OK"
     assert switch.write(INSERT, entry("watched", 1, action=POLICE)) == "OK"
     assert switch.read(counter([1])) == [counter([1], data={})]
@@ -216,3 +230,15 @@ def test_an_idle_entry_is_reported_and_stays(switch):
     timed = entry("watched", 3, action=POLICE, time_since_last_hit={})
     assert switch.write(INSERT, timed) == "INVALID_ARGUMENT"
     assert switch.read(entry("mixed", time_since_last_hit={})) == "INVALID_ARGUMENT"
+
+
+def test_an_entry_that_stays_idle_is_reported_after_each_timeout(switch):
+    """BMv2 looks once a second, and leaves out an entry that it reported the last time."""
+    timeout_ns = 50_000_000
+    assert (
+        switch.write(INSERT, entry("watched", 2, action=POLICE, idle_timeout_ns=timeout_ns)) == "OK"
+    )
+    reports = [switch.next("idle_timeout_notification") for _ in range(switch.either(6, bmv2=2))]
+    gap_ns = min(second.timestamp - first.timestamp for first, second in pairwise(reports))
+    assert gap_ns >= switch.either(timeout_ns // 2, bmv2=10**9)
+    assert switch.is_bmv2 or gap_ns < 10**9
