@@ -151,9 +151,9 @@ def _no_program(drop_port: int) -> Program:
         "headers": [
             {"name": "standard_metadata", "id": 0, "header_type": "standard", "metadata": True}
         ],
-        "parsers": [{"init_state": "no_program", "parse_states": [state]}],
+        "parsers": [{"name": "parser", "init_state": "no_program", "parse_states": [state]}],
         "pipelines": [{"name": "ingress", **empty}, {"name": "egress", **empty}],
-        "deparsers": [{"order": []}],
+        "deparsers": [{"name": "deparser", "order": []}],
         "actions": [],
     }
     return Program(json.dumps(content).encode())
