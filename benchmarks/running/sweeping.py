@@ -1,4 +1,4 @@
-"""The README's sweep as a command, against the work of its 600 runs alone."""
+"""A sweep of `resilience` as a command, against the work of its 600 runs alone."""
 
 import gc
 import itertools

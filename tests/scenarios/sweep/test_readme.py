@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[3]
 def test_the_command_makes_the_figure(tmp_path):
     [line] = re.findall(r"^qroute (sweep .*)", (ROOT / "README.md").read_text(), re.MULTILINE)
     assert line in (ROOT / "docs" / "first-experiment.md").read_text()
-    words = shlex.split(line.replace("0,1,2,3,4,5", "0,5"))
+    words = shlex.split(line.replace("1,3,5", "0,5"))
     small = "--seeds", 1, "--set", "duration=1.5s", "--jobs", 1
     result = cli_json(*words, *small, cwd=tmp_path)
     loss = {

@@ -16,6 +16,7 @@ from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.survey import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
+from tests.conftest import everywhere
 from tests.helpers import cli, cli_json
 from tests.oracle import awkward_case, simple_paths
 
@@ -236,6 +237,7 @@ def test_by_delay_ti_lfa_takes_the_quickest_paths_even_over_parallel_links():
         assert delays == pytest.approx(distances(network, [link], DELAY)[src, dst])
 
 
+@everywhere
 def test_lfa_passes_over_cheaper_alternates_that_would_loop_round_a_dead_router(start_testbed):
     """a and b are each other's cheapest alternate, but both reach d through e."""
     round_e = [Link("a", "c", cost=5), Link("c", "d")]
@@ -244,7 +246,7 @@ def test_lfa_passes_over_cheaper_alternates_that_would_loop_round_a_dead_router(
     assert testbed.path("a", "d") == list("aed")
     testbed.fail_router("e")
     assert testbed.path("a", "d") == list("acd")
-    assert testbed.path("b", "d") == list("bacd")
+    assert testbed.start_flow("b", "d", "voip", duration=0.2).wait().paths == (tuple("bacd"),)
 
 
 def test_a_baselines_policies_share_one_tree():
