@@ -81,8 +81,11 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
         testbed.stop_controller()
         tables = qroute_program().schema.tables
         installed = {name: backend.call(testbed._switches.read(tables[name])) for name in tables}
+        running = "qroute"
         for name, program in programs if options.seed % 2 else reversed(programs):
-            backend.call(_load(backend, program, installed))
+            if name != running:
+                backend.call(_load(backend, program, installed))
+                running = name
             for switches in range(3, _ROUTERS + 1, 2):
                 flow = testbed.start_flow(
                     "r0", f"r{switches - 1}", "voip", rate="400kbps", duration=0.4
