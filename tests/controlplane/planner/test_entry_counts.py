@@ -39,6 +39,24 @@ def test_with_the_same_tree_a_source_needs_an_entry_only_where_its_route_leaves_
     )
 
 
+def test_the_manuals_counts_for_mesh_100_are_those_of_the_packets_paths(data):
+    plan = make_plan(load_scenario(data("mesh/mesh-100.csv")).problem)
+    network, tracer = plan.problem.network, Tracer.with_plan(plan)
+    src, dst = pairs(range(100), range(100))
+    cheapest, tree = tracer.walk(BEST_EFFORT.id, src, dst), np.full((100, 100), -1)
+    tree[src, dst] = cheapest.arcs[cheapest.first[:-1]]
+    where_they_leave = whole_routes = len(src) + 2 * 100 * len(plan.problem.policies)
+    for policy in plan.problem.policies.values():
+        walks = tracer.walk(policy.id, src, dst)
+        hops = np.diff(walks.first)
+        leaves = walks.arcs != tree[network.src[walks.arcs], np.repeat(dst, hops)]
+        where_they_leave += leaves.sum()
+        whole_routes += hops[np.logical_or.reduceat(leaves, walks.first[:-1])].sum()
+    summary = plan.summary()
+    assert summary["same_tree_entries"] == where_they_leave
+    assert (summary["primary_entries"], where_they_leave, whole_routes) == (16_013, 16_556, 31_418)
+
+
 def test_it_is_also_given_a_policys_own_default_rows():
     links = [Link("a", "b", bandwidth_mbps=1), Link("a", "c"), Link("c", "b")]
     summary = make_plan(
