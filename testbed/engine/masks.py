@@ -21,7 +21,7 @@ NEXT, ENTRIES, FIRST_COLUMN = range(3)
 class Masks(NamedTuple):
     """The lists of one table."""
 
-    rows: NDArray
+    rows: NDArray  # (rows, 2 + columns of a mask)
     free: int  # the head of the free rows
 
 
