@@ -128,7 +128,8 @@ class Control:
         if "selector" in profile:
             count_field = members.table.actions[0].parameters[0]
             count = Row(code.memory(member), members.layout).field(count_field)
-            place = calculate(scope, self._phv, profile["selector"]) % count
+            hashed = calculate(scope, self._phv, profile["selector"])
+            place = hashed.wrap(32) % count  # BMv2 keeps no more of it
             member = look_up(scope, members, [reference, place])
             code.goto_if(member.equals(0), nothing)
         self._dispatch(spec, members, member, hit, hidden_parameters=1)

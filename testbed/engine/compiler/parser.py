@@ -193,6 +193,8 @@ class Parser:
                 key = joined(self._scope, parts).value
                 code.goto_if(look_up(self._scope, value_set, [key]), target)
             elif kind == "hexstr":
+                if "-" in transition["value"] + (mask or ""):
+                    raise UnsupportedError("a negative case of a select, and nor does BMv2")
                 bits = int(mask, 16) if mask else -1
                 code.goto_if((padded & bits).equals(int(transition["value"], 16) & bits), target)
             else:

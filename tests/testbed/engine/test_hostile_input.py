@@ -182,6 +182,7 @@ def loop_in_control(tree):
         (lambda t: first_table(t).update(type="direct"), "of type direct"),
         (lambda t: first_table(t).update(type="indirect"), "default_entry in the table"),
         (lambda t: first_transition(t).update(type="range", value="0x1"), "transition of type"),
+        (lambda t: first_transition(t).update(type="hexstr", value="-0x1"), "a negative case"),
         (lambda t: t["field_aliases"].pop(0), r'enq_timestamp without @alias\("queueing_'),
         (lambda t: t["field_aliases"][0][1].__setitem__(0, "meta"), "meta.enq_timestamp in place"),
     ],
