@@ -62,6 +62,9 @@ class Updates(list):
     def table(self, name):
         return _named(self._program.schema.tables.values(), name)
 
+    def has_table(self, name):
+        return any(f".{each}".endswith(f".{name}") for each in self._program.schema.tables)
+
     def add(self, operation, **entity):
         self.append(p4r.Update(type=operation, entity=entity))
 
@@ -97,8 +100,8 @@ class Updates(list):
         entry.action.action.CopyFrom(self.call(table, action, **values))
         self.add("INSERT", table_entry=entry)
 
-    def fill(self, table, samples):
-        """An entry round each sample of key values. Some are then modified or deleted."""
+    def entries_round(self, table, samples):
+        """An entry, as yet without an action, that matches each sample of key values."""
         keys, draw, entries = self.table(table).keys, self._draw, {}
         # A tie of priorities is undefined.
         for sample, priority in zip(
@@ -106,7 +109,12 @@ class Updates(list):
         ):
             match = tuple(self._round(key, v) for key, v in zip(keys, sample, strict=True))
             entries[match] = self.entry(table, match, priority * self.table(table).has_priority)
-        for entry in entries.values():
+        return list(entries.values())
+
+    def fill(self, table, samples):
+        """An entry round each sample. Some are then modified or deleted."""
+        draw = self._draw
+        for entry in self.entries_round(table, samples):
             later = draw.choices([[], ["MODIFY"], ["DELETE"], ["DELETE", "INSERT"]], [7, 1, 1, 1])
             for operation in ["INSERT", *later[0]]:
                 entry.action.action.CopyFrom(self.call(table))
@@ -123,7 +131,7 @@ class Updates(list):
             return value
         if key.kind == "LPM":
             lengths = [9, 63, 64, 65, key.bits - 1, key.bits, draw.randint(1, key.bits)]
-            length = min(draw.choice(lengths), key.bits)
+            length = min(draw.choice(lengths), key.bits) or 1
             free = -key.bits % 8 + key.bits - length  # BMv2 counts from the top of whole bytes
             return value >> free << free, length
         if key.kind == "TERNARY":

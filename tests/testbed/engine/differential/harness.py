@@ -205,7 +205,8 @@ def _running_bmv2():
     """Channels to its P4Runtime server and to its ports. It has no network but two Unix sockets."""
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:  # a socket's path must be short
         control, dataplane = f"unix:{folder}/control", f"unix:{folder}/dataplane"
-        command = ["simple_switch_grpc", "--no-p4", "--device-id", str(DEVICE), "--"]
+        command = ["simple_switch_grpc", "--no-p4", "--device-id", str(DEVICE)]
+        command += ["--log-level", "off", "--"]  # it dies as it logs a negative argument
         command += ["--grpc-server-addr", control, "--dp-grpc-server-addr", dataplane]
         command += ["--priority-queues", "8"]
         # The namespaces end when the shell's input closes, even if this process is killed.
