@@ -30,4 +30,4 @@ def python_for(variable, packages):
 
 def p4c_samples():
     inside = "testdata/p4_16_samples"
-    return _checkout("QROUTE_P4C_SOURCE", inside, "p4lang/p4c, v1.2.4.0") / inside
+    return _checkout("QROUTE_P4C_SOURCE", inside, "p4lang/p4c, v1.2.4.0 or v1.2.5.16") / inside

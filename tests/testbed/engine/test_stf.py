@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from qroute import InputError
+from qroute.p4src import p4c
 from qroute.p4src.loading import load_program
 from qroute.p4src.p4c import P4C
 from qroute.p4src.program import Program
@@ -151,7 +152,7 @@ def test_all_of_p4cs_own_tests_pass():
     samples, failed, ran = p4c_samples(), {}, 0
     if not shutil.which(P4C):
         pytest.skip(f"{P4C} is not on PATH")
-    for test in sorted(samples.glob("*.stf")):
+    for test in sorted(samples.rglob("*.stf")):
         source = test.with_suffix(".p4")
         is_v1model = re.search(r"v1model\.p4|skeleton\.p4", source.read_text())
         if is_v1model and test.stem != "extern-funcs-bmv2":
@@ -159,4 +160,4 @@ def test_all_of_p4cs_own_tests_pass():
             if failures := run_stf(Pipeline(load_program(source), 1), test.read_text()).failures:
                 failed[test.stem] = failures
     assert failed == {}
-    assert f"All {ran} of p4c's v1model tests pass" in DOCS
+    assert f" {ran} of p4c {p4c.version()}" in DOCS
