@@ -53,6 +53,7 @@ _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the 
 _LOOK_S = 0.0002
 STOPPED_S = 30  # for which the engine's process may stay stopped
 _LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
+_STARTING_THRIFT = re.compile(r"Starting Thrift server on port \d+|Thrift server was started")
 _FILES_OF_A_SERVER = 7  # an embedded router's, for P4Runtime
 _ENGINE_BATCH = 4000  # entries; a request costs the engine as much as several hundred of them
 
@@ -340,12 +341,13 @@ class RealBackend(Backend):
         self.check()
 
     def log_messages(self, router: int) -> list[str]:
-        """BMv2 writes them into its log."""
+        """BMv2 writes them into its log, at the same level as two lines of its Thrift server."""
         if self.name != "bmv2":
             self._engine("pass_notes_on")
             return super().log_messages(router)
         log = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
-        return _LOG_MSG.findall(log)[-MOST_MESSAGES:]
+        lines = [line for line in _LOG_MSG.findall(log) if not _STARTING_THRIFT.fullmatch(line)]
+        return lines[-MOST_MESSAGES:]
 
     def link_use(self) -> NDArray:
         """From the engine's process."""
