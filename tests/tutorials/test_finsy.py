@@ -16,6 +16,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.controlplane.unattended.lab import has_thrift
 from tests.helpers import write
 from tests.isolated import MN, isolated, needs, on_both_switches
 from tests.outside import finsy, python_for
@@ -37,7 +38,8 @@ import runpy
 
 class Switch(runpy.run_path({theirs!r})["BMV2Switch"]):
     def switch_command(self):
-        return [{executable!r}, *super().switch_command()[1:]]
+        thrift = ["--thrift-port", self.grpc_port - 20000] * {needs_thrift_port}
+        return [{executable!r}, *thrift, *super().switch_command()[1:]]
 
     @classmethod
     def batchStartup(cls, switches):
@@ -72,13 +74,17 @@ def finsys_python():
 @isolated
 def test_finsys_tests_pass(checkout, finsys_python, tmp_path, executable, example, chosen, count):
     theirs = str(checkout / "ci" / "demonet" / "p4switch.py")
-    switches = write(
-        tmp_path / "switches.py", SWITCHES.format(theirs=theirs, executable=executable)
+    # Of several BMv2s that were built with Thrift, only one could have its usual port.
+    needs_thrift_port = executable == "simple_switch_grpc" and has_thrift()
+    text = SWITCHES.format(
+        theirs=theirs, executable=executable, needs_thrift_port=needs_thrift_port
     )
+    switches = write(tmp_path / "switches.py", text)
     shutil.copy(Path(__file__).with_name("finsy_plugin.py"), tmp_path)
     write(tmp_path / "mn", f"#!{sys.executable}\n", MN).chmod(0o755)
     # Mininet 2.3.0 waits for two of the server's reports, and iperf 2.1 would print only one.
-    iperf = f'#!/bin/sh\nexec {shlex.quote(shutil.which("iperf"))} -i 1 "$@"\n'
+    # finsy expects a rate in Mbits, which our switch exceeds on a quick machine.
+    iperf = f'#!/bin/sh\nexec {shlex.quote(shutil.which("iperf"))} -i 1 -f m "$@"\n'
     write(tmp_path / "iperf", iperf).chmod(0o755)
     # finsy learns its own address from the route to this one.
     subprocess.run(["ip", "address", "add", "10.254.254.254/32", "dev", "lo"], check=True)

@@ -35,7 +35,7 @@ def program(kind):
 
 
 @functools.cache
-def _has_thrift():
+def has_thrift():
     return "thrift-port" in subprocess.run([BMV2, "--help"], capture_output=True, text=True).stdout
 
 
@@ -204,7 +204,7 @@ class Lab(contextlib.ExitStack):
             words += self._tunnels(name)
         elif self._wired:
             words += self._interfaces(name)
-        if self.kind == BMV2 and _has_thrift():
+        if self.kind == BMV2 and has_thrift():
             words += ["--thrift-port", free_port()]
         words += ["--", "--grpc-server-addr", endpoint.address, "--cpu-port", 510]
         switch = Process(words, self.folder / f"{name}.log")

@@ -10,6 +10,7 @@ import pytest
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.switch_map import load_map
 from tests.certificates import make_certificates
+from tests.controlplane.unattended.lab import free_port, has_thrift
 from tests.helpers import cli, cli_json, write
 
 SCENARIO = "topology: [[a, b]]\ncontroller: {probe_interval: 0s}\n"
@@ -24,8 +25,9 @@ def switches(folder, *options):
         for device, (name, other) in enumerate(("ab", "ba"), 1):
             with socket.create_server(("127.0.0.1", 0)) as free:
                 address = f"127.0.0.1:{free.getsockname()[1]}"
-            command = ["simple_switch_grpc", "--no-p4", "--device-id", str(device), "--"]
-            command += ["--grpc-server-addr", address, "--cpu-port", "510", *options]
+            command = ["simple_switch_grpc", "--no-p4", "--device-id", str(device)]
+            command += ["--thrift-port", str(free_port())] * has_thrift()
+            command += ["--", "--grpc-server-addr", address, "--cpu-port", "510", *options]
             processes.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=folder))
             entry = f"address: '{address}', device_id: {device}, ports: {{{other}: 7}}"
             lines.append(f"  {name}: {{{entry}}}\n")
