@@ -5,12 +5,15 @@ import shlex
 import subprocess
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from qroute.model import arguments
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.flow import Quantity, optional
+
+if TYPE_CHECKING:
+    from qroute.testbed.world.init import Init
 
 _LOOK_S = 0.02
 
@@ -41,7 +44,7 @@ class Process:
     @property
     def output(self) -> str:
         """What it has written to its standard output so far."""
-        return str(self._ask("output")[1])
+        return self._mininet().output(self._number)[1]
 
     def wait_for(self, text: str, timeout: Quantity = 60) -> str:
         """Wait until its `output` holds `text`, and return that. The time is the wall clock's.
@@ -53,9 +56,9 @@ class Process:
         timeout_s = optional(timeout, "s") or 0.0
         give_up_s = time.monotonic() + timeout_s
         while True:
-            status, out, err = self._ask("output")
+            status, out, err = self._mininet().output(self._number)
             if text in out:
-                return str(out)
+                return out
             self._backend.check()
             if status is not None or time.monotonic() > give_up_s:
                 how = f"within {timeout_s:g} s" if status is None else f"and exited with {status}"
@@ -68,16 +71,16 @@ class Process:
     def wait(self, timeout: Quantity = 60) -> subprocess.CompletedProcess[str]:
         """Wait for it to end. After `timeout` it is stopped, and `TimeoutExpired` is raised."""
         timeout_s = optional(timeout, "s") or 0.0
-        stopped, *outcome = self._ask("finish", timeout_s)
+        stopped, status, out, err = self._mininet().finish(self._number, timeout_s)
         if stopped:
-            raise subprocess.TimeoutExpired(self._words, timeout_s, *outcome[1:])
-        return subprocess.CompletedProcess(self._words, *outcome)
+            raise subprocess.TimeoutExpired(self._words, timeout_s, out, err)
+        return subprocess.CompletedProcess(self._words, status, out, err)
 
     def stop(self) -> subprocess.CompletedProcess[str]:
         """End it now."""
-        _, *outcome = self._ask("finish", 0)
-        return subprocess.CompletedProcess(self._words, *outcome)
+        _, status, out, err = self._mininet().finish(self._number, 0)
+        return subprocess.CompletedProcess(self._words, status, out, err)
 
-    def _ask(self, method: str, *given: object) -> Any:
+    def _mininet(self) -> "Init":
         self._backend.require_open()
-        return self._backend.world(method, self._number, *given)
+        return self._backend.mininet()

@@ -422,7 +422,7 @@ class Testbed:
         """Start a command on a host. Text is split as a shell would, but no shell runs it."""
         self._backend.require_open()
         self._ran_programs, words = True, words_of(command)
-        number = self._backend.world("spawn", self._hosts[host].number, words, os.getcwd())
+        number = self._backend.mininet().spawn(self._hosts[host].number, words, os.getcwd())
         return Process(self._backend, words, number)
 
     def spawn_controller(
@@ -438,7 +438,7 @@ class Testbed:
         self, command: str | Sequence[object], folder: str | os.PathLike[str], is_vital: bool
     ) -> Process:
         self._ran_programs, words = True, words_of(command)
-        number = self._backend.world("spawn_controller", words, os.path.abspath(folder), is_vital)
+        number = self._backend.mininet().spawn_controller(words, os.path.abspath(folder), is_vital)
         return Process(self._backend, words, number)
 
     def run(

@@ -13,7 +13,8 @@ import socket
 import subprocess
 import sys
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from mininet.link import Intf, Link
 from mininet.log import warn
@@ -23,11 +24,14 @@ from qroute.support.errors import MachineError, at
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.isolation import search_path
 
+if TYPE_CHECKING:
+    from qroute.mininet.wires import Wires
+
 _OF_ANY_INTERFACE = ("mac", "ip", "ifconfig", "up", "end")
 
 
 class _Relay:
-    """The script's side of the relay process, whose methods `wires.Wires` has."""
+    """The script's side of the relay process."""
 
     _running: ClassVar["_Relay | None"] = None
 
@@ -44,6 +48,7 @@ class _Relay:
                 process_group=0,  # Ctrl-C at Mininet's prompt is not meant for it
             )
         self._channel = Channel(ours.detach(), None, lambda: None).open()
+        self.wires: Wires = self._channel.proxy(self._answer)
         self._users = 0
 
     @classmethod
@@ -62,10 +67,10 @@ class _Relay:
             self._process.wait()
             self._channel.close()
 
-    def call(self, method: str, *arguments: Any) -> Any:
+    def _answer(self, call: Future) -> Any:
         """Raises `MachineError` if the process has ended."""
         try:
-            return self._channel.submit(method, *arguments).result()
+            return call.result()
         except MachineError:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 status = self._process.wait(0.2)
@@ -140,10 +145,11 @@ class ShapedLink(Link):
     ) -> None:
         """Have the relay make each interface, in its node's namespace."""
         ends = (intfname1, addr1, node1.pid), (intfname2, addr2, node2.pid)
-        self._wire = self._relay.call("add", ends)
+        self._wire = self._relay.wires.add(ends)
 
     def _shape(self, end: int, shaping: Shaping) -> None:
-        self._relay.call("shape", self._wire, end, shaping)
+        assert self._wire is not None
+        self._relay.wires.shape(self._wire, end, shaping)
 
     def delete(self) -> None:
         """Remove both interfaces. It warns of frames that were lost for any unasked reason."""
@@ -153,7 +159,7 @@ class ShapedLink(Link):
 
     def _remove_wire(self) -> None:
         try:
-            losses = [] if self._wire is None else self._relay.call("remove", self._wire)
+            losses = [] if self._wire is None else self._relay.wires.remove(self._wire)
         except MachineError as error:  # `net.stop` has more to clear away
             losses = [str(error)]
         finally:

@@ -23,6 +23,8 @@ from qroute.traffic.lag import SlowWork
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.runtime import Runtime
+    from qroute.testbed.tcp.connections import Connections
+    from qroute.testbed.world.init import Init
 
 T = TypeVar("T")
 # From a router, a port and a frame, to the ports and frames that would leave. Nothing is sent.
@@ -192,12 +194,12 @@ class Backend(ABC):
         """When the controller was changing routes, and a quicker machine might have finished."""
         return SlowWork()
 
-    def world(self, method: str, *arguments: Any) -> Any:
-        """Call the process that holds Mininet."""
+    def mininet(self) -> "Init":
+        """The process that holds the hosts, and runs their commands."""
         raise MachineError(f"{self.name} has no real hosts; use the embedded or bmv2 backend")
 
-    def tcp(self, method: str, *arguments: Any) -> Any:
-        """Call a method of `tcp.connections.Connections`."""
+    def tcp(self) -> "Connections":
+        """The hosts' TCP flows."""
         raise MachineError(f"{self.name} has no real hosts; use the embedded or bmv2 backend")
 
     def fail(self, error: BaseException) -> None:

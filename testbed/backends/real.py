@@ -20,13 +20,12 @@ from qroute.model.addresses import CPU_PORT, MAX_PORT
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.p4src.program import Program
 from qroute.support import progress
-from qroute.support.errors import InputError, MachineError, QrouteError, SwitchError
+from qroute.support.errors import InputError, MachineError, QrouteError
 from qroute.support.machine import allow_open_files
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import MOST_MESSAGES, SPARE_FILES, Backend, Rehearse
 from qroute.testbed.backends.holds import Pauses, RunLoop
-from qroute.testbed.engine.notes import Note
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.captures import CaptureError
@@ -40,6 +39,7 @@ from qroute.testbed.world.blueprint import (
     switch_id,
 )
 from qroute.testbed.world.launch import World
+from qroute.testbed.world.listener import DeathError
 from qroute.testbed.world.shared import Shared
 from qroute.traffic.lag import SlowWork
 
@@ -47,6 +47,9 @@ if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
     from qroute.controlplane.p4runtime.connection import Endpoint
     from qroute.controlplane.p4runtime.runtime import Runtime
+    from qroute.testbed.tcp.connections import Connections
+    from qroute.testbed.world.engine import Engine
+    from qroute.testbed.world.init import Init
 
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
@@ -69,7 +72,7 @@ class RealBackend(Backend):
         self.name = name
         open_files = _open_files(layout, name)
         allow_open_files(open_files, f"this network on the {name} backend")
-        self.on_command: Callable[[list[str]], str] = lambda words: ""
+        self.carry_out: Callable[[list[str]], str] = lambda words: ""
         self._failed = threading.Event()
         self._resources = contextlib.ExitStack()
         memory = SharedMemory()
@@ -85,22 +88,31 @@ class RealBackend(Backend):
         self._resources.callback(thread.join)
         self._resources.callback(self._loop.call_soon_threadsafe, self._loop.stop)
 
-        self._world = World(
-            _Listener(self), self.fail, memory.fd, layout.terminal, layout.logs, open_files
-        )
+        self._world = World(self, memory.fd, layout.terminal, layout.logs, open_files)
         self._resources.callback(self._world.close)
         self.folder = self._world.folder
         blueprint = _blueprint(layout, dataplane, name == "bmv2", str(self.folder))
-        self._world.mininet.notify("watch_engine", STOPPED_S)
+        self._mininet: Init = self._world.mininet.proxy(self._result)
+        self._engine: Engine = self._world.engine.proxy(self._result)
+        self._tell_mininet: Init = self._world.mininet.notifier()
+        self._tell_mininet.watch_engine(STOPPED_S)
         self._is_capturing = False
-        self._built = self._world.mininet.submit("build", blueprint)
-        self._prepared = self._world.engine.submit("prepare", blueprint, layout, dataplane)
+        self._begin_building(blueprint)
+
+    def _begin_building(self, blueprint: Blueprint) -> None:
+        """Both processes work while the caller does, such as on its routes."""
+        mininet: Init = self._world.mininet.proxy()
+        engine: Engine = self._world.engine.proxy()
+        waiters = concurrent.futures.ThreadPoolExecutor(2)
+        self._built = waiters.submit(mininet.build, blueprint)
+        self._prepared = waiters.submit(engine.prepare, blueprint, self.layout, self.dataplane)
+        waiters.shutdown(wait=False)
 
     def start(self) -> None:
         """Wait for Mininet and the engine, join them, and start the clock."""
         importlib.import_module("qroute.controlplane.p4runtime.client")  # while the others are busy
         self._result(self._prepared)
-        self._engine("start", *self._result(self._built))
+        self._engine.start(*self._result(self._built))
         self._is_capturing = bool(self.layout.captures)
 
     def close(self) -> None:
@@ -109,8 +121,9 @@ class RealBackend(Backend):
         Raises `CaptureError` for a capture that was cut short, if no other call has.
         """
         if self._is_capturing and not self.fault:
+            engine: Engine = self._world.engine.proxy()  # whose calls raise no earlier fault
             with contextlib.suppress(QrouteError):
-                self._world.engine.submit("pass_notes_on").result()
+                engine.pass_notes_on()
         self.fail(MachineError("the network has stopped"))  # and so has its clock
         self._resources.close()
         self._save_messages()
@@ -150,14 +163,14 @@ class RealBackend(Backend):
 
     def fail(self, error: BaseException) -> None:
         """A process's death replaces any earlier fault, since it explains that."""
-        if isinstance(error, _DeathError) and not isinstance(self.fault, _DeathError):
+        if isinstance(error, DeathError) and not isinstance(self.fault, DeathError):
             self.fault = error  # it explains whatever else went wrong
         super().fail(error)
         self._failed.set()
 
     def check(self) -> None:
         """Before it raises a fault, it waits a moment for word of a death."""
-        if self.fault and not isinstance(self.fault, _DeathError):
+        if self.fault and not isinstance(self.fault, DeathError):
             time.sleep(0.3)  # a broken connection is often noticed before the death behind it
         super().check()
 
@@ -214,20 +227,25 @@ class RealBackend(Backend):
         """Any thread may ask."""
         self._loop.call_soon_threadsafe(self._loop.call_at, time_ns / 1e9, callback)
 
-    def world(self, method: str, *arguments: Any) -> Any:
-        """Call a method of `world.init.Init`, and wait for its answer."""
-        return self._result(self._world.mininet.submit(method, *arguments))
+    def mininet(self) -> "Init":
+        """Its calls wait for their answers, but no longer than the network lives."""
+        return self._mininet
 
-    def tcp(self, method: str, *arguments: Any) -> Any:
+    def tcp(self) -> "Connections":
         """In the engine's process."""
-        return self._engine("tcp", method, *arguments)
+        return self._engine.connections
 
     def interrupt(self) -> None:
         """Pass Ctrl-C on to Mininet's prompt."""
-        self._world.mininet.notify("interrupt")
+        self._tell_mininet.interrupt()
 
-    def _engine(self, method: str, *arguments: Any) -> Any:
-        return self._result(self._world.engine.submit(method, *arguments))
+    def on_command(self, words: list[str]) -> str:
+        """What `carry_out` makes of a line at the prompt."""
+        return self.carry_out(words)
+
+    def compiling(self, what: str) -> None:
+        """The engine's process has begun to compile kernels."""
+        progress.compiling(what)
 
     def paused(self) -> contextlib.AbstractContextManager[object]:
         """Hold the run clock for this thread."""
@@ -248,7 +266,7 @@ class RealBackend(Backend):
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
         """Interfaces stay up: the engine cuts the wire."""
-        self._engine("cut", arcs, severed)
+        self._engine.cut(arcs, severed)
 
     def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """The controller hears of it at once."""
@@ -261,19 +279,19 @@ class RealBackend(Backend):
 
     def restart(self, router: int) -> None:
         """A BMv2 process is killed and replaced; an embedded switch is emptied."""
-        self._engine("restart", router, self.name == "bmv2" and self.world("restart", router))
+        self._engine.restart(router, self._mininet.restart(router) if self.name == "bmv2" else None)
 
     def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
-        self._engine("shape", arcs, values, bursts)
+        self._engine.shape(arcs, values, bursts)
 
     def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
         """The engine's process gets a copy of the times."""
-        self._engine("follow_trace", arcs, times_ms)
+        self._engine.follow_trace(arcs, times_ms)
 
     def rehearsal(self) -> Rehearse:
         """For BMv2, an engine stands in with a copy of each switch's entries."""
         if self.name != "bmv2":
-            return functools.partial(self._engine, "rehearse")
+            return self._engine.rehearse
         stand_in = functools.cache(self._stand_in)
 
         def rehearse(router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
@@ -318,32 +336,32 @@ class RealBackend(Backend):
 
     def tap_hosts(self, is_tapped: bool) -> None:
         """The engine's process reads the hosts' interfaces."""
-        self.world("silence_hosts", is_tapped)
-        self._engine("tap_hosts", is_tapped)
+        self._mininet.silence_hosts(is_tapped)
+        self._engine.tap_hosts(is_tapped)
 
     def send_frame(self, host: int, frame: bytes) -> None:
         """Through the host's own interface."""
-        self._engine("send_frame", host, frame)
+        self._engine.send_frame(host, frame)
 
     def take_frames(self) -> list[tuple[int, int, bytes]]:
         """From the engine's process."""
-        return list(self._engine("take_frames"))
+        return self._engine.take_frames()
 
     def flows_in_flight(self) -> set[int]:
         """From the engine's process."""
-        return set(self._engine("flows_in_flight"))
+        return self._engine.flows_in_flight()
 
     def catch_up(self) -> None:
         """What the other processes have to say comes before their answer."""
         if self.name == "bmv2":
-            self.world("report_deaths")
-        self._engine("pass_notes_on")
+            self._mininet.report_deaths()
+        self._engine.pass_notes_on()
         self.check()
 
     def log_messages(self, router: int) -> list[str]:
         """BMv2 writes them into its log, at the same level as two lines of its Thrift server."""
         if self.name != "bmv2":
-            self._engine("pass_notes_on")
+            self._engine.pass_notes_on()
             return super().log_messages(router)
         log = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
         lines = [line for line in _LOG_MSG.findall(log) if not _STARTING_THRIFT.fullmatch(line)]
@@ -351,7 +369,7 @@ class RealBackend(Backend):
 
     def link_use(self) -> NDArray:
         """From the engine's process."""
-        return np.asarray(self._engine("link_use"))
+        return self._engine.link_use()
 
     def lag_meter(self) -> Callable[[], timekeeping.Lag]:
         """From the run clock, and the switches' time on the cores."""
@@ -361,46 +379,6 @@ class RealBackend(Backend):
     def slow_work(self) -> SlowWork:
         """From the event loop's record of its jobs."""
         return self._loop.slow_work()
-
-
-class _DeathError(SwitchError):
-    """A process of the network has ended, or was ended since it stayed stopped."""
-
-
-class _Listener:
-    """What the processes in the namespaces may call."""
-
-    def __init__(self, backend: RealBackend) -> None:
-        self._backend = backend
-
-    def died(self, who: str, status: int, log: str) -> None:
-        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-        self._backend.fail(_DeathError(f"{who} {how}. Its log:\n{log or '(empty)'}"))
-
-    def stopped(self, who: str, seconds: float) -> None:
-        self._backend.fail(_DeathError(f"{who} was stopped, and has not run for {seconds:g} s"))
-
-    def drops(self, router: int) -> list[int] | None:
-        return self._backend.read_drops(router)
-
-    def drop_reason(self, router: int, port: int, frame: bytes) -> int:
-        return self._backend.drop_reason(router, port, frame)
-
-    def notes(self, notes: list[Note]) -> None:
-        self._backend.hear(notes)
-
-    def failed(self, error: QrouteError) -> None:
-        self._backend.fail(error)
-
-    def stuck(self, router: int) -> None:
-        name = self._backend.layout.network.routers[router]
-        self._backend.fail(SwitchError(f"the switch of router {name!r} has not run for 30 s"))
-
-    def compiling(self, what: str) -> None:
-        progress.compiling(what)
-
-    def command(self, words: list[str]) -> str:
-        return self._backend.on_command(words)
 
 
 def _open_files(layout: Layout, backend: str) -> int:

@@ -46,7 +46,7 @@ class TcpFlow(Flow):
         self._progress: Progress | None = None
         span_ns = self._start_ns, self._end_ns
         with at(f"flow {self.name!r}"):
-            self._backend.tcp("open", self._number, spec, spec.source_port(self._number), span_ns)
+            self._backend.tcp().open(self._number, spec, spec.source_port(self._number), span_ns)
         if math.isfinite(spec.duration_s):
             self._control.note_end(spec, self._number, self._end_ns)
 
@@ -59,11 +59,11 @@ class TcpFlow(Flow):
         """Reset the connection."""
         super().stop()
         if not (self._progress or self._backend.is_closed):
-            self._progress = self._backend.tcp("stop", self._number)
+            self._progress = self._backend.tcp().stop(self._number)
 
     def _sleep_until(self, end_ns: int) -> None:
         backend = self._backend
-        while backend.now_ns() < end_ns and not backend.tcp("has_ended", self._number):
+        while backend.now_ns() < end_ns and not backend.tcp().has_ended(self._number):
             backend.sleep_until(min(backend.now_ns() + _LOOK_NS, end_ns))
 
     def _is_drained(self) -> bool:

@@ -1,7 +1,15 @@
-"""Calls between two of the run's own processes, both ways, over an inherited socket."""
+"""Calls between two of the run's own processes, both ways, over an inherited socket.
+
+A process calls its peer through a *proxy*, which it annotates with the class of the peer's handler.
+So mypy checks each call, although only the method's name and arguments are sent:
+
+    engine: Engine = channel.proxy()
+    engine.cut(arcs, True)
+"""
 
 import contextlib
 import itertools
+import operator
 import socket
 import threading
 import traceback
@@ -13,8 +21,23 @@ from typing import Any
 from qroute.support.errors import MachineError, QrouteError
 
 
+class _Proxy:
+    """Stands for the peer's handler, or for the attribute of it that `path` leads to."""
+
+    def __init__(self, send: Callable[[str, tuple], Any], path: tuple[str, ...] = ()) -> None:
+        self._send, self._path = send, path
+
+    def __getattr__(self, name: str) -> "_Proxy":
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return _Proxy(self._send, (*self._path, name))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._send(".".join(self._path), arguments)
+
+
 class Channel:
-    """The peer's calls go to `handler`: each in a new thread, but those of `notify` in order."""
+    """The peer's calls go to `handler`: each in a new thread, but its notifications in order."""
 
     def __init__(self, fd: int, handler: object, on_close: Callable[[], None]) -> None:
         self._connection, self._handler, self._on_close = Connection(fd), handler, on_close
@@ -29,18 +52,21 @@ class Channel:
         self._reader.start()
         return self
 
-    def submit(self, method: str, *arguments: Any) -> Future:
-        """Call a method of the peer's handler."""
+    def proxy(self, wait: Callable[[Future], Any] = Future.result) -> Any:
+        """Its calls return the peer's answer, once `wait` has it. They take no keywords."""
+        return _Proxy(lambda method, arguments: wait(self._submit(method, arguments)))
+
+    def notifier(self) -> Any:
+        """A proxy whose calls return at once, and get no answer."""
+        return _Proxy(lambda method, arguments: self._send(0, method, arguments))
+
+    def _submit(self, method: str, arguments: tuple) -> Future:
         number, answer = next(self._numbers), Future[Any]()
         self._waiting[number] = answer
         self._send(number, method, arguments)
         if self._closed:
             self._abandon()
         return answer
-
-    def notify(self, method: str, *arguments: Any) -> None:
-        """Like `submit`, without an answer."""
-        self._send(0, method, arguments)
 
     def close(self) -> None:
         """Hang up. Calls that are under way fail."""
@@ -58,7 +84,7 @@ class Channel:
             while True:
                 number, method, content = self._connection.recv()
                 if not number:
-                    getattr(self._handler, method)(*content)
+                    operator.attrgetter(method)(self._handler)(*content)
                 elif method:
                     job = (number, method, content)
                     threading.Thread(target=self._serve, args=job, daemon=True).start()
@@ -77,7 +103,7 @@ class Channel:
 
     def _serve(self, number: int, method: str, arguments: tuple) -> None:
         try:
-            outcome = getattr(self._handler, method)(*arguments)
+            outcome = operator.attrgetter(method)(self._handler)(*arguments)
         except QrouteError as error:
             outcome = error
         except Exception as error:

@@ -53,7 +53,7 @@ class Command:
         )
         return status, out, err
 
-    def finish(self, timeout_s: float) -> tuple[bool, int | None, str, str]:
+    def finish(self, timeout_s: float) -> tuple[bool, int, str, str]:
         """Whether it had to be stopped, and then as `output`."""
         stopped = False
         for how in (signal.SIGTERM, signal.SIGKILL):
@@ -63,5 +63,4 @@ class Command:
                 stopped = self.stopped = True
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(self.process.pid, how)
-        self.process.wait()
-        return stopped, *self.output()
+        return stopped, self.process.wait(), *self.output()[1:]

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from qroute.model.addresses import FLOW_PORT
 from qroute.support import progress
-from qroute.support.errors import QrouteError
+from qroute.support.errors import QrouteError, SwitchError
 from qroute.support.native import new_mutex
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
@@ -45,6 +45,7 @@ from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.bmv2.wires import Wires
 from qroute.testbed.world.channel import Channel
+from qroute.testbed.world.listener import DropReader, Listener
 from qroute.testbed.world.shared import Shared
 from qroute.traffic.sockets import packet_socket, sharpen_timers, take_frames_from, timestamped
 
@@ -59,6 +60,8 @@ class Engine:
 
     def __init__(self, loop: asyncio.AbstractEventLoop, channel_fd: int, memory_fd: int) -> None:
         self.channel = Channel(channel_fd, self, lambda: os._exit(0))
+        self.user: Listener = self.channel.notifier()
+        self._drop_reader: DropReader = self.channel.proxy()
         self._loop, self._memory = loop, SharedMemory(memory_fd)
         self._mutex = new_mutex()
         self._epoll = select.epoll()
@@ -133,11 +136,11 @@ class Engine:
         """Tell the user's process what embedded routers have said, and of a capture that failed."""
         with self._passing_notes:
             if not self._blueprint.bmv2 and (notes := self._datapaths.take_notes()):
-                self.channel.notify("notes", notes)
+                self.user.hear(notes)
             if failure := self._captures.failure():
-                self.channel.notify("failed", failure)
+                self.user.fail(failure)
 
-    def restart(self, router: int, pid: int) -> None:
+    def restart(self, router: int, pid: int | None) -> None:
         """Empty an embedded router, or take note of the new process of a BMv2 switch."""
 
         async def cycle() -> None:
@@ -146,7 +149,7 @@ class Engine:
             self._fabric.drops_seen[router] = 0
             await self._listen(router)
 
-        if self._blueprint.bmv2:
+        if pid is not None:
             self._drops.watch(router, pid)
         if self._services:
             self._on_loop(cycle())
@@ -156,9 +159,7 @@ class Engine:
         layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
         self._inlets = inlets = self._connect_wires() if bmv2 else self._connect_routers()
         fabric, self._host_pids = self._fabric, host_pids
-        self._connections = Connections(
-            host_pids, shared.clock, partial(self.channel.notify, "failed")
-        )
+        self.connections = Connections(host_pids, shared.clock, self.user.fail)
         self._captures = Captures(fabric)
         if layout.captures:
             wiring.capture_links(self._captures, self._network, layout.captures)
@@ -176,10 +177,10 @@ class Engine:
             self._outside,
             shared.traffic.table,
             shared.trails,
-            read=lambda router: self.channel.submit("drops", router).result(),
+            read=self._drop_reader.read_drops,
             rehearse=self._drop_reason,
             take_in=self._take_in,
-            on_stuck=partial(self.channel.notify, "stuck"),
+            on_stuck=self._report_stuck,
         )
         self._follow_delays()
         for router, pid in enumerate(switch_pids):
@@ -188,9 +189,9 @@ class Engine:
         threading.Thread(target=self._run, daemon=True).start()
         self._loop.call_soon_threadsafe(self._keep_passing_notes_on)
 
-    def tcp(self, method: str, *arguments: Any) -> Any:
-        """Call a method of the TCP flows' `Connections`."""
-        return getattr(self._connections, method)(*arguments)
+    def _report_stuck(self, router: int) -> None:
+        name = self._network.routers[router]
+        self.user.fail(SwitchError(f"the switch of router {name!r} has not run for 30 s"))
 
     def _connect_routers(self) -> Inlets:
         network, hosts = self._network, self._hosts
@@ -232,7 +233,7 @@ class Engine:
         arcs = steps_of(self._shared.trails, trail, len(self._network.routers))[1]
         source = self._hosts[self._shared.traffic.table.flows[packet >> 32]["src"]]
         port = int(self._network.peer_port[arcs[-1]]) if arcs else source.port
-        return int(self.channel.submit("drop_reason", router, port, frame).result())
+        return self._drop_reader.drop_reason(router, port, frame)
 
     def _run(self) -> None:
         sharpen_timers()
@@ -362,16 +363,16 @@ def main() -> None:
     """The arguments are the descriptors of the channel and of the shared memory."""
     gc.set_threshold(100_000)  # loading kernels makes many objects and little garbage
     loop = asyncio.new_event_loop()
-    channel = Engine(loop, *map(int, sys.argv[1:])).channel
+    engine = Engine(loop, *map(int, sys.argv[1:]))
 
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if what := getattr(record, "compiling", None):
-                channel.notify("compiling", what)
+                engine.user.compiling(what)
 
     progress.log.addHandler(Forward())
     progress.log.setLevel(logging.INFO)
-    channel.open()
+    engine.channel.open()
     loop.run_forever()
 
 

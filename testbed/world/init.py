@@ -12,13 +12,13 @@ import sys
 import threading
 import time
 from pathlib import Path
-from typing import Any
 
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.commands import Command
 from qroute.testbed.world.isolation import INDEX
+from qroute.testbed.world.listener import DeathError, Listener
 
 _LOG_TAIL = 4000
 _ENGINE = "the engine, which runs every link and embedded router,"
@@ -36,6 +36,7 @@ class Init:
         self._controllers = itertools.count(1)
         self._main_thread: queue.Queue = queue.Queue()
         self._channel = Channel(channel_fd, self, self._end)
+        self._user: Listener = self._channel.notifier()
         for fd in (channel_fd, engine_fd, memory_fd):
             os.set_inheritable(fd, False)
         engine = [sys.executable, "-P", "-m", "qroute.testbed.world.engine"]
@@ -69,7 +70,7 @@ class Init:
             if self._processes.get(name) is not process:
                 return  # we ended it ourselves
             tail = path.read_text(errors="replace")[-_LOG_TAIL:].strip()
-            self._channel.notify("died", who, status, tail)
+            self._user.fail(_death(who, status, tail))
 
         self._watchers[name] = threading.Thread(target=watch, daemon=True)
         self._watchers[name].start()
@@ -84,7 +85,8 @@ class Init:
                 time.sleep(_LOOK_S)
                 looks = looks + 1 if linux.is_stopped(engine.pid) else 0
             del self._processes["engine"]
-            self._channel.notify("stopped", _ENGINE, patience_s)
+            said = f"{_ENGINE} was stopped, and has not run for {patience_s:g} s"
+            self._user.fail(DeathError(said))
             engine.kill()  # which frees those who wait for its answers
 
         threading.Thread(target=watch, daemon=True).start()
@@ -140,7 +142,7 @@ class Init:
             status = command.process.wait()
             if status and not command.stopped:
                 tail = "".join(command.output()[1:])[-_LOG_TAIL:].strip()
-                self._channel.notify("died", "the controller", status, tail)
+                self._user.fail(_death("the controller", status, tail))
 
         if is_vital:
             threading.Thread(target=watch, daemon=True).start()
@@ -161,7 +163,7 @@ class Init:
         """As `Command.output`."""
         return self._commands[command].output()
 
-    def finish(self, command: int, timeout_s: float) -> tuple[bool, int | None, str, str]:
+    def finish(self, command: int, timeout_s: float) -> tuple[bool, int, str, str]:
         """As `Command.finish`."""
         return self._commands[command].finish(timeout_s)
 
@@ -169,17 +171,20 @@ class Init:
         """Mininet's prompt needs the main thread, where Ctrl-C arrives."""
         from qroute.testbed.world.prompt import run_prompt
 
-        def ask(words: list[str]) -> Any:
-            return self._channel.submit("command", words).result()
-
+        user: Listener = self._channel.proxy()
         done = threading.Event()
-        self._main_thread.put(lambda: run_prompt(self._net, self._blueprint, ask))
+        self._main_thread.put(lambda: run_prompt(self._net, self._blueprint, user.on_command))
         self._main_thread.put(done.set)
         done.wait()
 
     def interrupt(self) -> None:
         """Press Ctrl-C at the prompt."""
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+
+def _death(who: str, status: int, log: str) -> DeathError:
+    how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+    return DeathError(f"{who} {how}. Its log:\n{log or '(empty)'}")
 
 
 def main() -> None:

@@ -9,7 +9,6 @@ import shutil
 import socket
 import subprocess
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 from qroute.support.errors import MachineError
@@ -17,6 +16,7 @@ from qroute.support.jit import cache_folder
 from qroute.support.progress import log
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.isolation import new_run_folder, search_path, unshare_command
+from qroute.testbed.world.listener import Listener
 
 
 class World:
@@ -25,14 +25,13 @@ class World:
 
     def __init__(
         self,
-        listener: object,
-        on_fault: Callable[[BaseException], None],
+        listener: Listener,
         memory_fd: int,
         terminal: bool,
         logs: Path | None,
         open_files: int,
     ) -> None:
-        self._on_fault, self._logs, self._closing = on_fault, logs, False
+        self._listener, self._logs, self._closing = listener, logs, False
         self.folder, self._lock = new_run_folder()
         pairs = [socket.socketpair() for _ in range(2)]
         theirs = [*(pair[1].fileno() for pair in pairs), memory_fd]
@@ -60,7 +59,7 @@ class World:
     def _lost(self) -> None:
         if not self._closing:
             self._log.seek(0)
-            self._on_fault(
+            self._listener.fail(
                 MachineError(f"Mininet ended unexpectedly. Its log:\n{self._log.read()}")
             )
 

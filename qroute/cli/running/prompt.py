@@ -29,11 +29,11 @@ def run_prompt(scenario: Scenario, backend: str) -> None:
     with Testbed(scenario.scheme(), layout, backend) as testbed:
         real = testbed._backend
         assert isinstance(real, RealBackend)
-        real.on_command = partial(_carry_out, testbed)
+        real.carry_out = partial(_carry_out, testbed)
         print(f"{output.harmless(scenario.name)} is up on {backend} (run {real.folder.name}).")
         print(_HELP, flush=True)
         signal.signal(signal.SIGINT, lambda number, frame: real.interrupt())
-        real.world("prompt")
+        real.mininet().prompt()
 
 
 def _carry_out(testbed: Testbed, words: list[str]) -> str:
