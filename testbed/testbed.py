@@ -56,9 +56,13 @@ def _new_backend(name: str, layout: Layout, dataplane: Dataplane) -> Backend:
         from qroute.testbed.backends.sim import SimBackend
 
         return SimBackend(layout, dataplane)
-    from qroute.testbed.backends.real import RealBackend
+    if name == "embedded":
+        from qroute.testbed.backends.embedded import EmbeddedBackend
 
-    return RealBackend(layout, dataplane, name)
+        return EmbeddedBackend(layout, dataplane)
+    from qroute.testbed.backends.bmv2 import Bmv2Backend
+
+    return Bmv2Backend(layout, dataplane)
 
 
 def _read_traces(network: Network) -> list[tuple[NDArray, NDArray]]:

@@ -1,146 +1,140 @@
-"""What the testbed reads from one BMv2 switch, whose inside it cannot otherwise see."""
+"""The `bmv2` backend: real hosts, and a `simple_switch_grpc` process for each router."""
 
-import asyncio
-import contextlib
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+import functools
+import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qroute.controlplane.p4runtime.config import p4info_of
-from qroute.controlplane.p4runtime.connection import RefusedError
-from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import Runtime
-from qroute.controlplane.p4runtime.switches import Operation
+from qroute.model.addresses import CPU_PORT, MAX_PORT
+from qroute.model.hosts import Attachment
 from qroute.p4src.program import Program
-from qroute.support.errors import SwitchError
-from qroute.testbed.engine.p4runtime.entities import Entities
+from qroute.support.errors import InputError
+from qroute.testbed.backends.base import MOST_MESSAGES, Rehearse
+from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.layout import Dataplane
+from qroute.testbed.layout import Dataplane, Layout
+from qroute.testbed.links.clock import CATCH_UP_NS
+from qroute.testbed.world.blueprint import Blueprint, Cable, switch_id
+from qroute.testbed.world.listener import DropReader
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
 
-
-async def stand_in(
-    runtime: Runtime, program: Program, only_with: Mapping[str, str] = {}
-) -> Pipeline:
-    """An engine whose only switch has a BMv2 switch's entries, defaults, profiles and replication.
-
-    Counters, meters and registers are as new, and so is all if the switch has no program. A table
-    in `only_with` is not read while the one that it names there is empty.
-    """
-    pipeline = await asyncio.to_thread(Pipeline, program, 1)
-    try:
-        profiles, others, entries = await asyncio.gather(
-            _read_profiles(runtime, program),
-            _read_all(runtime, _replication_and_defaults(pipeline)),
-            _read_entries(runtime, pipeline, only_with),
-        )
-    except RefusedError:
-        raise
-    except SwitchError:
-        return pipeline
-    await asyncio.to_thread(_copy, [*profiles, *others, *entries], pipeline)
-    return pipeline
+_LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
+_STARTING_THRIFT = re.compile(r"Starting Thrift server on port \d+|Thrift server was started")
 
 
-async def _read_profiles(runtime: Runtime, program: Program) -> list[Any]:
-    found: list[Any] = []
-    for profile in p4info_of(program).action_profiles:
-        every_member = p4r.ActionProfileMember(action_profile_id=profile.preamble.id)
-        every_group = p4r.ActionProfileGroup(action_profile_id=profile.preamble.id)
-        with contextlib.suppress(RefusedError):  # as for a selector with one-shot action sets
-            members = await runtime.read(p4r.Entity(action_profile_member=every_member))
-            # BMv2 lists a member once for each unit of its weight.
-            found += {m.action_profile_member.member_id: m for m in members}.values()
-            found += await runtime.read(p4r.Entity(action_profile_group=every_group))
-    return found
+class Bmv2Backend(RealBackend, DropReader):
+    """The engine's process runs only the links, as wires between the switches' interfaces."""
+
+    name = "bmv2"
+
+    def _files_for_switches(self) -> int:
+        network = self.layout.network
+        return 2 * (len(network.routers) + network.link_count)
+
+    def _blueprint(self) -> Blueprint:
+        layout, dataplane, of_hosts = self.layout, self.dataplane, super()._blueprint()
+        hosts = [
+            machine._replace(wired=_needs_wire(host, dataplane))
+            for machine, host in zip(of_hosts.hosts, layout.hosts, strict=True)
+        ]
+        cables = [_cable(layout, link) for link in range(layout.network.link_count)]
+        report_port = _free_port(layout, dataplane) if dataplane.open_to_controllers else None
+        return of_hosts._replace(bmv2=True, hosts=hosts, cables=cables, report_port=report_port)
+
+    def switches(self, program: Program | None = None) -> "RemoteSwitches":
+        """BMv2's meters run on the wall clock."""
+        switches = super().switches(program)
+        switches.meter_scale = 1 / self.layout.slow
+        switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
+        return switches
+
+    @functools.cached_property
+    def _reader(self) -> "RemoteSwitches":
+        return self.switches()
+
+    async def _disconnect(self) -> None:
+        if "_reader" in vars(self):
+            await self._reader.close()
+        await super()._disconnect()
+
+    def restart(self, router: int) -> None:
+        """Its process is killed and replaced."""
+        self._engine.restart(router, self._mininet.restart(router))
+
+    def rehearsal(self) -> Rehearse:
+        """An engine stands in, with a copy of each switch's entries."""
+        stand_in = functools.cache(self._stand_in)
+
+        def rehearse(router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
+            pipeline = stand_in(router)
+            return pipeline.rehearse_all(0, port, frame).sent if pipeline else []
+
+        return rehearse
+
+    def _program_now(self, router: int) -> Program | None:
+        if not self.dataplane.open_to_controllers:
+            return self.dataplane.program_of(router)
+        return self._on_loop(self.runtime(router).program())
+
+    def _stand_in(self, router: int) -> Pipeline | None:
+        from qroute.testbed.backends.bmv2_reading import stand_in
+
+        if (program := self._program_now(router)) is None:
+            return None
+        try:
+            return self._on_loop(stand_in(self.runtime(router), program, self.dataplane.only_with))
+        except InputError as refusal:
+            raise InputError(
+                f"cannot tell what router {self.layout.network.routers[router]!r} would do with a "
+                f"packet, since only BMv2 can run its program: {refusal}"
+            ) from None
+
+    def drop_reason(self, router: int, port: int, frame: bytes) -> int:
+        """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
+        if not (self.dataplane.drops and (pipeline := self._stand_in(router))):
+            return 0
+        pipeline.process(0, port, frame)
+        return int(pipeline.counter(self.dataplane.drops.by_reason)[0, :, 0].argmax())
+
+    def read_drops(self, router: int) -> list[int] | None:
+        """A BMv2 switch's drops by reason, if it counts them; None if it has no program."""
+        from qroute.testbed.backends.bmv2_reading import read_drops
+
+        if not self.dataplane.drops:
+            return [] if self._program_now(router) else None
+        ports = int(self.layout.network.core_ports[router])
+        return self._on_loop(read_drops(self._reader, self.dataplane, router, ports))
+
+    def catch_up(self) -> None:
+        """A switch may have died of the last packet."""
+        self._mininet.report_deaths()
+        super().catch_up()
+
+    def log_messages(self, router: int) -> list[str]:
+        """BMv2 writes them into its log, at the same level as two lines of its Thrift server."""
+        log = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
+        lines = [line for line in _LOG_MSG.findall(log) if not _STARTING_THRIFT.fullmatch(line)]
+        return lines[-MOST_MESSAGES:]
 
 
-def _replication_and_defaults(pipeline: Pipeline) -> list[Any]:
-    groups, sessions = p4r.Entity(), p4r.Entity()
-    groups.packet_replication_engine_entry.multicast_group_entry.SetInParent()
-    sessions.packet_replication_engine_entry.clone_session_entry.SetInParent()
-    wanted = [groups, sessions]
-    for name, table in pipeline.program.schema.tables.items():
-        if not (pipeline.tables[name].default_is_const or table.default_action or table.profile_id):
-            default = p4r.TableEntry(table_id=table.id, is_default_action=True)
-            wanted.append(p4r.Entity(table_entry=default))
-    return wanted
+def _cable(layout: Layout, link: int) -> Cable:
+    network = layout.network
+    arc = np.flatnonzero(network.link == link)[0]
+    a, b = int(network.src[arc]), int(network.dst[arc])
+    a_port, b_port = int(network.port[arc]), int(network.peer_port[arc])
+    return Cable(a, a_port, b, b_port, wired=not layout.bare)
 
 
-async def _read_entries(
-    runtime: Runtime, pipeline: Pipeline, only_with: Mapping[str, str]
-) -> list[Any]:
-    tables = pipeline.program.schema.tables
-
-    async def read(names: Iterable[str]) -> list[Any]:
-        ids = (tables[name].id for name in names if not pipeline.tables[name].is_const)
-        wanted = [p4r.Entity(table_entry=p4r.TableEntry(table_id=i)) for i in ids]
-        return await _read_all(runtime, wanted)
-
-    found = await read(name for name in tables if name not in only_with)
-    filled = {entity.table_entry.table_id for entity in found}
-    return found + await read(n for n, other in only_with.items() if tables[other].id in filled)
+def _needs_wire(host: Attachment, dataplane: Dataplane) -> bool:
+    """Otherwise a veth pair joins it straight to its BMv2 switch, which is quicker."""
+    return host.link is not None or not dataplane.accounts_for_packets
 
 
-async def _read_all(runtime: Runtime, wanted: list[Any]) -> list[Any]:
-    answers = await asyncio.gather(*map(runtime.read, wanted))
-    return [entity for answer in answers for entity in answer]
-
-
-def _copy(entities: list[Any], pipeline: Pipeline) -> None:
-    tables = pipeline.program.schema.tables.values()
-    has_profiles = any(table.profile_id for table in tables)
-    full_ranges = {
-        (table.id, key.id): (0, key.top)
-        for table in tables
-        for key in table.keys
-        if key.kind == "RANGE"
-    }
-    request = p4r.WriteRequest()
-    for entity in entities:
-        if has_profiles:
-            _drop_watch_ports(entity)
-        if full_ranges:
-            _drop_full_ranges(entity.table_entry, full_ranges)
-        operation = Operation.MODIFY if entity.table_entry.is_default_action else Operation.INSERT
-        request.updates.add(type=operation, entity=entity)
-    for outcome in Entities(pipeline, 0).write(request.updates):
-        if outcome.canonical_code:
-            raise SwitchError(f"the engine cannot stand in for BMv2: {outcome.message}")
-
-
-def _drop_watch_ports(entity: Any) -> None:
-    """They change nothing, since a switch's interfaces stay up when its links fail."""
-    choices = entity.table_entry.action.action_profile_action_set.action_profile_actions
-    for member in (*entity.action_profile_group.members, *choices):
-        member.ClearField("watch_kind")
-
-
-def _drop_full_ranges(entry: Any, full_ranges: dict[tuple[int, int], tuple[int, int]]) -> None:
-    """BMv2 reads some back that were left out, and no switch takes those in a write."""
-    for match in [match for match in entry.match if match.HasField("range")]:
-        bounds = int.from_bytes(match.range.low), int.from_bytes(match.range.high)
-        if bounds == full_ranges.get((entry.table_id, match.field_id)):
-            entry.match.remove(match)
-
-
-async def read_drops(
-    switches: "RemoteSwitches", dataplane: Dataplane, router: int, ports: int
-) -> list[int] | None:
-    """Packets by reason, as `DropCounters` numbers them; None if the switch has no program."""
-    if not (names := dataplane.drops):
-        return []
-    counters, connection = dataplane.program.schema.counters, switches.connection(router)
-    last = max(names.reasons)
-    drops, exits = np.zeros((last + 1, 2), np.int64), np.zeros((ports + 1, 2), np.int64)
-    try:
-        await asyncio.gather(
-            connection.read_counter(counters[names.by_reason], last, drops),
-            connection.read_counter(counters[names.by_port], ports, exits),
-        )
-    except SwitchError:
-        return None
-    return [int(exits[:, 0].sum()), *drops[1:, 0].tolist()]
+def _free_port(layout: Layout, dataplane: Dataplane) -> int:
+    """The highest that no router uses."""
+    used = {*layout.network.port.tolist(), *layout.network.peer_port.tolist(), dataplane.cpu_port}
+    used.update(host.port for host in layout.hosts)
+    return max(set(range(MAX_PORT + 1)) - used, default=CPU_PORT)

@@ -1,42 +1,36 @@
-"""The `bmv2` and `embedded` backends: Mininet in the run's own namespaces, on the real clock."""
+"""What `bmv2` and `embedded` share: Mininet in the run's own namespaces, on the real clock."""
 
 import asyncio
 import concurrent.futures
 import contextlib
-import functools
 import importlib
 import os
-import re
 import threading
 import time
+from abc import abstractmethod
 from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Work
-from qroute.model.addresses import CPU_PORT, MAX_PORT
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.p4src.program import Program
 from qroute.support import progress
-from qroute.support.errors import InputError, MachineError, QrouteError
+from qroute.support.errors import MachineError, QrouteError
 from qroute.support.machine import allow_open_files
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
-from qroute.testbed.backends.base import MOST_MESSAGES, SPARE_FILES, Backend, Rehearse
+from qroute.testbed.backends.base import SPARE_FILES, Backend
 from qroute.testbed.backends.holds import Pauses, RunLoop
-from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.captures import CaptureError
-from qroute.testbed.links.clock import CATCH_UP_NS, FOREVER
+from qroute.testbed.links.clock import FOREVER
 from qroute.testbed.world.blueprint import (
     Blueprint,
-    Cable,
     Machine,
     device_id,
     socket_address,
-    switch_id,
 )
 from qroute.testbed.world.launch import World
 from qroute.testbed.world.listener import DeathError
@@ -55,10 +49,6 @@ T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
 _LOOK_S = 0.0002
 STOPPED_S = 30  # for which the engine's process may stay stopped
-_LOG_MSG = re.compile(r"^\[[\d:.]+\] \[bmv2\] \[I\] \[thread \d+\] (.*)", re.MULTILINE)
-_STARTING_THRIFT = re.compile(r"Starting Thrift server on port \d+|Thrift server was started")
-_FILES_OF_A_SERVER = 7  # an embedded router's, for P4Runtime
-_ENGINE_BATCH = 4000  # entries; a request costs the engine as much as several hundred of them
 
 
 class RealBackend(Backend):
@@ -67,11 +57,10 @@ class RealBackend(Backend):
     The engine's process sends the flows, runs the links and keeps the run clock.
     """
 
-    def __init__(self, layout: Layout, dataplane: Dataplane, name: str) -> None:
+    def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         super().__init__(layout, dataplane)
-        self.name = name
-        open_files = _open_files(layout, name)
-        allow_open_files(open_files, f"this network on the {name} backend")
+        open_files = self._open_files()
+        allow_open_files(open_files, f"this network on the {self.name} backend")
         self.carry_out: Callable[[list[str]], str] = lambda words: ""
         self._failed = threading.Event()
         self._resources = contextlib.ExitStack()
@@ -91,13 +80,34 @@ class RealBackend(Backend):
         self._world = World(self, memory.fd, layout.terminal, layout.logs, open_files)
         self._resources.callback(self._world.close)
         self.folder = self._world.folder
-        blueprint = _blueprint(layout, dataplane, name == "bmv2", str(self.folder))
         self._mininet: Init = self._world.mininet.proxy(self._result)
         self._engine: Engine = self._world.engine.proxy(self._result)
         self._tell_mininet: Init = self._world.mininet.notifier()
         self._tell_mininet.watch_engine(STOPPED_S)
         self._is_capturing = False
-        self._begin_building(blueprint)
+        self._begin_building(self._blueprint())
+
+    def _open_files(self) -> int:
+        """The most that one process of the run holds: sockets, terminals and captures."""
+        captures = self.layout.network.link_count * bool(self.layout.captures)
+        return SPARE_FILES + 2 * len(self.layout.hosts) + self._files_for_switches() + captures
+
+    @abstractmethod
+    def _files_for_switches(self) -> int: ...
+
+    def _blueprint(self) -> Blueprint:
+        """Mininet's part. Here that is only the hosts."""
+        dataplane = self.dataplane
+        return Blueprint(
+            folder=str(self.folder),
+            bmv2=False,
+            routers=self.layout.network.routers,
+            hosts=list(map(_machine, self.layout.hosts, dataplane.hosts)),
+            cables=[],
+            cpu_port=dataplane.cpu_port,
+            open_to_controllers=dataplane.open_to_controllers,
+            report_port=None,
+        )
 
     def _begin_building(self, blueprint: Blueprint) -> None:
         """Both processes work while the caller does, such as on its routes."""
@@ -135,15 +145,7 @@ class RealBackend(Backend):
         from qroute.controlplane.p4runtime.client import RemoteSwitches
 
         endpoints = list(map(self._endpoint, range(len(self.layout.network.routers))))
-        switches = RemoteSwitches(
-            program or self.dataplane.program, endpoints, allow=self._loop.allow
-        )
-        if self.name == "bmv2":  # its meters run on the wall clock
-            switches.meter_scale = 1 / self.layout.slow
-            switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
-        else:
-            switches.batch = _ENGINE_BATCH
-        return switches
+        return RemoteSwitches(program or self.dataplane.program, endpoints, allow=self._loop.allow)
 
     def _endpoint(self, router: int) -> "Endpoint":
         from qroute.controlplane.p4runtime.connection import Endpoint
@@ -156,10 +158,6 @@ class RealBackend(Backend):
         from qroute.controlplane.p4runtime.runtime import RemoteRuntime
 
         return RemoteRuntime(self._endpoint(router))
-
-    @functools.cached_property
-    def _reader(self) -> "RemoteSwitches":
-        return self.switches()
 
     def fail(self, error: BaseException) -> None:
         """A process's death replaces any earlier fault, since it explains that."""
@@ -208,12 +206,13 @@ class RealBackend(Backend):
                 task.cancel()
             await work
             await asyncio.gather(*others, return_exceptions=True)
-            if "_reader" in vars(self):
-                await self._reader.close()
-            for runtime in self._runtimes.values():
-                await runtime.close()
+            await self._disconnect()
 
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
+
+    async def _disconnect(self) -> None:
+        for runtime in self._runtimes.values():
+            await runtime.close()
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
         """In a thread. The run clock counts its time on the cores, but no stall."""
@@ -277,62 +276,12 @@ class RealBackend(Backend):
 
         self._on_loop(report())
 
-    def restart(self, router: int) -> None:
-        """A BMv2 process is killed and replaced; an embedded switch is emptied."""
-        self._engine.restart(router, self._mininet.restart(router) if self.name == "bmv2" else None)
-
     def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
         self._engine.shape(arcs, values, bursts)
 
     def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
         """The engine's process gets a copy of the times."""
         self._engine.follow_trace(arcs, times_ms)
-
-    def rehearsal(self) -> Rehearse:
-        """For BMv2, an engine stands in with a copy of each switch's entries."""
-        if self.name != "bmv2":
-            return self._engine.rehearse
-        stand_in = functools.cache(self._stand_in)
-
-        def rehearse(router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
-            pipeline = stand_in(router)
-            return pipeline.rehearse_all(0, port, frame).sent if pipeline else []
-
-        return rehearse
-
-    def _program_now(self, router: int) -> Program | None:
-        if not self.dataplane.open_to_controllers:
-            return self.dataplane.program_of(router)
-        return self._on_loop(self.runtime(router).program())
-
-    def _stand_in(self, router: int) -> Pipeline | None:
-        from qroute.testbed.backends.bmv2 import stand_in
-
-        if (program := self._program_now(router)) is None:
-            return None
-        try:
-            return self._on_loop(stand_in(self.runtime(router), program, self.dataplane.only_with))
-        except InputError as refusal:
-            raise InputError(
-                f"cannot tell what router {self.layout.network.routers[router]!r} would do with a "
-                f"packet, since only BMv2 can run its program: {refusal}"
-            ) from None
-
-    def drop_reason(self, router: int, port: int, frame: bytes) -> int:
-        """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
-        if not (self.dataplane.drops and (pipeline := self._stand_in(router))):
-            return 0
-        pipeline.process(0, port, frame)
-        return int(pipeline.counter(self.dataplane.drops.by_reason)[0, :, 0].argmax())
-
-    def read_drops(self, router: int) -> list[int] | None:
-        """A BMv2 switch's drops by reason, if it counts them; None if it has no program."""
-        from qroute.testbed.backends.bmv2 import read_drops
-
-        if not self.dataplane.drops:
-            return [] if self._program_now(router) else None
-        ports = int(self.layout.network.core_ports[router])
-        return self._on_loop(read_drops(self._reader, self.dataplane, router, ports))
 
     def tap_hosts(self, is_tapped: bool) -> None:
         """The engine's process reads the hosts' interfaces."""
@@ -353,19 +302,8 @@ class RealBackend(Backend):
 
     def catch_up(self) -> None:
         """What the other processes have to say comes before their answer."""
-        if self.name == "bmv2":
-            self._mininet.report_deaths()
         self._engine.pass_notes_on()
         self.check()
-
-    def log_messages(self, router: int) -> list[str]:
-        """BMv2 writes them into its log, at the same level as two lines of its Thrift server."""
-        if self.name != "bmv2":
-            self._engine.pass_notes_on()
-            return super().log_messages(router)
-        log = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
-        lines = [line for line in _LOG_MSG.findall(log) if not _STARTING_THRIFT.fullmatch(line)]
-        return lines[-MOST_MESSAGES:]
 
     def link_use(self) -> NDArray:
         """From the engine's process."""
@@ -381,45 +319,8 @@ class RealBackend(Backend):
         return self._loop.slow_work()
 
 
-def _open_files(layout: Layout, backend: str) -> int:
-    """The most that one process of the run holds: sockets, terminals and captures."""
-    routers, links = len(layout.network.routers), layout.network.link_count
-    for_switches = 2 * (routers + links) if backend == "bmv2" else _FILES_OF_A_SERVER * routers
-    return SPARE_FILES + 2 * len(layout.hosts) + for_switches + links * bool(layout.captures)
-
-
-def _blueprint(layout: Layout, dataplane: Dataplane, is_bmv2: bool, folder: str) -> Blueprint:
-    network, cables = layout.network, []
-    for link in range(network.link_count if is_bmv2 else 0):
-        arc = np.flatnonzero(network.link == link)[0]
-        a, b = int(network.src[arc]), int(network.dst[arc])
-        a_port, b_port = int(network.port[arc]), int(network.peer_port[arc])
-        cables.append(Cable(a, a_port, b, b_port, wired=not layout.bare))
-    machines = [
-        _machine(host, setup, wired=is_bmv2 and _needs_wire(host, dataplane))
-        for host, setup in zip(layout.hosts, dataplane.hosts, strict=True)
-    ]
-    is_open = dataplane.open_to_controllers
-    report_port = _free_port(layout, dataplane) if is_bmv2 and is_open else None
-    return Blueprint(
-        folder, is_bmv2, network.routers, machines, cables, dataplane.cpu_port, is_open, report_port
-    )
-
-
-def _needs_wire(host: Attachment, dataplane: Dataplane) -> bool:
-    """Otherwise a veth pair joins it straight to its BMv2 switch, which is quicker."""
-    return host.link is not None or not dataplane.accounts_for_packets
-
-
-def _free_port(layout: Layout, dataplane: Dataplane) -> int:
-    """The highest that no router uses."""
-    used = {*layout.network.port.tolist(), *layout.network.peer_port.tolist(), dataplane.cpu_port}
-    used.update(host.port for host in layout.hosts)
-    return max(set(range(MAX_PORT + 1)) - used, default=CPU_PORT)
-
-
-def _machine(host: Attachment, setup: HostSetup, wired: bool) -> Machine:
+def _machine(host: Attachment, setup: HostSetup) -> Machine:
     routes = [(str(prefix), str(gateway) if gateway else None) for prefix, gateway in setup.routes]
     neighbours = [(str(address), mac) for address, mac in setup.neighbours]
     place, addresses = (host.name, host.router, host.port), (str(host.ip), host.mac)
-    return Machine(*place, *addresses, setup.prefix_length, routes, neighbours, wired)
+    return Machine(*place, *addresses, setup.prefix_length, routes, neighbours, wired=False)

@@ -9,7 +9,7 @@ from qroute.controlplane.p4runtime.connection import Endpoint
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.runtime import RemoteRuntime
 from qroute.support.errors import SwitchError
-from qroute.testbed.backends.bmv2 import stand_in
+from qroute.testbed.backends.bmv2_reading import stand_in
 from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
 from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.p4runtime.local import LocalRuntime
