@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "scenarios", "qroute"]
+LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "switch"]
+LAYERS += ["scenarios", "overlay", "qroute"]
 # All that knows QROUTE's program, header, planner or controller.
 QROUTE = re.compile(
     r"p4src\.(qroute|compiler)|controlplane\.(planner|controller)\b"
@@ -55,7 +56,8 @@ def test_there_is_no_import_circle():
 
 
 def test_the_testbed_and_traffic_reach_qroute_only_through_the_seam():
-    generic = [m for m in FILES if m.startswith(("testbed", "traffic")) and not QROUTE.match(m)]
+    folders = ("testbed", "traffic", "switch")
+    generic = [m for m in FILES if m.startswith(folders) and not QROUTE.match(m)]
     assert len(generic) > 50
     for module in generic:
         assert list(filter(QROUTE.match, reached_from(module))) == [], module

@@ -7,12 +7,11 @@ import typer
 
 from qroute.cli import output
 from qroute.cli.options import JsonOption
-from qroute.support.errors import InputError, at, unknown
+from qroute.support.errors import unknown
 from qroute.support.progress import log
 
 if TYPE_CHECKING:
-    from qroute.scenarios.router_ports import RouterPort
-    from qroute.testbed.switch.config import ServerTls
+    from qroute.overlay.router import RouterPort
 
 
 def router(
@@ -39,57 +38,23 @@ def router(
     """Run this machine's router of an overlay, for `qroute control` to program."""
     import logging
 
-    from qroute.model.addresses import CPU_PORT, socket_address
-    from qroute.scenarios import switch_map as maps
+    from qroute.overlay import switch_map as maps
+    from qroute.overlay.router import router_config, router_ports
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.router_ports import router_ports, tunnel_end
-    from qroute.testbed.switch.config import SwitchConfig
-    from qroute.testbed.switch.switch import run_switch
+    from qroute.switch.switch import run_switch
 
     switch_map = maps.read_map(overlay)
-    if not (switch := switch_map.file.switches.get(name)):
+    if name not in switch_map.file.switches:
         raise unknown("switch", name, switch_map.file.switches).at(overlay)
     scenario = load_scenario(network) if network else maps.own_scenario(switch_map)
     ports = router_ports(switch_map, maps.cable(switch_map, scenario), name)
     if show or json:
         return _show(ports, json)
-
-    grpc_address, own_end = switch.address, tunnel_end(switch_map, name)
-    if listen:
-        with at("--listen"):
-            own_end = own_end._replace(ip=socket_address(listen, own_end.port).ip)
-            grpc_port = grpc_address.rpartition(":")[2]
-            if grpc_port.isdecimal():
-                grpc_address = str(own_end._replace(port=int(grpc_port)))
-    if (switch.tls or switch_map.file.tls) and not cert:
-        raise InputError(f"{overlay} has `tls`, so the router needs --cert and --key")
-    with at("--metrics"):
-        metrics_address = socket_address(metrics) if metrics else None
-    with at(overlay, f"switch {name!r}"):
-        config = SwitchConfig(
-            ports=[port.config for port in ports],
-            device_id=switch.device_id,
-            cpu_port=CPU_PORT,
-            grpc_address=grpc_address,
-            vxlan_address=own_end,
-            metrics_address=metrics_address,
-            tls=_tls(cert, key, ca),
-        )
+    config = router_config(switch_map, name, ports, listen, metrics, cert=cert, key=key, ca=ca)
     output.log_with_times(logging.StreamHandler(), logging.INFO)
-    if not (ca or grpc_address.startswith(("unix:", "localhost:", "127.", "[::1]:"))):
-        log.warning("Whoever can reach %s can program this router; see --ca", grpc_address)
+    if not (ca or config.grpc_address.startswith(("unix:", "localhost:", "127.", "[::1]:"))):
+        log.warning("Whoever can reach %s can program this router; see --ca", config.grpc_address)
     run_switch(config)
-
-
-def _tls(cert: Path | None, key: Path | None, ca: Path | None) -> "ServerTls | None":
-    from qroute.model.parsing.text import read_pem
-    from qroute.testbed.switch.config import ServerTls
-
-    if not (cert or key or ca):
-        return None
-    if not (cert and key):
-        raise InputError("TLS needs both --cert and --key")
-    return ServerTls(read_pem(cert), read_pem(key), read_pem(ca) if ca else None, bool(ca))
 
 
 def _show(ports: "list[RouterPort]", json: bool) -> None:

@@ -18,10 +18,10 @@ from qroute.model.emulation import QueueSize, queue_size
 from qroute.model.formats.tools.tc_link import Shaping
 from qroute.support.errors import MachineError
 from qroute.support.progress import log
+from qroute.switch.forwarder import Forwarder
+from qroute.switch.ports import Port, open_interface, overruns
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import Port, open_interface, overruns
 from qroute.testbed.world import linux
 from qroute.testbed.world.channel import Channel
 

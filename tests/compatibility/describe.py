@@ -17,8 +17,8 @@ from typer.testing import CliRunner
 
 import qroute
 import qroute.mininet
-from qroute.cli import switch
 from qroute.cli.main import app
+from qroute.switch.options import option_parser
 
 HERE = Path(__file__).parent
 INPUTS = HERE / "inputs"
@@ -194,7 +194,7 @@ def switch_options():
     """Those of `qroute_switch_grpc`. One that is only accepted today may get a default later."""
     return {
         flag: "nothing" if action.nargs == 0 else "a value"
-        for action in switch._parser()._actions
+        for action in option_parser()._actions
         for flag in action.option_strings
     }
 

@@ -65,8 +65,8 @@ def control(
     from qroute.model import units
     from qroute.model.addresses import socket_address
     from qroute.model.hosts import check_ports
+    from qroute.overlay.switch_map import TlsSection, load_map, load_overlay, load_tls
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.switch_map import TlsSection, load_map, load_overlay, load_tls
     from qroute.support.errors import at
     from qroute.support.memory import collect_garbage_often
     from qroute.support.prometheus import serve_metrics

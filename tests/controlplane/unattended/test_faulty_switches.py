@@ -17,7 +17,7 @@ from qroute.controlplane.p4runtime.connection import Connection, Endpoint
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.controlplane.p4runtime.watchdog import GIVE_UP_S, Watchdog
 from qroute.controlplane.planner.planning import make_plan
-from qroute.scenarios.switch_map import load_overlay
+from qroute.overlay.switch_map import load_overlay
 from qroute.support.errors import SwitchError
 from tests.controlplane.unattended.lab import OURS, Lab
 from tests.helpers import cli

@@ -20,8 +20,8 @@ from qroute.model.formats.or_library import is_or_library, read_or_library
 from qroute.model.formats.traces import read_trace
 from qroute.model.network import Network
 from qroute.model.sources import read_topology
+from qroute.overlay.switch_map import load_map
 from qroute.scenarios.loader import load_scenario
-from qroute.scenarios.switch_map import load_map
 from tests.compatibility.test_files import SWITCH_MAP
 from tests.controlplane.entries.program import names
 from tests.controlplane.entries.test_files import COMMANDS, MORE_COMMANDS, RUNTIME

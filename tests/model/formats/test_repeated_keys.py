@@ -8,12 +8,12 @@ import pytest
 from qroute import InputError
 from qroute.controlplane.entries.files import EntriesFile
 from qroute.model.sources import read_topology
+from qroute.overlay.switch_map import read_map
 from qroute.p4src.compiler import example
 from qroute.p4src.loading import load_program
 from qroute.report.sweep_folder import load_sweep
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.results.run_folder import load_run
-from qroute.scenarios.switch_map import read_map
 from qroute.support import strict_json
 from tests.helpers import write
 

@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
+from qroute.overlay.switch_map import load_map
 from qroute.scenarios.loader import load_scenario
-from qroute.scenarios.switch_map import load_map
 from tests.certificates import make_certificates
 from tests.controlplane.unattended.lab import free_port, has_thrift
 from tests.helpers import cli, cli_json, write

@@ -14,7 +14,7 @@ from qroute import Link, MachineError
 from qroute.testbed.backends.choice import obstacle
 from tests.conftest import everywhere, on
 from tests.helpers import QROUTE, write
-from tests.testbed.switch.test_program import Switch, wait_for
+from tests.switch.test_program import Switch, wait_for
 from tests.testbed.world.test_isolation import engine_pid
 
 LIMIT_BYTES = 1_000_000

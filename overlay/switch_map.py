@@ -22,7 +22,7 @@ from qroute.scenarios.loader import scenario_in
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.values import Name, RiskGroup, Section
 from qroute.support.errors import InputError, at
-from qroute.testbed.switch.config import MAX_VNI
+from qroute.switch.config import MAX_VNI
 
 VERSION = 1
 Port = Annotated[int, Field(ge=1, le=MAX_PORT)]

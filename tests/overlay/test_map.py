@@ -9,12 +9,12 @@ import grpc
 import pytest
 
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
-from qroute.scenarios import switch_map as maps
-from qroute.scenarios.router_ports import router_ports
+from qroute.overlay import switch_map as maps
+from qroute.overlay.router import router_ports
 from tests.certificates import make_certificates
 from tests.helpers import cli, cli_json, write
-from tests.scenarios.overlay.machines import block
-from tests.testbed.switch.test_program import free_tcp_port
+from tests.overlay.machines import block
+from tests.switch.test_program import free_tcp_port
 
 SWITCHES = """\
 switches:

@@ -2,15 +2,14 @@
 
 from qroute.support.jit import helper
 from qroute.support.native import bytes_at, memcpy, memmove, scratch
-from qroute.testbed.switch.checksums import get16, ones_sum, put16
-from qroute.testbed.switch.ip_headers import (
+from qroute.switch.checksums import get16, ones_sum, put16
+from qroute.switch.ip_headers import (
     ETHERNET_BYTES,
     ETHERTYPE_AT,
     ETHERTYPE_IPV4,
     set_ipv4_checksum,
 )
 
-LEAST_MTU = 576
 _DONT_FRAGMENT = 0x4000
 _IP_BYTES, _ICMP_BYTES = 20, 8
 _QUOTED_BYTES = 68  # the longest IP header, and eight bytes more

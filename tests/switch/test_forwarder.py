@@ -17,15 +17,15 @@ import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 
+from qroute.switch.forwarder import Forwarder
+from qroute.switch.ports import FRAMES, INTERFACE, Port, open_interface
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import FRAMES, INTERFACE, Port, open_interface
 from qroute.testbed.world import linux
 from qroute.testbed.world.isolation import search_path, unshare_command
 from qroute.traffic.sockets import packet_socket
 from tests.conftest import require
-from tests.testbed.switch.frames import (
+from tests.switch.frames import (
     ETHER,
     GSO_ECN,
     GSO_TCP4,
@@ -154,7 +154,7 @@ def test_vlan_tags_cross_real_interfaces():
     code = f"import {__name__} as test; test.cross_real_interfaces()"
     subprocess.run(
         [*unshare_command(), sys.executable, "-c", code],
-        cwd=Path(__file__).parents[3],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"PATH": search_path()},
         check=True,
         timeout=300,

@@ -1,16 +1,18 @@
-"""The ports of one machine's router, from the switch map that all machines share."""
+"""One machine's router, from the switch map that all machines share."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
-from qroute.model.addresses import SocketAddress, socket_address
+from qroute.model.addresses import CPU_PORT, SocketAddress, socket_address
 from qroute.model.network import BANDWIDTH
+from qroute.model.parsing.text import read_pem
+from qroute.overlay.switch_map import HostEntry, SwitchMap
 from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES
 from qroute.scenarios.scenario import Scenario
-from qroute.scenarios.switch_map import HostEntry, SwitchMap
 from qroute.support.errors import InputError, at
-from qroute.testbed.switch import vxlan
-from qroute.testbed.switch.config import VXLAN_PORT, PortConfig, Tunnel
+from qroute.switch import vxlan
+from qroute.switch.config import VXLAN_PORT, PortConfig, ServerTls, SwitchConfig, Tunnel
 
 _USUAL_MTU = 1500
 
@@ -20,6 +22,47 @@ class RouterPort(NamedTuple):
 
     leads_to: str
     config: PortConfig
+
+
+def router_config(
+    switch_map: SwitchMap,
+    name: str,
+    ports: list[RouterPort],
+    listen: str | None,
+    metrics: str | None,
+    **pem_files: Path | None,
+) -> SwitchConfig:
+    """The last arguments are the options of `qroute router`, down to `cert`, `key` and `ca`."""
+    switch = switch_map.file.switches[name]
+    grpc_address, own_end = switch.address, tunnel_end(switch_map, name)
+    if listen:
+        with at("--listen"):
+            own_end = own_end._replace(ip=socket_address(listen, own_end.port).ip)
+            grpc_port = grpc_address.rpartition(":")[2]
+            if grpc_port.isdecimal():
+                grpc_address = str(own_end._replace(port=int(grpc_port)))
+    if (switch.tls or switch_map.file.tls) and not pem_files["cert"]:
+        raise InputError(f"{switch_map.path} has `tls`, so the router needs --cert and --key")
+    with at("--metrics"):
+        metrics_address = socket_address(metrics) if metrics else None
+    with at(switch_map.path, f"switch {name!r}"):
+        return SwitchConfig(
+            ports=[port.config for port in ports],
+            device_id=switch.device_id,
+            cpu_port=CPU_PORT,
+            grpc_address=grpc_address,
+            vxlan_address=own_end,
+            metrics_address=metrics_address,
+            tls=_tls(**pem_files),
+        )
+
+
+def _tls(cert: Path | None, key: Path | None, ca: Path | None) -> ServerTls | None:
+    if not (cert or key or ca):
+        return None
+    if not (cert and key):
+        raise InputError("TLS needs both --cert and --key")
+    return ServerTls(read_pem(cert), read_pem(key), read_pem(ca) if ca else None, bool(ca))
 
 
 def tunnel_end(switch_map: SwitchMap, name: str) -> SocketAddress:

@@ -31,11 +31,8 @@ from qroute.support.native import (
     wait_for_events,
     wall_ns,
 )
-from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, PORT, START
-from qroute.testbed.links.fabric import EPOCH_NS, STARVED, Fabric, allocate, frame_at, release
-from qroute.testbed.links.transmission import next_due_ns, step, transmit
-from qroute.testbed.switch import offloads, ring, vxlan
-from qroute.testbed.switch.batches import (
+from qroute.switch import offloads, ring, vxlan
+from qroute.switch.batches import (
     BATCH,
     ROOM_BYTES,
     Batch,
@@ -43,9 +40,12 @@ from qroute.testbed.switch.batches import (
     receive_batch,
     send_batch,
 )
-from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES
-from qroute.testbed.switch.path_mtu import is_too_big, turn_into_refusal
-from qroute.testbed.switch.ports import INTERFACE, TUNNEL, Port, enlarge_buffers, port_table
+from qroute.switch.offloads import OFFLOAD_HEADER_BYTES
+from qroute.switch.path_mtu import is_too_big, turn_into_refusal
+from qroute.switch.ports import INTERFACE, TUNNEL, Port, enlarge_buffers, port_table
+from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, PORT, START
+from qroute.testbed.links.fabric import EPOCH_NS, STARVED, Fabric, allocate, frame_at, release
+from qroute.testbed.links.transmission import next_due_ns, step, transmit
 from qroute.traffic.sockets import sharpen_timers
 
 _MONOTONIC = 1

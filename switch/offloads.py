@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import bytes_at, memcpy
-from qroute.testbed.switch import ip_headers
-from qroute.testbed.switch.checksums import (
+from qroute.switch import ip_headers
+from qroute.switch.checksums import (
     finish_checksum,
     fold,
     get16,
@@ -19,7 +19,7 @@ from qroute.testbed.switch.checksums import (
     set_sctp_checksum,
     swap16,
 )
-from qroute.testbed.switch.ip_headers import ETHERNET_BYTES, GRE, TCP, UDP
+from qroute.switch.ip_headers import ETHERNET_BYTES, GRE, TCP, UDP
 
 # The `virtio_net_hdr`: its fields, its one flag that matters, and its kinds of segmentation.
 OFFLOAD_HEADER_BYTES = 10

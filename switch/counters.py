@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qroute.support.progress import log
+from qroute.switch.config import SwitchConfig
+from qroute.switch.forwarder import Forwarder
+from qroute.switch.ports import DROPS, TUNNEL, Port, overruns
+from qroute.switch.vxlan import REFUSALS
 from qroute.testbed.engine.abi import MAX_FRAME
-from qroute.testbed.switch.config import SwitchConfig
-from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import DROPS, TUNNEL, Port, overruns
-from qroute.testbed.switch.vxlan import REFUSALS
 
 _LOG_GAP_S = 10.0  # so that a flood does not fill the log
 _VXLAN = "vxlan"  # in place of a port, before a datagram's tunnel is known

@@ -7,9 +7,9 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from qroute.switch.forwarder import Forwarder
+from qroute.switch.ports import Port, open_interface
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import Port, open_interface
 from qroute.testbed.world import linux
 from tests.isolated import isolated
 

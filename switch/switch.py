@@ -22,6 +22,11 @@ from qroute.support.memory import collect_garbage_often
 from qroute.support.native import new_mutex
 from qroute.support.progress import log
 from qroute.support.shared_memory import Memory
+from qroute.switch import vxlan
+from qroute.switch.config import ServerTls, SwitchConfig, Tunnel
+from qroute.switch.counters import Counters
+from qroute.switch.forwarder import Forwarder
+from qroute.switch.ports import FRAMES, TUNNEL, Port, open_interface
 from qroute.testbed.engine.abi import DIGEST_PORT
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.p4runtime.server import SwitchService
@@ -30,11 +35,6 @@ from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.fabric import Fabric
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.trails import new_trails
-from qroute.testbed.switch import vxlan
-from qroute.testbed.switch.config import ServerTls, SwitchConfig, Tunnel
-from qroute.testbed.switch.counters import Counters
-from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import FRAMES, TUNNEL, Port, open_interface
 
 _SLOTS, _SPARE_WORDS = 1 << 15, 2048
 _LOG_GAP_S = 0.05

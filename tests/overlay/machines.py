@@ -21,12 +21,12 @@ from pathlib import Path
 
 import numpy as np
 
+from qroute.switch.forwarder import Forwarder
+from qroute.switch.ports import Port, open_interface
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.switch.forwarder import Forwarder
-from qroute.testbed.switch.ports import Port, open_interface
 from qroute.testbed.world import linux
 
-MANUAL = (Path(__file__).parents[3] / "docs" / "overlay.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs" / "overlay.md").read_text()
 GAP_S, STALL_S, PACKET_BYTES, SLOW_MS = 0.004, 0.02, 1000, 200
 PATIENCE_S = 300  # a first start compiles
 BOTH_WAYS = np.arange(2)

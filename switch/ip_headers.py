@@ -2,7 +2,7 @@
 
 from qroute.support.jit import helper, int64
 from qroute.support.native import bytes_at
-from qroute.testbed.switch.checksums import get16, ones_sum, put16
+from qroute.switch.checksums import get16, ones_sum, put16
 
 ETHERNET_BYTES, ETHERTYPE_AT, ETHERTYPE_IPV4 = 14, 12, 0x0800
 # IP's numbers for what it carries.

@@ -17,11 +17,11 @@ from scapy.layers.sctp import SCTP, SCTPChunkData
 from scapy.layers.vxlan import VXLAN
 
 from qroute.model.addresses import SocketAddress
-from qroute.testbed.switch import vxlan
-from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES, read_offload, write_segment
-from qroute.testbed.switch.ports import TUNNEL, Port, port_table
+from qroute.switch import vxlan
+from qroute.switch.offloads import OFFLOAD_HEADER_BYTES, read_offload, write_segment
+from qroute.switch.ports import TUNNEL, Port, port_table
 from tests.guarded import guarded
-from tests.testbed.switch.frames import (
+from tests.switch.frames import (
     ETHER,
     GSO_ECN,
     GSO_TCP4,

@@ -9,8 +9,8 @@ from qroute.model.addresses import SocketAddress
 from qroute.support.errors import MachineError
 from qroute.support.jit import helper, kernel
 from qroute.support.native import bytes_at
-from qroute.testbed.switch.checksums import get16
-from qroute.testbed.switch.ip_headers import ETHERNET_BYTES
+from qroute.switch.checksums import get16
+from qroute.switch.ip_headers import ETHERNET_BYTES
 
 HEADER_BYTES = 8
 REFUSALS = ("stranger", "malformed", "unknown_vni")  # why a datagram was dropped

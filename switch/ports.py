@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from qroute.model.addresses import SocketAddress
 from qroute.support.errors import InputError, MachineError
-from qroute.testbed.switch import vxlan
-from qroute.testbed.switch.offloads import OFFLOAD_HEADER_BYTES
-from qroute.testbed.switch.ring import RingSocket
+from qroute.switch import vxlan
+from qroute.switch.offloads import OFFLOAD_HEADER_BYTES
+from qroute.switch.ring import RingSocket
 from qroute.traffic.sockets import take_frames_from
 
 # A socket has bare frames, an interface's frames with their offloads, or VXLAN's datagrams.

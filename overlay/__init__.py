@@ -1,0 +1,1 @@
+"""QROUTE between real machines: the switch map that they share, and each one's router."""
