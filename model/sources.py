@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qroute.model import generators, hub
-from qroute.model.formats import graphs, repetita
+from qroute.model import generators
+from qroute.model.formats import graphs, repetita, topohub
 from qroute.model.formats.demand_table import read_demands
 from qroute.model.formats.detection import read_any
 from qroute.model.network import Link, LinkRows
@@ -30,7 +30,7 @@ class Source:
         self._folder, self.path = folder, folder / self.name
         self._named: tuple[object, Topology] | None = None
         shape, colon, _ = self.name.partition(":")
-        self.is_file = not self.name.startswith(hub.PREFIX) and not (
+        self.is_file = not self.name.startswith(topohub.PREFIX) and not (
             colon and shape in generators.SHAPES
         )
 
@@ -66,8 +66,8 @@ class Source:
                 builder.note(*note)
             with at(self.path, self._content.sheet):
                 topology = builder.finish(read_any(self.text, builder))
-        elif self.name.startswith(hub.PREFIX):
-            hub.read_topohub(self.name.removeprefix(hub.PREFIX), builder)
+        elif self.name.startswith(topohub.PREFIX):
+            topohub.read_topohub(self.name.removeprefix(topohub.PREFIX), builder)
             topology = builder.finish("topohub")
         else:
             with at(self.name):

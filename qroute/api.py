@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from qroute.model import arguments
-from qroute.model.formats.tools.mininet_topo import is_topo, read_topo
+from qroute.model.formats.mininet_topo import is_topo, read_topo
 from qroute.model.network import Link
 from qroute.model.parsing.topology import Builder
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table

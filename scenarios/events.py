@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qroute.model.emulation import Emulation
-from qroute.model.formats.tools import mahimahi
+from qroute.model.formats import mahimahi
 from qroute.model.network import Network, check_attribute
 from qroute.scenarios.document import Document
 from qroute.scenarios.schema.links import EventSection

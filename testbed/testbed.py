@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from qroute.model import arguments
 from qroute.model.emulation import Emulation
-from qroute.model.formats.tools import mahimahi
+from qroute.model.formats import mahimahi
 from qroute.model.hosts import HostIndex, check_ports
 from qroute.model.network import ATTRIBUTES, BANDWIDTH, LOSS, Link, Network, check_attribute
 from qroute.model.policy import BEST_EFFORT, Policy, find_policy

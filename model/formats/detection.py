@@ -4,7 +4,17 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from qroute.model.formats import graphs, repetita, rocketfuel, sndlib
+from qroute.model.formats import (
+    atlas,
+    brite,
+    containerlab,
+    dot,
+    graphs,
+    inet,
+    repetita,
+    rocketfuel,
+    sndlib,
+)
 from qroute.model.formats.link_table import (
     COLUMNS,
     has_joined_pairs,
@@ -15,8 +25,7 @@ from qroute.model.formats.link_table import (
 )
 from qroute.model.formats.matrix import is_matrix, read_matrix
 from qroute.model.formats.p4_apps import read_p4_app
-from qroute.model.formats.tools import atlas, brite, containerlab, dot, inet
-from qroute.model.formats.tools.unread import unread_format
+from qroute.model.formats.unread import unread_format
 from qroute.model.parsing.table import find_header, missing_header
 from qroute.model.parsing.text import read_content
 from qroute.model.parsing.topology import Builder

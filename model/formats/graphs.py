@@ -129,7 +129,7 @@ def add_graph(
             position, degrees = _position(node.attributes)
             builder.router(node.ends[0], label if labelled else node.ends[0], position)
             named_degrees += [degrees] * bool(position)
-    builder.judge_coordinates(bool(named_degrees) and all(named_degrees))
+    builder.decide_coordinates(bool(named_degrees) and all(named_degrees))
     edges = list(edges)
     for edge, given in zip(edges, _edge_attributes(edges, builder), strict=True):
         with at(edge.place):

@@ -43,7 +43,7 @@ def read_graph(text: str, builder: Builder) -> None:
             builder.router(str(i), label, [units.number(value) for value in position])
     builder.degrees = all(abs(x) <= 180 and abs(y) <= 90 for x, y in builder.positions.values())
     if builder.option("coordinates"):
-        builder.judge_coordinates(None)
+        builder.decide_coordinates(None)
     time_unit = builder.option("time_unit") or "us"
     rate_unit = builder.option("rate_unit") or "kbps"
     for place, (_, src, dst, weight, rate, delay) in _rows(text, "EDGES"):

@@ -110,7 +110,7 @@ def read_native(text: str, builder: Builder) -> None:
     """Read the nodes, links and demands of the plain-text format."""
     reader, rows = _native_reader(text, builder), list(_native_rows(text, builder))
     _read_section(rows, "NODES", reader.node)
-    builder.judge_coordinates(None)
+    builder.decide_coordinates(None)
     _read_section(rows, "LINKS", reader.link)
     _read_section(rows, "DEMANDS", reader.demand)
     builder.note_speeds()
@@ -135,7 +135,7 @@ def read_xml(root: Node, builder: Builder) -> None:
         with at(f"line {node.line}"):
             reader.node(node.require("id"), *(node.text_of("coordinates", k) for k in "xy"))
     kinds = [n.attributes.get("coordinatesType") for n in root.all("networkStructure", "nodes")]
-    builder.judge_coordinates(
+    builder.decide_coordinates(
         {"geographical": True, "pixel": False}.get(str(next(iter(kinds), None)))
     )
     for link in root.all("networkStructure", "links", "link"):

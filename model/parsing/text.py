@@ -8,8 +8,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from qroute.model.parsing.packed import archives
-from qroute.model.parsing.packed.workbook import read_workbook
+from qroute.model.parsing import archives
+from qroute.model.parsing.workbook import read_workbook
 from qroute.support.errors import InputError, at
 from qroute.support.inputs import read_once
 from qroute.support.progress import log

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qroute.model.demands import Demand
-from qroute.model.formats.tools import mahimahi
+from qroute.model.formats import mahimahi
 from qroute.model.hosts import Host
 from qroute.model.network import BANDWIDTH, MAX_LINKS, Link, LinkRows, Network
 from qroute.model.parsing.options import Options
@@ -144,7 +144,7 @@ class Builder:
             raise unknown("router", str(key), map(str, self.names))
         return self.names[key]
 
-    def judge_coordinates(self, degrees: bool | None) -> None:
+    def decide_coordinates(self, degrees: bool | None) -> None:
         """`degrees` is what the file says. Whole numbers throughout are taken for pixels."""
         values = self.positions.values()
         possible = all(abs(x) <= 180 and abs(y) <= 90 for x, y in values)

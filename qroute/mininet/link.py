@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from mininet.link import Intf, Link
 from mininet.log import warn
 
-from qroute.model.formats.tools.tc_link import PARAMETERS, SHAPING, Shaping, read_shaping
+from qroute.model.formats.tc_link import PARAMETERS, SHAPING, Shaping, read_shaping
 from qroute.support.errors import MachineError, at
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.isolation import search_path

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qroute.model.emulation import QueueSize, queue_size
-from qroute.model.formats.tools.tc_link import Shaping
+from qroute.model.formats.tc_link import Shaping
 from qroute.support.errors import MachineError
 from qroute.support.progress import log
 from qroute.switch.forwarder import Forwarder

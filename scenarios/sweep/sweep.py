@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from qroute.model.formats.tools.mahimahi import read_opportunities
+from qroute.model.formats.mahimahi import read_opportunities
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep import user_code, worker
 from qroute.scenarios.sweep.execution import Task, Workers, execute

@@ -12,7 +12,7 @@ from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.config import p4info_of
 from qroute.p4src.program import Program, well_formed
 from qroute.support.errors import InputError
-from qroute.testbed.engine.p4runtime.kinds.data import DataType
+from qroute.testbed.engine.p4runtime.handlers.data import DataType
 
 _KINDS = ("tables", "action_profiles", "counters", "meters", "registers", "value_sets", "digests")
 

@@ -10,20 +10,20 @@ from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.support.errors import InputError
 from qroute.testbed.engine.p4runtime.agreement import check_p4info
-from qroute.testbed.engine.p4runtime.kinds import checks
-from qroute.testbed.engine.p4runtime.kinds.arrays import Counters, Meters, Registers
-from qroute.testbed.engine.p4runtime.kinds.digests import Digests
-from qroute.testbed.engine.p4runtime.kinds.direct import DirectCounters, DirectMeters
-from qroute.testbed.engine.p4runtime.kinds.profiles import Profiles
-from qroute.testbed.engine.p4runtime.kinds.replication import Replication
-from qroute.testbed.engine.p4runtime.kinds.tables import MatchTable, Tables
-from qroute.testbed.engine.p4runtime.kinds.value_sets import ValueSets
+from qroute.testbed.engine.p4runtime.handlers import checks
+from qroute.testbed.engine.p4runtime.handlers.arrays import Counters, Meters, Registers
+from qroute.testbed.engine.p4runtime.handlers.digests import Digests
+from qroute.testbed.engine.p4runtime.handlers.direct import DirectCounters, DirectMeters
+from qroute.testbed.engine.p4runtime.handlers.profiles import Profiles
+from qroute.testbed.engine.p4runtime.handlers.replication import Replication
+from qroute.testbed.engine.p4runtime.handlers.tables import MatchTable, Tables
+from qroute.testbed.engine.p4runtime.handlers.value_sets import ValueSets
 from qroute.testbed.engine.pipeline import Pipeline
 
 _OPERATIONS = {int(operation): operation for operation in Operation}
 
 
-class _Kind(Protocol):
+class _Handler(Protocol):
     """What serves one kind of entity. Both methods raise `EntryError`."""
 
     def write(self, operation: Operation, entry: Any, /) -> None: ...
@@ -58,7 +58,7 @@ class Entities:
             self._tables[table.id] = MatchTable(store, switch, p4info, profile, now_ns)
         self.has_timeouts = any(table.timers for table in self._tables.values())
         self.digests = Digests(p4info, now_ns)
-        self._kinds: dict[str, _Kind] = {
+        self._handlers: dict[str, _Handler] = {
             "table_entry": Tables(self._tables),
             "action_profile_member": profiles,
             "action_profile_group": profiles,
@@ -109,8 +109,8 @@ class Entities:
                     waiting.append(_Waiting(table, operation, row, outcome))
                 else:
                     _flush(waiting)
-                    kind, message = self._kind_of(entity)
-                    kind.write(operation, message)
+                    handler, message = self._handler_of(entity)
+                    handler.write(operation, message)
             except EntryError as fault:
                 _record(fault, outcome)
             except InputError as fault:  # one of the pipeline's own limits
@@ -120,20 +120,20 @@ class Entities:
 
     def read(self, wanted: Any) -> Iterator[Any]:
         """The entities that a request matches. Raises `EntryError`."""
-        kind, message = self._kind_of(wanted)
-        return kind.read(message)
+        handler, message = self._handler_of(wanted)
+        return handler.read(message)
 
     def idle_entries(self) -> list[Any]:
         """The table entries whose timeout has expired. Each comes again after another timeout."""
         return [entry for table in self._tables.values() for entry in table.idle_entries()]
 
-    def _kind_of(self, entity: Any) -> tuple[_Kind, Any]:
+    def _handler_of(self, entity: Any) -> tuple[_Handler, Any]:
         kind = entity.WhichOneof("entity")
         if kind is None:
             raise EntryError("the entity is empty")
-        if kind not in self._kinds:
+        if kind not in self._handlers:
             raise checks.unsupported(kind)
-        return self._kinds[kind], getattr(entity, kind)
+        return self._handlers[kind], getattr(entity, kind)
 
 
 def _flush(waiting: list[_Waiting]) -> None:

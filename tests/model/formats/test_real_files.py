@@ -8,7 +8,7 @@ import pytest
 
 import qroute
 from qroute.controlplane.planner.planning import make_plan
-from qroute.model import hub
+from qroute.model.formats import topohub
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute.tracer import Tracer
@@ -114,7 +114,7 @@ def test_a_tutorials_hosts_keep_their_names_and_addresses(data, qroute_backend):
 
 
 def test_every_topohub_network_loads():
-    names = hub.catalogue()
+    names = topohub.catalogue()
     assert len(names) > 700
     for name in names:
         topology = read_topology(f"topohub:{name}")

@@ -13,7 +13,7 @@ from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.config import config_of, program_of
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.testbed.engine.p4runtime.entities import Entities
-from qroute.testbed.engine.p4runtime.kinds.data import DataType
+from qroute.testbed.engine.p4runtime.handlers.data import DataType
 from qroute.testbed.engine.pipeline import Pipeline
 from tests.testbed.engine.p4runtime.switch import (
     CPU_PORT,

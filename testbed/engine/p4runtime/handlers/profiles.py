@@ -20,8 +20,8 @@ from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Table
-from qroute.testbed.engine.p4runtime.kinds import checks
-from qroute.testbed.engine.p4runtime.kinds.checks import Code
+from qroute.testbed.engine.p4runtime.handlers import checks
+from qroute.testbed.engine.p4runtime.handlers.checks import Code
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.resources import MOST_MEMBERS
 

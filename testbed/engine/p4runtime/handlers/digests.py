@@ -7,8 +7,8 @@ from typing import Any
 from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.testbed.engine.p4runtime.kinds import checks
-from qroute.testbed.engine.p4runtime.kinds.data import DataType
+from qroute.testbed.engine.p4runtime.handlers import checks
+from qroute.testbed.engine.p4runtime.handlers.data import DataType
 
 _UNACKNOWLEDGED = 10_000  # are remembered
 

@@ -6,8 +6,8 @@ from typing import Any
 from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.testbed.engine.p4runtime.kinds import arrays, checks
-from qroute.testbed.engine.p4runtime.kinds.tables import MatchTable
+from qroute.testbed.engine.p4runtime.handlers import arrays, checks
+from qroute.testbed.engine.p4runtime.handlers.tables import MatchTable
 
 
 class DirectCounters:

@@ -6,7 +6,7 @@ from typing import Any
 from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.testbed.engine.p4runtime.kinds import checks
+from qroute.testbed.engine.p4runtime.handlers import checks
 from qroute.testbed.engine.pipeline import Pipeline
 
 _SESSION_GROUPS = 32768  # as on BMv2, session s sends to the group with this id plus s

@@ -13,10 +13,10 @@ from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.p4runtime.wire.decoder import decode_updates
 from qroute.p4src.schema import SWITCH
 from qroute.testbed.engine.meters import METER_WORDS
-from qroute.testbed.engine.p4runtime.kinds import arrays, checks
-from qroute.testbed.engine.p4runtime.kinds.checks import Code
-from qroute.testbed.engine.p4runtime.kinds.idle import IdleTimers, Key
-from qroute.testbed.engine.p4runtime.kinds.profiles import Profile
+from qroute.testbed.engine.p4runtime.handlers import arrays, checks
+from qroute.testbed.engine.p4runtime.handlers.checks import Code
+from qroute.testbed.engine.p4runtime.handlers.idle import IdleTimers, Key
+from qroute.testbed.engine.p4runtime.handlers.profiles import Profile
 from qroute.testbed.engine.store import BYTES, LAST_HIT_NS, METER, PACKETS, Status, Store
 
 _DEFAULT: Key = ()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from qroute.controlplane.p4runtime.codec import EntryError, from_bytes, to_bytes
 from qroute.p4src.schema import MAX_FIELD_BITS
-from qroute.testbed.engine.p4runtime.kinds.checks import Code, unsupported
+from qroute.testbed.engine.p4runtime.handlers.checks import Code, unsupported
 
 _MAX_PARTS = 256  # of one type; a P4Info's types may refer to each other in a circle
 _ENUM_BITS = 32  # as p4c compiles an enum or an error for BMv2

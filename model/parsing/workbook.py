@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from qroute.model.parsing.packed.archives import too_large, unzip_workbook
+from qroute.model.parsing.archives import too_large, unzip_workbook
 from qroute.support.errors import InputError
 
 # openpyxl needs many times a part's size in memory, so these are below the limit for a file.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from qroute.model import arguments
 from qroute.model.addresses import CPU_PORT, mac_text
 from qroute.model.formats.p4_hosts import Described, Interface, addressed, with_subnet_arp
-from qroute.model.formats.tools.tc_link import PARAMETERS, Shaping, read_shaping
+from qroute.model.formats.tc_link import PARAMETERS, Shaping, read_shaping
 from qroute.model.hosts import Host
 from qroute.model.network import Link
 from qroute.model.parsing.topology import Application, Builder, SwitchSettings

@@ -6,8 +6,8 @@ from typing import Any
 from qroute.controlplane.p4runtime.codec import EntryError, from_bytes, to_bytes
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.testbed.engine.p4runtime.kinds import checks
-from qroute.testbed.engine.p4runtime.kinds.checks import Code
+from qroute.testbed.engine.p4runtime.handlers import checks
+from qroute.testbed.engine.p4runtime.handlers.checks import Code
 from qroute.testbed.engine.pipeline import Pipeline
 
 

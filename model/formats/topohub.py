@@ -32,7 +32,7 @@ def read_topohub(key: str, builder: Builder) -> None:
     planar = key.startswith("gabriel/")
     if not planar:
         whole = not any(x % 1 or y % 1 for x, y in builder.positions.values())
-        builder.judge_coordinates(not (whole and key.startswith("sndlib/")))
+        builder.decide_coordinates(not (whole and key.startswith("sndlib/")))
     for edge in graph["edges"]:
         delay_ms = round(edge["dist"] / KM_PER_MS, 3) if planar or builder.degrees else None
         builder.edge(

@@ -1,1 +1,0 @@
-"""Readers for what other tools write: labs, drawings, generators and measurements."""

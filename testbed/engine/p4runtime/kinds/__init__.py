@@ -1,1 +1,0 @@
-"""What P4Runtime can write and read in a switch: one module for each kind of entity."""
