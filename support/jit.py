@@ -74,11 +74,15 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 
 @functools.cache
 def source_hash(module: str) -> str:
-    """A hash of a module and all that it imports: Numba's own check sees only the one file."""
+    """A hash of a module and all that it imports: Numba's own check sees only the one file.
+
+    Its name counts too, since loading the machine code imports the module by that name.
+    """
     found = [module.removeprefix("qroute.")]
     for name in found:
         found += [other for other in dict.fromkeys(_read(name)[1]) if other not in found]
-    return hashlib.sha256(b"".join(_read(name)[0] for name in found)).hexdigest()[:16]
+    sources = b"".join(_read(name)[0] for name in found)
+    return hashlib.sha256(module.encode() + sources).hexdigest()[:16]
 
 
 def checks_bounds() -> bool:

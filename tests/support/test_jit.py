@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+from qroute.support import jit
+
 # A Numba that has renamed a private method.
 PROGRAM = """
 from numba.core.caching import Cache
@@ -33,3 +35,8 @@ def test_unexpected_internals_fall_back_on_the_public_cache(tmp_path):
     assert {
         path.parts[2] for path in (p.relative_to(tmp_path) for p in tmp_path.rglob("*.nbi"))
     } == {"public"}
+
+
+def test_a_module_that_has_moved_does_not_load_the_code_kept_under_its_old_name(monkeypatch):
+    monkeypatch.setattr(jit, "_read", lambda module: (b"the same source", []))
+    assert jit.source_hash("qroute.old.sums") != jit.source_hash("qroute.new.sums")
