@@ -94,7 +94,7 @@ def router_ports(switch_map: SwitchMap, scenario: Scenario, name: str) -> list[R
 
 def _link_ports(switch_map: SwitchMap, scenario: Scenario, name: str) -> Iterator[RouterPort]:
     """A link's VNI is its number, from 1. It is paced at its bandwidth, so that it queues here."""
-    network = scenario.problem.network
+    network = scenario.network
     router = network.index(name)
     for link in sorted(network.links_at(name)):
         [arcs] = network.arcs_of([link]).nonzero()
@@ -121,7 +121,7 @@ def _host_ports(
     switch_map: SwitchMap, scenario: Scenario, name: str, mtu: int
 ) -> Iterator[RouterPort]:
     path, document, file = switch_map
-    router = scenario.problem.network.index(name)
+    router = scenario.network.index(name)
     ports = {host.name: host.port for host in scenario.hosts if host.router == router}
     for host, entry in (file.switches[name].hosts or {}).items():
         with at(path), document.at("switches", name, "hosts", host):

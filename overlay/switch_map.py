@@ -21,6 +21,7 @@ from qroute.scenarios.events import resolve_groups
 from qroute.scenarios.loader import scenario_in
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.values import Name, RiskGroup, Section
+from qroute.scenarios.schemes.qroute.problems import qroute_of
 from qroute.support.errors import InputError, at
 from qroute.switch.config import MAX_VNI
 
@@ -143,7 +144,9 @@ def own_scenario(switch_map: SwitchMap) -> Scenario:
         defaults = given.get("link_defaults", {})
         if not isinstance(given["topology"], str) and isinstance(defaults, dict):
             given["link_defaults"] = {"delay": "0ms"} | defaults  # such a link is measured
-        return scenario_in(document.with_value(given), path).require_qroute("an overlay")
+        scenario = scenario_in(document.with_value(given), path)
+        qroute_of(scenario, "an overlay")
+        return scenario
 
 
 def load_overlay(path: Path, tls: Tls | None = None) -> Deployment:
@@ -172,13 +175,13 @@ def _deploy(switch_map: SwitchMap, scenario: Scenario, tls: Tls | None) -> Deplo
             with document.at("switches", name):
                 own_tls = load_tls(switch.tls, path.parent)
             endpoints[name] = Endpoint(name, switch.address, switch.device_id, own_tls or tls)
-    return Deployment(scenario, [endpoints[name] for name in scenario.problem.network.routers])
+    return Deployment(scenario, [endpoints[name] for name in scenario.network.routers])
 
 
 def cable(switch_map: SwitchMap, scenario: Scenario) -> Scenario:
     """The scenario with the map's ports, hosts and protection. It reads no certificate."""
     path, document, file = switch_map
-    network = scenario.problem.network
+    network = scenario.network
     with at(path):
         owners: dict[tuple[str, int], str] = {}
         for name, switch in file.switches.items():
@@ -196,9 +199,8 @@ def cable(switch_map: SwitchMap, scenario: Scenario) -> Scenario:
         scenario = scenario.with_groups(resolve_groups(file.risk_groups, cabled, document))
         if file.protect is not None:
             with document.at("protect"):
-                scenario = scenario.with_problem(protect=file.protect)
-            scenario = dataclasses.replace(scenario, names_protect=True)
-    return dataclasses.replace(scenario.with_problem(network=cabled), hosts=hosts)
+                scenario = scenario.with_scheme_options(protect=file.protect, names_protect=True)
+    return dataclasses.replace(scenario, network=cabled, hosts=hosts)
 
 
 def _recable(network: Network, file: MapFile, document: Document) -> Network:
@@ -238,7 +240,7 @@ def _hosts(scenario: Scenario, file: MapFile) -> Sequence[Host] | None:
         for router, switch in file.switches.items()
         for name, host in (switch.hosts or {}).items()
     ]
-    routers = scenario.problem.network.routers
+    routers = scenario.network.routers
     same = all(s.ports is None for s in file.switches.values())
     return hosts or [
         Host(h.name, routers[h.router], str(h.ip), h.port if same else None, mac_text(h.mac))

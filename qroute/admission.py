@@ -32,14 +32,14 @@ def admit(
     if isinstance(demands, str | os.PathLike):
         arguments.path("demands", demands)
         name = os.fspath(demands)
-        demands, notes = read_demands(name, scenario.problem.network)
+        demands, notes = read_demands(name, scenario.network)
         for note in notes:
             log.warning("%s: %s", name, note)
     elif demands is None:
         if not (scenario.topology and scenario.topology.demands):
             raise InputError("the network has no demands of its own; give a file of them")
         demands = scenario.topology.demands
-    return bulk.admit(scenario.problem.network, demands_of(demands), algorithm, bound)
+    return bulk.admit(scenario.network, demands_of(demands), algorithm, bound)
 
 
 class Reservation:
@@ -80,7 +80,7 @@ class Reservations:
         mtu_kbit = units.parse(mtu, "B", bare=True) * 8e-3
         if not mtu_kbit:
             raise InputError("the MTU must be above zero")
-        self._network = open_network(network).problem.network
+        self._network = open_network(network).network
         links = Links(self._network, scheduler, mtu_kbit, units.parse(node_delay, "ms"))
         if UNLIMITED_MBPS in links.speed_mbps:
             log.warning("links without a bandwidth count as 1 Tbit/s (set with ,bandwidth=1Gbps)")

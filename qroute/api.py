@@ -16,9 +16,9 @@ from qroute.objects import links_of, policies_of, risk_groups_of, share
 from qroute.recording import run_and_save
 from qroute.scenarios.document import Override
 from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_mapping
-from qroute.scenarios.own.choice import Choice, choose
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.schemes.own.choice import Choice, choose
 from qroute.scenarios.sweep.settings import overrides_of, read_arguments
 from qroute.support.errors import InputError, at
 from qroute.testbed.testbed import Testbed
@@ -71,27 +71,22 @@ def start(
     """
     scenario = open_network(network, choose(program, entries, controller)).with_options(slow)
     if added := policies_of(policies):
-        kept = scenario.problem.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
-        added += [p for p in scenario.problem.policies.values() if p.name in kept]
-        scenario = scenario.with_problem(policies=policy_table(added))
+        kept = scenario.policies.keys() - {BEST_EFFORT.name, *(p.name for p in added)}
+        added += [p for p in scenario.policies.values() if p.name in kept]
+        scenario = dataclasses.replace(scenario, policies=policy_table(added))
     if headroom is not None:
-        headroom = share("headroom", headroom)
+        scenario = scenario.with_scheme_options(headroom=share("headroom", headroom))
     if queueing is not None:
-        arguments.text("queueing", queueing)
+        scenario = scenario.with_options(queueing=arguments.text("queueing", queueing))
     if risk_groups is not None:
-        scenario = scenario.with_groups(risk_groups_of(risk_groups, scenario.problem.network))
-    scenario = scenario.with_problem(headroom=headroom, queueing=queueing)
+        scenario = scenario.with_groups(risk_groups_of(risk_groups, scenario.network))
     scenario = _with_planning(scenario, planner, protect)
     if seed is not None:
         scenario = dataclasses.replace(scenario, seed=arguments.whole("seed", seed, 0))
     if reroute is not None:
-        scenario.require_qroute("`reroute`")
-        settings = dataclasses.replace(
-            scenario.settings, reroute=arguments.flag("reroute", reroute)
-        )
-        scenario = dataclasses.replace(scenario, settings=settings)
-    layout = scenario.layout(None if captures is None else _folder("captures", captures))
-    return Testbed(scenario.scheme(), layout, backend)
+        scenario = scenario.with_scheme_options(reroute=arguments.flag("reroute", reroute))
+    folder = None if captures is None else _folder("captures", captures).absolute()
+    return scenario.start(backend, captures=folder)
 
 
 def run(

@@ -14,9 +14,9 @@ from qroute.model.hosts import HostIndex
 from qroute.model.parsing.topology import Topology
 from qroute.model.policy import Policy, find_policy
 from qroute.scenarios.document import Document, Place
-from qroute.scenarios.guarantees import Reserver, admitted_flows
 from qroute.scenarios.schema.file import ScenarioFile
 from qroute.scenarios.schema.flows import DemandsSection, FlowSection
+from qroute.scenarios.schemes.qroute.guarantees import Reserver, admitted_flows
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.flows import MAX_FLOWS

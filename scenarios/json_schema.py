@@ -3,9 +3,9 @@
 from typing import Any
 
 from qroute.controlplane.planner.plan import PROTECTION
-from qroute.scenarios.own.choice import SHORTEST_PATHS
 from qroute.scenarios.schema.file import HostSection, ScenarioFile
 from qroute.scenarios.schema.links import LinkSection
+from qroute.scenarios.schemes.own.choice import SHORTEST_PATHS
 
 
 def scenario_schema() -> dict[str, Any]:

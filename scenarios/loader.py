@@ -7,12 +7,10 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.planner.plan import Problem
 from qroute.model.emulation import Emulation
 from qroute.model.formats.detection import is_network_yaml
 from qroute.model.formats.traces import read_trace
@@ -26,22 +24,20 @@ from qroute.scenarios.document import Document, Override, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.expectations import expectations
 from qroute.scenarios.flows import Flows
-from qroute.scenarios.own.choice import Choice, Locator, choose, unused_by_qroute
-from qroute.scenarios.scenario import Scenario, only_qroute
+from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.file import VERSION, HostSection, ScenarioFile
 from qroute.scenarios.schema.links import LinkSection
+from qroute.scenarios.schemes.own.choice import Choice, Locator, choose, unused_by_qroute
+from qroute.scenarios.schemes.qroute.keys import ROUTING_KEYS, TRAFFIC_KEYS, SettingsSection
 from qroute.support.errors import InputError, at
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies
-from qroute.traffic.flow_spec import most_at_once
-
-if TYPE_CHECKING:
-    from qroute.testbed.schemes.own.scheme import OwnProgram
+from qroute.testbed.scheme import Scheme, only_qroute
+from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 
 MAX_SCENARIO_CHARACTERS = 16 << 20
 _TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""", re.MULTILINE)
-_QROUTE_KEYS = ("planner", "headroom", "protect", "admit", "reservations")
 _P4_APP = re.compile(r""""switches"\s*:""")
 
 
@@ -108,27 +104,29 @@ def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -
     warnings = _Warnings(name)
     warnings.add(topology.notes)
     hosts = attach(topology.network, topology.hosts)
-    own = _own_program(choice or Choice(), topology, hosts, warnings)
-    problem = Problem(topology.network)
-    return Scenario(name, problem, hosts, topology=topology, own=own, warnings=warnings.told)
+    scheme = _scheme(choice or Choice(), topology, hosts, warnings)
+    return Scenario(
+        name, topology.network, hosts, scheme, topology=topology, warnings=warnings.told
+    )
 
 
-def _own_program(
+def _scheme(
     choice: Choice,
     topology: Topology,
     hosts: list[Attachment],
     warnings: "_Warnings",
     locate: Locator = at,
-) -> "OwnProgram | None":
+) -> Scheme:
+    """QROUTE, unless the user has chosen anything of another program."""
     if choice == Choice():
         warnings.add(unused_by_qroute(topology))
-        return None
-    from qroute.scenarios.own.routers import Resolver
+        return QrouteScheme()
+    from qroute.scenarios.schemes.own.routers import Resolver
 
     resolver = Resolver(choice, topology, hosts, locate)
-    own = resolver.resolve()
+    scheme = resolver.resolve()
     warnings.add(resolver.notes)
-    return own
+    return scheme
 
 
 class _Warnings:
@@ -152,7 +150,8 @@ class _Resolver:
 
     def scenario(self, choice: Choice) -> Scenario:
         choice = choice.over(self._choice())
-        if choice != Choice():
+        runs_qroute = choice == Choice()
+        if not runs_qroute:
             self._leave_qroute()
         file, topology = self._file, self._topology()
         self._warnings.add(topology.notes)
@@ -163,14 +162,12 @@ class _Resolver:
         flows = traffic.specs
         self._warnings.add(traffic.notes)
         groups = resolve_groups(file.risk_groups, network, self._document)
-        problem = Problem(network, policies, most_at_once(flows), risk_groups=groups)
-        for key in ("planner", "headroom", "queueing", "protect"):
-            with self._at(key):
-                problem = dataclasses.replace(problem, **{key: getattr(file, key)})
-        return Scenario(
+        scenario = Scenario(
             name=self._path.stem,
-            problem=problem,
+            network=network,
             hosts=hosts,
+            policies=policies,
+            risk_groups=groups,
             flows=flows,
             events=self._events(topology, groups),
             topology=topology,
@@ -179,17 +176,26 @@ class _Resolver:
             scheduler=file.reservations.scheduler,
             queues=traffic.queues,
             rejected=traffic.rejected,
-            settings=self._settings(),
             latencies=Latencies(file.sim.detection, file.sim.control, file.sim.planning),
             duration_s=file.duration,
             seed=file.seed,
             capture=file.capture,
             strict=file.strict,
             warnings=self._warnings.told,
-            own=_own_program(choice, topology, hosts, self._warnings, self._at),
-            names_protect=self._names("protect"),
+            scheme=_scheme(choice, topology, hosts, self._warnings, self._at),
             drawn=self._is_drawn(),
         )
+        with self._at("queueing"):
+            scenario = scenario.with_options(queueing=file.queueing)
+        return self._with_qroutes_keys(scenario) if runs_qroute else scenario
+
+    def _with_qroutes_keys(self, scenario: Scenario) -> Scenario:
+        for key in ROUTING_KEYS:
+            with self._at(key):
+                scenario = scenario.with_scheme_options(**{key: getattr(self._file, key)})
+        with self._at("controller"):
+            settings = self._file.controller.settings()
+        return scenario.with_scheme_options(settings=settings, names_protect=self._names("protect"))
 
     def _is_drawn(self) -> bool:
         file = self._file
@@ -216,8 +222,8 @@ class _Resolver:
     def _leave_qroute(self) -> None:
         """Refuse the keys that another program could only ignore."""
         file = self._file
-        places: list[Place] = [(key,) for key in _QROUTE_KEYS if self._names(key)]
-        settings = file.controller.model_fields_set - {"command", "cpu_port"}
+        places: list[Place] = [(key,) for key in ROUTING_KEYS + TRAFFIC_KEYS if self._names(key)]
+        settings = file.controller.model_fields_set & SettingsSection.model_fields.keys()
         places += [("controller", key) for key in sorted(settings)]
         for i, flow in enumerate(file.flows):
             places += [("flows", i, key) for key in ("route", "deadline") if getattr(flow, key)]
@@ -230,19 +236,7 @@ class _Resolver:
             raise only_qroute("this key").at(self._document.locate(places[0]))
         if self._names("queueing") and file.queueing != "fifo":
             raise only_qroute("priority queueing").at(self._document.locate(("queueing",)))
-        self._file = file.model_copy(update={"queueing": "fifo", "protect": "links"})
-
-    def _settings(self) -> Settings:
-        given = self._file.controller
-        with self._at("controller"):
-            return Settings(
-                given.reroute,
-                given.interval,
-                given.probe_interval,
-                given.drain,
-                given.keep_late,
-                given.unknown_capacity,
-            )
+        self._file = file.model_copy(update={"queueing": "fifo"})
 
     def _topology(self) -> Topology:
         topology, defaults = self._links(), self._file.link_defaults

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from qroute.controlplane.planner.plan import Plan
 from qroute.scenarios.link_use import LinkResult, LinkUse, reading_times_s
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, QrouteError
@@ -73,7 +72,7 @@ def run_scenario(
     scenario: Scenario,
     backend: str = "auto",
     out: Path | None = None,
-    plan: Plan | None = None,
+    plan: object = None,
     on_result: Callable[[RunResult], None] = lambda result: None,
 ) -> RunResult:
     """Logs and any captures go to the folder `out`. A `plan` made earlier saves planning again.
@@ -102,19 +101,22 @@ def _run_once(
     scenario: Scenario,
     backend: str,
     out: Path | None,
-    plan: Plan | None,
+    plan: object,
     on_interruption: Callable[[RunResult], None],
 ) -> RunResult:
-    layout = dataclasses.replace(
-        scenario.layout(out / "captures" if out and scenario.capture else None),
+    captures = (out / "captures").absolute() if out and scenario.capture else None
+    if captures:
+        captures.mkdir(parents=True, exist_ok=True)
+    testbed = scenario.start(
+        backend,
+        plan,
+        sends_flows=True,
+        captures=captures,
+        logs=out and out / "logs",
         scheduler=scenario.scheduler,
         queues=scenario.queues,
-        logs=out and out / "logs",
     )
-    with (
-        Testbed(scenario.scheme(loaded=True, plan=plan), layout, backend) as testbed,
-        testbed._backend.paused(),
-    ):
+    with testbed, testbed._backend.paused():
         run = _Run(scenario, testbed)
         try:
             return run.play()
@@ -133,7 +135,7 @@ class _Run:
         self._installed = testbed.entries_written
         self._start_ns = self._engine.now_ns()
         self._flows = testbed._start_flows(scenario.flows)
-        self._links = LinkUse(scenario.problem.network, self._engine.link_use())
+        self._links = LinkUse(scenario.network, self._engine.link_use())
         self._readings_s = reading_times_s(scenario.duration_s)
         self._lag_meter = self._engine.lag_meter()
         self._progress, self._seconds = Progress("Seconds run", math.ceil(scenario.duration_s)), 0

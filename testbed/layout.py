@@ -6,9 +6,13 @@ from pathlib import Path
 
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.model.network import Network
+from qroute.model.policy import Policy, policy_table
 from qroute.p4src.program import Program
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.queueing import QUEUE_BYTES, Reserved
+from qroute.traffic.flow_spec import FlowSpec
+
+QUEUEING = ("fifo", "priority")
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,19 @@ class Layout:
     bare: bool = False  # for benchmarks: BMv2 switches are joined by veth pairs, with no link model
     terminal: bool = False  # Mininet's prompt will be wanted
     latencies: Latencies = field(default_factory=Latencies)
-    by_priority: bool = False  # links serve the highest priority first, and not the first to come
+    queueing: str = "fifo"
     scheduler: str = "fifo"  # of the links that have `queues`
     queues: Sequence[Reserved] = ()
     slow: float = 1  # seconds of wall time to one of the run's, on the real backends
     risk_groups: Mapping[str, frozenset[int]] = field(default_factory=dict)  # links, by name
+    policies: Mapping[str, Policy] = field(default_factory=policy_table)  # that flows can have
+    flows: Sequence[FlowSpec] = ()  # that the scenario lists
+    sends_flows: bool = False  # those start with the run, and there will be no others
+
+    @property
+    def by_priority(self) -> bool:
+        """Whether links serve the highest priority first, and not the first to come."""
+        return self.queueing == "priority"
 
 
 @dataclass(frozen=True)

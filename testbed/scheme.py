@@ -6,20 +6,24 @@ schemes themselves.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from numpy.typing import NDArray
-
-from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.network import Hops, Network
-from qroute.model.policy import Policy
 from qroute.support.errors import InputError
-from qroute.testbed.backends.base import Backend
 from qroute.testbed.counters import Counters
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.traffic.flow_spec import FlowSpec
+
+if TYPE_CHECKING:  # a command that only plans should not wait for the engine to be imported
+    from qroute.controlplane.p4runtime.switches import Switches
+    from qroute.testbed.backends.base import Backend
+
+
+def only_qroute(what: str) -> InputError:
+    """The error for something that makes no sense with another program."""
+    return InputError(f"only QROUTE has {what}, and this network runs a program of your own")
 
 
 class Note(NamedTuple):
@@ -37,7 +41,7 @@ class Control(ABC):
     event loop. A flow's `number` is its place among the flows of its testbed.
     """
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: "Backend") -> None:
         self.origin_ns: int | None = None  # when the network was ready, and its time began
         self._backend = backend
         self._notes: list[tuple[int, str, str]] = []
@@ -55,9 +59,9 @@ class Control(ABC):
     def writes(self) -> int:
         """How many entries it has inserted, changed or deleted."""
 
-    @abstractmethod
-    async def read_counters(self, switches: Switches, queue_drops: NDArray) -> Counters:
-        """What the routers have counted. `queue_drops` is by arc, from the links."""
+    async def read_counters(self, switches: "Switches", of_links: Counters) -> Counters:
+        """What the links have counted, and with it whatever the program counts for every run."""
+        return of_links
 
     def notes(self, origin_ns: int) -> list[Note]:
         """What it has noticed and done, with times that count from `origin_ns`."""
@@ -93,20 +97,47 @@ class Control(ABC):
 
 
 class Scheme(ABC):
-    """What a network runs."""
+    """What a network runs. It never changes, and can be pickled, so that runs can share it."""
 
-    policies: Mapping[str, Policy]  # that flows can have, and are judged by
-    by_priority: bool  # links serve the highest priority first
-    controller: tuple[Sequence[str], Path] | None = None  # the user's own command, and its folder
+    command: tuple[Sequence[str], Path] | None = None  # the user's controller, and its folder
+    planner: str | None = None  # the name of what chooses its routes, which may be a plugin
 
     @abstractmethod
     def dataplane(self, layout: Layout) -> Dataplane:
         """The program for this network, and what backends must know about it."""
 
-    @abstractmethod
-    def control(self, backend: Backend) -> Control:
-        """It may take long, such as to plan routes; the backend comes up meanwhile."""
+    def planning(self, layout: Layout) -> Callable[[], Any]:
+        """The slow work before a run. Runs whose functions pickle alike can share the plan."""
+        return _no_plan
 
-    def resolve_route(self, route: str | Sequence[str], src: int, dst: int) -> str | Hops:
+    @abstractmethod
+    def control(self, backend: "Backend", plan: Any) -> Control:
+        """`plan` is what the function from `planning` has returned."""
+
+    def with_options(self, layout: Layout, **options: Any) -> "Scheme":
+        """With options from the command line or the API. Refuses any that it does not have."""
+        for name in options:
+            raise only_qroute(f"a {name}" if name in ("planner", "headroom") else f"`{name}`")
+        return self
+
+    def held_still(self) -> "Scheme":
+        """Without any change to the routes that it starts with, so that a packet can be traced."""
+        return self
+
+    def doubts(self, layout: Layout) -> list[str]:
+        """What the user should be told before a run."""
+        return []
+
+    def describe(self, layout: Layout) -> dict[str, Any]:
+        """Its part of a run's `scenario.json`. Any `tools` are added to the run's own."""
+        return {}
+
+    def resolve_route(
+        self, network: Network, route: str | Sequence[str], src: int, dst: int
+    ) -> str | Hops:
         """A flow's own route between two routers, checked."""
         raise InputError("this network's program cannot pin a flow to a route")
+
+
+def _no_plan() -> None:
+    return None

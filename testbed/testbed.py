@@ -28,7 +28,7 @@ from qroute.support.errors import InputError
 from qroute.support.progress import log
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
-from qroute.testbed.counters import Counters
+from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.failures import NOTHING_TO_SET, Failures, group_links, select_arcs
 from qroute.testbed.flow import Flow, Quantity, optional
 from qroute.testbed.layout import Dataplane, Layout
@@ -82,16 +82,15 @@ class Testbed:
 
     __test__ = False  # not a class of tests, whatever pytest makes of its name
 
-    def __init__(self, scheme: Scheme, layout: Layout, backend: str) -> None:
+    def __init__(self, scheme: Scheme, layout: Layout, backend: str, plan: object = None) -> None:
         check_ports(layout.network, layout.hosts)
         self.slow = check_slow(layout.slow)
         self.backend = choose(backend)
-        if scheme.controller and self.backend == "sim":
+        if scheme.command and self.backend == "sim":
             raise InputError(
-                f"the controller {shlex.join(scheme.controller[0])!r} is a real program, which "
+                f"the controller {shlex.join(scheme.command[0])!r} is a real program, which "
                 "sim cannot run; use the embedded or bmv2 backend"
             )
-        layout = dataclasses.replace(layout, by_priority=scheme.by_priority)
         self.routers = list(layout.network.routers)
         self._scheme, self._layout = scheme, layout
         self._hosts = HostIndex(layout.network, layout.hosts)
@@ -105,7 +104,7 @@ class Testbed:
             self._backend = engine = _new_backend(self.backend, layout, scheme.dataplane(layout))
             resources.callback(engine.close)
             self._failures = Failures(engine)
-            self._control = scheme.control(engine)
+            self._control = scheme.control(engine, plan or scheme.planning(layout)())
             self._routes = Routes(engine, self._control, self._settle)
             engine.start()
             self._switches = engine.switches()  # for reading, whether a controller runs or not
@@ -212,7 +211,9 @@ class Testbed:
         )
         spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps).cut_to_length()
         if route is not None:
-            hops = self._scheme.resolve_route(route, *(end.router for end in ends))
+            hops = self._scheme.resolve_route(
+                self._layout.network, route, *(end.router for end in ends)
+            )
             spec = dataclasses.replace(spec, route=hops)
         check_tcp([spec], self.backend, self.slow)
         with self._backend.paused():
@@ -226,8 +227,8 @@ class Testbed:
     def _policy(self, given: str | Policy) -> Policy:
         """Routes are planned at the start, so a `Policy` must be one that the network has."""
         if not isinstance(given, Policy):
-            return find_policy(self._scheme.policies, arguments.text("the policy", given))
-        if known := self._scheme.policies.get(given.name):
+            return find_policy(self._layout.policies, arguments.text("the policy", given))
+        if known := self._layout.policies.get(given.name):
             dscp = known.dscp if given.dscp is None else given.dscp
             priority = known.priority if given.priority is None else given.priority
             if dataclasses.replace(given, dscp=dscp, priority=priority) == known:
@@ -338,8 +339,8 @@ class Testbed:
         self._start_own_controller()
 
     def _start_own_controller(self) -> None:
-        if self._scheme.controller:
-            self.controller = self._spawn_controller(*self._scheme.controller, is_vital=True)
+        if self._scheme.command:
+            self.controller = self._spawn_controller(*self._scheme.command, is_vital=True)
 
     @property
     def controller_log(self) -> list[Note]:
@@ -479,8 +480,12 @@ class Testbed:
     def counters(self) -> Counters:
         """Read the counters of every router and link."""
         self._backend.require_open()
-        queue_drops = self._backend.link_use()[:, LINK_USE.index("overflowed")]
-        return self._backend.call(self._control.read_counters(self._switches, queue_drops))
+        network, use = self._layout.network, self._backend.link_use()
+        of_links = Counters(
+            sent=by_ends(network, use[:, LINK_USE.index("packets")]),
+            queue_drops=by_ends(network, use[:, LINK_USE.index("overflowed")]),
+        )
+        return self._backend.call(self._control.read_counters(self._switches, of_links))
 
     def _apply_failures(self) -> None:
         self._backend.require_open()

@@ -16,6 +16,7 @@ from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.schemes.qroute.problems import loaded_problem, qroute_of
 from qroute.scenarios.studies.compliance import loaded_scenario
 from qroute.scenarios.studies.study import Options
 from qroute.traffic.flow_spec import FlowSpec
@@ -40,7 +41,7 @@ def served(overload: float = 2.0) -> Iterator[Row]:
     """germany50's demands on links of 100 Mbit/s, in `sim`, as flows that must keep a policy."""
     base = load_scenario("topohub:sndlib/germany50,bandwidth=100Mbps")
     assert base.topology
-    network, hosts = base.problem.network, {host.name: host for host in base.hosts}
+    network, hosts = base.network, {host.name: host for host in base.hosts}
     demands = sorted(base.topology.demands, key=lambda demand: -demand.bandwidth_mbps)
     scale = overload / _busiest_share(network, demands)
     policies = policy_table([Policy("traffic", 150, 30, 1, bandwidth_mbps=1)])
@@ -51,11 +52,9 @@ def served(overload: float = 2.0) -> Iterator[Row]:
         flows.append(dataclasses.replace(spec, bandwidth_mbps=mbps))
     total_mbps = sum(flow.profile.rate_mbps for flow in flows)
     row: Row = {"demands": len(flows), "total_mbps": total_mbps}
-    scenario = dataclasses.replace(base, flows=flows, duration_s=2)
+    scenario = dataclasses.replace(base, policies=policies, flows=flows, duration_s=2)
     for planner in ("exact", "paper"):
-        chosen = scenario.with_problem(
-            policies=policies, flows={"traffic": len(flows)}, planner=planner
-        )
+        chosen = scenario.with_scheme_options(planner=planner)
         results = zip(flows, run_scenario(chosen, "sim").flows, strict=True)
         kept_mbps = sum(flow.profile.rate_mbps for flow, result in results if result.compliant)
         row[f"{planner}_pct"] = 100 * kept_mbps / total_mbps
@@ -75,12 +74,12 @@ def crowded(source: str, flows: int, headroom: float, seed: int = 1, scale: floa
     Bandwidths are multiplied by `scale`, since `sim` cannot fill links of gigabits.
     """
     base = load_scenario(source)
-    values = base.problem.network.values.copy()
+    values = base.network.values.copy()
     values[:, BANDWIDTH] *= scale
-    base = base.with_problem(network=base.problem.network.with_values(values))
+    base = dataclasses.replace(base, network=base.network.with_values(values))
     options = Options(network=base, flows=flows, seed=seed, headroom=headroom)
     scenario, random = loaded_scenario(options), np.random.default_rng(seed)
-    network, hosts, specs = scenario.problem.network, scenario.hosts, list(scenario.flows)
+    network, hosts, specs = scenario.network, scenario.hosts, list(scenario.flows)
     for i in random.choice(flows, flows // 20, replace=False):
         profile = dataclasses.replace(specs[i].profile, rate_mbps=10 * specs[i].profile.rate_mbps)
         specs[i] = dataclasses.replace(specs[i], name=f"cheat{i}", profile=profile)
@@ -90,7 +89,7 @@ def crowded(source: str, flows: int, headroom: float, seed: int = 1, scale: floa
         ends = hosts[network.src[arc]], hosts[network.dst[arc]]
         bulk = FlowSpec(f"bulk{arc}", *ends, BEST_EFFORT, profile, scenario.duration_s)
         specs.append(dataclasses.replace(bulk, route=((arc,),)))
-    return dataclasses.replace(scenario, flows=specs).with_problem(queueing="priority")
+    return dataclasses.replace(scenario, flows=specs, queueing="priority")
 
 
 def kept(scenario: Scenario) -> Row:
@@ -111,8 +110,8 @@ def planning() -> Iterator[Row]:
     """mesh-1000 with 1,000 flows, against the same with none."""
     options = Options(network=load_scenario(data("mesh/mesh-1000.csv")), flows=1000)
     scenario = loaded_scenario(options)
-    make_plan(crowded("mesh:20", 200, 0.1, scale=0.01).loaded_problem())  # loads the kernels
-    problems = scenario.idle_problem(), scenario.loaded_problem()
+    make_plan(loaded_problem(crowded("mesh:20", 200, 0.1, scale=0.01)))  # loads the kernels
+    problems = qroute_of(scenario).first_problem(scenario.layout()), loaded_problem(scenario)
     times_s = np.array([[seconds(make_plan, problem) for problem in problems] for _ in range(3)])
     idle_s, loaded_s = times_s.T
     yield {

@@ -27,6 +27,7 @@ from qroute.controlplane.paths.finder import Finder
 from qroute.controlplane.paths.graphs import network_finder
 from qroute.model.policy import METRICS
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 
 ROUTES = 15
 ERCA = shutil.which(os.environ.get("QROUTE_ERCA") or "run_erca")
@@ -102,7 +103,7 @@ def erca_route(finder: Finder, src: int, dst: int, bounds: list[float]) -> Answe
 
 
 def run() -> Iterator[Row]:
-    problem = load_scenario(data("mesh/mesh-1000.csv")).problem
+    problem = problem_of(load_scenario(data("mesh/mesh-1000.csv")))
     network, vr, exact = problem.network, problem.policies["vr"], find_algorithm("exact")
     limits = {name: getattr(vr, name) for name in METRICS}
     finder, bounds = network_finder(network, np.arange(len(network.src)), limits)

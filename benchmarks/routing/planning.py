@@ -9,6 +9,7 @@ from benchmarks.measure import Row, beside, data, spread, timed
 from qroute.controlplane.planner.planning import make_plan, primary_routes
 from qroute.model.network import COST
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.support.machine import usable_cores
 
 TRIALS = 5
@@ -16,7 +17,7 @@ TRIALS = 5
 
 def run() -> Iterator[Row]:
     """Each row times one whole call. Policies with equal bounds are computed once."""
-    problem = load_scenario(data("mesh/mesh-1000.csv")).problem
+    problem = problem_of(load_scenario(data("mesh/mesh-1000.csv")))
     network = problem.network
     graph = csr_array((network.values[:, COST], (network.src, network.dst)))
     yield {"threads": usable_cores(), "policies": len(problem.policies)}

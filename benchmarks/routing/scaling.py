@@ -6,11 +6,12 @@ from benchmarks.measure import Row, UnavailableError
 from qroute import MachineError
 from qroute.controlplane.planner.planning import estimated_bytes, make_plan
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 
 
 def run() -> Iterator[Row]:
     for routers in (100, 300, 1000, 3000):
-        problem = load_scenario(f"mesh:{routers},seed=1").problem
+        problem = problem_of(load_scenario(f"mesh:{routers},seed=1"))
         try:
             summary = make_plan(problem).summary()
         except MachineError as error:

@@ -12,7 +12,6 @@ from qroute.controlplane.controller.settings import Settings
 from qroute.model.hosts import Host, attach
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.links.fabric import HOPS
-from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 from qroute.testbed.testbed import Testbed
 
 TRIALS = 3
@@ -21,10 +20,12 @@ TRIALS = 3
 def line(routers: int, backend: str) -> Testbed:
     """Without delay or probes."""
     scenario = load_scenario(f"line:{routers},delay=0ms")
-    network, ends = scenario.problem.network, [Host("near", "r0"), Host("beside", "r0")]
+    network, ends = scenario.network, [Host("near", "r0"), Host("beside", "r0")]
     hosts = attach(network, [*ends, Host("far", network.routers[-1])])
-    layout = dataclasses.replace(scenario.layout(), hosts=hosts, bare=True)
-    return Testbed(QrouteScheme(scenario.problem, Settings(probe_s=0)), layout, require(backend))
+    scenario = dataclasses.replace(scenario, hosts=hosts)
+    return scenario.with_scheme_options(settings=Settings(probe_s=0)).start(
+        require(backend), bare=True
+    )
 
 
 def tcp_mbps(net: Testbed) -> float:

@@ -10,15 +10,13 @@ from qroute.controlplane.p4runtime.connection import BATCH
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.qroute import qroute_program
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.schemes.qroute.scheme import QrouteScheme
-from qroute.testbed.testbed import Testbed
 
 
 def run() -> Iterator[Row]:
     """Either way, all switches are written to at once."""
     scenario = load_scenario(data("mesh/mesh-20.csv"))
-    scheme = QrouteScheme(scenario.problem, Settings(probe_s=0))
-    with Testbed(scheme, scenario.layout(), require("bmv2")) as net:
+    scenario = scenario.with_scheme_options(settings=Settings(probe_s=0))
+    with scenario.start(require("bmv2")) as net:
         net.stop_controller()
         call, switches = net._backend.call, net._backend.switches()
         call(switches.connect())

@@ -13,32 +13,32 @@ from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.links import EventSection
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.scenarios.studies.compliance import loaded_scenario
 from qroute.scenarios.studies.study import Options
-from qroute.testbed.testbed import Testbed
 
 
 def _with_flows(base: Scenario, flows: int) -> Scenario:
     """Between random routers, with each of the ten policies in turn."""
     scenario = loaded_scenario(Options(network=base, flows=flows))
-    return dataclasses.replace(scenario, settings=Settings())
+    return scenario.with_scheme_options(settings=Settings())
 
 
 def _start(scenario: Scenario) -> None:
     """Plan, install, and stop again."""
-    Testbed(scenario.scheme(loaded=True), scenario.layout(), "sim").close()
+    scenario.start("sim", sends_flows=True).close()
 
 
 def run() -> Iterator[Row]:
     mesh = load_scenario(data("mesh/mesh-1000.csv"))
     few, many = _with_flows(mesh, 100), _with_flows(mesh, 1000)
     _start(few)  # loads the kernels
-    whole = sorted(timed(make_plan, mesh.problem) for _ in range(3))[1]
+    whole = sorted(timed(make_plan, problem_of(mesh)) for _ in range(3))[1]
     yield {"work": "whole_plan", **whole._asdict()}
     yield {"work": "start_100_flows", **beside([timed(_start, few) for _ in range(5)], [whole] * 5)}
 
     # The link is one that a flow crosses. The new plan has its detours too, and places all flows.
-    plan = make_plan(many.closed_problem())
+    plan = many.scheme.planning(many.layout(sends_flows=True))()
     network, times, shares = plan.problem.network, [], []
     for place in list(plan.placement.values())[:9]:
         link = int(network.link[place.arcs[len(place.arcs) // 2]])
@@ -58,8 +58,10 @@ def run() -> Iterator[Row]:
 
 def _run_large() -> RunResult:
     """1,000 flows for 3 s, with routers protected. Ten links fail, and the controller replans."""
-    scenario = _with_flows(load_scenario("mesh:10000,seed=1"), 1000).with_problem(protect="routers")
+    scenario = _with_flows(load_scenario("mesh:10000,seed=1"), 1000).with_scheme_options(
+        protect="routers"
+    )
     section = EventSection.model_validate({"at": "0.5s", "fail_links": 10, "over": "2s"})
-    events = expand(section, scenario.problem.network, {}, np.random.default_rng(1))
+    events = expand(section, scenario.network, {}, np.random.default_rng(1))
     events.sort(key=lambda event: event.at_s)
     return run_scenario(dataclasses.replace(scenario, events=events), "sim")

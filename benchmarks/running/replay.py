@@ -38,9 +38,8 @@ def replay(folder: Path, reroute: bool, routers: int = 30, slice_s: int = 10) ->
         path = Path(scratch, "seattle.yaml")
         path.write_text(json.dumps(scenario))
         loaded = load_scenario(path)
-    policies = {name: loaded.problem.policies[name] for name in ("overlay", "best_effort")}
-    problem = dataclasses.replace(loaded.problem, policies=policies)
-    result = run_scenario(dataclasses.replace(loaded, problem=problem), "sim")
+    policies = {name: loaded.policies[name] for name in ("overlay", "best_effort")}
+    result = run_scenario(dataclasses.replace(loaded, policies=policies), "sim")
     return {
         "replanning": reroute,
         "slices": sum(event.method == REPLAY for event in loaded.events),

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 
 from benchmarks.measure import Row, children_cpu_s, seconds, timed
 from qroute.cli.running.demo import EXAMPLES
-from qroute.controlplane.planner.planning import make_plan
 from qroute.scenarios.runner import run_scenario
 from qroute.support.machine import usable_cores
 from qroute.sweeps import builder
@@ -24,7 +23,7 @@ def _own_work_s() -> float:
     build, total_s = builder(EXAMPLES["resilience"]), 0.0
     for planner in _PLANNERS:
         first = build({"planner": planner}, None)
-        plan = make_plan(first.closed_problem())
+        plan = first.scheme.planning(first.layout(sends_flows=True))()
         run_scenario(first, "sim", plan=plan)
         gc.freeze()
         for count, seed in itertools.product(_FAILURES, range(1, _SEEDS + 1)):

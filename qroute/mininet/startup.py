@@ -7,7 +7,7 @@ from qroute.controlplane.entries.names import Names
 from qroute.controlplane.entries.updates import apply, check_together
 from qroute.controlplane.p4runtime.runtime import Runtime
 from qroute.p4src.loading import load_program
-from qroute.scenarios.own.choice import SHORTEST_PATHS, choose
+from qroute.scenarios.schemes.own.choice import SHORTEST_PATHS, choose
 from qroute.support.errors import InputError, at
 
 

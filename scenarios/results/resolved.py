@@ -1,10 +1,7 @@
 """A scenario as it ran: every default filled in, random events drawn, and the tools' versions."""
 
 import dataclasses
-import functools
-import hashlib
 import importlib.metadata
-import json
 import math
 import platform
 import shutil
@@ -13,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from qroute.p4src.qroute import SOURCES, STAMP
 from qroute.scenarios.events import REPLAY, Event
 from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.choice import BMV2
 
+# Every `scenario.json` has these keys, whether its scheme fills them or not.
+_OF_NO_SCHEME = {"own": None, "planner": None, "protect": None, "headroom": 0, "controller": None}
 
-def tool_versions(backend: str, runs_qroute: bool = True) -> dict[str, str]:
+
+def tool_versions(backend: str) -> dict[str, str]:
     """Of everything that a result on this backend depends on."""
     versions = {"python": platform.python_version()}
     versions |= {
         name: importlib.metadata.version(name) for name in ("qroute", "numpy", "numba", "mininet")
     }
-    if runs_qroute:
-        versions |= json.loads((SOURCES / "compiled" / STAMP).read_text())
     if backend == "bmv2" and shutil.which(BMV2):
         asked = subprocess.run([BMV2, "--version"], capture_output=True, text=True)
         versions["bmv2"] = asked.stdout.strip()
@@ -47,8 +44,8 @@ def _plain(value: Any) -> Any:
 
 
 def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
-    network = scenario.problem.network
-    links = [] if event.method == REPLAY else event.links(network, scenario.problem.risk_groups)
+    network = scenario.network
+    links = [] if event.method == REPLAY else event.links(network, scenario.risk_groups)
     return {
         "at_s": event.at_s,
         "action": "replay" if event.method == REPLAY else event.method,
@@ -58,25 +55,9 @@ def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _own_program(scenario: Scenario) -> dict[str, Any] | None:
-    if not (own := scenario.own):
-        return None
-    sha256 = functools.cache(lambda content: hashlib.sha256(content).hexdigest())
-    routers = {
-        name: {
-            "program": str(router.source),
-            "json_sha256": sha256(router.program.bmv2_json),
-            "entries": router.entries_from,
-        }
-        for name, router in zip(scenario.problem.network.routers, own.routers, strict=True)
-    }
-    command = own.controller and own.controller[0]
-    return {"routers": routers, "cpu_port": own.cpu_port, "controller": command}
-
-
 def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
     """The content of `scenario.json`."""
-    problem, network = scenario.problem, scenario.problem.network
+    network, of_scheme = scenario.network, scenario.scheme.describe(scenario.layout())
     flows = [
         {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}
         | {key: value for key, value in vars(f.profile).items() if key[0] != "_"}
@@ -89,19 +70,16 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             **{key: getattr(scenario, key) for key in ("name", "seed", "duration_s", "scheduler")},
             "backend": backend,
             "strict": scenario.strict,
-            "tools": tool_versions(backend, not scenario.own),
-            "own": _own_program(scenario),
-            "planner": None if scenario.own else problem.planner,
-            "queueing": problem.queueing,
-            "protect": None if scenario.own else problem.protect,
+            **_OF_NO_SCHEME,
+            **of_scheme,
+            "tools": tool_versions(backend) | of_scheme.get("tools", {}),
+            "queueing": scenario.queueing,
             "risk_groups": {
                 name: network.link_ends(sorted(links))
-                for name, links in problem.risk_groups.items()
+                for name, links in scenario.risk_groups.items()
             },
-            "headroom": problem.headroom,
-            "controller": None if scenario.own else scenario.settings,
             "sim": scenario.latencies,
-            "policies": dict(problem.policies),
+            "policies": dict(scenario.policies),
             "routers": network.routers,
             "positions": network.positions,
             "degrees": network.degrees,

@@ -21,6 +21,7 @@ from qroute.scenarios.schema.values import (
     Section,
     Share,
 )
+from qroute.scenarios.schemes.qroute.keys import SettingsSection
 
 VERSION = 2
 _DEFAULTS_OF_2 = {"strict": True, "queueing": "priority", "protect": "routers"}
@@ -44,17 +45,11 @@ class HostSection(Section):
     mac: str | None = None
 
 
-class ControllerSection(Section):
+class ControllerSection(SettingsSection):
     """How QROUTE's controller measures the network and follows it, or else the user's own."""
 
     command: str | list[Name] | None = None
     cpu_port: Annotated[int, Field(ge=1, le=CPU_PORT)] | None = None
-    reroute: bool = True
-    interval: Annotated[Seconds, Field(ge=0.01)] = 30
-    probe_interval: Seconds = 0.05
-    drain: Seconds = 0.25
-    keep_late: bool = True
-    unknown_capacity: str = "unlimited"
 
 
 class SimSection(Section):

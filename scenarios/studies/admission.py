@@ -51,7 +51,7 @@ def _measure(size: str, options: Options) -> Iterator[Row]:
     if options.network:
         if not (options.network.topology and (demands := options.network.topology.demands)):
             raise InputError("the network has no demands; add ,demands=FILE to its name")
-        net = build_instance(options.network.problem.network, demands)
+        net = build_instance(options.network.network, demands)
     else:
         routers, arcs, count = SIZES[size]
         net = build_instance(*generate(routers, arcs, options.flows or count, options.seed))

@@ -76,7 +76,7 @@ def _cases(options: Options) -> list[tuple[str, str, float]]:
 def _measure(case: tuple[str, str, float], options: Options) -> Iterator[Row]:
     """Every scheduler meets the same requests. The first mean holding time only fills the links."""
     name, variant, load = case
-    given = options.network.problem if options.network else read_topology(f"topohub:topozoo/{name}")
+    given = options.network or read_topology(f"topohub:topozoo/{name}")
     network, (scheduler, _, manner) = as_in_the_paper(given.network), variant.partition("-")
     book = Book(Links(network, scheduler), _SLACK * (manner == "slack"), manner == "equal")
     random = np.random.default_rng(options.seed)

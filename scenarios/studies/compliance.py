@@ -5,7 +5,6 @@ Each seed draws its own mesh, flows and failures, and every planner meets the sa
 """
 
 import dataclasses
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
@@ -39,30 +38,33 @@ def loaded_scenario(options: Options) -> Scenario:
     if len(base.hosts) < 2:
         raise InputError("the study needs at least two hosts")
     random, flows = np.random.default_rng(options.seed), []
-    policies = [policy for policy in base.problem.policies.values() if policy != BEST_EFFORT]
+    policies = [policy for policy in base.policies.values() if policy != BEST_EFFORT]
     for i in range(options.flows or (1000 if options.full else 200)):
         src, dst = (base.hosts[k] for k in random.choice(len(base.hosts), 2, replace=False))
         policy = policies[i % len(policies)]
         flows.append(FlowSpec(f"f{i}", src, dst, policy, profile_for(policy), _SEND_S, _SETTLE_S))
+    headroom = HEADROOM if options.headroom is None else options.headroom
     scenario = Scenario(
         base.name,
-        base.problem,
+        base.network,
         base.hosts,
+        base.scheme,
+        base.policies,
+        base.risk_groups,
+        base.queueing,
         flows,
-        settings=Settings(reroute=False),
         duration_s=_SETTLE_S + _SEND_S,
         seed=options.seed,
     )
-    headroom = HEADROOM if options.headroom is None else options.headroom
-    return scenario.with_problem(flows=Counter(f.policy.name for f in flows), headroom=headroom)
+    return scenario.with_scheme_options(headroom=headroom, settings=Settings(reroute=False))
 
 
 def _variant(options: Options, settings: Mapping[str, str], seed: int | None) -> Scenario:
     """Each set of failed links contains the smaller ones."""
     section = EventSection.model_validate({"at": 0, "fail_links": settings.get("failed_links", 0)})
     base = loaded_scenario(options if seed is None else dataclasses.replace(options, seed=seed))
-    events = expand(section, base.problem.network, {}, np.random.default_rng(base.seed))
-    return dataclasses.replace(base, events=events).with_problem(planner=settings["planner"])
+    events = expand(section, base.network, {}, np.random.default_rng(base.seed))
+    return dataclasses.replace(base, events=events).with_scheme_options(planner=settings["planner"])
 
 
 def _planners(options: Options) -> tuple[Build, dict[str, list[str]]]:
@@ -71,7 +73,7 @@ def _planners(options: Options) -> tuple[Build, dict[str, list[str]]]:
 
 def _planners_and_failures(options: Options) -> tuple[Build, dict[str, list[str]]]:
     build, settings = _planners(options)
-    links = loaded_scenario(options).problem.network.link_count
+    links = loaded_scenario(options).network.link_count
     counts = [str(count) for count in (0, 1, 2, 5, 10, 20, 50) if count <= links / 4]
     return build, settings | {"failed_links": counts}
 

@@ -68,7 +68,7 @@ def requests(field: Field, count: int, random: np.random.Generator) -> list[_Req
 def _measure(case: tuple[str, int, int, Sequence[str]], options: Options) -> Iterator[Row]:
     topology, m, n, names = case
     if options.network:
-        network = options.network.problem.network
+        network = options.network.network
         finder = network_finder(network, np.arange(len(network.src)), {})[0]
         field = Field(finder, *[range(len(network.routers))] * 2)
     else:

@@ -12,7 +12,6 @@ from functools import partial
 
 from numpy.typing import NDArray
 
-from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.model.network import Link, Network
 from qroute.model.parsing.topology import Topology
@@ -24,8 +23,6 @@ from qroute.scenarios.studies.means import Metric, Row, means
 from qroute.scenarios.studies.study import Options, Plot, Study
 from qroute.scenarios.sweep.intervals import mean_interval
 from qroute.testbed.backends.real import RealBackend
-from qroute.testbed.schemes.qroute.scheme import QrouteScheme
-from qroute.testbed.testbed import Testbed
 
 _ROUTERS = 9
 _DELAY = Metric("delay_us", "Median one-way delay (µs)")
@@ -71,11 +68,10 @@ async def _load(backend: RealBackend, program: Program, installed: dict[str, NDA
 def _measure(planner: str, options: Options) -> Iterator[Row]:
     """Median delays. Each seed starts new switches, and the programs take turns to go first."""
     network = Network(Link(f"r{i}", f"r{i + 1}") for i in range(_ROUTERS - 1))
-    scenario = bare_scenario(Topology(network), "line").with_problem(planner=planner)
+    scenario = bare_scenario(Topology(network), "line")
     delays_us: dict[tuple[str, int], float] = {}
     programs = [("plain", plain_program()), ("qroute", qroute_program())]
-    scheme = QrouteScheme(scenario.problem, Settings(reroute=False))
-    with Testbed(scheme, scenario.layout(), "bmv2") as testbed:
+    with scenario.with_scheme_options(planner=planner, reroute=False).start("bmv2") as testbed:
         backend = testbed._backend
         assert isinstance(backend, RealBackend)
         testbed.stop_controller()

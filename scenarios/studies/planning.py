@@ -22,6 +22,7 @@ from qroute.model.generators import random_metrics
 from qroute.model.network import COST, DELAY, Link, Network
 from qroute.model.policy import BEST_EFFORT, UNBOUNDED
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.scenarios.studies import peers
 from qroute.scenarios.studies.means import Metric, Row, means
 from qroute.scenarios.studies.study import Options, Plot, Study
@@ -102,7 +103,7 @@ def _problem(source: str, options: Options) -> Problem:
     scenario = options.network or load_scenario(
         source if is_zoo else f"{source},seed={options.seed}"
     )
-    problem = scenario.with_problem(headroom=options.headroom).problem
+    problem = problem_of(scenario.with_scheme_options(headroom=options.headroom))
     if options.network or not is_zoo:
         return problem
     random, network = np.random.default_rng(options.seed), problem.network

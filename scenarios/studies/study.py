@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from qroute.controlplane.plugins import Plugin
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.scenarios.studies.means import Metric, Row
 from qroute.scenarios.sweep.fingerprints import of_qroute
 from qroute.scenarios.sweep.sweep import Build
@@ -39,7 +40,7 @@ class Options:
             dataclasses.replace(self, network=None),
         ]
         if self.network:
-            problem = self.network.problem
+            problem = problem_of(self.network)
             inputs += problem.network.links, problem.policies, problem.headroom, self.network.hosts
             inputs.append(self.network.topology and self.network.topology.demands)
         return hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]

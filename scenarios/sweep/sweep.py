@@ -64,11 +64,11 @@ class Sweep:
         for number, combination in enumerate(self._combinations):
             scenario = self._scenario(combination, first_seed)
             resolved.append(fingerprint(scenario))
-            planners.add(scenario.problem.planner)
+            planners.add(scenario.scheme.planner)
             self._traces(scenario)
             self._controllers |= worker.controller_files(scenario)
             self._by_plan.setdefault(worker.plan_key(scenario), []).append(number)
-        self.name, self._planners = scenario.name, sorted(planners)
+        self.name, self._planners = scenario.name, sorted(filter(None, planners))
         self.seeds = list(range(scenario.seed, scenario.seed + seeds))
         self._code = user_code.gather(workers.plugins, self._planners)
         self._workers = self._allowed(workers)
@@ -128,7 +128,7 @@ class Sweep:
 
     def _traces(self, scenario: Scenario) -> Inputs:
         """A scenario has only the names of its bandwidth traces."""
-        paths = [keys.bandwidth_trace for keys in scenario.problem.network.emulation.values()]
+        paths = [keys.bandwidth_trace for keys in scenario.network.emulation.values()]
         paths += [event.options.get("bandwidth_trace") for event in scenario.events]
         with holding(self._inputs):
             return {key_of(read_opportunities, p): read_opportunities(p) for p in paths if p}

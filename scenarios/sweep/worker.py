@@ -6,12 +6,10 @@ import logging
 import os
 import pickle
 import socket
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from qroute.controlplane.planner.plan import Plan
-from qroute.controlplane.planner.planning import make_plan
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep.samples import Row
@@ -23,7 +21,7 @@ from qroute.traffic.verdict import FlowResult
 
 _SCRIPTS = (".py", ".sh")
 _FIGURE = int | float | None
-_last_plan: dict[str, Plan] = {}  # at most one, by its key; runs that share it come in turn
+_last_plan: dict[str, object] = {}  # at most one, by its key; runs that share it come in turn
 
 
 class Context(NamedTuple):
@@ -38,16 +36,18 @@ class Context(NamedTuple):
 
 def plan_key(scenario: Scenario) -> str:
     """Scenarios with the same key can start from the same plan."""
-    if scenario.own:
-        return ""
-    return hashlib.sha256(pickle.dumps(scenario.closed_problem())).hexdigest()
+    return hashlib.sha256(pickle.dumps(_planning(scenario))).hexdigest()
+
+
+def _planning(scenario: Scenario) -> Callable[[], object]:
+    return scenario.scheme.planning(scenario.layout(sends_flows=True))
 
 
 def controller_files(scenario: Scenario) -> dict[Path, str]:
     """The programs that the command of the user's own controller names, each with its hash."""
-    if not (scenario.own and scenario.own.controller):
+    if not scenario.scheme.command:
         return {}
-    words, folder = scenario.own.controller
+    words, folder = scenario.scheme.command
     names = [word for word in words if word.endswith(_SCRIPTS)]
     if not os.path.isabs(words[0]):  # else it is the machine's, such as /usr/bin/python3
         names.append(words[0])
@@ -111,16 +111,13 @@ def _turn(context: Context) -> Iterator[None]:
         yield
 
 
-def _plan(scenario: Scenario, sweep: str) -> Plan | None:
+def _plan(scenario: Scenario, sweep: str) -> object:
     """A plan is shared only within a sweep, since another's planner may have the same name."""
-    if scenario.own:
-        return None
     key = sweep + plan_key(scenario)
-    plan = _last_plan.get(key)
-    if plan is None:
+    if key not in _last_plan:
         forget_plan()
-        plan = _last_plan[key] = make_plan(scenario.closed_problem())
-    return plan
+        _last_plan[key] = _planning(scenario)()
+    return _last_plan[key]
 
 
 def _figures(flow: FlowResult) -> Row:

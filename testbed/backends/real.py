@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import dataclasses
 import importlib
 import os
 import threading
@@ -113,9 +114,10 @@ class RealBackend(Backend):
         """Both processes work while the caller does, such as on its routes."""
         mininet: Init = self._world.mininet.proxy()
         engine: Engine = self._world.engine.proxy()
+        layout = dataclasses.replace(self.layout, flows=())  # they reach it through shared memory
         waiters = concurrent.futures.ThreadPoolExecutor(2)
         self._built = waiters.submit(mininet.build, blueprint)
-        self._prepared = waiters.submit(engine.prepare, blueprint, self.layout, self.dataplane)
+        self._prepared = waiters.submit(engine.prepare, blueprint, layout, self.dataplane)
         waiters.shutdown(wait=False)
 
     def start(self) -> None:

@@ -91,8 +91,8 @@ def live_objects():
     reservation = reservations.admit("a", "b", rate="1Mbps", burst=1500, deadline="50ms")
     with qroute.start(links, backend="sim") as testbed:
         flow = testbed.start_flow("a", "b", duration=1)
-        router = testbed.switch("a")
-    return {"Flow": flow, "Reservation": reservation, "Switch": router, "Testbed": testbed}
+        made = {"Counters": testbed.counters(), "Switch": testbed.switch("a")}
+    return made | {"Flow": flow, "Reservation": reservation, "Testbed": testbed}
 
 
 def member_names(cls, example):

@@ -11,6 +11,7 @@ import pytest
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.overlay import switch_map as maps
 from qroute.overlay.router import router_ports
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from tests.certificates import make_certificates
 from tests.helpers import cli, cli_json, write
 from tests.overlay.machines import block
@@ -48,7 +49,7 @@ def test_both_ends_agree_on_each_tunnel_and_with_the_controller(tmp_path):
         for name in ends
         for port in ports_of(tmp_path, text, name)
     }
-    network = maps.load_overlay(tmp_path / "map.yaml").scenario.problem.network
+    network = maps.load_overlay(tmp_path / "map.yaml").scenario.network
     assert len(tunnels) == 2 * network.link_count == 2 * len({t.vni for _, t in tunnels.values()})
     for arc in range(len(network.src)):
         near, far = network.ends(arc)
@@ -79,7 +80,7 @@ def test_a_link_is_paced_and_hosts_get_the_mtu_that_is_left(tmp_path):
 def test_the_scenarios_keys_apply(tmp_path):
     text = SWITCHES + "policies: {robot: {delay: 9ms}}\nqueueing: priority\nprotect: routers"
     scenario = maps.load_overlay(write(tmp_path / "map.yaml", text)).scenario
-    problem, network = scenario.problem, scenario.problem.network
+    problem, network = problem_of(scenario), scenario.network
     assert (problem.queueing, problem.protect) == ("priority", "routers")
     assert problem.policies["robot"].delay_ms == 9
     assert set(map(network.ends, range(6))) == set(itertools.permutations("abc", 2))

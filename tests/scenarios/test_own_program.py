@@ -12,8 +12,8 @@ from qroute import InputError, Link
 from qroute.cli.running.demo import EXAMPLES
 from qroute.p4src.compiler import example
 from qroute.scenarios.loader import load_scenario
-from qroute.scenarios.own import routers
-from qroute.scenarios.own.choice import choose
+from qroute.scenarios.schemes.own import routers
+from qroute.scenarios.schemes.own.choice import choose
 from tests.conftest import everywhere, with_real_hosts
 from tests.controlplane.entries.program import COMPILED
 from tests.helpers import cli, cli_json, until, write
@@ -146,7 +146,7 @@ def test_a_name_under_build_finds_its_program(exercise, tmp_path, monkeypatch, c
     for name in (given, "edge.p4", "router.p4"):
         (tmp_path / name).touch()
     edit(exercise, '"runtime_json"', '"program": "build/edge.json", "runtime_json"')
-    own = load_scenario(exercise, choose(tmp_path / given)).own
+    own = load_scenario(exercise, choose(tmp_path / given)).scheme
     assert [router.source for router in own.routers] == [tmp_path / name for name in runs]
     [other] = set(runs) - {given}
     assert f"{other} runs on s{runs.index(other) + 1}, whose files name build/" in caplog.text
@@ -160,8 +160,8 @@ def test_qroute_says_that_it_leaves_the_files_unused(exercise, caplog):
 
 def test_a_controller_is_a_command_in_the_scenarios_folder(exercise, tmp_path):
     keys = "program: router.json\ncontroller: {command: python3 'my ctl.py' $x, cpu_port: 255}"
-    own = load_scenario(scenario(exercise, keys)).own
-    assert (own.controller, own.cpu_port) == ((["python3", "my ctl.py", "$x"], tmp_path), 255)
+    own = load_scenario(scenario(exercise, keys)).scheme
+    assert (own.command, own.cpu_port) == ((["python3", "my ctl.py", "$x"], tmp_path), 255)
 
 
 @with_real_hosts

@@ -33,7 +33,7 @@ def load(folder, text):
 
 def test_a_version_1_scenario(tmp_path):
     scenario = load(tmp_path, FULL)
-    robot = scenario.problem.policies["robot"]
+    robot = scenario.policies["robot"]
     assert (robot.delay_ms, robot.jitter_ms, robot.loss_pct, robot.bandwidth_mbps) == (
         40,
         10,
@@ -147,15 +147,15 @@ def test_an_error_names_the_file_the_place_and_the_cause(tmp_path, old, new, mes
 )
 def test_version_2_only_has_other_defaults(tmp_path, head, strict, queueing, protect):
     scenario = load(tmp_path, f"{head}\ntopology: links.csv")
-    assert (scenario.strict, scenario.problem.queueing) == (strict, queueing)
-    assert scenario.problem.protect == protect
+    assert (scenario.strict, scenario.queueing) == (strict, queueing)
+    assert scenario.scheme.protect == protect
 
 
 def test_names_stay_text(tmp_path):
     scenario = load(
         tmp_path, "topology: [[NO, 010], [1.10, null], {from: true, to: NO, delay_ms: 2}]"
     )
-    assert scenario.problem.network.routers == ("NO", "010", "1.10", "null", "true")
+    assert scenario.network.routers == ("NO", "010", "1.10", "null", "true")
 
 
 def test_hosts_can_be_listed_or_named(tmp_path):

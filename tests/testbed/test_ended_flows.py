@@ -13,6 +13,7 @@ from qroute.controlplane.controller import controller
 from qroute.controlplane.controller.monitor import listing
 from qroute.model import addresses
 from qroute.scenarios.loader import scenario_from_mapping
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.traffic import ports
 
 # Either way has room for two rooms. The direct one is the shared route.
@@ -121,4 +122,4 @@ def test_a_started_flow_gives_back_its_pin_and_its_port(few_ports, start_testbed
 
 def test_the_paper_charges_links_for_the_flows_of_one_time():
     flows = [CALL | {"start": f"{i}s", "duration": "2s"} for i in range(9)]
-    assert scenario_from_mapping(scenario(flows, 10)).problem.flows == {"voip": 2}
+    assert problem_of(scenario_from_mapping(scenario(flows, 10))).flows == {"voip": 2}

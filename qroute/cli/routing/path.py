@@ -96,14 +96,14 @@ def _request(
             if given or policy:
                 raise InputError("an OR-Library file brings its own limits")
             return _or_library_request(source.text, src, dst)
-    problem = load_scenario(source).problem
+    scenario = load_scenario(source)
     if src is None or dst is None:
         raise InputError("give the two routers: qroute path NETWORK SRC DST")
-    wanted = vars(find_policy(problem.policies, policy or BEST_EFFORT.name)).copy()
+    wanted = vars(find_policy(scenario.policies, policy or BEST_EFFORT.name)).copy()
     for key, text in given.items():
         with at(f"--{key.partition('_')[0]}"):
             wanted[key] = units.parse(text, units.unit_of(key))
-    network = problem.network
+    network = scenario.network
     arcs = np.flatnonzero(network.values[:, BANDWIDTH] >= wanted["bandwidth_mbps"])
     finder, bounds = network_finder(network, arcs, {key: wanted[key] for key in METRICS})
     return _Request(finder, network.index(src), network.index(dst), bounds, network.values[arcs])

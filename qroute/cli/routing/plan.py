@@ -42,11 +42,11 @@ def plan(
     from qroute.controlplane.planner.planning import make_plan
     from qroute.model.policy import find_policy
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.qroute.problems import loaded_problem
 
     if plugin:
         load_plugins(plugin)
-    scenario = load_scenario(network).require_qroute("routes to plan")
-    problem = scenario.with_planning(planner, protect).loaded_problem()
+    problem = loaded_problem(load_scenario(network).with_planning(planner, protect))
     graph = problem.network
     if draw and dst is None:
         raise InputError("--draw needs a destination: add --to ROUTER")

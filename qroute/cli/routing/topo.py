@@ -31,7 +31,7 @@ def topo(
 
     scenario = load_scenario(network)
     assert scenario.topology
-    graph, files = scenario.problem.network, dict[Path, str | bytes]()
+    graph, files = scenario.network, dict[Path, str | bytes]()
     if to:
         files[to] = writers.network_text(graph, to.suffix)
     if demands:
@@ -55,7 +55,7 @@ def topo(
 def _summary(scenario: "Scenario") -> dict[str, Any]:
     from qroute.model.network import ATTRIBUTES
 
-    graph, topology = scenario.problem.network, scenario.topology
+    graph, topology = scenario.network, scenario.topology
     assert topology
     return {
         "format": topology.format,

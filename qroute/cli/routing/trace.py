@@ -20,7 +20,7 @@ from qroute.cli.output import number
 from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
-    from qroute.controlplane.planner.plan import Problem
+    from qroute.scenarios.scenario import Scenario
 
 
 class TraceCommand(TyperCommand):
@@ -76,18 +76,20 @@ def trace(
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.own.choice import choose
+    from qroute.scenarios.schemes.own.choice import choose
+    from qroute.scenarios.schemes.qroute.problems import problem_of
+    from qroute.testbed.schemes.qroute.scheme import QrouteScheme
     from qroute.testbed.schemes.qroute.survey import trace_routes
 
     if plugin:
         load_plugins(plugin)
     scenario = load_scenario(network, choose(program)).with_planning(planner, protect)
-    down = _failed_links(scenario.problem, fail or [], fail_router or [], fail_group or [])
-    if scenario.own or packet or steps:
+    down = _failed_links(scenario, fail or [], fail_router or [], fail_group or [])
+    if packet or steps or not isinstance(scenario.scheme, QrouteScheme):
         from qroute.cli.routing.trace_packet import trace_packet
 
         raise typer.Exit(0 if trace_packet(scenario, src, dst, policy, packet, down, json) else 1)
-    routes = list(trace_routes(scenario.problem, policy, src, dst, down))
+    routes = list(trace_routes(problem_of(scenario), policy, src, dst, down))
     if json:
         output.print_json({"routes": routes})
     else:
@@ -109,18 +111,18 @@ def trace(
 
 
 def _failed_links(
-    problem: "Problem", ends: list[str], routers: list[str], groups: list[str]
+    scenario: "Scenario", ends: list[str], routers: list[str], groups: list[str]
 ) -> list[int]:
     """`ends` has two routers for each link."""
     from qroute.testbed.failures import group_links
 
     links: set[int] = set()
     for a, b in zip(ends[::2], ends[1::2], strict=True):
-        links.update(problem.network.links_between(a, b))
+        links.update(scenario.network.links_between(a, b))
     for router in routers:
-        links.update(problem.network.links_at(router))
+        links.update(scenario.network.links_at(router))
     for group in groups:
-        links.update(group_links(problem.risk_groups, group))
+        links.update(group_links(scenario.risk_groups, group))
     return sorted(links)
 
 

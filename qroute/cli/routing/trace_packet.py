@@ -11,10 +11,8 @@ from qroute.model.hosts import HostIndex
 from qroute.model.policy import BEST_EFFORT, find_policy
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, at
-from qroute.support.progress import log
 from qroute.testbed.backends.sim import SimBackend
 from qroute.testbed.packets.journey import Exit, Visit, follow
-from qroute.testbed.testbed import Testbed
 from qroute.traffic.generators import MIN_SIZE
 
 _FATES = {
@@ -41,11 +39,11 @@ def trace_packet(
         raise InputError("say which packet: --from HOST, and --to HOST or --packet")
     if packet and policy:
         raise InputError("--policy marks the packet that trace makes, so it excludes --packet")
-    hosts = HostIndex(scenario.problem.network, scenario.hosts)
+    hosts = HostIndex(scenario.network, scenario.hosts)
     sender, receiver = hosts[src], hosts[dst] if dst else None
-    dscp = find_policy(scenario.problem.policies, policy or BEST_EFFORT.name).id
+    dscp = find_policy(scenario.policies, policy or BEST_EFFORT.name).id
     frame = _read_frame(packet) if packet else None
-    with _start(scenario) as testbed:
+    with dataclasses.replace(scenario, scheme=scenario.scheme.held_still()).start("sim") as testbed:
         testbed._failures.links.update(down)
         testbed._apply_failures()
         testbed._settle()
@@ -65,17 +63,6 @@ def trace_packet(
             _print_visit(visit)
         output.say(f"It reaches {', '.join(map(str, reached)) or 'no host'}.")
     return is_delivered
-
-
-def _start(scenario: Scenario) -> Testbed:
-    """On `sim`, and with no replanning."""
-    own = scenario.own
-    if own and own.controller:
-        log.warning("the controller is not started, so routers have only their files' entries")
-        own = dataclasses.replace(own, controller=None)
-    settings = dataclasses.replace(scenario.settings, reroute=False)
-    scenario = dataclasses.replace(scenario, own=own, settings=settings)
-    return Testbed(scenario.scheme(), scenario.layout(), "sim")
 
 
 def _read_frame(given: str) -> bytes:

@@ -43,20 +43,22 @@ def verify(
     from qroute.controlplane.planner.catalogue import select_planners
     from qroute.controlplane.planner.planning import make_plan
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.qroute.problems import loaded_problem, qroute_of
     from qroute.testbed.schemes.qroute import outages
     from qroute.testbed.schemes.qroute.tracer import Tracer
     from qroute.testbed.schemes.qroute.verifier import Verifier
 
     if plugin:
         load_plugins(plugin)
-    scenario, findings = load_scenario(network).require_qroute("routes to verify"), {}
+    scenario, findings = load_scenario(network), {}
+    planner = planner or qroute_of(scenario, "routes to verify").planner
     if random_groups:
-        groups = outages.random_groups(scenario.problem.network, random_groups, seed)
+        groups = outages.random_groups(scenario.network, random_groups, seed)
         scenario = scenario.with_groups(groups)
     if routers:
-        scenario = scenario.with_problem(protect="routers")
-    for name in select_planners(planner or scenario.problem.planner):
-        plan = make_plan(scenario.with_planning(name, protect).loaded_problem())
+        scenario = scenario.with_scheme_options(protect="routers")
+    for name in select_planners(planner):
+        plan = make_plan(loaded_problem(scenario.with_planning(name, protect)))
         verifier = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies()))
         findings[name] = verifier.verify(failures, samples, seed, routers)
     if len(findings) > 1:

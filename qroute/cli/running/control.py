@@ -61,12 +61,12 @@ def control(
 
     from qroute.controlplane.controller.metrics import collect
     from qroute.controlplane.controller.standalone import Service
-    from qroute.controlplane.planner.planning import make_plan
     from qroute.model import units
     from qroute.model.addresses import socket_address
     from qroute.model.hosts import check_ports
     from qroute.overlay.switch_map import TlsSection, load_map, load_overlay, load_tls
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.qroute.problems import qroute_of
     from qroute.support.errors import at
     from qroute.support.memory import collect_garbage_often
     from qroute.support.prometheus import serve_metrics
@@ -83,11 +83,11 @@ def control(
     if switches is None:
         scenario, endpoints = load_overlay(Path(network), secure)
     else:
-        declared = load_scenario(network).require_qroute("this controller")
-        scenario, endpoints = load_map(switches, declared, secure)
+        scenario, endpoints = load_map(switches, load_scenario(network), secure)
     scenario = scenario.with_planning(planner, None)
-    check_ports(scenario.problem.network, scenario.hosts)
-    first, started_s = make_plan(scenario.idle_problem()), time.monotonic()
+    check_ports(scenario.network, scenario.hosts)
+    scheme = qroute_of(scenario, "this controller")
+    first, started_s = scheme.planning(scenario.layout())(), time.monotonic()
     notes: deque[dict[str, Any]] = deque(maxlen=_KEPT_NOTES)
 
     def note(kind: str, text: str) -> None:
@@ -97,7 +97,7 @@ def control(
             print(f"{time.strftime('%H:%M:%S')} {output.harmless(text)}", flush=True)
 
     service = Service(
-        first, scenario.hosts, endpoints, scenario.settings, note, keeps_pipelines=keep_pipeline
+        first, scenario.hosts, endpoints, scheme.settings, note, keeps_pipelines=keep_pipeline
     )
     if duration_s != 0:
         collect_garbage_often()

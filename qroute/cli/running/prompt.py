@@ -1,6 +1,5 @@
 """`qroute up`: the user's side of Mininet's prompt."""
 
-import dataclasses
 import signal
 from functools import partial
 
@@ -25,8 +24,7 @@ def run_prompt(scenario: Scenario, backend: str) -> None:
     backend = choose(backend)
     if backend == "sim":
         raise MachineError("the prompt needs real hosts, which sim lacks; see `qroute doctor`")
-    layout = dataclasses.replace(scenario.layout(), terminal=True)
-    with Testbed(scenario.scheme(), layout, backend) as testbed:
+    with scenario.start(backend, terminal=True) as testbed:
         real = testbed._backend
         assert isinstance(real, RealBackend)
         real.carry_out = partial(_carry_out, testbed)

@@ -19,7 +19,6 @@ from qroute.cli.options import (
     load_plugins,
 )
 from qroute.support.errors import InputError
-from qroute.support.progress import log
 
 if TYPE_CHECKING:
     from qroute.scenarios.runner import RunResult
@@ -55,7 +54,7 @@ def run(
     from qroute.model.writers import refuse_overwriting, save
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.own.choice import choose
+    from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.sweep.settings import overrides_of, read_flags
 
     if junit:
@@ -63,13 +62,10 @@ def run(
     if plugin:
         load_plugins(plugin)
     overrides = overrides_of(read_flags(settings or ()), seed, as_flags=True)
-    loaded = load_scenario(scenario, choose(program), overrides).with_planning(planner, protect)
-    loaded = loaded.with_options(slow, strict or None)
+    loaded = load_scenario(scenario, choose(program), overrides).with_options(slow, strict or None)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")
-    own = loaded.own
-    if own and not own.controller and not any(router.entries_from for router in own.routers):
-        log.warning("%s: no `entries` or `controller` fills the program's tables", scenario)
+    loaded = loaded.with_planning(planner, protect, sends_flows=True)
     loaded = dataclasses.replace(loaded, capture=loaded.capture or pcap)
     result, folder = run_and_save(loaded, backend, out)
     if junit:

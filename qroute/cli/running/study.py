@@ -58,6 +58,7 @@ def study(
     from qroute.model import units
     from qroute.report.study import write_study_figures
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.qroute.problems import qroute_of
     from qroute.scenarios.studies.catalogue import STUDIES
     from qroute.scenarios.studies.peers import PEERS
     from qroute.scenarios.studies.running import run_study
@@ -72,9 +73,12 @@ def study(
             others = ", ".join(_TAKEN_BY[option])
             raise InputError(f"{option} does not apply to the study {name}, only to {others}")
     peers = PEERS if name in ("size", "shape") and not planner else ()
+    plugins = load_plugins(plugin)
+    if scenario := load_scenario(network) if network else None:
+        qroute_of(scenario, "studies")
     options = Options(
-        plugins=load_plugins(plugin),
-        network=load_scenario(network).require_qroute("studies") if network else None,
+        plugins=plugins,
+        network=scenario,
         full=full,
         seed=seed,
         flows=flows,

@@ -24,7 +24,7 @@ def up(
     """Bring a network up with its routes installed, and give Mininet's prompt."""
     from qroute.cli.running.prompt import run_prompt
     from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.own.choice import choose
+    from qroute.scenarios.schemes.own.choice import choose
 
     if plugin:
         load_plugins(plugin)

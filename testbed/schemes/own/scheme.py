@@ -1,28 +1,25 @@
 """A user's program as a scheme: each router gets its program and entries, and is left alone."""
 
 import asyncio
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-
 from qroute.controlplane.entries.updates import Update, apply
-from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import HostSetup
-from qroute.model.policy import Policy
 from qroute.p4src.program import Program
-from qroute.support.errors import InputError, at
+from qroute.support.errors import at
+from qroute.support.progress import log
 from qroute.testbed.backends.base import Backend
-from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.layout import Dataplane, Layout
-from qroute.testbed.links.fabric import LINK_USE
 from qroute.testbed.links.queueing import QUEUE_BYTES
-from qroute.testbed.scheme import Control, Scheme
+from qroute.testbed.scheme import Control, Scheme, only_qroute
 
 # Programs that come with a topology.json have thresholds for BMv2's queues, of 64 full frames.
 _BMV2_QUEUE_BYTES = 64 * 1514
@@ -39,42 +36,63 @@ class OwnRouter:
 
 
 @dataclass(frozen=True)
-class OwnProgram:
-    """What a network runs in place of QROUTE."""
+class OwnScheme(Scheme):
+    """Policies only mark flows' packets and judge them. Links serve packets as they come."""
 
     routers: Sequence[OwnRouter]
     cpu_port: int = CPU_PORT
-    controller: tuple[Sequence[str], Path] | None = None  # a command, and its folder
-
-
-class OwnScheme(Scheme):
-    """`policies` only mark flows' packets and judge them. Links serve packets as they come."""
-
-    def __init__(self, own: OwnProgram, policies: Mapping[str, Policy]) -> None:
-        self.policies, self.by_priority, self.controller = policies, False, own.controller
-        self._own = own
+    command: tuple[Sequence[str], Path] | None = None
 
     def dataplane(self, layout: Layout) -> Dataplane:
         """A host that its file does not set up knows every host's MAC address, and sends to that.
 
         Such frames suit a program that switches as well as one that routes, and need no ARP.
         """
+        if layout.by_priority:
+            raise only_qroute("priority queueing")
         everyone = tuple((host.ip, host.mac) for host in layout.hosts)
         direct = HostSetup(routes=((IPv4Network("0.0.0.0/0"), None),), neighbours=everyone)
         is_from_p4_app = any(host.setup for host in layout.hosts)
-        first, *_ = programs = [router.program for router in self._own.routers]
+        first, *_ = programs = [router.program for router in self.routers]
         return Dataplane(
             program=first,
-            cpu_port=self._own.cpu_port,
+            cpu_port=self.cpu_port,
             hosts=[host.setup or direct for host in layout.hosts],
             other_programs={i: other for i, other in enumerate(programs) if other is not first},
             open_to_controllers=True,
             queue_bytes=_BMV2_QUEUE_BYTES if is_from_p4_app else QUEUE_BYTES,
         )
 
-    def control(self, backend: Backend) -> "OwnControl":
+    def control(self, backend: Backend, plan: None) -> "OwnControl":
         """There is nothing to plan."""
-        return OwnControl(backend, self._own.routers)
+        return OwnControl(backend, self.routers)
+
+    def held_still(self) -> "OwnScheme":
+        """Without the user's controller."""
+        if self.command:
+            log.warning("the controller is not started, so routers have only their files' entries")
+        return dataclasses.replace(self, command=None)
+
+    def doubts(self, layout: Layout) -> list[str]:
+        """Flows are unlikely to get through empty tables."""
+        is_filled = self.command or any(router.entries_from for router in self.routers)
+        if layout.sends_flows and not is_filled:
+            return ["no `entries` or `controller` fills the program's tables"]
+        return []
+
+    def describe(self, layout: Layout) -> dict[str, Any]:
+        """Each router's program, with its hash, and the files of its entries."""
+        sha256 = functools.cache(lambda content: hashlib.sha256(content).hexdigest())
+        routers = {
+            name: {
+                "program": str(router.source),
+                "json_sha256": sha256(router.program.bmv2_json),
+                "entries": router.entries_from,
+            }
+            for name, router in zip(layout.network.routers, self.routers, strict=True)
+        }
+        command = self.command and self.command[0]
+        return {"own": {"routers": routers, "cpu_port": self.cpu_port, "controller": command}}
 
 
 class OwnControl(Control):
@@ -113,21 +131,3 @@ class OwnControl(Control):
                 await runtime.load(wanted.program)
             await apply(runtime, wanted.entries)
         self._writes += len(wanted.entries)
-
-    async def read_counters(self, switches: Switches, queue_drops: NDArray) -> Counters:
-        """Only what the links count. `Testbed.switch` reads the program's own counters."""
-        network = self._backend.layout.network
-        sent = self._backend.link_use()[:, LINK_USE.index("packets")]
-        counts: dict[str, Any] = {field.name: _Uncounted() for field in fields(Counters)}
-        counts.update(sent=by_ends(network, sent), queue_drops=by_ends(network, queue_drops))
-        return Counters(**counts)
-
-
-class _Uncounted(Counter[Any]):
-    """Where QROUTE has a counter. A 0 would let a test pass that had checked nothing."""
-
-    def __missing__(self, key: object) -> int:
-        raise InputError(
-            "with a program of your own, only `sent` and `queue_drops` are counted; "
-            "`Testbed.switch` reads the program's counters"
-        )

@@ -4,8 +4,6 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from numpy.typing import NDArray
-
 from qroute.controlplane.controller.controller import Controller, Listeners
 from qroute.controlplane.controller.monitor.monitor import Agreements
 from qroute.controlplane.controller.settings import Settings
@@ -143,6 +141,6 @@ class QrouteControl(Control):
         problem = self.running.monitor.observed()
         return problem.network, problem.flows
 
-    async def read_counters(self, switches: Switches, queue_drops: NDArray) -> Counters:
+    async def read_counters(self, switches: Switches, of_links: Counters) -> Counters:
         """From the program's own counters."""
-        return await read_counters(switches, self._backend.layout, self._first.problem, queue_drops)
+        return await read_counters(switches, self._backend.layout, of_links)

@@ -1,20 +1,29 @@
 """Reads the counters of QROUTE's program."""
 
 from collections import Counter
-
-from numpy.typing import NDArray
+from dataclasses import dataclass
 
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.controlplane.planner.plan import Problem
 from qroute.p4src.qroute import drop_reasons
 from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.layout import Layout
 
 
-async def read_counters(
-    switches: Switches, layout: Layout, problem: Problem, queue_drops: NDArray
-) -> Counters:
-    """`queue_drops` is by arc, from the backend."""
+@dataclass(frozen=True)
+class QrouteCounters(Counters):
+    """Here `sent` is the routers' own count."""
+
+    received: Counter[tuple[str, str]]  # by the router that sent them, and the one that got them
+    repaired: Counter[tuple[str, str]]  # sent on a detour instead of over this link
+    from_host: Counter[str]
+    to_host: Counter[str]
+    drops: Counter[tuple[str, str]]  # by router and reason
+    in_policy: Counter[str]  # by policy, judged at the last router from the header
+    out_of_policy: Counter[str]
+
+
+async def read_counters(switches: Switches, layout: Layout, of_links: Counters) -> QrouteCounters:
+    """Read them from every router."""
     names = ("port_tx", "port_rx", "repairs", "drops", "dead_exits", "in_policy", "out_of_policy")
     tx, rx, repairs, drops, dead, good, bad = [
         (await switches.read_counter(n))[..., 0] for n in names
@@ -28,8 +37,8 @@ async def read_counters(
             for index, reason in drop_reasons().items()
         }
     )
-    policies = problem.policies.values()
-    return Counters(
+    policies = layout.policies.values()
+    return QrouteCounters(
         sent=by_ends(network, tx[network.src, network.port]),
         received=by_ends(network, rx[network.dst, network.peer_port]),
         repaired=by_ends(network, repairs[network.src, network.port]),
@@ -38,5 +47,5 @@ async def read_counters(
         drops=+dropped,
         in_policy=+Counter({policy.name: int(good[:, policy.id].sum()) for policy in policies}),
         out_of_policy=+Counter({policy.name: int(bad[:, policy.id].sum()) for policy in policies}),
-        queue_drops=by_ends(network, queue_drops),
+        queue_drops=of_links.queue_drops,
     )

@@ -1,25 +1,32 @@
 """QROUTE, as a scheme for the testbed."""
 
-from collections.abc import Sequence
+import dataclasses
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from ipaddress import IPv4Address, IPv4Network
+from typing import TYPE_CHECKING, Any
 
-from qroute.controlplane.controller.monitor.probes import STAMP_AT
+from qroute.controlplane.controller.monitor.listing import split_listed
+from qroute.controlplane.controller.monitor.probes import STAMP_AT, probe_mbps
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.planner.claims import Claim
-from qroute.controlplane.planner.pins import resolve_route
+from qroute.controlplane.planner.claims import Claim, Load
 from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.controlplane.planner.planning import make_plan
 from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC
 from qroute.model.hosts import HostSetup
-from qroute.model.network import Hops
+from qroute.model.network import Hops, Network
 from qroute.p4src import qroute as p4
-from qroute.testbed.backends.base import Backend
 from qroute.testbed.layout import Dataplane, DropCounters, Layout
 from qroute.testbed.links.framing import Framing
-from qroute.testbed.scheme import Scheme
-from qroute.testbed.schemes.qroute.control import QrouteControl
-from qroute.testbed.schemes.qroute.tracer import require_table_memory
+from qroute.testbed.scheme import Control, Scheme
+from qroute.testbed.schemes.qroute.claims import claim_of, traffic_of
+from qroute.traffic.flow_spec import most_at_once
 
+if TYPE_CHECKING:
+    from qroute.testbed.backends.base import Backend
+
+_BLIND_PLANNERS = ("paper", "spf", "spf:delay")  # they read neither `protect` nor `risk_groups`
 _FRAMING = Framing(
     probe_type=p4.ETHERTYPE_PROBE,
     probe_stamp_at=STAMP_AT,
@@ -38,22 +45,72 @@ _HOST = HostSetup(
 )
 
 
+@dataclass(frozen=True)
 class QrouteScheme(Scheme):
-    """The overlay program, a plan for `problem`, and a controller. `plan` saves planning.
+    """The overlay program, a planner, and a controller.
 
-    `later` are listed flows that the problem leaves to the controller, by their starts.
+    The planners and the engine are imported only for a run, since every scenario is given this.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        plan: Plan | None = None,
-        later: Sequence[Claim] = (),
-    ) -> None:
-        self.policies, self.by_priority = problem.policies, problem.by_priority
-        self._problem, self._settings, self._plan = problem, settings, plan
-        self._later = later
+    planner: str = "exact"
+    headroom: float = 0.0
+    protect: str = "links"
+    names_protect: bool = False  # the user chose `protect`, and did not leave it to a default
+    settings: Settings = field(default_factory=Settings)
+
+    def with_options(self, layout: Layout, **options: Any) -> "QrouteScheme":
+        """They are its own fields, and `reroute`."""
+        if "reroute" in options:
+            options["settings"] = dataclasses.replace(self.settings, reroute=options.pop("reroute"))
+        scheme = dataclasses.replace(self, **options)
+        scheme.problem(dataclasses.replace(layout, flows=()))  # refuses a wrong value
+        return scheme
+
+    def held_still(self) -> "QrouteScheme":
+        """Failures are left to the backup entries."""
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, reroute=False))
+
+    def doubts(self, layout: Layout) -> list[str]:
+        """Protection that was asked for, and that the planner lacks."""
+        asked = ["routers"] if self.protect == "routers" and self.names_protect else []
+        if layout.risk_groups:
+            asked.append("risk groups")
+        if not asked or self.planner not in _BLIND_PLANNERS:
+            return []
+        return [f"the planner {self.planner} cannot protect {' or '.join(asked)}; exact can"]
+
+    def problem(self, layout: Layout, load: Load = Load()) -> Problem:  # noqa: B008
+        """What the planner is asked; by default with nothing on the links."""
+        return Problem(
+            layout.network,
+            layout.policies,
+            most_at_once(layout.flows),
+            headroom=self.headroom,
+            planner=self.planner,
+            queueing=layout.queueing,
+            load=load,
+            protect=self.protect,
+            risk_groups=layout.risk_groups,
+        )
+
+    def loaded_problem(self, layout: Layout) -> Problem:
+        """With the probes, and the listed flows that need bandwidth or a path of their own."""
+        return self.problem(layout, self._load(_claims(layout)))
+
+    def first_problem(self, layout: Layout) -> Problem:
+        """What a controller starts from.
+
+        If the network will carry only the listed flows, no other traffic is planned. Of very many,
+        it has the claims of only those that start first.
+        """
+        if not layout.sends_flows:
+            return self.problem(layout, self._load(()))
+        first, _ = split_listed(_claims(layout))
+        traffic = traffic_of(layout.flows, layout.policies.values())
+        return dataclasses.replace(self.problem(layout, self._load(first)), traffic=traffic)
+
+    def _load(self, claims: tuple[Claim, ...]) -> Load:
+        return Load(claims, probe_mbps(self.settings.probe_s))
 
     def dataplane(self, layout: Layout) -> Dataplane:
         """Egress drops only at a dead port, and only a dead port brings backup entries in."""
@@ -66,12 +123,40 @@ class QrouteScheme(Scheme):
             only_with=dict.fromkeys(("backup", "shared_backup", "alternates"), "link_state"),
         )
 
-    def control(self, backend: Backend) -> QrouteControl:
-        """Plan, and refuse a plan that the machine cannot hold."""
-        plan = self._plan or make_plan(self._problem)
-        require_table_memory(plan, plan.entries)
-        return QrouteControl(backend, plan, self._settings, self._later)
+    def planning(self, layout: Layout) -> Callable[[], Plan]:
+        """The first plan."""
+        from qroute.controlplane.planner.planning import make_plan
 
-    def resolve_route(self, route: str | Sequence[str], src: int, dst: int) -> str | Hops:
+        return partial(make_plan, self.first_problem(layout))
+
+    def control(self, backend: "Backend", plan: Plan) -> Control:
+        """Refuses a plan that the machine cannot hold."""
+        from qroute.testbed.schemes.qroute.control import QrouteControl
+        from qroute.testbed.schemes.qroute.tracer import require_table_memory
+
+        require_table_memory(plan, plan.entries)
+        _, later = split_listed(_claims(backend.layout) if backend.layout.sends_flows else ())
+        return QrouteControl(backend, plan, self.settings, later)
+
+    def describe(self, layout: Layout) -> dict[str, Any]:
+        """Its options, and the p4c that compiled its program."""
+        return {
+            "tools": json.loads((p4.SOURCES / "compiled" / p4.STAMP).read_text()),
+            "planner": self.planner,
+            "protect": self.protect,
+            "headroom": self.headroom,
+            "controller": self.settings,
+        }
+
+    def resolve_route(
+        self, network: Network, route: str | Sequence[str], src: int, dst: int
+    ) -> str | Hops:
         """An algorithm's name, or the routers from `src` to `dst`."""
-        return resolve_route(self._problem.network, route, src, dst)
+        from qroute.controlplane.planner.pins import resolve_route
+
+        return resolve_route(network, route, src, dst)
+
+
+def _claims(layout: Layout) -> tuple[Claim, ...]:
+    claims = (claim_of(flow, i, layout.by_priority) for i, flow in enumerate(layout.flows))
+    return tuple(claim for claim in claims if claim.mbps or claim.route is not None)

@@ -42,7 +42,9 @@ def take_over(net, margin_s):
 def test_a_hundred_route_changes_lose_no_packet_and_loop_none(start_testbed):
     net = start_testbed(crossing("x", "y"))
     plans = [
-        make_plan(dataclasses.replace(net._scheme._problem, network=Network(crossing(*order))))
+        make_plan(
+            dataclasses.replace(net._scheme.problem(net._layout), network=Network(crossing(*order)))
+        )
         for order in ("yx", "xy")
     ]
     switches, rollout = take_over(net, 0.08)
@@ -72,7 +74,7 @@ def fates(tracer, policy):
 
 def looking_at(net):
     """A tracer whose packets cross the simulated switches themselves."""
-    tracer, pipeline = Tracer(net._scheme._problem), net._backend.pipeline
+    tracer, pipeline = Tracer(net._scheme.problem(net._layout)), net._backend.pipeline
     tracer.pipeline = pipeline
     tracer._map = tracer._map._replace(
         function=pipeline.function,
@@ -88,7 +90,7 @@ def test_every_route_is_whole_after_every_single_write(seed):
     """Half of the updates also die at a random write, and a new controller carries on."""
     draw, (network, policy) = random.Random(seed), awkward_case(seed, threshold=0.5)
     with qroute.start(network.links, backend="sim", policies=[policy]) as net:
-        problem = dataclasses.replace(net._scheme._problem, policies={"p": policy})
+        problem = dataclasses.replace(net._scheme.problem(net._layout), policies={"p": policy})
         network, tracer, checks = problem.network, looking_at(net), [0]
         allowed = [fates(tracer, policy)]
         for update in range(5):

@@ -85,7 +85,7 @@ def undominated(network, destination, down):
 
 @pytest.mark.parametrize("thin", [0, 0.15])
 def test_each_of_many_late_packets_at_one_link_gets_its_own_best_detour(thin):
-    mesh, draw = load_scenario("mesh:50,seed=3").problem.network, np.random.default_rng(1)
+    mesh, draw = load_scenario("mesh:50,seed=3").network, np.random.default_rng(1)
     values = mesh.values.copy()
     values[:, 3] = np.where(draw.random(len(values)) < thin, draw.uniform(0.6, 1, len(values)), 99)
     network, zero_at = mesh.with_values(values), {"delay_ms": 200, "jitter_ms": 35, "loss_pct": 0.8}

@@ -9,6 +9,7 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.survey import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.helpers import cli
@@ -22,7 +23,7 @@ def routes(plan, policy):
 
 
 def test_with_the_same_tree_a_source_needs_an_entry_only_where_its_route_leaves_that():
-    network = load_scenario("mesh:25").problem.network
+    network = load_scenario("mesh:25").network
     tight = Policy("tight", dscp=1, delay_ms=45)
     plan = make_plan(Problem(network, {BEST_EFFORT.name: BEST_EFFORT, "tight": tight}))
     cheapest, own = routes(plan, BEST_EFFORT), routes(plan, tight)
@@ -40,7 +41,7 @@ def test_with_the_same_tree_a_source_needs_an_entry_only_where_its_route_leaves_
 
 
 def test_the_manuals_counts_for_mesh_100_are_those_of_the_packets_paths(data):
-    plan = make_plan(load_scenario(data("mesh/mesh-100.csv")).problem)
+    plan = make_plan(problem_of(load_scenario(data("mesh/mesh-100.csv"))))
     network, tracer = plan.problem.network, Tracer.with_plan(plan)
     src, dst = pairs(range(100), range(100))
     cheapest, tree = tracer.walk(BEST_EFFORT.id, src, dst), np.full((100, 100), -1)

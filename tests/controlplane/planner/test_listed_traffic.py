@@ -11,8 +11,8 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.addresses import FLOW_PORT
 from qroute.model.network import BANDWIDTH, COST, DELAY
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.tracer import Tracer
-from qroute.testbed.testbed import Testbed
 from tests.helpers import write
 
 POLICIES = ("vr", "gaming", "telemetry", "best_effort")
@@ -20,7 +20,7 @@ POLICIES = ("vr", "gaming", "telemetry", "best_effort")
 
 def problems(seed, protect):
     """The whole problem, the one for some flows, and their DSCPs, sources and destinations."""
-    whole, draw = load_scenario(f"mesh:40,seed={seed}").problem, random.Random(seed)
+    whole, draw = problem_of(load_scenario(f"mesh:40,seed={seed}")), random.Random(seed)
     whole.network.values[:, DELAY] *= 1.5
     whole.network.values[whole.network.link % 9 == 0, BANDWIDTH] = 10  # too thin for vr
     whole = dataclasses.replace(whole, protect=protect)
@@ -87,8 +87,8 @@ def test_a_best_effort_flow_that_has_a_policys_port_gets_that_policys_routes():
 def test_a_stray_packet_of_an_unplanned_policy_does_not_end_the_controller(tmp_path):
     text = "version: 2\ntopology: line:3\nflows: [{from: r0, to: r2, policy: voip}]"
     scenario = load_scenario(write(tmp_path / "s.yaml", text))
-    with Testbed(scenario.scheme(loaded=True), scenario.layout(), "sim") as net:
-        source, gaming = scenario.hosts[0], scenario.problem.policies["gaming"]
+    with scenario.start("sim", sends_flows=True) as net:
+        source, gaming = scenario.hosts[0], scenario.policies["gaming"]
         net.wait(0.2)
         net._backend.send_frame(0, net._routes.udp_frame(source, scenario.hosts[2], gaming.id, 100))
         net.wait(0.5)

@@ -15,6 +15,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.planner.shared_route import shared_route
 from qroute.model.network import BANDWIDTH, COST
+from qroute.scenarios.schemes.qroute.problems import loaded_problem
 from qroute.testbed.schemes.qroute.survey import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
@@ -309,7 +310,7 @@ def test_verify_finds_a_pinned_flow_without_its_detour(tmp_path):
     from qroute.scenarios.loader import load_scenario
 
     text = TWO_PATHS_YAML + flows(*["policy: room"] * 3)
-    plan = make_plan(load_scenario(write(tmp_path / "s.yaml", text)).loaded_problem())
+    plan = make_plan(loaded_problem(load_scenario(write(tmp_path / "s.yaml", text))))
     idle = make_plan(dataclasses.replace(plan.problem, load=Load()))
     cases = [Verifier(p, Tracer.with_plan(p)).verify().cases for p in (idle, plan)]
     assert cases[1] == cases[0] + 3

@@ -10,6 +10,7 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.model.units import METRIC_MAX
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.survey import pairs, trace_routes
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.conftest import everywhere
@@ -36,7 +37,7 @@ def test_the_papers_example_and_its_next_rule_after_a_failure(testbed):
 
 def test_a_router_has_at_most_one_rule_for_each_next_hop_and_a_default():
     for entries in (
-        make_plan(load_scenario("mesh:50").with_problem(planner="paper").problem)
+        make_plan(problem_of(load_scenario("mesh:50").with_scheme_options(planner="paper")))
         .entries["vr"]
         .values()
     ):

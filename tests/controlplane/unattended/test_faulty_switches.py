@@ -16,7 +16,6 @@ from qroute.controlplane.p4runtime import unattended
 from qroute.controlplane.p4runtime.connection import Connection, Endpoint
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.controlplane.p4runtime.watchdog import GIVE_UP_S, Watchdog
-from qroute.controlplane.planner.planning import make_plan
 from qroute.overlay.switch_map import load_overlay
 from qroute.support.errors import SwitchError
 from tests.controlplane.unattended.lab import OURS, Lab
@@ -161,9 +160,13 @@ def test_a_switch_that_refuses_writes_is_set_aside_and_tried_again(tmp_path, mon
         lab.start_switches()
         lab.await_switches()
         (scenario, endpoints), running = load_overlay(lab.map), []
-        first = make_plan(scenario.idle_problem())
+        first = scenario.scheme.planning(scenario.layout())()
         service = Service(
-            first, scenario.hosts, endpoints, scenario.settings, lambda _, text: notes.append(text)
+            first,
+            scenario.hosts,
+            endpoints,
+            scenario.scheme.settings,
+            lambda _, text: notes.append(text),
         )
         asyncio.run(asyncio.wait_for(run(service), 120))
         assert service.notes["retry"] >= 4

@@ -22,6 +22,7 @@ from qroute.model.network import Network
 from qroute.model.sources import read_topology
 from qroute.overlay.switch_map import load_map
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from tests.compatibility.test_files import SWITCH_MAP
 from tests.controlplane.entries.program import names
 from tests.controlplane.entries.test_files import COMMANDS, MORE_COMMANDS, RUNTIME
@@ -114,7 +115,7 @@ ROUNDS = int(os.environ.get("QROUTE_FUZZ_ROUNDS", "150"))
 
 
 def as_network(path):
-    return load_scenario(path).problem.network.link_count
+    return load_scenario(path).network.link_count
 
 
 def as_demands(path):
@@ -221,7 +222,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
 def test_a_limit_is_named(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=message):
-        make_plan(load_scenario(tmp_path / name).problem)
+        make_plan(problem_of(load_scenario(tmp_path / name)))
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):

@@ -11,6 +11,7 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.formats import topohub
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import with_real_hosts
@@ -20,7 +21,7 @@ ZOO = "Abilene Ai3 AttMpls Bellcanada Belnet2009 Cogentco DeutscheTelekom Geant2
 
 
 def planned(path):
-    plan = make_plan(load_scenario(path).problem)
+    plan = make_plan(problem_of(load_scenario(path)))
     assert plan.summary()["routes"] > 0
     return plan
 
@@ -96,7 +97,7 @@ def test_delay_is_that_of_the_great_circle(data):
 )
 def test_p4_applications(data, name, hosts, switches, links):
     scenario = load_scenario(data(f"p4/{name}"))
-    network = scenario.problem.network
+    network = scenario.network
     assert (len(scenario.hosts), len(network.routers)) == (hosts, switches)
     assert network.link_count + hosts == links
     planned(data(f"p4/{name}"))

@@ -82,7 +82,7 @@ def trace(folder, content):
 
 def scenario(folder, content):
     loaded = load_scenario(saved(folder / "s.yaml", content))
-    return loaded.problem.network.links, loaded.flows
+    return loaded.network.links, loaded.flows
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_a_map_adds_its_protection_to_the_scenarios(tmp_path):
           b: {address: 'unix:b', device_id: 2}
     """
     scenario = load_scenario(write(tmp_path / "s.yaml", network))
-    problem = load_map(write(tmp_path / "map.yaml", text), scenario).scenario.problem
+    problem = load_map(write(tmp_path / "map.yaml", text), scenario).problem_of(scenario)
     cabled = problem.network
     ports = {
         name: set(cabled.port[cabled.arcs_of(links) & (cabled.src == 0)])

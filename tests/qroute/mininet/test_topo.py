@@ -29,7 +29,7 @@ class Pair(Topo):
 
 
 def core_links(**options):
-    return open_network(Pair(options)).problem.network.links
+    return open_network(Pair(options)).network.links
 
 
 @everywhere
@@ -65,7 +65,7 @@ def test_the_mark_takes_one_and_routes_go_round_a_failure(testbed):
 @pytest.mark.parametrize("topo", [SingleSwitchReversedTopo(4), LinearTopo(11, 2), TorusTopo(3, 4)])
 def test_every_port_is_the_one_that_mininet_gives(topo):
     scenario = open_network(topo)
-    network = scenario.problem.network
+    network = scenario.network
     ours = {(network.routers[host.router], host.port, host.name) for host in scenario.hosts}
     for arc, port in enumerate(network.port):
         src, dst = network.ends(arc)
@@ -112,7 +112,7 @@ def test_each_ends_parameters_shape_what_it_sends():
 def test_parallel_links_keep_their_own_ports_and_directions():
     topo = Pair({"params1": {"delay": "1ms"}, "params2": {"delay": "2ms"}})
     topo.addLink("s2", "s1", 7, 9, params1={"delay": "3ms"}, params2={"delay": "4ms"})
-    network = open_network(topo).problem.network
+    network = open_network(topo).network
     arcs = zip(network.src, network.port, network.peer_port, network.values[:, 0], strict=True)
     assert list(arcs) == [(0, 2, 2, 1), (0, 9, 7, 4), (1, 2, 2, 2), (1, 7, 9, 3)]
 

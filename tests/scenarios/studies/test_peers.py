@@ -1,5 +1,6 @@
 """The study `size` on a network so small that every path can be listed."""
 
+import dataclasses
 import itertools
 import logging
 import math
@@ -29,8 +30,9 @@ SIZE = STUDIES["size"]
 
 
 def scenario(*policies):
-    return load_scenario("mesh:8").with_problem(
-        policies={policy.name: policy for policy in (*policies, BEST_EFFORT)}
+    return dataclasses.replace(
+        load_scenario("mesh:8"),
+        policies={policy.name: policy for policy in (*policies, BEST_EFFORT)},
     )
 
 
@@ -41,7 +43,7 @@ def measured(policies, **options):
 
 def fitting_paths(policy, src, dst):
     """The totals of each path within the policy."""
-    network = scenario().problem.network
+    network = scenario().network
     links = (network.values[list(path)] for path in simple_paths(network, src, dst))
     totals = (own.sum(axis=0) for own in links if own[:, BANDWIDTH].min() >= policy.bandwidth_mbps)
     return [t for t in totals if t[DELAY] <= policy.delay_ms and t[JITTER] <= policy.jitter_ms]

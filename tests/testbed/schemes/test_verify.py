@@ -10,6 +10,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.judge import Judge
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import FAULTS, Verifier
@@ -23,8 +24,8 @@ from tests.oracle import awkward_case, meets, simple_paths
 def test_single_failures_are_clean_and_several_never_loop(source, data):
     scenario = load_scenario(data(source) if source.endswith(".csv") else source)
     if source == "ring:100":  # each policy takes seconds here, and vr is the only tight one
-        scenario = scenario.with_problem(policies={"vr": scenario.problem.policies["vr"]})
-    plan = make_plan(scenario.problem)
+        scenario = dataclasses.replace(scenario, policies={"vr": scenario.policies["vr"]})
+    plan = make_plan(problem_of(scenario))
     verifier = Verifier(plan, Tracer.with_plan(plan))
     found = verifier.verify()
     assert found.faults == dict.fromkeys(FAULTS, 0)
@@ -91,7 +92,7 @@ def test_each_kind_of_corrupt_entry_is_caught(fault, changes):
 
 
 def test_a_detour_longer_than_the_stack_continues_from_segments():
-    plan = make_plan(load_scenario("ring:100").problem)
+    plan = make_plan(problem_of(load_scenario("ring:100")))
     tracer = Tracer.with_plan(plan, ["vod"])
     tracer.set_down([0])
     walks = tracer.walk(plan.problem.policies["vod"].id, 0, 1)
@@ -113,9 +114,9 @@ def test_a_mesh_with_half_its_links_too_thin_is_clean():
     """Many detours must then cross a thin link, and bounds that ignore that guide no search."""
     scenario = load_scenario("mesh:100,seed=1")
     policies = {
-        name: dataclasses.replace(scenario.problem.policies[name], bandwidth_mbps=mbps)
+        name: dataclasses.replace(scenario.policies[name], bandwidth_mbps=mbps)
         for name, mbps in (("vr", 2500), ("telemetry", 1500))
     }
-    plan = make_plan(scenario.with_problem(policies=policies).problem)
+    plan = make_plan(problem_of(dataclasses.replace(scenario, policies=policies)))
     assert 0.3 < plan.usable("telemetry").mean() < 0.7
     assert Verifier(plan, Tracer.with_plan(plan)).verify().faults == dict.fromkeys(FAULTS, 0)

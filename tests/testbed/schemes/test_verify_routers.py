@@ -11,6 +11,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.outages import random_groups
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import FAULTS, Verifier
@@ -39,7 +40,7 @@ def awkward_problem(seed, one_way=True, **options):
 
 @pytest.mark.parametrize("source", ["mesh/mesh-20.csv", "mesh/mesh-100.csv", ABILENE, GEANT])
 def test_every_single_link_router_and_group_is_survived(source, data):
-    problem = load_scenario(data(source) if source.endswith(".csv") else source).problem
+    problem = problem_of(load_scenario(data(source) if source.endswith(".csv") else source))
     if "100" in source:  # the two tightest
         policies = {name: problem.policies[name] for name in ("vr", "gaming")}
         problem = dataclasses.replace(problem, policies=policies)
@@ -107,14 +108,14 @@ def _fault(problem, tracer, src, dst, before, down):
 
 
 def test_cut_routers_are_the_articulation_points():
-    network = load_scenario(GEANT).problem.network
+    network = load_scenario(GEANT).network
     found = verifier_of(Problem(network, {"p": Policy("p", dscp=1)})).verify(0, routers=True)
     graph = nx.Graph((link.src, link.dst) for link in network.links)
     assert sorted(found.cut_routers) == sorted(nx.articulation_points(graph)) != []
 
 
 def test_random_groups_are_seeded_and_each_at_a_router_of_its_own():
-    network = load_scenario(GEANT).problem.network
+    network = load_scenario(GEANT).network
     groups = random_groups(network, 20, seed=1)
     assert groups == random_groups(network, 20, seed=1) != random_groups(network, 20, seed=2)
     assert len(groups) == 20

@@ -13,6 +13,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import COST, DELAY, Network
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.survey import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
@@ -27,7 +28,7 @@ ANY = {"p": Policy("p", dscp=1)}
 @pytest.fixture(params=["mesh/mesh-100.csv", GEANT])
 def network(request, data):
     source = request.param
-    return load_scenario(data(source) if source.endswith(".csv") else source).problem.network
+    return load_scenario(data(source) if source.endswith(".csv") else source).network
 
 
 def distances(network, down=(), metric=COST):
@@ -250,7 +251,7 @@ def test_lfa_passes_over_cheaper_alternates_that_would_loop_round_a_dead_router(
 
 
 def test_a_baselines_policies_share_one_tree():
-    problem = load_scenario("ring:6").problem
+    problem = problem_of(load_scenario("ring:6"))
     spf, exact = (make_plan(dataclasses.replace(problem, planner=p)) for p in ("spf", "exact"))
     delivering = 2 * 6 * len(problem.policies)
     assert spf.summary()["primary_entries"] == exact.summary()["primary_entries"] == 30 + delivering

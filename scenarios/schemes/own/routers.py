@@ -16,10 +16,10 @@ from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Application, SwitchSettings, Topology
 from qroute.p4src.loading import load_program
-from qroute.scenarios.own.choice import SHORTEST_PATHS, Choice, Locator, ProgramFiles
+from qroute.scenarios.schemes.own.choice import SHORTEST_PATHS, Choice, Locator, ProgramFiles
 from qroute.support.errors import InputError, at
 from qroute.support.inputs import is_file
-from qroute.testbed.schemes.own.scheme import OwnProgram, OwnRouter
+from qroute.testbed.schemes.own.scheme import OwnRouter, OwnScheme
 
 
 class Resolver:
@@ -42,7 +42,7 @@ class Resolver:
         self._choice = choice
         self._load, self._names = functools.cache(load_program), functools.cache(Names)
 
-    def resolve(self) -> OwnProgram:
+    def resolve(self) -> OwnScheme:
         """Raises `InputError` with the file, the place and the cause."""
         files = {router: self._entries_files(router) for router in self._network.routers}
         programs, routers = self._programs(files), []
@@ -57,7 +57,7 @@ class Resolver:
             with at(router):
                 check_together(entries, names)
             routers.append(OwnRouter(source, program, entries, origins))
-        return OwnProgram(routers, self._cpu_port(), self._choice.controller)
+        return OwnScheme(routers, self._cpu_port(), self._choice.controller)
 
     def _settings(self, router: str) -> SwitchSettings:
         return self._app.switches.get(router, SwitchSettings())

@@ -1,0 +1,1 @@
+"""A scenario that runs QROUTE: its keys, its planning problems, and its guaranteed flows."""
