@@ -52,7 +52,7 @@ def pytest_runtest_makereport(
 ) -> Generator[None, Any, Any]:
     """Real programs would measure a slower clock, so a test that runs any keeps its speed."""
     if call.excinfo and _TESTBEDS in item.stash and call.excinfo.errisinstance(qroute.MachineError):
-        ran_programs = any(testbed._ran_programs for testbed in item.stash[_TESTBEDS])
+        ran_programs = any(testbed.live.ran_programs for testbed in item.stash[_TESTBEDS])
         item.stash[_SLOWER] = item.stash.get(_SLOWER, 0) + (not ran_programs)
     return (yield)
 

@@ -46,7 +46,7 @@ _KINDS = {
     "fail_links": ("over", "repair_after"),
     "fail_routers": ("over", "repair_after"),
 }
-REPLAY = "_set_arcs"
+REPLAY = "set_arcs"  # of `LiveNetwork`; the other events are methods of `Testbed`
 _METHODS = {
     "link_down": "fail_link",
     "link_up": "restore_link",

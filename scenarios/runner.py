@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qroute.scenarios.events import REPLAY
 from qroute.scenarios.link_use import LinkResult, LinkUse, reading_times_s
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, QrouteError
@@ -116,7 +117,7 @@ def _run_once(
         scheduler=scenario.scheduler,
         queues=scenario.queues,
     )
-    with testbed, testbed._backend.paused():
+    with testbed, testbed.live.backend.paused():
         run = _Run(scenario, testbed)
         try:
             return run.play()
@@ -131,10 +132,10 @@ def _run_once(
 
 class _Run:
     def __init__(self, scenario: Scenario, testbed: Testbed) -> None:
-        self._scenario, self._testbed, self._engine = scenario, testbed, testbed._backend
+        self._scenario, self._testbed, self._engine = scenario, testbed, testbed.live.backend
         self._installed = testbed.entries_written
         self._start_ns = self._engine.now_ns()
-        self._flows = testbed._start_flows(scenario.flows)
+        self._flows = testbed.live.start_flows(scenario.flows)
         self._links = LinkUse(scenario.network, self._engine.link_use())
         self._readings_s = reading_times_s(scenario.duration_s)
         self._lag_meter = self._engine.lag_meter()
@@ -163,7 +164,8 @@ class _Run:
         )
         for event in scenario.events:
             self._wait_until(event.at_s)
-            getattr(testbed, event.method)(*event.arguments, **event.options)
+            target = testbed.live if event.method == REPLAY else testbed
+            getattr(target, event.method)(*event.arguments, **event.options)
         self._wait_until(scenario.duration_s)
         lag = self._lag_meter()
         flows = finish(self._flows)
@@ -193,7 +195,7 @@ class _Run:
             lag_ms=lag.longest_ms,
             lag_pct=lag.pct,
             untimely=None,
-            controller_log=testbed._control.notes(self._start_ns),
+            controller_log=testbed.live.control.notes(self._start_ns),
             entries_written=testbed.entries_written - self._installed,
             rejected=scenario.rejected,
             slow=scenario.slow,

@@ -1,15 +1,11 @@
-"""A running network: a backend, the scheme that it runs, and the user's flows and failures.
+"""A running network as its user sees it: flows, failures, hosts and switches.
 
-The backend brings up hosts, routers and links. The scheme's `Control` fills the routers' tables,
-and then runs on the backend's event loop, where it learns of failures as it would in a real
-network. The methods of `Testbed` act on the network itself, and tell the scheme only of flows.
+The methods of `Testbed` act on the network itself, and tell the scheme only of flows.
 """
 
-import contextlib
 import dataclasses
 import math
 import os
-import shlex
 import subprocess
 from collections.abc import Coroutine, Sequence
 from types import TracebackType
@@ -21,22 +17,21 @@ from numpy.typing import NDArray
 from qroute.model import arguments
 from qroute.model.emulation import Emulation
 from qroute.model.formats import mahimahi
-from qroute.model.hosts import HostIndex, check_ports
-from qroute.model.network import ATTRIBUTES, BANDWIDTH, LOSS, Link, Network, check_attribute
+from qroute.model.hosts import HostIndex
+from qroute.model.network import ATTRIBUTES, BANDWIDTH, LOSS, Link, check_attribute
 from qroute.model.policy import BEST_EFFORT, Policy, find_policy
 from qroute.support.errors import InputError
 from qroute.support.progress import log
-from qroute.testbed.backends.base import Backend
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.counters import Counters, by_ends
-from qroute.testbed.failures import NOTHING_TO_SET, Failures, group_links, select_arcs
+from qroute.testbed.failures import NOTHING_TO_SET, group_links, select_arcs
 from qroute.testbed.flow import Flow, Quantity, optional
-from qroute.testbed.layout import Dataplane, Layout
+from qroute.testbed.layout import Layout
 from qroute.testbed.links.fabric import LINK_USE
+from qroute.testbed.live import LiveNetwork
 from qroute.testbed.process import Process, words_of
-from qroute.testbed.routes import Routes
 from qroute.testbed.scheme import Note, Scheme
-from qroute.testbed.tcp.flow import TcpFlow, check_tcp
+from qroute.testbed.tcp.flow import check_tcp
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import MIN_SIZE
@@ -48,31 +43,6 @@ if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.named import Switch
     from qroute.testbed.packets.packet_test import PacketTest
 
-_SETTLE_MS = 1000
-
-
-def _new_backend(name: str, layout: Layout, dataplane: Dataplane) -> Backend:
-    if name == "sim":
-        from qroute.testbed.backends.sim import SimBackend
-
-        return SimBackend(layout, dataplane)
-    if name == "embedded":
-        from qroute.testbed.backends.embedded import EmbeddedBackend
-
-        return EmbeddedBackend(layout, dataplane)
-    from qroute.testbed.backends.bmv2 import Bmv2Backend
-
-    return Bmv2Backend(layout, dataplane)
-
-
-def _read_traces(network: Network) -> list[tuple[NDArray, NDArray]]:
-    """For each bandwidth trace that links name, its arcs and its times."""
-    arcs_of: dict[str, list[int]] = {}
-    for arc, keys in network.emulation.items():
-        if keys.bandwidth_trace:
-            arcs_of.setdefault(keys.bandwidth_trace, []).append(arc)
-    return [(np.array(arcs), mahimahi.read_opportunities(path)) for path, arcs in arcs_of.items()]
-
 
 class Testbed:
     """Made by `qroute.start` and by the pytest fixtures. Use it in a `with` block, or `close` it.
@@ -83,50 +53,25 @@ class Testbed:
     __test__ = False  # not a class of tests, whatever pytest makes of its name
 
     def __init__(self, scheme: Scheme, layout: Layout, backend: str, plan: object = None) -> None:
-        check_ports(layout.network, layout.hosts)
         self.slow = check_slow(layout.slow)
         self.backend = choose(backend)
-        if scheme.command and self.backend == "sim":
-            raise InputError(
-                f"the controller {shlex.join(scheme.command[0])!r} is a real program, which "
-                "sim cannot run; use the embedded or bmv2 backend"
-            )
         self.routers = list(layout.network.routers)
-        self._scheme, self._layout = scheme, layout
+        self._layout = layout
         self._hosts = HostIndex(layout.network, layout.hosts)
-        self._ran_programs = False
-        self._is_traced = np.zeros(len(layout.network.src), bool)  # by arc
-        traces = _read_traces(layout.network)
-        self._flows: list[Flow] = []
         self._ports = SourcePorts()
-        self.controller: Process | None = None  # the user's own, if the scheme names one
-        with contextlib.ExitStack() as resources:
-            self._backend = engine = _new_backend(self.backend, layout, scheme.dataplane(layout))
-            resources.callback(engine.close)
-            self._failures = Failures(engine)
-            self._control = scheme.control(engine, plan or scheme.planning(layout)())
-            self._routes = Routes(engine, self._control, self._settle)
-            engine.start()
-            self._switches = engine.switches()  # for reading, whether a controller runs or not
-            resources.callback(lambda: engine.shut_down(self._disconnect()))
-            engine.call(self._control.start())
-            self._start_own_controller()
-            with engine.paused():
-                self._origin_ns = self._control.origin_ns = engine.now_ns()
-                for arcs, times_ms in traces:
-                    self._follow_trace(arcs, times_ms)
-            self._resources = resources.pop_all()
+        # Its parts, for qroute's own commands. They may change from release to release.
+        self.live = LiveNetwork(scheme, layout, self.backend, plan)
+        self._backend, self._control = self.live.backend, self.live.control
+        self._failures = self.live.failures
 
-    async def _disconnect(self) -> None:
-        await self._control.stop()
-        await self._switches.close()
+    @property
+    def controller(self) -> Process | None:
+        """The process of the user's own controller, if that is a command."""
+        return self.live.controller_process
 
     def close(self) -> None:
         """End every process of the network."""
-        try:
-            self._resources.close()
-        finally:
-            self._backend.is_closed = True
+        self.live.close()
 
     def __enter__(self) -> "Testbed":
         return self
@@ -142,14 +87,11 @@ class Testbed:
     @property
     def time(self) -> float:
         """Seconds since the routes were installed, on the run clock."""
-        return (self._backend.now_ns() - self._origin_ns) / 1e9
+        return (self._backend.now_ns() - self.live.origin_ns) / 1e9
 
     def wait(self, duration: Quantity) -> None:
         """Let time pass. In `sim` it passes only here and while a flow drains."""
-        self._backend.require_open()
-        duration_ns = round((optional(duration, "s") or 0) * 1e9)
-        with self._backend.paused():
-            self._backend.sleep_until(self._backend.now_ns() + duration_ns)
+        self.live.wait(optional(duration, "s") or 0)
 
     def start_flow(
         self,
@@ -204,23 +146,23 @@ class Testbed:
         for note in profile.notes if isinstance(profile, Replay) else ():
             log.warning("%s", note)
         ends = self._hosts[src], self._hosts[dst]
-        name = name or f"{chosen.name}-{len(self._flows) + 1}"
+        name = name or f"{chosen.name}-{len(self.live.flows) + 1}"
         duration_s = optional(duration, "s")
         spec = FlowSpec(
             name, *ends, chosen, profile, math.inf if duration_s is None else duration_s
         )
         spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps).cut_to_length()
         if route is not None:
-            hops = self._scheme.resolve_route(
+            hops = self.live.scheme.resolve_route(
                 self._layout.network, route, *(end.router for end in ends)
             )
             spec = dataclasses.replace(spec, route=hops)
         check_tcp([spec], self.backend, self.slow)
         with self._backend.paused():
-            number = len(self._flows)
+            number = len(self.live.flows)
             spec = self._ports.assign(spec, number, self._backend.now_ns() / 1e9)
             self._control.announce(spec, number)
-            [flow] = self._start_flows([spec])
+            [flow] = self.live.start_flows([spec])
             self._ports.hold(spec, number, lambda: flow._end_ns / 1e9)
             return flow
 
@@ -238,17 +180,6 @@ class Testbed:
             "give it to `start`, as policies=[...]"
         )
 
-    def _start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
-        """They start now, so call it while the backend is paused."""
-        self._backend.check()
-        origin_ns, first = self._backend.now_ns(), len(self._flows)
-        for spec in specs:
-            kind = TcpFlow if spec.is_tcp else Flow
-            flow = kind(spec, len(self._flows), self._backend, self._routes, self._control)
-            flow._begin(origin_ns)
-            self._flows.append(flow)
-        return self._flows[first:]
-
     def path(self, src: str, dst: str, policy: str | Policy = BEST_EFFORT.name) -> list[str]:
         """The routers that a packet would cross by the entries that they hold now.
 
@@ -257,7 +188,7 @@ class Testbed:
         self._backend.require_open()
         ends = self._hosts[src], self._hosts[dst]
         dscp = self._policy(policy).id
-        return self._routes.walk(self._routes.udp_frame(*ends, dscp, MIN_SIZE), *ends)
+        return self.live.routes.walk(self.live.routes.udp_frame(*ends, dscp, MIN_SIZE), *ends)
 
     def fail_link(
         self, a: str, b: str, number: int | None = None, *, one_way: bool = False
@@ -267,21 +198,21 @@ class Testbed:
         With `one_way`, frames still pass from `b` to `a`, though both ports lose their carrier.
         """
         self._failures.arcs.update(self._arcs(a, b, number, one_way).tolist())
-        self._apply_failures()
+        self.live.apply_failures()
 
     def blackhole_link(
         self, a: str, b: str, number: int | None = None, *, one_way: bool = False
     ) -> None:
         """Let nothing pass, but keep the carrier up, so that only probes can tell."""
         self._failures.blackholes.update(self._arcs(a, b, number, one_way).tolist())
-        self._apply_failures()
+        self.live.apply_failures()
 
     def restore_link(
         self, a: str, b: str, number: int | None = None, *, one_way: bool = False
     ) -> None:
         """Undo `fail_link` and `blackhole_link`; with `one_way`, only from `a` to `b`."""
         self._failures.restore(self._arcs(a, b, number, one_way).tolist())
-        self._apply_failures()
+        self.live.apply_failures()
 
     def _arcs(self, a: str, b: str, number: int | None, one_way: bool) -> NDArray:
         return select_arcs(self._layout.network, a, b, number, one_way)
@@ -289,12 +220,12 @@ class Testbed:
     def fail_router(self, router: str) -> None:
         """Cut all of a router's links."""
         self._failures.routers.add(self._router_name(router))
-        self._apply_failures()
+        self.live.apply_failures()
 
     def restore_router(self, router: str) -> None:
         """Undo `fail_router`. Links that were failed by themselves stay down."""
         self._failures.routers.discard(self._router_name(router))
-        self._apply_failures()
+        self.live.apply_failures()
 
     def _router_name(self, router: str) -> str:
         network = self._layout.network
@@ -303,12 +234,12 @@ class Testbed:
     def fail_group(self, group: str) -> None:
         """Cut all the links of a risk group."""
         self._failures.groups.add(self._group_name(group))
-        self._apply_failures()
+        self.live.apply_failures()
 
     def restore_group(self, group: str) -> None:
         """Undo `fail_group`. Links that were also failed in another way stay down."""
         self._failures.groups.discard(self._group_name(group))
-        self._apply_failures()
+        self.live.apply_failures()
 
     def _group_name(self, group: str) -> str:
         name = arguments.name("the group", group)
@@ -326,26 +257,17 @@ class Testbed:
     def stop_controller(self) -> None:
         """End the controller at once. The routers go on forwarding."""
         self._backend.require_open()
-        self._backend.call(self._control.stop())
-        if self.controller:
-            self.controller.stop()
+        self.live.stop_controllers()
 
     def start_controller(self) -> None:
         """Start a new controller, which knows only the declared network and what switches hold."""
         self._backend.require_open()
-        if self.controller:
-            self.controller.stop()
-        self._backend.call(self._control.start(self._failures.dark))
-        self._start_own_controller()
-
-    def _start_own_controller(self) -> None:
-        if self._scheme.command:
-            self.controller = self._spawn_controller(*self._scheme.command, is_vital=True)
+        self.live.start_controllers()
 
     @property
     def controller_log(self) -> list[Note]:
         """What the controller noticed and did, as `(time_s, kind, text)`."""
-        return self._control.notes(self._origin_ns)
+        return self._control.notes(self.live.origin_ns)
 
     @property
     def entries_written(self) -> int:
@@ -402,22 +324,9 @@ class Testbed:
             check_attribute(ATTRIBUTES[column], value)
             values[:, column] = value
         with self._backend.paused():
-            self._set_arcs(arcs, values, keys.loss_burst)
+            self.live.set_arcs(arcs, values, keys.loss_burst)
             if times_ms is not None:
-                self._follow_trace(arcs, times_ms)
-
-    def _set_arcs(self, arcs: NDArray, values: NDArray, burst: float | None = None) -> None:
-        """NaN leaves an attribute as it is. A new bandwidth ends a trace."""
-        ending = arcs[self._is_traced[arcs] & ~np.isnan(values[:, BANDWIDTH])]
-        values = np.where(np.isnan(values), self._backend.values[arcs], values)
-        with self._backend.paused():
-            self._backend.set_values(arcs, values, burst)
-            if len(ending):
-                self._follow_trace(ending, None)
-
-    def _follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        self._is_traced[arcs] = times_ms is not None
-        self._backend.follow_trace(arcs, times_ms)
+                self.live.follow_trace(arcs, times_ms)
 
     def address(self, host: str) -> str:
         """The IPv4 address of a host, or of a router's first host."""
@@ -426,7 +335,7 @@ class Testbed:
     def spawn(self, host: str, command: str | Sequence[object]) -> Process:
         """Start a command on a host. Text is split as a shell would, but no shell runs it."""
         self._backend.require_open()
-        self._ran_programs, words = True, words_of(command)
+        self.live.ran_programs, words = True, words_of(command)
         number = self._backend.mininet().spawn(self._hosts[host].number, words, os.getcwd())
         return Process(self._backend, words, number)
 
@@ -437,14 +346,7 @@ class Testbed:
         self._backend.require_open()
         if not self._backend.dataplane.open_to_controllers:
             raise InputError("only a network that runs your own program takes your own controller")
-        return self._spawn_controller(command, arguments.path("folder", folder), is_vital=False)
-
-    def _spawn_controller(
-        self, command: str | Sequence[object], folder: str | os.PathLike[str], is_vital: bool
-    ) -> Process:
-        self._ran_programs, words = True, words_of(command)
-        number = self._backend.mininet().spawn_controller(words, os.path.abspath(folder), is_vital)
-        return Process(self._backend, words, number)
+        return self.live.spawn_controller(command, arguments.path("folder", folder), is_vital=False)
 
     def run(
         self, host: str, command: str | Sequence[object], timeout: Quantity = 60
@@ -471,7 +373,7 @@ class Testbed:
         from qroute.testbed.packets.packet_test import PacketTest
 
         self._backend.require_open()
-        return PacketTest(self._backend, self._hosts, self._origin_ns)
+        return PacketTest(self._backend, self._hosts, self.live.origin_ns)
 
     def log_messages(self, router: str) -> list[str]:
         """What a router's program has written with `log_msg`."""
@@ -485,17 +387,4 @@ class Testbed:
             sent=by_ends(network, use[:, LINK_USE.index("packets")]),
             queue_drops=by_ends(network, use[:, LINK_USE.index("overflowed")]),
         )
-        return self._backend.call(self._control.read_counters(self._switches, of_links))
-
-    def _apply_failures(self) -> None:
-        self._backend.require_open()
-        with self._backend.paused():
-            self._failures.apply()
-            self._routes.note_cut(self._failures.cut)
-
-    def _settle(self) -> None:
-        """Give a running controller the moment that it needs to act on a change of carrier."""
-        for _ in range(_SETTLE_MS):
-            if self._control.is_settled(self._failures.dark):
-                return
-            self.wait(0.001)
+        return self._backend.call(self._control.read_counters(self.live.switches, of_links))

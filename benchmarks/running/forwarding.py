@@ -55,7 +55,7 @@ def sim_hops_per_s() -> list[float]:
                 *random.choice(net.routers, 2, replace=False), "voip", rate="2Mbps", size=100
             )
         net.wait(0.5)
-        state = net._backend.fabric.state
+        state = net.live.backend.fabric.state
         for _ in range(TRIALS):
             before, elapsed_s = state[HOPS], seconds(net.wait, 3)
             rates.append((state[HOPS] - before) / elapsed_s)

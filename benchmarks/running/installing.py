@@ -18,7 +18,7 @@ def run() -> Iterator[Row]:
     scenario = scenario.with_scheme_options(settings=Settings(probe_s=0))
     with scenario.start(require("bmv2")) as net:
         net.stop_controller()
-        call, switches = net._backend.call, net._backend.switches()
+        call, switches = net.live.backend.call, net.live.backend.switches()
         call(switches.connect())
         rows = {t: call(switches.read(t)) for t in qroute_program().schema.tables.values()}
 

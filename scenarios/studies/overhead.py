@@ -72,11 +72,13 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
     delays_us: dict[tuple[str, int], float] = {}
     programs = [("plain", plain_program()), ("qroute", qroute_program())]
     with scenario.with_scheme_options(planner=planner, reroute=False).start("bmv2") as testbed:
-        backend = testbed._backend
+        backend = testbed.live.backend
         assert isinstance(backend, RealBackend)
         testbed.stop_controller()
         tables = qroute_program().schema.tables
-        installed = {name: backend.call(testbed._switches.read(tables[name])) for name in tables}
+        installed = {
+            name: backend.call(testbed.live.switches.read(tables[name])) for name in tables
+        }
         running = "qroute"
         for name, program in programs if options.seed % 2 else reversed(programs):
             if name != running:

@@ -23,7 +23,7 @@ from qroute.scenarios.sweep.settings import read_baseline
 from qroute.support.errors import InputError
 from qroute.support.inputs import Inputs, holding, key_of
 from qroute.support.progress import log
-from qroute.testbed.backends.choice import choose
+from qroute.testbed.backends.choice import backend_class, choose
 
 MAX_RUNS = 1_000_000
 # The scenario for one value of each setting and a seed, or for its own seed if that is None.
@@ -50,6 +50,7 @@ class Sweep:
         _check(settings, seeds)
         self.baseline = read_baseline(baseline or {}, settings)
         self.settings, self.backend = settings, choose(backend)
+        self._is_real = backend_class(self.backend).is_real
         self._build, self._workers = build, workers
         self._combinations = [
             dict(zip(settings, values, strict=True))
@@ -107,7 +108,7 @@ class Sweep:
 
     def _allowed(self, workers: Workers) -> Workers:
         """Runs on the real clock would hold each other up, and some planners cannot travel."""
-        is_here = not workers.cluster and (self.backend != "sim" or workers.jobs == 1)
+        is_here = not workers.cluster and (self._is_real or workers.jobs == 1)
         if self._code.unsendable and not is_here:
             cause, mend = self._code.unsendable[0], "put it in a file, and name that as a plugin"
             if workers.cluster:
@@ -121,7 +122,7 @@ class Sweep:
             scenario = self._scenario(self._combinations[number], seed)
         except InputError as error:  # only with this seed
             return partial(worker.void, error)
-        in_turn = self.backend != "sim" and bool(self._workers.cluster)
+        in_turn = self._is_real and bool(self._workers.cluster)
         traces = self._traces(scenario)
         context = worker.Context(self.fingerprint, self.backend, in_turn, traces, self._controllers)
         return partial(worker.measure, scenario, context)

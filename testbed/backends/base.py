@@ -44,6 +44,7 @@ class Backend(ABC):
     """
 
     name: str
+    is_real = False  # it has real hosts, and so follows the wall clock
     traffic: Traffic
     trails: Trails
 

@@ -1,11 +1,16 @@
 """Which backends this machine can run, and the choice among them."""
 
+import importlib
 import shutil
 import sys
+from typing import TYPE_CHECKING
 
 from qroute.model import arguments
 from qroute.support.errors import MachineError, unknown
 from qroute.support.progress import log
+
+if TYPE_CHECKING:
+    from qroute.testbed.backends.base import Backend
 
 BACKENDS = ("bmv2", "embedded", "sim")
 BMV2 = "simple_switch_grpc"
@@ -42,6 +47,13 @@ def obstacle(backend: str) -> str | None:
     if backend == "bmv2" and not shutil.which(BMV2):
         return f"{BMV2} is not on PATH; {BMV2_HELP}"
     return None
+
+
+def backend_class(name: str) -> "type[Backend]":
+    """The backend of a name that `choose` has given. Only that one is imported."""
+    module = importlib.import_module(f"qroute.testbed.backends.{name}")
+    kind: type[Backend] = getattr(module, f"{name.capitalize()}Backend")
+    return kind
 
 
 def choose(backend: str) -> str:

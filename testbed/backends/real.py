@@ -58,6 +58,8 @@ class RealBackend(Backend):
     The engine's process sends the flows, runs the links and keeps the run clock.
     """
 
+    is_real = True
+
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         super().__init__(layout, dataplane)
         open_files = self._open_files()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qroute.support.errors import InputError, QrouteError, at
+from qroute.testbed.backends.choice import backend_class
 from qroute.testbed.flow import Flow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.lag import SlowWork
@@ -24,10 +25,10 @@ def check_tcp(specs: Sequence[FlowSpec], backend: str, slow: float) -> None:
     names = [spec.name for spec in specs if spec.is_tcp]
     if not names:
         return
-    if backend == "sim":
+    if not backend_class(backend).is_real:
         raise InputError(
             f"flow {names[0]!r} has the protocol tcp, which needs the kernels of real hosts, and "
-            "sim has none; use the embedded or bmv2 backend"
+            f"{backend} has none; use the embedded or bmv2 backend"
         )
     if slow != 1:
         raise InputError(

@@ -112,11 +112,11 @@ def test_a_started_flow_gives_back_its_pin_and_its_port(few_ports, start_testbed
         result = net.start_flow("a", "b", "voip", route=route, duration=0.05).wait()
         assert result.paths == (tuple(route or "ab"),)
         net.wait(2)
-    assert len(net._control.plan.placement) <= 2
+    assert len(net.live.control.plan.placement) <= 2
     net.stop_controller()
     net.start_controller()
     net.wait(3)
-    assert sum(place.pinned for place in net._control.plan.placement.values()) == 1
+    assert sum(place.pinned for place in net.live.control.plan.placement.values()) == 1
     assert lasting.result().paths == (("a", "c", "b"),)
 
 

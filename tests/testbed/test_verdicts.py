@@ -116,7 +116,7 @@ def test_the_path_comes_from_the_entries_that_the_switches_hold(testbed):
     before = testbed.counters()
     assert testbed.path("a", "d", "voip") == list("abd")
     assert testbed.counters() == before
-    call, switches = testbed._backend.call, testbed._backend.switches()
+    call, switches = testbed.live.backend.call, testbed.live.backend.switches()
     call(switches.connect())
     for target in map(table, ("transit", "shared_transit")):
         rows = call(switches.read(target))

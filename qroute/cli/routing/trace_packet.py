@@ -44,15 +44,15 @@ def trace_packet(
     dscp = find_policy(scenario.policies, policy or BEST_EFFORT.name).id
     frame = _read_frame(packet) if packet else None
     with dataclasses.replace(scenario, scheme=scenario.scheme.held_still()).start("sim") as testbed:
-        testbed._failures.links.update(down)
-        testbed._apply_failures()
-        testbed._settle()
-        engine = testbed._backend
+        testbed.live.failures.links.update(down)
+        testbed.live.apply_failures()
+        testbed.live.settle()
+        engine = testbed.live.backend
         assert isinstance(engine, SimBackend)
         if frame is None:
-            frame = testbed._routes.udp_frame(sender, receiver or sender, dscp, MIN_SIZE)
+            frame = testbed.live.routes.udp_frame(sender, receiver or sender, dscp, MIN_SIZE)
         place = engine.datapaths, engine.layout, engine.dataplane.cpu_port
-        visits = list(follow(*place, sender, frame, testbed._failures.dead))
+        visits = list(follow(*place, sender, frame, testbed.live.failures.dead))
     reached = [each.to for visit in visits for each in visit.exits if each.fate == "host"]
     is_delivered = receiver.name in reached if receiver else bool(reached)
     if json:

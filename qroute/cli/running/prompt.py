@@ -6,7 +6,7 @@ from functools import partial
 from qroute.cli import output
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, MachineError
-from qroute.testbed.backends.choice import choose
+from qroute.testbed.backends.choice import backend_class, choose
 from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.testbed import Testbed
 
@@ -22,10 +22,12 @@ _HELP = """\
 def run_prompt(scenario: Scenario, backend: str) -> None:
     """Bring the network up, and return when the user leaves the prompt."""
     backend = choose(backend)
-    if backend == "sim":
-        raise MachineError("the prompt needs real hosts, which sim lacks; see `qroute doctor`")
+    if not backend_class(backend).is_real:
+        raise MachineError(
+            f"the prompt needs real hosts, which {backend} lacks; see `qroute doctor`"
+        )
     with scenario.start(backend, terminal=True) as testbed:
-        real = testbed._backend
+        real = testbed.live.backend
         assert isinstance(real, RealBackend)
         real.carry_out = partial(_carry_out, testbed)
         print(f"{output.harmless(scenario.name)} is up on {backend} (run {real.folder.name}).")

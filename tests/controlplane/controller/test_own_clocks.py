@@ -22,7 +22,7 @@ class Overlay:
     def __init__(self, net):
         net.stop_controller()
         net.wait(0.5)
-        self.net, self.backend, self.notes = net, net._backend, []
+        self.net, self.backend, self.notes = net, net.live.backend, []
         self.network = self.backend.layout.network
         count = len(self.network.routers)
         self.ahead_s, self.ppm = 1000.0 * np.arange(count), np.zeros(count)
@@ -37,7 +37,7 @@ class Overlay:
         listeners = Listeners(
             lambda plan: None, lambda *note: self.notes.append(note), backend.fail
         )
-        settings, first = Settings(zero_is_unknown=True), self.net._control._first
+        settings, first = Settings(zero_is_unknown=True), self.net.live.control._first
         self.controller = Controller(
             first, backend.layout.hosts, self.switches, settings, backend.compute, listeners
         )

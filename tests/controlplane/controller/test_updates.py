@@ -30,7 +30,7 @@ def crossing(first, second):
 
 def take_over(net, margin_s):
     net.stop_controller()
-    backend = net._backend
+    backend = net.live.backend
     switches = backend.switches()
     rollout = Rollout(switches, backend.layout.hosts, backend.compute, margin_s)
     backend.call(switches.connect())
@@ -43,16 +43,18 @@ def test_a_hundred_route_changes_lose_no_packet_and_loop_none(start_testbed):
     net = start_testbed(crossing("x", "y"))
     plans = [
         make_plan(
-            dataclasses.replace(net._scheme.problem(net._layout), network=Network(crossing(*order)))
+            dataclasses.replace(
+                net.live.scheme.problem(net.live.layout), network=Network(crossing(*order))
+            )
         )
         for order in ("yx", "xy")
     ]
     switches, rollout = take_over(net, 0.08)
     flow = net.start_flow("s", "t", "voip", rate="400kbps", duration=240)
     for change in range(100):
-        net._backend.call(rollout.switch_to(plans[change % 2]))
-        net._backend.call(rollout.clean_up())
-    net._backend.call(switches.close())
+        net.live.backend.call(rollout.switch_to(plans[change % 2]))
+        net.live.backend.call(rollout.clean_up())
+    net.live.backend.call(switches.close())
     result, counters = flow.assert_qos(compliant=None, max_loss=0), net.counters()
     sent = counters.sent
     assert rollout.version == 101
@@ -74,7 +76,7 @@ def fates(tracer, policy):
 
 def looking_at(net):
     """A tracer whose packets cross the simulated switches themselves."""
-    tracer, pipeline = Tracer(net._scheme.problem(net._layout)), net._backend.pipeline
+    tracer, pipeline = Tracer(net.live.scheme.problem(net.live.layout)), net.live.backend.pipeline
     tracer.pipeline = pipeline
     tracer._map = tracer._map._replace(
         function=pipeline.function,
@@ -90,7 +92,9 @@ def test_every_route_is_whole_after_every_single_write(seed):
     """Half of the updates also die at a random write, and a new controller carries on."""
     draw, (network, policy) = random.Random(seed), awkward_case(seed, threshold=0.5)
     with qroute.start(network.links, backend="sim", policies=[policy]) as net:
-        problem = dataclasses.replace(net._scheme.problem(net._layout), policies={"p": policy})
+        problem = dataclasses.replace(
+            net.live.scheme.problem(net.live.layout), policies={"p": policy}
+        )
         network, tracer, checks = problem.network, looking_at(net), [0]
         allowed = [fates(tracer, policy)]
         for update in range(5):
@@ -117,15 +121,15 @@ def test_every_route_is_whole_after_every_single_write(seed):
 
             switches.write = singly
             try:
-                net._backend.call(rollout.switch_to(plan))
-                net._backend.call(rollout.clean_up())
+                net.live.backend.call(rollout.switch_to(plan))
+                net.live.backend.call(rollout.clean_up())
             except SwitchError:
                 continue
             allowed[:] = allowed[-1:]
             assert fates(tracer, policy) == allowed[0]
             reads = (switches.read(table(name)) for name in ("transit", "shared_transit"))
             assert (
-                sum(len(net._backend.call(read)) for read in reads)
+                sum(len(net.live.backend.call(read)) for read in reads)
                 == plan.summary()["primary_entries"]
             )
         assert checks[0] > 30

@@ -17,8 +17,8 @@ PAIR = [Link("a", "b")]
 @everywhere
 @pytest.mark.qroute(PAIR)
 def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed):
-    hosts, call = table("hosts"), testbed._backend.call
-    switches = testbed._control.running._switches
+    hosts, call = table("hosts"), testbed.live.backend.call
+    switches = testbed.live.control.running._switches
     rows = hosts.rows([1, 1, 1], "decapsulate", address=[7, 7, 8], port=3)
     with pytest.raises(SwitchError, match=r"router 'b'.*table hosts"):
         call(switches.write(Operation.INSERT, hosts, rows))
@@ -32,8 +32,8 @@ def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed)
 @with_real_hosts
 @pytest.mark.qroute(PAIR)
 def test_only_the_primary_client_may_write(testbed):
-    hosts, call = table("hosts"), testbed._backend.call
-    first, second = testbed._backend.switches(), testbed._backend.switches()
+    hosts, call = table("hosts"), testbed.live.backend.call
+    first, second = testbed.live.backend.switches(), testbed.live.backend.switches()
     testbed.stop_controller()
     assert call(first.connect())
     assert call(second.connect())
@@ -50,7 +50,7 @@ def test_only_the_primary_client_may_write(testbed):
 def test_a_higher_client_is_outbid_only_once_it_has_left(testbed):
     """The engine remembers its id, as the specification asks, and BMv2 does not."""
     testbed.stop_controller()
-    endpoint, hosts = testbed._backend._endpoint(0), table("hosts")
+    endpoint, hosts = testbed.live.backend._endpoint(0), table("hosts")
 
     async def take_turns():
         shell, ours = Connection(endpoint, 0), Connection(endpoint, 0)
@@ -64,7 +64,7 @@ def test_a_higher_client_is_outbid_only_once_it_has_left(testbed):
         await ours.write(Operation.INSERT, hosts, hosts.rows([0], "decapsulate", address=7, port=3))
         await ours.close()
 
-    testbed._backend.call(take_turns())
+    testbed.live.backend.call(take_turns())
 
 
 def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
@@ -82,7 +82,7 @@ def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
 @pytest.mark.qroute(PAIR)
 def test_a_large_failed_batch_still_reports_each_update(testbed):
     testbed.stop_controller()
-    switches, call = testbed._backend.switches(), testbed._backend.call
+    switches, call = testbed.live.backend.switches(), testbed.live.backend.call
     call(switches.connect())
     rows = table("link_state").rows([0] * 500, "link_down", port=range(1, 501), fault=1)
     with pytest.raises(SwitchError, match="500 updates failed"):

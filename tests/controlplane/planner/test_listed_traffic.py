@@ -90,6 +90,8 @@ def test_a_stray_packet_of_an_unplanned_policy_does_not_end_the_controller(tmp_p
     with scenario.start("sim", sends_flows=True) as net:
         source, gaming = scenario.hosts[0], scenario.policies["gaming"]
         net.wait(0.2)
-        net._backend.send_frame(0, net._routes.udp_frame(source, scenario.hosts[2], gaming.id, 100))
+        net.live.backend.send_frame(
+            0, net.live.routes.udp_frame(source, scenario.hosts[2], gaming.id, 100)
+        )
         net.wait(0.5)
         assert net.path("r0", "r2", "voip") == ["r0", "r1", "r2"]

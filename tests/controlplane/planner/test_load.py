@@ -157,7 +157,7 @@ def test_one_flow_after_another_finds_the_room_free(start_testbed):
 
 def test_flows_that_only_routers_report_are_placed_and_give_their_room_back(start_testbed):
     net = start_testbed(TWO_PATHS, policies=[ROOM])
-    net._control.announce = lambda flow, number: None  # as if real programs sent them
+    net.live.control.announce = lambda flow, number: None  # as if real programs sent them
     started = []
     for _ in range(5):
         started.append(net.start_flow("a", "d", "room"))
@@ -237,7 +237,7 @@ def test_a_flows_meter_can_be_read_over_p4runtime(testbed):
     testbed.start_flow("a", "b", "voip", bandwidth="800kbps", size=1400)
     meter = qroute_program().schema.meters["flow_meters"]
     wanted = p4r.Entity(meter_entry=p4r.MeterEntry(meter_id=meter.id, index={"index": 1}))
-    with grpc.insecure_channel(socket_address(testbed._backend.folder, 0)) as channel:
+    with grpc.insecure_channel(socket_address(testbed.live.backend.folder, 0)) as channel:
         request = p4r.ReadRequest(device_id=1, entities=[wanted])
         [answer] = p4r_grpc.P4RuntimeStub(channel).Read(request, timeout=60)
     slowed = 2 if testbed.backend == "bmv2" else 1  # BMv2 meters on the wall clock

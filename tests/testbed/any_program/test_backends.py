@@ -132,14 +132,14 @@ def test_the_program_sees_the_queue_of_a_full_link(start_bridges, slow_link):
 @on("embedded", "bmv2", STAND_IN)
 def test_the_program_still_sees_its_queues_after_a_config_with_only_its_p4info(start_bridges):
     net = start_bridges([["h1", "s1-p1"], ["h2", "s1-p2", "0ms", 5]])
-    connection = net._backend.runtime(0)._connection
+    connection = net.live.backend.runtime(0)._connection
 
     async def send_p4info():
         async with connection.briefly_primary():
             p4info = p4info_of(load_program(BRIDGE))
             await connection.set_config(p4r.ForwardingPipelineConfig(p4info=p4info))
 
-    net._backend.call(send_p4info())
+    net.live.backend.call(send_p4info())
     net.switch("s1").set_default("stations", "forward", {"port": 2})
     assert net.path("h1", "h2") == ["s1"]
     with net.packet_test() as test:
@@ -156,8 +156,8 @@ def test_a_program_loaded_later_runs_and_hears_nothing_of_queues_unless_it_asks(
     for action in changed["actions"]:
         if "enq_qdepth" in json.dumps(action):
             action["primitives"] = []
-    net._backend.call(
-        net._backend.runtime(0).load(Program(json.dumps(changed).encode(), bridge.p4info))
+    net.live.backend.call(
+        net.live.backend.runtime(0).load(Program(json.dumps(changed).encode(), bridge.p4info))
     )
     net.switch("s1").set_multicast_group(1, [1, 2])
     with net.packet_test() as test:
@@ -218,7 +218,7 @@ def test_a_controller_finds_the_switches_where_the_tutorials_have_them(start_bri
     with pytest.raises(AssertionError, match="did not print 'more' and exited with -15"):
         net.controller.wait_for("more")
     net.wait("10ms")
-    assert find_router("s2", net._backend.folder.name)[1] == 1
+    assert find_router("s2", net.live.backend.folder.name)[1] == 1
     assert net.run("h1", "cat /sys/class/net/eth0/address").stdout == f"{mac(1)}\n"
 
 

@@ -136,7 +136,7 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
             net.start_flow("Chicago", "Seattle", "voip", route="ldp")
             net.fail_link("Chicago", "New York")
             net.wait(0.5)
-            command = [shell, "-c", _DUMP, socket_address(net._backend.folder, 1)]
+            command = [shell, "-c", _DUMP, socket_address(net.live.backend.folder, 1)]
             shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60)
             dumps.append(json.loads(shown.stdout.splitlines()[-1]))
     assert dumps[0] == dumps[1]
@@ -152,7 +152,7 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
 def test_the_shell_attaches_to_a_running_router(shell, backend):
     with qroute.start([qroute.Link("here", "there")], backend=require(backend)) as net:
         script = "for entry in table_entry['hosts'].read(): print(entry)\n\nexit\n"
-        shown = cli("shell", "there", "--run", net._backend.folder.name, input=script).stdout
+        shown = cli("shell", "there", "--run", net.live.backend.folder.name, input=script).stdout
         assert "decapsulate" in shown
         net.fail_link("here", "there")  # the controller must still be allowed to write
         net.wait(0.3)

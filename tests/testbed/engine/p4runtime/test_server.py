@@ -115,14 +115,14 @@ async def as_finsy_sees_it(address):
 @pytest.mark.qroute([Link("a", "b")])
 def test_the_server_answers_as_the_specification_says(testbed, qroute_backend):
     testbed.stop_controller()
-    address = socket_address(testbed._backend.folder, 0)
+    address = socket_address(testbed.live.backend.folder, 0)
     with grpc.insecure_channel(address, codec.GRPC_OPTIONS) as channel:
         client = Client(channel, device_id(0), 2**100)
         wrong = {what: got for what, got, right in exchanges(client) if got != right}
         assert asyncio.run(as_finsy_sees_it(address)) == (2**100 - 1, False, "hosts")
         assert client.bid(device_id=999) == "FAILED_PRECONDITION"
         client.outbox.put(None)
-        testbed._backend.restart(0)
+        testbed.live.backend.restart(0)
         ask = p4r.GetForwardingPipelineConfigRequest(device_id=device_id(0))
         get = client.stub.GetForwardingPipelineConfig
         if got := answer(lambda: get(ask, timeout=20, wait_for_ready=True).HasField("config")):

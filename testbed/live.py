@@ -1,0 +1,154 @@
+"""The parts of a running network: a backend, the scheme's control, its flows and its failures.
+
+The backend brings up hosts, routers and links. The scheme's `Control` fills the routers' tables,
+and then runs on the backend's event loop, where it learns of failures as it would in a real
+network. Users reach all this through `Testbed`, which checks their arguments.
+"""
+
+import contextlib
+import os
+import shlex
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qroute.model.formats import mahimahi
+from qroute.model.hosts import check_ports
+from qroute.model.network import BANDWIDTH, Network
+from qroute.support.errors import InputError
+from qroute.testbed.backends.choice import backend_class
+from qroute.testbed.failures import Failures
+from qroute.testbed.flow import Flow
+from qroute.testbed.layout import Layout
+from qroute.testbed.process import Process, words_of
+from qroute.testbed.routes import Routes
+from qroute.testbed.scheme import Scheme
+from qroute.testbed.tcp.flow import TcpFlow
+from qroute.traffic.flow_spec import FlowSpec
+
+_SETTLE_MS = 1000
+
+
+class LiveNetwork:
+    """It is up, with its tables filled, once it is made. A `plan` saves planning again."""
+
+    def __init__(self, scheme: Scheme, layout: Layout, backend_name: str, plan: object) -> None:
+        check_ports(layout.network, layout.hosts)
+        kind = backend_class(backend_name)
+        if scheme.command and not kind.is_real:
+            raise InputError(
+                f"the controller {shlex.join(scheme.command[0])!r} is a real program, which "
+                f"{kind.name} cannot run; use the embedded or bmv2 backend"
+            )
+        self.scheme, self.layout = scheme, layout
+        self.flows: list[Flow] = []
+        self.controller_process: Process | None = None  # the user's own, if the scheme names one
+        self.ran_programs = False  # real ones, which follow the wall clock
+        self._is_traced = np.zeros(len(layout.network.src), bool)  # by arc
+        traces = _read_traces(layout.network)
+        with contextlib.ExitStack() as resources:
+            self.backend = backend = kind(layout, scheme.dataplane(layout))
+            resources.callback(backend.close)
+            self.failures = Failures(backend)
+            self.control = scheme.control(backend, plan or scheme.planning(layout)())
+            self.routes = Routes(backend, self.control, self.settle)
+            backend.start()
+            self.switches = backend.switches()  # for reading, whether a controller runs or not
+            resources.callback(lambda: backend.shut_down(self._disconnect()))
+            self.start_controllers()
+            with backend.paused():
+                self.origin_ns = self.control.origin_ns = backend.now_ns()
+                for arcs, times_ms in traces:
+                    self.follow_trace(arcs, times_ms)
+            self._resources = resources.pop_all()
+
+    async def _disconnect(self) -> None:
+        await self.control.stop()
+        await self.switches.close()
+
+    def close(self) -> None:
+        """End every process of the network."""
+        try:
+            self._resources.close()
+        finally:
+            self.backend.is_closed = True
+
+    def start_controllers(self) -> None:
+        """The scheme's, unless that is running, and then a new one of the user's."""
+        if self.controller_process:
+            self.controller_process.stop()
+        self.backend.call(self.control.start(self.failures.dark))
+        if self.scheme.command:
+            self.controller_process = self.spawn_controller(*self.scheme.command, is_vital=True)
+
+    def stop_controllers(self) -> None:
+        """At once."""
+        self.backend.call(self.control.stop())
+        if self.controller_process:
+            self.controller_process.stop()
+
+    def spawn_controller(
+        self, command: str | Sequence[object], folder: str | os.PathLike[str], is_vital: bool
+    ) -> Process:
+        """Start a command beside the switches. If it `is_vital`, its failure ends the run."""
+        self.ran_programs, words = True, words_of(command)
+        number = self.backend.mininet().spawn_controller(words, os.path.abspath(folder), is_vital)
+        return Process(self.backend, words, number)
+
+    def start_flows(self, specs: Sequence[FlowSpec]) -> list[Flow]:
+        """They start now, so call it while the backend is paused."""
+        self.backend.check()
+        origin_ns, first = self.backend.now_ns(), len(self.flows)
+        for spec in specs:
+            kind = TcpFlow if spec.is_tcp else Flow
+            flow = kind(spec, len(self.flows), self.backend, self.routes, self.control)
+            flow._begin(origin_ns)
+            self.flows.append(flow)
+        return self.flows[first:]
+
+    def set_arcs(self, arcs: NDArray, values: NDArray, burst: float | None = None) -> None:
+        """`values` are rows of `Network.values`, where NaN leaves an attribute as it is.
+
+        A new bandwidth ends a trace.
+        """
+        ending = arcs[self._is_traced[arcs] & ~np.isnan(values[:, BANDWIDTH])]
+        values = np.where(np.isnan(values), self.backend.values[arcs], values)
+        with self.backend.paused():
+            self.backend.set_values(arcs, values, burst)
+            if len(ending):
+                self.follow_trace(ending, None)
+
+    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
+        """As `Backend.follow_trace`."""
+        self._is_traced[arcs] = times_ms is not None
+        self.backend.follow_trace(arcs, times_ms)
+
+    def apply_failures(self) -> None:
+        """Make the links match `failures`."""
+        self.backend.require_open()
+        with self.backend.paused():
+            self.failures.apply()
+            self.routes.note_cut(self.failures.cut)
+
+    def wait(self, duration_s: float) -> None:
+        """Let time pass."""
+        self.backend.require_open()
+        with self.backend.paused():
+            self.backend.sleep_until(self.backend.now_ns() + round(duration_s * 1e9))
+
+    def settle(self) -> None:
+        """Give a running controller the moment that it needs to act on a change of carrier."""
+        for _ in range(_SETTLE_MS):
+            if self.control.is_settled(self.failures.dark):
+                return
+            self.wait(0.001)
+
+
+def _read_traces(network: Network) -> list[tuple[NDArray, NDArray]]:
+    """For each bandwidth trace that links name, its arcs and its times."""
+    arcs_of: dict[str, list[int]] = {}
+    for arc, keys in network.emulation.items():
+        if keys.bandwidth_trace:
+            arcs_of.setdefault(keys.bandwidth_trace, []).append(arc)
+    return [(np.array(arcs), mahimahi.read_opportunities(path)) for path, arcs in arcs_of.items()]
