@@ -19,7 +19,7 @@ class LinkResult(NamedTuple):
     peak_pct: float  # in its busiest step; 0 if it has no bandwidth to fill
     mean_pct: float
     mean_mbps: float
-    packets: int  # that it sent, apart from probes
+    packets: int  # that it sent, apart from OAM frames
     dropped: int  # likewise, for any cause
 
 

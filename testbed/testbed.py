@@ -203,7 +203,7 @@ class Testbed:
     def blackhole_link(
         self, a: str, b: str, number: int | None = None, *, one_way: bool = False
     ) -> None:
-        """Let nothing pass, but keep the carrier up, so that only probes can tell."""
+        """Let nothing pass, but keep the carrier up, so that only missing frames can tell."""
         self._failures.blackholes.update(self._arcs(a, b, number, one_way).tolist())
         self.live.apply_failures()
 

@@ -26,7 +26,7 @@ from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import flows_in_flight
 from qroute.testbed.links.fabric import (
     MEMO,
-    PROBE_STAMP_AT,
+    OAM_STAMP_AT,
     SLOTS,
     STARVED,
     TRAIL_CELL,
@@ -96,7 +96,7 @@ class SimBackend(Backend):
         self.fabric = wiring.route_through_pipeline(
             layout, dataplane, sinks, self.datapaths, self.trails
         )
-        self.fabric.state[PROBE_STAMP_AT] = 0  # its routers have the run's clock, and time probes
+        self.fabric.state[OAM_STAMP_AT] = 0  # its routers have the run's clock, and need no stamp
         self._tap = new_tap()
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)

@@ -1,4 +1,4 @@
-"""Reads from a frame what its link must know: whether it is a probe, its priority, and its flow."""
+"""Reads from a frame what its link must know: whether it is OAM, its priority, and its flow."""
 
 from numpy.typing import NDArray
 
@@ -10,12 +10,12 @@ from qroute.testbed.links import queueing
 from qroute.testbed.links.fabric import (
     IP_AT,
     MEMO,
+    OAM_TYPE,
     OPTION_AT,
     OPTION_BYTES,
     OPTION_MASK,
     PRIORITY_AT,
     PRIORITY_SHIFT,
-    PROBE_TYPE,
     TRAIL_CELL,
     TUNNEL_TYPE,
     Fabric,
@@ -42,16 +42,16 @@ def _ether_type(fabric: Fabric, slot: int) -> int:
 
 
 @helper
-def is_probe(fabric: Fabric, slot: int) -> bool:
-    """Whether a frame has the EtherType in `state[PROBE_TYPE]`."""
-    return _ether_type(fabric, slot) == fabric.state[PROBE_TYPE]
+def is_oam(fabric: Fabric, slot: int) -> bool:
+    """Whether a frame has the EtherType in `state[OAM_TYPE]`."""
+    return _ether_type(fabric, slot) == fabric.state[OAM_TYPE]
 
 
 @helper
 def priority_in_frame(fabric: Fabric, slot: int) -> int:
     """The queue of a frame whose switch has not named one, as BMv2 cannot."""
     state = fabric.state
-    if is_probe(fabric, slot):
+    if is_oam(fabric, slot):
         return queueing.PRIORITIES - 1
     if (
         _ether_type(fabric, slot) != state[TUNNEL_TYPE]
@@ -64,12 +64,12 @@ def priority_in_frame(fabric: Fabric, slot: int) -> int:
 
 @helper
 def flow_port(fabric: Fabric, slot: int) -> int:
-    """The source port of a generated flow, in or outside the tunnel; or PROBE, or NOT_A_FLOW."""
+    """The source port of a generated flow, in or outside the tunnel; or OAM, or NOT_A_FLOW."""
     state = fabric.state
     frame = frame_at(fabric, slot)
     length = fabric.packets[slot, LENGTH]
-    if is_probe(fabric, slot):
-        return queueing.PROBE
+    if is_oam(fabric, slot):
+        return queueing.OAM
     if _ether_type(fabric, slot) == _ETHERTYPE_IPV4:
         ip = _ETHERNET_BYTES
     elif _ether_type(fabric, slot) == state[TUNNEL_TYPE] and length > state[OPTION_AT]:
@@ -87,16 +87,16 @@ def flow_port(fabric: Fabric, slot: int) -> int:
 
 
 def flows_in_flight(fabric: Fabric) -> set[int]:
-    """The flows that have frames in a fabric. NO_FLOW stands for all other frames but probes."""
+    """The flows that have frames in a fabric. NO_FLOW stands for all other frames but OAM."""
     slots = slots_in_use(fabric)
     is_generated = fabric.packets[slots, TRAIL_CELL] != 0
     flows = set((fabric.packets[slots[is_generated], MEMO] >> 32).tolist())
-    return flows if _are_probes(fabric, slots[~is_generated]) else flows | {NO_FLOW}
+    return flows if _are_oam(fabric, slots[~is_generated]) else flows | {NO_FLOW}
 
 
 @kernel
-def _are_probes(fabric: Fabric, slots: NDArray) -> bool:
-    probes = 0
+def _are_oam(fabric: Fabric, slots: NDArray) -> bool:
+    count = 0
     for slot in slots:
-        probes += is_probe(fabric, slot)
-    return probes == len(slots)
+        count += is_oam(fabric, slot)
+    return count == len(slots)

@@ -82,8 +82,8 @@ SEES_QUEUES = 11  # whether the queues are watched, even if no program here does
 FAILED_CAPTURE = 12  # the descriptor of the capture that could not be written, or -1
 TORN_BYTES = 13  # how much of its last record was written
 (  # the fields of `Framing`
-    PROBE_TYPE,
-    PROBE_STAMP_AT,
+    OAM_TYPE,
+    OAM_STAMP_AT,
     TUNNEL_TYPE,
     IP_AT,
     OPTION_AT,
@@ -136,8 +136,8 @@ def new_fabric(
     table["switch"], table["queue_bytes"] = SINK, QUEUE_BYTES
     table["capture_fd"] = table["last"] = -1
     table["random"] = np.random.SeedSequence(seed).generate_state(channels, np.uint64) >> 1
-    state = np.zeros(PROBE_TYPE + len(framing), np.int64)
-    state[PROBE_TYPE:] = framing
+    state = np.zeros(OAM_TYPE + len(framing), np.int64)
+    state[OAM_TYPE:] = framing
     state[ARCS] = arcs
     state[FAILED_CAPTURE] = -1
     exits, free_ns = np.full((len(drops), EXITS), -1, np.int32), np.zeros(channels, np.int64)
@@ -244,14 +244,14 @@ def with_queues(
     has_queues = fabric.channels["ns_per_byte"] > 0
     has_queues[: fabric.state[ARCS]] = True
     links = fabric.channels[has_queues]
-    overhead_bytes = Framing(*fabric.state[PROBE_TYPE:].tolist()).overhead_bytes
+    overhead_bytes = Framing(*fabric.state[OAM_TYPE:].tolist()).overhead_bytes
     queues = queueing.lay_out_queues(links, by_priority, scheduler, reserved, overhead_bytes)
     fabric.channels[has_queues] = links
     return fabric._replace(queues=queues)
 
 
 def link_use(fabric: Fabric) -> NDArray:
-    """For each arc, its totals so far. Only `busy_ns` and `bytes` count probes."""
+    """For each arc, its totals so far. Only `busy_ns` and `bytes` count OAM frames."""
     arcs = fabric.channels[: fabric.state[ARCS]]
     return np.stack([arcs[name] for name in LINK_USE], axis=1)
 

@@ -8,9 +8,10 @@ NO_TYPE = -1  # no frame has this EtherType
 class Framing(NamedTuple):
     """Places in a frame are in bytes from its start."""
 
-    # Probes, which measure links. They count as no traffic, and have the highest priority.
-    probe_type: int = NO_TYPE
-    probe_stamp_at: int = 0  # where a link may write how long it took, or 0
+    # OAM frames (operations, administration and maintenance) are those with which a scheme watches
+    # its links. They count as no traffic, and have the highest priority.
+    oam_type: int = NO_TYPE
+    oam_stamp_at: int = 0  # where a link may write how long it took, or 0
     # A tunnel, whose headers lie between Ethernet and the host's IP packet.
     tunnel_type: int = NO_TYPE
     ip_at: int = 14  # in a frame of the tunnel

@@ -19,7 +19,7 @@ SCHEDULERS = ("fifo", "wfq", "scfq", "drr")
 FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)
 PRIORITIES = 8
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
-NOT_A_FLOW, PROBE = -1, -2  # in place of a flow's port
+NOT_A_FLOW, OAM = -1, -2  # in place of a flow's port
 NOT_GENERATED = -1  # in place of a flow's number
 # Mahimahi counts a packet with the 4 bytes that a TUN device puts in place of Ethernet's 14.
 OPPORTUNITY_BYTES, _UNCOUNTED_BYTES = 1504, 14 - 4

@@ -23,7 +23,7 @@ from qroute.support.native import (
     wall_ns,
 )
 from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, NOW_NS, PORT
-from qroute.testbed.links.classify import is_probe
+from qroute.testbed.links.classify import is_oam
 from qroute.testbed.links.clock import (
     CATCH_UP_NS,
     FOREVER,
@@ -324,7 +324,7 @@ def _take_in(
             row[MEMO] = packet
         elif inlet["kind"] == FROM_CONTROLLER:
             at_ns = now_ns
-        elif is_probe(fabric, slot):  # it must not get ahead of a packet that a switch still holds
+        elif is_oam(fabric, slot):  # it must not get ahead of a packet that a switch still holds
             at_ns = min(now_ns, first_left_ns(outside))
         else:
             at_ns = reading_at(clock, seen_ns)

@@ -35,7 +35,7 @@ from qroute.testbed.engine.abi import (
 )
 from qroute.testbed.engine.hashes import SPLIT_MIX_STEP, split_mix
 from qroute.testbed.links import contention, queueing
-from qroute.testbed.links.classify import flow_port, is_probe, priority_in_frame
+from qroute.testbed.links.classify import flow_port, is_oam, priority_in_frame
 from qroute.testbed.links.fabric import (
     ARCS,
     AT_INSTANT,
@@ -51,7 +51,7 @@ from qroute.testbed.links.fabric import (
     INSTANT_NS,
     MEMO,
     NOT_FREE,
-    PROBE_STAMP_AT,
+    OAM_STAMP_AT,
     QUEUED,
     SEES_QUEUES,
     SERIAL,
@@ -90,7 +90,7 @@ def _lose(fabric: Fabric, slot: int, cause: int) -> None:
 
 @helper
 def _lose_on(fabric: Fabric, channel: np.void, slot: int, cause: int) -> None:
-    if not is_probe(fabric, slot):
+    if not is_oam(fabric, slot):
         channel["dropped"] += 1
         channel["overflowed"] += cause == QUEUE_FULL
     if fabric.packets[slot, CHANNEL_OF] >= fabric.state[ARCS]:
@@ -107,10 +107,10 @@ def _uniform(channel: np.void) -> float:
 
 @helper
 def _is_lost(fabric: Fabric, channel: np.void, slot: int) -> bool:
-    """A burst is counted in frames, so among the probes of an idle link it would last for
+    """A burst is counted in frames, so among the OAM frames of an idle link it would last for
     seconds. They stay out of the chain, and meet its mean loss."""
     draw = _uniform(channel)
-    if not channel["loss_after_pass"] or is_probe(fabric, slot):
+    if not channel["loss_after_pass"] or is_oam(fabric, slot):
         return draw < channel["loss"]
     is_lost = draw < channel["next_loss"]
     channel["next_loss"] = channel["loss_after_loss"] if is_lost else channel["loss_after_pass"]
@@ -268,7 +268,7 @@ def _launch(fabric: Fabric, index: int, slot: int, start_ns: float) -> None:
         fabric.free_ns[index] = NOT_FREE if must_queue else int64(np.ceil(sent_ns))
     channel["busy_ns"] += sending_ns
     channel["bytes"] += fabric.packets[slot, LENGTH]
-    channel["packets"] += fabric.packets[slot, TRAIL_CELL] != 0 or not is_probe(fabric, slot)
+    channel["packets"] += fabric.packets[slot, TRAIL_CELL] != 0 or not is_oam(fabric, slot)
     if channel["loss"] > 0 and _is_lost(fabric, channel, slot):
         _lose_on(fabric, channel, slot, LINK_LOSS)
         return
@@ -338,7 +338,7 @@ def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
     newcomer = fabric.waiting[slot]
     newcomer["length"] = length
     newcomer["flow"] = packet[MEMO] >> _FLOW_SHIFT if packet[TRAIL_CELL] else queueing.NOT_GENERATED
-    if port != queueing.PROBE and not queueing.fits(channel, queues, i, length, now_ns):
+    if port != queueing.OAM and not queueing.fits(channel, queues, i, length, now_ns):
         loser = _make_room(channel, queues, i, fabric.waiting, slot, now_ns)
         _note_arc(fabric, index, loser)
         _lose_on(fabric, channel, loser, QUEUE_FULL)
@@ -424,7 +424,7 @@ def step(fabric: Fabric) -> int:
         return -1
     if packet[TRAIL_CELL]:
         prefetch(packet[TRAIL_CELL])
-    if state[PROBE_STAMP_AT] and packet[CHANNEL_OF] < state[ARCS] and is_probe(fabric, slot):
+    if state[OAM_STAMP_AT] and packet[CHANNEL_OF] < state[ARCS] and is_oam(fabric, slot):
         _stamp(fabric, slot, now_ns)
     packet[SWITCH] = channel["switch"]
     packet[PORT] = channel["port"]
@@ -499,8 +499,8 @@ def _is_looping(fabric: Fabric, now_ns: int) -> bool:
 
 @helper
 def _stamp(fabric: Fabric, slot: int, now_ns: int) -> None:
-    """Write into a probe how long the link took, as a transparent clock does in PTP."""
-    at = fabric.state[PROBE_STAMP_AT]
+    """Write into an OAM frame how long the link took, as a transparent clock does in PTP."""
+    at = fabric.state[OAM_STAMP_AT]
     if fabric.packets[slot, LENGTH] >= at + 4:
         took_us = (now_ns - fabric.packets[slot, ENTERED_NS]) // 1000
         int32s_at(frame_at(fabric, slot) + at)[0] = 1 + min(took_us, 2**31 - 2)

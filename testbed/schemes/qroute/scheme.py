@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 _BLIND_PLANNERS = ("paper", "spf", "spf:delay")  # they read neither `protect` nor `risk_groups`
 _FRAMING = Framing(
-    probe_type=p4.ETHERTYPE_PROBE,
-    probe_stamp_at=STAMP_AT,
+    oam_type=p4.ETHERTYPE_PROBE,
+    oam_stamp_at=STAMP_AT,
     tunnel_type=p4.ETHERTYPE_QROUTE,
     ip_at=p4.ETHERNET_BYTES + p4.HEADER_BYTES,
     option_at=p4.FLAGS_AT,

@@ -10,7 +10,7 @@ from qroute.model.addresses import FLOW_PORT
 from qroute.support.shared_memory import Memory
 from qroute.testbed.engine.abi import BUFFER, LENGTH, START
 from qroute.testbed.links import queueing
-from qroute.testbed.links.classify import flow_port, is_probe, priority_in_frame
+from qroute.testbed.links.classify import flow_port, is_oam, priority_in_frame
 from qroute.testbed.links.fabric import new_fabric, no_drops
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.links.trails import new_trails
@@ -18,7 +18,7 @@ from tests.guarded import guarded
 
 pytestmark = pytest.mark.bounds_checked
 FRAMING = Framing(
-    probe_type=0x88B6,
+    oam_type=0x88B6,
     tunnel_type=0x88B5,
     ip_at=20,
     option_at=15,
@@ -46,7 +46,7 @@ HEADERS = {
 @numba.njit
 def first_slot(fabric):
     """Only a kernel can call these."""
-    return is_probe(fabric, 0), priority_in_frame(fabric, 0), flow_port(fabric, 0)
+    return is_oam(fabric, 0), priority_in_frame(fabric, 0), flow_port(fabric, 0)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,7 @@ def test_a_frame_of_any_length_gives_only_what_it_holds(name, read):
             probes = name == "probe" and length >= len(header)
             has_priority = probes or length > FRAMING.priority_at
             has_port = may_have_flow and packet is OURS and length >= len(header) + PORTS_END
-            port = queueing.PROBE if probes else 7000 if has_port else NEITHER
+            port = queueing.OAM if probes else 7000 if has_port else NEITHER
             assert read((header + packet)[:length]) == (probes, priority * has_priority, port)
 
 
@@ -81,4 +81,4 @@ def test_random_bytes_give_a_queue_that_exists(read):
         ether_type = bytes.fromhex(draw.choice(list(HEADERS.values()))[0][:4])
         _, priority, port = read(bytes(12) + ether_type + draw.randbytes(draw.randrange(50)))
         assert 0 <= priority < queueing.PRIORITIES
-        assert port in (queueing.PROBE, NEITHER) or 0 <= port < 2**16
+        assert port in (queueing.OAM, NEITHER) or 0 <= port < 2**16
