@@ -45,6 +45,8 @@ class RunResult:
     overloaded: Sequence[str] = ()  # routers whose switches could not keep up
     links: Sequence[LinkResult] = ()  # each direction of each
     warnings: Sequence[str] = ()  # what the scenario's files left open or made doubtful
+    # A controller's own figures: each name's `[time_s, value]` pairs, in the order recorded.
+    recorded: Mapping[str, Sequence[Sequence[float]]] = field(default_factory=dict)
     _link_timeline: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _checked: frozenset[str] = frozenset()  # the flows of which something was expected
 
