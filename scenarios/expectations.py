@@ -23,26 +23,10 @@ def expectations(
                 raise unknown("flow", section.flow, flows)
             if section.model_fields_set == {"flow"}:
                 raise InputError("it expects nothing; add, for example, compliant: true")
-            path = tuple(network.routers[network.index(name)] for name in section.path or ())
-        expectation = Expectation(
-            compliant=section.compliant,
-            min_delay_ms=section.min_delay,
-            max_delay_ms=section.max_delay,
-            max_delay_max_ms=section.max_packet_delay,
-            max_jitter_ms=section.max_jitter,
-            max_loss_pct=section.max_loss,
-            max_outage_ms=section.max_outage,
-            min_throughput_mbps=section.min_throughput,
-            min_score=section.min_score,
-            min_on_time_pct=section.min_on_time,
-            max_violated_s=section.max_violated,
-            min_mos=section.min_mos,
-            min_goodput_mbps=section.min_goodput,
-            max_retransmissions=section.max_retransmissions,
-            max_completion_s=section.max_completion,
-            path=None if section.path is None else path,
-        )
-        with document.at("expect", i):
+            keys = section.model_dump(exclude={"flow"})
+            if section.path:
+                keys["path"] = [network.routers[network.index(name)] for name in section.path]
+            expectation = Expectation.of(**keys)
             for name in names:
                 expectation.require_figures(flows[name])
                 found.append((name, expectation))

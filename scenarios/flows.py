@@ -22,7 +22,7 @@ from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.flows import MAX_FLOWS
 from qroute.traffic.ports import with_ports
 from qroute.traffic.sources.arrivals import arriving_flows
-from qroute.traffic.sources.choice import Keys, choose_profile
+from qroute.traffic.sources.choice import choose_profile
 from qroute.traffic.sources.gravity import gravity_demands
 from qroute.traffic.sources.replay import Replay, replay_of
 from qroute.traffic.verdict import Expectation
@@ -60,7 +60,7 @@ class Flows:
             if section.deadline is not None:
                 with document.at(*place, "deadline"):
                     reserver.reserve(len(self.specs) - 1, spec, section.deadline)
-                self.promises.append((spec.name, Expectation(max_delay_max_ms=section.deadline)))
+                self.promises.append((spec.name, Expectation.of(max_packet_delay=section.deadline)))
         self.queues = reserver.finish(self.specs)
         with document.at("admit"):
             self._admit()
@@ -135,8 +135,7 @@ class Flows:
             duration_s = left_s if flow.duration is None else min(flow.duration, left_s)
             if duration_s <= 0:
                 raise InputError("the flow has no time to send before the scenario ends")
-            keys = Keys(*(getattr(flow, key) for key in Keys._fields))
-            profile = choose_profile(policy, keys, self._replay)
+            profile = choose_profile(policy, vars(flow), self._replay)
             profile.packets(duration_s)
             if isinstance(profile, Replay) and duration_s != flow.duration:
                 self.notes += profile.cut_short(duration_s)
@@ -159,4 +158,4 @@ class Flows:
         for spec in admitted:
             self._add(spec)
             if delays_ms[spec.name] < math.inf:
-                self.promises.append((spec.name, Expectation(max_delay_ms=delays_ms[spec.name])))
+                self.promises.append((spec.name, Expectation.of(max_delay=delays_ms[spec.name])))

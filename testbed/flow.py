@@ -1,15 +1,15 @@
 """A flow that a testbed is sending."""
 
 import dataclasses
-import datetime
 import math
 from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 
-from qroute.model import arguments, units
+from qroute.model import arguments
 from qroute.model.addresses import FLOW_PORT
-from qroute.support.errors import InputError, MachineError, QrouteError
+from qroute.support.errors import MachineError, QrouteError
 from qroute.support.progress import log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import Backend
@@ -20,27 +20,14 @@ from qroute.testbed.scheme import Control
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.flows import NEVER, Record
 from qroute.traffic.generators import MAX_PACKETS, Profile
+from qroute.traffic.keys import Bounds, read_keys, spell_out_keys
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import Expectation, FlowResult
 
-Quantity = str | float | datetime.timedelta
-_LONGEST_S = 10**9  # times are nanoseconds in 64 bits
 _MINUTE_NS = 60 * 10**9  # a flow without a duration is scheduled for this long at first
 _AHEAD_NS = 10**9  # and further, this long before that runs out
 _LOOK_NS = 10_000_000
 _DRAIN_MARGIN_NS = 30 * 10**9  # for queues
-
-
-def optional(quantity: Quantity | None, unit: str) -> float | None:
-    """In Python, a bare number is allowed only for seconds."""
-    if quantity is None:
-        return None
-    if isinstance(quantity, datetime.timedelta):
-        quantity = f"{quantity.total_seconds()}s"
-    value = units.parse(quantity, unit, bare=unit == "s")
-    if unit == "s" and value > _LONGEST_S:
-        raise InputError(f"{quantity!r} is too long; the limit is {_LONGEST_S:,} s")
-    return value
 
 
 class Flow:
@@ -157,61 +144,26 @@ class Flow:
                 log.warning("%s", timekeeping.overload(overloaded))
         return self._result
 
+    @spell_out_keys
     def assert_qos(
         self,
         *,
         compliant: bool | None = True,
-        min_delay: Quantity | None = None,
-        max_delay: Quantity | None = None,
-        max_packet_delay: Quantity | None = None,
-        max_jitter: Quantity | None = None,
-        max_loss: Quantity | None = None,
-        max_outage: Quantity | None = None,
-        min_throughput: Quantity | None = None,
-        min_score: float | None = None,
         path: Sequence[str] | None = None,
-        min_on_time: Quantity | None = None,
-        max_violated: Quantity | None = None,
-        min_mos: float | None = None,
-        min_goodput: Quantity | None = None,
-        max_retransmissions: int | None = None,
-        max_completion: Quantity | None = None,
+        **bounds: Unpack[Bounds],
     ) -> FlowResult:
         """Assert that it kept its policy and these bounds, such as `max_outage="250ms"`.
 
         `compliant=None` leaves the policy out; `path` is its last route.
         """
         __tracebackhide__ = True
-        if min_score is not None:
-            min_score = arguments.number("min_score", min_score)
-            if not 0 <= min_score <= 1:
-                raise arguments.wrong("min_score", min_score, "from 0 to 1")
-        if min_mos is not None and not 1 <= arguments.number("min_mos", min_mos) <= 5:
-            raise arguments.wrong("min_mos", min_mos, "from 1 to 5")
-        if max_retransmissions is not None:
-            max_retransmissions = arguments.whole("max_retransmissions", max_retransmissions, 0)
         if path is not None:
             network = self._backend.layout.network
             routers = arguments.listed("path", path, "a list of routers")
             path = [r if isinstance(r, str) else network.routers[network.index(r)] for r in routers]
-        expectation = Expectation(
-            compliant=None if compliant is None else arguments.flag("compliant", compliant),
-            min_delay_ms=optional(min_delay, "ms"),
-            max_delay_ms=optional(max_delay, "ms"),
-            max_delay_max_ms=optional(max_packet_delay, "ms"),
-            max_jitter_ms=optional(max_jitter, "ms"),
-            max_loss_pct=optional(max_loss, "%"),
-            max_outage_ms=optional(max_outage, "ms"),
-            min_throughput_mbps=optional(min_throughput, "Mbps"),
-            min_score=min_score,
-            path=None if path is None else tuple(path),
-            min_on_time_pct=optional(min_on_time, "%"),
-            max_violated_s=optional(max_violated, "s"),
-            min_mos=None if min_mos is None else float(min_mos),
-            min_goodput_mbps=optional(min_goodput, "Mbps"),
-            max_retransmissions=max_retransmissions,
-            max_completion_s=optional(max_completion, "s"),
-        )
+        if compliant is not None:
+            compliant = arguments.flag("compliant", compliant)
+        expectation = Expectation.of(compliant, path, **read_keys(Bounds, bounds))
         expectation.require_figures(self._spec)
         result = self._finish()
         if expectation.in_doubt(result):

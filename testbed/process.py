@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from qroute.model import arguments
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
-from qroute.testbed.flow import Quantity, optional
+from qroute.traffic.keys import Quantity, optional
 
 if TYPE_CHECKING:
     from qroute.testbed.world.init import Init

@@ -9,7 +9,7 @@ import os
 import subprocess
 from collections.abc import Coroutine, Sequence
 from types import TracebackType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ from qroute.support.progress import log
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.failures import NOTHING_TO_SET, group_links, select_arcs
-from qroute.testbed.flow import Flow, Quantity, optional
+from qroute.testbed.flow import Flow
 from qroute.testbed.layout import Layout
 from qroute.testbed.links.fabric import LINK_USE
 from qroute.testbed.live import LiveNetwork
@@ -35,8 +35,9 @@ from qroute.testbed.tcp.flow import check_tcp
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import MIN_SIZE
+from qroute.traffic.keys import FlowKeys, Quantity, optional, read_keys, spell_out_keys
 from qroute.traffic.ports import SourcePorts
-from qroute.traffic.sources.choice import Keys, choose_profile
+from qroute.traffic.sources.choice import choose_profile
 from qroute.traffic.sources.replay import Replay
 
 if TYPE_CHECKING:
@@ -93,24 +94,9 @@ class Testbed:
         """Let time pass. In `sim` it passes only here and while a flow drains."""
         self.live.wait(optional(duration, "s") or 0)
 
+    @spell_out_keys
     def start_flow(
-        self,
-        src: str,
-        dst: str,
-        policy: str | Policy = BEST_EFFORT.name,
-        *,
-        rate: Quantity | None = None,
-        size: int | str | None = None,
-        pattern: str | None = None,
-        burst: int | str | None = None,
-        duration: Quantity | None = None,
-        name: str | None = None,
-        route: str | Sequence[str] | None = None,
-        bandwidth: Quantity | None = None,
-        protocol: str = "udp",
-        bytes: int | str | None = None,
-        congestion_control: str | None = None,
-        pcap: str | os.PathLike[str] | None = None,
+        self, src: str, dst: str, policy: str | Policy = BEST_EFFORT.name, **given: Unpack[FlowKeys]
     ) -> Flow:
         """Send between two hosts or routers, by default as the policy's application would.
 
@@ -122,37 +108,16 @@ class Testbed:
         """
         self._backend.require_open()
         chosen = self._policy(policy)
-        size = None if size is None else arguments.size("size", size)
-        burst = None if burst is None else arguments.size("burst", burst)
-        pattern = None if pattern is None else arguments.text("pattern", pattern)
-        name = None if name is None else arguments.name("name", name)
-        if not (route is None or isinstance(route, str)):
-            route = arguments.listed("route", route, "an algorithm's name, or a list of routers")
-        entitled_mbps = optional(bandwidth, "Mbps")
-        if congestion_control is not None:
-            arguments.text("congestion_control", congestion_control)
-        keys = Keys(
-            arguments.text("protocol", protocol),
-            rate=optional(rate, "Mbps"),
-            bandwidth=entitled_mbps,
-            size=size,
-            pattern=pattern,
-            burst=burst,
-            bytes=None if bytes is None else arguments.size("bytes", bytes),
-            congestion_control=congestion_control,
-            pcap=None if pcap is None else str(arguments.path("pcap", pcap)),
-        )
+        keys = read_keys(FlowKeys, given)
         profile = choose_profile(chosen, keys)
         for note in profile.notes if isinstance(profile, Replay) else ():
             log.warning("%s", note)
         ends = self._hosts[src], self._hosts[dst]
-        name = name or f"{chosen.name}-{len(self.live.flows) + 1}"
-        duration_s = optional(duration, "s")
-        spec = FlowSpec(
-            name, *ends, chosen, profile, math.inf if duration_s is None else duration_s
-        )
-        spec = dataclasses.replace(spec, bandwidth_mbps=entitled_mbps).cut_to_length()
-        if route is not None:
+        name = keys["name"] or f"{chosen.name}-{len(self.live.flows) + 1}"
+        duration_s = math.inf if keys["duration"] is None else keys["duration"]
+        spec = FlowSpec(name, *ends, chosen, profile, duration_s, bandwidth_mbps=keys["bandwidth"])
+        spec = spec.cut_to_length()
+        if (route := keys["route"]) is not None:
             hops = self.live.scheme.resolve_route(
                 self._layout.network, route, *(end.router for end in ends)
             )

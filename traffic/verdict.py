@@ -1,14 +1,15 @@
 """A flow's result, and expectations about it."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qroute.model.policy import Policy
-from qroute.model.units import header_units
+from qroute.model.units import header_units, unit_of
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
+from qroute.traffic.keys import FIGURES
 from qroute.traffic.loss import loss_exceeds, loss_is_within, packets_needed
 from qroute.traffic.metrics import ROUNDING, Measurement
 from qroute.traffic.sources.tcp import Transfer
@@ -181,23 +182,8 @@ class TcpResult(FlowResult):
         return super().as_json() | {"score": None, "conclusive": None}
 
 
-# For each figure that can be bounded: how a fault names it, and its unit.
-_FIGURES = {
-    "delay_ms": ("delay", " ms"),
-    "delay_max_ms": ("the longest delay", " ms"),
-    "jitter_ms": ("jitter", " ms"),
-    "loss_pct": ("loss", "%"),
-    "outage_ms": ("outage", " ms"),
-    "throughput_mbps": ("throughput", " Mbit/s"),
-    "score": ("score", ""),
-    "mos": ("MOS", ""),
-    "on_time_pct": ("the share of packets on time", "%"),
-    "violated_s": ("the time outside the policy", " s"),
-    "goodput_mbps": ("goodput", " Mbit/s"),
-    "retransmissions": ("the number of retransmissions", ""),
-    "completion_s": ("the completion time", " s"),
-}
-_TCP_BOUNDS = {"min_goodput_mbps", "max_retransmissions", "max_completion_s"}
+_UNITS = {"ms": " ms", "s": " s", "%": "%", "Mbps": " Mbit/s", "": ""}  # as a fault writes them
+_TCP_BOUNDS = [key for key, figure in FIGURES.items() if figure.of_tcp]
 
 
 @dataclass(frozen=True)
@@ -205,41 +191,39 @@ class Expectation:
     """What is None is not checked."""
 
     compliant: bool | None = None
-    min_delay_ms: float | None = None
-    max_delay_ms: float | None = None
-    max_delay_max_ms: float | None = None  # of any one packet
-    max_jitter_ms: float | None = None
-    max_loss_pct: float | None = None
-    max_outage_ms: float | None = None
-    min_throughput_mbps: float | None = None
-    min_score: float | None = None
     path: tuple[str, ...] | None = None  # the last one
-    min_on_time_pct: float | None = None
-    max_violated_s: float | None = None
-    min_mos: float | None = None
-    min_goodput_mbps: float | None = None
-    max_retransmissions: int | None = None
-    max_completion_s: float | None = None
+    bounds: Mapping[str, float] = dataclasses.field(default_factory=dict)  # by the keys of `Bounds`
 
-    def _bounds(self) -> set[str]:
-        return {name for name, value in vars(self).items() if value is not None} - {"compliant"}
+    @classmethod
+    def of(
+        cls, compliant: bool | None = None, path: Sequence[str] | None = None, **bounds: Any
+    ) -> "Expectation":
+        """From the values of its keys, in our units. None is a key that was left out."""
+        given = {key: bound for key, bound in bounds.items() if bound is not None}
+        return cls(compliant, None if path is None else tuple(path), given)
+
+    def as_json(self) -> dict[str, Any]:
+        """What it checks. A bound goes by its figure, such as `max_delay_ms`."""
+        bounds = {f"{key[:3]}_{FIGURES[key].attribute}": v for key, v in self.bounds.items()}
+        checks = {"compliant": self.compliant, **bounds, "path": self.path}
+        return {name: value for name, value in checks.items() if value is not None}
 
     def require_figures(self, flow: FlowSpec) -> None:
         """Raise `InputError` if it bounds a figure that this flow will not have."""
         if isinstance(flow.profile, Transfer):
-            if self._bounds() - _TCP_BOUNDS:
+            if self.path is not None or self.bounds.keys() - _TCP_BOUNDS:
                 raise InputError(
                     f"flow {flow.name!r} is TCP, whose packets are not followed; it takes only "
-                    "compliant, min_goodput, max_retransmissions and max_completion"
+                    f"compliant, {', '.join(_TCP_BOUNDS[:-1])} and {_TCP_BOUNDS[-1]}"
                 )
-            if self.max_completion_s is not None and flow.profile.total_bytes is None:
+            if "max_completion" in self.bounds and flow.profile.total_bytes is None:
                 raise InputError(f"flow {flow.name!r} has no `bytes`, so it never completes")
-        elif self._bounds() & _TCP_BOUNDS:
+        elif self.bounds.keys() & _TCP_BOUNDS:
             raise InputError(
                 "only TCP has goodput, retransmissions and a completion time, and flow "
                 f"{flow.name!r} is UDP"
             )
-        if self.min_mos is not None and not is_voice(flow.policy):
+        if "min_mos" in self.bounds and not is_voice(flow.policy):
             raise InputError(
                 f"only a flow with the policy voip has a MOS, and {flow.name!r} has "
                 f"{flow.policy.name}"
@@ -263,7 +247,7 @@ class Expectation:
     def in_doubt(self, result: FlowResult) -> bool:
         """Whether a quicker machine might have given the other verdict."""
         if isinstance(result, TcpResult):
-            is_timed = bool(self._bounds() or result.violations)
+            is_timed = bool(self.bounds or result.violations)
             return is_timed and result._lag_pct > _MOST_TCP_LAG_PCT
         if not result.received and {drop.cause for drop in result.drops} == {OVERRUN}:
             return True
@@ -273,16 +257,13 @@ class Expectation:
         return bool(self.faults(result)) != bool(lenient.faults(at_best))
 
     def _out_of_bounds(self, result: FlowResult) -> Iterator[str]:
-        for field in dataclasses.fields(self):
-            side, _, name = field.name.partition("_")
-            bound = getattr(self, field.name)
-            if bound is None or name not in _FIGURES:
-                continue
-            value, (what, unit) = getattr(result, name), _FIGURES[name]
-            wanted = f"expected at {'least' if side == 'min' else 'most'} {bound:g}{unit}"
+        for key, bound in self.bounds.items():
+            (attribute, what, _), is_least = FIGURES[key], key.startswith("min_")
+            value, unit = getattr(result, attribute), _UNITS[unit_of(attribute)]
+            wanted = f"expected at {'least' if is_least else 'most'} {bound:g}{unit}"
             if value is None:
                 why = "it did not complete" if result.protocol == "tcp" else "no packet arrived"
                 yield f"{what} is unknown, since {why}; {wanted}"
-            elif (value - bound if side == "max" else bound - value) > ROUNDING:
+            elif (bound - value if is_least else value - bound) > ROUNDING:
                 shown = value if isinstance(value, int) else f"{value:.3f}"
                 yield f"{what} was {shown}{unit}; {wanted}"

@@ -92,7 +92,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             "queues": [queue._asdict() for queue in scenario.queues],
             "events": [_event(event, scenario) for event in scenario.events],
             "expect": [
-                {"flow": name} | {k: v for k, v in vars(expected).items() if v is not None}
+                {"flow": name} | expected.as_json()
                 for name, expected in scenario.all_expectations()
             ],
         }

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field, model_validator
+from pydantic import Field, create_model, model_validator
 
 from qroute.scenarios.schema.values import (
     Bytes,
@@ -16,30 +16,46 @@ from qroute.scenarios.schema.values import (
     Section,
     Share,
 )
+from qroute.traffic import keys
+
+_IN_A_FILE: dict[keys.Kind, Any] = {
+    keys.SECONDS: Seconds,
+    keys.MILLIS: Millis,
+    keys.PERCENT: Percent,
+    keys.MBPS: Mbps,
+    keys.BYTES: Bytes,
+    keys.COUNT: Annotated[int, Field(ge=0)],
+    keys.SCORE: Share,
+    keys.MOS: Annotated[float, Field(ge=1, le=5)],
+    keys.ROUTE: Name | list[Name],
+    **dict.fromkeys((keys.NAME, keys.ALGORITHM, keys.FILE), Name),
+    **dict.fromkeys((keys.CHOICE, keys.PROTOCOL), str),
+}
 
 
-class FlowSection(Section):
+def _section_with(shared: type) -> Any:
+    """A base class with the keys that the Python API has too."""
+    fields: dict[str, Any] = {}
+    for key, kind in keys.kinds_of(shared).items():
+        written = _IN_A_FILE[kind]
+        fields[key] = (written | None if kind.default is None else written), kind.default
+    return create_model(shared.__name__, __base__=Section, **fields)
+
+
+_FlowKeys: Any = _section_with(keys.FlowKeys)
+_Bounds: Any = _section_with(keys.Bounds)
+
+
+class FlowSection(_FlowKeys):
     """Traffic from one host to another."""
 
-    name: Name | None = None
     src: Name = Field(alias="from")
     dst: Name = Field(alias="to")
     policy: Name = "best_effort"
-    rate: Mbps | None = None
-    bandwidth: Mbps | None = None
-    size: Bytes | None = None
-    pattern: str | None = None
     on: Seconds | None = None
     off: Seconds | None = None
     start: Seconds = 0
-    duration: Seconds | None = None
-    route: Name | list[Name] | None = None
-    burst: Bytes | None = None
     deadline: Millis | None = None
-    protocol: str = "udp"
-    bytes: Bytes | None = None
-    congestion_control: Name | None = None
-    pcap: Name | None = None
     arrivals: PerSecond | None = None
     holding: Annotated[Seconds, Field(gt=0)] | None = None
 
@@ -76,23 +92,9 @@ class DemandsSection(Section):
     size: Bytes | None = None
 
 
-class ExpectSection(Section):
+class ExpectSection(_Bounds):
     """What the flows of a name, or a glob, must measure."""
 
     flow: Name
     compliant: bool | None = None
-    min_delay: Millis | None = None
-    max_delay: Millis | None = None
-    max_packet_delay: Millis | None = None
-    max_jitter: Millis | None = None
-    max_loss: Percent | None = None
-    max_outage: Millis | None = None
-    min_throughput: Mbps | None = None
-    min_score: Share | None = None
-    min_on_time: Percent | None = None
-    max_violated: Seconds | None = None
-    min_mos: Annotated[float, Field(ge=1, le=5)] | None = None
-    min_goodput: Mbps | None = None
-    max_retransmissions: Annotated[int, Field(ge=0)] | None = None
-    max_completion: Seconds | None = None
     path: list[Name] | None = None

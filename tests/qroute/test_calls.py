@@ -44,6 +44,8 @@ def test_a_link_may_be_a_tuple_or_a_dict(link):
         flow = testbed.start_flow("a", "b", duration=datetime.timedelta(seconds=1))
         assert flow.wait().sent == 25
         flow.assert_qos(min_delay="10ms", max_delay="10.1ms")
+        with pytest.raises(TypeError, match="unexpected keyword argument 'max_dealy'"):
+            flow.assert_qos(max_dealy="1ms")
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_a_version_1_scenario(tmp_path):
         (6, "restore_link"),
         (7, "set_link"),
     ]
-    assert scenario.expectations[0][1].max_outage_ms == 250
+    assert scenario.expectations[0][1].bounds["max_outage"] == 250
 
 
 @pytest.mark.parametrize(

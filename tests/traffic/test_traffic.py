@@ -143,24 +143,24 @@ OUTAGE = [5, *[None] * 10, 5]
 @pytest.mark.parametrize(
     ("flow", "bounds", "verdict"),
     [
-        (judged([5, 5, 40, 5], lag_ms=[0, 0, 35, 0]), {"max_jitter_ms": 10}, "void"),
-        (judged([5, 5, 40, 5], lag_ms=[0, 0, 20, 0]), {"max_jitter_ms": 10}, "failed"),
-        (judged([5, 5, 40, 5], lag_ms=[0, 0, 35, 0]), {"max_jitter_ms": 40}, "passed"),
-        (judged([9, 9], lag_ms=4), {"min_delay_ms": 8}, "void"),
-        (judged(OUTAGE, slow_work_ms=[(20, 60)]), {"max_outage_ms": 70}, "void"),
-        (judged(OUTAGE, slow_work_ms=[(20, 60)]), {"max_outage_ms": 40}, "failed"),
-        (judged(OUTAGE, slow_work_ms=[(200, 900)]), {"max_outage_ms": 95}, "failed"),
-        (judged(OUTAGE[:-1], slow_work_ms=[(0, 900)]), {"max_outage_ms": 95}, "failed"),
-        (judged(OUTAGE, "link_loss", slow_work_ms=[(0, 900)]), {"max_loss_pct": 80}, "failed"),
-        (judged(OUTAGE, "link_down", slow_work_ms=[(0, 900)]), {"max_outage_ms": 95}, "failed"),
-        (judged(OUTAGE, "overrun"), {"max_loss_pct": 0}, "void"),
-        (judged(OUTAGE, "overrun"), {"max_delay_ms": 4}, "failed"),
+        (judged([5, 5, 40, 5], lag_ms=[0, 0, 35, 0]), {"max_jitter": 10}, "void"),
+        (judged([5, 5, 40, 5], lag_ms=[0, 0, 20, 0]), {"max_jitter": 10}, "failed"),
+        (judged([5, 5, 40, 5], lag_ms=[0, 0, 35, 0]), {"max_jitter": 40}, "passed"),
+        (judged([9, 9], lag_ms=4), {"min_delay": 8}, "void"),
+        (judged(OUTAGE, slow_work_ms=[(20, 60)]), {"max_outage": 70}, "void"),
+        (judged(OUTAGE, slow_work_ms=[(20, 60)]), {"max_outage": 40}, "failed"),
+        (judged(OUTAGE, slow_work_ms=[(200, 900)]), {"max_outage": 95}, "failed"),
+        (judged(OUTAGE[:-1], slow_work_ms=[(0, 900)]), {"max_outage": 95}, "failed"),
+        (judged(OUTAGE, "link_loss", slow_work_ms=[(0, 900)]), {"max_loss": 80}, "failed"),
+        (judged(OUTAGE, "link_down", slow_work_ms=[(0, 900)]), {"max_outage": 95}, "failed"),
+        (judged(OUTAGE, "overrun"), {"max_loss": 0}, "void"),
+        (judged(OUTAGE, "overrun"), {"max_delay": 4}, "failed"),
         (judged([None] * 4, "overrun"), {"compliant": True}, "void"),
         (judged([None] * 4, slow_work_ms=[(0, 900)]), {"compliant": True}, "failed"),
     ],
 )
 def test_lateness_excuses_what_was_measured_and_only_as_far_as_void(flow, bounds, verdict):
-    expected = Expectation(**bounds)
+    expected = Expectation.of(**bounds)
     found = "failed" if expected.faults(flow) else "passed"
     assert ("void" if expected.in_doubt(flow) else found) == verdict
 
