@@ -14,6 +14,7 @@
 #include "include/gateway.p4"
 #include "include/edge.p4"
 #include "include/measurement.p4"
+#include "include/flow_hash.p4"
 #include "include/forwarding.p4"
 #include "include/delivery.p4"
 #include "include/egress.p4"

@@ -9,6 +9,7 @@ typedef bit<63> ports_t;    // seven ports, the next one in the lowest bits, end
 typedef bit<32> segment_t;
 typedef bit<16> fault_t;    // a dead port; plus 512 with its parallel links; from 1024, a risk group
 typedef bit<63> port_set_t; // port p is bit (p - 1) % 63
+typedef bit<48> group_t;    // a set of weighted ways on, among which a router splits its flows
 typedef bit<8>  reason_t;
 typedef bit<3>  priority_t; // the queue that a packet waits in; a higher one is served first
 typedef bit<32> flow_t;     // the controller's number for a flow; 0 if it has none
@@ -35,11 +36,18 @@ const bit<32> STACK_BYTES    = 12;
 
 const port_t NO_PORT        = 0;
 const port_t CPU_PORT       = 510;
+const port_t SPLIT_PORT     = 511;  // in a transit entry: the flow's hash chooses the port
 const rank_t NEVER_REPAIRED = 0xFFFF;
 
 const bit<2>     METER_GREEN     = 0;
 const bit<2>     METER_YELLOW    = 1;
 const priority_t EXCESS_PRIORITY = 1;  // below every policy's own, and above best effort
+
+const bit<3> MORE_FRAGMENTS = 1;  // of IPv4's flags
+
+// Indices of the `draws` counter.
+const bit<32> FIRST_DRAW  = 0;
+const bit<32> SECOND_DRAW = 1;
 
 const bit<48> REPORT_GAP_US = 5000;  // a router reports at most 200 flows a second
 

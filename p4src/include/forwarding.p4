@@ -1,6 +1,7 @@
 // Chooses the way on: the port stack if there is one, else the transit table; and, if that link
 // is down, an alternate or the backup table. Where a policy has no entry in those two, a shared
-// table has the one that serves all policies.
+// table has the one that serves all policies. A transit entry or an alternate may stand for a group
+// of ways, of which the flow's hash draws one.
 control Forwarding(inout headers_t hdr, inout metadata_t meta) {
     port_t  transit_port = NO_PORT;
     fault_t dead = 0;
@@ -61,6 +62,46 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         actions = { forward; no_route; }
         const default_action = no_route;
         size = SHARED_SIZE;
+    }
+
+    // The hash gives a flow two independent draws. The second is for when the first meets a dead
+    // link, so that only the flows of that link move, and spread over all the other members.
+    group_t chosen_group = 0;
+    bit<32> draws_of_flow = 0;
+    @name(".draws") counter(2, CounterType.packets_and_bytes) draws;
+    @name(".split") action split(group_t group, bit<32> salt) {
+        chosen_group = group;
+        draws_of_flow = flow_hash(hdr, meta, salt);
+    }
+    @name(".no_split") action no_split() {}
+    @name(".splits") table splits {
+        key = {
+            hdr.qroute.policy:        exact @name("policy");
+            hdr.qroute.egress_router: exact @name("egress_router");
+            hdr.qroute.version:       range @name("version");
+        }
+        actions = { split; no_split; }
+        const default_action = no_split;
+        size = SPLIT_SIZE;
+    }
+    bit<16> draw = 0;
+    @name(".take_member") action take_member(ports_t ports, segment_t segment,
+                                             bit<1> low_bandwidth) {
+        hdr.stack = { reserved = 0, ports = ports, segment = segment };
+        hdr.qroute.low_bandwidth = hdr.qroute.low_bandwidth | low_bandwidth;
+        transit_port = (port_t) ports;
+        draws.count(FIRST_DRAW);
+    }
+    @name(".no_member") action no_member() {}
+    @name(".members") table members {
+        key = {
+            chosen_group:       exact @name("group");
+            hdr.qroute.version: range @name("version");
+            draw:               range @name("draw");
+        }
+        actions = { take_member; no_member; }
+        const default_action = no_member;
+        size = MEMBER_SIZE;
     }
 
     // P4 cannot see a port's carrier, so the controller lists the dead ports here. One that is
@@ -132,9 +173,21 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
             hdr.qroute.version:       range   @name("version");
             all_dead:                 ternary @name("dead_ports");
         }
-        actions = { take_alternate; no_alternate; }
+        actions = { take_alternate; split; no_alternate; }
         const default_action = no_alternate;
         size = ALTERNATE_SIZE;
+    }
+
+    @name(".live_members") table live_members {
+        key = {
+            chosen_group:       exact   @name("group");
+            hdr.qroute.version: range   @name("version");
+            draw:               range   @name("draw");
+            all_dead:           ternary @name("dead_ports");
+        }
+        actions = { take_alternate; no_alternate; }
+        const default_action = no_alternate;
+        size = LIVE_MEMBER_SIZE;
     }
 
     @name(".repairs") counter(NUM_PORTS, CounterType.packets_and_bytes) repairs;
@@ -155,6 +208,14 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         }
         hdr.qroute.hop_limit = hdr.qroute.hop_limit - 1;
 
+        if (transit_port == SPLIT_PORT) {
+            transit_port = NO_PORT;
+            if (!hdr.stack.isValid()) {
+                splits.apply();
+                draw = (bit<16>) (draws_of_flow >> 16);
+                members.apply();
+            }
+        }
         meta.port = transit_port;
         if (hdr.stack.isValid()) {
             meta.port = (port_t) hdr.stack.ports;
@@ -170,6 +231,11 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
                 repaired = 1;
             }
             switch (alternates.apply().action_run) {
+                split: {
+                    draw = (bit<16>) draws_of_flow;
+                    draws.count(SECOND_DRAW);
+                    live_members.apply();
+                }
                 no_alternate: {
                     switch (backup.apply().action_run) {
                         use_shared: { shared_backup.apply(); }

@@ -13,6 +13,9 @@
 #define BACKUP_SIZE      65536
 #define SHARED_SIZE      32768
 #define ALTERNATE_SIZE   16384
+#define SPLIT_SIZE       8192
+#define MEMBER_SIZE      2048
+#define LIVE_MEMBER_SIZE 8192
 #define SEGMENT_SIZE     16384
 #define METRICS_SIZE     2048
 #define KNOWN_FLOWS      4096

@@ -38,6 +38,7 @@ _FRAMING = Framing(
     priority_at=p4.FLAGS_AT,
     priority_shift=p4.PRIORITY_SHIFT,
 )
+_REPAIR_TABLES = ("backup", "shared_backup", "alternates", "live_members")
 # Everything goes to the router, whose address is fixed, so hosts need no ARP.
 _HOST = HostSetup(
     routes=((IPv4Network("0.0.0.0/0"), IPv4Address(GATEWAY_IP)),),
@@ -120,7 +121,7 @@ class QrouteScheme(Scheme):
             hosts=[_HOST] * len(layout.hosts),
             framing=_FRAMING,
             drops=DropCounters("drops", "dead_exits", {0: "link_down", **p4.drop_reasons()}),
-            only_with=dict.fromkeys(("backup", "shared_backup", "alternates"), "link_state"),
+            only_with=dict.fromkeys(_REPAIR_TABLES, "link_state") | {"members": "splits"},
         )
 
     def planning(self, layout: Layout) -> Callable[[], Plan]:

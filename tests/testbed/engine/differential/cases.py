@@ -5,6 +5,7 @@ import struct
 
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import p4r
+from qroute.controlplane.planner.splits import SPLIT_PORT
 from qroute.model.addresses import CPU_PORT
 from qroute.p4src.qroute import qroute_program
 from tests.testbed.engine.differential.harness import Question, masked
@@ -12,6 +13,7 @@ from tests.testbed.engine.differential.harness import Question, masked
 PORTS = [1, 2, 3, 255, 256, 509]
 WIRED = [*PORTS, CPU_PORT]
 ADDRESSES = [0x0A000101, 0x0A000102, 0x0A000201, 0x0B000001, 0x0A800001]
+MORE_FRAGMENTS = 0x2000
 POOLS = {
     "port": PORTS,
     "address": ADDRESSES,
@@ -19,6 +21,7 @@ POOLS = {
     "egress_router": [0, 70000],
     "segment": [0, 1, 2**32 - 1],
     "next": [0, 1],
+    "group": [1, 2**48 - 1],
     "fault": [1, 514],
     "dead_ports": [1, 2, 3, 2**62 + 1],
     "dscp": [0, 1, 46, 63],
@@ -64,6 +67,8 @@ def _row(draw, table):
     [row[table.action]] = draw.choices(range(len(table.actions)), weights)
     for parameter in table.actions[row[table.action]].parameters:
         row[parameter.column] = _value(draw, parameter.name, parameter.bits)
+    if table.actions[row[table.action]].name == "forward" and draw.random() < 0.2:
+        row[table.column("port")] = SPLIT_PORT
     return row
 
 
@@ -95,10 +100,11 @@ def packet(draw, serial, roles):
     payload = struct.pack(">HH", keys["src_port"], keys["dst_port"]) + draw.randbytes(
         draw.choice([0, 9, 30])
     )
+    with_ports = [(5, 0, 17), (5, 0, 6), (5, MORE_FRAGMENTS, 17)]
     ihl, fragment, protocol = draw.choices(
-        [(5, 0, 17), (5, 0, 6), (5, 0, 1), (6, 0, 17), (5, 9, 17)], [8, 8, 1, 1, 1]
+        [*with_ports, (5, 0, 1), (6, 0, 17), (5, 9, 17)], [8, 8, 2, 1, 1, 1]
     )[0]
-    if (ihl, fragment, protocol) not in ((5, 0, 17), (5, 0, 6)):
+    if (ihl, fragment, protocol) not in with_ports:
         keys["src_port"] = keys["dst_port"] = 0
     body = struct.pack(
         ">BBHHHBBHII",

@@ -90,7 +90,7 @@ def test_those_packets_reach_every_action_drop_reason_and_range_edge():
         for name, table in TABLES.items()
         for key in table.keys
         for edge in ("below", "low", "high", "above")
-        if key.kind == "RANGE"
+        if key.kind == "RANGE" and key.name != "draw"  # a hash; `verify` aims at its edges
     }
 
 
@@ -143,6 +143,9 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
     assert {name for name, entries in dumps[0].items() if entries} >= TABLES.keys() - {
         "segments",
         "alternates",
+        "splits",
+        "members",
+        "live_members",
         "gateways",  # a testbed's hosts have a static neighbour
     }
 
