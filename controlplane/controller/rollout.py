@@ -192,7 +192,7 @@ def _chunks_of(plan: Plan) -> Iterator[tuple[Place, Chunk]]:
 
 def _split(name: str, rows: NDArray) -> dict[Place, Chunk]:
     """Sorted rows that were read back, in the chunks that a plan would have."""
-    if name == "link_metrics":
+    if "egress_router" not in CELL[name]:
         return {Place(name): Chunk(rows.view)}
     places = np.zeros((len(rows), 2), np.int64)
     if "policy" in CELL[name]:

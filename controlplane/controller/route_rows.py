@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.controller.tables import CELL, ORDER, table
 from qroute.controlplane.planner import entries as column
+from qroute.controlplane.planner import splits
 from qroute.controlplane.planner.entries import Entries, SharedRows
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.policy import Policy
 from qroute.model.units import METRIC_MAX
-from qroute.p4src.qroute import NEVER_REPAIRED
+from qroute.p4src.qroute import NEVER_REPAIRED, port_bit
 
 # A large plan is many gigabytes as rows, so they are made a chunk at a time, when needed.
 DESTINATIONS_PER_CHUNK = 64
@@ -49,12 +50,17 @@ def route_chunks(plan: Plan, policies: Iterable[str]) -> Iterator[tuple[Place, C
         some = {destination: shared[destination] for destination in destinations}
         for name, shared_rows_of in _SHARED_ROWS.items():
             yield Place(name, 0, block), Chunk(partial(shared_rows_of, some), some)
+    if groups := plan.groups:
+        yield Place("members"), Chunk(partial(_member_rows, groups), groups)
+        yield Place("live_members"), Chunk(partial(_live_member_rows, groups), groups)
     for policy in map(plan.problem.policies.__getitem__, policies):
         entries = plan.entries[policy.name]
         for block, destinations in _blocks(entries):
             part = [Routing(policy, d, entries[d]) for d in destinations]
             for name, rows_of in _ROUTE_ROWS.items():
                 yield Place(name, policy.id, block), Chunk(partial(rows_of, part), part)
+            if groups:
+                yield Place("splits", policy.id, block), Chunk(partial(_split_rows, part), part)
 
 
 def _blocks(destinations: Iterable[int]) -> Iterator[tuple[int, Iterator[int]]]:
@@ -177,7 +183,66 @@ def _alternate_rows(routings: Sequence[Routing]) -> NDArray:
     rows[:, at("low_bandwidth")] = source[:, column.PIN_LOW_BANDWIDTH]
     rows[:, at("dead_ports")] = source[:, column.DEAD_PORTS]
     rows[:, at("dead_ports.mask")] = source[:, column.DEAD_PORTS]
+    splitting = source[:, column.GROUP] != 0
+    rows[splitting, at("action")] = table("alternates").action_index["split"]
+    rows[splitting, at("group")] = source[splitting, column.GROUP]
+    rows[splitting, at("salt")] = [*map(splits.salt, source[splitting, column.ROUTER].tolist())]
     _order_cells("alternates", rows)
+    return rows
+
+
+def _split_rows(routings: Sequence[Routing]) -> NDArray:
+    found = [
+        (policy.id, destination, router, splits.group_number(group), splits.salt(router))
+        for policy, destination, entries in routings
+        if entries.splitting
+        for router, group in entries.splitting.first.items()
+    ]
+    policy, egress, router, group, salt = np.array(found, np.int64).reshape(-1, 5).T
+    return table("splits").rows(
+        router, "split", policy=policy, egress_router=egress, group=group, salt=salt, priority=ORDER
+    )
+
+
+def _member_rows(groups: Sequence[tuple[int, splits.Group]]) -> NDArray:
+    shares = [
+        (router, number, share)
+        for router, number, group in _numbered(groups)
+        for share in splits.shares(group)
+    ]
+    return _share_rows("members", "take_member", shares)
+
+
+def _live_member_rows(groups: Sequence[tuple[int, splits.Group]]) -> NDArray:
+    shares, dead_ports, known_ports = [], [], []
+    for router, number, group in _numbered(groups):
+        for dead, share in splits.live_shares(group):
+            shares.append((router, number, share))
+            dead_ports.append(dead)
+            known_ports.append(dead | port_bit(share.member.port))  # its own must be alive
+    rows, at = _share_rows("live_members", "take_alternate", shares), table("live_members").column
+    rows[:, at("dead_ports")], rows[:, at("dead_ports.mask")] = dead_ports, known_ports
+    return rows
+
+
+def _numbered(groups: Sequence[tuple[int, splits.Group]]) -> list[tuple[int, int, splits.Group]]:
+    """Each with its router and number, in the order of their cells."""
+    return sorted((router, splits.group_number(group), group) for router, group in groups)
+
+
+def _share_rows(name: str, action: str, shares: list[tuple[int, int, splits.Share]]) -> NDArray:
+    """A row for each router, group number and share."""
+    rows = table(name).rows(
+        [router for router, _, _ in shares],
+        action,
+        group=[number for _, number, _ in shares],
+        draw=[share.low for *_, share in shares],
+        draw_high=[share.high for *_, share in shares],
+        ports=[share.member.ports for *_, share in shares],
+        segment=[share.member.segment for *_, share in shares],
+        low_bandwidth=[share.member.low_bandwidth for *_, share in shares],
+    )
+    _order_cells(name, rows)
     return rows
 
 
@@ -191,14 +256,14 @@ def _segment_rows(routings: Sequence[Routing]) -> NDArray:
 def _admission_cells(entries: Entries) -> NDArray:
     """Each router's pinned flows, then the row for the whole pair, whose flow is 0.
 
-    A pair that is simply admitted needs a row, with -1 for its ports, only below a pinned flow.
+    A pair that is simply admitted needs a row, with `NO_PIN`, only below a pinned flow.
     """
     if not len(entries.pins) + len(entries.admission):
         return entries.pins
     plain = np.setdiff1d(entries.pins[:, column.ROUTER], entries.admission[:, column.ROUTER])
     last = np.zeros((len(entries.admission) + len(plain), column.PIN_FLOW + 1), np.int64)
     last[len(plain) :, : column.PIN_FLOW] = entries.admission
-    last[: len(plain), column.ROUTER], last[: len(plain), column.PIN_PORTS] = plain, -1
+    last[: len(plain), column.ROUTER], last[: len(plain), column.PIN_PORTS] = plain, column.NO_PIN
     rows = np.concatenate([entries.pins, last])
     return rows[np.argsort(rows[:, column.ROUTER], kind="stable")]
 
@@ -211,7 +276,7 @@ def _admission_rows(routings: Sequence[Routing]) -> NDArray:
     stacks, flow = source[:, column.PIN_PORTS : column.PIN_FLOW], source[:, column.PIN_FLOW]
     rows[:, [at("ports"), at("segment"), at("low_bandwidth")]] = np.maximum(stacks, 0)
     rows[stacks[:, 0] == 0, admission.action] = admission.action_index["refuse"]
-    rows[stacks[:, 0] < 0, admission.action] = admission.action_index["admit"]
+    rows[stacks[:, 0] == column.NO_PIN, admission.action] = admission.action_index["admit"]
     rows[flow > 0, at("flow") : at("flow") + 2] = flow[flow > 0, None]
     _order_cells("admission", rows)
     return rows

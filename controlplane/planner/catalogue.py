@@ -9,13 +9,16 @@ from qroute.controlplane import plugins
 from qroute.model.policy import Policy
 from qroute.support.errors import InputError, unknown
 
-Way = str | Sequence[str]  # a neighbour, or a whole path
+Path = str | Sequence[str]  # a neighbour, or a whole path
+Way = Path | Mapping[Any, float]  # one of those, or several with their weights
 # It takes a networkx graph, a policy and a destination, and gives each router's ways on.
-PlannerFunction = Callable[[Any, Policy, str], Mapping[str, Sequence[Way]]]
+PlannerFunction = Callable[[Any, Policy, str], Mapping[str, Way | Sequence[Way]]]
 
 COMPILED = ("exact", "paper")
 # What follows a colon is the IGP's metric, in place of cost. No user's planner has such a name.
-BASELINES = ("spf", "lfa", "ti-lfa", "spf:delay", "lfa:delay", "ti-lfa:delay")
+_BY_COST = ("spf", "ecmp", "lfa", "ti-lfa")
+BASELINES = (*_BY_COST, *(f"{name}:delay" for name in _BY_COST))
+_ADDED_LATER = ("ecmp",)  # users have given these names to their own planners, which go first
 ALL = "all"  # stands for every planner, where a command takes several
 _registered: dict[str, PlannerFunction] = {}
 
@@ -26,8 +29,18 @@ def check_free(name: str) -> None:
         raise InputError(
             f'{name!r} cannot be the name of a planner; write @register_planner("mine")'
         )
-    if name in (*COMPILED, *BASELINES):
+    if is_built_in(name) and name not in _ADDED_LATER:
         raise InputError(f"{name!r} is the name of a built-in planner")
+
+
+def is_built_in(name: str) -> bool:
+    """Whether a name stands for one of qroute's own planners."""
+    return name in (*COMPILED, *BASELINES) and name not in _registered
+
+
+def is_baseline(name: str) -> bool:
+    """Whether it stands for one of those that route as an IGP does."""
+    return name in BASELINES and name not in _registered
 
 
 def register(name: str, function: PlannerFunction) -> None:
@@ -38,7 +51,7 @@ def register(name: str, function: PlannerFunction) -> None:
 def planner_names() -> list[str]:
     """Ours, and then those of plugins."""
     plugins.load_installed()
-    return [*COMPILED, *BASELINES, *_registered]
+    return list(dict.fromkeys([*COMPILED, *BASELINES, *_registered]))
 
 
 def check_planner(name: str) -> None:
@@ -65,7 +78,7 @@ def igp_metric(name: str) -> str:
 
 def planner_function(name: str) -> PlannerFunction:
     """That of a planner which is not compiled."""
-    if name in BASELINES:
+    if is_baseline(name):
         from qroute.controlplane.planner.custom import baselines  # networkx is slow to import
 
         function = getattr(baselines, name.partition(":")[0].replace("-", "_"))

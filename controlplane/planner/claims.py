@@ -44,6 +44,7 @@ class Claim:
     end_s: float = math.inf
     route: str | Hops | None = None  # the user's: an algorithm's name, or the way itself
     bursts: Bursts | None = None  # if any are agreed
+    rate_mbps: float = 0.0  # what it is known to send
 
     def wire_mbps(self, pinned: bool) -> float:
         """What it takes of a link, with the overlay's headers."""
@@ -59,6 +60,17 @@ class Load(NamedTuple):
     now_s: float = 0.0
     capacity_mbps: NDArray | None = None  # (arcs,): as measured or modelled
     free_mbps: NDArray | None = None  # (arcs,): less the best-effort traffic of a FIFO queue
+
+
+DEMANDS, LOAD = "demands", "load_mbps"  # the names under which a user's planner finds `Offered`
+
+
+class Offered(NamedTuple):
+    """The traffic that a user's planner is shown."""
+
+    flows: tuple[Claim, ...] = ()  # that send, or are about to; best effort too
+    load_mbps: NDArray | None = None  # (arcs,): all that each carries, once that is measured
+    later: tuple[Claim, ...] = ()  # listed flows that are not due yet, by their starts
 
 
 class Place(NamedTuple):

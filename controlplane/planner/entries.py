@@ -6,6 +6,7 @@ always ends in a row that matches every packet.
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.claims import Pinned
 from qroute.controlplane.planner.search.graph import Graph
+from qroute.controlplane.planner.splits import Group
 from qroute.model.units import METRIC_MAX
 from qroute.p4src.qroute import PORT_BITS
 from qroute.support.jit import OutOfRoomError, helper, kernel
@@ -23,18 +25,20 @@ _PORT_MASK = (1 << PORT_BITS) - 1
 
 # Primary and backup rows: the router, the most that a packet may have spent, and then...
 ROUTER, MAX_DELAY, MAX_JITTER, MAX_LOSS = range(4)
-PORT = 4  # ...for a primary row the port, or 0 for none;
+PORT = 4  # ...for a primary row the port, 0 for none, or `SPLIT_PORT`;
 FAULT, PORTS_LOW, PORTS_HIGH, SEGMENT, RANK, FLAGS = range(4, 10)  # ...for a backup row these.
 ON_TREE, LOW_BANDWIDTH, TENTATIVE = 1, 2, 4
 # Segment rows: ROUTER, and then these.
 SEGMENT_ID, SEGMENT_PORTS, SEGMENT_NEXT, _SEGMENT_SIBLING = range(1, 5)
 # Admission rows: ROUTER, and then these. Without ports the source is refused.
 PIN_PORTS, PIN_SEGMENT, PIN_LOW_BANDWIDTH = range(1, 4)
+NO_PIN = -1  # in place of ports: the source is let in, and its packets get no stack
 PIN_FLOW = 4  # a pinned flow's row is an admission row, and then its number
 
 # Alternate rows are admission rows too, and then the ports that must be dead for them to match.
-DEAD_PORTS = 4
-_NO_ALTERNATES = np.empty((0, DEAD_PORTS + 1), np.int64)
+# One that splits has the number of a group, and no ports.
+DEAD_PORTS, GROUP = 4, 5
+_NO_ALTERNATES = np.empty((0, GROUP + 1), np.int64)
 PRIMARY, BACKUP, SEGMENTS, ADMISSION, ROUTE_HOPS, OFF_TREE_HOPS = range(6)
 
 
@@ -48,6 +52,13 @@ class SharedRows:
     def equals(self, other: "SharedRows") -> bool:
         """Whether the two can stand for each other."""
         return np.array_equal(self.port, other.port) and np.array_equal(self.backup, other.backup)
+
+
+class Splitting(NamedTuple):
+    """The groups of one policy and destination, by router."""
+
+    first: Mapping[int, Group]  # where the primary row has `SPLIT_PORT`
+    every: Mapping[int, tuple[Group, ...]]  # those, and the groups of the alternates
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +79,8 @@ class Entries:
     pinned_in_policy: int = 0  # so many of the last admission rows only spell a good route out
     shared: SharedRows | None = None
     off_tree_hops: int = 0  # of `route_hops`, where a row for some budgets overrules the default
+    splitting: Splitting | None = None  # if any router splits its flows
+    reads: frozenset[str] = frozenset()  # what its planner had looked at: DEMANDS, LOAD or both
 
     def primary_at(self, router: int) -> NDArray:
         """A router's cell, with the shared row if a packet can get to that."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load, Place, Placement
+from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.pins import cheapest_within, users_path
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.shared_route import shared_route
@@ -46,6 +47,11 @@ def place_flows(plan: Plan, load: Load, earlier: Plan | None = None) -> Placemen
     return placer.places
 
 
+def _sharers(claim: Claim, entries: Entries) -> tuple[object, ...]:
+    """What is the same for the flows that have one shared route."""
+    return claim.policy, claim.src, claim.dst, claim.key if entries.splitting else None
+
+
 class _Placer:
     def __init__(self, plan: Plan, load: Load) -> None:
         self.places: dict[FlowKey, Place] = {}
@@ -63,14 +69,14 @@ class _Placer:
         with np.errstate(invalid="ignore"):
             self._other_mbps = np.nan_to_num(capacity - free)  # of best-effort traffic
         self._endings: list[tuple[float, FlowKey]] = []
-        self._shared_routes: dict[tuple[str, int, int], tuple[int, ...] | None] = {}
+        self._shared_routes: dict[tuple[object, ...], tuple[int, ...] | None] = {}
 
     def recall_shared_routes(self, earlier: Plan) -> None:
         """Entries that were taken over from that plan lead its flows the same way."""
         for claim, arcs, pinned, _ in earlier.placement.values():
             then, now = (plan.entries[claim.policy][claim.dst] for plan in (earlier, self._plan))
             if then is now and arcs and not pinned:
-                self._shared_routes[claim.policy, claim.src, claim.dst] = arcs
+                self._shared_routes[_sharers(claim, now)] = arcs
 
     def take(self, place: Place) -> None:
         """Put a flow there."""
@@ -88,7 +94,7 @@ class _Placer:
         """Leave an admitted flow on its path, if that still works. Returns whether it does."""
         if claim.route is not None or not old.admitted or not self._up[list(old.arcs)].all():
             return False
-        is_shared = old.arcs == self._shared(claim.policy, claim.src, claim.dst)
+        is_shared = old.arcs == self._shared(claim)
         place = Place(claim, old.arcs, pinned=not is_shared, admitted=True)
         bounds = self._plan.limits[claim.policy].bound
         in_policy = is_shared or (self._metrics[list(old.arcs)].sum(axis=0) <= bounds).all()
@@ -116,14 +122,14 @@ class _Placer:
         found = self._place_within(claim, self._quiet_room_mbps(claim))
         if not found and self._other_mbps.any():
             found = self._place_within(claim, self._room_mbps)
-        shared = self._shared(claim.policy, claim.src, claim.dst)
+        shared = self._shared(claim)
         return found or Place(claim, shared or (), pinned=False, admitted=False)
 
     def _place_within(self, claim: Claim, room_mbps: NDArray) -> Place | None:
         if place := self._on_shared_route(claim, room_mbps):
             return place
         policy = self._problem.policies[claim.policy]
-        refused = self._shared(claim.policy, claim.src, claim.dst) is None
+        refused = self._shared(claim) is None
         if refused and (claim.mbps >= policy.bandwidth_mbps or not self._problem.places_flows):
             return None  # the planner has searched every link that could carry it
         usable = self._up & (room_mbps >= claim.wire_mbps(pinned=True))
@@ -132,7 +138,7 @@ class _Placer:
         return Place(claim, arcs, pinned=True, admitted=True) if arcs else None
 
     def _on_shared_route(self, claim: Claim, room_mbps: NDArray) -> Place | None:
-        arcs = self._shared(claim.policy, claim.src, claim.dst)
+        arcs = self._shared(claim)
         place = None if arcs is None else Place(claim, arcs, pinned=False, admitted=True)
         return place if place and self._fits(place, room_mbps) else None
 
@@ -156,10 +162,12 @@ class _Placer:
             return np.asarray(self._room_mbps)
         return np.asarray(self._room_mbps - np.maximum(self._other_mbps, 0))
 
-    def _shared(self, policy: str, src: int, dst: int) -> tuple[int, ...] | None:
-        if (key := (policy, src, dst)) not in self._shared_routes:
-            entries = self._plan.entries[policy][dst]
-            self._shared_routes[key] = shared_route(self._network, self._metrics, entries, src, dst)
+    def _shared(self, claim: Claim) -> tuple[int, ...] | None:
+        entries = self._plan.entries[claim.policy][claim.dst]
+        if (key := _sharers(claim, entries)) not in self._shared_routes:
+            self._shared_routes[key] = shared_route(
+                self._network, self._metrics, entries, claim.src, claim.dst, claim.key
+            )
         return self._shared_routes[key]
 
     def _users_path(self, claim: Claim) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """What a planner is asked, and what it answers."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -7,12 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.catalogue import check_planner
-from qroute.controlplane.planner.claims import Claim, Load, Pinned, Placement
+from qroute.controlplane.planner.catalogue import COMPILED, check_planner
+from qroute.controlplane.planner.claims import Claim, Load, Offered, Pinned, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
 from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Limits
 from qroute.controlplane.planner.search.slack import Lane
+from qroute.controlplane.planner.splits import Group, live_shares
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.support.errors import InputError, unknown
@@ -42,6 +44,7 @@ class Problem:
     # All that there will be, if that is known. Nothing else is planned, and what is planned has the
     # entries that it would have in a whole plan.
     traffic: Traffic | None = field(default=None, repr=False)
+    offered: Offered = field(default=Offered(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         check_planner(self.planner)
@@ -131,6 +134,21 @@ class Plan:
     placement: Placement = field(default_factory=dict)
     faults: Faults | None = None  # that its backup rows are for
 
+    @functools.cached_property
+    def reads(self) -> frozenset[str]:
+        """What the planner looked at of `problem.offered`: `DEMANDS`, `LOAD`, both or neither."""
+        if self.problem.planner in COMPILED:
+            return frozenset()
+        return frozenset().union(*(entries.reads for entries in self.all_entries()))
+
+    @functools.cached_property
+    def groups(self) -> list[tuple[int, Group]]:
+        """Each router's groups of ways, with the router. Empty if none splits its flows."""
+        if self.problem.planner in COMPILED:
+            return []
+        every = (e.splitting.every for e in self.all_entries() if e.splitting)
+        return sorted({(r, group) for of in every for r, own in of.items() for group in own})
+
     def usable(self, policy: str) -> NDArray:
         """The arcs that had the bandwidth for a policy."""
         return self.bandwidth_share[policy] >= 1
@@ -181,12 +199,15 @@ class Plan:
         Two figures say what forwarding the same routes by source and destination would take.
         `same_tree_entries` gives it this plan's shared tree, if there is one, and an entry only
         where a route leaves that. `source_destination_entries` is one for every hop of every route.
+        `splits` counts where a router splits a policy's flows to a destination, and
+        `group_entries` the further entries that this takes.
         """
         routers = len(self.problem.network.routers)
         every, shared = list(self.all_entries()), self.shared_rows().values()
         qos = [entries for name in self.qos_policies() for entries in self.entries[name].values()]
         pins = np.concatenate([[], *(entries.exceptions[:, PIN_PORTS] for entries in qos)])
         unroutable = int(np.count_nonzero(pins == 0))
+        splits = sum(len(e.splitting.first) for e in every if e.splitting)
         in_tree, off_tree = self.tree_entries(), sum(e.off_tree_hops for e in every)
         return {
             "routes": len(qos) * (routers - 1) - unroutable,
@@ -199,6 +220,8 @@ class Plan:
             )
             + sum(len(rows.backup) for rows in shared),
             "admission_entries": sum(len(e.admission) + len(e.pins) for e in every),
+            "splits": splits,
+            "group_entries": splits + sum(len(g) + len(live_shares(g)) for _, g in self.groups),
             "same_tree_entries": None if in_tree is None else in_tree + off_tree,
             "source_destination_entries": sum(e.route_hops for e in every),
             "primary_s": self.primary_s,

@@ -36,6 +36,7 @@ def still_valid(
             or (then.planner, then.headroom) != (problem.planner, problem.headroom)
             or not then.protects_as(problem)
             or then.traffic != problem.traffic
+            or (plan.reads and then.offered is not problem.offered)
             or not np.array_equal(then.network.values[:, same], network.values[:, same])
             or not (then.admitted_by is problem.admitted_by or problem.admitted_by is plan)
         ):

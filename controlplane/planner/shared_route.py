@@ -4,16 +4,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner import entries as column
+from qroute.controlplane.planner.claims import FlowKey
 from qroute.controlplane.planner.entries import Entries
+from qroute.controlplane.planner.splits import SPLIT_PORT, member_for
 from qroute.model.network import Network
 from qroute.model.units import METRIC_MAX
 
 
 def shared_route(
-    network: Network, metrics: NDArray, entries: Entries, src: int, dst: int
+    network: Network,
+    metrics: NDArray,
+    entries: Entries,
+    src: int,
+    dst: int,
+    flow: FlowKey | None = None,
 ) -> tuple[int, ...] | None:
     """The arcs of the route that a policy's flows share; None if the pair is refused.
 
+    Where routers split, it is the branch that the hash of `flow` takes.
     `metrics` is `network.metrics`, which is too slow to work out for each flow.
     """
     ports = segment = 0
@@ -22,6 +30,7 @@ def shared_route(
         ports, segment = exception[0, [column.PIN_PORTS, column.PIN_SEGMENT]].tolist()
         if not ports:
             return None
+        ports = 0 if ports == column.NO_PIN else ports
     router, spent, arcs = src, np.zeros(3, np.int64), list[int]()
     while router != dst:
         if segment and not ports:
@@ -33,6 +42,11 @@ def shared_route(
             port = _port_for(
                 entries, router, [METRIC_MAX] * 3 if len(exception) else spent.tolist()
             )
+        if port == SPLIT_PORT:
+            assert entries.splitting
+            assert flow
+            member = member_for(entries.splitting.first[router], router, flow)
+            ports, segment, port = member.ports >> column.PORT_BITS, member.segment, member.port
         own = slice(network.first_arc[router], network.first_arc[router + 1])
         leaving = np.flatnonzero(network.port[own] == port)
         if not len(leaving) or len(arcs) > len(network.src):

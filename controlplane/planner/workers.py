@@ -155,7 +155,8 @@ class Workers:
             return ExactPlanner(self._graph, self.faults, room)
         if self._problem.planner == "paper":
             return PaperPlanner(self._graph, room)
-        return CustomPlanner(self._problem, self._graph, room)
+        counts_traffic = any(plan.reads for plan in self._earlier)
+        return CustomPlanner(self._problem, self._graph, room, counts_traffic)
 
     def _plan_tasks(self, destination: int, tasks: list[Task]) -> list[Entries]:
         local, graph = self._local, self._graph

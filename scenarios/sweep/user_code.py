@@ -77,7 +77,7 @@ def gather(plugins: Sequence[Plugin], planner_names: Iterable[str] = ()) -> Code
 
 def registered(planner_names: Iterable[str]) -> list[Registered]:
     """The user's planners among these and, since one may call them, the user's algorithms."""
-    names = [n for n in planner_names if n not in (*planners.COMPILED, *planners.BASELINES)]
+    names = [name for name in planner_names if not planners.is_built_in(name)]
     found = [Registered(name, planners.planner_function(name)) for name in names]
     if found:
         found += [Registered(a.name, a) for a in algorithms.all_algorithms() if not a.compiled]

@@ -1,7 +1,7 @@
 """What IP networks do today. Each is written as a user's planner would be, and ignores the policy.
 
 `metric` says what the IGP adds up along a path: the links' `cost`, or their `delay`. Where several
-next hops are equally short, a router turns to the others when one fails. It does not spread its
+next hops are equally short, a router turns to the others when one fails. Only `ecmp` spreads its
 flows over them.
 """
 
@@ -31,6 +31,19 @@ def spf(graph: nx.DiGraph, policy: Policy, destination: str, metric: str = "cost
     A router that has lost all its shortest next hops drops packets until the next plan.
     """
     return {router: [*hops] for router, hops in _next_hops(graph, destination, metric).items()}
+
+
+def ecmp(
+    graph: nx.DiGraph, policy: Policy, destination: str, metric: str = "cost"
+) -> dict[str, dict[str, int]]:
+    """Equal-cost multipath: `spf`, with flows spread over all shortest next hops.
+
+    Each link gets an equal share, so a neighbour counts once for each of its parallel links.
+    """
+    return {
+        router: {hop: graph[router][hop]["links"] for hop in hops}
+        for router, hops in _next_hops(graph, destination, metric).items()
+    }
 
 
 def lfa(graph: nx.DiGraph, policy: Policy, destination: str, metric: str = "cost") -> Ways:

@@ -32,8 +32,8 @@ class Bookings:
         """Count a flow on its shared route. Returns whether it had one, with room."""
         if not claim.mbps or np.isinf(self._room_mbps).all():
             return True
-        entries = self.plan.entries[claim.policy][claim.dst]
-        arcs = shared_route(self.plan.problem.network, self._metrics, entries, claim.src, claim.dst)
+        network, entries = self.plan.problem.network, self.plan.entries[claim.policy][claim.dst]
+        arcs = shared_route(network, self._metrics, entries, claim.src, claim.dst, claim.key)
         if arcs is None:  # only a flow that needs less than its policy can still get a path
             return claim.mbps >= self.plan.problem.policies[claim.policy].bandwidth_mbps
         self._room_mbps[list(arcs)] -= claim.wire_mbps(pinned=False)

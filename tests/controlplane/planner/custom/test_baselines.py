@@ -259,8 +259,8 @@ def test_a_baselines_policies_share_one_tree():
 
 def test_verify_compares_them_all():
     found = cli_json("verify", "ring:5", "--planner", "all")["planners"]
-    by_delay = ["spf:delay", "lfa:delay", "ti-lfa:delay"]
-    assert list(found) == ["exact", "paper", "spf", "lfa", "ti-lfa", *by_delay]
+    by_delay = ["spf:delay", "ecmp:delay", "lfa:delay", "ti-lfa:delay"]
+    assert list(found) == ["exact", "paper", "spf", "ecmp", "lfa", "ti-lfa", *by_delay]
     # Of a router's four destinations, only the two far ones have an alternate.
     coverage = {name: found[name]["coverage_pct"] for name in ("exact", "spf", "lfa", "ti-lfa")}
     assert coverage == {"exact": 100, "spf": 0, "lfa": 50, "ti-lfa": 100}
