@@ -8,13 +8,13 @@ from qroute.controlplane.p4runtime.protos import p4i, p4r
 from qroute.support.errors import InputError
 
 _MAC = re.compile(r"[0-9a-f]{1,2}([:-][0-9a-f]{1,2}){5}", re.IGNORECASE)
-_KINDS = p4i.MatchField
+_KINDS = {number: name for name, number in p4i.MatchField.MatchType.items()}
 # For each kind of match with two parts: what may stand between them, and an example.
 _PAIRS = {
-    _KINDS.LPM: (("/",), "10.0.1.0/24"),
-    _KINDS.TERNARY: (("&&&",), "0x10&&&0xf0"),
-    _KINDS.OPTIONAL: (("&&&",), "6"),
-    _KINDS.RANGE: (("->", ".."), "1024->2047"),
+    "LPM": (("/",), "10.0.1.0/24"),
+    "TERNARY": (("&&&",), "0x10&&&0xf0"),
+    "OPTIONAL": (("&&&",), "6"),
+    "RANGE": (("->", ".."), "1024->2047"),
 }
 
 
@@ -78,57 +78,68 @@ def to_bytes(number: int, bits: int) -> bytes:
     return number.to_bytes(max((bits + 7) // 8, 1))
 
 
-def field_match(field: Any, given: object, *, trims: bool = False) -> Any | None:
-    """The `FieldMatch` for a key of P4Info, or None if it matches anything.
+def parse_match(kind: str, bits: int, given: object) -> tuple[int, int]:
+    """A value, with its prefix length, its mask or its range's end. One alone matches only itself.
 
-    One value alone matches only itself. Bits outside a mask are refused, unless it `trims` them.
+    >>> parse_match("LPM", 32, "0.0.1.0/24"), parse_match("TERNARY", 8, 6)
+    ((256, 24), (6, 255))
     """
-    bits, top = field.bitwidth, (1 << field.bitwidth) - 1
-    match = p4r.FieldMatch(field_id=field.id)
-    if field.match_type == _KINDS.EXACT:
-        match.exact.value = to_bytes(parse_value(given, bits), bits)
-        return match
-    first, second = _parts(field, given)
+    first, second = split_match(kind, given)
     value = parse_value(first, bits)
-    if field.match_type == _KINDS.RANGE:
-        high = value if second is None else parse_value(second, bits)
-        if high < value:
-            raise InputError(f"the range {shown(given)} ends before it starts")
-        match.range.low, match.range.high = to_bytes(value, bits), to_bytes(high, bits)
-        return None if (value, high) == (0, top) else match
-    if field.match_type == _KINDS.LPM:
-        length = bits if second is None else whole_number(second, 0, bits)
-        mask = top >> bits - length << bits - length
-    else:
-        mask = top if second is None else parse_value(second, bits)
-    if value & ~mask and not trims:
-        raise InputError(f"{shown(given)} has bits set outside its prefix or mask; clear them")
-    masked = to_bytes(value & mask, bits)
-    if field.match_type == _KINDS.LPM:
-        match.lpm.value, match.lpm.prefix_len = masked, length
-    elif field.match_type == _KINDS.TERNARY:
-        match.ternary.value, match.ternary.mask = masked, to_bytes(mask, bits)
-    elif mask in (0, top):
-        match.optional.value = masked
-    else:
-        raise InputError("an optional key matches one value or all; it takes no other mask")
-    return match if mask else None
+    if kind == "LPM":
+        return value, bits if second is None else whole_number(second, 0, bits)
+    if second is not None:
+        return value, parse_value(second, bits)
+    return value, value if kind == "RANGE" else (1 << bits) - 1
 
 
-def _parts(field: Any, given: object) -> tuple[object, object | None]:
-    if field.match_type not in _PAIRS:
-        raise InputError(f"its kind of match, {field.other_match_type!r}, is not supported")
-    separators, example = _PAIRS[field.match_type]
+def split_match(kind: str, given: object) -> tuple[object, object | None]:
+    """Its two parts as they are written. `kind` is as P4Info names it, such as `TERNARY`."""
+    if kind not in _PAIRS:
+        return given, None
+    separators, example = _PAIRS[kind]
     if isinstance(given, ipaddress.IPv4Network | ipaddress.IPv6Network):
         given = str(given)
     if isinstance(given, list | tuple) and len(given) == 2:
         return given[0], given[1]
     if isinstance(given, str) and (found := re.search(r"/|&&&|->|\.\.", given)):
         if found[0] not in separators:
-            kind = _KINDS.MatchType.Name(field.match_type).lower()
-            raise InputError(f"{shown(given)} is no {kind} match, such as {example}")
+            raise InputError(f"{shown(given)} is no {kind.lower()} match, such as {example}")
         return given[: found.start()].strip(), given[found.end() :].strip()
     return given, None
+
+
+def field_match(field: Any, given: object, *, trims: bool = False) -> Any | None:
+    """The `FieldMatch` for a key of P4Info, or None if it matches anything.
+
+    Bits outside a mask are refused, unless it `trims` them.
+    """
+    kind, bits = _KINDS.get(field.match_type, ""), field.bitwidth
+    if kind != "EXACT" and kind not in _PAIRS:
+        raise InputError(f"its kind of match, {field.other_match_type!r}, is not supported")
+    value, second = parse_match(kind, bits, given)
+    match, top = p4r.FieldMatch(field_id=field.id), (1 << bits) - 1
+    if kind == "EXACT":
+        match.exact.value = to_bytes(value, bits)
+        return match
+    if kind == "RANGE":
+        if second < value:
+            raise InputError(f"the range {shown(given)} ends before it starts")
+        match.range.low, match.range.high = to_bytes(value, bits), to_bytes(second, bits)
+        return None if (value, second) == (0, top) else match
+    mask = top >> bits - second << bits - second if kind == "LPM" else second
+    if value & ~mask and not trims:
+        raise InputError(f"{shown(given)} has bits set outside its prefix or mask; clear them")
+    masked = to_bytes(value & mask, bits)
+    if kind == "LPM":
+        match.lpm.value, match.lpm.prefix_len = masked, second
+    elif kind == "TERNARY":
+        match.ternary.value, match.ternary.mask = masked, to_bytes(mask, bits)
+    elif mask in (0, top):
+        match.optional.value = masked
+    else:
+        raise InputError("an optional key matches one value or all; it takes no other mask")
+    return match if mask else None
 
 
 def read_match(match: Any) -> int | tuple[int, int]:

@@ -22,7 +22,7 @@ def constant_rows(resources: Resources, name: str) -> NDArray | None:
         rows = table.empty(len(entries))
         for row, entry in zip(rows, entries, strict=True):
             for key, match in zip(table.keys, entry["match_key"], strict=True):
-                _set_key(row, key, match)
+                write_key(row, key, *_match_in(match, key))
             if table.has_priority:
                 priority = whole(entry["priority"], TOP_PRIORITY - 1, "a priority")
                 row[table.priority] = TOP_PRIORITY - priority
@@ -58,28 +58,29 @@ def signed_parameters(spec: dict[str, Any], action_id: int) -> set[int]:
     }
 
 
-def prefix_of(key: Field, value: int, length: int) -> int:
-    """BMv2 counts a prefix from the top of the key's first byte, even if the key starts lower."""
-    return value & -1 << -(-key.bits // 8) * 8 - length
+def write_key(row: NDArray, key: Field, value: int, second: int) -> None:
+    """`second` is its prefix length, its mask or its range's end. An exact key has none."""
+    if key.kind == "LPM":
+        # BMv2 counts a prefix from the top of the key's first byte, even if the key starts lower.
+        value &= -1 << -(-key.bits // 8) * 8 - second
+    elif key.kind not in ("EXACT", "RANGE"):
+        value &= second
+    key.write(row, value)
+    if key.second:
+        key.second.write(row, second)
 
 
-def _set_key(row: NDArray, key: Field, match: dict[str, Any]) -> None:
+def _match_in(match: dict[str, Any], key: Field) -> tuple[int, int]:
     def number(name: str) -> int:
         return int(match[name], 16) & key.top
 
-    if key.second is None:
-        value = int(match["key"]) if isinstance(match["key"], bool) else number("key")
-    elif key.kind == "RANGE":
-        value = number("start")
-        key.second.write(row, number("end"))
-    elif key.kind == "LPM":
-        length = whole(match["prefix_length"], key.bits, "a prefix length")
-        value = prefix_of(key, number("key"), length)
-        key.second.write(row, length)
-    else:
-        value = number("key") & number("mask")
-        key.second.write(row, number("mask"))
-    key.write(row, value)
+    if key.kind == "EXACT":
+        return int(match["key"]) if isinstance(match["key"], bool) else number("key"), 0
+    if key.kind == "RANGE":
+        return number("start"), number("end")
+    if key.kind == "LPM":
+        return number("key"), whole(match["prefix_length"], key.bits, "a prefix length")
+    return number("key"), number("mask")
 
 
 def _set_action(resources: Resources, table: Table, row: NDArray, entry: dict[str, Any]) -> None:

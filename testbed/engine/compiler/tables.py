@@ -61,7 +61,7 @@ def _by_column(key: Field, value: Number) -> dict[int, Number]:
 
 
 def _ignored_bits(key: Field, prefix_length: Number) -> Number:
-    """Those that `entries.prefix_of` clears."""
+    """Those that `entries.write_key` clears from a prefix."""
     return (-(-key.bits // 8) * 8 - prefix_length).at_least(0).at_most(key.bits)
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.entries.values import parse_value, whole_number
+from qroute.controlplane.entries.values import parse_match, parse_value, split_match, whole_number
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.schema import Field, Table
 from qroute.support.errors import InputError, at, unknown
-from qroute.testbed.engine.entries import TOP_PRIORITY, prefix_of
+from qroute.testbed.engine.entries import TOP_PRIORITY, write_key
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status, Store
 
@@ -43,7 +43,7 @@ def add(pipeline: Pipeline, text: str) -> None:
     for name, value in map(_pair, words):
         key = _key(table, name)
         with at(key.name):
-            _set_key(row, key, value)
+            write_key(row, key, *_match(key, value))
     if status := store.write(Operation.INSERT, row[np.newaxis])[0]:
         raise InputError(f"table {table.name}: {Status(status).cause}")
 
@@ -93,31 +93,16 @@ def _key(table: Table, name: str) -> Field:
     raise unknown("key", name, keys)
 
 
-def _set_key(row: NDArray, key: Field, text: str) -> None:
-    """A `*` stands for any digit. `/` gives a prefix's length, `&&&` a mask and `->` a range."""
-    first, separator, second = [*re.split(r"(/|&&&|->)", text, maxsplit=1), "", ""][:3]
-    if separator not in ("", {"LPM": "/", "RANGE": "->", "EXACT": ""}.get(key.kind, "&&&")):
-        raise InputError(f"a key that is {key.kind.lower()} takes no {separator}")
-    if "*" in first and key.kind in ("EXACT", "RANGE"):
-        raise InputError(f"a key that is {key.kind.lower()} takes no *")
-    value = parse_value(first.replace("*", "0"), key.bits)
-    digit_bits, digits = _BITS_OF_DIGIT.get(first[:2], 0), first[2:]
-    if key.second is None:
-        key.write(row, value)
-    elif key.kind == "RANGE":
-        key.write(row, value)
-        key.second.write(row, parse_value(second, key.bits) if second else value)
-    elif key.kind == "LPM":
-        written = (
-            min(digit_bits * len(digits.replace("*", "")), key.bits) if digit_bits else key.bits
-        )
-        length = whole_number(second, 0, key.bits) if second else written
-        key.write(row, prefix_of(key, value, length))
-        key.second.write(row, length)
-    else:
-        mask = key.top if not digit_bits else 0
-        for digit in digits if digit_bits else "":
-            mask = mask << digit_bits | (0 if digit == "*" else (1 << digit_bits) - 1)
-        mask = parse_value(second, key.bits) if second else mask & key.top
-        key.write(row, value & mask)
-        key.second.write(row, mask)
+def _match(key: Field, text: str) -> tuple[int, int]:
+    """As `parse_match`. In STF a `*` is any digit, and only the digits that are written count."""
+    first, second = split_match(key.kind, text)
+    written = str(first)
+    if key.kind in ("EXACT", "RANGE"):
+        if "*" in written:
+            raise InputError(f"a key that is {key.kind.lower()} takes no *")
+        return parse_match(key.kind, key.bits, text)
+    if second is None and (digit_bits := _BITS_OF_DIGIT.get(written[:2])):
+        mask = "".join(("0" if digit == "*" else "1") * digit_bits for digit in written[2:])
+        length = min(mask.count("1"), key.bits)
+        second = length if key.kind == "LPM" else int(f"0{mask}", 2) & key.top
+    return parse_match(key.kind, key.bits, (written.replace("*", "0"), second))

@@ -130,6 +130,7 @@ def test_counters_registers_and_meters():
         ("packet 1 " + "00" * 2000, "the limit is 1,856"),
         ("add routes", "it takes a table"),
         ("add routes dst:1/33 drop()", "from 0 to 32"),
+        ("add routes dst:1&&&1 drop()", "'1&&&1' is no lpm match"),
         ("add routes src:1 drop()", "unknown key 'src'"),
         ("add routes dst:1 to_host(port:512, mac:0)", "port: '512' does not fit in 9 bits"),
         ("add routes dst:1 to_host(port:1)", "needs its parameter mac"),
