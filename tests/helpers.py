@@ -1,12 +1,21 @@
+import csv
+import functools
 import itertools
 import json
+import shutil
+import socket
 import subprocess
 import sys
 import tempfile
 import textwrap
+import time
+from pathlib import Path
+
+import pytest
 
 from qroute import Link
 
+ROOT = Path(__file__).parents[1]
 ABILENE = "topohub:topozoo/Abilene"
 QROUTE = [sys.executable, "-P", "-m", "qroute"]
 INTERRUPTIBLE = ["env", "--default-signal=INT", *QROUTE]  # a background job ignores Ctrl-C
@@ -64,3 +73,35 @@ def until(testbed, condition, within_s=20):
     while not condition():
         assert testbed.time < deadline, testbed.controller_log
         testbed.wait(0.05)
+
+
+def eventually(condition, within_s=60):
+    """As `until`, on the wall clock. Returns what the condition gave."""
+    deadline = time.monotonic() + within_s
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"it did not happen within {within_s} s"
+        time.sleep(0.02)
+    return found
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def free_port(kind=socket.SOCK_STREAM, ip="127.0.0.1"):
+    with socket.socket(socket.AF_INET, kind) as free:
+        free.bind((ip, 0))
+        return free.getsockname()[1]
+
+
+def require_program(name, path=None):
+    if not shutil.which(name, path=path):
+        pytest.skip(f"{name} is not on PATH")
+
+
+@functools.cache
+def bmv2_takes(flag):
+    """It lacks the flags of Thrift and nanomsg unless it was built with them."""
+    usage = subprocess.run(["simple_switch_grpc", "--help"], capture_output=True, text=True)
+    return flag in usage.stdout

@@ -10,15 +10,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pytest
 
 from qroute.testbed.world.isolation import search_path, unshare_command
 from tests.conftest import require
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 _INSIDE = "QROUTE_TEST_IS_ISOLATED"
 # Its arguments: an empty folder, what to keep of /tmp, `--`, and the command.
 _SET_UP = """
@@ -56,12 +55,11 @@ def isolated(test):
         require("bmv2" if arguments.get("executable") == "simple_switch_grpc" else "embedded")
         name = os.environ["PYTEST_CURRENT_TEST"].rpartition(" ")[0]
         command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", name]
-        path = os.pathsep.join([os.path.dirname(sys.executable), search_path()])
         with tempfile.TemporaryDirectory() as new_tmp:
             done = subprocess.run(
                 [*unshare_command(), "sh", "-c", _SET_UP, "sh", new_tmp, *_kept(), "--", *command],
                 cwd=ROOT,
-                env=os.environ | {_INSIDE: "1", "PATH": path, "TMPDIR": "/tmp"},
+                env=os.environ | {_INSIDE: "1", "PATH": _path(), "TMPDIR": "/tmp"},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -72,6 +70,24 @@ def isolated(test):
             pytest.fail(done.stdout[-30_000:], pytrace=False)
 
     return pytest.mark.real_clock(run_inside)
+
+
+def run_in_namespaces(*command, cwd=ROOT, timeout=600):
+    """As their root, with our own programs on PATH. Returns what it printed, once it has passed."""
+    done = subprocess.run(
+        [*unshare_command(), *command],
+        cwd=cwd,
+        env=os.environ | {"PATH": _path()},
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def _path():
+    return os.pathsep.join([os.path.dirname(sys.executable), search_path()])
 
 
 def _kept():
@@ -85,10 +101,3 @@ def _kept():
 def needs(*programs):
     missing = [name for name in programs if not shutil.which(name, path=search_path())]
     return pytest.mark.skipif(bool(missing), reason=f"{', '.join(missing)} is not on PATH")
-
-
-def eventually(condition, within_s=60):
-    deadline = time.monotonic() + within_s
-    while not condition():
-        assert time.monotonic() < deadline, f"it did not happen within {within_s} s"
-        time.sleep(0.05)

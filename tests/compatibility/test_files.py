@@ -1,6 +1,5 @@
 """Scenarios, switch maps, run folders and sweep folders of every release still work."""
 
-import csv
 import json
 import re
 import shutil
@@ -10,6 +9,7 @@ import sys
 import pytest
 
 from tests.compatibility import describe
+from tests.helpers import read_csv
 
 RELEASES = describe.snapshots()
 SWEEPS = sorted(describe.RELEASES.glob("*/sweep"))
@@ -86,11 +86,6 @@ def test_an_old_run_can_be_compared_with_a_new_one(release, runs, tmp_path):
     page = report(release, runs, tmp_path)
     assert_shows_the_old_run(release, page)
     assert "too-slow" in visible_text(page)
-
-
-def read_csv(path):
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
 
 
 def contents(folder):

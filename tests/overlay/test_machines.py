@@ -4,14 +4,15 @@ import json
 import os
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from qroute.testbed.world.isolation import search_path, unshare_command
+from qroute.testbed.world.isolation import search_path
 from tests.conftest import require
+from tests.helpers import require_program
+from tests.isolated import run_in_namespaces
 
 pytestmark = pytest.mark.real_clock
 
@@ -22,21 +23,14 @@ def test_four_machines_by_the_manuals_commands(tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), search_path()])
     with_bmv2 = bool(shutil.which("simple_switch_grpc"))
     for tool in ("iperf3", "ping", "nsenter", "setpriv", *["ethtool"] * with_bmv2):
-        if not shutil.which(tool, path=path):
-            pytest.skip(f"{tool} is not on PATH")
+        require_program(tool, path=path)
     script = Path(__file__).with_name("machines.py")
-    done = subprocess.run(
-        [*unshare_command(), sys.executable, script, "bmv2" if with_bmv2 else "engine"],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": path},
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    for log in sorted(tmp_path.glob("*.log")):
-        print(log.name, log.read_text(), sep="\n")
-    assert done.returncode == 0, done.stderr
-    seen = json.loads(done.stdout)
+    try:
+        switch = "bmv2" if with_bmv2 else "engine"
+        seen = json.loads(run_in_namespaces(sys.executable, script, switch, cwd=tmp_path))
+    finally:
+        for log in sorted(tmp_path.glob("*.log")):
+            print(log.name, log.read_text(), sep="\n")
     print(seen["cut"], seen["slow"], [each["bits_per_second"] / 1e6 for each in seen["tcp"]])
 
     assert " 0% packet loss" in seen["ping"]

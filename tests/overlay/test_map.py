@@ -5,17 +5,14 @@ import math
 import subprocess
 import sys
 
-import grpc
 import pytest
 
-from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.overlay import switch_map as maps
 from qroute.overlay.router import router_ports
 from qroute.scenarios.schemes.qroute.problems import problem_of
-from tests.certificates import make_certificates
-from tests.helpers import cli, cli_json, write
+from tests.certificates import assert_admits_only_certified_clients, make_certificates
+from tests.helpers import cli, cli_json, free_port, write
 from tests.overlay.machines import block
-from tests.switch.test_program import free_tcp_port
 
 SWITCHES = """\
 switches:
@@ -122,22 +119,13 @@ def test_an_overlays_file_takes_no_other_network(tmp_path):
 @pytest.mark.real_clock
 def test_a_router_behind_nat_listens_where_it_is_told_and_with_tls(tmp_path):
     make_certificates(tmp_path)
-    port = free_tcp_port()
+    port = free_port()
     text = SWITCHES.replace('"127.0.0.1:9001"', f'"192.0.2.1:{port}", vxlan: "192.0.2.1:{port}"')
     command = [sys.executable, "-m", "qroute", "router", write(tmp_path / "map.yaml", text), "a"]
     command += ["--listen", "127.0.0.1", "--cert", "switch.pem", "--key", "switch.key"]
-    pems = [(tmp_path / name).read_bytes() for name in ("ca.pem", "client.key", "client.pem")]
-
-    def ask(*pems, **how):
-        credentials, options = grpc.ssl_channel_credentials(*pems), [("grpc.enable_http_proxy", 0)]
-        with grpc.secure_channel(f"127.0.0.1:{port}", credentials, options) as channel:
-            return p4r_grpc.P4RuntimeStub(channel).Capabilities(p4r.CapabilitiesRequest(), **how)
-
     router = subprocess.Popen([*command, "--ca", "ca.pem"], cwd=tmp_path)
     try:
-        assert ask(*pems, wait_for_ready=True, timeout=300).p4runtime_api_version
-        with pytest.raises(grpc.RpcError):
-            ask(pems[0])
+        assert_admits_only_certified_clients(f"127.0.0.1:{port}", tmp_path)
     finally:
         router.kill()
         router.wait()

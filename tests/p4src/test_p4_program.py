@@ -8,6 +8,7 @@ from qroute import InputError
 from qroute.controlplane.controller import tables
 from qroute.p4src import compiler, p4c
 from qroute.p4src.qroute import JSON, P4INFO, SOURCES, STAMP, hash_sources, is_stale, qroute_program
+from tests.helpers import require_program
 
 STAMPED = json.loads((SOURCES / "compiled" / STAMP).read_text())
 
@@ -32,8 +33,7 @@ def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path, monkeypatch)
 
 
 def test_p4c_gives_the_committed_output(tmp_path):
-    if not shutil.which(p4c.P4C):
-        pytest.skip(f"{p4c.P4C} is not on PATH")
+    require_program(p4c.P4C)
     built = compiler.build(
         shutil.copytree(SOURCES, tmp_path / "p4", ignore=lambda *_: ["compiled"])
     )

@@ -2,12 +2,13 @@ import shutil
 
 import pytest
 
+from tests.helpers import require_program
+
 
 @pytest.fixture
 def page():
     playwright = pytest.importorskip("playwright.sync_api")
-    if not shutil.which("chromium"):
-        pytest.skip("chromium is not on PATH")
+    require_program("chromium")
     with playwright.sync_playwright() as driver:
         tab = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         trouble = []

@@ -1,6 +1,5 @@
 """The run folder, and the report in a real browser."""
 
-import csv
 import json
 import signal
 import subprocess
@@ -10,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.conftest import everywhere
-from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, cli, cli_json, write
+from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, cli, cli_json, read_csv, write
 
 SCRIPT, FORMULA = "</script><script>alert(1)</script>", "=1+1"
 HOSTILE = f"""\
@@ -41,7 +40,7 @@ def test_a_run_folder_has_everything_and_is_never_overwritten(folders):
         (1, 1, "paper"),
     ]
     assert {"qroute", "python", "p4c"} <= set(stored[0]["tools"])
-    rows = list(csv.DictReader((folders[0] / "flows.csv").read_text().splitlines()))
+    rows = read_csv(folders[0] / "flows.csv")
     assert (rows[1]["name"], rows[1]["from"], rows[1]["paths"][:5]) == (SCRIPT, "'=1+1", "'=1+1")
     suite = ElementTree.parse(folders[0] / "junit.xml").find("testsuite")
     assert (suite.get("tests"), suite.get("failures")) == ("2", "1")

@@ -3,14 +3,12 @@
 import contextlib
 import functools
 import operator
-import os
 import random
 import socket
 import struct
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,9 +20,9 @@ from qroute.switch.ports import FRAMES, INTERFACE, Port, open_interface
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.world import linux
-from qroute.testbed.world.isolation import search_path, unshare_command
 from qroute.traffic.sockets import packet_socket
 from tests.conftest import require
+from tests.isolated import run_in_namespaces
 from tests.switch.frames import (
     ETHER,
     GSO_ECN,
@@ -152,10 +150,4 @@ def cross_real_interfaces():
 def test_vlan_tags_cross_real_interfaces():
     require("embedded")
     code = f"import {__name__} as test; test.cross_real_interfaces()"
-    subprocess.run(
-        [*unshare_command(), sys.executable, "-c", code],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | {"PATH": search_path()},
-        check=True,
-        timeout=300,
-    )
+    run_in_namespaces(sys.executable, "-c", code, timeout=300)

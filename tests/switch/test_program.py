@@ -4,7 +4,6 @@ import contextlib
 import queue
 import random
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -23,7 +22,8 @@ from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.config import config_of, p4info_of
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.p4src.qroute import qroute_program
-from tests.certificates import make_certificates
+from tests.certificates import assert_admits_only_certified_clients, make_certificates
+from tests.helpers import eventually, free_port, require_program
 from tests.testbed.engine.p4runtime import switch as raw
 
 COMMAND = [sys.executable, "-m", "qroute.cli.switch"]
@@ -51,14 +51,6 @@ V1Switch(P(), Same(), In(), Out(), Same(), D()) main;
 """
 
 
-def wait_for(condition):
-    give_up_s = time.monotonic() + PATIENCE_S
-    while not (found := condition()):
-        assert time.monotonic() < give_up_s
-        time.sleep(0.02)
-    return found
-
-
 class Switch:
     """Each port's tunnel has the port's number as its VNI."""
 
@@ -83,7 +75,9 @@ class Switch:
         with self._log.open("w") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder)
         stack.callback(self.stop)
-        wait_for(lambda: self.process.poll() is not None or "serves P4Runtime" in self.log())
+        eventually(
+            lambda: self.process.poll() is not None or "serves P4Runtime" in self.log(), PATIENCE_S
+        )
         assert self.process.poll() is None, self.log()
 
     def log(self):
@@ -110,19 +104,13 @@ def start(tmp_path):
 
 @pytest.fixture
 def steering(tmp_path):
-    if not shutil.which("p4c-bm2-ss"):
-        pytest.skip("p4c-bm2-ss is not on PATH")
+    require_program("p4c-bm2-ss")
     (tmp_path / "steer.p4").write_text(STEERING)
     return tmp_path / "steer.p4"
 
 
 def steered(port, priority=0, length=60):
     return bytes([port, priority]).ljust(length, b".")
-
-
-def free_tcp_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
 
 
 @pytest.mark.real_clock
@@ -190,8 +178,7 @@ def test_a_p4info_is_enough_for_a_switch_that_was_started_with_the_json(start, t
 
 @pytest.mark.real_clock
 def test_bmv2_too_takes_a_p4info_for_its_json_and_a_drop_port_of_0(tmp_path):
-    if not shutil.which("simple_switch_grpc"):
-        pytest.skip("simple_switch_grpc is not on PATH")
+    require_program("simple_switch_grpc")
     json, address = tmp_path / "entities.json", f"unix:{tmp_path}/grpc"
     json.write_bytes(raw.program().bmv2_json)
     with raw.bmv2_at(address, json, ["--drop-port", "0"]), raw.channel_to(address) as channel:
@@ -243,7 +230,7 @@ def test_a_controller_programs_it_and_uses_the_cpu_port(start):
 
 @pytest.mark.real_clock
 def test_whatever_is_not_a_peers_vxlan_is_counted_and_dropped(start):
-    metrics_port, draw = free_tcp_port(), random.Random(1)
+    metrics_port, draw = free_port(), random.Random(1)
     switch = start("--no-p4", "--metrics", metrics_port)
     good = bytes(VXLAN(flags=8, vni=1) / Ether() / IP() / UDP())
     flipped = [
@@ -266,7 +253,7 @@ def test_whatever_is_not_a_peers_vxlan_is_counted_and_dropped(start):
         found = re.findall(r"^qroute_switch_(\S+) ([1-9]\d*)", text, re.MULTILINE)
         return "received_total" in str(found) and {name: int(count) for name, count in found}
 
-    assert wait_for(metrics) == {
+    assert eventually(metrics, PATIENCE_S) == {
         'received_total{port="1"}': 1,
         'dropped_total{cause="too_long",port="1"}': 1,
         'dropped_total{cause="stranger",port="vxlan"}': 3,
@@ -280,22 +267,14 @@ def test_whatever_is_not_a_peers_vxlan_is_counted_and_dropped(start):
 @pytest.mark.real_clock
 def test_tls_admits_only_certified_clients(start, tmp_path):
     make_certificates(tmp_path)
-    address = f"127.0.0.1:{free_tcp_port()}"
+    address = f"127.0.0.1:{free_port()}"
     server = ["ssl", "with-client-auth", "cacert=ca.pem", "cert=switch.pem"]
     options = ["--no-p4", "--grpc-server-addr", address, *(f"--grpc-server-{o}" for o in server)]
     assert "the key is not the certificate's" in refusal(
         tmp_path, *options, "--grpc-server-key=client.key"
     )
     start(*options, "--grpc-server-key=switch.key")
-
-    def ask(*names):
-        credentials = grpc.ssl_channel_credentials(*((tmp_path / n).read_bytes() for n in names))
-        with grpc.secure_channel(address, credentials, [("grpc.enable_http_proxy", 0)]) as channel:
-            return p4r_grpc.P4RuntimeStub(channel).Capabilities(p4r.CapabilitiesRequest())
-
-    assert ask("ca.pem", "client.key", "client.pem").p4runtime_api_version
-    with pytest.raises(grpc.RpcError):
-        ask("ca.pem")
+    assert_admits_only_certified_clients(address, tmp_path)
     assert "it is in use" in refusal(tmp_path, "--no-p4", "--grpc-server-addr", address, status=3)
 
 
@@ -334,8 +313,7 @@ def test_a_wrong_command_is_refused_with_its_cause(tmp_path, options, cause):
 @pytest.mark.real_clock
 @pytest.mark.parametrize("command", [COMMAND, ["simple_switch_grpc"]], ids=["ours", "bmv2"])
 def test_the_next_client_is_primary_when_the_first_leaves(command, tmp_path):
-    if not shutil.which(command[0]):
-        pytest.skip("simple_switch_grpc is not on PATH")
+    require_program(command[0])
     address = f"unix:{tmp_path}/grpc"
 
     def bid(election):

@@ -8,6 +8,7 @@ from google.protobuf import text_format
 
 from qroute.controlplane.p4runtime.config import p4info_of
 from qroute.p4src.loading import load_program
+from tests.helpers import require_program
 from tests.outside import python_for, tutorials
 
 
@@ -15,8 +16,7 @@ from tests.outside import python_for, tutorials
 def enter_exercise(tmp_path, monkeypatch):
     """Copies an exercise, and moves to its folder."""
     source = tutorials()
-    if not shutil.which("p4c-bm2-ss"):
-        pytest.skip("p4c-bm2-ss is not on PATH")
+    require_program("p4c-bm2-ss")
 
     def enter(name):
         folder = tmp_path / "exercises" / name

@@ -16,8 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.controlplane.unattended.lab import has_thrift
-from tests.helpers import write
+from tests.helpers import bmv2_takes, write
 from tests.isolated import MN, isolated, needs, on_both_switches
 from tests.outside import finsy, python_for
 
@@ -75,7 +74,7 @@ def finsys_python():
 def test_finsys_tests_pass(checkout, finsys_python, tmp_path, executable, example, chosen, count):
     theirs = str(checkout / "ci" / "demonet" / "p4switch.py")
     # Of several BMv2s that were built with Thrift, only one could have its usual port.
-    needs_thrift_port = executable == "simple_switch_grpc" and has_thrift()
+    needs_thrift_port = executable == "simple_switch_grpc" and bmv2_takes("--thrift-port")
     text = SWITCHES.format(
         theirs=theirs, executable=executable, needs_thrift_port=needs_thrift_port
     )

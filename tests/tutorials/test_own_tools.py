@@ -13,13 +13,14 @@ from pathlib import Path
 import pytest
 
 import qroute.testbed.world.compat  # noqa: F401
+from tests.helpers import bmv2_takes, eventually
 
 # isort: split
 from mininet.topo import Topo
 
 from tests.conftest import everywhere
 from tests.helpers import write
-from tests.isolated import eventually, isolated, needs, on_both_switches
+from tests.isolated import isolated, needs, on_both_switches
 from tests.outside import tutorials
 from tests.tutorials.conftest import make
 
@@ -65,8 +66,7 @@ def run_exercise(python, topology, program, executable):
 
 def without_what_bmv2_lacks():
     """A BMv2 that was built without Thrift or nanomsg refuses the script's flags for them."""
-    usage = subprocess.run(["simple_switch_grpc", "--help"], capture_output=True, text=True).stdout
-    lacking = [flag for flag in ("--thrift-port", "--nanolog") if flag not in usage]
+    lacking = [flag for flag in ("--thrift-port", "--nanolog") if not bmv2_takes(flag)]
     wrapper = f"""\
         #!{sys.executable}
         import os, sys

@@ -1,6 +1,5 @@
 """Each algorithm keeps what the survey's Table II says of it, and no more."""
 
-import csv
 import functools
 import random
 from fractions import Fraction
@@ -13,6 +12,7 @@ from qroute.controlplane.paths.catalogue import BUILT_IN, find_algorithm
 from qroute.controlplane.paths.finder import Finder
 from qroute.controlplane.paths.graphs import GraphFinder
 from qroute.model.formats.or_library import read_or_library
+from tests.helpers import read_csv
 
 # Table II, and our two.
 OPTIMAL = {"kspmc", "cbf", "a*prune", "laracgc", "scrc", "e_mcop", "exact"}
@@ -115,7 +115,7 @@ def test_k_paths_are_the_k_cheapest(name):
 
 
 def test_the_published_optima(data):
-    for row in csv.DictReader(data("rcsp/optima.csv").read_text().splitlines()):
+    for row in read_csv(data("rcsp/optima.csv")):
         given = read_or_library(data(f"rcsp/{row['instance']}.txt").read_text())
         names = ["resource"] * len(given.upper)
         finder = Finder(range(given.vertices), given.tail, given.head, given.metrics, names)

@@ -1,6 +1,5 @@
 """The exact planner against brute force. Every route is a packet through the compiled pipeline."""
 
-import csv
 import heapq
 import itertools
 import math
@@ -16,7 +15,7 @@ from qroute.model.network import Network
 from qroute.model.policy import BUILT_IN, policy_table
 from qroute.testbed.schemes.qroute.survey import pairs, trace_routes
 from qroute.testbed.schemes.qroute.tracer import IN_POLICY, Tracer
-from tests.helpers import cli_json
+from tests.helpers import cli_json, read_csv
 from tests.oracle import awkward_case, meets, simple_paths, totals
 
 
@@ -95,7 +94,7 @@ def cheapest_costs(arcs_into, destination, bounds, routers):
 
 def test_all_routes_of_mesh_100_have_the_optimal_cost(data):
     path, arcs_into, arcs = data("mesh/mesh-100.csv"), defaultdict(list), {}
-    for row in csv.DictReader(path.read_text().splitlines()):
+    for row in read_csv(path):
         metrics = (
             int(row["cost"]),
             *(round(float(row[name]) * 100) for name in ("delay_ms", "jitter_ms")),

@@ -19,7 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from qroute.controlplane.p4runtime.connection import Connection, Endpoint
 from qroute.controlplane.p4runtime.election import outbidding
-from tests.helpers import INTERRUPTIBLE
+from tests.helpers import INTERRUPTIBLE, bmv2_takes, free_port
 
 OURS, BMV2 = "qroute_switch_grpc", "simple_switch_grpc"
 HOST_PORT, HOST_VNI = 9, 99
@@ -35,22 +35,11 @@ def program(kind):
 
 
 @functools.cache
-def has_thrift():
-    return "thrift-port" in subprocess.run([BMV2, "--help"], capture_output=True, text=True).stdout
-
-
-@functools.cache
 def _loop():
     """It stays open, since gRPC reports to a channel's loop even after the channel is closed."""
     loop = asyncio.new_event_loop()
     atexit.register(loop.close)
     return loop
-
-
-def free_port(kind=socket.SOCK_STREAM, ip="127.0.0.1"):
-    with socket.socket(socket.AF_INET, kind) as free:
-        free.bind((ip, 0))
-        return free.getsockname()[1]
 
 
 def wait_until(condition, within_s=PATIENCE_S, explain=str):
@@ -204,7 +193,7 @@ class Lab(contextlib.ExitStack):
             words += self._tunnels(name)
         elif self._wired:
             words += self._interfaces(name)
-        if self.kind == BMV2 and has_thrift():
+        if self.kind == BMV2 and bmv2_takes("--thrift-port"):
             words += ["--thrift-port", free_port()]
         words += ["--", "--grpc-server-addr", endpoint.address, "--cpu-port", 510]
         switch = Process(words, self.folder / f"{name}.log")

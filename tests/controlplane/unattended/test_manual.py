@@ -1,18 +1,15 @@
 """The commands of docs/controller.md, as printed, on two machines that are network namespaces."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-from qroute.testbed.world.isolation import search_path, unshare_command
 from tests.conftest import require
 from tests.controlplane.unattended.lab import BMV2
+from tests.helpers import ROOT
+from tests.isolated import run_in_namespaces
 
-MANUAL = (Path(__file__).parents[3] / "docs" / "controller.md").read_text()
+MANUAL = (ROOT / "docs" / "controller.md").read_text()
 MACHINES = """
 set -e
 mount -t tmpfs none /run
@@ -37,13 +34,5 @@ def test_the_switches_and_the_controller_start_as_printed(kind, tmp_path):
         (tmp_path / name).write_text(text)
     [block] = re.findall(r"```sh\n(# on 192.*?)```", MANUAL, re.DOTALL)
     commands = [line.replace(BMV2, kind) for line in block.splitlines() if line[0] != "#"]
-    done = subprocess.run(
-        [*unshare_command(), "sh", "-c", MACHINES.format(*commands)],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{search_path()}"},
-        capture_output=True,
-        text=True,
-        timeout=400,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
+    run_in_namespaces("sh", "-c", MACHINES.format(*commands), cwd=tmp_path, timeout=400)
     assert re.search(r"a - b has a delay of \d+\.\d\d ms", (tmp_path / "log").read_text())

@@ -1,16 +1,13 @@
 """Each fault once, under traffic. docs/controller.md has the command for half an hour of them."""
 
 import json
-import os
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from qroute.testbed.world.isolation import search_path, unshare_command
 from tests.conftest import require
 from tests.controlplane.unattended import soak
+from tests.isolated import run_in_namespaces
 
 pytestmark = pytest.mark.real_clock
 
@@ -28,13 +25,4 @@ def test_on_our_switches(tmp_path):
 
 def test_on_bmv2(tmp_path):
     require("bmv2")
-    done = subprocess.run(
-        [*unshare_command(), sys.executable, "-m", soak.__name__, tmp_path, "--bmv2"],
-        cwd=Path(__file__).parents[3],
-        env=os.environ | {"PATH": search_path()},
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    check(json.loads(done.stdout))
+    check(json.loads(run_in_namespaces(sys.executable, "-m", soak.__name__, tmp_path, "--bmv2")))

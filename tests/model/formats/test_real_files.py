@@ -1,6 +1,5 @@
 """Public files, against the counts that come with them."""
 
-import csv
 import json
 
 import networkx
@@ -15,7 +14,7 @@ from qroute.scenarios.schemes.qroute.problems import problem_of
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import with_real_hosts
-from tests.helpers import cli, cli_json
+from tests.helpers import cli, cli_json, read_csv
 
 ZOO = "Abilene Ai3 AttMpls Bellcanada Belnet2009 Cogentco DeutscheTelekom Geant2010 Ibm Iris"
 
@@ -28,7 +27,7 @@ def planned(path):
 
 @pytest.mark.parametrize("name", ZOO.split())
 def test_the_zoo_has_its_listed_counts_in_both_formats_and_verifies(data, name):
-    rows = csv.DictReader(data("zoo/counts.csv").read_text().splitlines())
+    rows = read_csv(data("zoo/counts.csv"))
     listed = {k: int(v) for r in rows if r["name"] == name for k, v in r.items() if k != "name"}
     gml, graphml = (read_topology(str(data(f"zoo/{name}.{kind}"))) for kind in ("gml", "graphml"))
     network = gml.network

@@ -8,6 +8,7 @@ import pytest
 from qroute import InputError
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
+from tests.model.formats.samples import saved
 
 LINKS = """\
 src,dst,delay_ms,loss_pct,bandwidth_mbps
@@ -65,23 +66,18 @@ SCENARIOS = ANY_FILE | {
 }
 
 
-def saved(path, content):
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
-
-
 def links(folder, content):
-    return read_topology(str(saved(folder / "links.csv", content))).network.links
+    return read_topology(saved(folder, "links.csv", content)).network.links
 
 
 def trace(folder, content):
-    saved(folder / "trace.csv", content)
-    events = load_scenario(saved(folder / "s.yaml", SCENARIO + "replay: trace.csv")).events
+    saved(folder, "trace.csv", content)
+    events = load_scenario(saved(folder, "s.yaml", SCENARIO + "replay: trace.csv")).events
     return [(e.at_s, *(np.nan_to_num(a, nan=-1).tolist() for a in e.arguments)) for e in events]
 
 
 def scenario(folder, content):
-    loaded = load_scenario(saved(folder / "s.yaml", content))
+    loaded = load_scenario(saved(folder, "s.yaml", content))
     return loaded.network.links, loaded.flows
 
 
@@ -141,5 +137,5 @@ def test_a_scenario_that_is_not_what_yaml_means(tmp_path, old, new, message):
 
 
 def test_a_code_page_can_be_named(tmp_path):
-    path = saved(tmp_path / "n.csv", "src,dst\nМосква,Тверь\n".encode("cp1251"))
+    path = saved(tmp_path, "n.csv", "src,dst\nМосква,Тверь\n".encode("cp1251"))
     assert read_topology(f"{path},encoding=cp1251").network.routers == ("Москва", "Тверь")

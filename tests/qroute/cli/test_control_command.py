@@ -1,8 +1,6 @@
 """`qroute control`, against BMv2 switches that the test starts on loopback."""
 
 import contextlib
-import shutil
-import socket
 import subprocess
 
 import pytest
@@ -10,23 +8,20 @@ import pytest
 from qroute.overlay.switch_map import load_map
 from qroute.scenarios.loader import load_scenario
 from tests.certificates import make_certificates
-from tests.controlplane.unattended.lab import free_port, has_thrift
-from tests.helpers import cli, cli_json, write
+from tests.helpers import bmv2_takes, cli, cli_json, free_port, require_program, write
 
 SCENARIO = "topology: [[a, b]]\ncontroller: {probe_interval: 0s}\n"
 
 
 @contextlib.contextmanager
 def switches(folder, *options):
-    if not shutil.which("simple_switch_grpc"):
-        pytest.skip("simple_switch_grpc is not on PATH")
+    require_program("simple_switch_grpc")
     lines, processes = ["switches:\n"], []
     try:
         for device, (name, other) in enumerate(("ab", "ba"), 1):
-            with socket.create_server(("127.0.0.1", 0)) as free:
-                address = f"127.0.0.1:{free.getsockname()[1]}"
+            address = f"127.0.0.1:{free_port()}"
             command = ["simple_switch_grpc", "--no-p4", "--device-id", str(device)]
-            command += ["--thrift-port", str(free_port())] * has_thrift()
+            command += ["--thrift-port", str(free_port())] * bmv2_takes("--thrift-port")
             command += ["--", "--grpc-server-addr", address, "--cpu-port", "510", *options]
             processes.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=folder))
             entry = f"address: '{address}', device_id: {device}, ports: {{{other}: 7}}"

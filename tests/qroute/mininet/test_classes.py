@@ -17,8 +17,8 @@ from mininet.topo import LinearTopo, SingleSwitchTopo
 
 import qroute
 from qroute.mininet import P4Switch, ShapedLink
-from tests.helpers import write
-from tests.isolated import MN, ROOT, eventually, isolated, needs, on_both_switches
+from tests.helpers import ROOT, eventually, write
+from tests.isolated import MN, isolated, needs, on_both_switches
 
 ROUTES = """\
 table_add routes to_host 10.0.0.{0}/32 => 1 {0}

@@ -1,6 +1,5 @@
 """`qroute figure`, and the numbers behind it."""
 
-import csv
 import itertools
 import json
 from pathlib import Path
@@ -15,7 +14,7 @@ from qroute.drawing.charts import COLOURS
 from qroute.support.errors import InputError
 from qroute.traffic.flows import NEVER
 from qroute.traffic.metrics import Packets, timeline
-from tests.helpers import DIAMOND_YAML, cli, cli_json, write
+from tests.helpers import DIAMOND_YAML, cli, cli_json, read_csv, write
 from tests.qroute.report.sweep_folders import write_sweep
 
 OLD_RUN = Path(__file__).parents[2] / "compatibility" / "releases" / "1" / "run"
@@ -41,7 +40,7 @@ def drawn(tmp_path, folders, **options):
     """The rows of the figure's data."""
     figure(folders, out=tmp_path / "f.svg", data=tmp_path / "f.csv", **options)
     ElementTree.parse(tmp_path / "f.svg")
-    return list(csv.DictReader((tmp_path / "f.csv").read_text().splitlines()))
+    return read_csv(tmp_path / "f.csv")
 
 
 def shares(rows):
@@ -80,7 +79,7 @@ def test_the_command_draws_a_part_of_a_sweep_and_the_same_bytes_each_time(tmp_pa
     words = "--plot", "loss_pct", "--where", "planner=exact", "--data", "f.csv"
     said = cli_json("figure", tmp_path, *words, cwd=tmp_path)
     assert "at planner = exact: the mean over 2 seeds" in said["caption"]
-    rows = csv.DictReader((tmp_path / "f.csv").read_text().splitlines())
+    rows = read_csv(tmp_path / "f.csv")
     assert [row["mean"] for row in rows] == ["2", "5", "10"]
     figure([tmp_path], "loss_pct", tmp_path / "again.pdf", where=["planner=exact"])
     assert (tmp_path / said["figure"]).read_bytes() == (tmp_path / "again.pdf").read_bytes()

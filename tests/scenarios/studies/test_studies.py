@@ -1,4 +1,3 @@
-import csv
 import re
 from dataclasses import replace
 
@@ -14,17 +13,13 @@ from qroute.scenarios.studies.running import run_study
 from qroute.scenarios.studies.study import Options
 from qroute.scenarios.sweep import worker
 from tests.conftest import require
-from tests.helpers import cli, cli_json
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
+from tests.helpers import cli, cli_json, read_csv
 
 
 def study(name, folder, *options):
     result = cli_json("study", name, "--out", folder, *options)
-    assert len(table(folder / f"{name}.csv")) == len(result["rows"])
-    assert len(table(folder / f"{name}-summary.csv")) == len(result["summary"])
+    assert len(read_csv(folder / f"{name}.csv")) == len(result["rows"])
+    assert len(read_csv(folder / f"{name}-summary.csv")) == len(result["summary"])
     assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     for stem in result["captions"]:
         assert b"/FontFile2" in (folder / "figures" / f"{stem}.pdf").read_bytes()  # TrueType
@@ -48,7 +43,7 @@ def test_size_has_the_papers_peers_and_students_intervals_over_its_instances(tmp
     slacks = [row["delay_slack_pct"] for row in rows["paper"] if row["routers"] == 50]
     right = [sum(slacks) / 2, *stats.ttest_1samp(slacks, 0).confidence_interval()]
     columns = "delay_slack_pct", "delay_slack_pct_low", "delay_slack_pct_high"
-    for shown in (result["summary"], table(tmp_path / "figures" / "size-delay_slack_pct.csv")):
+    for shown in (result["summary"], read_csv(tmp_path / "figures" / "size-delay_slack_pct.csv")):
         [point] = (p for p in shown if (p["planner"], int(p["routers"])) == ("paper", 50))
         assert [float(point[c]) for c in columns] == pytest.approx(np.minimum(right, 100))
     assert "mean over 2 seeds" in result["captions"]["size-delay_slack_pct"]

@@ -2,11 +2,8 @@
 
 import re
 import shlex
-from pathlib import Path
 
-from tests.helpers import cli_json
-
-ROOT = Path(__file__).parents[3]
+from tests.helpers import ROOT, cli_json
 
 
 def test_the_command_makes_the_figure(tmp_path):

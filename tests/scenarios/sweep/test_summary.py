@@ -1,7 +1,5 @@
 """What the summary counts: policies, best effort, names that look like groups, and differences."""
 
-import csv
-
 import pytest
 from scipy import stats
 
@@ -10,7 +8,7 @@ from qroute.cli.running.figure import figure
 from qroute.report.run_charts import packet_delay_chart, read_run
 from qroute.scenarios.loader import scenario_from_mapping
 from qroute.scenarios.sweep.summary import summarise
-from tests.helpers import cli, write
+from tests.helpers import cli, read_csv, write
 
 # The call is late, and the stream is not. Best effort gets through.
 MIXED = """
@@ -127,14 +125,14 @@ def test_the_command_shows_policies_and_differences_everywhere(tmp_path, monkeyp
         means, differences = text.split("Differences from events.0.delay=300ms")
         assert "0.00 [0.00, 84.19]" in means.split("policy:voip")[1]
         assert "100.00 [-68.38, 100.00]" in differences.split("policy:voip")[1]
-    rows = list(csv.DictReader((tmp_path / "o" / "summary.csv").read_text().splitlines()))
+    rows = read_csv(tmp_path / "o" / "summary.csv")
     assert by_name(rows, "compliant_pct", "difference")["*"] == "50"
     assert (tmp_path / "o" / "figures" / "delay_ms_difference.pdf").exists()
 
     monkeypatch.chdir(tmp_path)
     data = tmp_path / "f.csv"
     figure([tmp_path / "o"], "delay_ms", data=data, flow=["policy:vod"], difference=True)
-    [row] = csv.DictReader(data.read_text().splitlines())
+    [row] = read_csv(data)
     assert float(row["difference"]) == pytest.approx(-200, abs=1)
     for flow, count in ("\\*", 4), ("policy:best_effort", 8), ("*", 16):
         figure([tmp_path / "o"], data=data, flow=[flow])

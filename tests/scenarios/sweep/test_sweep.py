@@ -1,6 +1,5 @@
 """A sweep's rows are those of single runs, and its intervals mean what they say."""
 
-import csv
 import gc
 import json
 
@@ -16,6 +15,7 @@ from qroute.scenarios.sweep.summary import summarise
 from qroute.testbed.backends.base import Backend
 from qroute.traffic.verdict import FlowResult
 from tests.conftest import require
+from tests.helpers import read_csv
 
 RING = {
     "topology": "ring:5",
@@ -37,10 +37,6 @@ def _draw_nothing(monkeypatch):
     monkeypatch.setattr("qroute.report.sweep.write_sweep_report", lambda folder: [])
 
 
-def table(path):
-    return list(csv.DictReader(path.read_text().splitlines()))
-
-
 def test_runs_share_a_plan_and_measure_what_they_would_alone(monkeypatch):
     planned, make_plan = [], worker.make_plan
     monkeypatch.setattr(worker, "make_plan", lambda p: planned.append(p.planner) or make_plan(p))
@@ -60,7 +56,7 @@ def test_the_folder_has_a_row_for_a_run_that_went_wrong(tmp_path, monkeypatch):
     qroute.register_planner("broken")(lambda graph, policy, destination: 1 / 0)
     scenario = RING | {"expect": [{"flow": "one", "max_delay": "1us"}]}
     qroute.sweep(scenario, {"planner": ["broken", "spf"]}, seeds=3, jobs=1, out=tmp_path)
-    rows, summary = table(tmp_path / "runs.csv"), table(tmp_path / "summary.csv")
+    rows, summary = read_csv(tmp_path / "runs.csv"), read_csv(tmp_path / "summary.csv")
     assert list(rows[0])[:6] == ["planner", "seed", "verdict", "error", "flow", "policy"]
     assert [row["verdict"] for row in rows] == ["void"] * 3 + ["failed"] * 6
     assert "ZeroDivisionError" in rows[0]["error"]

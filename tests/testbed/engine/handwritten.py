@@ -50,13 +50,25 @@ def bare_json(state=(), ingress=(), egress=()):
     }
 
 
+def field(header, name):
+    return {"type": "field", "value": [header, name]}
+
+
+def constant(value):
+    return {"type": "hexstr", "value": hex(value)}
+
+
+def operation(op, left, right, **more):
+    return {"type": "expression", "value": {"op": op, "left": left, "right": right, **more}}
+
+
 def call(op, *parameters):
     def operand(value):
         if isinstance(value, int):
-            return {"type": "hexstr", "value": hex(value)}
+            return constant(value)
         if value == "h":
             return {"type": "header", "value": value}
-        return {"type": "field", "value": ["standard_metadata", value]}
+        return field("standard_metadata", value)
 
     return {"op": op, "parameters": list(map(operand, parameters))}
 
@@ -71,7 +83,7 @@ def keyed(keys, size=1024):
     tree["parsers"][0]["parse_states"][0]["transitions"][0]["next_state"] = None
     tree["header_types"][1]["fields"] = [[name, bits] for name, (_, bits) in keys.items()]
     tree["header_types"][1]["fields"].append(["marked", 16])
-    parameters = [{"type": "field", "value": ["h", "marked"]}, {"type": "runtime_data", "value": 0}]
+    parameters = [field("h", "marked"), {"type": "runtime_data", "value": 0}]
     tree["actions"][0] |= {
         "name": "mark",
         "runtime_data": [{"name": "value", "bitwidth": 16}],

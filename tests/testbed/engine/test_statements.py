@@ -7,19 +7,7 @@ import pytest
 from qroute import InputError
 from qroute.p4src.program import Program
 from qroute.testbed.engine.pipeline import Pipeline
-from tests.testbed.engine.handwritten import bare, bare_json, call
-
-
-def field(header, name):
-    return {"type": "field", "value": [header, name]}
-
-
-def constant(value):
-    return {"type": "hexstr", "value": hex(value)}
-
-
-def operation(left, op, right):
-    return {"type": "expression", "value": {"op": op, "left": left, "right": right}}
+from tests.testbed.engine.handwritten import bare, bare_json, call, constant, field, operation
 
 
 def step(op, *parameters):
@@ -30,8 +18,8 @@ def test_an_action_loops_as_often_as_the_packet_says():
     left, total = (field("standard_metadata", name) for name in ("ingress_port", "egress_spec"))
     body = [
         step("_jump_if_zero", left, constant(4)),
-        step("assign", total, operation(total, "+", left)),
-        step("assign", left, operation(left, "-", constant(1))),
+        step("assign", total, operation("+", total, left)),
+        step("assign", left, operation("-", left, constant(1))),
         step("_jump", constant(0)),
     ]
     pipeline = Pipeline(bare([], body), 1)

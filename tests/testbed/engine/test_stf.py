@@ -1,8 +1,6 @@
 """`qroute stf`, on our own programs and on the tests that come with p4c."""
 
 import re
-import shutil
-from pathlib import Path
 
 import pytest
 
@@ -13,11 +11,10 @@ from qroute.p4src.p4c import P4C
 from qroute.p4src.program import Program
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.stf.runner import run_stf
-from tests.helpers import cli, cli_json, write
+from tests.helpers import ROOT, cli, cli_json, require_program, write
 from tests.outside import p4c_samples
 from tests.testbed.engine.differential.programs import program
 
-ROOT = Path(__file__).parents[3]
 ECMP = ROOT / "p4src" / "examples" / "compiled" / "ecmp.json"
 DOCS = (ROOT / "docs" / "engine.md").read_text()
 [EXAMPLE] = re.findall(r"```text\n# route.stf\n(add routes.*?)```", DOCS, re.DOTALL)
@@ -151,8 +148,7 @@ def test_a_bad_line_is_named(line, cause):
 def test_all_of_p4cs_own_tests_pass():
     """The first time, p4c takes some minutes."""
     samples, failed, ran = p4c_samples(), {}, 0
-    if not shutil.which(P4C):
-        pytest.skip(f"{P4C} is not on PATH")
+    require_program(P4C)
     for test in sorted(samples.rglob("*.stf")):
         source = test.with_suffix(".p4")
         is_v1model = re.search(r"v1model\.p4|skeleton\.p4", source.read_text())

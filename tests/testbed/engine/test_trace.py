@@ -2,7 +2,6 @@
 
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 from scapy.layers.inet import IP
@@ -10,9 +9,8 @@ from scapy.layers.l2 import Ether
 from scapy.utils import wrpcap
 
 from qroute.p4src.p4c import P4C
-from tests.helpers import cli, cli_json
+from tests.helpers import ROOT, cli, cli_json
 
-ROOT = Path(__file__).parents[3]
 RING = "trace", "ring:4", "--program", "ecmp", "--from", "r0"
 
 

@@ -13,8 +13,8 @@ import qroute
 from qroute import Link, MachineError
 from qroute.testbed.backends.choice import obstacle
 from tests.conftest import everywhere, on
-from tests.helpers import QROUTE, write
-from tests.switch.test_program import Switch, wait_for
+from tests.helpers import QROUTE, eventually, write
+from tests.switch.test_program import Switch
 from tests.testbed.world.test_isolation import engine_pid
 
 LIMIT_BYTES = 1_000_000
@@ -82,7 +82,7 @@ def test_a_switch_says_so_goes_on_and_exits_with_an_error(limit_files, tmp_path)
         limit_files(switch.process.pid, 10_000)
         for _ in range(20):
             switch.send(1, bytes(1000))
-        wait_for(lambda: "_in.pcap was cut short" in switch.log())
+        eventually(lambda: "_in.pcap was cut short" in switch.log(), 300)
         assert switch.process.poll() is None
         assert switch.stop() == 3
     assert all(map(is_whole, tmp_path.glob("*.pcap")))

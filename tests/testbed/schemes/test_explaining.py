@@ -1,13 +1,11 @@
 """Showing why a packet goes where it does."""
 
-import shutil
 import subprocess
 
-import pytest
 from scapy.utils import rdpcap
 
 import qroute
-from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, write
+from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, require_program, write
 
 
 def test_trace_shows_each_entry_and_the_budget_left(tmp_path):
@@ -32,8 +30,7 @@ def test_plan_prints_a_routers_table_and_draws_the_dags(tmp_path):
 
 
 def test_tshark_reads_the_header_as_scapy_does(tmp_path):
-    if not shutil.which("tshark"):
-        pytest.skip("tshark is not on PATH")
+    require_program("tshark")
     with qroute.start(DIAMOND, backend="sim", captures=tmp_path, reroute=False) as net:
         net.start_flow("a", "d", "voip", duration=0.5)
         net.wait(0.2)

@@ -15,7 +15,7 @@ import qroute
 from qroute.testbed.backends import real
 from qroute.testbed.world.isolation import search_path
 from tests.conftest import with_real_hosts
-from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, write
+from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, eventually, write
 
 FLOW = (
     "flows: [{name: call, from: a, to: d, policy: voip}]\nexpect: [{flow: call, compliant: true}]\n"
@@ -91,10 +91,8 @@ def test_nothing_is_left_after_a_signal(qroute_backend, how, tmp_path):
         assert host_network() == before
         os.killpg(run.pid, how)
         assert run.wait(20) in (130, -signal.SIGKILL)
-        deadline = time.monotonic() + 10
-        while any(map(alive, processes)):  # a namespace, and its interfaces, go with its last user
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
+        # A namespace, and its interfaces, go with its last user.
+        eventually(lambda: not any(map(alive, processes)), 10)
         assert "Traceback" not in run.stderr.read()
     assert not os.path.exists(folder)
     assert host_network() == before

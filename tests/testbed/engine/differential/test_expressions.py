@@ -10,28 +10,17 @@ from tests.conftest import require
 from tests.testbed.engine.differential.drawing import number, pack
 from tests.testbed.engine.differential.harness import Question, ask_bmv2, ask_engine, assert_same
 from tests.testbed.engine.differential.programs import program
+from tests.testbed.engine.handwritten import constant, field, operation
 
 WIDTHS = [2, 7, 8, 16, 31, 32, 33, 62, 63, 64, 65, 127, 128, 129]
 OPERANDS = [(f"in{i}", bits, i % 2 == 1) for i, bits in enumerate(sorted(WIDTHS * 2))]
 PADDING = -sum(bits for _, bits, _ in OPERANDS) % 8
 
 
-def field(name):
-    return {"type": "field", "value": ["width", name]}
-
-
-def constant(value):
-    return {"type": "hexstr", "value": hex(value)}
-
-
-def operation(op, left, right, **more):
-    return {"type": "expression", "value": {"op": op, "left": left, "right": right, **more}}
-
-
 def value(draw, names, depth):
     if depth == 0 or draw.random() < 0.1:
         if draw.random() < 0.75:
-            return field(draw.choice(names))
+            return field("width", draw.choice(names))
         return constant(number(draw, draw.choice(WIDTHS)) * draw.choice([1, 1, -1]))
     left, right = value(draw, names, depth - 1), value(draw, names, depth - 1)
     op = draw.choice([*"+-*&|^~?", "<<", ">>", "two_comp_mod", "sat_cast", "usat_cast", "b2d"])
@@ -75,7 +64,7 @@ def question(seed):
     names = [name for name, *_ in OPERANDS]
     for name, *_ in results:
         source = {"type": "expression", "value": operation("+", value(draw, names, 3), constant(0))}
-        action["primitives"].append({"op": "assign", "parameters": [field(name), source]})
+        action["primitives"].append({"op": "assign", "parameters": [field("width", name), source]})
         names.append(name)
     # Nothing else is parsed, so the rest of the program never runs.
     [parser] = described["parsers"]

@@ -1,12 +1,12 @@
 """Random and mutated packets through every solution in p4lang/tutorials, on the engine and BMv2."""
 
-import shutil
 from dataclasses import replace
 
 import pytest
 
 from qroute.p4src.p4c import P4C
 from tests.conftest import require
+from tests.helpers import require_program
 from tests.outside import tutorials
 from tests.testbed.engine.differential.harness import (
     ask_bmv2,
@@ -54,8 +54,7 @@ BURST = 10  # `ecn` marks a packet that finds so many in its queue
 def _tools():
     tutorials()
     require("bmv2")
-    if not shutil.which(P4C):
-        pytest.skip(f"{P4C} is not on PATH")
+    require_program(P4C)
 
 
 def without_times(question, answer):

@@ -1,11 +1,10 @@
 """Generated programs, on the engine and on BMv2."""
 
-import shutil
-
 import pytest
 
 from qroute.p4src.p4c import P4C
 from tests.conftest import require
+from tests.helpers import require_program
 from tests.testbed.engine.differential.harness import ask_engine, assert_same
 from tests.testbed.engine.generated import trials
 from tests.testbed.engine.generated.programs import Generated
@@ -48,7 +47,6 @@ def test_a_seed_gives_the_same_program_each_time_and_no_other_seed_does():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_engine_and_bmv2_agree_on_a_program_from_the_p4c_at_hand(seed):
     require("bmv2")
-    if not shutil.which(P4C):
-        pytest.skip(f"{P4C} is not on PATH")
+    require_program(P4C)
     trial = trials.try_on_bmv2(seed)
     assert_same(trial.question, ask_engine(trial.question), trial.answer)

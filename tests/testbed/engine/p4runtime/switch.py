@@ -15,6 +15,7 @@ from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.config import config_of, p4info_of
 from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc
 from qroute.p4src.loading import load_program
+from tests.helpers import bmv2_takes
 
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 CPU_PORT, DEVICE = 510, 1
@@ -155,8 +156,7 @@ def entry(table, *matches, action=None, **more):
 @contextlib.contextmanager
 def bmv2_at(address, json="--no-p4", options=()):
     command = ["simple_switch_grpc", json, "--device-id", str(DEVICE)]
-    usage = subprocess.run([command[0], "--help"], capture_output=True, text=True).stdout
-    if "--notifications-addr" in usage:  # else all switches with this device id share one socket
+    if bmv2_takes("--notifications-addr"):  # else all switches with this device id share one socket
         command += ["--notifications-addr", f"ipc://{address.removeprefix('unix:')}.ipc"]
     command += ["--", "--grpc-server-addr", address, "--cpu-port", str(CPU_PORT), *options]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
