@@ -2,7 +2,7 @@
 
 Run it once on each release, after putting files that use its new keys in `scenarios` and `maps` of
 `releases/NUMBER`. Recording again to make a failing test pass hides the break that the test has
-found.
+found. What an earlier release holds already is left out.
 """
 
 import json
@@ -64,6 +64,25 @@ def take_snapshot(release, folder):
     }
 
 
+def without_repeats(snapshot, earlier):
+    """Without the sections, and the names of the longest sections, that an earlier one has."""
+    for section in ("api", "commands", "json"):
+        known = [item for old in earlier for item in old.get(section, {}).items()]
+        snapshot[section] = dict(item for item in snapshot[section].items() if item not in known)
+    known = [item for old in earlier for item in old.items() if item[0] != "release"]
+    return dict(item for item in snapshot.items() if item not in known)
+
+
+def remove_repeated_folders(release):
+    def contents(folder):
+        return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+    for own in list((describe.RELEASES / release).glob("*/")):
+        others = set(describe.RELEASES.glob(f"*/{own.name}/")) - {own}
+        if contents(own) in map(contents, others):
+            shutil.rmtree(own)
+
+
 def compact(value, indent=""):
     """JSON in which an array, or an object that fits, takes one line."""
     line = json.dumps(value)
@@ -79,6 +98,9 @@ def main(release):
         record_run(release, Path(scratch, "run"))
         record_sweep(release, Path(scratch, "sweep"))
         snapshot = take_snapshot(release, Path(scratch))
+    earlier = [old for number, old in describe.snapshots().items() if int(number) < int(release)]
+    snapshot = without_repeats(json.loads(json.dumps(snapshot)), earlier)
+    remove_repeated_folders(release)
     (describe.RELEASES / release / "snapshot.json").write_text(compact(snapshot) + "\n")
     print(f"Recorded qroute {qroute.__version__} from {Path(qroute.__file__).parent}")
 

@@ -12,6 +12,7 @@ from tests.compatibility import describe
 from tests.helpers import read_csv
 
 RELEASES = describe.snapshots()
+RUNS = sorted(path.parent.name for path in describe.RELEASES.glob("*/run"))
 SWEEPS = sorted(describe.RELEASES.glob("*/sweep"))
 
 SWITCH_MAP = (describe.RELEASES / "1" / "maps" / "switches.yaml").read_text()
@@ -23,7 +24,7 @@ CERTIFY = (
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [(n, name) for n, s in RELEASES.items() for name in s["scenarios"]]
+    ("release", "name"), [(n, name) for n, s in RELEASES.items() for name in s.get("scenarios", ())]
 )
 def test_an_old_scenario_passes_and_sends_the_same_packets(release, name):
     outcome = describe.scenario_outcome(release, name)
@@ -72,12 +73,12 @@ def assert_shows_the_old_run(release, page):
             assert re.search(r"\W+".join(path), page), f"the report lacks the path {path}"
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", RUNS)
 def test_an_old_run_gives_a_report(release, tmp_path):
     assert_shows_the_old_run(release, report(release, "run", tmp_path))
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", RUNS)
 @pytest.mark.parametrize("runs", ["run fresh", "fresh run"])
 def test_an_old_run_can_be_compared_with_a_new_one(release, runs, tmp_path):
     # The new run has another network and verdict, so it cannot stand in for the old one.
@@ -106,7 +107,8 @@ def test_an_old_sweep_gives_a_report_with_its_own_figures(old_sweep, tmp_path):
         assert len(drawn) == len(stored) == 2
         for point, row in zip(drawn, stored, strict=True):
             for column in ("n", "mean", "low", "high"):
-                assert float(point[column]) == pytest.approx(float(row[column]))
+                shown, kept = (float(each[column] or "nan") for each in (point, row))
+                assert shown == pytest.approx(kept, nan_ok=True)  # an interval may be unknown
             assert f"{float(row['mean']):.5g}" in visible_text(page)
 
 

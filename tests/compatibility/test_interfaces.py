@@ -12,6 +12,8 @@ from tests.compatibility import describe
 from tests.compatibility.compare import breaks
 
 RELEASES = describe.snapshots()
+HOMES = {pair for s in RELEASES.values() for pair in s.get("modules", {}).items()}
+STARTERS = sorted(describe.RELEASES.glob("*/scenarios/starter"))
 # Changed on purpose: a flow without a duration sends until it is stopped. `wait()` still gives
 # such a flow 60 s, which a test below holds it to.
 ALLOWED = {
@@ -28,12 +30,10 @@ def breaks_in(section, now):
 
 def test_every_release_is_recorded():
     assert [*RELEASES] == sorted(path.name for path in describe.RELEASES.iterdir())
-    assert len(RELEASES) >= 2
+    assert len(RELEASES) >= 3
 
 
-@pytest.mark.parametrize(
-    ("name", "module"), sorted({pair for s in RELEASES.values() for pair in s["modules"].items()})
-)
+@pytest.mark.parametrize(("name", "module"), sorted(HOMES))
 def test_a_public_name_can_be_imported_from_where_it_was_defined(name, module):
     assert name in qroute.__all__
     assert getattr(importlib.import_module(module), name) is getattr(qroute, name)
@@ -81,9 +81,8 @@ def test_the_plugin_keeps_its_option_fixtures_and_mark():
     assert breaks_in("pytest", describe.pytest_plugin()) == []
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_old_starter_test_passes_with_the_plugin(release, tmp_path):
-    starter = describe.RELEASES / release / "scenarios" / "starter"
+@pytest.mark.parametrize("starter", STARTERS, ids=lambda path: path.parents[1].name)
+def test_the_old_starter_test_passes_with_the_plugin(starter, tmp_path):
     shutil.copytree(starter, tmp_path, dirs_exist_ok=True)
     (tmp_path / "test_network.py.txt").rename(tmp_path / "test_network.py")
     command = [sys.executable, "-m", "pytest", "--strict-markers", "--qroute-backend", "sim"]
