@@ -7,6 +7,7 @@ import pytest
 
 from qroute.overlay.switch_map import load_map
 from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.schemes.qroute.problems import problem_of
 from tests.certificates import make_certificates
 from tests.helpers import bmv2_takes, cli, cli_json, free_port, require_program, write
 
@@ -62,7 +63,7 @@ def test_a_map_adds_its_protection_to_the_scenarios(tmp_path):
           b: {address: 'unix:b', device_id: 2}
     """
     scenario = load_scenario(write(tmp_path / "s.yaml", network))
-    problem = load_map(write(tmp_path / "map.yaml", text), scenario).problem_of(scenario)
+    problem = problem_of(load_map(write(tmp_path / "map.yaml", text), scenario).scenario)
     cabled = problem.network
     ports = {
         name: set(cabled.port[cabled.arcs_of(links) & (cabled.src == 0)])
