@@ -281,15 +281,36 @@ class Pipeline:
 
     def explain(self, switch: int, port: int, frame: bytes) -> tuple[Outcome, list[steps.Step]]:
         """Like `run`, with each step that the switch takes. It leaves no mark."""
-        _, traced = _compile(self.program, True, self.resources.target)
+        traced = self._traced()
         with self._rehearsing(switch):
             first = self._context[abi.NOTES_USED]
             outcome = self._run(traced, switch, port, frame, 0)
-            words = self._notes[first : self._context[abi.NOTES_USED]]
-            made = (
-                (site, values) for site, *_, values in notes.read_notes(words, traced.facts.sites)
-            )
-            return outcome, list(steps.describe(made, self.resources, self.tables))
+            return outcome, self._take_steps(traced, first)
+
+    def process_with_steps(self, packet_at: int) -> tuple[int, list[steps.Step]]:
+        """Do all that `function` does with the packet at this address, and also give each step.
+
+        A packet that it leaves waiting must come back here for its egress.
+        """
+        traced, context = self._traced(), self._context
+        first, earlier_fault = context[abi.NOTES_USED], context[abi.FAULT_SITE]
+        port = _Function(traced.address)(self.context, packet_at)
+        if context[abi.FAULT_SITE] != earlier_fault:  # each code numbers its sites in its own way
+            site = traced.facts.sites[context[abi.FAULT_SITE] - 1]
+            context[abi.FAULT_SITE] = self._compiled.facts.sites.index(site) + 1
+        return port, self._take_steps(traced, first)
+
+    def _traced(self) -> Compiled:
+        _, traced = _compile(self.program, True, self.resources.target)
+        assert traced.facts.phv_words == self.phv_words, "a step must not read a field of its own"
+        return traced
+
+    def _take_steps(self, traced: Compiled, first: int) -> list[steps.Step]:
+        """Those that have been noted from the word `first` on."""
+        words = self._notes[first : self._context[abi.NOTES_USED]]
+        self._context[abi.NOTES_USED] = first
+        made = ((site, values) for site, *_, values in notes.read_notes(words, traced.facts.sites))
+        return list(steps.describe(made, self.resources, self.tables))
 
 
 def _at(array: NDArray) -> int:

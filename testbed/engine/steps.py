@@ -12,6 +12,8 @@ from qroute.testbed.engine.resources import Resources
 from qroute.testbed.engine.store import Store
 
 _ADDRESS_WORDS = ("addr", "ip", "dst", "src")
+_COLOURS = ("green", "yellow", "red")
+_OF_A_CELL = ("register_read", "register_write", "meter")
 
 
 class Step(NamedTuple):
@@ -22,6 +24,8 @@ class Step(NamedTuple):
     text: str
     source: str  # the place in the P4 source, if the JSON has it
     row: list[int] | None = None  # the entry that a table matched
+    cell: int | None = None  # the index into a register or a meter
+    value: int | None = None  # what was read, written, drawn or hashed; a meter's colour
 
 
 def describe(
@@ -35,7 +39,12 @@ def describe(
             text = _lookup(store.table, keys, row)
             yield Step("table", site.name, text, site.source, None if row is None else row.tolist())
         else:
-            yield Step(site.kind, site.name, _text(site, values, resources), site.source)
+            step = Step(site.kind, site.name, _text(site, values, resources), site.source)
+            if site.kind in (*_OF_A_CELL, "random", "hash"):
+                step = step._replace(value=values[-1])
+            if site.kind in _OF_A_CELL and len(values) > 1:  # a direct meter has no index
+                step = step._replace(cell=values[0])
+            yield step
 
 
 def line(site: Site, values: list[int], resources: Resources) -> str:
@@ -73,6 +82,18 @@ def _text(site: Site, values: list[int], resources: Resources) -> str:
             return f"action {name}({', '.join(shown)})"
         case "assignment", [value]:
             return f"{name} = {value}"
+        case "register_read", [index, value]:
+            return f"register {name}[{index}] holds {value}"
+        case "register_write", [index, value]:
+            return f"register {name}[{index}] is set to {value}"
+        case "meter", [*indices, colour]:
+            return f"meter {name}{''.join(f'[{i}]' for i in indices)} gives {_COLOURS[colour]}"
+        case "out_of_range", [index]:
+            return f"{name} has no index {index}, so nothing happens"
+        case "random", [low, high, value]:
+            return f"a random number from {low} to {high} is {value}"
+        case "hash", [value]:
+            return f"the hash gives {value}"
         case "log", _:
             return f"log: {log_line(name, values)}"
         case "clone", [session, count]:

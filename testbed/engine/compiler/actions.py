@@ -103,11 +103,15 @@ class Primitive:
                 drawn = scope.code.call(next_random, state).wrap(64)
                 with scope.code.when(low <= high):
                     count = (high - low + 1).wrap(64)  # 0 stands for all
-                    self._assign(target, low + count.choose(drawn % count, drawn))
+                    value = low + count.choose(drawn % count, drawn)
+                    scope.trace("random", "", self._call, low, high, value)
+                    self._assign(target, value)
             case "modify_field_with_hash_based_offset", [target, base, calculation, size]:
                 hashed = calculate_named(scope, phv, calculation["value"])
                 offset = hashed % values.number(size).wrap(64)
-                self._assign(target, (values.number(base) + offset).wrap(64))
+                value = (values.number(base) + offset).wrap(64)
+                scope.trace("hash", "", self._call, value)
+                self._assign(target, value)
             case _:
                 return False
         return True
@@ -141,22 +145,28 @@ class Primitive:
         scope, values, resources = self._scope, self._values, self._scope.resources
         match op, parameters:
             case "count", [name, index]:
-                for cell in self._cell(resources.counters[name["value"]], index):
+                for _, cell in self._cell(resources.counters[name["value"]], index):
                     cell.increase(0, 1)
                     cell.increase(1, scope.length)
             case "execute_meter", [name, index, target]:
                 array = resources.meters[name["value"]]
-                for cell in self._cell(array, index):
-                    self._assign(target, run_meter(scope, cell, array.spec))
+                for at, cell in self._cell(array, index):
+                    colour = run_meter(scope, cell, array.spec)
+                    scope.trace("meter", name["value"], self._call, at, colour)
+                    self._assign(target, colour)
             case "register_read", [target, name, index]:
                 array = resources.registers[name["value"]]
-                for cell in self._cell(array, index):
-                    self._assign(target, cell.get_unsigned(0, array.spec["bitwidth"]))
+                for at, cell in self._cell(array, index):
+                    value = cell.get_unsigned(0, array.spec["bitwidth"])
+                    scope.trace("register_read", name["value"], self._call, at, value)
+                    self._assign(target, value)
             case "register_write", [name, index, source]:
                 array = resources.registers[name["value"]]
                 bits = array.spec["bitwidth"]
-                for cell in self._cell(array, index):
-                    cell.set(0, values.number(source, bits).wrap(bits), bits)
+                for at, cell in self._cell(array, index):
+                    value = values.number(source, bits).wrap(bits)
+                    scope.trace("register_write", name["value"], self._call, at, value)
+                    cell.set(0, value, bits)
             case "assert" | "assume", [condition]:
                 scope.fault_if(values.number(condition).equals(0), f"{op} failed", self._call)
             case "log_msg", [text, *rest]:
@@ -166,8 +176,8 @@ class Primitive:
                 return False
         return True
 
-    def _cell(self, array: Array, index: Node) -> Iterator[Memory]:
-        """What the caller writes for the one cell runs only if the index is in range."""
+    def _cell(self, array: Array, index: Node) -> Iterator[tuple[Number, Memory]]:
+        """The index and its cell. What the caller writes for them runs only if it is in range."""
         number = self._values.number(index)
         if number.low < 0:
             self._scope.fault_if(
@@ -176,7 +186,9 @@ class Primitive:
         number = number.wrap(32)  # BMv2 reads no more of it
         with self._scope.code.when(number < array.size):
             place = number.within(0, max(array.size - 1, 0)) * array.words + array.first
-            yield self._scope.state.after_words(place)
+            yield number, self._scope.state.after_words(place)
+        with self._scope.code.when(number >= array.size):
+            self._scope.trace("out_of_range", array.spec["name"], self._call, number)
 
     def _on_packet(self, op: str, parameters: list[Node]) -> bool:
         """Requests that take effect at the end of ingress or of egress."""

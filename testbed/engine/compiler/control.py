@@ -114,6 +114,7 @@ class Control:
         if name := spec.get("direct_meters"):
             meter = {each["name"]: each for each in scope.json["meter_arrays"]}[name]
             colour = run_meter(scope, direct.after_words(store.METER), meter)
+            scope.trace("meter", name, None, colour)
             self._phv.set(self._phv.field(*meter["result_target"]), colour)
 
     def _apply_profile(self, spec: Spec, stored: StoredTable, found: Number) -> None:
