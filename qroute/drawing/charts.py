@@ -225,8 +225,9 @@ def _set_scales(axes: Any, chart: Chart) -> None:
     elif chart.kind == "cdf":
         axes.set_ylim(-0.02, 1.02)
     else:
-        top = 1.1 * axes.dataLim.ymax or 1
-        axes.set_ylim(-0.03 * top, top)  # the axis would hide a line at 0
+        bottom, top = 1.1 * min(axes.dataLim.ymin, 0), 1.1 * max(axes.dataLim.ymax, 0)
+        top = top if top > bottom else 1
+        axes.set_ylim(bottom - 0.03 * (top - bottom), top)  # the axis would hide a line at 0
 
 
 def _set_logarithmic(axes: Any, chart: Chart) -> None:

@@ -1,12 +1,18 @@
 """Writes a page from its template, and a chart's data."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
 from qroute.drawing.charts import Chart
 from qroute.model.parsing.table import guard
 from qroute.model.writers import csv_text, save
+
+
+def file_stem(name: str) -> str:
+    """For a file that is named after a user's text. It cannot lead into another folder."""
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", name).lstrip(".")[:60] or "_"
 
 
 def save_page(path: Path, template: str, **content: Any) -> None:

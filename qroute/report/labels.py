@@ -1,5 +1,7 @@
 """What a metric is called on an axis."""
 
+from qroute.scenarios.results.recorded import STATISTICS, split_metric
+
 _LABELS = {
     "compliant_pct": "Flows that kept their policy (%)",
     "got_through_pct": "TCP and best-effort flows that got through (%)",
@@ -25,9 +27,13 @@ _LABELS = {
 
 def metric_label(metric: str) -> str:
     """With its unit. A metric that has no label keeps its name."""
+    if recorded := split_metric(metric):
+        name, statistic = recorded
+        return f"{name} ({STATISTICS[statistic]} in a run)"
     return _LABELS.get(metric, metric)
 
 
 def difference_label(metric: str) -> str:
     """The same for a difference, where a share's unit is percentage points."""
-    return f"Difference: {metric_label(metric).replace('(%)', '(% points)')}"
+    label = metric_label(metric)
+    return f"Difference: {label.replace('(%)', '(% points)') if metric in _LABELS else label}"

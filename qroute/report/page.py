@@ -9,10 +9,12 @@ from qroute.model.network import Link, Network
 from qroute.model.policy import BEST_EFFORT
 from qroute.report.differences import differences
 from qroute.report.files import save_page
+from qroute.scenarios.results.recorded import statistics, thinned
 from qroute.scenarios.results.run_folder import StoredRun, load_run, reading
 from qroute.testbed.timekeeping import overload
 
 REPORT = "report.html"
+_MOST_RECORDED = 48  # names that get a chart
 # A run folder of release 0.1.0 has none of these.
 _LATER_FIGURES = {
     "drops": [],
@@ -75,7 +77,19 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
             {key: event[key] for key in ("at_s", "action", "links")} for event in scenario["events"]
         ],
         "log": result["controller_log"],
+        **_recorded(run),
     }
+
+
+def _recorded(run: StoredRun) -> dict[str, Any]:
+    """The page holds only the points that it can show."""
+    series = list(run.recorded().items())
+    charts = [
+        {"name": name, "count": len(points), "points": thinned(points).tolist()}
+        | statistics(points)
+        for name, points in series[:_MOST_RECORDED]
+    ]
+    return {"recorded": charts, "more_recorded": len(series) - len(charts)}
 
 
 def _is_judged(flow: dict[str, Any]) -> bool:

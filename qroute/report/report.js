@@ -113,39 +113,51 @@ function roundStep(range) {
   return power * [1, 2, 5, 10].find((multiple) => multiple * power >= range);
 }
 
-// Draws axes, the bound, events and changes of route. Returns the scales for the series.
-function frame(run, flow, svg, title, height, highest, bound, unit) {
-  const shown = bound !== null && bound <= 5 * (highest || bound);
-  const top = 1.12 * Math.max(highest, shown ? bound : 0) || 1;
-  const x = (time) => 46 + (time / run.duration_s) * (WIDTH - 66);
-  const y = (value) => height - 22 - (value / top) * (height - 62);
+// Round values from `low` to `high`, about `count` of them.
+function ticks(low, high, count) {
+  const step = roundStep((high - low) / count), first = Math.ceil(low / step - 1e-9);
+  return Array.from({ length: Math.floor(high / step + 1e-9) - first + 1 }, (_, i) => +((first + i) * step).toPrecision(6));
+}
+
+// Draws a grid over the times up to `end_s`, and the values from `bottom` to `top`. Returns its scales.
+function axes(svg, height, end_s, bottom, top) {
+  const values = ticks(bottom, top, 5), label = (value) => (`${value}`.length > 6 ? value.toExponential() : `${value}`);
+  const x = (time) => 46 + (time / end_s) * (WIDTH - 66);
+  const y = (value) => height - 22 - ((value - bottom) / (top - bottom)) * (height - 62);
   svg.setAttribute("viewBox", `0 0 ${WIDTH} ${height}`);
-  add(svg, "text", { x: 0, y: 14, "font-weight": 600 }, title);
-  const ticks = (end, count) => {
-    const step = roundStep(end / count);
-    return Array.from({ length: Math.floor(end / step + 1e-9) + 1 }, (_, i) => +(i * step).toPrecision(6));
-  };
-  for (const value of ticks(top, 5)) {
-    add(svg, "path", { class: "grid", d: `M${x(0)},${y(value)}H${x(run.duration_s)}` });
-    add(svg, "text", { class: "faint", x: 40, y: y(value) + 4, "text-anchor": "end" }, value);
+  for (const value of values) {
+    add(svg, "path", { class: "grid", d: `M${x(0)},${y(value)}H${x(end_s)}` });
+    add(svg, "text", { class: "faint", x: 40, y: y(value) + 4, "text-anchor": "end" }, label(value));
   }
-  for (const time of ticks(run.duration_s, 10)) {
+  for (const time of ticks(0, end_s, 10)) {
     add(svg, "text", { class: "faint", x: x(time), y: height - 6, "text-anchor": "middle" }, `${time} s`);
   }
-  if (shown) add(svg, "path", { class: "bound", d: `M${x(0)},${y(bound)}H${x(run.duration_s)}` });
-  if (bound !== null) {
-    const label = `bound ${+bound.toPrecision(4)}${unit}${shown ? "" : ", far above"}`;
-    add(svg, "text", { x: x(run.duration_s), y: shown ? y(bound) - 5 : 14, "text-anchor": "end" }, label);
-  }
+  return [x, y];
+}
+
+function markEvents(svg, shown, x, floor) {
   let labelledTo = 0;
-  for (const event of events(run, flow)) {
+  for (const event of shown) {
     const left = x(event.at_s), text = event.action.replace("_", " ");
-    const mark = add(svg, "path", { class: isFailure(event) ? "mark dead" : "mark", d: `M${left},22V${y(0)}` });
+    const mark = add(svg, "path", { class: isFailure(event) ? "mark dead" : "mark", d: `M${left},22V${floor}` });
     add(mark, "title", {}, `${text} ${event.links.slice(0, 5).map((link) => link.join(" – ")).join(", ")}`);
     if (left < labelledTo) continue;
     add(svg, "text", { class: "faint", x: left + 4, y: 32 }, text);
     labelledTo = left + 7 * text.length;
   }
+}
+
+// Draws axes, the bound, events and changes of route. Returns the scales for the series.
+function frame(run, flow, svg, title, height, highest, bound, unit) {
+  const shown = bound !== null && bound <= 5 * (highest || bound);
+  add(svg, "text", { x: 0, y: 14, "font-weight": 600 }, title);
+  const [x, y] = axes(svg, height, run.duration_s, 0, 1.12 * Math.max(highest, shown ? bound : 0) || 1);
+  if (shown) add(svg, "path", { class: "bound", d: `M${x(0)},${y(bound)}H${x(run.duration_s)}` });
+  if (bound !== null) {
+    const label = `bound ${+bound.toPrecision(4)}${unit}${shown ? "" : ", far above"}`;
+    add(svg, "text", { x: x(run.duration_s), y: shown ? y(bound) - 5 : 14, "text-anchor": "end" }, label);
+  }
+  markEvents(svg, events(run, flow), x, y(0));
   kinds(flow).forEach((kind, i) => {
     const d = `M${x(flow.timeline.since_s[i])},${y(0) - 9}l5,9h-10z`;
     if (i) add(add(svg, "path", { class: kind, fill: "var(--tone)", d }), "title", {}, "change of route");
@@ -178,6 +190,17 @@ function drawCharts(run, flow, plots) {
   const [loss, x, y] = plot("loss", "Loss, %", 140, most(loss_pct), policy.loss_pct < 100 ? policy.loss_pct : null, "%");
   const bars = loss_pct.map((value, i) => (value ? `M${x(time(i))},${y(0)}V${y(value)}` : ""));
   add(loss, "path", { class: "lost", d: bars.join(""), "stroke-width": Math.max(x(step_s) - x(0) - 1, 1) });
+}
+
+// A controller's own figure may be negative, and may be recorded while the last packets drain.
+function drawRecorded(run, { points }, svg) {
+  const values = points.map(([, value]) => value);
+  const bottom = 1.12 * Math.min(0, ...values), top = 1.12 * most(values) || (bottom ? 0 : 1);
+  const [x, y] = axes(svg, 200, Math.max(run.duration_s, points.at(-1)[0]), bottom, top);
+  markEvents(svg, events(run, { paths: [] }), x, y(bottom));
+  const places = points.map(([time, value]) => [x(time), y(value)]);
+  add(svg, "path", { class: "mean", d: `M${places.join("L")}` });
+  for (const [cx, cy] of places.length <= MANY ? places : []) add(svg, "circle", { class: "mean", cx, cy, r: 1.5 });
 }
 
 function describeTransfer(flow, figures) {
@@ -254,6 +277,9 @@ document.querySelectorAll(".links tbody").forEach((body, i) => {
   }
   const rest = runs[i].load.length - MOST_LINKS;
   if (rest > 0) add(add(body, "tr"), "td", { colspan: 6 }, `and ${rest} quieter ones, which are in result.json`);
+});
+document.querySelectorAll(".recorded").forEach((section, i) => {
+  section.querySelectorAll("svg").forEach((svg, k) => drawRecorded(runs[i], runs[i].recorded[k], svg));
 });
 document.querySelectorAll(".filter").forEach((input, i) => {
   const body = document.querySelectorAll(".flows tbody")[i];

@@ -1,4 +1,4 @@
-"""Charts of runs: the distribution of packets' delays, and a flow's figures over time."""
+"""Charts of runs: the distribution of packets' delays, and figures over time."""
 
 import itertools
 import math
@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from numpy.typing import NDArray
+
 from qroute.drawing.charts import COLOURS, Chart, Series, cdf
 from qroute.report.labels import metric_label
+from qroute.scenarios.results.recorded import PREFIX, thinned
 from qroute.scenarios.results.run_folder import load_run, reading
 from qroute.scenarios.sweep.samples import ALL_FLOWS, summary_name
 from qroute.support.errors import InputError, unknown
@@ -45,6 +48,7 @@ class Run(NamedTuple):
     label: str
     flows: dict[str, _Flow]
     events: list[_Event]
+    recorded: dict[str, NDArray]  # by name, a row for each time and value
 
 
 def read_run(folder: Path, label: str) -> Run:
@@ -73,10 +77,11 @@ def read_run(folder: Path, label: str) -> Run:
         events = [
             _Event(float(event["at_s"]), str(event["action"]), set(map(frozenset, event["links"])))
             for event in stored.scenario["events"]
+            if event["action"] != "replay"
         ]
         if why := stored.result["interrupted"] or stored.result["untimely"]:
             log.warning("%s: this run's figures may mislead: %s", folder, why)
-    return Run(folder, label, flows, events)
+        return Run(folder, label, flows, events, stored.recorded())
 
 
 def packet_delay_chart(runs: Sequence[Run], names: Sequence[str] = ()) -> Chart:
@@ -146,7 +151,6 @@ def time_chart(
     if all(math.isnan(value) for line in series for value in line.y):
         when = f" between {first_s:g} s and {last_s:g} s" if between_s else ""
         raise InputError(f"nothing was measured of {', '.join(map(_words, names))}{when}")
-    marks = {(e.at_s, e.action.replace("_", " ")) for e in events if first_s <= e.at_s <= last_s}
     return Chart(
         "time",
         x_label="Time (s)" if metric == "goodput_mbps" else "Time of sending (s)",
@@ -155,8 +159,45 @@ def time_chart(
         caption=f"{metric_label(metric)} over time, for {', '.join(map(_words, names))}.",
         columns=["run", "flow", "time_s", metric],
         rows=rows,
-        marks=sorted(marks),
+        marks=_marks(events, first_s, last_s),
     )
+
+
+def recorded_chart(
+    runs: Sequence[Run], name: str, between_s: tuple[float, float] | None = None
+) -> Chart:
+    """What the controller recorded under a name, for those of the runs in which it did.
+
+    Its rows have every point, and its lines only as many as can be seen.
+    """
+    first_s, last_s = between_s or (-math.inf, math.inf)
+    series, rows, events = [], [], []
+    for run in runs:
+        if name not in run.recorded:
+            log.warning("%s: this run recorded no %r, so it has no line", run.folder, name)
+            continue
+        times_s = run.recorded[name][:, 0]
+        points = run.recorded[name][(first_s <= times_s) & (times_s <= last_s)]
+        series.append(Series(run.label if len(runs) > 1 else "", *thinned(points).T.tolist()))
+        rows += [[run.label, *point] for point in points.tolist()]
+        events += _few_events(run)
+    if not rows:
+        raise InputError(f"no {name!r} was recorded between {first_s:g} s and {last_s:g} s")
+    return Chart(
+        "time",
+        x_label="Time (s)",
+        y_label=name,
+        series=series,
+        caption=f"{name} over time, as the controller recorded it.",
+        columns=["run", "time_s", PREFIX + name],
+        rows=rows,
+        marks=_marks(events, first_s, last_s),
+    )
+
+
+def _marks(events: list[_Event], first_s: float, last_s: float) -> list[tuple[float, str]]:
+    shown = (event for event in events if first_s <= event.at_s <= last_s)
+    return sorted({(event.at_s, event.action.replace("_", " ")) for event in shown})
 
 
 def _flow(run: Run, name: str) -> _Flow:
@@ -197,10 +238,14 @@ def _events(shown: list[tuple[Run, _Flow]]) -> list[_Event]:
     """Those on the flows' own links. If there is none, those of a run that has few."""
     own, others = [], []
     for run, flow in shown:
-        events = [event for event in run.events if event.action != "replay"]
-        own += [event for event in events if event.links & flow.links]
-        others += events if len(events) <= _MOST_MARKS else []
+        own += [event for event in run.events if event.links & flow.links]
+        others += _few_events(run)
     return own or others
+
+
+def _few_events(run: Run) -> list[_Event]:
+    """None of a run that has so many that they would bury a chart."""
+    return run.events if len(run.events) <= _MOST_MARKS else []
 
 
 def _around_failure(events: list[_Event], step_s: float) -> tuple[float, float]:

@@ -9,11 +9,12 @@ from typing import Any
 
 from qroute.drawing.charts import Chart, draw_in_formats
 from qroute.model.writers import save
-from qroute.report.files import save_data, save_page
+from qroute.report.files import file_stem, save_data, save_page
 from qroute.report.page import REPORT
 from qroute.report.sweep_charts import MEASURED, flow_delay_chart, main_setting, metric_chart
 from qroute.report.sweep_folder import StoredSweep, load_sweep
-from qroute.scenarios.sweep.overview import Table, overview
+from qroute.scenarios.results.recorded import metric_name
+from qroute.scenarios.sweep.overview import Table, overview, recorded_names
 from qroute.support.errors import InputError
 
 FIGURES = "figures"
@@ -22,6 +23,7 @@ _MAIN_METRICS = (
     *("mos", "goodput_mbps", "completion_s"),
 )
 _MOST_ROWS = 200
+_MOST_RECORDED = 4  # names that get a figure, since each takes a moment to draw
 
 
 def write_sweep_report(folder: Path, page: Path | None = None) -> list[Path]:
@@ -61,11 +63,13 @@ def write_sweep_report(folder: Path, page: Path | None = None) -> list[Path]:
 
 def _main_charts(sweep: StoredSweep) -> dict[str, Chart]:
     """By the name of their files. Those for which the sweep has no data are left out."""
-    charts = {}
-    for metric in _MAIN_METRICS:
+    charts, metrics = {}, {metric: metric for metric in _MAIN_METRICS}
+    for number, name in enumerate(recorded_names(sweep.summary)[:_MOST_RECORDED], 1):
+        metrics[f"recorded_{number}_{file_stem(name)}_mean"] = metric_name(name, "mean")
+    for stem, metric in metrics.items():
         with contextlib.suppress(InputError):
-            charts[metric] = metric_chart(sweep, metric)
-            charts[f"{metric}_difference"] = metric_chart(sweep, metric, difference=True)
+            charts[stem] = metric_chart(sweep, metric)
+            charts[f"{stem}_difference"] = metric_chart(sweep, metric, difference=True)
     against = main_setting(sweep)
     if against and sum(len(values) > 1 for values in sweep.settings.values()) > 1:
         sweep = sweep.where({against: sweep.settings[against][-1:]})  # or the lines are too many

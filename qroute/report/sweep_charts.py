@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from qroute.drawing.charts import Chart, Series, cdf
 from qroute.report.labels import difference_label, metric_label
 from qroute.report.sweep_folder import Row, StoredSweep
+from qroute.scenarios.results.recorded import PREFIX, metric_name, split_metric
 from qroute.scenarios.sweep.samples import ALL_FLOWS, POLICY_PREFIX, summary_name
 from qroute.scenarios.sweep.summary import COLUMNS, DIFFERENCE_COLUMNS
 from qroute.support.errors import InputError, unknown
@@ -48,6 +49,7 @@ def metric_chart(
     against = against or main_setting(sweep)
     if against is not None and against not in sweep.settings:
         raise unknown("setting", against, sweep.settings)
+    metric = _full_name(sweep, metric)
     flow = _choose_flow(sweep, metric, flow)
     values = sweep.settings[against] if against else [sweep.scenario]
     quantities = _quantities(values) if against else None
@@ -71,8 +73,9 @@ def metric_chart(
     for values_of_others, group in groups.items():
         mean, low, high = ([row[name] for row in group] for name in estimate)
         series.append(Series(", ".join(values_of_others), list(map(place, group)), mean, low, high))
+    subject = "as the controller recorded it" if split_metric(metric) else f"for {flow_words(flow)}"
     caption = (
-        f"{metric_label(metric)}, for {flow_words(flow)}{_fixed(sweep, against)}: "
+        f"{metric_label(metric)}, {subject}{_fixed(sweep, against)}: "
         f"{shown} over {_seeds([row[count] for row in rows])}"
         f"{_interval_words([row[estimate[-1]] for row in rows])} {sweep.caveat}"
     )
@@ -164,6 +167,13 @@ def _with_mean(sweep: StoredSweep) -> Iterable[Row]:
     return (row for row in sweep.summary if not math.isnan(row["mean"]))
 
 
+def _full_name(sweep: StoredSweep, metric: str) -> str:
+    """A recorded figure may go without its prefix, and without a statistic for its mean."""
+    known = {row["metric"] for row in sweep.summary}
+    meant = metric, PREFIX + metric, f"{metric}.mean", metric_name(metric, "mean")
+    return next((name for name in meant if name in known), metric)
+
+
 def _choose_flow(sweep: StoredSweep, metric: str, flow: str | None) -> str:
     flows = flows_with(sweep, metric)
     if not flows:
@@ -177,6 +187,8 @@ def _choose_flow(sweep: StoredSweep, metric: str, flow: str | None) -> str:
         if ALL_FLOWS not in flows and len(flows) > 1:
             raise InputError(f"{metric} is known only flow by flow; name one, such as {flows[0]!r}")
         return ALL_FLOWS if ALL_FLOWS in flows else flows[0]
+    if flow not in flows and split_metric(metric):
+        raise InputError(f"{metric} is a figure of the whole run, so it takes no --flow")
     if flow not in flows:
         raise unknown("flow", flow, flows).at(metric)
     return flow

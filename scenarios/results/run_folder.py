@@ -12,10 +12,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from qroute.model.parsing.text import read_text
 from qroute.model.parsing.trees import expect, parse_json
 from qroute.model.writers import csv_text, save
 from qroute.scenarios.results.junit import junit_text
+from qroute.scenarios.results.recorded import points_of
 from qroute.scenarios.results.resolved import describe
 from qroute.scenarios.runner import RESULT_VERSION, RunResult
 from qroute.scenarios.scenario import Scenario
@@ -33,6 +36,11 @@ class StoredRun(NamedTuple):
     result: dict[str, Any]
     scenario: dict[str, Any]
     timeline: dict[str, Any]
+
+    def recorded(self) -> dict[str, NDArray]:
+        """The points of each series that its controller recorded. Call it within `reading`."""
+        series = self.result.get("recorded", {})  # an older run has none
+        return {name: points_of(pairs) for name, pairs in series.items() if pairs}
 
 
 def claim_folder(wanted: Path) -> Path:
@@ -64,6 +72,17 @@ def _save_json(path: Path, content: dict[str, Any], indent: int | None = None) -
     save(path, json.dumps({"version": RESULT_VERSION} | content, indent=indent, allow_nan=False))
 
 
+def _result_text(result: RunResult) -> str:
+    """Each recorded series has one line. Indented, a long one would take many times as long."""
+    content = result.as_json()
+    series = [
+        f"\n  {json.dumps(name)}: {json.dumps(pairs, allow_nan=False)}"
+        for name, pairs in content.pop("recorded").items()
+    ]
+    others = json.dumps(content, indent=1, allow_nan=False).removesuffix("\n}")
+    return others + ',\n "recorded": {' + ",".join(series) + "}\n}"
+
+
 def save_scenario(folder: Path, scenario: Scenario, backend: str) -> None:
     """Write `scenario.json`, before the run."""
     _save_json(folder / SCENARIO, describe(scenario, backend), 1)
@@ -80,7 +99,7 @@ def save_result(folder: Path, result: RunResult) -> None:
     timelines = {"flows": [flow._timeline for flow in result.flows], "links": result._link_timeline}
     save(folder / "junit.xml", junit_text(result))
     _save_json(folder / TIMELINE, timelines)
-    _save_json(folder / RESULT, result.as_json(), 1)
+    save(folder / RESULT, _result_text(result))
 
 
 def load_run(path: Path) -> StoredRun:

@@ -31,7 +31,7 @@ def samples(run: Row) -> Iterator[tuple[str, str, float]]:
     for flow in flows:
         if flow.get("policy"):
             by_policy[flow["policy"]].append(flow)
-    named = {ALL_FLOWS: _together(flows)}
+    named = {ALL_FLOWS: _together(flows) | run.get("recorded", {})}
     named |= {POLICY_PREFIX + policy: _together(group) for policy, group in by_policy.items()}
     named |= {summary_name(flow["flow"]): flow for flow in flows}
     for name, figures in named.items():

@@ -1,10 +1,12 @@
 """Means over seeds, and differences from a baseline seed by seed, each with its interval."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from qroute.scenarios.results.recorded import split_metric
 from qroute.scenarios.sweep import intervals
 from qroute.scenarios.sweep.intervals import Estimate
 from qroute.scenarios.sweep.samples import Row, samples
@@ -21,6 +23,7 @@ class _Method(NamedTuple):
 
 
 _MEAN = _Method(intervals.mean_interval, intervals.mean_difference)
+_SIGNED_MEAN = _Method(partial(intervals.mean_interval, least=-math.inf), intervals.mean_difference)
 _SHARE = _Method(intervals.share_interval, intervals.share_difference)
 _STEADY_SHARE = _Method(intervals.steady_share_interval, intervals.steady_share_difference)
 _SCORE = _Method(
@@ -85,6 +88,8 @@ def _difference(ours: _Combination, baseline: _Combination | None, flow: str, me
 
 def _method(metric: str, drawn: bool) -> _Method:
     """A failure or a load that no seed happened to draw may cost any share of the packets."""
+    if split_metric(metric):  # nothing is known of the range of a user's figure
+        return _SIGNED_MEAN
     if metric in _SHARES_OF_PACKETS and not drawn:
         return _STEADY_SHARE
     if metric.endswith("_pct"):

@@ -26,17 +26,20 @@ _RUN_COLUMNS = ("seed", "verdict", "error", "flow", "policy")
 class SweepResult:
     """What a sweep's runs measured. The value of a setting is text, as it would be in a file."""
 
-    runs: Sequence[Row]  # settings, seed, verdict, error, flows
+    runs: Sequence[Row]  # settings, seed, verdict, error, flows; anything recorded
     summary: Sequence[Row]  # settings, flow, metric, n, mean, low, high; any difference
     folder: Path | None = None
     files: Sequence[Path] = ()
 
     def rows(self) -> list[Row]:
-        """Those of `runs.csv`: one for each run and flow, or one for a run without flows."""
+        """Those of `runs.csv`: one for each run and flow, or one for a run without flows.
+
+        What a run's controller has recorded stands in each of the run's rows.
+        """
         rows = []
         for run in self.runs:
             head = run["settings"] | {key: run[key] for key in ("seed", "verdict", "error")}
-            rows += [head | flow for flow in run["flows"] or [{}]]
+            rows += [head | flow | run.get("recorded", {}) for flow in run["flows"] or [{}]]
         return rows
 
     def as_json(self) -> dict[str, Any]:

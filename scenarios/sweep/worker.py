@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from qroute.scenarios.results.recorded import metrics_of
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.sweep.samples import Row
@@ -55,7 +56,10 @@ def controller_files(scenario: Scenario) -> dict[Path, str]:
 
 
 def measure(scenario: Scenario, context: Context) -> Row:
-    """The `verdict`, any `error`, whether failures or flows were `drawn`, and the `flows`."""
+    """The `verdict`, any `error`, whether failures or flows were `drawn`, and the `flows`.
+
+    If its controller has recorded any figures, `recorded` has the metrics that stand for them.
+    """
     _check_controllers(context.controllers)
     try:
         with _quiet(), holding(dict(context.traces)), _turn(context):
@@ -64,12 +68,13 @@ def measure(scenario: Scenario, context: Context) -> Row:
         return void(error)
     except MemoryError:
         return void(MachineError("this machine ran out of memory"))
-    return {
+    row = {
         "verdict": result.verdict,
         "error": result.untimely,
         "drawn": scenario.drawn,
         "flows": list(map(_figures, result.flows)),
     }
+    return row | {"recorded": metrics_of(result.recorded)} if result.recorded else row
 
 
 def void(error: QrouteError) -> Row:

@@ -30,7 +30,8 @@ def figure(
         str,
         typer.Option(
             help=f"{_CDF}. For a sweep also a metric, such as loss_pct. "
-            f"For runs also {', '.join(_OVER_TIME)}."
+            f"For runs also {', '.join(_OVER_TIME)}. "
+            "For both, recorded.NAME is what the controller recorded under NAME."
         ),
     ] = _CDF,
     out: Annotated[
@@ -67,7 +68,7 @@ def figure(
 
     from qroute.drawing.charts import draw_chart
     from qroute.model.writers import refuse_overwriting, save
-    from qroute.report.files import save_data
+    from qroute.report.files import file_stem, save_data
     from qroute.report.sweep_folder import SWEEP_FILES, is_sweep
     from qroute.scenarios.results.run_folder import DATA_FILES
 
@@ -82,7 +83,7 @@ def figure(
         _refuse("a sweep", against=against, where=where, difference=difference)
         chart = _run_chart(folders, plot, flows, between, label)
     chart = replace(chart, x_label=x_label or chart.x_label, y_label=y_label or chart.y_label)
-    out = out or Path(f"{plot}.pdf")
+    out = out or Path(f"{file_stem(plot)}.pdf")
     if data:
         if data.resolve() == out.resolve():
             raise InputError(f"{data}: the figure and its data need a file each")
@@ -149,7 +150,8 @@ def _run_chart(
     between_s: tuple[float, float] | None,
     labels: list[str] | None,
 ) -> "Chart":
-    from qroute.report.run_charts import packet_delay_chart, read_run, time_chart
+    from qroute.report.run_charts import packet_delay_chart, read_run, recorded_chart, time_chart
+    from qroute.scenarios.results.recorded import PREFIX
 
     if not labels:
         names = [folder.resolve().name for folder in folders]
@@ -160,8 +162,13 @@ def _run_chart(
     if plot == _CDF:
         _refuse("a plot over time", between=between_s)
         return packet_delay_chart(runs, flows)
-    if plot not in _OVER_TIME:
-        raise unknown("plot of a run", plot, [_CDF, *_OVER_TIME])
     if between_s and not between_s[0] < between_s[1]:
         raise InputError("--between: the first time must be before the second")
-    return time_chart(runs, _OVER_TIME[plot], flows, between_s, around_failure=plot == _FAILURE)
+    if plot in _OVER_TIME:
+        return time_chart(runs, _OVER_TIME[plot], flows, between_s, around_failure=plot == _FAILURE)
+    recorded = {PREFIX + name: name for run in runs for name in run.recorded}
+    name = recorded.get(plot, recorded.get(PREFIX + plot))
+    if name is None:
+        raise unknown("plot of a run", plot, [_CDF, *_OVER_TIME, *recorded])
+    _refuse("a plot of flows", flow=flows)
+    return recorded_chart(runs, name, between_s)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from qroute.cli import output
 from qroute.cli.output import number
+from qroute.scenarios.results.recorded import STATISTICS, points_of, statistics
 from qroute.scenarios.runner import RunResult
 from qroute.testbed import timekeeping
 from qroute.traffic.verdict import FlowResult
@@ -17,7 +18,7 @@ _TCP_HEADER = (
     *("TCP flow", "policy", "bytes", "goodput Mbit/s", "retransmissions", "completion s"),
     "congestion control",
 )
-_MOST = 10  # flows with remarks, and rejected demands
+_MOST = 10  # flows with remarks, rejected demands, and recorded figures
 _NOTICEABLE_PCT, _BUSY_PCT = 1, 80
 
 
@@ -32,6 +33,7 @@ def print_result(result: RunResult, folder: Path) -> None:
         output.say()
     if tcp:
         _print_transfers(tcp)
+    _print_recorded(result)
     if busy := [link for link in result.links if link.peak_pct >= _BUSY_PCT]:
         busy.sort(key=lambda link: -link.peak_pct)
         listed = [f"{link.src}>{link.dst} {link.peak_pct:.0f}%" for link in busy]
@@ -81,6 +83,21 @@ def _print_transfers(flows: Sequence[FlowResult]) -> None:
     for flow in [flow for flow in flows if not (flow.compliant and flow.admitted)][:_MOST]:
         remarks = flow.violations + ["it was not admitted"] * (not flow.admitted)
         output.say(f"{flow.name}: {'; '.join(remarks)}")
+
+
+def _print_recorded(result: RunResult) -> None:
+    names = [name for name, pairs in result.recorded.items() if len(pairs)]
+    if not names:
+        return
+    rows = []
+    for name in names[:_MOST]:
+        points = points_of(result.recorded[name])
+        rows.append((name, len(points), *(f"{value:.6g}" for value in statistics(points).values())))
+    header = ("recorded", "values", *STATISTICS)
+    output.say()
+    output.print_table(header, rows, range(1, len(header)))
+    if len(names) > _MOST:
+        output.say(f"result.json has {len(names) - _MOST:,} more recorded figures.")
 
 
 def _row(flow: FlowResult, result: RunResult) -> tuple[object, ...]:
