@@ -15,6 +15,11 @@ def build(sources: Path = SOURCES) -> Path:
     examples = sources / EXAMPLES
     # An example keeps its own lines, for `qroute trace`, but not the paths of this machine.
     _build(examples, sorted(examples.glob("[!.]*.p4")), lambda file: not Path(file).is_absolute())
+    return build_qroute(sources)
+
+
+def build_qroute(sources: Path) -> Path:
+    """Compile only QROUTE, or a variant of it, into `sources/compiled`. Returns that folder."""
     return _build(sources, [sources / MAIN], lambda file: False)
 
 

@@ -12,7 +12,7 @@ LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "sw
 LAYERS += ["scenarios", "overlay", "qroute"]
 # All that knows QROUTE's program, header, planner or controller.
 QROUTE = re.compile(
-    r"p4src\.(qroute|compiler)|controlplane\.(planner|controller)\b"
+    r"p4src\.(qroute|compiler|headers|needs|variant)|controlplane\.(planner|controller)\b"
     r"|traffic\.layers|testbed\.schemes\.qroute"
 )
 FILES = {
