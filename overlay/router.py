@@ -8,8 +8,9 @@ from qroute.model.addresses import CPU_PORT, SocketAddress, socket_address
 from qroute.model.network import BANDWIDTH
 from qroute.model.parsing.text import read_pem
 from qroute.overlay.switch_map import HostEntry, SwitchMap
-from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES
+from qroute.p4src.headers import Headers
 from qroute.scenarios.scenario import Scenario
+from qroute.scenarios.schemes.qroute.problems import qroute_of
 from qroute.support.errors import InputError, at
 from qroute.switch import vxlan
 from qroute.switch.config import VXLAN_PORT, PortConfig, ServerTls, SwitchConfig, Tunnel
@@ -88,7 +89,8 @@ def router_ports(switch_map: SwitchMap, scenario: Scenario, name: str) -> list[R
                 switch_map.path, switch_map.document.locate(("switches", other))
             )
     links = list(_link_ports(switch_map, scenario, name))
-    mtu = _hosts_mtu(switch_map, [tunnel_end(switch_map, link.leads_to) for link in links])
+    peers = [tunnel_end(switch_map, link.leads_to) for link in links]
+    mtu = _hosts_mtu(switch_map, peers, qroute_of(scenario, "an overlay").variant.headers)
     return links + list(_host_ports(switch_map, scenario, name, mtu))
 
 
@@ -109,12 +111,12 @@ def _link_ports(switch_map: SwitchMap, scenario: Scenario, name: str) -> Iterato
         )
 
 
-def _hosts_mtu(switch_map: SwitchMap, peers: list[SocketAddress]) -> int:
+def _hosts_mtu(switch_map: SwitchMap, peers: list[SocketAddress], headers: Headers) -> int:
     """The largest packet that crosses every tunnel whole, even on a detour."""
     known_mtus = filter(None, map(vxlan.route_mtu, peers))
     underlay_mtu = switch_map.file.mtu or min([_USUAL_MTU, *known_mtus])
     tunnel_bytes = max(map(vxlan.overhead_bytes, peers), default=0)
-    return underlay_mtu - tunnel_bytes - ETHERNET_BYTES - HEADER_BYTES - STACK_BYTES
+    return underlay_mtu - tunnel_bytes - headers.overhead_bytes()
 
 
 def _host_ports(

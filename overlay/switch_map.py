@@ -21,6 +21,7 @@ from qroute.scenarios.events import resolve_groups
 from qroute.scenarios.loader import scenario_in
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.values import Name, RiskGroup, Section
+from qroute.scenarios.schemes.own.choice import Choice
 from qroute.scenarios.schemes.qroute.problems import qroute_of
 from qroute.support.errors import InputError, at
 from qroute.switch.config import MAX_VNI
@@ -71,6 +72,8 @@ class ScenarioKeys(Section):
 
     topology: Any = None
     link_defaults: Any = None
+    program: Any = None
+    entries: Any = None
     policies: Any = None
     planner: Any = None
     headroom: Any = None
@@ -130,8 +133,11 @@ def read_map(path: Path) -> SwitchMap:
         )
 
 
-def own_scenario(switch_map: SwitchMap) -> Scenario:
-    """What an overlay's file says of its network. By default every two switches have a link."""
+def own_scenario(switch_map: SwitchMap, choice: Choice | None = None) -> Scenario:
+    """What an overlay's file says of its network. By default every two switches have a link.
+
+    A `choice` of variant outranks the file's own.
+    """
     path, document, file = switch_map
     given = file.of_scenario()
     with at(path):
@@ -144,15 +150,15 @@ def own_scenario(switch_map: SwitchMap) -> Scenario:
         defaults = given.get("link_defaults", {})
         if not isinstance(given["topology"], str) and isinstance(defaults, dict):
             given["link_defaults"] = {"delay": "0ms"} | defaults  # such a link is measured
-        scenario = scenario_in(document.with_value(given), path)
+        scenario = scenario_in(document.with_value(given), path, choice)
         qroute_of(scenario, "an overlay")
         return scenario
 
 
-def load_overlay(path: Path, tls: Tls | None = None) -> Deployment:
+def load_overlay(path: Path, tls: Tls | None = None, choice: Choice | None = None) -> Deployment:
     """As `load_map`, for a map that needs no scenario beside it."""
     switch_map = read_map(path)
-    return _deploy(switch_map, own_scenario(switch_map), tls)
+    return _deploy(switch_map, own_scenario(switch_map, choice), tls)
 
 
 def load_map(path: Path, scenario: Scenario, tls: Tls | None = None) -> Deployment:

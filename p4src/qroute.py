@@ -18,10 +18,6 @@ MAIN, JSON, P4INFO, STAMP = "qroute.p4", "qroute.json", "qroute.p4info.json", "b
 EXAMPLES = "examples"  # the folder of the other programs
 
 ETHERTYPE_QROUTE, ETHERTYPE_PROBE = 0x88B5, 0x88B6
-ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES = 14, 28, 12
-OVERHEAD_BYTES = ETHERNET_BYTES + HEADER_BYTES + STACK_BYTES  # the most round an IP packet
-FLAGS_AT = 40  # the byte of a frame that has `has_stack` and `priority`
-HAS_STACK_MASK, PRIORITY_SHIFT = 0x80, 2
 PORT_BITS = 9
 NEVER_REPAIRED = 0xFFFF  # a packet's first rank
 
@@ -102,14 +98,6 @@ def reasons_among(constants: dict[str, int]) -> dict[int, str]:
     """The meaning of each index of the `drops` counter: `DROP_NO_ROUTE` gives `no_route`."""
     drops = ((name, n) for name, n in constants.items() if name.startswith("DROP_") and n)
     return {index: name.removeprefix("DROP_").lower() for name, index in drops}
-
-
-@functools.cache
-def drop_reasons() -> dict[int, str]:
-    """The meaning of each index of the `drops` counter."""
-    constants = (SOURCES / "include" / "constants.p4").read_text()
-    found = re.findall(r"reason_t DROP_(\w+) *= (\d+);", constants)
-    return {int(index): name.lower() for name, index in found if name != "NONE"}
 
 
 def port_bit(port: int) -> int:

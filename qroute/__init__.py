@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from qroute.testbed.packets.packet_test import PacketTest
     from qroute.testbed.process import Process
     from qroute.testbed.testbed import Testbed
-    from qroute.traffic.layers import PortStack, QRoute
+    from qroute.traffic.layers import PortStack, QRoute, scapy_layers
     from qroute.traffic.verdict import FlowResult
 
 __version__ = "0.1.0"
@@ -57,6 +57,7 @@ __all__ = [
     "register_algorithm",
     "register_planner",
     "run",
+    "scapy_layers",
     "start",
     "sweep",
 ]
@@ -82,7 +83,7 @@ _HOMES = {
     "testbed.packets.packet_test": ("PacketTest",),
     "testbed.process": ("Process",),
     "testbed.testbed": ("Testbed",),
-    "traffic.layers": ("PortStack", "QRoute"),
+    "traffic.layers": ("PortStack", "QRoute", "scapy_layers"),
     "traffic.verdict": ("FlowResult",),
 }
 

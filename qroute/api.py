@@ -67,7 +67,8 @@ def start(
     names lists of links that fail together, such as `{"duct": [("a", "b"), ("a", "c")]}`.
 
     `program` runs in place of QROUTE: a `.p4` file, p4c's `.json`, `{"json": ..., "p4info": ...}`
-    or `"ecmp"`. `entries` gives routers their files, and `controller` is a command to start.
+    or `"ecmp"`. Or it is a folder with a variant of QROUTE, which QROUTE's controller then steers.
+    `entries` gives routers their files, and `controller` is a command to start.
     """
     scenario = open_network(network, choose(program, entries, controller)).with_options(slow)
     if added := policies_of(policies):

@@ -73,12 +73,14 @@ def qroute_backend(request: pytest.FixtureRequest) -> str:
 
 
 def _beside(folder: Path, given: Any) -> Any:
-    """With each name of a file in `folder` as its path."""
+    """With each name of a file in `folder`, or of a variant of QROUTE there, as its path."""
     if isinstance(given, dict):
         return {key: _beside(folder, value) for key, value in given.items()}
     if isinstance(given, list):
         return [_beside(folder, item) for item in given]
-    is_there = isinstance(given, str | os.PathLike) and os.path.isfile(folder / given)
+    is_there = isinstance(given, str | os.PathLike) and (
+        os.path.isfile(folder / given) or os.path.isfile(folder / given / "p4src" / "qroute.p4")
+    )
     return folder / given if is_there else given
 
 

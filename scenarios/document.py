@@ -95,6 +95,10 @@ class Document:
             message = "it is required" if first["type"] == "missing" else message
             raise InputError(message).at(self.locate(place)) from None
 
+    def is_overridden(self, *place: str | int) -> bool:
+        """Whether the value at a place is an override's, and not the file's own."""
+        return place in self._origins
+
     def with_value(self, value: dict[str, Any]) -> "Document":
         """Other contents, whose errors name this file's lines."""
         other = copy.copy(self)

@@ -41,6 +41,7 @@ class Flows:
         hosts: HostIndex,
         policies: Mapping[str, Policy],
         folder: Path,
+        overhead_bytes: int,
     ) -> None:
         self.specs: list[FlowSpec] = []
         self.promises: list[tuple[str, Expectation]] = []
@@ -51,7 +52,7 @@ class Flows:
         self._hosts, self._policies, self._names = hosts, policies, set[str]()
         self._folder, self._replay = folder, functools.cache(self._read_replay)
         with document.at("reservations", "scheduler"):
-            reserver = Reserver(file.reservations, topology.network)
+            reserver = Reserver(file.reservations, topology.network, overhead_bytes)
         for place, section in self._sections():
             spec = self._resolve(place, section)
             with document.at(*place):
@@ -63,7 +64,7 @@ class Flows:
                 self.promises.append((spec.name, Expectation.of(max_packet_delay=section.deadline)))
         self.queues = reserver.finish(self.specs)
         with document.at("admit"):
-            self._admit()
+            self._admit(overhead_bytes)
         with document.at("flows"):
             self.specs = with_ports(self.specs)
 
@@ -144,7 +145,7 @@ class Flows:
             spec = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
             return dataclasses.replace(spec, bandwidth_mbps=flow.bandwidth)
 
-    def _admit(self) -> None:
+    def _admit(self, overhead_bytes: int) -> None:
         file, network, demands = self._file, self._topology.network, self._topology.demands
         if not file.admit:
             return
@@ -152,7 +153,7 @@ class Flows:
             demands, notes = read_demands(file.admit.demands, network, self._folder)
             self.notes += notes
         admitted, self.rejected = admitted_flows(
-            file.admit, demands, network, self._hosts, file.headroom, file.duration
+            file.admit, demands, network, self._hosts, file.headroom, file.duration, overhead_bytes
         )
         delays_ms = {demand.id: demand.delay_ms for demand in demands}
         for spec in admitted:

@@ -20,6 +20,8 @@ from qroute.model.parsing.options import Options
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.model.policy import BUILT_IN, Policy, policy_table
 from qroute.model.sources import Source
+from qroute.p4src.qroute import Variant
+from qroute.p4src.variant import sources_at
 from qroute.scenarios.document import Document, Override, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.expectations import expectations
@@ -29,12 +31,13 @@ from qroute.scenarios.schema.file import VERSION, HostSection, ScenarioFile
 from qroute.scenarios.schema.links import LinkSection
 from qroute.scenarios.schemes.own.choice import Choice, Locator, choose, unused_by_qroute
 from qroute.scenarios.schemes.qroute.keys import ROUTING_KEYS, TRAFFIC_KEYS, SettingsSection
+from qroute.scenarios.schemes.qroute.variant import chosen_variant, qroute_scheme
 from qroute.support.errors import InputError, at
+from qroute.support.inputs import exists, is_file
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
 from qroute.testbed.layout import Latencies
 from qroute.testbed.scheme import Scheme, only_qroute
-from qroute.testbed.schemes.qroute.scheme import QrouteScheme
 
 MAX_SCENARIO_CHARACTERS = 16 << 20
 _TOPOLOGY_KEY = re.compile(r"""(^[ \t]*\{?|,)[ \t]*["']?topology["']?[ \t]*:""", re.MULTILINE)
@@ -94,9 +97,9 @@ def scenario_from_mapping(
         raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
 
 
-def scenario_in(document: Document, path: Path) -> Scenario:
+def scenario_in(document: Document, path: Path, choice: Choice | None = None) -> Scenario:
     """From a document that has been read already, such as a part of another file."""
-    return _Resolver(document, Source(str(path))).scenario(Choice())
+    return _Resolver(document, Source(str(path))).scenario(choice or Choice())
 
 
 def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -> Scenario:
@@ -104,7 +107,9 @@ def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -
     warnings = _Warnings(name)
     warnings.add(topology.notes)
     hosts = attach(topology.network, topology.hosts)
-    scheme = _scheme(choice or Choice(), topology, hosts, warnings)
+    choice = choice or Choice()
+    variant = chosen_variant(choice) if choice.runs_qroute else None
+    scheme = _scheme(choice, variant, topology, hosts, warnings)
     return Scenario(
         name, topology.network, hosts, scheme, topology=topology, warnings=warnings.told
     )
@@ -112,15 +117,16 @@ def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -
 
 def _scheme(
     choice: Choice,
+    variant: Variant | None,
     topology: Topology,
     hosts: list[Attachment],
     warnings: "_Warnings",
     locate: Locator = at,
 ) -> Scheme:
-    """QROUTE, unless the user has chosen anything of another program."""
-    if choice == Choice():
+    """QROUTE with this variant of its program; without one, the program that is chosen."""
+    if variant:
         warnings.add(unused_by_qroute(topology))
-        return QrouteScheme()
+        return qroute_scheme(choice, variant, topology.network, locate)
     from qroute.scenarios.schemes.own.routers import Resolver
 
     resolver = Resolver(choice, topology, hosts, locate)
@@ -150,15 +156,16 @@ class _Resolver:
 
     def scenario(self, choice: Choice) -> Scenario:
         choice = choice.over(self._choice())
-        runs_qroute = choice == Choice()
-        if not runs_qroute:
+        variant = chosen_variant(choice, self._at) if choice.runs_qroute else None
+        if not variant:
             self._leave_qroute()
         file, topology = self._file, self._topology()
         self._warnings.add(topology.notes)
         network, policies = topology.network, self._policies()
         hosts = self._hosts(topology)
         index, folder = HostIndex(network, hosts), self._path.parent
-        traffic = Flows(self._document, file, topology, index, policies, folder)
+        overhead_bytes = variant.headers.overhead_bytes() if variant else 0
+        traffic = Flows(self._document, file, topology, index, policies, folder, overhead_bytes)
         flows = traffic.specs
         self._warnings.add(traffic.notes)
         groups = resolve_groups(file.risk_groups, network, self._document)
@@ -182,12 +189,12 @@ class _Resolver:
             capture=file.capture,
             strict=file.strict,
             warnings=self._warnings.told,
-            scheme=_scheme(choice, topology, hosts, self._warnings, self._at),
+            scheme=_scheme(choice, variant, topology, hosts, self._warnings, self._at),
             drawn=self._is_drawn(),
         )
         with self._at("queueing"):
             scenario = scenario.with_options(queueing=file.queueing)
-        return self._with_qroutes_keys(scenario) if runs_qroute else scenario
+        return self._with_qroutes_keys(scenario) if variant else scenario
 
     def _with_qroutes_keys(self, scenario: Scenario) -> Scenario:
         for key in ROUTING_KEYS:
@@ -210,7 +217,7 @@ class _Resolver:
     def _choice(self) -> Choice:
         file = self._file
         return choose(
-            file.program,
+            self._program(),
             file.entries,
             file.controller.command,
             programs=file.programs,
@@ -218,6 +225,15 @@ class _Resolver:
             folder=self._path.parent,
             locate=self._at,
         )
+
+    def _program(self) -> object:
+        """One that a setting names may lie in the working folder, where the setting was typed."""
+        name = self._file.program
+        if not (isinstance(name, str) and self._document.is_overridden("program")):
+            return name
+        beside = self._path.parent / name
+        is_here = sources_at(Path(name)) or is_file(Path(name))
+        return Path(name).absolute() if is_here and not exists(beside) else name
 
     def _leave_qroute(self) -> None:
         """Refuse the keys that another program could only ignore."""

@@ -12,7 +12,7 @@ from qroute.controlplane.admission.admit import admit
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import BANDWIDTH, COST, Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
-from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES
+from qroute.p4src.qroute import shipped
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
@@ -23,7 +23,7 @@ from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import Profile
 
 _SIZE = 1400
-_ON_THE_WIRE = 1 + (ETHERNET_BYTES + HEADER_BYTES) / _SIZE
+_ON_THE_WIRE = 1 + shipped().headers.overhead_bytes(with_stack=False) / _SIZE
 
 
 def _busiest_share(network: Network, demands: Sequence) -> float:

@@ -13,7 +13,7 @@ from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey, Place
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.demands import Bursts
-from qroute.p4src.qroute import ETHERNET_BYTES
+from qroute.p4src.headers import ETHERNET_BYTES
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 
@@ -104,12 +104,15 @@ def _key(row: list[int]) -> FlowKey:
 
 
 def _check_size(plan: Plan, rows: NDArray) -> None:
-    flows = table("flows")
+    """A router has as many as the variant's table holds, and as it has meters that can be named."""
+    flows, schema = table("flows"), plan.problem.variant.program.schema
+    meters = min(schema.meters["flow_meters"].size, 1 << flows.bits[flows.column("meter_index")])
+    size = min(schema.tables["flows"].size, meters)
     needed = np.bincount(rows[:, SWITCH], minlength=1)
     np.maximum.at(needed, rows[:, SWITCH], rows[:, flows.column("meter_index")] + 1)
-    if needed.max() > flows.size:
+    if len(rows) and needed.max() > size:
         router = plan.problem.network.routers[int(needed.argmax())]
         raise InputError(
             f"too many flows that start at router {router!r} are pinned, policed or turned away "
-            f"at a time; the limit is {flows.size - 1:,}"
+            f"at a time; the limit is {size - 1:,}"
         )

@@ -30,6 +30,7 @@ from qroute.controlplane.controller.tables import CELL, ERA, stamp, table
 from qroute.controlplane.p4runtime.switches import Operation, Switches
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.hosts import Attachment
+from qroute.p4src.qroute import Variant
 from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 
@@ -107,7 +108,7 @@ class Rollout:
         changes, peak = await self._compute(self._compare, wanted, version, len(network.routers))
         for name, rows in self._fixed.items():
             peak[name] = np.bincount(rows[:, SWITCH], minlength=1)
-        _check_sizes(peak, network.routers)
+        _check_sizes(peak, network.routers, plan.problem.variant)
 
         for name, rows in self._fixed.items():
             await self.plain.set(name, rows)
@@ -228,11 +229,13 @@ def _gathered(parts: Iterable[NDArray]) -> Iterator[NDArray]:
         yield np.concatenate(waiting)
 
 
-def _check_sizes(counts: dict[str, NDArray], routers: Sequence[str]) -> None:
+def _check_sizes(counts: dict[str, NDArray], routers: Sequence[str], variant: Variant) -> None:
     for name, count in counts.items():
-        if count.max() > table(name).size:
+        size = variant.program.schema.tables[name].size
+        if count.max() > size:
             raise InputError(
                 f"router {routers[int(count.argmax())]!r} needs {count.max():,} entries in table "
-                f"{name}, whose limit is {table(name).size:,}; raise it in include/sizes.p4 "
-                "and run `qroute build`"
+                f"{name}, whose limit is {size:,}; raise it in "
+                + (f"{variant.sources}/" if variant.sources else "a `qroute variant`'s ")
+                + "include/sizes.p4"
             )

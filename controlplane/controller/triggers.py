@@ -135,7 +135,7 @@ def judge_load(plan: Plan, now: Load) -> Verdict:
         return Verdict(Urgency.SOON, "a flow ended")
     if now.free_mbps is not None and (now.free_mbps != now.capacity_mbps).any():
         with_policy = (place for key, place in places.items() if key.policy)
-        used = used_mbps(with_policy, len(now.free_mbps), now.now_s)
+        used = used_mbps(with_policy, len(now.free_mbps), now.now_s, plan.problem.variant.headers)
         was_free_mbps = np.inf if then.free_mbps is None else then.free_mbps
         if ((used > now.free_mbps) & (used <= was_free_mbps)).any():
             return Verdict(Urgency.SOON, "other traffic has filled a link")

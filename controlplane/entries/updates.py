@@ -72,6 +72,11 @@ def check_together(updates: Iterable[Update], names: Names) -> None:
 async def apply(runtime: Runtime, updates: Sequence[Update]) -> None:
     """Write them in order. Raises `InputError` for the first that the switch refuses."""
     errors = await runtime.write([message for _, message in updates]) if updates else []
+    check_written(updates, errors)
+
+
+def check_written(updates: Sequence[Update], errors: Sequence[Any]) -> None:
+    """`errors` are a switch's answers to the updates. Raises `InputError` for the first refusal."""
     for (place, _), error in zip(updates, errors, strict=True):
         if error.canonical_code:
             cause = f"the switch refused it with {_CODES.get(error.canonical_code)}"

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from qroute.model.demands import Bursts
 from qroute.model.network import Hops
-from qroute.p4src.qroute import ETHERNET_BYTES, HEADER_BYTES, STACK_BYTES
+from qroute.p4src.headers import Headers
 
 
 class FlowKey(NamedTuple):
@@ -46,10 +46,9 @@ class Claim:
     bursts: Bursts | None = None  # if any are agreed
     rate_mbps: float = 0.0  # what it is known to send
 
-    def wire_mbps(self, pinned: bool) -> float:
+    def wire_mbps(self, headers: Headers, pinned: bool) -> float:
         """What it takes of a link, with the overlay's headers."""
-        overhead = ETHERNET_BYTES + HEADER_BYTES + STACK_BYTES * pinned
-        return self.mbps * (1 + overhead / self.size)
+        return self.mbps * (1 + headers.overhead_bytes(pinned) / self.size)
 
 
 class Load(NamedTuple):
@@ -86,10 +85,10 @@ Placement = Mapping[FlowKey, Place]
 Pinned = tuple[tuple[int, tuple[int, ...]], ...]  # each pinned flow's number and arcs
 
 
-def used_mbps(places: Iterable[Place], arcs: int, at_s: float) -> NDArray:
+def used_mbps(places: Iterable[Place], arcs: int, at_s: float, headers: Headers) -> NDArray:
     """By arc, the bandwidth that admitted flows hold at a time."""
     used = np.zeros(arcs)
     for place in places:
         if place.admitted and place.claim.start_s <= at_s < place.claim.end_s:
-            used[list(place.arcs)] += place.claim.wire_mbps(place.pinned)
+            used[list(place.arcs)] += place.claim.wire_mbps(headers, place.pinned)
     return used

@@ -58,6 +58,7 @@ class _Placer:
         # Of the users' own routes, by flow and route, since a later flow may have the same key.
         self.known_paths: dict[tuple[FlowKey, object], tuple[int, ...]] = {}
         self._plan, self._problem = plan, plan.problem
+        self._headers = plan.problem.variant.headers
         self._network = network = plan.problem.network
         self._metrics, self._up = network.metrics, ~network.arcs_of(plan.problem.down)
         given = (load.capacity_mbps, load.free_mbps)
@@ -132,7 +133,7 @@ class _Placer:
         refused = self._shared(claim) is None
         if refused and (claim.mbps >= policy.bandwidth_mbps or not self._problem.places_flows):
             return None  # the planner has searched every link that could carry it
-        usable = self._up & (room_mbps >= claim.wire_mbps(pinned=True))
+        usable = self._up & (room_mbps >= claim.wire_mbps(self._headers, pinned=True))
         bounds = self._plan.limits[claim.policy].bound
         arcs = cheapest_within(self._network, self._metrics, usable, bounds, claim.src, claim.dst)
         return Place(claim, arcs, pinned=True, admitted=True) if arcs else None
@@ -144,14 +145,14 @@ class _Placer:
 
     def _fits(self, place: Place, room_mbps: NDArray) -> bool:
         claim, arcs = place.claim, list(place.arcs)
-        enough = room_mbps[arcs] >= claim.wire_mbps(place.pinned)
+        enough = room_mbps[arcs] >= claim.wire_mbps(self._headers, place.pinned)
         if self._problem.policies[claim.policy].threshold < 1 and not place.pinned:
             # The policy settles for a link that is too thin, if no other flow is on it.
             enough |= room_mbps[arcs] >= 0.9 * self._bandwidth_mbps[arcs]
         return not claim.mbps or bool(enough.all())
 
     def _hold(self, place: Place, sign: int) -> None:
-        arcs, mbps = list(place.arcs), sign * place.claim.wire_mbps(place.pinned)
+        arcs, mbps = list(place.arcs), sign * place.claim.wire_mbps(self._headers, place.pinned)
         self._room_mbps[arcs] -= mbps
         if not place.claim.key.policy:  # the routers count it as best effort too
             self._other_mbps[arcs] -= mbps

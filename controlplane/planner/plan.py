@@ -17,6 +17,7 @@ from qroute.controlplane.planner.search.slack import Lane
 from qroute.controlplane.planner.splits import Group, live_shares
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
+from qroute.p4src.qroute import Variant, shipped
 from qroute.support.errors import InputError, unknown
 
 QUEUEING = ("fifo", "priority")
@@ -44,6 +45,7 @@ class Problem:
     # All that there will be, if that is known. Nothing else is planned, and what is planned has the
     # entries that it would have in a whole plan.
     traffic: Traffic | None = field(default=None, repr=False)
+    variant: Variant = field(default_factory=shipped, repr=False)  # the program that routers run
     offered: Offered = field(default=Offered(), compare=False, repr=False)
 
     def __post_init__(self) -> None:

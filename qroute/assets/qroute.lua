@@ -1,68 +1,95 @@
 -- Wireshark dissector for the QROUTE header, its port stack and link probes.
+-- `qroute dissector` fills in the sizes and the fields, from the compiled program.
 -- Try it with: tshark -X lua_script:qroute.lua -r CAPTURE -V
 
 local qroute = Proto("qroute", "QROUTE overlay")
 local probe = Proto("qroute_probe", "QROUTE link probe")
 
--- Offset, length and field.
+local HEADER_BYTES, STACK_BYTES = $header_bytes, $stack_bytes
+local PROTO_ID_AT, HAS_STACK_AT, PORTS_AT = $proto_id_at, $has_stack_at, $ports_at  -- in bits
+local PORT_BITS, STACKED_PORTS = 9, 7
+
+-- Each field's first bit, its width, how it is read, and its declaration.
 local header = {
-    {0, 2, ProtoField.uint16("qroute.proto_id", "Inner EtherType", base.HEX)},
-    {2, 4, ProtoField.uint32("qroute.egress_router", "Egress router")},
-    {6, 2, ProtoField.uint16("qroute.policy", "Policy (DSCP)")},
-    {8, 4, ProtoField.uint32("qroute.elapsed_delay", "Elapsed delay (us)")},
-    {12, 4, ProtoField.uint32("qroute.elapsed_jitter", "Elapsed jitter (us)")},
-    {16, 4, ProtoField.uint32("qroute.elapsed_loss", "Elapsed loss (-ln(1 - p) x 1e9)")},
-    {20, 2, ProtoField.uint16("qroute.version", "Table version")},
-    {22, 2, ProtoField.uint16("qroute.hop_limit", "Hop limit")},
-    {24, 2, ProtoField.uint16("qroute.repair_rank", "Repair rank")},
-    {26, 2, ProtoField.bool("qroute.has_stack", "Has a port stack", 16, nil, 0x8000)},
-    {26, 2, ProtoField.bool("qroute.on_tree", "On the default tree", 16, nil, 0x4000)},
-    {26, 2, ProtoField.bool("qroute.squeezed", "Short of bandwidth", 16, nil, 0x2000)},
-    {26, 2, ProtoField.uint16("qroute.priority", "Priority", base.DEC, nil, 0x1C00)},
+$header_fields
+}
+local stack = {
+$stack_fields
 }
 local port = ProtoField.uint16("qroute.stack.port", "Stacked port")
-local segment = ProtoField.uint32("qroute.stack.segment", "Next segment")
 local probe_header = {
-    {0, 2, ProtoField.uint16("qroute_probe.port", "Port", base.DEC, nil, 0x01FF)},
-    {2, 4, ProtoField.uint32("qroute_probe.tag", "Tag")},
-    {6, 4, ProtoField.uint32("qroute_probe.round", "Round")},
-    {10, 8, ProtoField.uint64("qroute_probe.sent", "Sent (us)")},
+    {7, 9, "unsigned", ProtoField.uint16("qroute_probe.port", "Port")},
+    {16, 32, "unsigned", ProtoField.uint32("qroute_probe.tag", "Tag")},
+    {48, 32, "unsigned", ProtoField.uint32("qroute_probe.round", "Round")},
+    {80, 64, "unsigned", ProtoField.uint64("qroute_probe.sent", "Sent (us)")},
 }
 
 local function declare(layout, fields)
-    for _, item in ipairs(layout) do table.insert(fields, item[3]) end
+    for _, item in ipairs(layout) do table.insert(fields, item[4]) end
     return fields
 end
-qroute.fields = declare(header, {port, segment})
+qroute.fields = declare(stack, declare(header, {port}))
 probe.fields = declare(probe_header, {})
 
-local function show(tree, buffer, layout)
-    for _, item in ipairs(layout) do tree:add(item[3], buffer(item[1], item[2])) end
+-- The bytes that hold some bits.
+local function holding(bytes, at, bits)
+    local first, last = math.floor(at / 8), math.floor((at + bits - 1) / 8)
+    return bytes:range(first, last - first + 1)
+end
+
+-- Up to 32 bits are a plain number, and more are a UInt64.
+local function unsigned(bytes, at, bits)
+    if bits <= 32 then return holding(bytes, at, bits):bitfield(at % 8, bits) end
+    return UInt64.new(unsigned(bytes, at + bits - 32, 32), unsigned(bytes, at, bits - 32))
+end
+
+local function signed(bytes, at, bits)
+    local value = unsigned(bytes, at, bits)
+    if bits > 32 then return Int64.new(value):lshift(64 - bits):arshift(64 - bits) end
+    return value - unsigned(bytes, at, 1) * math.floor(2 ^ bits)
+end
+
+local readers = {unsigned = unsigned, signed = signed}
+
+local function show(tree, bytes, layout)
+    for _, item in ipairs(layout) do
+        local at, bits, read, field = item[1], item[2], readers[item[3]], item[4]
+        if read then
+            tree:add(field, holding(bytes, at, bits), read(bytes, at, bits))
+        else
+            tree:add(field, holding(bytes, at, bits))
+        end
+    end
+end
+
+local function show_stack(tree, bytes)
+    for i = 1, STACKED_PORTS do  -- the next port is in the lowest bits
+        local at = PORTS_AT + PORT_BITS * (STACKED_PORTS - i)
+        local number = unsigned(bytes, at, PORT_BITS)
+        if number ~= 0 then tree:add(port, holding(bytes, at, PORT_BITS), number) end
+    end
+    show(tree, bytes, stack)
 end
 
 function qroute.dissector(buffer, info, root)
-    if buffer:len() < 28 then return 0 end
-    local length = buffer(26, 1):bitfield(0, 1) == 1 and 40 or 28
+    if buffer:len() < HEADER_BYTES then return 0 end
+    local has_stack = unsigned(buffer(), HAS_STACK_AT, 1) == 1
+    local length = HEADER_BYTES + (has_stack and STACK_BYTES or 0)
     if buffer:len() < length then return 0 end
     info.cols.protocol = "QROUTE"
     local tree = root:add(qroute, buffer(0, length))
-    show(tree, buffer, header)
-    if length == 40 then
-        for i = 1, 7 do  -- the next port is in the lowest bits
-            local number = buffer(28, 8):bitfield(64 - 9 * i, 9)
-            if number ~= 0 then tree:add(port, buffer(28, 8), number) end
-        end
-        tree:add(segment, buffer(36, 4))
-    end
+    show(tree, buffer(), header)
+    if has_stack then show_stack(tree, buffer(HEADER_BYTES, STACK_BYTES)) end
     if buffer:len() > length then
-        DissectorTable.get("ethertype"):try(buffer(0, 2):uint(), buffer(length):tvb(), info, root)
+        local inner_type = unsigned(buffer(), PROTO_ID_AT, 16)
+        DissectorTable.get("ethertype"):try(inner_type, buffer(length):tvb(), info, root)
     end
 end
 
 function probe.dissector(buffer, info, root)
     if buffer:len() < 18 then return 0 end
     info.cols.protocol = "QROUTE probe"
-    show(root:add(probe, buffer()), buffer, probe_header)
+    show(root:add(probe, buffer()), buffer(), probe_header)
 end
 
 DissectorTable.get("ethertype"):add(0x88B5, qroute)

@@ -9,7 +9,7 @@ import qroute
 from qroute.cli import output, router
 from qroute.cli.routing import admit, algorithms, path, plan, reserve, topo, trace, verify
 from qroute.cli.running import control, demo, figure, report, run, shell, stf, study, sweep, up
-from qroute.cli.tools import build, dissector, doctor, init, schema
+from qroute.cli.tools import build, dissector, doctor, init, schema, variant
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -17,7 +17,7 @@ for command in (
     *(router.router, sweep.sweep, figure.figure, stf.stf),
     *(plan.plan, trace.trace, verify.verify, topo.topo),
     *(path.path, algorithms.algorithms, admit.admit, reserve.reserve, study.study),
-    *(doctor.doctor, build.build, schema.schema, dissector.dissector),
+    *(doctor.doctor, variant.variant, build.build, schema.schema, dissector.dissector),
 ):
     app.command(cls=trace.TraceCommand if command is trace.trace else None)(command)
 

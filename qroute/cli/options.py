@@ -30,7 +30,13 @@ ProtectOption = Annotated[
 ]
 ProgramOption = Annotated[
     str | None,
-    typer.Option(help="Run this in place of QROUTE: a .p4 file, p4c's .json, or ecmp."),
+    typer.Option(
+        help="A folder with your variant of QROUTE; or, in place of QROUTE, a .p4 file, "
+        "p4c's .json, or ecmp."
+    ),
+]
+VariantOption = Annotated[
+    str | None, typer.Option(metavar="FOLDER", help="A folder with your variant of QROUTE.")
 ]
 PluginOption = Annotated[
     list[Path] | None,

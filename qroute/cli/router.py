@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli.options import JsonOption, VariantOption
 from qroute.support.errors import unknown
 from qroute.support.progress import log
 
@@ -34,6 +34,7 @@ def router(
     ] = None,
     show: Annotated[bool, typer.Option("--show", help="Only list the router's ports.")] = False,
     json: JsonOption = False,
+    program: VariantOption = None,
 ) -> None:
     """Run this machine's router of an overlay, for `qroute control` to program."""
     import logging
@@ -41,12 +42,14 @@ def router(
     from qroute.overlay import switch_map as maps
     from qroute.overlay.router import router_config, router_ports
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.own.choice import choose
     from qroute.switch.switch import run_switch
 
     switch_map = maps.read_map(overlay)
     if name not in switch_map.file.switches:
         raise unknown("switch", name, switch_map.file.switches).at(overlay)
-    scenario = load_scenario(network) if network else maps.own_scenario(switch_map)
+    choice = choose(program)
+    scenario = load_scenario(network, choice) if network else maps.own_scenario(switch_map, choice)
     ports = router_ports(switch_map, maps.cable(switch_map, scenario), name)
     if show or json:
         return _show(ports, json)

@@ -15,7 +15,9 @@ from qroute.scenarios.scenario import Scenario
 from qroute.testbed.backends.choice import BMV2
 
 # Every `scenario.json` has these keys, whether its scheme fills them or not.
-_OF_NO_SCHEME = {"own": None, "planner": None, "protect": None, "headroom": 0, "controller": None}
+_OF_NO_SCHEME = {"headroom": 0} | dict.fromkeys(
+    ("own", "variant", "planner", "protect", "controller")
+)
 
 
 def tool_versions(backend: str) -> dict[str, str]:

@@ -58,8 +58,8 @@ def priority_in_frame(fabric: Fabric, slot: int) -> int:
         or fabric.packets[slot, LENGTH] <= state[PRIORITY_AT]
     ):
         return 0
-    byte = bytes_at(frame_at(fabric, slot))[state[PRIORITY_AT]]
-    return byte >> state[PRIORITY_SHIFT] & queueing.PRIORITIES - 1
+    with_byte_before = _two_bytes(frame_at(fabric, slot), state[PRIORITY_AT] - 1)
+    return with_byte_before >> state[PRIORITY_SHIFT] & queueing.PRIORITIES - 1
 
 
 @helper

@@ -18,7 +18,7 @@ class Framing(NamedTuple):
     option_at: int = 0  # if this byte has a bit of `option_mask`, the IP packet lies further on
     option_mask: int = 0
     option_bytes: int = 0
-    priority_at: int = 0  # the three bits that give its queue, in this byte and at this shift
+    priority_at: int = 0  # the three bits that give its queue end in this byte, at this shift
     priority_shift: int = 0
 
     @property

@@ -14,6 +14,7 @@ from mininet.net import Mininet
 
 from qroute.model.addresses import mac_text
 from qroute.support.errors import MachineError
+from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import (
     Blueprint,
@@ -25,7 +26,8 @@ from qroute.testbed.world.blueprint import (
     wire_interface,
 )
 
-CORE_MTU = 1600  # room for a tunnel's headers
+# Whatever headers a program adds, a link carries every frame that the engine's wire can hold.
+CORE_MTU = MAX_FRAME - 14  # less Ethernet's header
 
 
 # Mininet runs a process or two for each step, which adds up to most of a large network's start.

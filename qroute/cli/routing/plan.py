@@ -13,6 +13,7 @@ from qroute.cli.options import (
     PlannerOption,
     PluginOption,
     ProtectOption,
+    VariantOption,
     load_plugins,
 )
 from qroute.support.errors import InputError
@@ -37,16 +38,19 @@ def plan(
     dst: Annotated[str | None, typer.Option("--to", help="The destination for that.")] = None,
     json: JsonOption = False,
     protect: ProtectOption = None,
+    program: VariantOption = None,
 ) -> None:
     """Plan every policy and pair, and count routes and table entries."""
     from qroute.controlplane.planner.planning import make_plan
     from qroute.model.policy import find_policy
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import loaded_problem
 
     if plugin:
         load_plugins(plugin)
-    problem = loaded_problem(load_scenario(network).with_planning(planner, protect))
+    scenario = load_scenario(network, choose(program))
+    problem = loaded_problem(scenario.with_planning(planner, protect))
     graph = problem.network
     if draw and dst is None:
         raise InputError("--draw needs a destination: add --to ROUTER")

@@ -10,6 +10,7 @@ from qroute.cli.options import (
     NetworkArgument,
     PluginOption,
     ProtectOption,
+    VariantOption,
     load_plugins,
 )
 
@@ -38,11 +39,13 @@ def verify(
     random_groups: Annotated[
         int, typer.Option(min=0, metavar="N", help="Add N risk groups, each of one router's links.")
     ] = 0,
+    program: VariantOption = None,
 ) -> None:
     """Check, packet by packet, that failover keeps every policy that can be kept."""
     from qroute.controlplane.planner.catalogue import select_planners
     from qroute.controlplane.planner.planning import make_plan
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import loaded_problem, qroute_of
     from qroute.testbed.schemes.qroute import outages
     from qroute.testbed.schemes.qroute.tracer import Tracer
@@ -50,7 +53,7 @@ def verify(
 
     if plugin:
         load_plugins(plugin)
-    scenario, findings = load_scenario(network), {}
+    scenario, findings = load_scenario(network, choose(program)), {}
     planner = planner or qroute_of(scenario, "routes to verify").planner
     if random_groups:
         groups = outages.random_groups(scenario.network, random_groups, seed)

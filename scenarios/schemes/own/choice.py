@@ -1,4 +1,4 @@
-"""Which program and entries the user asks for, when a network runs their own P4.
+"""Which program and entries the user asks for, when a network runs P4 of their own.
 
 Three sources have a say. The command line or the API outranks the scenario, and that outranks the
 files that a `topology.json` or `p4app.json` names.
@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 from qroute.model.parsing.topology import Topology
 from qroute.p4src.compiler import example
+from qroute.p4src.qroute import MAIN, SOURCES
+from qroute.p4src.variant import SHIPPED, sources_at
 from qroute.support.errors import InputError, at, unknown
 from qroute.support.inputs import is_file
 
@@ -26,6 +28,7 @@ class ProgramFiles(NamedTuple):
     source: Path
     p4info: Path | None = None
     is_example: bool = False
+    is_variant: bool = False  # QROUTE's program, or a copy of it
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,13 @@ class Choice:
     shortest_paths: bool = False  # for the routers that are not in `entries`
     controller: tuple[Sequence[str], Path] | None = None
     cpu_port: int | None = None
+
+    @property
+    def runs_qroute(self) -> bool:
+        """Whether QROUTE's controller is wanted. A command in its place gets only the program."""
+        if self.program and self.program.is_variant:
+            return not self.controller
+        return self == Choice()
 
     def over(self, other: "Choice") -> "Choice":
         """This, and what it leaves open from `other`."""
@@ -96,6 +106,12 @@ def _file(name: object, folder: Path) -> Path:
 def _program_files(given: object, folder: Path) -> ProgramFiles:
     if isinstance(given, str) and (compiled := example(given)):
         return ProgramFiles(compiled, is_example=True)
+    if isinstance(given, str | os.PathLike) and str(given):
+        if sources := sources_at(folder / given) or (SOURCES if given == SHIPPED else None):
+            return ProgramFiles(sources / MAIN, is_variant=True)
+        if os.path.isdir(folder / given):
+            cause = f"the folder {folder / given} has no p4src/{MAIN}"
+            raise InputError(f"{cause}; name a file, or copy QROUTE there with `qroute variant`")
     if not isinstance(given, Mapping):
         return ProgramFiles(_file(given, folder))
     for key in given.keys() - {"json", "p4info"}:

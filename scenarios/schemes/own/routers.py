@@ -16,6 +16,7 @@ from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Application, SwitchSettings, Topology
 from qroute.p4src.loading import load_program
+from qroute.p4src.variant import SHIPPED
 from qroute.scenarios.schemes.own.choice import SHORTEST_PATHS, Choice, Locator, ProgramFiles
 from qroute.support.errors import InputError, at
 from qroute.support.inputs import is_file
@@ -39,6 +40,8 @@ class Resolver:
             self._leave_out_files()
             if not choice.controller:
                 choice = dataclasses.replace(choice, shortest_paths=True)
+        elif choice.program and choice.program.source.stem == SHIPPED and not choice.controller:
+            self.notes.append("QROUTE's controller does not run; for that, name a variant's folder")
         self._choice = choice
         self._load, self._names = functools.cache(load_program), functools.cache(Names)
 
@@ -47,7 +50,7 @@ class Resolver:
         files = {router: self._entries_files(router) for router in self._network.routers}
         programs, routers = self._programs(files), []
         for index, router in enumerate(self._network.routers):
-            source, p4info, _ = programs[router]
+            source, p4info, *_ = programs[router]
             program = self._load(source, p4info)
             names = self._names(program)
             entries = [update for file in files[router] for update in file.updates(names)]

@@ -1,6 +1,7 @@
 """A scenario's admitted demands and reserved flows, as pinned flows.
 
 Both count what a packet really takes on a link, and keep a little back for probes.
+`overhead_bytes` is what a pinned flow's frames have before their IP packet.
 """
 
 import dataclasses
@@ -13,7 +14,6 @@ from qroute.model.demands import Demand
 from qroute.model.hosts import HostIndex
 from qroute.model.network import BANDWIDTH, DELAY, Network
 from qroute.model.policy import BEST_EFFORT
-from qroute.p4src.qroute import OVERHEAD_BYTES
 from qroute.scenarios.schema.flows import AdmitSection, ReservationsSection
 from qroute.support.errors import InputError, unknown
 from qroute.testbed.links.queueing import SCHEDULERS, Reserved
@@ -31,6 +31,7 @@ def admitted_flows(
     hosts: HostIndex,
     headroom: float,
     duration_s: float,
+    overhead_bytes: int,
 ) -> tuple[list[FlowSpec], dict[str, str]]:
     """A flow for each demand that fits, and the reason for each that does not."""
     from qroute.controlplane.admission.admit import admit
@@ -39,7 +40,7 @@ def admitted_flows(
     if not demands:
         raise InputError("there are no demands; name a file with `demands`")
     Profile("constant", 0.1, section.size)
-    frame, values = section.size + OVERHEAD_BYTES, network.values.copy()
+    frame, values = section.size + overhead_bytes, network.values.copy()
     values[:, DELAY] += frame * 8e-3 / values[:, BANDWIDTH]
     values[:, BANDWIDTH] *= (1 - KEPT_BACK) * section.size / frame / section.scale
     tighter = [dataclasses.replace(d, delay_ms=d.delay_ms * (1 - headroom)) for d in demands]
@@ -56,10 +57,11 @@ def admitted_flows(
 class Reserver:
     """Reserves for flows in turn. A later one may raise an earlier one's bound, to its deadline."""
 
-    def __init__(self, section: ReservationsSection, network: Network) -> None:
+    def __init__(self, section: ReservationsSection, network: Network, overhead_bytes: int) -> None:
         if section.scheduler not in SCHEDULERS:
             raise unknown("scheduler", section.scheduler, SCHEDULERS)
-        mtu_kbit = (MAX_SIZE + OVERHEAD_BYTES) * 8e-3
+        self._overhead_bytes = overhead_bytes
+        mtu_kbit = (MAX_SIZE + overhead_bytes) * 8e-3
         links = Links(network, _CLASSES[section.scheduler], mtu_kbit, section.node_delay, KEPT_BACK)
         self._book, self._held = Book(links, section.slack), dict[int, Held]()
 
@@ -70,7 +72,7 @@ class Reserver:
             raise InputError("a flow with a deadline gets its route from the reservation")
         if profile.pattern not in ("greedy", "constant"):
             raise InputError("only a greedy or a constant flow keeps to a leaky bucket")
-        framing = 1 + OVERHEAD_BYTES / profile.size
+        framing = 1 + self._overhead_bytes / profile.size
         burst_kbit = max(profile.burst, profile.size) * framing * 8e-3
         bucket = Bucket(profile.rate_mbps * framing, burst_kbit, deadline_ms)
         if not (held := self._book.admit(flow.src.router, flow.dst.router, bucket)):

@@ -23,7 +23,8 @@ class Bookings:
             network.values[:, BANDWIDTH] if load.capacity_mbps is None else load.capacity_mbps
         )
         self._room_mbps = capacity * (1 - plan.problem.headroom) - load.probe_mbps
-        self._room_mbps -= used_mbps(plan.placement.values(), len(capacity), load.now_s)
+        self._headers = headers = plan.problem.variant.headers
+        self._room_mbps -= used_mbps(plan.placement.values(), len(capacity), load.now_s, headers)
         for claim in claims:
             if claim.key not in plan.placement:
                 self.book(claim)
@@ -36,5 +37,5 @@ class Bookings:
         arcs = shared_route(network, self._metrics, entries, claim.src, claim.dst, claim.key)
         if arcs is None:  # only a flow that needs less than its policy can still get a path
             return claim.mbps >= self.plan.problem.policies[claim.policy].bandwidth_mbps
-        self._room_mbps[list(arcs)] -= claim.wire_mbps(pinned=False)
+        self._room_mbps[list(arcs)] -= claim.wire_mbps(self._headers, pinned=False)
         return bool((self._room_mbps[list(arcs)] >= 0).all())

@@ -143,4 +143,5 @@ class QrouteControl(Control):
 
     async def read_counters(self, switches: Switches, of_links: Counters) -> Counters:
         """From the program's own counters."""
-        return await read_counters(switches, self._backend.layout, of_links)
+        reasons = self._first.problem.variant.drop_reasons
+        return await read_counters(switches, self._backend.layout, of_links, reasons)

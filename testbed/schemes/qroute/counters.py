@@ -1,10 +1,10 @@
 """Reads the counters of QROUTE's program."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.p4src.qroute import drop_reasons
 from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.layout import Layout
 
@@ -22,7 +22,9 @@ class QrouteCounters(Counters):
     out_of_policy: Counter[str]
 
 
-async def read_counters(switches: Switches, layout: Layout, of_links: Counters) -> QrouteCounters:
+async def read_counters(
+    switches: Switches, layout: Layout, of_links: Counters, drop_reasons: Mapping[int, str]
+) -> QrouteCounters:
     """Read them from every router."""
     names = ("port_tx", "port_rx", "repairs", "drops", "dead_exits", "in_policy", "out_of_policy")
     tx, rx, repairs, drops, dead, good, bad = [
@@ -34,7 +36,7 @@ async def read_counters(switches: Switches, layout: Layout, of_links: Counters) 
         {
             (router, reason): int(drops[i, index] + dead[i].sum() * (reason == "link_down"))
             for i, router in enumerate(network.routers)
-            for index, reason in drop_reasons().items()
+            for index, reason in drop_reasons.items()
         }
     )
     policies = layout.policies.values()

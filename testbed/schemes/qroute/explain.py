@@ -31,10 +31,9 @@ def explain(
     tracer: Tracer, policy: Policy, src: int, dst: int, dead: NDArray
 ) -> Iterator[dict[str, Any]]:
     """For each router: the budget left on arrival, the entry that decided, and the next router."""
-    from scapy.layers.l2 import Ether  # slow to import
+    from qroute.traffic.layers import Layers, QRoute  # scapy is slow to import
 
-    from qroute.traffic.layers import QRoute
-
+    layers = Layers(tracer.variant.headers)
     network, hosts, bounds = tracer.network, attach(tracer.network), policy.bounds()
     frame, router, port = (
         udp_frame(hosts[src], hosts[dst], GATEWAY_MAC, policy.id, 64),
@@ -42,7 +41,7 @@ def explain(
         hosts[src].port,
     )
     while True:
-        header = Ether(frame).getlayer(QRoute)
+        header = layers.Ether(frame).getlayer(QRoute)
         spent = np.array([getattr(header, name) if header else 0 for name in _ELAPSED])
         outcome, steps = tracer.pipeline.explain(router, port, frame)
         sent = outcome.sent[0] if outcome.sent else None

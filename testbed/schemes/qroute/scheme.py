@@ -1,7 +1,7 @@
 """QROUTE, as a scheme for the testbed."""
 
 import dataclasses
-import json
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,7 +16,8 @@ from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC
 from qroute.model.hosts import HostSetup
 from qroute.model.network import Hops, Network
-from qroute.p4src import qroute as p4
+from qroute.p4src.headers import ETHERNET_BYTES, Headers
+from qroute.p4src.qroute import ETHERTYPE_PROBE, ETHERTYPE_QROUTE, Variant, shipped
 from qroute.testbed.layout import Dataplane, DropCounters, Layout
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.scheme import Control, Scheme
@@ -27,17 +28,6 @@ if TYPE_CHECKING:
     from qroute.testbed.backends.base import Backend
 
 _BLIND_PLANNERS = ("paper", "spf", "spf:delay")  # they read neither `protect` nor `risk_groups`
-_FRAMING = Framing(
-    oam_type=p4.ETHERTYPE_PROBE,
-    oam_stamp_at=STAMP_AT,
-    tunnel_type=p4.ETHERTYPE_QROUTE,
-    ip_at=p4.ETHERNET_BYTES + p4.HEADER_BYTES,
-    option_at=p4.FLAGS_AT,
-    option_mask=p4.HAS_STACK_MASK,
-    option_bytes=p4.STACK_BYTES,
-    priority_at=p4.FLAGS_AT,
-    priority_shift=p4.PRIORITY_SHIFT,
-)
 _REPAIR_TABLES = ("backup", "shared_backup", "alternates", "live_members")
 # Everything goes to the router, whose address is fixed, so hosts need no ARP.
 _HOST = HostSetup(
@@ -58,6 +48,7 @@ class QrouteScheme(Scheme):
     protect: str = "links"
     names_protect: bool = False  # the user chose `protect`, and did not leave it to a default
     settings: Settings = field(default_factory=Settings)
+    variant: Variant = field(default_factory=shipped)
 
     def with_options(self, layout: Layout, **options: Any) -> "QrouteScheme":
         """They are its own fields, and `reroute`."""
@@ -92,6 +83,7 @@ class QrouteScheme(Scheme):
             load=load,
             protect=self.protect,
             risk_groups=layout.risk_groups,
+            variant=self.variant,
         )
 
     def loaded_problem(self, layout: Layout) -> Problem:
@@ -114,13 +106,18 @@ class QrouteScheme(Scheme):
         return Load(claims, probe_mbps(self.settings.probe_s))
 
     def dataplane(self, layout: Layout) -> Dataplane:
-        """Egress drops only at a dead port, and only a dead port brings backup entries in."""
+        """Egress drops only at a dead port, and only a dead port brings backup entries in.
+
+        If a variant may lose or copy packets without counting them, its counters explain no loss.
+        """
+        variant = self.variant
+        drops = DropCounters("drops", "dead_exits", {0: "link_down", **variant.drop_reasons})
         return Dataplane(
-            program=p4.qroute_program(),
+            program=variant.program,
             cpu_port=CPU_PORT,
             hosts=[_HOST] * len(layout.hosts),
-            framing=_FRAMING,
-            drops=DropCounters("drops", "dead_exits", {0: "link_down", **p4.drop_reasons()}),
+            framing=framing_of(variant.headers),
+            drops=drops if variant.counts_its_drops else None,
             only_with=dict.fromkeys(_REPAIR_TABLES, "link_state") | {"members": "splits"},
         )
 
@@ -140,9 +137,10 @@ class QrouteScheme(Scheme):
         return QrouteControl(backend, plan, self.settings, later)
 
     def describe(self, layout: Layout) -> dict[str, Any]:
-        """Its options, and the p4c that compiled its program."""
+        """Its options, and its program with the p4c that compiled it."""
         return {
-            "tools": json.loads((p4.SOURCES / "compiled" / p4.STAMP).read_text()),
+            "tools": self.variant.build,
+            "variant": _describe_variant(self.variant),
             "planner": self.planner,
             "protect": self.protect,
             "headroom": self.headroom,
@@ -156,6 +154,34 @@ class QrouteScheme(Scheme):
         from qroute.controlplane.planner.pins import resolve_route
 
         return resolve_route(network, route, src, dst)
+
+
+def framing_of(headers: Headers) -> Framing:
+    """What the links must know of frames with these headers."""
+    has_stack, priority = map(headers.qroute.field, ("has_stack", "priority"))
+    return Framing(
+        oam_type=ETHERTYPE_PROBE,
+        oam_stamp_at=STAMP_AT,
+        tunnel_type=ETHERTYPE_QROUTE,
+        ip_at=headers.overhead_bytes(with_stack=False),
+        option_at=ETHERNET_BYTES + has_stack.last_byte,
+        option_mask=1 << has_stack.shift,
+        option_bytes=headers.stack.size_bytes,
+        priority_at=ETHERNET_BYTES + priority.last_byte,
+        priority_shift=priority.shift,
+    )
+
+
+def _describe_variant(variant: Variant) -> dict[str, Any] | None:
+    """None stands for the shipped program."""
+    if not variant.sources:
+        return None
+    return {
+        "program": str(variant.sources),
+        "sources_sha256": variant.build["sources_sha256"],
+        "json_sha256": hashlib.sha256(variant.program.bmv2_json).hexdigest(),
+        "headers": {header.name: header.widths() for header in variant.headers},
+    }
 
 
 def _claims(layout: Layout) -> tuple[Claim, ...]:

@@ -73,7 +73,7 @@ def trace_routes(
                 "path": network.path_names(source, walks.path(i)),
                 "delivered": delivered[i],
                 "within_policy": within[i],
-                "outcome": fate_name(int(walks.fate[i])),
+                "outcome": fate_name(int(walks.fate[i]), problem.variant),
                 "cost": costs[i],
                 **dict(zip(METRICS, spent[i], strict=True)),
             }

@@ -13,7 +13,7 @@ from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.hosts import attach, check_ports
 from qroute.model.network import Network
-from qroute.p4src.qroute import drop_reasons, qroute_program
+from qroute.p4src.qroute import Variant, shipped
 from qroute.support.errors import InputError
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.memory import require_memory
@@ -38,10 +38,13 @@ def require_table_memory(plan: Plan, policies: Iterable[str]) -> None:
     require_memory(rows * _BYTES_PER_ENTRY, f"installing {rows:,} entries")
 
 
-def fate_name(fate: int) -> str:
-    """A fate in a word."""
+def fate_name(fate: int, variant: Variant | None = None) -> str:
+    """A fate in a word. A variant may have drops of its own."""
+    variant = variant or shipped()
+    if fate == DEAD_LINK and not variant.counts_its_drops:
+        return "dropped"
     ours = ("in_policy", "out_of_policy", "link_down", "misdelivered")
-    return ours[-1 - fate] if fate < 0 else drop_reasons()[fate]
+    return ours[-1 - fate] if fate < 0 else variant.drop_reasons.get(fate, "dropped")
 
 
 @dataclass(frozen=True)
@@ -88,15 +91,17 @@ class Tracer:
     """Has its own copy of every router's tables, and a host on each router."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self.variant = problem, problem.variant
         self.network = network = problem.network
         hosts = attach(network)
         check_ports(network, hosts)
-        self.pipeline = Pipeline(qroute_program(), len(network.routers))
+        self.pipeline = Pipeline(problem.variant.program, len(network.routers))
         for name, rows in tables.fixed_rows(problem, hosts).items():
             self._write(Operation.INSERT, name, rows)
         self._write(Operation.INSERT, "port_roles", tables.port_rows(network, hosts, 1))
         self.set_metrics(network)
+        if self.variant.entries:
+            self._write_variants_entries()
         exits = np.full((len(hosts), 512), -1, np.int32)
         exits[network.src, network.port] = np.arange(len(network.src))
         self._map = _Map(
@@ -123,6 +128,14 @@ class Tracer:
             tracer._write(Operation.INSERT, place.table, rows)
         tracer._know_pinned_flows(plan)
         return tracer
+
+    def _write_variants_entries(self) -> None:
+        from qroute.controlplane.entries.updates import check_written  # slow to import
+        from qroute.testbed.engine.p4runtime.entities import Entities
+
+        for router, updates in self.variant.entries.items():
+            switch = Entities(self.pipeline, router, lambda: 0)
+            check_written(updates, switch.write([message for _, message in updates]))
 
     def _know_pinned_flows(self, plan: Plan) -> None:
         pinned = [(key, place.claim) for key, place in plan.placement.items() if place.pinned]
@@ -160,7 +173,7 @@ class Tracer:
         status = self.pipeline.tables[name].write(operation, rows)
         if (status == Status.RESOURCE_EXHAUSTED).any():
             router = self.network.routers[rows[status.argmax(), 0]]
-            size = tables.table(name).size
+            size = self.variant.program.schema.tables[name].size
             raise InputError(
                 f"router {router!r} needs over {size:,} entries in table {name}, its limit"
             )

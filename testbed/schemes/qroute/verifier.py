@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.plan import Plan
-from qroute.p4src.qroute import drop_reasons
+from qroute.p4src.qroute import shipped
 from qroute.support.progress import Progress
 from qroute.testbed.schemes.qroute.judge import Judge
 from qroute.testbed.schemes.qroute.outages import Outage, shared_outages
@@ -17,7 +17,7 @@ from qroute.testbed.schemes.qroute.survey import pairs, within_policy
 from qroute.testbed.schemes.qroute.tracer import Tracer, Walks, fate_name
 
 FAULTS = ("loops", "lost_but_reachable", "late_but_feasible")
-_FATE = {name: index for index, name in drop_reasons().items()}
+_FATE = {name: index for index, name in shipped().drop_reasons.items()}
 
 
 @dataclass
@@ -242,7 +242,7 @@ class Verifier:
             "failed_router": outage.router,
             "failed_group": outage.group,
             "path": network.path_names(src, walks.path(i)[: 2 * len(network.routers)]),
-            "outcome": fate_name(int(walks.fate[i])),
+            "outcome": fate_name(int(walks.fate[i]), self._tracer.variant),
         }
 
     def _bridges(self) -> list[tuple[str, str]]:

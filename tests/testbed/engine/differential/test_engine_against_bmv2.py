@@ -7,7 +7,7 @@ import pytest
 import qroute
 from qroute import MachineError
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.qroute import drop_reasons, qroute_program
+from qroute.p4src.qroute import qroute_program, shipped
 from qroute.testbed.console import shell_python
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.world.blueprint import socket_address
@@ -84,7 +84,7 @@ def test_those_packets_reach_every_action_drop_reason_and_range_edge():
                 edges.update(edges_met(table, tables[name], hit, keys))
         reasons.update(np.flatnonzero(pipeline.counter("drops")[0, :, 0]))
     assert actions == {action.name for table in TABLES.values() for action in table.actions}
-    assert reasons == set(drop_reasons())
+    assert reasons == set(shipped().drop_reasons)
     assert edges == {
         (name, key.name, edge)
         for name, table in TABLES.items()
