@@ -30,10 +30,6 @@ const bit<16> ARP_REPLY   = 2;
 const bit<32> GATEWAY_IP  = 0xA9FE0001;  // 169.254.0.1
 const mac_t   GATEWAY_MAC = 0x020000000001;
 
-const bit<32> ETHERNET_BYTES = 14;
-const bit<32> QROUTE_BYTES   = 28;
-const bit<32> STACK_BYTES    = 12;
-
 const port_t NO_PORT        = 0;
 const port_t CPU_PORT       = 510;
 const port_t SPLIT_PORT     = 511;  // in a transit entry: the flow's hash chooses the port

@@ -2,7 +2,7 @@ parser QrouteParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
                     inout standard_metadata_t std) {
     state start {
         packet.extract(hdr.ethernet);
-        meta.promised_bytes = ETHERNET_BYTES;
+        meta.promised_bytes = hdr.ethernet.minSizeInBytes();
         transition select(hdr.ethernet.ether_type) {
             ETHERTYPE_QROUTE: parse_qroute;
             ETHERTYPE_IPV4:   parse_ipv4;
@@ -24,7 +24,7 @@ parser QrouteParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state parse_qroute {
         packet.extract(hdr.qroute);
-        meta.promised_bytes = meta.promised_bytes + QROUTE_BYTES;
+        meta.promised_bytes = meta.promised_bytes + hdr.qroute.minSizeInBytes();
         transition select(hdr.qroute.has_stack) {
             1:       parse_stack;
             default: parse_ipv4;
@@ -33,7 +33,7 @@ parser QrouteParser(packet_in packet, out headers_t hdr, inout metadata_t meta,
 
     state parse_stack {
         packet.extract(hdr.stack);
-        meta.promised_bytes = meta.promised_bytes + STACK_BYTES;
+        meta.promised_bytes = meta.promised_bytes + hdr.stack.minSizeInBytes();
         transition parse_ipv4;
     }
 
