@@ -81,8 +81,10 @@ function qroute.dissector(buffer, info, root)
     show(tree, buffer(), header)
     if has_stack then show_stack(tree, buffer(HEADER_BYTES, STACK_BYTES)) end
     if buffer:len() > length then
+        local types = DissectorTable.get("ethertype")
         local inner_type = unsigned(buffer(), PROTO_ID_AT, 16)
-        DissectorTable.get("ethertype"):try(inner_type, buffer(length):tvb(), info, root)
+        -- Wireshark says so itself if the packet inside is malformed. That is no error of ours.
+        pcall(types.try, types, inner_type, buffer(length):tvb(), info, root)
     end
 end
 
