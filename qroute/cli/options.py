@@ -20,7 +20,7 @@ BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")
 PlannerOption = Annotated[
     str | None,
     typer.Option(
-        help="exact (the default), paper, a plugin's, or a baseline: spf, lfa or ti-lfa. "
+        help="exact (the default), paper, a plugin's, or a baseline: spf, ecmp, lfa or ti-lfa. "
         "Add :delay for a baseline that routes by delay, as in lfa:delay."
     ),
 ]

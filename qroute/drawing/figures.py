@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.entries import PIN_PORTS, PORT, PORTS_LOW, ROUTER
 from qroute.controlplane.planner.plan import Plan
+from qroute.controlplane.planner.splits import SPLIT_PORT
 from qroute.drawing.layout import place_routers
 from qroute.model.network import Network
 from qroute.p4src.qroute import PORT_BITS
@@ -32,11 +33,20 @@ def draw_dags(plan: Plan, policy: str, destination: int, suffix: str) -> bytes:
     axes, points = _canvas(network, suffix, "#dde2e8")
     beyond = dict(zip(zip(network.src, network.port, strict=True), network.dst, strict=True))
     primary = np.concatenate([*map(entries.primary_at, range(len(network.routers)))])
+    primary = primary[primary[:, PORT] != SPLIT_PORT][:, [ROUTER, PORT]]
     stacks = entries.backup[:, [ROUTER, PORTS_LOW]], entries.alternates[:, [ROUTER, PIN_PORTS]]
     detours = np.concatenate([*stacks, entries.shared_backup()[:, [ROUTER, PORTS_LOW]]])
     detours[:, 1] %= 1 << PORT_BITS  # each one's first port
+    if splitting := entries.splitting:
+        for router, groups in splitting.every.items():
+            for group in groups:
+                members = [(router, member.port) for member in group]
+                if group is splitting.first.get(router):
+                    primary = np.concatenate([primary, members])
+                else:
+                    detours = np.concatenate([detours, members])
     for name, colour, style, bend, exits in (
-        ("primary", "#1f66d0", "-", 0, primary[:, [ROUTER, PORT]]),
+        ("primary", "#1f66d0", "-", 0, primary),
         ("backup", "#e08600", "--", 0.15, detours),
     ):
         look = {

@@ -97,19 +97,26 @@ def _by_source(with_tree: int | None, without: int) -> str:
     )
 
 
+def _next_hop(row: dict[str, Any]) -> str:
+    share = f" ({output.number(100 * row['share'])}% of flows)" if row["share"] < 1 else ""
+    return f"{row['next'] or 'none'}{share}"
+
+
 def _print(shown: dict[str, Any]) -> None:
     output.say(
         "{routes:,} routes; {unroutable:,} pairs unroutable, {degraded:,} outside their policy\n"
         "{primary_entries:,} primary entries in {primary_s:.2f} s\n"
         "{backup_entries:,} backup entries in {backup_s:.2f} s".format(**shown)
     )
+    if shown["splits"]:
+        output.say("{group_entries:,} more entries for {splits:,} splits".format(**shown))
     output.say(_by_source(shown["same_tree_entries"], shown["source_destination_entries"]))
     if "table" in shown:
         output.say("\nA packet takes the first row whose maxima its elapsed metrics are within.")
         output.print_table(
             ("policy", "destination", "delay ms", "jitter ms", "loss %", "next hop"),
             [
-                (r["policy"], r["destination"], *output.bounds(r["at_most"]), r["next"] or "none")
+                (r["policy"], r["destination"], *output.bounds(r["at_most"]), _next_hop(r))
                 for r in shown["table"]
             ],
             range(2, 5),

@@ -22,6 +22,8 @@ from qroute.support.errors import InputError
 if TYPE_CHECKING:
     from qroute.scenarios.scenario import Scenario
 
+_EXPLAINED_BRANCHES = 4  # hop by hop; --json has them all
+
 
 class TraceCommand(TyperCommand):
     """Typer has no repeatable option with two values, so `--fail A B` becomes two options."""
@@ -78,6 +80,7 @@ def trace(
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import problem_of
+    from qroute.testbed.schemes.qroute.branches import MOST_BRANCHES
     from qroute.testbed.schemes.qroute.scheme import QrouteScheme
     from qroute.testbed.schemes.qroute.survey import trace_routes
 
@@ -98,16 +101,26 @@ def trace(
                 r["policy"],
                 *(number(r[key]) for key in ("cost", "delay_ms", "jitter_ms", "loss_pct")),
                 r["outcome"].replace("_", " "),
-                " → ".join(r["path"]) + f" (for {r['to']})" * (not r["delivered"]),
+                " → ".join(r["path"]) + f" (for {r['to']})" * (not r["delivered"]) + _share(r),
             )
             for r in routes
         ]
         header = ("policy", "cost", "delay ms", "jitter ms", "loss %", "outcome", "path")
         output.print_table(header, rows, range(1, 5))
-        for route in (route for route in routes if "hops" in route):
+        if any(route["partly_followed"] for route in routes):
+            output.say(
+                f"\nOf a route with more than {MOST_BRANCHES} branches, only so many are shown."
+            )
+        for route in [route for route in routes if "hops" in route][:_EXPLAINED_BRANCHES]:
             _print_hops(route["hops"])
-    if src and dst and not any(route["delivered"] for route in routes):
+    losing = {route["policy"] for route in routes if not route["delivered"]}
+    if src and dst and all(route["policy"] in losing for route in routes):
         raise typer.Exit(1)
+
+
+def _share(route: dict[str, Any]) -> str:
+    """Of a branch."""
+    return f" ({100 * route['share']:.3g}% of flows)" if route["share"] < 1 else ""
 
 
 def _failed_links(

@@ -97,7 +97,11 @@ def _print_findings(found: "Findings") -> None:
             f"\nAn example of {kind.replace('_', ' ')}: {case['policy']} from {case['from']} to "
             f"{case['to']}, with {down} down\n  {' → '.join(case['path'])} ({case['outcome']})"
         )
+        if case["branch"]:
+            forks = ", and ".join(f"{router} to {onward}" for router, onward in case["branch"])
+            output.say(f"  It is the branch of the flows that are split from {forks}.")
     _print_limits(found)
+    _print_unfollowed({"": found})
     output.say("\nPASSED" if found.passed else "\nFAILED")
 
 
@@ -119,7 +123,20 @@ def _print_comparison(findings: dict[str, "Findings"]) -> None:
     ]
     output.print_table(header, rows, range(1, len(header)))
     _print_limits(first)
+    _print_unfollowed({f" of {name}": found for name, found in findings.items()})
     output.say("\nFor a verdict and counterexamples, name one planner.")
+
+
+def _print_unfollowed(findings: dict[str, "Findings"]) -> None:
+    """Each key says whose they are."""
+    from qroute.testbed.schemes.qroute.branches import MOST_BRANCHES
+
+    for whose, found in findings.items():
+        if found.partly_followed:
+            output.say(
+                f"\n{found.partly_followed:,} routes and repairs{whose} have more than "
+                f"{MOST_BRANCHES} branches. Only so many of each were checked."
+            )
 
 
 def _print_limits(found: "Findings") -> None:

@@ -1,6 +1,6 @@
 """Follows single packets through the compiled pipeline, without a clock."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +27,9 @@ from qroute.testbed.engine.store import Status
 IN_POLICY, OUT_OF_POLICY, DEAD_LINK, MISDELIVERED = -1, -2, -3, -4
 _FRAME = bytes.fromhex("0" * 24 + "0800" + "4500001c" + "0" * 8 + "4011" + "0" * 36)  # empty UDP
 _BYTES_PER_ENTRY = 100
-_TOS_AT, _DST_AT, _PORTS_AT = 15, 30, 34
+_TOS_AT, _SRC_AT, _DST_AT, _PORTS_AT = 15, 26, 30, 34
+UDP = 17
+FIRST_DRAW, SECOND_DRAW = range(2)  # indices of the `draws` counter
 
 
 def require_table_memory(plan: Plan, policies: Iterable[str]) -> None:
@@ -54,6 +56,39 @@ class Walks:
     fate: NDArray
     first: NDArray
     arcs: NDArray
+    # For each router that each packet met, the last too: a bit for each draw that it first used.
+    drew: NDArray
+
+    @staticmethod
+    def joined(parts: Sequence["Walks"]) -> "Walks":
+        """One after the other."""
+        hops = np.concatenate([[0], *(np.diff(part.first) for part in parts)])
+        fate, arcs, drew = map(
+            np.concatenate, zip(*((p.fate, p.arcs, p.drew) for p in parts), strict=True)
+        )
+        return Walks(fate, hops.cumsum(), arcs, drew)
+
+    def take(self, packets: NDArray) -> "Walks":
+        """Those of some packets."""
+        starts, hops = self.first[packets], np.diff(self.first)[packets]
+        arcs, drew = self.arcs[_runs(starts, hops)], self.drew[_runs(starts + packets, hops + 1)]
+        return Walks(self.fate[packets], np.append(0, hops.cumsum()), arcs, drew)
+
+    def fingerprints(self) -> NDArray:
+        """By packet, a number that is the same for those with the same arcs and fate."""
+        hops = np.diff(self.first)
+        step = _runs(np.zeros_like(hops), hops) << 32 | self.arcs
+        for _ in range(2):  # products wrap round
+            step = (step ^ step >> 29) * 0x2545F4914F6CDD1D + 1
+        totals = np.append(0, step.cumsum())
+        return np.asarray(np.diff(totals[self.first]) + self.fate)
+
+    def hops_before(self, arcs: NDArray, packets: NDArray) -> NDArray:
+        """How many hops each of some packets made before it crossed an arc in this mask."""
+        at = self.first[packets]
+        while (going := np.flatnonzero(~arcs[self.arcs[at]])).size:
+            at[going] += 1
+        return np.asarray(at - self.first[packets])
 
     @property
     def delivered(self) -> NDArray:
@@ -74,6 +109,22 @@ class Walks:
         return sums
 
 
+def _runs(starts: NDArray, lengths: NDArray) -> NDArray:
+    """So many consecutive numbers from each start on."""
+    return np.repeat(starts - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())
+
+
+class Steering(NamedTuple):
+    """The source address that each packet has at each router, which decides its draws there."""
+
+    usual: NDArray  # (destinations, routers)
+    routers: NDArray  # (packets, any): where it has another one, or -1
+    addresses: NDArray  # (packets, any): that one
+
+
+_UNSTEERED = Steering(*np.empty((3, 0, 0), np.int64))
+
+
 class _Map(NamedTuple):
     exits: NDArray  # (routers, ports): the arc, or -1
     head: NDArray  # (arcs,): the router that an arc enters
@@ -83,6 +134,8 @@ class _Map(NamedTuple):
     host_ip: NDArray  # (routers,): of its host
     drops: NDArray  # (routers, reasons, 2): the program's counter
     late: NDArray  # (routers, policies, 2): its counter `out_of_policy`
+    draws: NDArray  # (routers, 2, 2): its counter `draws`
+    drawn_for: NDArray  # (routers, 2): the last packet that used each draw
     function: int
     context: int
 
@@ -113,9 +166,21 @@ class Tracer:
             host_ip=np.array([int(host.ip) for host in hosts]),
             drops=self.pipeline.counter("drops"),
             late=self.pipeline.counter("out_of_policy"),
+            draws=self.pipeline.counter("draws"),
+            drawn_for=np.empty((len(hosts), 2), np.int64),
             function=self.pipeline.function,
             context=self.pipeline.context,
         )
+
+    @property
+    def addresses(self) -> NDArray:
+        """By router, that of its host."""
+        return self._map.host_ip
+
+    @property
+    def dead(self) -> NDArray:
+        """By arc, whether its link has been failed."""
+        return self._map.dead
 
     @classmethod
     def with_plan(cls, plan: Plan, policies: Iterable[str] | None = None) -> "Tracer":
@@ -145,7 +210,7 @@ class Tracer:
             "entitle",
             policy=[key.policy for key, _ in pinned],
             dst_address=self._map.host_ip[[claim.dst for _, claim in pinned]],
-            protocol=17,
+            protocol=UDP,
             src_port=numbers >> 16,
             dst_port=numbers & 0xFFFF,
             flow=numbers,
@@ -179,10 +244,18 @@ class Tracer:
             )
         assert not status.any(), f"{name}: {Status(status.max()).name}"
 
-    def walk(self, dscp: ArrayLike, src: ArrayLike, dst: ArrayLike, flow: ArrayLike = 0) -> Walks:
+    def walk(
+        self,
+        dscp: ArrayLike,
+        src: ArrayLike,
+        dst: ArrayLike,
+        flow: ArrayLike = 0,
+        steering: Steering | None = None,
+    ) -> Walks:
         """Send one packet for each element, from the host of router `src` to that of `dst`.
 
         `flow` is the number of a flow that the plan has pinned, which travels as the UDP ports.
+        Where routers split, a packet takes one branch; `branches.Explorer` finds them all.
         """
         fields = np.atleast_1d(dscp, src, dst, flow)
         packets = np.stack(np.broadcast_arrays(*fields), 1).astype(np.int64)
@@ -190,11 +263,15 @@ class Tracer:
         arcs = np.empty(8 * len(packets) + 2 * _MOST_HOPS, np.int32)
         buffer, frame = np.zeros(abi.SLOT_BYTES, np.uint8), np.frombuffer(_FRAME, np.uint8)
         state, done = np.zeros(abi.PACKET_SIZE, np.int64), 0
+        drew = np.empty(len(arcs) + len(packets), np.uint8)
+        self._map.drawn_for.fill(-1)
         while done < len(packets):
             if first[done] + _MOST_HOPS >= len(arcs):
                 arcs.resize(2 * len(arcs), refcheck=False)
-            done = _walk_some(self._map, packets, done, frame, buffer, state, fate, first, arcs)
-        return Walks(fate, first, arcs[: first[-1]].copy())
+                drew.resize(len(arcs) + len(packets), refcheck=False)
+            sending = self._map, packets, steering or _UNSTEERED, done, frame, buffer, state
+            done = _walk_some(*sending, fate, first, arcs, drew)
+        return Walks(fate, first, arcs[: first[-1]].copy(), drew[: first[-1] + len(fate)].copy())
 
 
 _MOST_HOPS = 1 << 16  # the hop limit has 16 bits
@@ -204,6 +281,7 @@ _MOST_HOPS = 1 << 16  # the hop limit has 16 bits
 def _walk_some(
     net: _Map,
     packets: NDArray,
+    steering: Steering,
     start: int,
     frame: NDArray,
     buffer: NDArray,
@@ -211,6 +289,7 @@ def _walk_some(
     fate: NDArray,
     first: NDArray,
     arcs: NDArray,
+    drew: NDArray,
 ) -> int:
     """Walk packets from `start` on, for a bounded time and while `arcs` has room."""
     for i in range(start, len(packets)):
@@ -233,7 +312,12 @@ def _walk_some(
         end = first[i]
         while True:
             state[abi.SWITCH] = router
+            # A pinned flow's first router must know it by its address and ports.
+            if len(steering.usual) and (end > first[i] or packets[i, 3] == 0):
+                unwrapped_at = state[abi.START] + state[abi.LENGTH] - len(frame)
+                _steer(steering, i, dst, router, buffer[unwrapped_at:])
             port = call(net.function, net.context, address_of(state))
+            drew[end + i] = _take_draws(net, router, i)
             arc = net.exits[router, port] if port >= 0 else -1
             if arc < 0 or net.dead[arc] or end - first[i] >= _MOST_HOPS:
                 break
@@ -250,6 +334,31 @@ def _walk_some(
         else:
             fate[i] = MISDELIVERED
     return len(packets)
+
+
+@helper
+def _steer(steering: Steering, packet: int, dst: int, router: int, frame: NDArray) -> None:
+    """`frame` has its IP packet where a host's frame has it."""
+    address = steering.usual[dst, router]
+    for k in range(steering.routers.shape[1]):
+        if steering.routers[packet, k] == router:
+            address = steering.addresses[packet, k]
+    for k in range(4):
+        frame[_SRC_AT + k] = address >> (24 - 8 * k)
+        frame[_PORTS_AT + k] = 0
+
+
+@helper
+def _take_draws(net: _Map, router: int, packet: int) -> int:
+    """A packet that returns to a router has the same draws again, so those do not count."""
+    used = 0
+    for kind in (FIRST_DRAW, SECOND_DRAW):
+        if net.draws[router, kind, 0]:
+            net.draws[router, kind, 0] = 0
+            if net.drawn_for[router, kind] != packet:
+                net.drawn_for[router, kind] = packet
+                used |= 1 << kind
+    return used
 
 
 @helper

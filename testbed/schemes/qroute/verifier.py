@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner.plan import Plan
 from qroute.p4src.qroute import shipped
 from qroute.support.progress import Progress
+from qroute.testbed.schemes.qroute.branches import Branches, Explorer
 from qroute.testbed.schemes.qroute.judge import Judge
 from qroute.testbed.schemes.qroute.outages import Outage, shared_outages
-from qroute.testbed.schemes.qroute.survey import pairs, within_policy
+from qroute.testbed.schemes.qroute.survey import name_branch, pairs, within_policy
 from qroute.testbed.schemes.qroute.tracer import Tracer, Walks, fate_name
 
 FAULTS = ("loops", "lost_but_reachable", "late_but_feasible")
@@ -38,6 +39,7 @@ class Findings:
     bridges: list[tuple[str, str]] = field(default_factory=list)
     cut_routers: list[str] | None = None  # looked for only if routers were failed
     risk_groups: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+    partly_followed: int = 0  # routes and repairs with over `MOST_BRANCHES` branches
     passed: bool = True  # past one failure, only freedom from loops is promised
 
     @property
@@ -65,7 +67,8 @@ class Verifier:
         """Every route and placed flow without failures; then with each of its links failed.
 
         For more `failures` than one, it takes `samples` sets of them. It also fails each risk
-        group and, if `routers`, each router that a route passes through.
+        group and, if `routers`, each router that a route passes through. Where routers split, each
+        branch of a route is a route of its own, and so is each branch of its repair.
         """
         problem, policies = self._plan.problem, self._plan.qos_policies()
         self._found = Findings(
@@ -82,22 +85,30 @@ class Verifier:
         random = np.random.default_rng(seed)
         progress = Progress("Verifying policies", len(policies))
         for policy in policies:
-            src, dst = self._packets(policy)
-            routes = self._check(policy, Outage([]), src, dst)
+            self._explorer = Explorer(self._plan, self._tracer, policy)
+            self._tracer.set_down([])
+            ends = self._packets(policy)
+            routes = self._explorer.follow(*ends)
+            self._check(policy, Outage([]), routes, *ends)
+            src, dst, flows = (end[routes.packet] for end in ends)
             crossing = self._crossing(routes)
             if failures == 1:
                 outages: Iterator[Outage] = (Outage([link]) for link in crossing)
             else:
                 count = samples if failures and crossing else 0
                 outages = (
-                    self._draw(policy, failures, shared, crossing, src, dst, random)
+                    self._draw(
+                        policy, failures, shared, crossing, routes, (src, dst, flows), random
+                    )
                     for _ in range(count)
                 )
             for outage in itertools.chain(outages, shared):
                 hit = self._hit(outage, crossing, src, dst)
                 if len(hit):
-                    walks = self._check(policy, outage, src[hit], dst[hit], routes, hit)
-                    self._count(outage, walks, routes.arcs[routes.first[hit]])
+                    self._tracer.set_down(outage.links)
+                    walks = self._explorer.follow_on(routes, hit, src, dst, flows)
+                    self._check(policy, outage, walks, src, dst, flows, routes)
+                    self._count(outage, walks, routes.arcs[routes.first[walks.packet]])
                 progress.advance(0)
             progress.advance()
         return self._found
@@ -125,8 +136,8 @@ class Verifier:
             found.first_link_cases += int(is_first.sum())
             found.first_link_repaired += int(walks.delivered[is_first].sum())
 
-    def _packets(self, policy: str) -> tuple[NDArray, NDArray]:
-        """The ends of every pair, then of each flow that was pinned for lack of room."""
+    def _packets(self, policy: str) -> tuple[NDArray, NDArray, NDArray]:
+        """The ends of every pair, then of each flow pinned for lack of room, and its number."""
         src, dst = pairs(*[range(len(self._network.routers))] * 2)
         pinned = [
             (claim.src, claim.dst, key.number)
@@ -134,8 +145,8 @@ class Verifier:
             if is_pinned and claim.policy == policy and claim.route is None
         ]
         shared = np.stack([src, dst, np.zeros_like(src)], axis=1)
-        src, dst, self._flows = np.concatenate([shared, np.array(pinned, int).reshape(-1, 3)]).T
-        return src, dst
+        src, dst, flows = np.concatenate([shared, np.array(pinned, int).reshape(-1, 3)]).T
+        return src, dst, flows
 
     def _crossing(self, routes: Walks) -> dict[int, NDArray]:
         """For each link, the delivered routes that cross it."""
@@ -152,20 +163,22 @@ class Verifier:
         count: int,
         shared: list[Outage],
         crossing: dict[int, NDArray],
-        src: NDArray,
-        dst: NDArray,
+        routes: Branches,
+        packets: tuple[NDArray, NDArray, NDArray],
         random: np.random.Generator,
     ) -> Outage:
         """Failures that one packet meets one after another: unrelated ones would test little."""
         network, first = self._network, int(random.choice(list(crossing)))
         route = random.choice(crossing[first])
+        src, dst, flow = (part[[route]] for part in packets)
+        steering = self._explorer.steering(routes.choices[[route]], dst)
         down = _with_shared_risk(first, shared, random)
         for _ in range(count - 1):
             if len(down) == network.link_count:
                 break
             self._tracer.set_down(down)
             dscp = self._plan.problem.policies[policy].id
-            walk = self._tracer.walk(dscp, src[route], dst[route], self._flows[route])
+            walk = self._tracer.walk(dscp, src, dst, flow, steering)
             options = (
                 network.link[walk.arcs] if len(walk.arcs) else np.setdiff1d(network.link, down)
             )
@@ -177,18 +190,18 @@ class Verifier:
         self,
         policy: str,
         outage: Outage,
+        walks: Branches,
         src: NDArray,
         dst: NDArray,
+        flows: NDArray,
         routes: Walks | None = None,
-        numbers: NDArray | None = None,
-    ) -> Walks:
-        """`routes.path(numbers[i])` is where packet i goes without failures."""
+    ) -> None:
+        """The ends and flows are by `walks.packet`, and so are the `routes` without failures."""
         problem, found = self._plan.problem, self._found
         alive = ~self._network.arcs_of(outage.links)
-        self._tracer.set_down(outage.links)
-        flows = self._flows if numbers is None else self._flows[numbers]
-        walks = self._tracer.walk(problem.policies[policy].id, src, dst, flows)
+        src, dst, flows = src[walks.packet], dst[walks.packet], flows[walks.packet]
         found.cases += len(src)
+        found.partly_followed += int(walks.is_partial.sum())
         looped = walks.fate == _FATE["hop_limit"]
         doubtful = np.flatnonzero(~within_policy(self._plan, policy, walks) & ~looped)
 
@@ -198,8 +211,8 @@ class Verifier:
         if routes is None:  # a flow that needs less than its policy may be on a thinner link
             narrow = walks.total((~usable).astype(np.int64))[doubtful] > 0
             was_wide &= ~(narrow & (flows[doubtful] != 0))
-        elif numbers is not None:
-            at = routes.first[numbers[doubtful]]
+        else:
+            at = routes.first[walks.packet[doubtful]]
             while (going := np.flatnonzero(alive[routes.arcs[at]])).size:
                 spent[going] += self._metrics[routes.arcs[at[going]]]
                 was_wide[going] &= usable[routes.arcs[at[going]]]
@@ -228,10 +241,9 @@ class Verifier:
                     example = self._example(policy, outage, src[i], dst[i], walks, i)
                     found.counterexamples[kind] = example
                 found.passed &= not breaks_promise
-        return walks
 
     def _example(
-        self, policy: str, outage: Outage, src: int, dst: int, walks: Walks, i: int
+        self, policy: str, outage: Outage, src: int, dst: int, walks: Branches, i: int
     ) -> dict[str, Any]:
         network = self._network
         return {
@@ -242,6 +254,7 @@ class Verifier:
             "failed_router": outage.router,
             "failed_group": outage.group,
             "path": network.path_names(src, walks.path(i)[: 2 * len(network.routers)]),
+            "branch": name_branch(network, walks, i),
             "outcome": fate_name(int(walks.fate[i]), self._tracer.variant),
         }
 
