@@ -18,7 +18,13 @@ from qroute.controlplane.controller.monitor.liveness import LONGEST_FLIGHT_MS
 from qroute.controlplane.controller.monitor.monitor import COUNTER_S, Agreements, Monitor
 from qroute.controlplane.controller.rollout import Rollout
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.controller.triggers import Triggers, Urgency, judge_load
+from qroute.controlplane.controller.triggers import (
+    TrafficTriggers,
+    Triggers,
+    Urgency,
+    Verdict,
+    judge_load,
+)
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Plan, Problem
@@ -203,8 +209,10 @@ class Controller:
         if self._settings.reroute:
             problem = self.monitor.observed()
             problem.network.values[:, :BANDWIDTH] = self._adopted  # small changes can wait
-            if Triggers(plan).judge(problem).urgency or not np.array_equal(
-                problem.network.metrics, self._network.metrics
+            if (
+                plan.reads
+                or Triggers(plan).judge(problem).urgency
+                or not np.array_equal(problem.network.metrics, self._network.metrics)
             ):
                 plan = await self._plan(
                     dataclasses.replace(problem, load=await self._inherited_load())
@@ -266,6 +274,7 @@ class Controller:
                 await self._reconcile()
         clock = asyncio.get_running_loop().time
         triggers, planned_s, routine_s = Triggers(self.plan), -SPACING_S, clock()
+        traffic, started_s = TrafficTriggers(self._settings.interval_s), clock()
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(_LOOK_S, self._settings.interval_s)):
@@ -283,7 +292,11 @@ class Controller:
                 needed = Urgency.SOON
             if clock() - routine_s >= self._settings.interval_s:
                 needed, routine_s = Urgency.ROUTINE, clock()
-            if self._settings.reroute and (verdict := triggers.judge(problem)).urgency >= needed:
+            verdict = Verdict(Urgency.NONE)
+            if self._settings.reroute:
+                age_s = clock() - max(planned_s, started_s)
+                verdict = max(triggers.judge(problem), traffic.judge(self.plan, problem, age_s))
+            if verdict.urgency >= needed:
                 planned_s = clock()
                 async with self._updating:
                     plan = await self._plan(self.monitor.observed())

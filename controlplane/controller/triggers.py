@@ -2,17 +2,20 @@
 
 import enum
 import functools
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Load, used_mbps
+from qroute.controlplane.planner.claims import DEMANDS, LOAD, Load, Offered, used_mbps
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import bandwidth_share
 from qroute.model.network import BANDWIDTH
 
 SMALL_CHANGE = 0.1  # of a link's own value
+FIRST_HOLD_S = 2.0  # by then the counters have been read for a whole second of the new routes
+_LEAST_LOAD_MBPS = 0.01  # a few stray packets are no change of load
 
 
 class Urgency(enum.IntEnum):
@@ -115,6 +118,79 @@ class Triggers:
                 verdict = Verdict(Urgency.ROUTINE, "the available bandwidth changed")
             left_mbps -= used * now.charge_mbps(policy)
         return verdict
+
+
+class TrafficTriggers:
+    """Compares the traffic with what a user's planner has read of it for the plan in force.
+
+    A planner that reads the load changes it, and may want to undo its last plan each time. So while
+    the load keeps changing, each plan is held twice as long as the last, up to `most_hold_s`.
+    """
+
+    def __init__(self, most_hold_s: float) -> None:
+        self._hold_s, self._most_hold_s = FIRST_HOLD_S, max(most_hold_s, FIRST_HOLD_S)
+
+    def judge(self, plan: Plan, now: Problem, age_s: float) -> Verdict:
+        """`age_s` is the plan's. The caller must replan if this says that the load has changed."""
+        if LOAD in plan.reads:
+            if age_s >= 2 * self._hold_s:
+                self._hold_s = FIRST_HOLD_S
+            if age_s >= self._hold_s and _load_differs(plan.problem, now):
+                self._hold_s = min(2 * self._hold_s, self._most_hold_s)
+                return Verdict(Urgency.SOON, "the load changed")
+        return _by_demands(plan, now) if DEMANDS in plan.reads else Verdict(Urgency.NONE)
+
+
+def _capacity_mbps(problem: Problem) -> NDArray:
+    measured = problem.load.capacity_mbps
+    return problem.network.values[:, BANDWIDTH] if measured is None else measured
+
+
+def _load_differs(then: Problem, now: Problem) -> bool:
+    """By a part of a link's bandwidth or, where it has no limit, of the busiest link's load."""
+    capacity = _capacity_mbps(now)
+    old, new = (
+        np.zeros(len(capacity)) if offered.load_mbps is None else offered.load_mbps
+        for offered in (then.offered, now.offered)
+    )
+    scale = np.where(np.isinf(capacity), max(old.max(), new.max()), capacity)
+    return bool((np.abs(new - old) > np.maximum(SMALL_CHANGE * scale, _LEAST_LOAD_MBPS)).any())
+
+
+def _by_demands(plan: Plan, now: Problem) -> Verdict:
+    """Flows count only by their policy and ends, so one may take another's place."""
+    (old_flows, old_mbps), (flows, mbps) = _totals(plan.problem.offered), _totals(now.offered)
+    other_flows = (flows - old_flows).total() + (old_flows - flows).total()
+    other_mbps = [abs(mbps[key] - old_mbps[key]) for key in old_flows | flows]
+    if not other_flows and np.allclose(other_mbps, 0):
+        return Verdict(Urgency.NONE)
+    is_large = (
+        other_flows > SMALL_CHANGE * old_flows.total()
+        or sum(other_mbps) > SMALL_CHANGE * sum(old_mbps.values())
+        or max(other_mbps) > SMALL_CHANGE * _capacity_mbps(now).min()
+        or not all(_has_route(plan, *key) for key in flows.keys() - old_flows.keys())
+    )
+    return Verdict(Urgency.SOON if is_large else Urgency.ROUTINE, "the demands changed")
+
+
+_Ends = tuple[str, int, int]  # a policy, a source and a destination
+
+
+def _totals(offered: Offered) -> tuple[Counter[_Ends], defaultdict[_Ends, float]]:
+    """The number of flows, and their bandwidth."""
+    flows, mbps = Counter[_Ends](), defaultdict[_Ends, float](float)
+    for flow in offered.flows:
+        flows[flow.policy, flow.src, flow.dst] += 1
+        mbps[flow.policy, flow.src, flow.dst] += max(flow.mbps, flow.rate_mbps)
+    return flows, mbps
+
+
+def _has_route(plan: Plan, policy: str, src: int, dst: int) -> bool:
+    """Or needs none: if only listed traffic is planned, no new plan would give it one."""
+    if dst not in plan.entries[policy]:
+        return True
+    admitted = plan.admitted(policy, dst)
+    return bool(admitted.all() or admitted[src])
 
 
 def judge_load(plan: Plan, now: Load) -> Verdict:

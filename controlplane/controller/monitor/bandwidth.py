@@ -1,4 +1,4 @@
-"""What each arc has left for the policies (the paper's Appendix B)."""
+"""What each arc carries, and what it has left for the policies (the paper's Appendix B)."""
 
 from collections import deque
 
@@ -28,6 +28,23 @@ def padhye_mbps(rtt_s: NDArray, loss: NDArray) -> NDArray:
         return 8e-6 * np.minimum(WINDOW_BYTES / rtt_s, SEGMENT_BYTES * segments)
 
 
+class Rates:
+    """Turns the readings of a byte counter into a rate for each arc."""
+
+    def __init__(self) -> None:
+        self.mbps: NDArray | None = None  # between the last two readings
+        self._last: tuple[NDArray, float] | None = None
+
+    def count(self, total_bytes: NDArray, now_s: float) -> None:
+        """Take a reading, which is negative where a router is away."""
+        if self._last:
+            before, then_s = self._last
+            # A router that was away, or has restarted, has no rate yet.
+            grown = np.where(before >= 0, np.maximum(total_bytes - before, 0), 0)
+            self.mbps = grown * 8e-6 / (now_s - then_s)
+        self._last = total_bytes, now_s
+
+
 class Bandwidth:
     """Only best-effort traffic is subtracted here; the planner subtracts the flows that it places.
 
@@ -39,17 +56,13 @@ class Bandwidth:
         self._network = network
         self._model = {"mathis": mathis_mbps, "padhye": padhye_mbps}.get(unknown_capacity)
         self._used_mbps = deque([np.zeros(len(network.src))], _REMEMBERED)
-        self._last: tuple[NDArray, float] | None = None
+        self._unreserved = Rates()
 
     def count(self, cells: NDArray, now_s: float) -> None:
         """Take a reading of the `unreserved_tx` counter."""
-        sent = cells[self._network.src, self._network.port, 1]
-        if self._last:
-            before, then_s = self._last
-            # A router that was away, or has restarted, has no rate yet.
-            grown = np.where(before >= 0, np.maximum(sent - before, 0), 0)
-            self._used_mbps.append(grown * 8e-6 / (now_s - then_s))
-        self._last = sent, now_s
+        self._unreserved.count(cells[self._network.src, self._network.port, 1], now_s)
+        if self._unreserved.mbps is not None:
+            self._used_mbps.append(self._unreserved.mbps)
 
     def capacity_mbps(self, values: NDArray) -> NDArray:
         """As declared; or where it is not, by the model for links with these delays and losses."""

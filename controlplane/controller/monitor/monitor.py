@@ -9,16 +9,17 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.controller.monitor.bandwidth import Bandwidth
+from qroute.controlplane.controller.monitor.bandwidth import Bandwidth, Rates
 from qroute.controlplane.controller.monitor.damping import Damping
-from qroute.controlplane.controller.monitor.demand import Census
+from qroute.controlplane.controller.monitor.demand import Census, Schedule
 from qroute.controlplane.controller.monitor.estimates import Estimates
 from qroute.controlplane.controller.monitor.listing import Listing
 from qroute.controlplane.controller.monitor.liveness import Liveness
 from qroute.controlplane.controller.monitor.probes import Prober
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.controlplane.planner.claims import Claim, FlowKey, Load
+from qroute.controlplane.planner.catalogue import is_built_in
+from qroute.controlplane.planner.claims import Claim, FlowKey, Load, Offered
 from qroute.controlplane.planner.plan import Problem
 from qroute.model.hosts import Attachment
 from qroute.model.network import BANDWIDTH, DELAY
@@ -78,6 +79,8 @@ class Monitor:
         self._damping = Damping(network)
         self._bandwidth = Bandwidth(network, settings.unknown_capacity)
         self._census = Census(session, self._clock())
+        self._shows_traffic = not is_built_in(declared.planner)
+        self._schedule, self._carried = Schedule(declared.offered), Rates()
         self._down_arcs = np.zeros(len(network.src), bool)
         self.round_s = max(settings.probe_s, len(self._prober) / switches.max_packet_rate)
         switches.round_s = self.round_s if settings.probe_s else 0.0
@@ -101,8 +104,24 @@ class Monitor:
         }
         down = declared.down | self._damping.avoided(self.dark, self._clock())
         return dataclasses.replace(
-            declared, network=self._network.with_values(values), flows=flows, down=down, load=load
+            declared,
+            network=self._network.with_values(values),
+            flows=flows,
+            down=down,
+            load=load,
+            offered=self._offered(now_s),
         )
+
+    def _offered(self, now_s: float) -> Offered:
+        """Routers report no best-effort flow, so one that nobody has listed shows only as load."""
+        if not self._shows_traffic:
+            return self._declared.offered
+        agreed, policies = self._agreements.claims, self._declared.policies.values()
+        reported = self._census.claims(
+            policies, self._hosts, agreed, self._schedule.keys, unentitled=True
+        )
+        others = {flow.key: flow for flow in (*agreed.values(), *reported) if flow.end_s > now_s}
+        return Offered((*self._schedule.at(now_s), *others.values()), self._carried.mbps)
 
     def _claims(self, now_s: float, capacity_mbps: NDArray) -> tuple[Claim, ...]:
         """The listed flows that are in hand, and the others that routers have reported."""
@@ -198,10 +217,20 @@ class Monitor:
                 self._on_news()
 
     async def count(self) -> None:
-        """Read how much best-effort traffic each link carries, for as long as the task runs."""
-        while np.isfinite(self._network.values[:, BANDWIDTH]).any():
+        """Read how much traffic each link carries, for as long as the task runs."""
+        network = self._network
+        has_limits = np.isfinite(network.values[:, BANDWIDTH]).any()
+        while has_limits or self._shows_traffic:
             with contextlib.suppress(SwitchError):  # the loss of a switch is noticed elsewhere
-                cells = await self._switches.read_counter("unreserved_tx", self._network.core_ports)
-                cells[list(self._switches.lost)] = -1
-                self._bandwidth.count(cells, self._clock())
+                if has_limits:
+                    self._bandwidth.count(await self._read("unreserved_tx"), self._clock())
+                if self._shows_traffic:
+                    # At the far end, since on BMv2 a link's queue comes after the router's egress.
+                    cells = await self._read("port_rx")
+                    self._carried.count(cells[network.dst, network.peer_port, 1], self._clock())
             await asyncio.sleep(COUNTER_S)
+
+    async def _read(self, counter: str) -> NDArray:
+        cells = await self._switches.read_counter(counter, self._network.core_ports)
+        cells[list(self._switches.lost)] = -1
+        return cells

@@ -1,5 +1,6 @@
 """A testbed's flows, as QROUTE's routers and planner know them."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -8,6 +9,7 @@ from qroute.controlplane.planner.plan import Traffic
 from qroute.model.addresses import FLOW_PORT
 from qroute.model.policy import BEST_EFFORT, Policy
 from qroute.traffic.flow_spec import FlowSpec
+from qroute.traffic.sources.tcp import Transfer
 
 _TCP, _UDP = 6, 17
 
@@ -40,6 +42,13 @@ def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
         None if flow.src.router == flow.dst.router else flow.route,
         flow.profile.bursts(mbps),
     )
+
+
+def demand_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
+    """Its claim, with its rate. That of TCP is known only if the kernel paces it."""
+    profile = flow.profile
+    rate_mbps = (profile.most_mbps or 0.0) if isinstance(profile, Transfer) else profile.rate_mbps
+    return dataclasses.replace(claim_of(flow, number, by_priority), rate_mbps=rate_mbps)
 
 
 def traffic_of(flows: Sequence[FlowSpec], policies: Iterable[Policy]) -> Traffic:

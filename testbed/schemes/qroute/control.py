@@ -18,7 +18,7 @@ from qroute.testbed.backends.base import Backend
 from qroute.testbed.counters import Counters
 from qroute.testbed.scheme import Control
 from qroute.testbed.schemes.qroute.bookings import Bookings
-from qroute.testbed.schemes.qroute.claims import claim_of, key_of
+from qroute.testbed.schemes.qroute.claims import demand_of, key_of
 from qroute.testbed.schemes.qroute.counters import read_counters
 from qroute.traffic.flow_spec import FlowSpec
 
@@ -85,7 +85,7 @@ class QrouteControl(Control):
         A router will report it. But one that needs its priority, or may need another path, is
         placed at once: meanwhile it would wait in queues, or fill them.
         """
-        claim = claim_of(flow, number, self._first.problem.by_priority)
+        claim = demand_of(flow, number, self._first.problem.by_priority)
         claim = dataclasses.replace(claim, end_s=math.inf)
         if claim.route is not None and not self.running:
             raise InputError("the controller is stopped, so no flow can be pinned")

@@ -8,10 +8,12 @@ from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 from typing import TYPE_CHECKING, Any
 
+from qroute.controlplane.controller.monitor.demand import first_offered
 from qroute.controlplane.controller.monitor.listing import split_listed
 from qroute.controlplane.controller.monitor.probes import STAMP_AT, probe_mbps
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.planner.claims import Claim, Load
+from qroute.controlplane.planner.catalogue import is_built_in
+from qroute.controlplane.planner.claims import Claim, Load, Offered
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC
 from qroute.model.hosts import HostSetup
@@ -21,13 +23,14 @@ from qroute.p4src.qroute import ETHERTYPE_PROBE, ETHERTYPE_QROUTE, Variant, ship
 from qroute.testbed.layout import Dataplane, DropCounters, Layout
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.scheme import Control, Scheme
-from qroute.testbed.schemes.qroute.claims import claim_of, traffic_of
+from qroute.testbed.schemes.qroute.claims import claim_of, demand_of, traffic_of
 from qroute.traffic.flow_spec import most_at_once
 
 if TYPE_CHECKING:
     from qroute.testbed.backends.base import Backend
 
-_BLIND_PLANNERS = ("paper", "spf", "spf:delay")  # they read neither `protect` nor `risk_groups`
+# These read neither `protect` nor `risk_groups`.
+_BLIND_PLANNERS = ("paper", "spf", "spf:delay", "ecmp", "ecmp:delay")
 _REPAIR_TABLES = ("backup", "shared_backup", "alternates", "live_members")
 # Everything goes to the router, whose address is fixed, so hosts need no ARP.
 _HOST = HostSetup(
@@ -67,7 +70,7 @@ class QrouteScheme(Scheme):
         asked = ["routers"] if self.protect == "routers" and self.names_protect else []
         if layout.risk_groups:
             asked.append("risk groups")
-        if not asked or self.planner not in _BLIND_PLANNERS:
+        if not asked or self.planner not in _BLIND_PLANNERS or not is_built_in(self.planner):
             return []
         return [f"the planner {self.planner} cannot protect {' or '.join(asked)}; exact can"]
 
@@ -88,7 +91,8 @@ class QrouteScheme(Scheme):
 
     def loaded_problem(self, layout: Layout) -> Problem:
         """With the probes, and the listed flows that need bandwidth or a path of their own."""
-        return self.problem(layout, self._load(_claims(layout)))
+        problem = self.problem(layout, self._load(_claims(layout)))
+        return dataclasses.replace(problem, offered=self._offered(layout))
 
     def first_problem(self, layout: Layout) -> Problem:
         """What a controller starts from.
@@ -100,7 +104,15 @@ class QrouteScheme(Scheme):
             return self.problem(layout, self._load(()))
         first, _ = split_listed(_claims(layout))
         traffic = traffic_of(layout.flows, layout.policies.values())
-        return dataclasses.replace(self.problem(layout, self._load(first)), traffic=traffic)
+        problem = self.problem(layout, self._load(first))
+        return dataclasses.replace(problem, traffic=traffic, offered=self._offered(layout))
+
+    def _offered(self, layout: Layout) -> Offered:
+        """Nothing for qroute's own planners, so runs that differ only in rates share their plan."""
+        if is_built_in(self.planner):
+            return Offered()
+        numbered = enumerate(layout.flows)
+        return first_offered(demand_of(flow, i, layout.by_priority) for i, flow in numbered)
 
     def _load(self, claims: tuple[Claim, ...]) -> Load:
         return Load(claims, probe_mbps(self.settings.probe_s))
