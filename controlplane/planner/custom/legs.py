@@ -26,7 +26,7 @@ Legs = dict[int, list[list[Leg]]]  # by router in rising order, then by way
 class WorstCase(NamedTuple):
     """Over all branches of a source's route."""
 
-    spent: NDArray  # the most delay, jitter and loss
+    spent: NDArray  # (3,): the most delay, jitter and loss
     is_sound: bool  # each arrives, and over links with enough bandwidth
     hops: int  # the entries that it would take to forward them by source
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner import entries as column
 from qroute.controlplane.planner.catalogue import is_baseline, planner_function
 from qroute.controlplane.planner.claims import Pinned
-from qroute.controlplane.planner.custom.legs import Leg, Legs, follow, worst_cases
+from qroute.controlplane.planner.custom.legs import Leg, Legs, WorstCase, follow, worst_cases
 from qroute.controlplane.planner.custom.ways import UsersNetwork, Ways
 from qroute.controlplane.planner.entries import (
     Entries,
@@ -52,6 +52,7 @@ class CustomPlanner:
         self.backup_s = 0.0
         self._problem, self._graph = problem, graph
         self._function = planner_function(problem.planner)
+        self._is_baseline = is_baseline(problem.planner)
         self._network = UsersNetwork(problem, graph.up, counts_traffic)
         self._buffer = new_entry_buffer(len(graph.first) - 1, len(graph.head), room)
         self._head: list[int] = graph.head.tolist()
@@ -59,13 +60,19 @@ class CustomPlanner:
 
     def plan(self, destination: int, tasks: Sequence[Task]) -> list[Entries]:
         """The entries of each policy for one destination."""
-        found, last_ways, legs, shared = [], None, {}, None
+        found: list[Entries] = []
+        last_ways, legs, shared = None, {}, None
+        worst: dict[bytes, dict[int, WorstCase]] = {}  # of those legs, by the arcs that are usable
         for task in tasks:
-            ways = self._ask(task.policy, destination)
+            if not (found and self._is_baseline):  # which ignores the policy
+                ways = self._ask(task.policy, destination)
             if ways != last_ways:  # many planners treat all policies alike
-                last_ways, legs = ways, follow(ways, self._head)
-                shared = self._shared(legs) if is_baseline(self._problem.planner) else None
-            found.append(self._entries(task, destination, legs, shared))
+                last_ways, legs, worst = ways, follow(ways, self._head), {}
+                shared = self._shared(legs) if self._is_baseline else None
+            usable = task.limits.usable
+            if (key := usable.tobytes()) not in worst:
+                worst[key] = worst_cases(legs, destination, self._graph.metric, usable)
+            found.append(self._entries(task, destination, legs, worst[key], shared))
         return found
 
     def _transit_port(self, way: Sequence[Leg]) -> int:
@@ -88,7 +95,12 @@ class CustomPlanner:
             return self._network.read(answer, name)
 
     def _entries(
-        self, task: Task, destination: int, legs: Legs, shared: SharedRows | None
+        self,
+        task: Task,
+        destination: int,
+        legs: Legs,
+        worst: dict[int, WorstCase],
+        shared: SharedRows | None,
     ) -> Entries:
         graph, limits, buffer = self._graph, task.limits, self._buffer
         clear(buffer)
@@ -100,7 +112,6 @@ class CustomPlanner:
                 exceptions.append((source, 0, 0, False))
             elif source in legs and len(legs[source][0]) == 1:
                 first_arc[source] = legs[source][0][0].arcs[0]
-        worst = worst_cases(legs, destination, graph.metric, limits.usable)
         for source, (way, *_) in legs.items():
             for leg in way:
                 buffer.carrying[leg.arcs] = True

@@ -54,10 +54,10 @@ class Branches(Walks):
 class _Wave(NamedTuple):
     """Packets to send. Each goes as its choices say until its `turn`, and may fork after that."""
 
-    packet: NDArray
-    choices: NDArray
-    turn: NDArray
-    share: NDArray
+    packet: NDArray  # (walks,): as in `Branches`
+    choices: NDArray  # (walks, any, 3): likewise
+    turn: NDArray  # (walks,)
+    share: NDArray  # (walks,): of the flows that get that far
 
 
 class Explorer:
@@ -85,16 +85,18 @@ class Explorer:
         """Every way on of the branches `hit`, from where each meets a link that has since failed.
 
         The ends are by branch of `routes`, and so is the result's `packet`. Of branches that are
-        the same as far as that link, one stands for all.
+        the same as far as that link, one stands for all, and has all their shares.
         """
-        choices, turn = routes.choices[hit], np.zeros(len(hit), np.int64)
+        choices, turn, share = routes.choices[hit], np.zeros(len(hit), np.int64), routes.share[hit]
         if self._splitting:
             turn = _KINDS * routes.hops_before(self._tracer.dead, hit) + FIRST_DRAW
             choices[choices[:, :, _TURN] > turn[:, None]] = _NO_CHOICE
             starts = np.column_stack([routes.packet[hit], choices.reshape(len(hit), -1)])
-            distinct = np.sort(np.unique(starts, axis=0, return_index=True)[1])
-            hit, choices, turn = hit[distinct], choices[distinct], turn[distinct]
-        return self._explore(_Wave(hit, choices, turn, np.ones(len(hit))), src, dst, flows)
+            _, firsts, alike = np.unique(starts, axis=0, return_index=True, return_inverse=True)
+            share = np.bincount(firsts[alike.ravel()], share)
+            distinct = np.sort(firsts)
+            hit, choices, turn, share = (part[distinct] for part in (hit, choices, turn, share))
+        return self._explore(_Wave(hit, choices, turn, share), src, dst, flows)
 
     def steering(self, choices: NDArray, dst: NDArray) -> Steering | None:
         """The source addresses that give packets for these destinations their choices."""

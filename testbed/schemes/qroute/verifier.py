@@ -81,6 +81,7 @@ class Verifier:
                 for name, links in problem.risk_groups.items()
             },
         )
+        self._first_links = np.zeros(2)  # the routes that lost theirs, and those that still arrived
         shared = list(shared_outages(problem, routers))
         random = np.random.default_rng(seed)
         progress = Progress("Verifying policies", len(policies))
@@ -124,7 +125,7 @@ class Verifier:
         router = self._network.index(outage.router)
         return hit[(src[hit] != router) & (dst[hit] != router)]
 
-    def _count(self, outage: Outage, walks: Walks, first_arcs: NDArray) -> None:
+    def _count(self, outage: Outage, walks: Branches, first_arcs: NDArray) -> None:
         """`first_arcs` are those of the packets' routes without failures."""
         found = self._found
         if outage.router is not None:
@@ -133,8 +134,14 @@ class Verifier:
             found.group_cases += len(first_arcs)
         elif found.failures == 1:
             is_first = self._network.link[first_arcs] == outage.links[0]
-            found.first_link_cases += int(is_first.sum())
-            found.first_link_repaired += int(walks.delivered[is_first].sum())
+            # A branch counts for its share of a route, or routes that split would weigh more.
+            self._first_links += (
+                walks.share[is_first].sum(),
+                walks.share[is_first & walks.delivered].sum(),
+            )
+            found.first_link_cases, found.first_link_repaired = map(
+                round, self._first_links.tolist()
+            )
 
     def _packets(self, policy: str) -> tuple[NDArray, NDArray, NDArray]:
         """The ends of every pair, then of each flow pinned for lack of room, and its number."""

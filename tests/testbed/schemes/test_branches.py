@@ -26,7 +26,7 @@ TIGHT = {"p": Policy("p", delay_ms=BOUND_MS, dscp=1)}
 
 
 def random_case(seed):
-    """Ways of every kind. With an odd seed, no neighbour is further from the end than its router."""
+    """Ways of every kind. With an odd seed, only a whole path leads away from the end."""
     draw, graph = random.Random(seed), nx.connected_watts_strogatz_graph(8, 4, 0.5, seed=seed)
     graph = nx.relabel_nodes(graph, str)
     for _, _, link in graph.edges(data=True):
@@ -197,6 +197,7 @@ def test_verify_counts_each_branch_and_each_branch_of_its_repair():
     healthy = 12 + 2 * 3 + 6 * 2
     repaired, lost = 2 * 3 * 2 + 6 * 2 * 1, 12 + 2 * 3 + 6 * 2  # at a first link, and at a last
     assert (found.cases, found.faults["lost_but_reachable"]) == (healthy + repaired + lost, lost)
+    assert (found.first_link_repaired, found.first_link_cases) == (8, 20)
     assert Verifier(plan, Tracer.with_plan(plan)).verify(3, samples=20).faults["loops"] == 0
 
 
