@@ -116,8 +116,10 @@ class Scheme(ABC):
 
     def with_options(self, layout: Layout, **options: Any) -> "Scheme":
         """With options from the command line or the API. Refuses any that it does not have."""
+        if "planner" in options:
+            raise InputError(f"{only_qroute('a planner')}; give a planner or a program, not both")
         for name in options:
-            raise only_qroute(f"a {name}" if name in ("planner", "headroom") else f"`{name}`")
+            raise only_qroute("a headroom" if name == "headroom" else f"`{name}`")
         return self
 
     def held_still(self) -> "Scheme":

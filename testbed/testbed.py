@@ -148,7 +148,8 @@ class Testbed:
     def path(self, src: str, dst: str, policy: str | Policy = BEST_EFFORT.name) -> list[str]:
         """The routers that a packet would cross by the entries that they hold now.
 
-        Empty if it would not arrive.
+        Empty if it would not arrive. Where routers split flows, it is the branch of one flow, whose
+        ports are 0; `Flow.path` has that of any other.
         """
         self._backend.require_open()
         ends = self._hosts[src], self._hosts[dst]

@@ -78,6 +78,22 @@ def test_it_sees_flows_come_and_go(start_testbed):
     assert seen[2:] == [[("c", "a", "live", 2)]]
 
 
+def test_a_controller_that_takes_over_keeps_the_routes_of_the_demands(start_testbed):
+    @qroute.register_planner("on-demand")
+    def on_demand(graph, policy, destination):
+        is_wanted = destination in [demand.dst for demand in graph.graph["demands"]]
+        return {"a": {"b": 1, "c": 1}, "c": "b"} if is_wanted else {}
+
+    net = start_testbed(TRIANGLE, planner="on-demand")
+    net.start_flow("a", "b", rate="1Mbps")
+    until(net, lambda: net.path("a", "b"), within_s=1)
+    net.wait(1)
+    flow = net.start_flow("a", "b", rate="1Mbps", duration=5)
+    net.stop_controller()
+    net.start_controller()
+    assert flow.wait().drops == ()
+
+
 def test_it_sees_a_flow_that_only_its_router_reports(start_testbed, monkeypatch):
     seen = watcher(lambda graph: graph.graph["demands"])
     net = start_testbed(TRIANGLE, planner="watcher")

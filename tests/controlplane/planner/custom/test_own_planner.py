@@ -63,6 +63,16 @@ def test_the_manuals_planner_runs(example, qroute_backend):
     assert (result["verdict"], paths) == ("passed", [list("acd"), list("abd")])
 
 
+def test_the_manuals_planner_that_sees_load_delivers_all_that_exact_cannot(example):
+    delivered = {}
+    for planner in ("exact", "roomy"):
+        options = "--backend", "sim", "--planner", planner, "--plugin", "roomy.py"
+        flows = cli_json("run", "backbone.yaml", *options, cwd=example)["flows"]
+        delivered[planner] = sum(f["received"] for f in flows) / sum(f["sent"] for f in flows)
+    assert delivered["roomy"] == 1
+    assert f"`exact` delivers {delivered['exact']:.0%}" in PAGE.read_text()
+
+
 def test_an_installed_package_needs_no_flag(example):
     (info := example / "mine-1.0.dist-info").mkdir()
     write(info / "METADATA", "Name: mine\nVersion: 1.0\n")

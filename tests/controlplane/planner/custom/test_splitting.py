@@ -208,3 +208,10 @@ def test_a_users_own_planner_named_ecmp_goes_first(monkeypatch):
     [route] = trace_routes(Problem(Network(DIAMOND), ANY, planner="ecmp"), "p", "a", "d")
     assert route["path"] == list("acd")
     assert catalogue.planner_names().count("ecmp") == 1
+
+
+def test_the_planner_and_the_program_named_ecmp_are_kept_apart():
+    said = cli("trace", "ring:4", "--program", "ecmp", "--planner", "ecmp", status=2).stderr
+    assert "give a planner or a program, not both" in said
+    with pytest.raises(InputError, match="one of QROUTE's planners, so give it as `planner`"):
+        qroute.start("ring:4", program="ecmp:delay", backend="sim")
