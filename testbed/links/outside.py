@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import address_of, clock_ns, memcpy, wall_ns
+from qroute.testbed.engine.abi import HEADROOM
 from qroute.testbed.links.clock import FOREVER, Clock
 from qroute.traffic.flows import FlowTable, note_lag
 
@@ -24,7 +25,7 @@ KERNEL = -1  # in place of a switch; it takes no time
 CONTROLLER = -2  # likewise; nobody waits for it
 ANY_SWITCH = -3  # for a packet that comes back from the last of some switches
 _VISITS = 1 << 14
-_HEAD_BYTES = 128
+_HEAD_BYTES = HEADROOM + 64  # of a frame: whatever headers a program adds, and then the host's own
 ROOM = 48  # BMv2 drops what exceeds 64 packets for one port
 _UP, _DOWN = 1.02, 1.02**-9  # steps that settle where a tenth of the samples are lower
 _LEAST_NS = 10_000.0
