@@ -101,6 +101,15 @@ def require_program(name, path=None):
 
 
 @functools.cache
+def tshark(script, capture, display_filter, fields):
+    """For each frame that passes the filter, these fields as a Lua dissector shows them."""
+    command = ["tshark", "-n", "-X", f"lua_script:{script}", "-r", capture, "-Y", display_filter]
+    command += ["-Tfields", *(f"-e{field}" for field in fields)]
+    shown = subprocess.run(command, capture_output=True, text=True)
+    assert shown.returncode == 0, shown.stderr
+    return [line.split("\t") for line in shown.stdout.splitlines()]
+
+
 def bmv2_takes(flag):
     """It lacks the flags of Thrift and nanomsg unless it was built with them."""
     usage = subprocess.run(["simple_switch_grpc", "--help"], capture_output=True, text=True)

@@ -1,11 +1,9 @@
 """Showing why a packet goes where it does."""
 
-import subprocess
-
 from scapy.utils import rdpcap
 
 import qroute
-from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, require_program, write
+from tests.helpers import DIAMOND, DIAMOND_YAML, cli, cli_json, require_program, tshark, write
 
 
 def test_trace_shows_each_entry_and_the_budget_left(tmp_path):
@@ -40,22 +38,10 @@ def test_tshark_reads_the_header_as_scapy_does(tmp_path):
     capture = tmp_path / "0-a-b.pcap"
     names = [f.name for f in qroute.QRoute.fields_desc[1:9]]
     fields = [*(f"qroute.{name}" for name in names), "qroute.stack.port", "udp.dstport"]
-    command = [
-        "tshark",
-        "-n",
-        "-X",
-        f"lua_script:{script}",
-        "-r",
-        capture,
-        "-Y",
-        "qroute",
-        "-Tfields",
-    ]
-    shown = subprocess.run([*command, *(f"-e{f}" for f in fields)], capture_output=True, text=True)
     expected = []
     for packet in (packet for packet in rdpcap(str(capture)) if qroute.QRoute in packet):
         ports = packet[qroute.PortStack].port_list() if qroute.PortStack in packet else []
         header = (str(getattr(packet[qroute.QRoute], name)) for name in names)
         expected.append([*header, ",".join(map(str, ports)), "47000"])
-    assert [line.split("\t") for line in shown.stdout.splitlines()] == expected, shown.stderr
+    assert tshark(script, capture, "qroute", fields) == expected
     assert {row[-2] for row in expected} == {"", "2"}
