@@ -103,6 +103,8 @@ class SimBackend(Backend):
         self._captures = Captures(self.fabric)
         self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
         self._interrupts = HeldInterrupts()
+        # What moves the network on. Whoever follows one packet puts a function of their own here.
+        self.drive: Callable[[int], bool] = self.simulate
 
     def start(self) -> None:
         """Open the captures, if any are wanted."""
@@ -156,17 +158,21 @@ class SimBackend(Backend):
         self.check()
 
     def _advance(self, until_ns: int) -> int:
-        table, mail = self.traffic.table, self._control.mail
         is_done = False
         while not (is_done or self.fault):
             self._interrupts.deliver()
-            is_done = _simulate(self.fabric, table, self._uplinks, mail, self._tap, until_ns)
+            is_done = self.drive(until_ns)
             self.hear(self.datapaths.take_notes())
             if failure := self._captures.failure():
                 self.fail(failure)
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
         return until_ns
+
+    def simulate(self, until_ns: int, events: int = _EVENTS_PER_CALL) -> bool:
+        """Run at most so many of the events before a time. Returns False if there may be more."""
+        table, mail = self.traffic.table, self._control.mail
+        return _simulate(self.fabric, table, self._uplinks, mail, self._tap, until_ns, events)
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
         """At this instant."""
@@ -249,11 +255,17 @@ def _take_at_sink(fabric: Fabric, table: FlowTable, mail: Mail, tap: Mail, slot:
 
 @kernel
 def _simulate(
-    fabric: Fabric, table: FlowTable, uplinks: NDArray, mail: Mail, tap: Mail, until_ns: int
+    fabric: Fabric,
+    table: FlowTable,
+    uplinks: NDArray,
+    mail: Mail,
+    tap: Mail,
+    until_ns: int,
+    events: int,
 ) -> bool:
     """Run what happens before `until_ns`. Returns False if there is more of that to do."""
     send_ns = next_send_ns(table)
-    for _ in range(_EVENTS_PER_CALL):
+    for _ in range(events):
         due_ns = next_due_ns(fabric)
         if min(send_ns, due_ns) >= until_ns:
             return True
