@@ -16,6 +16,7 @@ from qroute.objects import links_of, policies_of, risk_groups_of, share
 from qroute.recording import run_and_save
 from qroute.scenarios.document import Override
 from qroute.scenarios.loader import bare_scenario, load_scenario, scenario_from_mapping
+from qroute.scenarios.results.origin import Origin, noting_files
 from qroute.scenarios.runner import RunResult, run_scenario
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schemes.own.choice import Choice, choose
@@ -114,12 +115,15 @@ def run(
         strict = arguments.flag("strict", strict)
     if seed is not None:
         seed = arguments.whole("seed", seed, 0)
-    overrides = overrides_of(read_arguments(settings), seed)
-    loaded = open_network(scenario, choose(program, entries), overrides)
+    changes = read_arguments(settings)
+    with noting_files() as files:
+        loaded = open_network(scenario, choose(program, entries), overrides_of(changes, seed))
     loaded = _with_planning(loaded.with_options(slow, strict), planner, protect)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
-    return run_and_save(loaded, backend, None if out is None else _folder("out", out))[0]
+    origin = Origin(scenario, changes, seed, program, entries, planner, protect, files=files)
+    folder = None if out is None else _folder("out", out)
+    return run_and_save(loaded, backend, folder, origin if loaded.flows else None)[0]
 
 
 def _with_planning(scenario: Scenario, planner: str | None, protect: str | None) -> Scenario:

@@ -73,9 +73,22 @@ def load_scenario(
 
 
 def scenario_from_mapping(
-    content: Mapping[str, Any], choice: Choice | None = None, overrides: Sequence[Override] = ()
+    content: Mapping[str, Any],
+    choice: Choice | None = None,
+    overrides: Sequence[Override] = (),
+    folder: Path = Path(),
 ) -> Scenario:
-    """What a scenario file would hold. The files that it names are in the working folder."""
+    """What a scenario file would hold. The files that it names are in `folder`."""
+    text = mapping_text(content)
+    try:
+        document = Document(re.sub(r"(?m): null(,?)$", r": \1", text), overrides)
+        return _Resolver(document, Source("scenario", folder)).scenario(choice or Choice())
+    except InputError as error:
+        raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
+
+
+def mapping_text(content: Mapping[str, Any]) -> str:
+    """A scenario's keys as JSON. Raises `InputError` for a value that no file could hold."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Link):
@@ -87,14 +100,9 @@ def scenario_from_mapping(
         raise InputError(f"a scenario holds text, numbers, lists and dicts, not {str(value)[:60]}")
 
     try:
-        text = json.dumps(dict(content), default=plain, ensure_ascii=False, indent=1)
+        return json.dumps(dict(content), default=plain, ensure_ascii=False, indent=1)
     except (TypeError, ValueError, RecursionError) as error:
         raise InputError(str(error)) from None
-    try:
-        document = Document(re.sub(r"(?m): null(,?)$", r": \1", text), overrides)
-        return _Resolver(document, Source("scenario")).scenario(choice or Choice())
-    except InputError as error:
-        raise InputError(re.sub(r"^line [0-9]+: ", "", str(error))) from None
 
 
 def scenario_in(document: Document, path: Path, choice: Choice | None = None) -> Scenario:

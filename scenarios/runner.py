@@ -15,6 +15,7 @@ from qroute.support.progress import Progress, log
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.choice import choose
 from qroute.testbed.flow import finish
+from qroute.testbed.live import LiveNetwork
 from qroute.testbed.scheme import Note
 from qroute.testbed.tcp.flow import check_tcp
 from qroute.testbed.testbed import Testbed
@@ -77,17 +78,19 @@ def run_scenario(
     out: Path | None = None,
     plan: object = None,
     on_result: Callable[[RunResult], None] = lambda result: None,
+    on_start: Callable[[LiveNetwork], None] = lambda live: None,
 ) -> RunResult:
     """Logs and any captures go to the folder `out`. A `plan` made earlier saves planning again.
 
     A void run is repeated more slowly, a few times. If the run is interrupted, `on_result` still
-    gets what was measured, before the error goes on.
+    gets what was measured, before the error goes on. `on_start` gets the network once its flows
+    are scheduled, before any is sent.
     """
     if any(flow.is_tcp for flow in scenario.flows):
         check_tcp(scenario.flows, choose(backend), scenario.slow)
     void_runs: list[str] = []
     while True:
-        result = _run_once(scenario, backend, out, plan, on_result)
+        result = _run_once(scenario, backend, out, plan, on_result, on_start)
         if not result.untimely or len(void_runs) == timekeeping.REPEATS:
             break
         void_runs.append(result.untimely)
@@ -106,6 +109,7 @@ def _run_once(
     out: Path | None,
     plan: object,
     on_interruption: Callable[[RunResult], None],
+    on_start: Callable[[LiveNetwork], None],
 ) -> RunResult:
     captures = (out / "captures").absolute() if out and scenario.capture else None
     if captures:
@@ -121,6 +125,7 @@ def _run_once(
     )
     with testbed, testbed.live.backend.paused():
         run = _Run(scenario, testbed)
+        on_start(testbed.live)
         try:
             return run.play()
         except (KeyboardInterrupt, SystemExit, QrouteError) as error:

@@ -57,6 +57,12 @@ class Scenario:
         others = [f.name for f in self.flows if self.strict and f.name not in named and f.policy.id]
         return [*self.expectations, *((name, Expectation(compliant=True)) for name in others)]
 
+    def bandwidth_traces(self) -> list[str]:
+        """The files that its links and events name. They are read only as it runs."""
+        paths = [keys.bandwidth_trace for keys in self.network.emulation.values()]
+        paths += [event.options.get("bandwidth_trace") for event in self.events]
+        return [path for path in paths if path]
+
     def with_options(
         self, slow: float | None = None, strict: bool | None = None, queueing: str | None = None
     ) -> "Scenario":

@@ -203,6 +203,10 @@ class Flow:
             since_s.append((sent_ns - self._origin_ns) / 1e9)
             repaired.append(self._routes.was_unplanned_for(sent_ns, max(sent_ns, received_ns)))
         figures["_timeline"] |= {"start_s": spec.start_s, "since_s": since_s, "repaired": repaired}
+        if drops:  # where `qroute trace` starts
+            first = int(np.argmin(packets.arrived))
+            sent_s = (int(packets.sent_ns[first]) - self._origin_ns) / 1e9
+            figures["_timeline"]["first_lost"] = {"number": first + 1, "sent_s": sent_s}
         return FlowResult(
             **figures,
             name=spec.name,

@@ -50,6 +50,15 @@ OutOption = Annotated[
 SlowOption = Annotated[
     float, typer.Option(metavar="N", help="Run the clock of a real backend N times slower.")
 ]
+SeedOption = Annotated[int | None, typer.Option(min=0, help="In place of the scenario's.")]
+SettingsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key of the scenario, such as flows.call.rate=2Mbps. May be repeated.",
+    ),
+]
 
 
 def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":

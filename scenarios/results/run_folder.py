@@ -26,7 +26,8 @@ from qroute.support.errors import InputError, at
 from qroute.support.progress import log
 
 RESULT, SCENARIO, TIMELINE = "result.json", "scenario.json", "timeline.json"
-DATA_FILES = (RESULT, SCENARIO, TIMELINE, "flows.csv", "junit.xml")
+ORIGIN = "origin.json"  # of a run on sim
+DATA_FILES = (RESULT, SCENARIO, TIMELINE, ORIGIN, "flows.csv", "junit.xml")
 DEFAULT_PARENT = Path("qroute-runs")
 
 

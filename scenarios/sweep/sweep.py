@@ -129,10 +129,9 @@ class Sweep:
 
     def _traces(self, scenario: Scenario) -> Inputs:
         """A scenario has only the names of its bandwidth traces."""
-        paths = [keys.bandwidth_trace for keys in scenario.network.emulation.values()]
-        paths += [event.options.get("bandwidth_trace") for event in scenario.events]
+        paths = scenario.bandwidth_traces()
         with holding(self._inputs):
-            return {key_of(read_opportunities, p): read_opportunities(p) for p in paths if p}
+            return {key_of(read_opportunities, p): read_opportunities(p) for p in paths}
 
     def _scenario(self, combination: Mapping[str, str], seed: int | None) -> Scenario:
         with holding(self._inputs), _each_message_once(self._said):

@@ -36,6 +36,8 @@ def demo(
         return
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.results.origin import Origin
 
     loaded = load_scenario(EXAMPLES[example]).with_options(slow)
-    conclude(*run_and_save(loaded, backend, out, or_sim=backend == "auto"), json)
+    origin = Origin(EXAMPLES[example], files=[EXAMPLES[example]])
+    conclude(*run_and_save(loaded, backend, out, origin, or_sim=backend == "auto"), json)

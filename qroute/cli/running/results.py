@@ -1,5 +1,6 @@
 """A run's result, for the terminal."""
 
+import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -22,13 +23,15 @@ _MOST = 10  # flows with remarks, rejected demands, and recorded figures
 _NOTICEABLE_PCT, _BUSY_PCT = 1, 80
 
 
-def print_result(result: RunResult, folder: Path) -> None:
-    """A row for each flow, what the rows do not show, and the verdict."""
+def print_result(result: RunResult, folder: Path, plugins: Sequence[str] = ()) -> None:
+    """A row for each flow, what the rows do not show, and the verdict. The run had `plugins`."""
     udp = [flow for flow in result.flows if flow.protocol == "udp"]
     tcp = [flow for flow in result.flows if flow.protocol == "tcp"]
     if udp or not tcp:
         _print_flows(udp, result)
         _print_remarks(udp)
+    if any(flow.drops for flow in udp):
+        _print_how_to_trace(result, folder, plugins)
     if udp and tcp:
         output.say()
     if tcp:
@@ -127,6 +130,15 @@ def _print_remarks(flows: Sequence[FlowResult]) -> None:
             output.say(f"{flow.name}: {remark}")
     if len(remarkable) > _MOST:
         output.say(f"The report has the same for {len(remarkable) - _MOST:,} more flows.")
+
+
+def _print_how_to_trace(result: RunResult, folder: Path, plugins: Sequence[str]) -> None:
+    if result.backend != "sim":
+        output.say("`qroute trace` shows why a packet was lost, in a run with --backend sim.")
+        return
+    options = [word for plugin in plugins for word in ("--plugin", plugin)]
+    command = shlex.join(["qroute", "trace", str(folder), *options])
+    output.say(f"To see why the first lost packet was lost: {command}")
 
 
 def _stepped(flow: FlowResult) -> bool:

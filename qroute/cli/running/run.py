@@ -1,6 +1,7 @@
 """`qroute run`."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +16,8 @@ from qroute.cli.options import (
     PluginOption,
     ProgramOption,
     ProtectOption,
+    SeedOption,
+    SettingsOption,
     SlowOption,
     load_plugins,
 )
@@ -40,47 +43,44 @@ def run(
     slow: SlowOption = 1,
     program: ProgramOption = None,
     protect: ProtectOption = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="In place of the scenario's.")] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="KEY=VALUE",
-            help="Change a key of the scenario, such as flows.call.rate=2Mbps. May be repeated.",
-        ),
-    ] = None,
+    seed: SeedOption = None,
+    settings: SettingsOption = None,
 ) -> None:
     """Run a scenario, and check its expectations."""
     from qroute.model.writers import refuse_overwriting, save
     from qroute.recording import run_and_save
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.results.origin import Origin, noting_files, plugin_hashes
     from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.sweep.settings import overrides_of, read_flags
 
     if junit:
         refuse_overwriting(junit, scenario)
-    if plugin:
-        load_plugins(plugin)
-    overrides = overrides_of(read_flags(settings or ()), seed, as_flags=True)
-    loaded = load_scenario(scenario, choose(program), overrides).with_options(slow, strict or None)
+    plugins = plugin_hashes(load_plugins(plugin) if plugin else ())
+    changes = read_flags(settings or ())
+    with noting_files() as files:
+        overrides = overrides_of(changes, seed, as_flags=True)
+        loaded = load_scenario(scenario, choose(program), overrides)
+    loaded = loaded.with_options(slow, strict or None)
     if not loaded.flows:
         raise InputError(f"{scenario}: there are no flows to run; for a prompt, use `qroute up`")
     loaded = loaded.with_planning(planner, protect, sends_flows=True)
     loaded = dataclasses.replace(loaded, capture=loaded.capture or pcap)
-    result, folder = run_and_save(loaded, backend, out)
+    origin = Origin(scenario, changes, seed, program, None, planner, protect, plugins, files)
+    result, folder = run_and_save(loaded, backend, out, origin)
     if junit:
         save(junit, (folder / "junit.xml").read_bytes())
-    conclude(result, folder, json)
+    conclude(result, folder, json, list(plugins))
 
 
-def conclude(result: "RunResult", folder: Path, json: bool) -> None:
+def conclude(result: "RunResult", folder: Path, json: bool, plugins: Sequence[str] = ()) -> None:
     """Print a run's result, and exit with the status of its verdict."""
     from qroute.cli.running.results import print_result
 
     if json:
         output.print_json(result.as_json() | {"folder": str(folder)})
     else:
-        print_result(result, folder)
+        print_result(result, folder, plugins)
     if result.untimely:
         output.complain(result.untimely)
     raise typer.Exit(3 if result.untimely else 0 if result.passed else 1)
