@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from qroute.sweeps import sweep
     from qroute.testbed.counters import Counters
     from qroute.testbed.flow import Flow
+    from qroute.testbed.packets.history import PacketTrace
     from qroute.testbed.packets.packet_test import PacketTest
     from qroute.testbed.process import Process
     from qroute.testbed.testbed import Testbed
+    from qroute.tracing import trace
     from qroute.traffic.layers import PortStack, QRoute, scapy_layers
     from qroute.traffic.verdict import FlowResult
 
@@ -37,6 +39,7 @@ __all__ = [
     "Link",
     "MachineError",
     "PacketTest",
+    "PacketTrace",
     "Policy",
     "PortStack",
     "Process",
@@ -60,6 +63,7 @@ __all__ = [
     "scapy_layers",
     "start",
     "sweep",
+    "trace",
 ]
 
 # Imported on first use: pytest loads this package at every start, and so does `qroute --help`.
@@ -80,10 +84,12 @@ _HOMES = {
     "sweeps": ("sweep",),
     "testbed.counters": ("Counters",),
     "testbed.flow": ("Flow",),
+    "testbed.packets.history": ("PacketTrace",),
     "testbed.packets.packet_test": ("PacketTest",),
     "testbed.process": ("Process",),
     "testbed.testbed": ("Testbed",),
     "traffic.layers": ("PortStack", "QRoute", "scapy_layers"),
+    "tracing": ("trace",),
     "traffic.verdict": ("FlowResult",),
 }
 

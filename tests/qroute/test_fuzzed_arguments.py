@@ -37,7 +37,7 @@ GOOD = {
     **{"src": "a", "dst": "b", "a": "a", "b": "b", "router": "a", "host": "a", "hosts": ["a"]},
     **{"duration": 0.01, "within": 0, "command": "true", "delay": "1ms", "packet": FRAME},
     **{"index": 0, "value": 1, "rates": None, "group": 1, "session": 1, "ports": [1]},
-    **{"reservation": None},
+    **{"reservation": None, "run": {"topology": LINKS}},
 }
 
 

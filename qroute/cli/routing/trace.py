@@ -1,6 +1,7 @@
 """`qroute trace`."""
 
 import itertools
+import os
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -9,11 +10,12 @@ from typer.core import TyperCommand
 from qroute.cli import output
 from qroute.cli.options import (
     JsonOption,
-    NetworkArgument,
     PlannerOption,
     PluginOption,
     ProgramOption,
     ProtectOption,
+    SeedOption,
+    SettingsOption,
     load_plugins,
 )
 from qroute.cli.output import number
@@ -44,7 +46,13 @@ class TraceCommand(TyperCommand):
 
 
 def trace(
-    network: NetworkArgument,
+    network: Annotated[
+        str,
+        typer.Argument(
+            metavar="NETWORK",
+            help="A scenario, a topology file, ring:8 or topohub:GROUP/NAME; or a run's folder.",
+        ),
+    ],
     policy: Annotated[str | None, typer.Option(help="Only this policy.")] = None,
     src: Annotated[str | None, typer.Option("--from", help="Only from this router.")] = None,
     dst: Annotated[str | None, typer.Option("--to", help="Only to this router.")] = None,
@@ -75,18 +83,49 @@ def trace(
         list[str] | None,
         typer.Option(metavar="GROUP", help="Fail the links of a risk group. May be repeated."),
     ] = None,
+    lost: Annotated[
+        bool, typer.Option("--lost", help="Run the scenario, and trace the first packet it loses.")
+    ] = False,
+    flow: Annotated[str | None, typer.Option(help="Of a run: a packet of this flow.")] = None,
+    nth: Annotated[
+        int | None, typer.Option("--number", min=1, help="Of a run: the flow's packet, from 1.")
+    ] = None,
+    at: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Of a run: the first packet sent from this time on."),
+    ] = None,
+    seed: SeedOption = None,
+    settings: SettingsOption = None,
 ) -> None:
-    """Send a packet along each route, through the compiled pipeline; for one, explain each hop."""
+    """Send a packet along each route, through the compiled pipeline; for one, explain each hop.
+
+    Given the folder of a run on sim, follow one of its packets, by default the first one lost.
+    """
     from qroute.scenarios.loader import load_scenario
     from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import problem_of
+    from qroute.scenarios.sweep.settings import overrides_of, read_flags
     from qroute.testbed.schemes.qroute.branches import MOST_BRANCHES
     from qroute.testbed.schemes.qroute.scheme import QrouteScheme
     from qroute.testbed.schemes.qroute.survey import trace_routes
 
+    changes = read_flags(settings or ())
+    if os.path.basename(network) in ("result.json", "report.html"):  # they stand for their folder
+        network = os.path.dirname(network) or os.curdir
+    if os.path.isdir(network) or lost or (flow, nth, at) != (None, None, None):
+        from qroute.cli.routing.trace_run import refuse_beside_run, trace_of_run
+        from qroute.scenarios.results.origin import Origin
+
+        refuse_beside_run({"--from": src, "--to": dst, "--policy": policy, "--packet": packet})
+        refuse_beside_run(
+            {"--fail": fail, "--fail-router": fail_router, "--fail-group": fail_group}
+        )
+        given = Origin(network, changes, seed, program, planner=planner, protect=protect)
+        raise typer.Exit(0 if trace_of_run(given, lost, flow, nth, at, plugin or [], json) else 1)
     if plugin:
         load_plugins(plugin)
-    scenario = load_scenario(network, choose(program)).with_planning(planner, protect)
+    overrides = overrides_of(changes, seed, as_flags=True)
+    scenario = load_scenario(network, choose(program), overrides).with_planning(planner, protect)
     down = _failed_links(scenario, fail or [], fail_router or [], fail_group or [])
     if packet or steps or not isinstance(scenario.scheme, QrouteScheme):
         from qroute.cli.routing.trace_packet import trace_packet

@@ -12,6 +12,7 @@ from qroute.model.policy import BEST_EFFORT, find_policy
 from qroute.scenarios.scenario import Scenario
 from qroute.support.errors import InputError, at
 from qroute.testbed.backends.sim import SimBackend
+from qroute.testbed.packets.history import step_lines, steps_as_json
 from qroute.testbed.packets.journey import Exit, Visit, follow
 from qroute.traffic.generators import MIN_SIZE
 
@@ -23,6 +24,11 @@ _FATES = {
     "no_link": "lost, as that port has no link",
     "loop": "to router {}, round a loop that is followed no further",
 }
+_FRESH = (
+    "This packet met a fresh network, whose registers and meters no other packet had touched. "
+    "To follow a packet of a run, with the state of its moment, use `qroute trace RUN` on the "
+    "folder of a run on sim, or `qroute trace SCENARIO --lost`."
+)
 
 
 def trace_packet(
@@ -53,16 +59,26 @@ def trace_packet(
             frame = testbed.live.routes.udp_frame(sender, receiver or sender, dscp, MIN_SIZE)
         place = engine.datapaths, engine.layout, engine.dataplane.cpu_port
         visits = list(follow(*place, sender, frame, testbed.live.failures.dead))
+    caveat = _FRESH if any(map(_has_met_state, visits)) else None
     reached = [each.to for visit in visits for each in visit.exits if each.fate == "host"]
     is_delivered = receiver.name in reached if receiver else bool(reached)
     if json:
         hops = list(map(_as_json, visits))
-        output.print_json({"delivered": is_delivered, "hosts": reached, "hops": hops})
+        output.print_json(
+            {"delivered": is_delivered, "hosts": reached, "hops": hops, "caveat": caveat}
+        )
     else:
         for visit in visits:
             _print_visit(visit)
         output.say(f"It reaches {', '.join(map(str, reached)) or 'no host'}.")
+        if caveat:
+            output.say(caveat)
     return is_delivered
+
+
+def _has_met_state(visit: Visit) -> bool:
+    """A packet that asks no register and no meter would go the same way at any time."""
+    return any(step.kind in ("register_read", "register_write", "meter") for step in visit.steps)
 
 
 def _read_frame(given: str) -> bytes:
@@ -84,10 +100,8 @@ def _read_frame(given: str) -> bytes:
 
 def _print_visit(visit: Visit) -> None:
     output.say(f"{visit.router}: {len(visit.frame)} bytes on port {visit.port}")
-    for step in visit.steps:
-        if step.kind != "send" and (step.source or step.kind != "condition"):
-            indent = "  " if step.kind in ("state", "control", "drop", "fault") else "    "
-            output.say(indent + step.text + f"   [{step.source}]" * bool(step.source))
+    for line in step_lines(visit.steps):
+        output.say(line)
     for each in visit.exits:
         output.say(f"  {len(each.frame)} bytes from port {each.port}, {_fate(each)}")
     output.say()
@@ -98,6 +112,6 @@ def _fate(each: Exit) -> str:
 
 
 def _as_json(visit: Visit) -> dict[str, Any]:
-    steps = [{k: v for k, v in step._asdict().items() if k != "row"} for step in visit.steps]
+    steps = steps_as_json(visit.steps)
     exits = [each._asdict() | {"frame": each.frame.hex()} for each in visit.exits]
     return visit._asdict() | {"frame": visit.frame.hex(), "steps": steps, "exits": exits}
