@@ -20,7 +20,6 @@ from qroute.controlplane.p4runtime.unattended import Reports, UnattendedSwitches
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import Attachment
-from qroute.p4src.qroute import qroute_program
 from qroute.support.errors import InputError, QrouteError, SwitchError
 from qroute.support.progress import log
 
@@ -125,7 +124,8 @@ class Service:
         gc.collect()  # a term's tables are large, and its objects too few to set this off
 
     def _standby(self) -> Standby:
-        return Standby(self.endpoints, self._on_contact, self._keeps_pipelines)
+        program = self.first.problem.variant.program
+        return Standby(program, self.endpoints, self._on_contact, self._keeps_pipelines)
 
     async def _serve(self, vacancy: Vacancy, *, stays: bool) -> None:
         ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -141,7 +141,7 @@ class Service:
                 ended.set_result(None)
 
         self.switches = switches = UnattendedSwitches(
-            qroute_program(),
+            self.first.problem.variant.program,
             self.endpoints,
             outbidding(vacancy.highest, self._own_id),
             Reports(self._on_contact, self._on_replace),

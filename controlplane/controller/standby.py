@@ -23,7 +23,8 @@ from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Switches
 from qroute.controlplane.p4runtime.unattended import PATIENCE_S
 from qroute.model.addresses import CPU_PORT
-from qroute.p4src.qroute import ETHERTYPE_PROBE, qroute_program
+from qroute.p4src.program import Program
+from qroute.p4src.qroute import ETHERTYPE_PROBE
 from qroute.support.errors import QrouteError, SwitchError
 
 FROZEN_S = 3.0
@@ -67,17 +68,19 @@ class _View:
 class Standby:
     """`on_contact` is told of each attempt to reach a switch, and what is wrong, if anything.
 
-    With `keeps_pipelines`, a switch that runs another program counts as absent.
+    With `keeps_pipelines`, a switch that runs another than `program` counts as absent.
     """
 
     def __init__(
         self,
+        program: Program,
         endpoints: Sequence[Endpoint],
         on_contact: Callable[[int, SwitchError | None], None],
         keeps_pipelines: bool,
     ) -> None:
         self._endpoints, self._on_contact = endpoints, on_contact
-        self._only_config = config_of(qroute_program()) if keeps_pipelines else None
+        self._program = program
+        self._only_config = config_of(program) if keeps_pipelines else None
         self._views: dict[int, _View | None] = {}  # of those that were tried; None if absent
         self._news = asyncio.Event()
 
@@ -164,7 +167,7 @@ class Standby:
                 self._news.set()
 
     async def _count_beacons(self, connection: Connection, view: _View) -> None:
-        counter = qroute_program().schema.counters["probes"]
+        counter = self._program.schema.counters["probes"]
         cell = p4r.CounterEntry(counter_id=counter.id, index=p4r.Index(index=CPU_PORT))
         while True:
             await asyncio.sleep(_READING_S)

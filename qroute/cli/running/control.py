@@ -12,6 +12,7 @@ from qroute.cli.options import (
     JsonOption,
     PlannerOption,
     PluginOption,
+    ProgramOption,
     load_plugins,
 )
 
@@ -54,6 +55,7 @@ def control(
     planner: PlannerOption = None,
     plugin: PluginOption = None,
     json: JsonOption = False,
+    program: ProgramOption = None,
 ) -> None:
     """Run the controller against P4Runtime switches that you have started."""
     import asyncio
@@ -66,6 +68,7 @@ def control(
     from qroute.model.hosts import check_ports
     from qroute.overlay.switch_map import TlsSection, load_map, load_overlay, load_tls
     from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import qroute_of
     from qroute.support.errors import at
     from qroute.support.memory import collect_garbage_often
@@ -81,9 +84,9 @@ def control(
     )
     secure = load_tls(section if tls or ca or cert or key or server_name else None, Path())
     if switches is None:
-        scenario, endpoints = load_overlay(Path(network), secure)
+        scenario, endpoints = load_overlay(Path(network), secure, choose(program))
     else:
-        scenario, endpoints = load_map(switches, load_scenario(network), secure)
+        scenario, endpoints = load_map(switches, load_scenario(network, choose(program)), secure)
     scenario = scenario.with_planning(planner, None)
     check_ports(scenario.network, scenario.hosts)
     scheme = qroute_of(scenario, "this controller")

@@ -10,6 +10,7 @@ from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.schemes.qroute.problems import problem_of
 from tests.certificates import make_certificates
 from tests.helpers import bmv2_takes, cli, cli_json, free_port, require_program, write
+from tests.p4src.variants import edited_copy, scattered
 
 SCENARIO = "topology: [[a, b]]\ncontroller: {probe_interval: 0s}\n"
 
@@ -40,6 +41,15 @@ def test_it_programs_switches_and_finds_nothing_to_do_the_second_time(tmp_path):
     with switches(tmp_path) as command:
         assert cli_json(*command)["entries_written"] > 50
         assert cli_json(*command)["entries_written"] == 0
+
+
+@pytest.mark.real_clock
+def test_it_loads_a_variant_and_tells_it_from_the_shipped_program(tmp_path):
+    variant = "--program", edited_copy(tmp_path, scattered)
+    with switches(tmp_path) as command:
+        assert cli_json(*command, *variant)["entries_written"] > 50
+        assert cli_json(*command, *variant, "--keep-pipeline")["entries_written"] == 0
+        assert "another program" in cli(*command, "--keep-pipeline", status=3).stderr
 
 
 @pytest.mark.real_clock
