@@ -9,6 +9,7 @@ other way on there, one more packet is sent, and so on. The tables alone decide 
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from qroute.controlplane.planner import splits
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.splits import DRAW_BITS, DRAWS, Group
 from qroute.p4src.qroute import port_bit
+from qroute.support.errors import InputError
 from qroute.testbed.schemes.qroute.tracer import (
     FIRST_DRAW,
     SECOND_DRAW,
@@ -30,6 +32,7 @@ from qroute.testbed.schemes.qroute.tracer import (
 )
 
 MOST_BRANCHES = 256  # of one route; they can multiply at every hop
+_CHECKED_GROUPS = 4
 _KINDS = 2  # of draw
 # A packet's choices are rows of these. Its `turn` counts two draws for each hop that it has made.
 _TURN, _ROUTER, _DRAW = range(3)
@@ -70,6 +73,30 @@ class Explorer:
         routers = np.arange(len(self._network.routers) if self._splitting else 0)
         hashes: Callable[..., Any] = splits.hash_without_source  # its arithmetic suits arrays too
         self._seeds = hashes(routers, tracer.addresses[routers, None], UDP, 0)
+        self._check_hash()
+
+    def _check_hash(self) -> None:
+        """A variant of the program may hash otherwise. Its branches would be missed in silence."""
+        network = self._network
+        groups = ((d, *at) for d, of in self._splitting.items() for at in of.first.items())
+        for dst, router, group in itertools.islice(groups, _CHECKED_GROUPS):
+            dead = network.port[self._tracer.dead & (network.src == router)]
+            aims = [
+                (draw, member.port)
+                for member, low, high in splits.shares(group)
+                for draw in (low, (low + high) // 2, high)
+                if member.port not in dead
+            ]
+            choices = np.array([(FIRST_DRAW, router, draw) for draw, _ in aims], np.int64)
+            ends = np.full(len(aims), dst)
+            steering = self.steering(choices.reshape(-1, 1, 3), ends)
+            walks = self._tracer.walk(self._dscp, router, ends, 0, steering)
+            for i, (_, port) in enumerate(aims):
+                if (network.port[walks.path(i)[:1]] != port).any():
+                    raise InputError(
+                        "the program does not split flows as include/flow_hash.p4 of the shipped "
+                        "one does, so its branches cannot be followed; run the scenario instead"
+                    )
 
     def follow(self, src: NDArray, dst: NDArray, flows: NDArray | None = None) -> Branches:
         """Every branch of a packet for each element. `flows` are as for `Tracer.walk`."""

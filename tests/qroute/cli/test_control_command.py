@@ -53,6 +53,16 @@ def test_it_loads_a_variant_and_tells_it_from_the_shipped_program(tmp_path):
 
 
 @pytest.mark.real_clock
+def test_it_programs_and_recognises_routers_that_split(tmp_path):
+    with switches(tmp_path) as command:
+        write(tmp_path / "s.yaml", SCENARIO.replace("[a, b]", "[a, b], [a, b]"))
+        write(tmp_path / "map.yaml", (tmp_path / "map.yaml").read_text().replace(" 7}", " [7, 9]}"))
+        assert cli_json(*command, "--planner", "spf")["entries_written"] > 50
+        assert cli_json(*command, "--planner", "ecmp")["entries_written"] > 0
+        assert cli_json(*command, "--planner", "ecmp")["entries_written"] == 0
+
+
+@pytest.mark.real_clock
 def test_tls_with_a_client_certificate(tmp_path):
     make_certificates(tmp_path)
     server = ["ssl", "with-client-auth", "cacert=ca.pem", "cert=switch.pem", "key=switch.key"]

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import qroute
-from qroute import Link, Policy
+from qroute import InputError, Link, Policy
+from qroute.controlplane.planner import splits
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
@@ -256,3 +257,11 @@ def test_too_many_branches_are_owned_up_to(monkeypatch):
     assert [route["partly_followed"] for route in routes] == [True] * 19
     plan = make_plan(problem)
     assert Verifier(plan, Tracer.with_plan(plan)).verify(failures=0).partly_followed == 4
+
+
+def test_a_program_that_hashes_otherwise_is_refused(monkeypatch):
+    plan = make_plan(Problem(load_scenario("ring:4").layout().network, TIGHT, planner="ecmp"))
+    tracer = Tracer.with_plan(plan)
+    monkeypatch.setattr(splits, "salt", lambda router: router + 7)  # the tables keep the old ones
+    with pytest.raises(InputError, match="its branches cannot be followed"):
+        Verifier(plan, tracer).verify()

@@ -90,7 +90,7 @@ def test_those_packets_reach_every_action_drop_reason_and_range_edge():
         for name, table in TABLES.items()
         for key in table.keys
         for edge in ("below", "low", "high", "above")
-        if key.kind == "RANGE" and key.name != "draw"  # a hash; `verify` aims at its edges
+        if key.kind == "RANGE" and key.name != "draw"  # `Explorer` checks the edges of that
     }
 
 
