@@ -17,6 +17,7 @@ SPLIT_PORT = 511  # in a primary row: the router's group chooses the port
 DRAW_BITS = 16
 DRAWS = 1 << DRAW_BITS
 SCRAMBLE_FACTORS = 0x85EBCA6B, 0xC2B2AE35
+_MIX_FACTORS = 0xCC9E2D51, 0x1B873593
 _GOLDEN_RATIO, _WORD = 0x9E3779B1, 0xFFFFFFFF
 _GROUP_NUMBER_BYTES = 6
 _LIVE_ROWS = 80  # enough for five members under any failures, or for eight under one
@@ -105,8 +106,8 @@ def salt(router: int) -> int:
 
 def hash_without_source(router: int, dst_address: int, protocol: int, ports: int) -> int:
     """`flow_hash` of p4src/include/flow_hash.p4, before its last step."""
-    mixed = _scramble(salt(router) ^ dst_address) + protocol & _WORD
-    return _scramble(mixed ^ ports)
+    mixed = (salt(router) ^ dst_address) * _MIX_FACTORS[0] + protocol & _WORD
+    return (mixed ^ ports) * _MIX_FACTORS[1] & _WORD
 
 
 def member_for(group: Group, router: int, flow: FlowKey) -> Member:

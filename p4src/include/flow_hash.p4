@@ -13,7 +13,8 @@ bit<32> flow_hash(in headers_t hdr, in metadata_t meta, in bit<32> salt) {
     // Only a packet's first fragment has ports, and it must go where the others do.
     bit<32> unless_fragment = (bit<32>) (hdr.ipv4.flags & MORE_FRAGMENTS) - 1;
     bit<32> ports = ((bit<32>) meta.l4_src << 16 | (bit<32>) meta.l4_dst) & unless_fragment;
-    bit<32> mixed = scramble(salt ^ hdr.ipv4.dst) + (bit<32>) hdr.ipv4.protocol;
-    mixed = scramble(mixed ^ ports);
+    bit<32> mixed = (salt ^ hdr.ipv4.dst) * 0xCC9E2D51 + (bit<32>) hdr.ipv4.protocol;
+    mixed = (mixed ^ ports) * 0x1B873593;
+    // Only once: p4c writes the argument out eight times, so each further call is eightfold.
     return scramble(mixed ^ hdr.ipv4.src);
 }

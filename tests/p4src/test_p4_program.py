@@ -20,6 +20,11 @@ def test_the_committed_output_is_of_these_sources():
     assert b"source_info" not in qroute_program().bmv2_json
 
 
+def test_p4c_has_not_written_an_expression_out_over_and_over():
+    """Every switch parses the JSON as it starts."""
+    assert len(qroute_program().bmv2_json) < 1 << 20
+
+
 def test_an_edited_source_is_refused_until_it_is_compiled(tmp_path, monkeypatch):
     sources = shutil.copytree(SOURCES, tmp_path / "p4")
     sizes = sources / "include" / "sizes.p4"
