@@ -100,7 +100,6 @@ def require_program(name, path=None):
         pytest.skip(f"{name} is not on PATH")
 
 
-@functools.cache
 def tshark(script, capture, display_filter, fields):
     """For each frame that passes the filter, these fields as a Lua dissector shows them."""
     command = ["tshark", "-n", "-X", f"lua_script:{script}", "-r", capture, "-Y", display_filter]
@@ -110,6 +109,7 @@ def tshark(script, capture, display_filter, fields):
     return [line.split("\t") for line in shown.stdout.splitlines()]
 
 
+@functools.cache
 def bmv2_takes(flag):
     """It lacks the flags of Thrift and nanomsg unless it was built with them."""
     usage = subprocess.run(["simple_switch_grpc", "--help"], capture_output=True, text=True)
