@@ -8,11 +8,15 @@ from pathlib import Path
 from numpy.typing import NDArray
 
 from qroute.support.errors import MachineError
-from qroute.testbed.engine.abi import SLOT_BYTES
-from qroute.testbed.links.fabric import FAILED_CAPTURE, TORN_BYTES, Fabric
+from qroute.support.jit import helper
+from qroute.support.native import int32s_at, write
+from qroute.testbed.engine.abi import LENGTH, SLOT_BYTES
+from qroute.testbed.links.fabric import EPOCH_NS, FAILED_CAPTURE, TORN_BYTES, Fabric, frame_at
 
 _NANOSECOND_MAGIC, _VERSION, _ETHERNET = 0xA1B23C4D, (2, 4), 1
 _FILE_HEADER = struct.pack("=IHHiIII", _NANOSECOND_MAGIC, *_VERSION, 0, 0, SLOT_BYTES, _ETHERNET)
+RECORD_BYTES = 16  # before each frame of a pcap file, in these four words
+_SECONDS, _NANOSECONDS, _KEPT_LENGTH, _WIRE_LENGTH = range(4)
 
 
 class CaptureError(MachineError):
@@ -63,3 +67,20 @@ def _cut_back(fd: int, torn_bytes: int) -> str:
     with contextlib.suppress(OSError):  # a pipe or a device cannot be cut
         os.ftruncate(fd, os.lseek(fd, 0, os.SEEK_CUR) - torn_bytes)
     return cause
+
+
+@helper
+def capture_frame(fabric: Fabric, fd: int, slot: int, now_ns: int) -> None:
+    """Append a frame to a pcap file. After a write that fails, nothing more is captured."""
+    state = fabric.state
+    if state[FAILED_CAPTURE] >= 0:
+        return
+    length = fabric.packets[slot, LENGTH]
+    record_at = frame_at(fabric, slot) - RECORD_BYTES
+    record = int32s_at(record_at)
+    record[_SECONDS], record[_NANOSECONDS] = divmod(state[EPOCH_NS] + now_ns, 1_000_000_000)
+    record[_KEPT_LENGTH] = record[_WIRE_LENGTH] = length
+    written = write(fd, record_at, RECORD_BYTES + length)
+    if written < RECORD_BYTES + length:
+        state[TORN_BYTES] = max(written, 0)
+        state[FAILED_CAPTURE] = fd
