@@ -29,6 +29,7 @@ class Bmv2Backend(RealBackend, DropReader):
     """The engine's process runs only the links, as wires between the switches' interfaces."""
 
     name = "bmv2"
+    engine_module = "qroute.testbed.world.bmv2.engine"
 
     def _files_for_switches(self) -> int:
         network = self.layout.network

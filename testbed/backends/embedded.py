@@ -1,6 +1,6 @@
 """The `embedded` backend: real hosts, and routers that are all one engine."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from qroute.p4src.program import Program
 from qroute.testbed.backends.base import Rehearse
@@ -8,6 +8,7 @@ from qroute.testbed.backends.real import RealBackend
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
+    from qroute.testbed.world.engine import EmbeddedEngine
 
 _FILES_OF_A_SERVER = 7  # a router's, for P4Runtime
 _BATCH = 4000  # entries; a request costs the engine as much as several hundred of them
@@ -33,7 +34,7 @@ class EmbeddedBackend(RealBackend):
 
     def rehearsal(self) -> Rehearse:
         """The routers themselves answer."""
-        return self._engine.rehearse
+        return cast("EmbeddedEngine", self._engine).rehearse
 
     def log_messages(self, router: int) -> list[str]:
         """With those that the engine's process has yet to pass on."""

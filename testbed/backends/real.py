@@ -59,6 +59,7 @@ class RealBackend(Backend):
     """
 
     is_real = True
+    engine_module = "qroute.testbed.world.engine"
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         super().__init__(layout, dataplane)

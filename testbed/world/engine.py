@@ -29,13 +29,14 @@ from qroute.support.native import new_mutex
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
 from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
+from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links import realtime
 from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import NO_FLOW, flows_in_flight
 from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
-from qroute.testbed.links.outside import CONTROLLER, KERNEL, new_outside, set_lead
+from qroute.testbed.links.outside import CONTROLLER, new_outside, set_lead
 from qroute.testbed.links.realtime import FROM_CONTROLLER, RECEIVER, TAP, WIRE, Inlet
 from qroute.testbed.links.sinks import take_from_tap
 from qroute.testbed.links.trails import steps_of
@@ -43,7 +44,6 @@ from qroute.testbed.tcp.connections import Connections
 from qroute.testbed.world import blueprint as names
 from qroute.testbed.world import linux
 from qroute.testbed.world.blueprint import Blueprint
-from qroute.testbed.world.bmv2.wires import Wires
 from qroute.testbed.world.channel import Channel
 from qroute.testbed.world.listener import DropReader, Listener
 from qroute.testbed.world.shared import Shared
@@ -56,7 +56,7 @@ _SWITCH_PATIENCE_S = 0.05
 
 
 class Engine:
-    """Its public methods are called through the channel."""
+    """Its public methods are called through the channel. A subclass brings the switches."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop, channel_fd: int, memory_fd: int) -> None:
         self.channel = Channel(channel_fd, self, lambda: os._exit(0))
@@ -65,14 +65,12 @@ class Engine:
         self._loop, self._memory = loop, SharedMemory(memory_fd)
         self._mutex = new_mutex()
         self._epoll = select.epoll()
-        self._fabric: channels.Fabric
+        self._take_notes: Callable[[], list[Note]] = list  # of the programs that run here
         self._senders: list[socket.socket] = []  # by host
         self._errands: deque[Callable[[], None]] = deque()
         self._passing_notes = threading.Lock()
         self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
-        self._services: list[Any] = []
         self._servers: dict[int, Any] = {}
-        self._to_controller: list[tuple[socket.socket, socket.socket]] = []
 
     def prepare(self, blueprint: Blueprint, layout: Layout, dataplane: Dataplane) -> None:
         """What can be done before the interfaces exist, such as loading the kernels."""
@@ -84,49 +82,29 @@ class Engine:
         fabric = wiring.wires_only(layout, dataplane, no_sinks, shared.trails)
         sockets = realtime.new_sockets(self._epoll, {}, [], 0)
         realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
-        if not blueprint.bmv2:
-            mutex = ctypes.addressof(self._mutex)
-            programs = list(map(dataplane.program_of, range(len(blueprint.routers))))
-            spare_words = SPARE_WORDS * dataplane.open_to_controllers
-            self._datapaths = Datapaths(programs, mutex, layout.seed, spare_words)
-            self._on_loop(self._serve())
-        elif blueprint.report_port is not None:
-            self._on_loop(self._serve_proxies(blueprint.report_port))
+        self._services = self._on_loop(self._make_services())
+        linux.set_up("lo", True)  # Mininet's process may not have come so far
+        for router in range(len(self._services)):
+            self._on_loop(self._listen(router))
+
+    async def _make_services(self) -> list[Any]:
+        raise NotImplementedError  # each router's P4Runtime service, if this process has them
+
+    def _connect(self) -> tuple[channels.Fabric, Inlets]:
+        raise NotImplementedError  # the fabric, and the sockets that feed it
+
+    def _describe_ends(self) -> None:
+        raise NotImplementedError  # tell `_sockets` which switch lies beyond each
 
     def _on_loop(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
 
-    async def _serve(self) -> None:
-        from qroute.testbed.engine.p4runtime.server import SwitchService
-
-        is_open = self._blueprint.open_to_controllers
-        for router in range(len(self._network.routers)):
-            device = names.device_id(router, is_open)
-            service = SwitchService(self._datapaths, router, device, self._now_ns, is_open)
-            packets, digests = service.open_pipes()
-            self._to_controller.append((timestamped(packets), timestamped(digests)))
-            self._services.append(service)
-            await self._listen(router)
-
-    async def _serve_proxies(self, report_port: int) -> None:
-        from qroute.testbed.world.bmv2.proxy import Proxy
-
-        for router in range(len(self._network.routers)):
-            switch = self._blueprint.bmv2_address(router)
-            self._services.append(Proxy(switch, report_port, partial(self._report_queues, router)))
-            await self._listen(router)
-
     async def _listen(self, router: int) -> None:
-        linux.set_up("lo", True)  # Mininet's process may not have come so far
-        self._servers[router] = await self._services[router].serve(
-            *self._blueprint.addresses(router)
-        )
+        addresses = self._blueprint.addresses(router)
+        self._servers[router] = await self._services[router].serve(*addresses)
 
     def _now_ns(self) -> int:
         return self._shared.clock.now_ns
-
-    def _report_queues(self, router: int, is_wanted: bool) -> None:
-        self._wires.report_queues(self._sockets, router, is_wanted)
 
     def _keep_passing_notes_on(self) -> None:
         self.pass_notes_on()
@@ -135,7 +113,7 @@ class Engine:
     def pass_notes_on(self) -> None:
         """Tell the user's process what embedded routers have said, and of a capture that failed."""
         with self._passing_notes:
-            if not self._blueprint.bmv2 and (notes := self._datapaths.take_notes()):
+            if notes := self._take_notes():
                 self.user.hear(notes)
             if failure := self._captures.failure():
                 self.user.fail(failure)
@@ -156,22 +134,22 @@ class Engine:
 
     def start(self, host_pids: list[int], switch_pids: list[int]) -> None:
         """Connect to the interfaces, and start the clock."""
-        layout, shared, bmv2 = self._layout, self._shared, self._blueprint.bmv2
-        self._inlets = inlets = self._connect_wires() if bmv2 else self._connect_routers()
-        fabric, self._host_pids = self._fabric, host_pids
+        layout, shared, self._host_pids = self._layout, self._shared, host_pids
+        self._fabric, self._inlets = fabric, inlets = self._connect()
         self.connections = Connections(host_pids, shared.clock, self.user.fail)
         self._captures = Captures(fabric)
         if layout.captures:
             wiring.capture_links(self._captures, self._network, layout.captures)
         for host, interface in enumerate(self._blueprint.host_interfaces()):
             sender, receiver = _host_sockets(host_pids[host], interface)
-            switch = self._wires.switch_before(host) if bmv2 else KERNEL
-            inlets |= {sender: Inlet(TAP, host), receiver: Inlet(RECEIVER, host, switch)}
+            inlets |= {sender: Inlet(TAP, host), receiver: Inlet(RECEIVER, host)}
             self._senders.append(sender)
         self._sockets = realtime.new_sockets(
             self._epoll, inlets, self._senders, len(fabric.channels)
         )
-        self._describe_sinks()
+        for each in self._hosts:
+            self._sockets.ends["host"][wiring.uplink(self._network, each) + 1] = each.number
+        self._describe_ends()
         self._driven = fabric, shared.traffic.table, self._sockets, self._outside, shared.clock
         self._drops = SwitchDrops(
             self._outside,
@@ -192,38 +170,6 @@ class Engine:
     def _report_stuck(self, router: int) -> None:
         name = self._network.routers[router]
         self.user.fail(SwitchError(f"the switch of router {name!r} has not run for 30 s"))
-
-    def _connect_routers(self) -> Inlets:
-        network, hosts = self._network, self._hosts
-        sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
-        packets, digests = zip(*self._to_controller, strict=True)
-        sinks = wiring.Sinks(
-            *([s.fileno() for s in group] for group in (sockets, packets, digests))
-        )
-        self._fabric = wiring.route_through_pipeline(
-            self._layout, self._dataplane, sinks, self._datapaths, self._shared.trails
-        )
-        inlets = {sockets[h.number]: Inlet(WIRE, wiring.uplink(network, h)) for h in hosts}
-        for sock, channel in zip(packets, wiring.from_controller(network, hosts), strict=True):
-            inlets[sock] = Inlet(FROM_CONTROLLER, channel, CONTROLLER)
-        return inlets
-
-    def _connect_wires(self) -> Inlets:
-        self._wires = Wires(self._blueprint, self._layout)
-        self._fabric = wiring.wires_only(
-            self._layout, self._dataplane, self._wires.sinks, self._shared.trails
-        )
-        self._fabric.state[channels.SEES_QUEUES] = self._blueprint.report_port is not None
-        return dict(self._wires.inlets)
-
-    def _describe_sinks(self) -> None:
-        network, hosts, ends = self._network, self._hosts, self._sockets.ends
-        for host in hosts:
-            ends["host"][wiring.uplink(network, host) + 1] = host.number
-        if self._blueprint.bmv2:
-            self._wires.describe(self._sockets)
-        else:
-            ends["beyond"][wiring.from_controller(network, hosts) + 1] = CONTROLLER
 
     def _take_in(self) -> bool:
         return realtime.take_in_all(*self._driven, 0)
@@ -330,6 +276,48 @@ class Engine:
         links = self._fabric.channels[: len(self._network.src)]
         set_lead(self._outside, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
 
+    def link_use(self) -> NDArray:
+        """By arc, the totals that `fabric.LINK_USE` names."""
+        return self._between_events(partial(channels.link_use, self._fabric))
+
+
+class EmbeddedEngine(Engine):
+    """It runs the routers itself."""
+
+    async def _make_services(self) -> list[Any]:
+        from qroute.testbed.engine.p4runtime.server import SwitchService
+
+        routers, is_open = range(len(self._network.routers)), self._blueprint.open_to_controllers
+        programs = list(map(self._dataplane.program_of, routers))
+        mutex = ctypes.addressof(self._mutex)
+        self._datapaths = Datapaths(programs, mutex, self._layout.seed, SPARE_WORDS * is_open)
+        self._take_notes = self._datapaths.take_notes
+        services = [
+            SwitchService(self._datapaths, i, names.device_id(i, is_open), self._now_ns, is_open)
+            for i in routers
+        ]
+        self._to_controller = [tuple(map(timestamped, each.open_pipes())) for each in services]
+        return services
+
+    def _connect(self) -> tuple[channels.Fabric, Inlets]:
+        network, hosts = self._network, self._hosts
+        sockets = [packet_socket(names.port_interface(host.router, host.port)) for host in hosts]
+        packets, digests = zip(*self._to_controller, strict=True)
+        sinks = wiring.Sinks(
+            *([s.fileno() for s in group] for group in (sockets, packets, digests))
+        )
+        fabric = wiring.route_through_pipeline(
+            self._layout, self._dataplane, sinks, self._datapaths, self._shared.trails
+        )
+        inlets = {sockets[h.number]: Inlet(WIRE, wiring.uplink(network, h)) for h in hosts}
+        for sock, channel in zip(packets, wiring.from_controller(network, hosts), strict=True):
+            inlets[sock] = Inlet(FROM_CONTROLLER, channel, CONTROLLER)
+        return fabric, inlets
+
+    def _describe_ends(self) -> None:
+        to_controller = wiring.from_controller(self._network, self._hosts) + 1
+        self._sockets.ends["beyond"][to_controller] = CONTROLLER
+
     def rehearse(self, router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
         """What an embedded router would make of a frame."""
 
@@ -337,10 +325,6 @@ class Engine:
             return self._datapaths[router].rehearse_all(router, port, frame).sent
 
         return self._on_loop(between_requests())
-
-    def link_use(self) -> NDArray:
-        """By arc, the totals that `fabric.LINK_USE` names."""
-        return self._between_events(partial(channels.link_use, self._fabric))
 
 
 def _host_sockets(pid: int, interface: str) -> tuple[socket.socket, socket.socket]:
@@ -359,11 +343,11 @@ def _discard_waiting(sock: socket.socket) -> None:
             sock.recv(1, socket.MSG_DONTWAIT)
 
 
-def main() -> None:
+def main(kind: type[Engine]) -> None:
     """The arguments are the descriptors of the channel and of the shared memory."""
     gc.set_threshold(100_000)  # loading kernels makes many objects and little garbage
     loop = asyncio.new_event_loop()
-    engine = Engine(loop, *map(int, sys.argv[1:]))
+    engine = kind(loop, *map(int, sys.argv[1:]))
 
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
@@ -377,4 +361,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(EmbeddedEngine)

@@ -28,7 +28,8 @@ _LOOK_S = 0.25
 class Init:
     """Its public methods are called through the channel."""
 
-    def __init__(self, folder: Path, channel_fd: int, engine_fd: int, memory_fd: int) -> None:
+    def __init__(self, engine_module: str, folder: Path, *fds: int) -> None:
+        channel_fd, engine_fd, memory_fd = fds
         self._folder = folder
         self._processes: dict[str, subprocess.Popen] = {}
         self._watchers: dict[str, threading.Thread] = {}
@@ -37,12 +38,10 @@ class Init:
         self._main_thread: queue.Queue = queue.Queue()
         self._channel = Channel(channel_fd, self, self._end)
         self._user: Listener = self._channel.notifier()
-        for fd in (channel_fd, engine_fd, memory_fd):
+        for fd in fds:
             os.set_inheritable(fd, False)
-        engine = [sys.executable, "-P", "-m", "qroute.testbed.world.engine"]
-        self._supervise(
-            _ENGINE, "engine", [*engine, str(engine_fd), str(memory_fd)], engine_fd, memory_fd
-        )
+        engine = [sys.executable, "-P", "-m", engine_module, str(engine_fd), str(memory_fd)]
+        self._supervise(_ENGINE, "engine", engine, engine_fd, memory_fd)
         os.close(engine_fd)
         os.close(memory_fd)
 
@@ -188,12 +187,12 @@ def _death(who: str, status: int, log: str) -> DeathError:
 
 
 def main() -> None:
-    """The arguments are the run's folder, the open files that it needs, and three descriptors."""
+    """Arguments: the engine's module, the run's folder, its open files, and three descriptors."""
     # Each node holds descriptors; and mnexec tries to close every possible one, so not too many.
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, max(int(sys.argv[2]), 16384)), hard))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, max(int(sys.argv[3]), 16384)), hard))
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # process 1 then ignores it
-    Init(Path(sys.argv[1]), *map(int, sys.argv[3:])).run()
+    Init(sys.argv[1], Path(sys.argv[2]), *map(int, sys.argv[4:])).run()
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class World:
         pairs = [socket.socketpair() for _ in range(2)]
         theirs = [*(pair[1].fileno() for pair in pairs), memory_fd]
         # -P: the user's folder may hold modules named like the standard library's.
-        module = [sys.executable, "-P", "-m", "qroute.testbed.world.init"]
+        module = [sys.executable, "-P", "-m", "qroute.testbed.world.init", listener.engine_module]
         self._log = open(self.folder / "mininet.log", "w+")  # noqa: SIM115
         self._process = subprocess.Popen(
             [*unshare_command(), *module, str(self.folder), *map(str, [open_files, *theirs])],

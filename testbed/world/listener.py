@@ -16,6 +16,8 @@ class DeathError(SwitchError):
 class Listener(Protocol):
     """A backend with real hosts."""
 
+    engine_module: str  # what the engine's process runs
+
     def fail(self, error: BaseException) -> None:
         """End the run."""
 

@@ -55,7 +55,7 @@ def descendants(pid):
 def engine_pid():
     """Of the one testbed that this process has started."""
     family = descendants(os.getpid())
-    [pid] = [pid for pid, words in family.items() if "qroute.testbed.world.engine" in words]
+    [pid] = [pid for pid, words in family.items() if "".join(words[:4]).endswith(".engine")]
     return pid
 
 
