@@ -56,13 +56,15 @@ def start(
     controller: str | Sequence[object] | None = None,
     protect: str | None = None,
     risk_groups: Mapping[str, Iterable[Sequence[object]]] | None = None,
+    queue_weights: Mapping[int, int] | None = None,
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
     `network` is a topology, a scenario, some links, a networkx graph or a Mininet `Topo`. Of a
     scenario it takes all but the flows, events and expectations; the other arguments override that.
     `captures` is a folder that gets one pcap file for each link. `slow` runs the clock of a real
-    backend so many times slower. `queueing` is `fifo` or `priority`.
+    backend so many times slower. `queueing` is `fifo` or `priority`, or for your own program
+    `drr`, with `queue_weights` by priority, such as `{7: 3}`.
 
     `protect` is `links` or `routers`: the failure that backup entries must survive. `risk_groups`
     names lists of links that fail together, such as `{"duct": [("a", "b"), ("a", "c")]}`.
@@ -80,6 +82,10 @@ def start(
         scenario = scenario.with_scheme_options(headroom=share("headroom", headroom))
     if queueing is not None:
         scenario = scenario.with_options(queueing=arguments.text("queueing", queueing))
+    if queue_weights is not None:
+        if not isinstance(queue_weights, Mapping):
+            raise arguments.wrong("queue_weights", queue_weights, "a dict, such as {7: 3}")
+        scenario = scenario.with_weights(queue_weights)
     if risk_groups is not None:
         scenario = scenario.with_groups(risk_groups_of(risk_groups, scenario.network))
     scenario = _with_planning(scenario, planner, protect)

@@ -118,9 +118,22 @@ def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -
     choice = choice or Choice()
     variant = chosen_variant(choice) if choice.runs_qroute else None
     scheme = _scheme(choice, variant, topology, hosts, warnings)
+    queueing = "fifo" if variant else _own_queueing(topology)
     return Scenario(
-        name, topology.network, hosts, scheme, topology=topology, warnings=warnings.told
+        name,
+        topology.network,
+        hosts,
+        scheme,
+        queueing=queueing,
+        topology=topology,
+        warnings=warnings.told,
     )
+
+
+def _own_queueing(topology: Topology) -> str:
+    """For a user's program whose scenario names none: FIFO, unless its topology asks for queues."""
+    switches = topology.application.switches.values() if topology.application else ()
+    return "priority" if any((each.priority_queues or 1) > 1 for each in switches) else "fifo"
 
 
 def _scheme(
@@ -201,7 +214,11 @@ class _Resolver:
             drawn=self._is_drawn(),
         )
         with self._at("queueing"):
-            scenario = scenario.with_options(queueing=file.queueing)
+            is_chosen = variant or self._names("queueing")
+            queueing = file.queueing if is_chosen else _own_queueing(topology)
+            scenario = scenario.with_options(queueing=queueing)
+        with self._at("queue_weights"):
+            scenario = scenario.with_weights(file.queue_weights)
         return self._with_qroutes_keys(scenario) if variant else scenario
 
     def _with_qroutes_keys(self, scenario: Scenario) -> Scenario:
@@ -258,9 +275,6 @@ class _Resolver:
         ]
         if places:
             raise only_qroute("this key").at(self._document.locate(places[0]))
-        if self._names("queueing") and file.queueing != "fifo":
-            raise only_qroute("priority queueing").at(self._document.locate(("queueing",)))
-        self._file = file.model_copy(update={"queueing": "fifo"})
 
     def _topology(self) -> Topology:
         topology, defaults = self._links(), self._file.link_defaults

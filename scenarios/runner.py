@@ -143,7 +143,7 @@ class _Run:
         self._installed = testbed.entries_written
         self._start_ns = self._engine.now_ns()
         self._flows = testbed.live.start_flows(scenario.flows)
-        self._links = LinkUse(scenario.network, self._engine.link_use())
+        self._links = LinkUse(scenario.network, scenario.hosts, self._engine.link_use())
         self._readings_s = reading_times_s(scenario.duration_s)
         self._lag_meter = self._engine.lag_meter()
         self._progress, self._seconds = Progress("Seconds run", math.ceil(scenario.duration_s)), 0

@@ -5,16 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from qroute.model import arguments
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
 from qroute.model.parsing.topology import Topology
 from qroute.model.policy import Policy, policy_table
 from qroute.scenarios.events import Event
-from qroute.support.errors import unknown
+from qroute.support.errors import InputError, unknown
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
-from qroute.testbed.layout import QUEUEING, Latencies, Layout
-from qroute.testbed.links.queueing import Reserved
+from qroute.testbed.layout import MOST_WEIGHT, QUEUEING, Latencies, Layout
+from qroute.testbed.links.queueing import PRIORITIES, Reserved
 from qroute.testbed.scheme import Scheme
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
@@ -49,6 +50,7 @@ class Scenario:
     strict: bool = False
     slow: float = 1
     warnings: Sequence[str] = ()  # what its files left open or made doubtful
+    queue_weights: Mapping[int, int] = field(default_factory=dict)  # by priority, under DRR
     drawn: bool = False  # the seed chooses failures or flows, and not only single packets' luck
 
     def all_expectations(self) -> list[tuple[str, Expectation]]:
@@ -69,12 +71,25 @@ class Scenario:
         """With those of them that are not None."""
         if queueing not in (None, *QUEUEING):
             raise unknown("queueing", str(queueing), QUEUEING)
+        self.scheme.check_queueing(queueing or self.queueing)
         return dataclasses.replace(
             self,
             slow=self.slow if slow is None else check_slow(slow),
             strict=self.strict if strict is None else strict,
             queueing=queueing or self.queueing,
         )
+
+    def with_weights(self, given: Mapping[Any, object]) -> "Scenario":
+        """With the weights of some priorities under DRR. A priority may be given as text."""
+        weights, priorities = {}, [str(priority) for priority in range(PRIORITIES)]
+        for priority, weight in given.items():
+            if str(priority) not in priorities:
+                raise InputError(f"{priority!r} is no priority; they go from 0 to {priorities[-1]}")
+            what = f"the weight of priority {priority}"
+            weights[int(priority)] = arguments.whole(what, weight)
+            if not 1 <= weights[int(priority)] <= MOST_WEIGHT:
+                raise arguments.wrong(what, weight, f"from 1 to {MOST_WEIGHT:,}")
+        return dataclasses.replace(self, queue_weights=weights)
 
     def with_scheme_options(self, **options: object) -> "Scenario":
         """With those that are not None, such as a `planner`. The scheme refuses any it lacks."""
@@ -94,6 +109,8 @@ class Scenario:
             planner=planner, protect=protect, names_protect=is_named
         )
         doubts = scenario.scheme.doubts(scenario.layout(sends_flows=sends_flows))
+        if self.queue_weights and self.queueing != "drr":
+            doubts = [*doubts, f"`queue_weights` are for drr, and the queueing is {self.queueing}"]
         for doubt in doubts:
             log.warning("%s: %s", self.name, doubt)
         return dataclasses.replace(scenario, warnings=[*self.warnings, *doubts])
@@ -106,6 +123,7 @@ class Scenario:
             self.seed,
             latencies=self.latencies,
             queueing=self.queueing,
+            queue_weights=self.queue_weights,
             slow=self.slow,
             risk_groups=self.risk_groups,
             policies=self.policies,

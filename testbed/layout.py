@@ -8,11 +8,13 @@ from qroute.model.hosts import Attachment, HostSetup
 from qroute.model.network import Network
 from qroute.model.policy import Policy, policy_table
 from qroute.p4src.program import Program
+from qroute.testbed.engine.abi import Target
 from qroute.testbed.links.framing import Framing
-from qroute.testbed.links.queueing import QUEUE_BYTES, Reserved
+from qroute.testbed.links.queueing import PRIORITIES, QUEUE_BYTES, Reserved
 from qroute.traffic.flow_spec import FlowSpec
 
-QUEUEING = ("fifo", "priority")
+QUEUEING = ("fifo", "priority", "drr")
+MOST_WEIGHT = 1000
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Layout:
     terminal: bool = False  # Mininet's prompt will be wanted
     latencies: Latencies = field(default_factory=Latencies)
     queueing: str = "fifo"
+    queue_weights: Mapping[int, int] = field(default_factory=dict)  # by priority, under DRR
     scheduler: str = "fifo"  # of the links that have `queues`
     queues: Sequence[Reserved] = ()
     slow: float = 1  # seconds of wall time to one of the run's, on the real backends
@@ -47,8 +50,14 @@ class Layout:
 
     @property
     def by_priority(self) -> bool:
-        """Whether links serve the highest priority first, and not the first to come."""
-        return self.queueing == "priority"
+        """Whether links have a queue for each priority, and not one for all."""
+        return self.queueing != "fifo"
+
+    @property
+    def drr_weights(self) -> list[int]:
+        """Each priority's share of a full link. Empty unless links serve them by DRR."""
+        priorities = range(PRIORITIES if self.queueing == "drr" else 0)
+        return [self.queue_weights.get(priority, 1) for priority in priorities]
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,12 @@ class Dataplane:
     # interface is `eth0`.
     open_to_controllers: bool = False
     queue_bytes: int = QUEUE_BYTES  # the least that a link's queue holds
+    # By router, where it is not 8. As on BMv2, a packet whose priority has no queue is dropped.
+    priority_queues: Mapping[int, int] = field(default_factory=dict)
+
+    def target_of(self, router: int) -> Target:
+        """How a router's switch is started."""
+        return Target(priority_queues=self.priority_queues.get(router, PRIORITIES))
 
     def program_of(self, router: int) -> Program:
         """What a router runs at the start."""

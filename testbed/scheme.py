@@ -122,6 +122,10 @@ class Scheme(ABC):
             raise only_qroute("a headroom" if name == "headroom" else f"`{name}`")
         return self
 
+    def check_queueing(self, queueing: str) -> None:
+        """Raise `InputError` if it cannot work with links that queue in this way."""
+        return
+
     def held_still(self) -> "Scheme":
         """Without any change to the routes that it starts with, so that a packet can be traced."""
         return self

@@ -350,7 +350,7 @@ class Testbed:
         self._backend.require_open()
         network, use = self._layout.network, self._backend.link_use()
         of_links = Counters(
-            sent=by_ends(network, use[:, LINK_USE.index("packets")]),
-            queue_drops=by_ends(network, use[:, LINK_USE.index("overflowed")]),
+            sent=by_ends(network, use[:, LINK_USE.index("packets")], self._layout.hosts),
+            queue_drops=by_ends(network, use[:, LINK_USE.index("overflowed")], self._layout.hosts),
         )
         return self._backend.call(self._control.read_counters(self.live.switches, of_links))

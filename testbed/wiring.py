@@ -48,9 +48,25 @@ def link_channels(network: Network, hosts: Sequence[Attachment]) -> int:
 
 def host_link_name(network: Network, hosts: Sequence[Attachment], channel: int) -> str:
     """Such as `h1>s1`."""
+    return ">".join(link_ends(network, hosts, channel))
+
+
+def link_ends(network: Network, hosts: Sequence[Attachment], channel: int) -> tuple[str, str]:
+    """The names of the routers, or the router and the host, that a channel leaves and enters."""
+    if channel < len(network.src):
+        return network.ends(channel)
     number, leads_back = divmod(channel - len(network.src), 2)
-    ends = [hosts[number].name, network.routers[hosts[number].router]]
-    return ">".join(reversed(ends) if leads_back else ends)
+    host, router = hosts[number].name, network.routers[hosts[number].router]
+    return (router, host) if leads_back else (host, router)
+
+
+def new_datapaths(
+    layout: Layout, dataplane: Dataplane, mutex: int = 0, spare_words: int = 0
+) -> Datapaths:
+    """The engine's switches, one for each router."""
+    routers = range(len(layout.network.routers))
+    programs, targets = map(dataplane.program_of, routers), map(dataplane.target_of, routers)
+    return Datapaths(list(programs), mutex, layout.seed, spare_words, list(targets))
 
 
 def from_controller(network: Network, hosts: Sequence[Attachment]) -> NDArray:
@@ -111,7 +127,9 @@ def _shaped(fabric: Fabric, layout: Layout, dataplane: Dataplane) -> Fabric:
             if link.queue:
                 channels.limit_queue(fabric, channel, queue_size(link.queue))
             channels.shape(fabric, np.array([channel]), LinkRows.of([link]).values)
-    return channels.with_queues(fabric, layout.by_priority, layout.scheduler, layout.queues)
+    return channels.with_queues(
+        fabric, layout.by_priority, layout.scheduler, layout.queues, layout.drr_weights
+    )
 
 
 def capture_path(folder: Path, network: Network, link: int) -> Path:

@@ -22,12 +22,11 @@ _ATTRIBUTES = {
     "bw": "bandwidth_mbps",
     "weight": "cost",
 }
+_PRIORITIES = 8  # v1model's `priority` has three bits, so more queues would stay empty
 _LEFT_OUT = {
     "tasks_file": "a scenario's flows, or `Testbed.spawn`, make traffic",
     "exec_scripts": "a scenario's `controller: {command: ...}` starts a controller",
     "max_queue_size": "a link's queue has a fixed length",
-    "priority_queues": "a port has one queue",
-    "priority_queues_num": "a port has one queue",
     "dhcp": "hosts have fixed addresses",
     "compiler": "p4c compiles as P4-16, with no options; compile it yourself, and name the JSON",
 }
@@ -123,7 +122,19 @@ def _file_name(section: dict[str, Any], *keys: str) -> str | None:
     return next((expect(section[key], str, key) for key in keys if section.get(key)), None)
 
 
-def _switch_settings(section: dict[str, Any], last_port: int) -> SwitchSettings:
+def _priority_queues(*sections: dict[str, Any]) -> int | None:
+    """From the first section that says. Older files only turn them on, with `priority_queues`."""
+    for section in sections:
+        if (given := section.get("priority_queues_num")) is not None:
+            if not re.fullmatch("[1-9][0-9]{0,8}", str(given)):
+                raise InputError(f"priority_queues_num: {given!r} must be a whole number, from 1")
+            return min(int(given), _PRIORITIES)
+        if section.get("priority_queues"):
+            return _PRIORITIES
+    return None
+
+
+def _switch_settings(section: dict[str, Any], last_port: int, queues: int | None) -> SwitchSettings:
     """The tutorials give the CPU port's number. For p4-utils it is `true`: the next port."""
     cpu_port = section.get("cpu_port") or None
     if cpu_port is True:
@@ -133,7 +144,7 @@ def _switch_settings(section: dict[str, Any], last_port: int) -> SwitchSettings:
     # In the tutorials' order: first the commands, then the JSON.
     entries = filter(None, (_file_name(section, key) for key in ("cli_input", "runtime_json")))
     program = _file_name(section, "p4_src", "program")
-    return SwitchSettings(program, tuple(entries), cpu_port and int(cpu_port))
+    return SwitchSettings(program, tuple(entries), cpu_port and int(cpu_port), queues)
 
 
 def _left_out(sections: Iterable[dict[str, Any]]) -> list[str]:
@@ -170,7 +181,8 @@ def read_p4_app(document: dict[str, Any], builder: Builder) -> None:
     settings = {}
     for name, section in switches.items():
         with at(f"switches.{name}"):
-            settings[builder.name(name)] = _switch_settings(section, last_port[name])
+            queues = _priority_queues(section, default, document)
+            settings[builder.name(name)] = _switch_settings(section, last_port[name], queues)
     given = (cable.given for cable in cables)
     notes += _left_out([document, *hosts.values(), *switches.values(), *given])
     program = _file_name(document, "p4_src", "program")

@@ -31,6 +31,7 @@ class SwitchSettings:
     program: str | None = None
     entries: tuple[str, ...] = ()
     cpu_port: int | None = None
+    priority_queues: int | None = None  # of each port
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ function drawMap(run, flow, svg) {
   const faintness = Math.min(1, Math.max(0.12, 250 / run.links.length));
   const links = run.links.map((ends) => line(ends.map((i) => run.routers[i]))).join("");
   add(svg, "path", { class: "link", d: links, "stroke-width": many ? 0.6 : 1.3, "stroke-opacity": faintness });
-  for (const link of run.load.filter(strain).reverse()) {
+  for (const link of run.load.filter((link) => strain(link) && at.has(link.src) && at.has(link.dst)).reverse()) {
     const band = add(svg, "path", { class: `load ${strain(link)}`, d: line([link.src, link.dst]), "stroke-width": many ? 3 : 16 });
     add(band, "title", {}, `${link.src} > ${link.dst}: up to ${fixed(link.peak_pct, 0)}% full, ${link.dropped} dropped`);
   }

@@ -74,6 +74,7 @@ class ScenarioFile(Section):
     planner: str = "exact"
     headroom: Share = 0
     queueing: str = "fifo"
+    queue_weights: dict[Name, int] = {}
     protect: str = "links"
     risk_groups: dict[Name, RiskGroup] = {}
     flows: list[FlowSection] = []

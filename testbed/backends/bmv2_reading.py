@@ -14,6 +14,7 @@ from qroute.controlplane.p4runtime.runtime import Runtime
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.program import Program
 from qroute.support.errors import SwitchError
+from qroute.testbed.engine.abi import DEFAULT_TARGET, Target
 from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane
@@ -23,14 +24,17 @@ if TYPE_CHECKING:
 
 
 async def stand_in(
-    runtime: Runtime, program: Program, only_with: Mapping[str, str] = {}
+    runtime: Runtime,
+    program: Program,
+    only_with: Mapping[str, str] = {},
+    target: Target = DEFAULT_TARGET,
 ) -> Pipeline:
     """An engine whose only switch has a BMv2 switch's entries, defaults, profiles and replication.
 
     Counters, meters and registers are as new, and so is all if the switch has no program. A table
     in `only_with` is not read while the one that it names there is empty.
     """
-    pipeline = await asyncio.to_thread(Pipeline, program, 1)
+    pipeline = await asyncio.to_thread(Pipeline, program, 1, target=target)
     try:
         profiles, others, entries = await asyncio.gather(
             _read_profiles(runtime, program),

@@ -19,7 +19,6 @@ from qroute.testbed.backends.base import SPARE_FILES, Backend, Rehearse
 from qroute.testbed.backends.interrupts import HeldInterrupts
 from qroute.testbed.backends.sim_control import ControlNetwork, SimSwitches, controller_sinks
 from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
-from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.captures import Captures
@@ -89,8 +88,7 @@ class SimBackend(Backend):
         network, hosts = layout.network, layout.hosts
         self.traffic, self.trails = Traffic(Memory()), new_trails(Memory(), len(network.routers))
         self._uplinks = np.array([wiring.uplink(network, host) for host in hosts], np.int64)
-        programs = list(map(dataplane.program_of, range(len(network.routers))))
-        self.datapaths = Datapaths(programs, seed=layout.seed)
+        self.datapaths = wiring.new_datapaths(layout, dataplane)
         self.pipeline = self.datapaths[0]
         sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
         self.fabric = wiring.route_through_pipeline(

@@ -26,8 +26,9 @@ DEFAULT_TARGET = Target()
 
 # A packet. Its frame starts `START` bytes into a buffer of `SLOT_BYTES`.
 SWITCH, PORT, NOW_NS, BUFFER, START, LENGTH, STAGE, PHV, PACKET_SIZE = range(9)
-# Its stages. One that is resubmitted or recirculated is `RETURNING` to the parser.
-STRAIGHT, QUEUEABLE, WAITING, RETURNING, DIGEST = range(5)
+# Its stages. One that is resubmitted or recirculated is `RETURNING` to the parser. One that is
+# `CLASSIFIED` is a finished frame from another switch, whose PHV has only its `PRIORITY`.
+STRAIGHT, QUEUEABLE, WAITING, RETURNING, DIGEST, CLASSIFIED = range(6)
 DROPPED, REPLACED = -1, -2  # the latter by its copies
 
 SLOT_BYTES = 2048 + 64  # a power of two would put all frames in the same few cache sets

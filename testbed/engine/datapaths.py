@@ -19,7 +19,8 @@ SPARE_WORDS = 512  # where a controller may replace the programs of a whole netw
 class Datapaths:
     """Switches that run the same program share a `Pipeline`, under their numbers here.
 
-    A saved PHV has `spare_words`, for a larger program than any at the start.
+    A saved PHV has `spare_words`, for a larger program than any at the start. `target` is
+    one for all switches, or a list with each one's.
     """
 
     def __init__(
@@ -28,14 +29,16 @@ class Datapaths:
         mutex: int = 0,
         seed: int = 0,
         spare_words: int = 0,
-        target: Target = DEFAULT_TARGET,
+        target: Target | list[Target] = DEFAULT_TARGET,
     ) -> None:
-        self._mutex, self._seed, self.target = mutex, seed, target
+        self._mutex, self._seed = mutex, seed
+        self._targets = target if isinstance(target, list) else [target] * len(programs)
         self._ports: tuple[NDArray, NDArray] | None = None
         self.code = np.zeros((len(programs), 3), np.int64)  # by switch: FUNCTION to SEES_QUEUES
         # The first pipelines stay, since a network's links keep views of their counters.
-        self._first = {program: self._new_pipeline(program) for program in dict.fromkeys(programs)}
-        self._running = [self._first[program] for program in programs]
+        kinds = list(zip(programs, self._targets, strict=True))
+        self._first = {kind: self._new_pipeline(*kind) for kind in dict.fromkeys(kinds)}
+        self._running = [self._first[kind] for kind in kinds]
         self._notes_left: list[Note] = []  # by pipelines that have been replaced
         largest = max(pipeline.phv_words for pipeline in self._running)
         self.phv_words = largest + spare_words
@@ -48,8 +51,8 @@ class Datapaths:
     def __len__(self) -> int:
         return len(self._running)
 
-    def _new_pipeline(self, program: Program) -> Pipeline:
-        pipeline = Pipeline(program, len(self.code), self._mutex, self._seed, self.target)
+    def _new_pipeline(self, program: Program, target: Target) -> Pipeline:
+        pipeline = Pipeline(program, len(self.code), self._mutex, self._seed, target)
         if self._ports:
             pipeline.watch_ports(*self._ports)
         return pipeline
@@ -69,8 +72,11 @@ class Datapaths:
         A pipeline that no switch runs any more is freed. The other thread is never in the midst of
         it, since that holds the mutex while it runs a program.
         """
-        alike = (pipeline for pipeline in self._pipelines() if pipeline.program == program)
-        pipeline, former = next(alike, None) or self._new_pipeline(program), self._running[switch]
+        kind, former = (program, self._targets[switch]), self._running[switch]
+        alike = (
+            each for each in self._pipelines() if (each.program, each.resources.target) == kind
+        )
+        pipeline = next(alike, None) or self._new_pipeline(*kind)
         if pipeline.phv_words > self.phv_words:
             raise InputError(
                 "the program has far more headers than those that the network started with; "

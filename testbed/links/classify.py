@@ -49,7 +49,7 @@ def is_oam(fabric: Fabric, slot: int) -> bool:
 
 @helper
 def priority_in_frame(fabric: Fabric, slot: int) -> int:
-    """The queue of a frame whose switch has not named one, as BMv2 cannot."""
+    """The queue of a frame whose switch has not named one, such as a host's."""
     state = fabric.state
     if is_oam(fabric, slot):
         return queueing.PRIORITIES - 1

@@ -238,22 +238,27 @@ def follow_trace(fabric: Fabric, channels: NDArray, times_ms: NDArray | None, no
 
 
 def with_queues(
-    fabric: Fabric, by_priority: bool, scheduler: str, reserved: Sequence[queueing.Reserved]
+    fabric: Fabric,
+    by_priority: bool,
+    scheduler: str,
+    reserved: Sequence[queueing.Reserved],
+    weights: Sequence[float] = (),
 ) -> Fabric:
     """Give queues to the arcs, as `lay_out_queues` does, and to any other channel with a rate."""
     has_queues = fabric.channels["ns_per_byte"] > 0
     has_queues[: fabric.state[ARCS]] = True
     links = fabric.channels[has_queues]
     overhead_bytes = Framing(*fabric.state[OAM_TYPE:].tolist()).overhead_bytes
-    queues = queueing.lay_out_queues(links, by_priority, scheduler, reserved, overhead_bytes)
+    queues = queueing.lay_out_queues(
+        links, by_priority, scheduler, reserved, overhead_bytes, weights
+    )
     fabric.channels[has_queues] = links
     return fabric._replace(queues=queues)
 
 
 def link_use(fabric: Fabric) -> NDArray:
-    """For each arc, its totals so far. Only `busy_ns` and `bytes` count OAM frames."""
-    arcs = fabric.channels[: fabric.state[ARCS]]
-    return np.stack([arcs[name] for name in LINK_USE], axis=1)
+    """For each channel, its totals so far. Only `busy_ns` and `bytes` count OAM frames."""
+    return np.stack([fabric.channels[name] for name in LINK_USE], axis=1)
 
 
 def slots_in_use(fabric: Fabric) -> NDArray:

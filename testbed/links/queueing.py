@@ -1,7 +1,8 @@
 """The queues of one port, and the schedulers that choose among them.
 
-FIFO has one queue, and strict priority one for each of v1model's eight priorities. Under fair
-queueing (WFQ, SCFQ or DRR) each reserved flow has a queue, and all other traffic shares the last.
+FIFO has one queue. Strict priority has one for each of v1model's eight priorities, and so has
+weighted DRR (Shreedhar and Varghese, "Efficient Fair Queuing Using Deficit Round Robin"). Under
+fair queueing (WFQ, SCFQ or DRR) each reserved flow has a queue, and other traffic shares the last.
 
 A port sends at a constant rate, or else at the delivery opportunities of a Mahimahi trace.
 """
@@ -16,9 +17,10 @@ from qroute.support.jit import helper
 from qroute.support.native import int64s_at
 
 SCHEDULERS = ("fifo", "wfq", "scfq", "drr")
-FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY = range(5)
+FIFO, WFQ, SCFQ, DRR, STRICT_PRIORITY, WEIGHTED_DRR = range(6)
 PRIORITIES = 8
 QUEUE_NS, QUEUE_BYTES = 50e6, 15_000  # a queue holds whichever is more
+_FULL_FRAME_BYTES = 1514
 NOT_A_FLOW, OAM = -1, -2  # in place of a flow's port
 NOT_GENERATED = -1  # in place of a flow's number
 # Mahimahi counts a packet with the 4 bytes that a TUN device puts in place of Ethernet's 14.
@@ -95,7 +97,7 @@ def choose_queue(channel: np.void, queues: NDArray, port: int, priority: int) ->
     """The index of a frame's queue. Only fair queueing needs `port`."""
     if channel["scheduler"] == FIFO:
         return 0
-    if channel["scheduler"] == STRICT_PRIORITY:
+    if not is_fair(channel):
         return priority
     i = 0
     while i < len(queues) - 1 and queues[i]["port"] != port:
@@ -189,7 +191,7 @@ def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, i
     if channel["scheduler"] == FIFO or channel["scheduler"] == STRICT_PRIORITY:
         while not queues[chosen]["bytes"]:
             chosen -= 1
-    elif channel["scheduler"] == DRR:
+    elif channel["scheduler"] == DRR or channel["scheduler"] == WEIGHTED_DRR:
         chosen = _by_deficit(channel, queues, waiting)
     else:
         for i in range(len(queues)):
@@ -207,6 +209,22 @@ def dequeue(channel: np.void, queues: NDArray, waiting: NDArray) -> tuple[int, i
     queue["packets"] -= 1
     channel["backlog"] -= 1
     return slot, queue["packets"]
+
+
+@helper
+def bytes_ahead(channel: np.void, queues: NDArray, i: int) -> float:
+    """What would be sent before a frame that joined the i-th queue, if no other came.
+
+    Under DRR it is an estimate, as if the queues drained evenly in the ratio of their weights.
+    """
+    ahead = 0.0
+    for j in range(len(queues)):
+        if channel["scheduler"] == WEIGHTED_DRR:
+            its_share = queues[i]["bytes"] * queues[j]["quantum"] / queues[i]["quantum"]
+            ahead += min(float(queues[j]["bytes"]), its_share)
+        elif j >= i:
+            ahead += queues[j]["bytes"]
+    return ahead
 
 
 @helper
@@ -252,19 +270,23 @@ def lay_out_queues(
     scheduler: str,
     reserved: Sequence[Reserved],
     overhead_bytes: int,
+    weights: Sequence[float] = (),
 ) -> NDArray:
     """Give these channels their schedulers, and return all their queues. Shape them first.
 
+    `weights`, one for each priority, make it DRR that chooses among the queues `by_priority`.
     Those with a rate and reserved flows get `scheduler`, unless that is FIFO.
     """
     each = PRIORITIES if by_priority else 1
-    channels["scheduler"] = STRICT_PRIORITY if by_priority else FIFO
+    channels["scheduler"] = WEIGHTED_DRR if weights else STRICT_PRIORITY if by_priority else FIFO
     channels["first_queue"], channels["queues"] = each * np.arange(len(channels)), each
     by_channel: dict[int, list[Reserved]] = {}
     for flow in reserved if scheduler != "fifo" else ():
         if channels[flow.arc]["ns_per_byte"]:
             by_channel.setdefault(flow.arc, []).append(flow)
     plain, rows = np.zeros(each * len(channels), QUEUE), list[tuple[float, ...]]()
+    if weights:  # the largest quantum is a frame, so that no turn outlasts a short queue
+        plain["quantum"] = np.tile(weights, len(channels)) * _FULL_FRAME_BYTES / max(weights)
     for index, flows in by_channel.items():
         channel = channels[index]
         channel["scheduler"] = SCHEDULERS.index(scheduler)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from qroute.support.jit import helper, kernel
 from qroute.testbed.engine.abi import (
+    CLASSIFIED,
     DEQUEUE_DEPTH,
     ENQUEUE_DEPTH,
     LENGTH,
@@ -86,6 +87,7 @@ def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
     phv = fabric.phvs[slot]
     if packet[STAGE] != WAITING:
         phv[QUEUED_LENGTH] = packet[LENGTH]
+    if packet[STAGE] != WAITING and packet[STAGE] != CLASSIFIED:
         phv[PRIORITY] = priority_in_frame(fabric, slot)
     length = phv[QUEUED_LENGTH]
     port = flow_port(fabric, slot) if queueing.is_fair(channel) else queueing.NOT_A_FLOW

@@ -28,7 +28,7 @@ from qroute.support.errors import QrouteError, SwitchError
 from qroute.support.native import new_mutex
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import wiring
-from qroute.testbed.engine.datapaths import SPARE_WORDS, Datapaths
+from qroute.testbed.engine.datapaths import SPARE_WORDS
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
@@ -277,7 +277,7 @@ class Engine:
         set_lead(self._outside, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
 
     def link_use(self) -> NDArray:
-        """By arc, the totals that `fabric.LINK_USE` names."""
+        """By channel, the totals that `fabric.LINK_USE` names."""
         return self._between_events(partial(channels.link_use, self._fabric))
 
 
@@ -288,9 +288,8 @@ class EmbeddedEngine(Engine):
         from qroute.testbed.engine.p4runtime.server import SwitchService
 
         routers, is_open = range(len(self._network.routers)), self._blueprint.open_to_controllers
-        programs = list(map(self._dataplane.program_of, routers))
-        mutex = ctypes.addressof(self._mutex)
-        self._datapaths = Datapaths(programs, mutex, self._layout.seed, SPARE_WORDS * is_open)
+        mutex, spare_words = ctypes.addressof(self._mutex), SPARE_WORDS * is_open
+        self._datapaths = wiring.new_datapaths(self._layout, self._dataplane, mutex, spare_words)
         self._take_notes = self._datapaths.take_notes
         services = [
             SwitchService(self._datapaths, i, names.device_id(i, is_open), self._now_ns, is_open)

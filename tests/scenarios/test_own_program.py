@@ -185,7 +185,8 @@ def test_a_controller_finds_its_switches_at_the_usual_ports(start_testbed, tmp_p
     ("keys", "message"),
     [
         ("planner: spf", "line 4: planner: only QROUTE has this key"),
-        ("queueing: priority", "line 4: queueing: only QROUTE has priority queueing"),
+        ("queue_weights: {8: 2}", "line 4: queue_weights: '8' is no priority"),
+        ("queue_weights: {7: 0}", "line 4: queue_weights: the weight of priority 7 is 0"),
         ("controller: {reroute: false}", "controller.reroute: only QROUTE"),
         ("flows: [{from: h1, to: h2, route: [s1, s2]}]", r"flows\[0\].route: only QROUTE"),
         ("admit: demands.csv", "admit: only QROUTE"),
@@ -225,9 +226,7 @@ def test_files_that_the_topology_names_must_be_there(exercise, tmp_path):
         load_scenario("line:2", choose(controller="true"))
 
 
-@pytest.mark.parametrize(
-    "option", [{"planner": "spf"}, {"reroute": True}, {"queueing": "priority"}]
-)
+@pytest.mark.parametrize("option", [{"planner": "spf"}, {"reroute": True}])
 def test_the_api_refuses_what_only_qroute_has(option):
     with pytest.raises(InputError, match="only QROUTE has"):
         qroute.start("line:2", backend="sim", program="ecmp", **option)

@@ -59,7 +59,8 @@ class Resolver:
                 entries, origins = self._shortest_paths(index, source, names), [SHORTEST_PATHS]
             with at(router):
                 check_together(entries, names)
-            routers.append(OwnRouter(source, program, entries, origins))
+            queues = self._settings(router).priority_queues
+            routers.append(OwnRouter(source, program, entries, origins, queues))
         return OwnScheme(routers, self._cpu_port(), self._choice.controller)
 
     def _settings(self, router: str) -> SwitchSettings:

@@ -199,7 +199,11 @@ class SwitchService:
     async def _verify(self, config: Any) -> Program:
         running = self._pipeline.program
         if self._takes_any_program:
-            arguments = config, running if self.has_program else None, self._datapaths.target
+            arguments = (
+                config,
+                running if self.has_program else None,
+                self._pipeline.resources.target,
+            )
             return await asyncio.get_running_loop().run_in_executor(_COMPILER, _compile, *arguments)
         if bmv2_json := bmv2_json_of(config):
             is_own = bmv2_json == running.bmv2_json

@@ -19,7 +19,7 @@ from qroute.support.progress import log
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.queueing import QUEUE_BYTES
-from qroute.testbed.scheme import Control, Scheme, only_qroute
+from qroute.testbed.scheme import Control, Scheme
 
 # Programs that come with a topology.json have thresholds for BMv2's queues, of 64 full frames.
 _BMV2_QUEUE_BYTES = 64 * 1514
@@ -33,11 +33,12 @@ class OwnRouter:
     program: Program
     entries: Sequence[Update] = ()
     entries_from: Sequence[str] = ()  # for the run's record
+    priority_queues: int | None = None  # of each port, if its topology says
 
 
 @dataclass(frozen=True)
 class OwnScheme(Scheme):
-    """Policies only mark flows' packets and judge them. Links serve packets as they come."""
+    """Policies only mark flows' packets and judge them."""
 
     routers: Sequence[OwnRouter]
     cpu_port: int = CPU_PORT
@@ -48,8 +49,6 @@ class OwnScheme(Scheme):
 
         Such frames suit a program that switches as well as one that routes, and need no ARP.
         """
-        if layout.by_priority:
-            raise only_qroute("priority queueing")
         everyone = tuple((host.ip, host.mac) for host in layout.hosts)
         direct = HostSetup(routes=((IPv4Network("0.0.0.0/0"), None),), neighbours=everyone)
         is_from_p4_app = any(host.setup for host in layout.hosts)
@@ -61,6 +60,9 @@ class OwnScheme(Scheme):
             other_programs={i: other for i, other in enumerate(programs) if other is not first},
             open_to_controllers=True,
             queue_bytes=_BMV2_QUEUE_BYTES if is_from_p4_app else QUEUE_BYTES,
+            priority_queues={
+                i: n for i, each in enumerate(self.routers) if (n := each.priority_queues)
+            },
         )
 
     def control(self, backend: Backend, plan: None) -> "OwnControl":

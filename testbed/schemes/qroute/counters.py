@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.testbed.counters import Counters, by_ends
 from qroute.testbed.layout import Layout
@@ -11,7 +13,7 @@ from qroute.testbed.layout import Layout
 
 @dataclass(frozen=True)
 class QrouteCounters(Counters):
-    """Here `sent` is the routers' own count."""
+    """Here `sent` is the routers' own count, also of what hosts have sent them."""
 
     received: Counter[tuple[str, str]]  # by the router that sent them, and the one that got them
     repaired: Counter[tuple[str, str]]  # sent on a detour instead of over this link
@@ -39,9 +41,12 @@ async def read_counters(
             for index, reason in drop_reasons.items()
         }
     )
+    # In the order of the links' channels: the arcs, and then each host's link up and down.
+    at_hosts = [count[host.router, host.port] for host in layout.hosts for count in (rx, tx)]
+    sent = by_ends(network, np.append(tx[network.src, network.port], at_hosts), layout.hosts)
     policies = layout.policies.values()
     return QrouteCounters(
-        sent=by_ends(network, tx[network.src, network.port]),
+        sent=sent,
         received=by_ends(network, rx[network.dst, network.peer_port]),
         repaired=by_ends(network, repairs[network.src, network.port]),
         from_host=+Counter({host.name: int(rx[host.router, host.port]) for host in layout.hosts}),

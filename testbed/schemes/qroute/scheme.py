@@ -20,6 +20,7 @@ from qroute.model.hosts import HostSetup
 from qroute.model.network import Hops, Network
 from qroute.p4src.headers import ETHERNET_BYTES, Headers
 from qroute.p4src.qroute import ETHERTYPE_PROBE, ETHERTYPE_QROUTE, Variant, shipped
+from qroute.support.errors import InputError
 from qroute.testbed.layout import Dataplane, DropCounters, Layout
 from qroute.testbed.links.framing import Framing
 from qroute.testbed.scheme import Control, Scheme
@@ -73,6 +74,14 @@ class QrouteScheme(Scheme):
         if not asked or self.planner not in _BLIND_PLANNERS or not is_built_in(self.planner):
             return []
         return [f"the planner {self.planner} cannot protect {' or '.join(asked)}; exact can"]
+
+    def check_queueing(self, queueing: str) -> None:
+        """Its admission counts on a flow's priority being served first."""
+        if queueing == "drr":
+            raise InputError(
+                "QROUTE admits flows by strict priority, so it cannot keep its promises under drr; "
+                "use priority or fifo, or a program of your own"
+            )
 
     def problem(self, layout: Layout, load: Load = Load()) -> Problem:  # noqa: B008
         """What the planner is asked; by default with nothing on the links."""
