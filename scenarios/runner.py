@@ -49,6 +49,7 @@ class RunResult:
     # A controller's own figures: each name's `[time_s, value]` pairs, in the order recorded.
     recorded: Mapping[str, Sequence[Sequence[float]]] = field(default_factory=dict)
     _link_timeline: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    _on_wall_clock: tuple[str, ...] = ()  # what its switches timed by themselves
     _checked: frozenset[str] = frozenset()  # the flows of which something was expected
 
     @property
@@ -93,8 +94,13 @@ def run_scenario(
         result = _run_once(scenario, backend, out, plan, on_result, on_start)
         if not result.untimely or len(void_runs) == timekeeping.REPEATS:
             break
+        if timekeeping.distortion(
+            timekeeping.Lag(on_wall_clock=result._on_wall_clock), scenario.slow
+        ):
+            break  # it would be void on the quietest machine
         void_runs.append(result.untimely)
-        if not any(flow.is_tcp for flow in scenario.flows):  # the kernel cannot be slowed
+        # Neither the kernel nor a switch's own clock can be slowed.
+        if not (result._on_wall_clock or any(flow.is_tcp for flow in scenario.flows)):
             scenario = dataclasses.replace(scenario, slow=timekeeping.slower(scenario.slow))
         reason = result.untimely.partition(". That says")[0]
         log.warning("The run was void, as %s. Repeating it with --slow %g", reason, scenario.slow)
@@ -179,6 +185,8 @@ class _Run:
         self._links.add_drained(self._engine.link_use())
         result = self._result(flows, lag)
         self._engine.check()
+        if distortion := timekeeping.distortion(lag, scenario.slow):  # it may explain any failure
+            return dataclasses.replace(result, untimely=distortion)
         return _judged(scenario, result)
 
     def salvage(self, reason: str) -> RunResult:
@@ -209,6 +217,7 @@ class _Run:
             warnings=list(scenario.warnings),
             overloaded=list(lag.overloaded),
             links=self._links.results(),
+            _on_wall_clock=lag.on_wall_clock,
             _link_timeline=self._links.timeline(),
         )
 

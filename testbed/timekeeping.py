@@ -17,6 +17,10 @@ VOID = "this machine could not keep time"
 _TCP_DOUBT = "the run clock stood still too long for the timers of TCP"
 _WAITING_SHARE = 0.1  # of the run: switches that the clock stood for so long are behind
 _FULL_CORE = 0.7
+METERS, TIMESTAMPS = "meters", "timestamps"
+# The share of the wall time for which the run clock may stand, while BMv2 times these by itself.
+# It looks for idle entries only once a second.
+_MOST_PCT_FOR_METERS, _MOST_PCT_FOR_TIMEOUTS = 5, 33
 
 
 class Lag(NamedTuple):
@@ -25,6 +29,7 @@ class Lag(NamedTuple):
     longest_ms: float = 0.0  # that the run clock stood still for
     pct: float = 0.0  # of the wall time
     overloaded: tuple[str, ...] = ()  # routers whose switches had more work than time
+    on_wall_clock: tuple[str, ...] = ()  # what switches timed by their own clock, such as METERS
 
 
 class LagMeter:
@@ -72,6 +77,26 @@ def error(reason: str) -> MachineError:
     if reason.startswith(_TCP_DOUBT):
         mend = "TCP cannot be slowed, so it needs a quieter machine or less traffic"
     return MachineError(f"{VOID}: {reason}. That says nothing about the network; {mend}")
+
+
+def distortion(lag: Lag, slow: float) -> str | None:
+    """Why a run cannot be trusted, if its clock was too far from one that its switches followed."""
+    if TIMESTAMPS in lag.on_wall_clock:
+        return (
+            "BMv2's timestamps follow the wall clock, since the program reads one in its parser. "
+            "Read it in ingress, where it has the run's time, or use the embedded or sim backend"
+        )
+    most_pct = _MOST_PCT_FOR_METERS if METERS in lag.on_wall_clock else _MOST_PCT_FOR_TIMEOUTS
+    if not lag.on_wall_clock or (slow == 1 and lag.pct <= most_pct):
+        return None
+    if slow == 1:
+        how, mend = f"stood still for {lag.pct:.0f}% of the time", "use a quieter machine"
+    else:
+        how, mend = f"is {slow:g} times slower", "leave out --slow or slow="
+    return (
+        f"BMv2's {' and '.join(lag.on_wall_clock)} follow the wall clock, and the run clock {how}. "
+        f"That says nothing about the network; {mend}, or use the embedded or sim backend"
+    )
 
 
 def overload(routers: Sequence[str]) -> str:

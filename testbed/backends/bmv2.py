@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,11 +11,13 @@ from qroute.model.addresses import CPU_PORT, MAX_PORT
 from qroute.model.hosts import Attachment
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError
+from qroute.support.progress import log
 from qroute.testbed.backends.base import MOST_MESSAGES, Rehearse
 from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.clock import CATCH_UP_NS
+from qroute.testbed.timekeeping import Lag, distortion
 from qroute.testbed.world.blueprint import Blueprint, Cable, switch_id
 from qroute.testbed.world.listener import DropReader
 
@@ -31,6 +34,10 @@ class Bmv2Backend(RealBackend, DropReader):
     name = "bmv2"
     engine_module = "qroute.testbed.world.bmv2.engine"
 
+    def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
+        self._on_wall_clock: tuple[str, ...] = ()
+        super().__init__(layout, dataplane)
+
     def _files_for_switches(self) -> int:
         network = self.layout.network
         return 2 * (len(network.routers) + network.link_count)
@@ -43,7 +50,26 @@ class Bmv2Backend(RealBackend, DropReader):
         ]
         cables = [_cable(layout, link) for link in range(layout.network.link_count)]
         report_port = _free_port(layout, dataplane) if dataplane.open_to_controllers else None
-        return of_hosts._replace(bmv2=True, hosts=hosts, cables=cables, report_port=report_port)
+        routers = range(len(layout.network.routers))
+        return of_hosts._replace(
+            bmv2=True,
+            hosts=hosts,
+            cables=cables,
+            report_port=report_port,
+            priority_queues=[dataplane.target_of(router).priority_queues for router in routers],
+        )
+
+    def note_wall_clock(self, what: str) -> None:
+        """Under `slow` the user is warned at once, since only a scenario's run has a verdict."""
+        if what not in self._on_wall_clock:
+            self._on_wall_clock += (what,)
+            if reason := distortion(Lag(on_wall_clock=(what,)), self.layout.slow):
+                log.warning("%s", reason)
+
+    def lag_meter(self) -> Callable[[], Lag]:
+        """With what the switches have been given to time by themselves."""
+        read = super().lag_meter()
+        return lambda: read()._replace(on_wall_clock=self._on_wall_clock)
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
         """BMv2's meters run on the wall clock."""
@@ -86,7 +112,8 @@ class Bmv2Backend(RealBackend, DropReader):
         if (program := self._program_now(router)) is None:
             return None
         try:
-            return self._on_loop(stand_in(self.runtime(router), program, self.dataplane.only_with))
+            only_with, target = self.dataplane.only_with, self.dataplane.target_of(router)
+            return self._on_loop(stand_in(self.runtime(router), program, only_with, target))
         except InputError as refusal:
             raise InputError(
                 f"cannot tell what router {self.layout.network.routers[router]!r} would do with a "
@@ -116,8 +143,8 @@ class Bmv2Backend(RealBackend, DropReader):
 
     def log_messages(self, router: int) -> list[str]:
         """BMv2 writes them into its log, at the same level as two lines of its Thrift server."""
-        log = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
-        lines = [line for line in _LOG_MSG.findall(log) if not _STARTING_THRIFT.fullmatch(line)]
+        text = (self.folder / f"{switch_id(router)}.log").read_text(errors="replace")
+        lines = [line for line in _LOG_MSG.findall(text) if not _STARTING_THRIFT.fullmatch(line)]
         return lines[-MOST_MESSAGES:]
 
 

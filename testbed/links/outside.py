@@ -51,6 +51,7 @@ class Outside(NamedTuple):
     cpu_ns: NDArray  # (switches,): the last reading of that
     ordinary_ns: NDArray  # (switches,): what its quickest tenth of packets have lately spent in it
     lead_ns: NDArray  # (1,): how far the clock may go past a packet that is in a switch
+    last_way_in: NDArray  # (switches,): the channel by which it got its last frame, if it is timed
     visits: NDArray  # (_VISITS,): `_VISIT`s, by a hash of the packet and the switch
 
 
@@ -65,6 +66,7 @@ def new_outside(cpu_ns: NDArray) -> Outside:
         cpu_ns=cpu_ns,
         ordinary_ns=np.zeros(len(cpu_ns)),
         lead_ns=np.array([_LEAST_SWITCH_NS]),
+        last_way_in=np.full_like(cpu_ns, -1),
         visits=visits,
     )
 

@@ -22,7 +22,7 @@ from qroute.support.native import (
     wait_for_events,
     wall_ns,
 )
-from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, NOW_NS, PORT
+from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, NOW_NS, PORT, STAGE, STRAIGHT
 from qroute.testbed.links.classify import is_oam
 from qroute.testbed.links.clock import (
     CATCH_UP_NS,
@@ -56,15 +56,16 @@ from qroute.testbed.links.outside import (
     note_visit,
     overdue,
 )
-from qroute.testbed.links.reports import REPORTER, report_queue
+from qroute.testbed.links.reports import REPORTER, report_queue, report_time, take_mark
 from qroute.testbed.links.sinks import Mail, new_tap, post
+from qroute.testbed.links.traffic_manager import offer
 from qroute.testbed.links.trails import MISDELIVERED, TO_CONTROLLER, follow
 from qroute.testbed.links.transmission import (
     next_due_ns,
     next_to_choose,
+    next_to_deliver,
     next_to_send,
     step,
-    transmit,
 )
 from qroute.traffic.flows import (
     FlowTable,
@@ -190,6 +191,8 @@ def _advance(
         choosing = next_to_choose(fabric)
         if choosing >= 0 and is_in_switch(outside, sockets.ends[choosing]["before"], due_ns):
             held_ns = min(held_ns, int64(due_ns) - 1)  # that packet may be the one to choose
+        if _might_overtake(sockets, outside, next_to_deliver(fabric), due_ns):
+            held_ns = min(held_ns, int64(due_ns) - 1)
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
         if send_ns < min(due_ns, limit_ns):
             state["now_ns"] = max(int64(send_ns), state["now_ns"])
@@ -209,6 +212,16 @@ def _advance(
 
 
 @helper
+def _might_overtake(sockets: Sockets, outside: Outside, channel: int, due_ns: float) -> bool:
+    """Whether a frame could reach a program that reads the time before an earlier one does.
+    A switch keeps only the frames of one port in order."""
+    if channel < 0 or not sockets.reporters[channel]["tells_time"]:
+        return False
+    switch = sockets.ends[channel]["beyond"]
+    return outside.last_way_in[switch] != channel and is_in_switch(outside, switch, due_ns)
+
+
+@helper
 def _send_from_host(table: FlowTable, sockets: Sockets, outside: Outside, now_ns: int) -> None:
     packet = take_next(table)
     flow = flow_of(table, packet)
@@ -220,7 +233,7 @@ def _send_from_host(table: FlowTable, sockets: Sockets, outside: Outside, now_ns
 
 @helper
 def _put_on(fabric: Fabric, sockets: Sockets, channel: int, slot: int, now_ns: int) -> None:
-    transmit(fabric, channel, slot, now_ns)
+    offer(fabric, channel, slot, now_ns)
     report_queue(fabric, sockets.reporters, channel)
 
 
@@ -242,6 +255,9 @@ def _deliver(
         _put_on(fabric, sockets, row[MEMO], slot, row[NOW_NS])
         return False
     is_awaited = row[TRAIL_CELL] != 0 and _hand_over(fabric, table, sockets, outside, slot)
+    if sockets.reporters[row[CHANNEL_OF]]["tells_time"]:
+        outside.last_way_in[sockets.ends[row[CHANNEL_OF]]["beyond"]] = row[CHANNEL_OF]
+        report_time(row[PORT], row[NOW_NS])
     send(row[PORT], frame_at(fabric, slot), row[LENGTH], MSG_DONTWAIT | MSG_NOSIGNAL)
     release(fabric, slot)
     return not is_awaited
@@ -314,6 +330,9 @@ def _take_in(
             continue
         row = fabric.packets[slot]
         row[LENGTH] = length
+        row[STAGE] = STRAIGHT
+        if inlet["switch"] >= 0:
+            take_mark(fabric, slot)
         channel = inlet["leads_to"]
         at_ns = -1
         if packet >= 0:

@@ -119,6 +119,14 @@ def next_to_send(fabric: Fabric) -> int:
 
 
 @helper
+def next_to_deliver(fabric: Fabric) -> int:
+    """If the next event is a frame's arrival, its channel; else -1."""
+    if not fabric.state[QUEUED] or fabric.events.item[0] < 0:
+        return -1
+    return fabric.packets[fabric.events.item[0], CHANNEL_OF]
+
+
+@helper
 def next_to_choose(fabric: Fabric) -> int:
     """If the next event is a scheduler's choice among several queues, its channel; else -1."""
     index = next_to_send(fabric)

@@ -50,6 +50,7 @@ class Blueprint(NamedTuple):
     cpu_port: int
     open_to_controllers: bool  # as in `Dataplane`
     report_port: int | None  # where each BMv2 switch hears of its links' queues, if it does
+    priority_queues: Sequence[int] = ()  # of each BMv2 switch's ports
 
     def host_interfaces(self) -> list[str]:
         """By host. What is written for the P4 tutorials expects `eth0`."""

@@ -39,3 +39,6 @@ class DropReader(Protocol):
 
     def drop_reason(self, router: int, port: int, frame: bytes) -> int:
         """Why a switch's entries drop a frame, as `read_drops` numbers the reasons."""
+
+    def note_wall_clock(self, what: str) -> None:
+        """A switch has been given something that it times by the wall clock, such as `meters`."""

@@ -203,7 +203,7 @@ def bmv2_command(blueprint: Blueprint, router: int, switch: Any) -> list[str]:
     command += _optional_flags(command[0], blueprint.folder, router)
     address = blueprint.bmv2_address(router)
     command += ["--", "--grpc-server-addr", address, "--cpu-port", str(blueprint.cpu_port)]
-    return [*command, "--priority-queues", "8"]
+    return [*command, "--priority-queues", str(blueprint.priority_queues[router])]
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """The engine's process on `bmv2`: wires between the switches, and to wired hosts."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from qroute.testbed.links.fabric import SEES_QUEUES, Fabric
 from qroute.testbed.links.outside import ANY_SWITCH, KERNEL
 from qroute.testbed.links.realtime import RECEIVER, WIRE, Inlet
 from qroute.testbed.world import blueprint as names
+from qroute.testbed.world.bmv2.rewriting import Ports, Rewritten
 from qroute.testbed.world.engine import Engine, Inlets, main
+from qroute.testbed.world.listener import DropReader
 from qroute.traffic.sockets import packet_socket
 
 
@@ -22,8 +24,14 @@ class Bmv2Engine(Engine):
             return []
         from qroute.testbed.world.bmv2.proxy import Proxy
 
-        switches = map(self._blueprint.bmv2_address, range(len(self._network.routers)))
-        return [Proxy(at, port, partial(self._report_queues, i)) for i, at in enumerate(switches)]
+        ports = Ports(self._blueprint.cpu_port, port, self._layout.by_priority)
+        warn = cast(DropReader, self.user).note_wall_clock
+        return [
+            Proxy(
+                self._blueprint.bmv2_address(i), ports, self._now_ns, partial(self._report, i), warn
+            )
+            for i in range(len(self._network.routers))
+        ]
 
     def _connect(self) -> tuple[Fabric, Inlets]:
         blueprint, network, inlets = self._blueprint, self._network, Inlets()
@@ -70,10 +78,13 @@ class Bmv2Engine(Engine):
             if inlet["kind"] == RECEIVER and not hosts[inlet["leads_to"]].wired:
                 inlet["switch"] = ANY_SWITCH
 
-    def _report_queues(self, router: int, is_wanted: bool) -> None:
-        reporters, own = self._sockets.reporters, self._sockets.ends["before"] == router
+    def _report(self, router: int, program: Rewritten) -> None:
+        """From now on, send a switch the reports that this program takes, and no others."""
+        reporters, ends = self._sockets.reporters, self._sockets.ends
+        own = ends["before"] == router
         reporters["depth"][own] = 0  # as a new program's registers have it
-        reporters["fd"][own] = self._for_reports[router].fileno() if is_wanted else -1
+        reporters["fd"][own] = self._for_reports[router].fileno() if program.takes_queues else -1
+        reporters["tells_time"][ends["beyond"] == router] = program.takes_time
 
 
 if __name__ == "__main__":
