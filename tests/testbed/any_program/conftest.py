@@ -1,7 +1,10 @@
 import json
+import struct
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
+from scapy.layers.l2 import Ether
 
 from tests.helpers import write
 
@@ -41,3 +44,40 @@ def start_bridges(start_testbed, tmp_path):
         return net
 
     return start
+
+
+LANES = Path(__file__).parent / "lanes.json"  # made from lanes.p4 in the same way
+
+
+def lanes_topology(folder, between=None, to_h2=None, s1=None):
+    """For lanes.p4: h1 and h3 send through s1 and s2 to h2. The arguments are their attributes."""
+    links = [["h1", "s1-p1"], ["h3", "s1-p3"], ["s1-p2", "s2-p1", between or {}]]
+    links.append(["h2", "s2-p2", to_h2 or {}])
+    hosts = {f"h{i}": {"ip": f"10.0.0.{i}/24", "mac": mac(i)} for i in (1, 2, 3)}
+    document = {"hosts": hosts, "switches": {"s1": s1 or {}, "s2": {}}, "links": links}
+    return write(folder / "topology.json", json.dumps(document))
+
+
+class Shown(NamedTuple):
+    """The `show_t` header of lanes.p4."""
+
+    order: int
+    priority: int
+    packet_length: int = 0
+    ingress_us: int = 0
+    enqueued_us: int = 0
+    egress_us: int = 0
+    waited_us: int = 0
+    enq_qdepth: int = 0
+
+    def frame(self):
+        """Of 100 bytes, for h2."""
+        header = Ether(src=mac(1), dst=mac(2), type=SHOW_QUEUE) / struct.pack(">BB6I", *self)
+        return bytes(header).ljust(100, b"\0")
+
+    @classmethod
+    def of(cls, frame):
+        return cls(*struct.unpack_from(">BB6I", bytes(frame), 14))
+
+
+PASS, CLONE_IN, CLONE_OUT, RESUBMIT, RECIRCULATE, CUT, CUT_TO_CPU = range(7)
