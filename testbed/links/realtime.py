@@ -191,13 +191,14 @@ def _advance(
         choosing = next_to_choose(fabric)
         if choosing >= 0 and is_in_switch(outside, sockets.ends[choosing]["before"], due_ns):
             held_ns = min(held_ns, int64(due_ns) - 1)  # that packet may be the one to choose
-        if _might_overtake(sockets, outside, next_to_deliver(fabric), due_ns):
+        must_wait = _might_overtake(sockets, outside, next_to_deliver(fabric), due_ns)
+        if must_wait:  # even if the clock is there already
             held_ns = min(held_ns, int64(due_ns) - 1)
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
         if send_ns < min(due_ns, limit_ns):
             state["now_ns"] = max(int64(send_ns), state["now_ns"])
             _send_from_host(table, sockets, outside, int64(send_ns))
-        elif due_ns <= limit_ns:  # at the limit too, since a hold may be waiting for this frame
+        elif due_ns <= limit_ns and not must_wait:  # at the limit too: a hold may wait for it
             state["now_ns"] = max(int64(due_ns), state["now_ns"])
             unawaited += _deliver(fabric, table, sockets, outside, mutex)
         else:
