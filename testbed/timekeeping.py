@@ -17,7 +17,13 @@ VOID = "this machine could not keep time"
 _TCP_DOUBT = "the run clock stood still too long for the timers of TCP"
 _WAITING_SHARE = 0.1  # of the run: switches that the clock stood for so long are behind
 _FULL_CORE = 0.7
-METERS, TIMESTAMPS = "meters", "timestamps"
+METERS, TIMESTAMPS, IN_A_VARIANT = "meters", "timestamps", "timestamps and queues"
+_NEVER_RIGHT = {
+    TIMESTAMPS: "BMv2's timestamps follow the wall clock, since the program reads one in its parser"
+    ". Read it in ingress, where it has the run's time, or use the embedded or sim backend",
+    IN_A_VARIANT: "this variant reads the time or a queue, but BMv2 gives it the wall clock and "
+    "empty queues. Use the embedded or sim backend",
+}
 # The share of the wall time for which the run clock may stand, while BMv2 times these by itself.
 # It looks for idle entries only once a second.
 _MOST_PCT_FOR_METERS, _MOST_PCT_FOR_TIMEOUTS = 5, 33
@@ -81,11 +87,8 @@ def error(reason: str) -> MachineError:
 
 def distortion(lag: Lag, slow: float) -> str | None:
     """Why a run cannot be trusted, if its clock was too far from one that its switches followed."""
-    if TIMESTAMPS in lag.on_wall_clock:
-        return (
-            "BMv2's timestamps follow the wall clock, since the program reads one in its parser. "
-            "Read it in ingress, where it has the run's time, or use the embedded or sim backend"
-        )
+    if reason := next((_NEVER_RIGHT[w] for w in lag.on_wall_clock if w in _NEVER_RIGHT), None):
+        return reason
     most_pct = _MOST_PCT_FOR_METERS if METERS in lag.on_wall_clock else _MOST_PCT_FOR_TIMEOUTS
     if not lag.on_wall_clock or (slow == 1 and lag.pct <= most_pct):
         return None

@@ -17,8 +17,9 @@ from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.clock import CATCH_UP_NS
-from qroute.testbed.timekeeping import Lag, distortion
+from qroute.testbed.timekeeping import IN_A_VARIANT, Lag, distortion
 from qroute.testbed.world.blueprint import Blueprint, Cable, switch_id
+from qroute.testbed.world.bmv2.rewriting import count_time_reads
 from qroute.testbed.world.listener import DropReader
 
 if TYPE_CHECKING:
@@ -37,6 +38,10 @@ class Bmv2Backend(RealBackend, DropReader):
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         self._on_wall_clock: tuple[str, ...] = ()
         super().__init__(layout, dataplane)
+        if dataplane.original:  # no proxy stands before its switches
+            own, usual = (count_time_reads(p.json) for p in (dataplane.program, dataplane.original))
+            if own > usual:
+                self.note_wall_clock(IN_A_VARIANT)
 
     def _files_for_switches(self) -> int:
         network = self.layout.network
@@ -60,7 +65,7 @@ class Bmv2Backend(RealBackend, DropReader):
         )
 
     def note_wall_clock(self, what: str) -> None:
-        """Under `slow` the user is warned at once, since only a scenario's run has a verdict."""
+        """If that is sure to matter, warn at once, since only a scenario has a verdict."""
         if what not in self._on_wall_clock:
             self._on_wall_clock += (what,)
             if reason := distortion(Lag(on_wall_clock=(what,)), self.layout.slow):

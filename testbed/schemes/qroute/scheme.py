@@ -140,6 +140,7 @@ class QrouteScheme(Scheme):
             framing=framing_of(variant.headers),
             drops=drops if variant.counts_its_drops else None,
             only_with=dict.fromkeys(_REPAIR_TABLES, "link_state") | {"members": "splits"},
+            original=None if variant.program == shipped().program else shipped().program,
         )
 
     def planning(self, layout: Layout) -> Callable[[], Plan]:

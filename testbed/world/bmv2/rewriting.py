@@ -99,6 +99,11 @@ def _rewrite(program: Json, ports: Ports, packet_out_bytes: int) -> Rewritten | 
     return Rewritten(json.dumps(program).encode(), takes_queues, takes_time, keeps_wall_time)
 
 
+def count_time_reads(program: Json) -> int:
+    """In how many places a program reads the time, or a queue's depth."""
+    return sum(name != "priority" for _, name in _mentions(list(map(program.get, _CODE))))
+
+
 def _mentions(node: Any) -> Iterator[tuple[str, str]]:
     """The header and the name of each of `_FIELDS` that some code reads or writes."""
     if isinstance(node, dict):

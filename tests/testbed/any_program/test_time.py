@@ -15,6 +15,7 @@ from qroute.testbed.world.bmv2.editing import Editor, step
 from qroute.testbed.world.bmv2.proxy import _on_the_wall_clock
 from tests.conftest import STAND_IN, everywhere, on
 from tests.helpers import write
+from tests.p4src.variants import assign, edited_copy, named
 from tests.testbed.any_program.conftest import (
     CLONE_IN,
     CLONE_OUT,
@@ -121,6 +122,17 @@ def test_a_parser_that_reads_the_time_voids_the_run(qroute_backend, tmp_path):
     result = qroute.run(lanes_scenario(tmp_path, program=files), backend=qroute_backend)
     assert (result.verdict, result.void_runs) == ("void", [])
     assert "the program reads one in its parser" in result.untimely
+
+
+@on("bmv2")
+@pytest.mark.parametrize(("source", "verdict"), [("enq_qdepth", "void"), ("egress_port", "passed")])
+def test_a_variant_of_qroute_that_reads_a_queue_is_void(qroute_backend, tmp_path, source, verdict):
+    def edit(program, p4info):
+        value = {"type": "field", "value": ["standard_metadata", source]}
+        named(program["actions"], "add_metrics")["primitives"].append(assign("reserved", value))
+
+    scenario = lanes_scenario(tmp_path, program=edited_copy(tmp_path / "mine", edit))
+    assert qroute.run(scenario, backend=qroute_backend).verdict == verdict
 
 
 @pytest.mark.parametrize(
