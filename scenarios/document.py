@@ -31,6 +31,7 @@ class Override(NamedTuple):
     origin: str  # how an error names it, such as `--set seed=3`
 
 
+_KEYED_BY_NUMBER = {("queue_weights",)}  # elsewhere a number in a key names an item of a list
 # A sweep reads one text again for each of its runs.
 _parsed = functools.lru_cache(1)(parse_yaml)
 _adapter: Callable[[Any], TypeAdapter] = functools.cache(TypeAdapter)
@@ -160,7 +161,8 @@ def _assign(parent: Any, place: Place, steps: list[str], text: str) -> Iterator[
             yield (*place, key)
             continue
         if isinstance(parent, dict) and parent.get(key) is None:
-            if rest[0] == "*" or rest[0].isdecimal():
+            is_index = rest[0].isdecimal() and (*place, key) not in _KEYED_BY_NUMBER
+            if rest[0] == "*" or is_index:
                 raise InputError(f"the scenario has no {key}")
             parent[key] = {}
         yield from _assign(parent[key], (*place, key), rest, text)

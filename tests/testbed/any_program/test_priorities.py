@@ -147,12 +147,12 @@ def test_a_scenarios_weights_can_be_set_and_its_hosts_links_are_shown(qroute_bac
         "topology": tmp_path / "topology.json",
         "program": LANES,
         "queueing": "drr",
-        "queue_weights": {1: 1, 6: 9},
         "policies": POLICIES,
         "flows": [flow | {"from": "h1", "policy": "p1"}, flow | {"from": "h3", "policy": "p6"}],
         "duration": "400ms",
     }
-    result = qroute.run(scenario, backend=qroute_backend, settings={"queue_weights.1": 90})
+    weights = {"queue_weights.1": 90, "queue_weights.6": 9}
+    result = qroute.run(scenario, backend=qroute_backend, settings=weights)
     heavy, light = result.flows
     assert heavy.delay_ms < 80 < 300 < light.delay_ms
     links = {(link.src, link.dst): link for link in result.links}
