@@ -54,7 +54,6 @@ class LiveNetwork:
             self.control = scheme.control(backend, plan or scheme.planning(layout)())
             self.routes = Routes(backend, self.control, self.settle)
             backend.start()
-            self.switches = backend.switches()  # for reading, whether a controller runs or not
             resources.callback(lambda: backend.shut_down(self._disconnect()))
             self.start_controllers()
             with backend.paused():
@@ -65,7 +64,7 @@ class LiveNetwork:
 
     async def _disconnect(self) -> None:
         await self.control.stop()
-        await self.switches.close()
+        await self.backend.bystander.close()
 
     def close(self) -> None:
         """End every process of the network."""

@@ -17,7 +17,6 @@ from qroute.testbed.layout import Dataplane, Layout
 from qroute.traffic.flow_spec import FlowSpec
 
 if TYPE_CHECKING:  # a command that only plans should not wait for the engine to be imported
-    from qroute.controlplane.p4runtime.switches import Switches
     from qroute.testbed.backends.base import Backend
 
 
@@ -59,7 +58,7 @@ class Control(ABC):
     def writes(self) -> int:
         """How many entries it has inserted, changed or deleted."""
 
-    async def read_counters(self, switches: "Switches", of_links: Counters) -> Counters:
+    async def read_counters(self, of_links: Counters) -> Counters:
         """What the links have counted, and with it whatever the program counts for every run."""
         return of_links
 

@@ -325,7 +325,7 @@ class Testbed:
         from qroute.controlplane.p4runtime.named import Switch
 
         self._backend.require_open()
-        runtime = self._backend.runtime(self._layout.network.index(router))
+        runtime = self._backend.bystander.runtime(self._layout.network.index(router))
         return Switch(self._router_name(router), runtime, self._call)
 
     def _call(self, work: Coroutine[Any, Any, Any]) -> Any:
@@ -353,4 +353,4 @@ class Testbed:
             sent=by_ends(network, use[:, LINK_USE.index("packets")], self._layout.hosts),
             queue_drops=by_ends(network, use[:, LINK_USE.index("overflowed")], self._layout.hosts),
         )
-        return self._backend.call(self._control.read_counters(self.live.switches, of_links))
+        return self._backend.call(self._control.read_counters(of_links))

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qroute.controlplane.controller.monitor.probes import PROBE
+from qroute.controlplane.controller.monitor.probes import PROBE, as_bytes
 from qroute.controlplane.p4runtime.config import config_of
 from qroute.controlplane.p4runtime.connection import Connection, Endpoint
 from qroute.controlplane.p4runtime.election import Primacy, is_ours
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Switches
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.p4runtime.unattended import PATIENCE_S
 from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import Program
@@ -39,7 +39,7 @@ async def send_beacons(switches: Switches, count: int) -> None:
     frames = np.zeros(count, PROBE)
     frames["ether_type"], frames["port"] = ETHERTYPE_PROBE, _DROP_PORT
     while True:
-        switches.send(np.arange(count), frames.view(np.uint8).reshape(-1, FRAME_BYTES))
+        switches.send(np.arange(count), as_bytes(frames))
         await asyncio.sleep(_BEACON_S)
 
 

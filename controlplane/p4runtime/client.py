@@ -4,8 +4,17 @@ import asyncio
 import contextlib
 import functools
 import time
-from collections import defaultdict
-from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import (
+    Awaitable,
+    Callable,
+    Collection,
+    Coroutine,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,19 +28,21 @@ from qroute.controlplane.p4runtime.connection import (
     DeposedError,
     Endpoint,
 )
-from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches, Work
+from qroute.controlplane.p4runtime.protos import p4r
+from qroute.controlplane.p4runtime.runtime import RemoteRuntime, Runtime
+from qroute.controlplane.p4runtime.switches import Inbox, Operation, Switches, Work
 from qroute.controlplane.p4runtime.wire.encoder import load_encoder
-from qroute.model.addresses import CPU_PORT
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
-from qroute.support.errors import SwitchError
+from qroute.support.errors import InputError, SwitchError
 
 T = TypeVar("T")
 _INBOX_LIMIT = 100_000
-_RETRY_S = 0.1
+_RETRY_S, _LOOK_S = 0.1, 0.002
+_ETHERTYPE = slice(12, 14)
 _SENDING_SHARE = 0.7  # of the time between rounds, at the highest rate
 # How long a run clock lets each kind of request take, before it waits for the answer.
-_WRITE_S, _ROW_S, _READ_S, _HEARTBEAT_S, _CONNECT_S = 0.005, 0.0001, 0.05, 0.02, 0.5
+_WRITE_S, _ROW_S, _READ_S, _ANSWER_S, _CONNECT_S = 0.005, 0.0001, 0.05, 0.02, 0.5
 
 # Begins work: it takes the seconds to allow and the kind, and returns what ends it.
 Allow = Callable[[float, Work], Callable[[], None]]
@@ -40,6 +51,7 @@ Allow = Callable[[float, Work], Callable[[], None]]
 class RemoteSwitches(Switches):
     """`patience_s` is how long a switch may take to open its socket at the start.
 
+    A switch runs `program`, unless it has one of the `other_programs`, which have no fast path.
     On a testbed, `allow` tells the run clock of each request that is under way.
     """
 
@@ -56,11 +68,15 @@ class RemoteSwitches(Switches):
         endpoints: Sequence[Endpoint],
         patience_s: float = TIMEOUT_S,
         allow: Allow = lambda allowance_s, work: lambda: None,
+        other_programs: Mapping[int, Program] = {},
     ) -> None:
         super().__init__()
         self._program, self._endpoints, self._patience_s = program, endpoints, patience_s
-        self._allow = allow
-        self._heartbeats: dict[int, Callable[[], None]] = {}  # the awaited ones, by switch
+        self._allow, self._other_programs = allow, other_programs
+        self._config_of = functools.cache(config_of)
+        self._runtimes: dict[int, Runtime] = {}  # for while it is not connected
+        self._losses = Counter[int]()  # by switch
+        self._answers: dict[int, Callable[[], None]] = {}  # the awaited ones, by switch
         self._tasks: list[asyncio.Task] = []
         self._requests = defaultdict[int, set[asyncio.Task]](set)  # under way, by switch
         self._failures: dict[int, SwitchError] = {}  # of the last request that had any
@@ -72,9 +88,35 @@ class RemoteSwitches(Switches):
         """Made on first use, since a channel belongs to the event loop that is running."""
         return [Connection(endpoint, i) for i, endpoint in enumerate(self._endpoints)]
 
-    @functools.cached_property
-    def _config(self) -> Any:
-        return config_of(self._program)
+    def program_of(self, switch: int) -> Program:
+        """What it loads into a switch."""
+        return self._other_programs.get(switch, self._program)
+
+    def _config(self, switch: int) -> Any:
+        return self._config_of(self.program_of(switch))
+
+    def runtime(self, switch: int) -> Runtime:
+        """Unless this client is connected, it has a connection of its own."""
+        if self.is_connected:
+            return _PrimaryRuntime(self, switch)
+        return self._runtimes.setdefault(switch, RemoteRuntime(self._endpoints[switch]))
+
+    async def ask(
+        self, switch: int, request: Callable[[Connection], Coroutine[Any, Any, T]], updates: int = 0
+    ) -> T:
+        """Make a request of one switch, again if that is lost meanwhile."""
+        allowance = (_WRITE_S + _ROW_S * updates, Work.ROUTING) if updates else (_WRITE_S,)
+        while True:
+            losses = self._losses[switch]
+            try:
+                with self._within(*allowance):
+                    if answers := await self._at_each(request, [switch]):
+                        return answers[0]
+            except SwitchError:
+                await asyncio.sleep(_RETRY_S)  # a request may fail before the stream is seen to
+                if self._losses[switch] == losses:
+                    raise
+            await asyncio.sleep(_LOOK_S)
 
     async def _at_each(
         self,
@@ -113,6 +155,7 @@ class RemoteSwitches(Switches):
         with self._within(_CONNECT_S, Work.ROUTING):
             had = await wait_for_all(map(self._attach, every))
         self._tasks = [asyncio.create_task(self._keep(switch)) for switch in every]
+        self.is_connected = True
         return any(had)
 
     async def _attach(self, switch: int) -> bool:
@@ -120,7 +163,7 @@ class RemoteSwitches(Switches):
         connection = self._connections[switch]
         await connection.reach(self._patience_s)
         await connection.arbitrate(time.time_ns())
-        return await connection.load(self._config)
+        return await connection.load(self._config(switch))
 
     async def _keep(self, switch: int) -> None:
         while True:
@@ -128,9 +171,13 @@ class RemoteSwitches(Switches):
                 if switch in self.lost:
                     await asyncio.sleep(_RETRY_S)
                     with self._within(_CONNECT_S, Work.ROUTING):
-                        await self._attach(switch)
+                        if not (had := await self._attach(switch)):
+                            entries = self.startup.get(switch, ())
+                            await self._connections[switch].write_updates(entries)
                     self.lost.discard(switch)
                     self.on_change(switch, True)
+                    if self.listener and not had:
+                        self.listener.on_restart(switch)
                 await self._listen(self._connections[switch])
                 self._lose(switch)
             except DeposedError as error:
@@ -145,45 +192,67 @@ class RemoteSwitches(Switches):
     def _lose(self, switch: int) -> None:
         self._heard(switch)
         self.lost.add(switch)
+        self._losses[switch] += 1
         for request in self._requests[switch]:
             request.cancel()
         self.on_change(switch, False)
 
     def _deliver(self, switch: int, message: Any) -> None:
-        if message.packet.payload[14:16] == CPU_PORT.to_bytes(2):
-            self._heard(switch)
-        if len(message.packet.payload) >= FRAME_BYTES and len(self._packets) < _INBOX_LIMIT:
-            now_s = asyncio.get_running_loop().time()
-            self._packets.append((switch, message.packet.payload[:FRAME_BYTES], now_s))
-        for data in message.digest.data if len(self._digests) < _INBOX_LIMIT else ():
-            fields = (int.from_bytes(member.bitstring) for member in data.struct.members)
-            self._digests.append((switch, *fields))
+        polling, frame = self.polling, message.packet.payload
+        if polling and int.from_bytes(frame[_ETHERTYPE]) == polling.ether_type:
+            if polling.ends_answer(frame):
+                self._heard(switch)
+            if len(frame) >= polling.frame_bytes and len(self._packets) < _INBOX_LIMIT:
+                now_s = asyncio.get_running_loop().time()
+                self._packets.append((switch, frame[: polling.frame_bytes], now_s))
+            return
+        if polling and message.digest.digest_id == self._program.schema.digests[polling.digest].id:
+            for data in message.digest.data if len(self._digests) < _INBOX_LIMIT else ():
+                fields = (int.from_bytes(member.bitstring) for member in data.struct.members)
+                self._digests.append((switch, *fields))
+        if self.listener:
+            self.listener.on_message(switch, message)
+
+    async def send_packet(self, switch: int, packet: Any) -> None:
+        """It waits only while very many are queued. One for a lost switch is dropped."""
+        while self._connections[switch].is_backed_up and switch not in self.lost:
+            await asyncio.sleep(_LOOK_S)
+        if switch not in self.lost:
+            self._connections[switch].send([lambda: packet])
 
     def send(self, switches: NDArray, frames: NDArray) -> None:
         """One switch after another: software switches that all wake at once delay each other."""
         loop, wait_s = asyncio.get_running_loop(), 0.0
         for switch in np.unique(switches).tolist():
-            own = [frame.tobytes() for frame in frames[switches == switch]]
+            own = frames[switches == switch]
             loop.call_later(wait_s, self._send_to, switch, own)
             wait_s += len(own) / self.max_packet_rate * _SENDING_SHARE
 
-    def _send_to(self, switch: int, frames: list[bytes]) -> None:
+    def _send_to(self, switch: int, frames: NDArray) -> None:
         if self._tasks and switch not in self.lost:
-            if switch not in self._heartbeats:
-                self._heartbeats[switch] = self._allow(_HEARTBEAT_S, Work.WATCHING)
-            self._connections[switch].send(frames)
+            if switch not in self._answers:
+                self._answers[switch] = self._allow(_ANSWER_S, Work.WATCHING)
+            packets = (functools.partial(self._packet_out, frame) for frame in frames)
+            self._connections[switch].send(packets)
+
+    def _packet_out(self, frame: NDArray) -> Any:
+        assert self.polling
+        self.polling.before_sending(frame)
+        return p4r.PacketOut(payload=frame.tobytes())
 
     def _heard(self, switch: int) -> None:
-        if end := self._heartbeats.pop(switch, None):
+        if end := self._answers.pop(switch, None):
             end()
 
     def receive(self) -> Inbox:
         """The packets and digests that the streams have brought since the last call."""
+        assert self.polling
         packets, digests, self._packets, self._digests = self._packets, self._digests, [], []
+        frames = np.frombuffer(b"".join(frame for _, frame, _ in packets), np.uint8)
         return Inbox(
-            np.array([packet[0] for packet in packets], np.int64),
-            np.frombuffer(b"".join(p[1] for p in packets), np.uint8).reshape(-1, FRAME_BYTES),
-            np.array([packet[2] for packet in packets], float),
+            np.array([switch for switch, _, _ in packets], np.int64),
+            frames.reshape(-1, self.polling.frame_bytes),
+            np.array([time_s for _, _, time_s in packets], float),
             digests,
         )
 
@@ -230,13 +299,35 @@ class RemoteSwitches(Switches):
 
     async def close(self) -> None:
         """End every stream and channel."""
-        tasks, self._tasks = self._tasks, []
+        tasks, self._tasks, self.is_connected = self._tasks, [], False
         for task in tasks:
             task.cancel()
-        for switch in list(self._heartbeats):
+        for switch in list(self._answers):
             self._heard(switch)
         await asyncio.gather(*tasks, return_exceptions=True)
         await wait_for_all(connection.close() for connection in self._connections)
+        await wait_for_all(runtime.close() for runtime in self._runtimes.values())
+
+
+class _PrimaryRuntime(Runtime):
+    """Over the connection of a client that is the switch's primary, and has loaded its program."""
+
+    def __init__(self, client: RemoteSwitches, switch: int) -> None:
+        self._client, self._switch = client, switch
+
+    async def load(self, program: Program) -> None:
+        raise InputError("a connected client keeps its switches' programs")
+
+    async def program(self) -> Program:
+        return self._client.program_of(self._switch)
+
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        return await self._client.ask(
+            self._switch, lambda c: c.write_updates(updates), len(updates)
+        )
+
+    async def read(self, entity: Any) -> list[Any]:
+        return await self._client.ask(self._switch, lambda c: c.read_entity(entity))
 
 
 async def wait_for_all(jobs: Iterable[Awaitable[T]]) -> list[T]:

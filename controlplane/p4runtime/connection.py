@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -292,7 +292,6 @@ class Connection:
 
     async def listen(self, deliver: Callable[[int, Any], None]) -> None:
         """Exchange packets and digests until the stream breaks."""
-        self._outbox = asyncio.Queue(_BACKLOG)
         sender = asyncio.create_task(self._send_all())
         try:
             while (message := await self._stream.read()) is not grpc.aio.EOF:
@@ -307,21 +306,24 @@ class Connection:
                 raise
         finally:
             sender.cancel()
+            self._outbox = asyncio.Queue(_BACKLOG)
             self._stream.cancel()
 
-    def send(self, frames: list[bytes]) -> None:
-        """Queue packet-outs. Those that find the queue full are dropped."""
+    def send(self, packets: Iterable[Callable[[], Any]]) -> None:
+        """Queue functions that each make a `PacketOut` as it leaves. A full queue drops them."""
         with contextlib.suppress(asyncio.QueueFull):
-            for frame in frames:
-                self._outbox.put_nowait(frame)
+            for packet in packets:
+                self._outbox.put_nowait(packet)
+
+    @property
+    def is_backed_up(self) -> bool:
+        """Whether half of the queue for `send` is taken."""
+        return self._outbox.qsize() >= _BACKLOG / 2
 
     async def _send_all(self) -> None:
-        loop = asyncio.get_running_loop()
         with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
-            while frame := await self._outbox.get():
-                payload = frame[:-8] + round(loop.time() * 1e6).to_bytes(8)
-                packet = p4r.PacketOut(payload=payload)
-                await self._stream.write(p4r.StreamMessageRequest(packet=packet))
+            while make_packet := await self._outbox.get():
+                await self._stream.write(p4r.StreamMessageRequest(packet=make_packet()))
 
     def _write_request(self) -> Any:
         return p4r.WriteRequest(device_id=self.endpoint.device_id, election_id=self._election)
@@ -350,7 +352,13 @@ class Connection:
                 await self._stub.Write(request, timeout=TIMEOUT_S)
 
     async def write_updates(self, updates: Sequence[Any]) -> list[Any]:
-        """Send one batch, and return the outcome of each update."""
+        """Send them in batches, and return the outcome of each."""
+        outcomes = []
+        for start in range(0, len(updates), BATCH):
+            outcomes += await self._write_batch(updates[start : start + BATCH])
+        return outcomes
+
+    async def _write_batch(self, updates: Sequence[Any]) -> list[Any]:
         request = self._write_request()
         request.updates.extend(updates)
         with self._reporting("writing"):
@@ -362,6 +370,11 @@ class Connection:
                     raise
                 return errors
         return [p4r.Error() for _ in updates]
+
+    async def read_entity(self, entity: Any) -> list[Any]:
+        """Those that match it."""
+        kind = entity.WhichOneof("entity") or "nothing"
+        return await self.read_entities([entity], kind.replace("_", " "))
 
     async def read_entities(self, wanted: list[Any], what: str) -> list[Any]:
         """Those that match. `what` names them in an error."""

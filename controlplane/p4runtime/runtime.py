@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qroute.controlplane.p4runtime.config import config_of, program_of
-from qroute.controlplane.p4runtime.connection import BATCH, Connection, Endpoint
+from qroute.controlplane.p4runtime.connection import Connection, Endpoint
 from qroute.p4src.program import Program
 
 
@@ -30,8 +30,7 @@ class Runtime(ABC):
     async def read(self, entity: Any) -> list[Any]:
         """The entities that match. Raises `InputError` if the switch cannot read their kind."""
 
-    @abstractmethod
-    async def close(self) -> None:
+    async def close(self) -> None:  # noqa: B027
         """Disconnect. The switch keeps what it holds."""
 
 
@@ -69,16 +68,12 @@ class RemoteRuntime(Runtime):
 
     async def write(self, updates: Sequence[Any]) -> list[Any]:
         """In batches."""
-        errors = []
         async with self._writing, self._connection.briefly_primary():
-            for start in range(0, len(updates), BATCH):
-                errors += await self._connection.write_updates(updates[start : start + BATCH])
-        return errors
+            return await self._connection.write_updates(updates)
 
     async def read(self, entity: Any) -> list[Any]:
         """Reading needs no arbitration."""
-        kind = entity.WhichOneof("entity") or "nothing"
-        return await self._connection.read_entities([entity], kind.replace("_", " "))
+        return await self._connection.read_entity(entity)
 
     async def close(self) -> None:
         """End the channel, if there is one."""

@@ -1,15 +1,21 @@
-"""What a controller needs of a network's switches, whether they are real or simulated."""
+"""The one interface to a network's switches, whether they are real or simulated.
+
+Everything can be said in P4Runtime's messages: entries and externs through a switch's `runtime`,
+and packet-outs through `send_packet`, while a `listener` hears of packet-ins, digests and idle
+timeouts. The other methods are a fast path, which says the same in arrays, for all switches.
+"""
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
 from qroute.p4src.schema import Table
 
-FRAME_BYTES = 56  # of every packet between the controller and a switch
+if TYPE_CHECKING:  # the fast path of `sim` does without gRPC, which is slow to import
+    from qroute.controlplane.p4runtime.runtime import Runtime
 
 
 class Operation(enum.IntEnum):
@@ -28,13 +34,34 @@ class Work(enum.Enum):
     ROUTING = enum.auto()  # give it another route
 
 
+class Polling(NamedTuple):
+    """The frames and the digest that a controller handles in bulk, by `send` and `receive`."""
+
+    ether_type: int
+    frame_bytes: int
+    digest: str
+    before_sending: Callable[[NDArray], None]  # gets frames as they leave, and may write to them
+    # Whether a packet-in ends a switch's answer to `send`. A run clock waits a while for that.
+    ends_answer: Callable[[bytes], bool]
+
+
 class Inbox(NamedTuple):
-    """What the switches have sent since the last look."""
+    """What the switches have sent of the kinds that are polled, since the last look."""
 
     switches: NDArray  # (packets,): the one that sent it
-    frames: NDArray  # (packets, FRAME_BYTES): how it starts
+    frames: NDArray  # (packets, frame_bytes): how it starts
     times_s: NDArray  # (packets,): when it came, on the event loop's clock
     digests: list[tuple[int, ...]]  # the switch, then the digest's fields
+
+
+class Listener(Protocol):
+    """Hears of each thing as it comes."""
+
+    def on_message(self, switch: int, message: Any) -> None:
+        """A `StreamMessageResponse`. The frames that are polled do not come here."""
+
+    def on_restart(self, switch: int) -> None:
+        """A switch has come back with only its program and its `startup` entries."""
 
 
 class Switches(ABC):
@@ -42,6 +69,7 @@ class Switches(ABC):
 
     A switch whose connection breaks is `lost`: writes skip it, and reads find it empty. It is
     connected again, and given the program if it has lost that, as soon as it answers.
+    Set the attributes before `connect`.
     """
 
     max_packet_rate = float("inf")  # how many packets a second `send` can be asked to carry
@@ -50,7 +78,13 @@ class Switches(ABC):
     def __init__(self) -> None:
         self.lost: set[int] = set()
         self.suspects: set[int] = set()  # seem frozen, and will soon either answer or be lost
-        self.round_s = 0.0  # how often each gets a heartbeat, if it does
+        self.is_connected = False
+        self.listener: Listener | None = None
+        self.polling: Polling | None = None
+        self.startup: Mapping[
+            int, Sequence[Any]
+        ] = {}  # `Update`s for a switch that comes back empty
+        self.round_s = 0.0  # how often each is polled, if it is
         self.marking_tables: set[str] = set()  # writing to these takes traffic off a dead link
         self.on_change: Callable[[int, bool], None] = lambda switch, connected: None
         self.on_suspicion: Callable[[], None] = lambda: None  # `suspects` has changed
@@ -63,6 +97,17 @@ class Switches(ABC):
         Returns whether any switch had it already, and so may hold entries. Reading needs no
         connection.
         """
+
+    @abstractmethod
+    def runtime(self, switch: int) -> "Runtime":
+        """One switch's entries and externs. It can write even if this client is not connected.
+
+        The requests of a connected client wait for a switch that is lost.
+        """
+
+    @abstractmethod
+    async def send_packet(self, switch: int, packet: Any) -> None:
+        """Send a `PacketOut`. It does not wait for it to arrive."""
 
     @abstractmethod
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
@@ -82,10 +127,7 @@ class Switches(ABC):
 
     @abstractmethod
     def send(self, switches: NDArray, frames: NDArray) -> None:
-        """Packet-outs. Each frame's last eight bytes get the loop's time of sending, in µs.
-
-        Each switch's last one is a heartbeat, which it sends straight back.
-        """
+        """A packet-out for each row of `frames`, which are of the kind that is polled."""
 
     @abstractmethod
     def receive(self) -> Inbox:

@@ -54,6 +54,7 @@ class UnattendedSwitches(RemoteSwitches):
         had = await wait_for_all(map(self._try_first, range(len(self._endpoints))))
         if len(self.lost) == len(self._endpoints):
             raise SwitchError("no switch can be programmed")
+        self.is_connected = True
         return any(had)
 
     async def _try_first(self, switch: int) -> bool:
@@ -90,15 +91,16 @@ class UnattendedSwitches(RemoteSwitches):
         return had
 
     async def _program_on(self, connection: Connection) -> bool:
+        config = self._config(connection.number)
         await connection.reach(self._patience_s)
         if self._keeps_pipelines:  # before the other program's controller is outbid
-            await connection.refuse_other_program(self._config)
+            await connection.refuse_other_program(config)
         await connection.arbitrate(self._election)
         if self._keeps_pipelines:
-            await connection.refuse_other_program(self._config)
-        elif other := await connection.other_program(self._config):
+            await connection.refuse_other_program(config)
+        elif other := await connection.other_program(config):
             self._reports.on_replace(connection.number, other)
-        return await connection.load(self._config, afresh=connection.number in self._set_aside)
+        return await connection.load(config, afresh=connection.number in self._set_aside)
 
     def _deliver(self, switch: int, message: Any) -> None:
         self._watchdog.hear(switch)

@@ -77,7 +77,7 @@ def _measure(planner: str, options: Options) -> Iterator[Row]:
         testbed.stop_controller()
         tables = qroute_program().schema.tables
         installed = {
-            name: backend.call(testbed.live.switches.read(tables[name])) for name in tables
+            name: backend.call(testbed.live.backend.bystander.read(tables[name])) for name in tables
         }
         running = "qroute"
         for name, program in programs if options.seed % 2 else reversed(programs):

@@ -1,6 +1,7 @@
 """What a testbed needs of a backend."""
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from collections import defaultdict, deque
 from collections.abc import Callable, Coroutine, Iterable, Sequence
@@ -22,7 +23,6 @@ from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import SlowWork
 
 if TYPE_CHECKING:
-    from qroute.controlplane.p4runtime.runtime import Runtime
     from qroute.testbed.tcp.connections import Connections
     from qroute.testbed.world.init import Init
 
@@ -57,7 +57,6 @@ class Backend(ABC):
         self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
         self.is_tapped = self.is_closed = self._has_raised = False
         self._messages: dict[int, deque[str]] = defaultdict(lambda: deque(maxlen=MOST_MESSAGES))
-        self._runtimes: dict[int, Runtime] = {}
 
     @abstractmethod
     def start(self) -> None:
@@ -71,14 +70,10 @@ class Backend(ABC):
     def switches(self) -> Switches:
         """A new client, not yet connected."""
 
-    def runtime(self, router: int) -> "Runtime":
-        """One router's switch, by P4Runtime messages. Use it through `call`."""
-        if router not in self._runtimes:
-            self._runtimes[router] = self._new_runtime(router)
-        return self._runtimes[router]
-
-    @abstractmethod
-    def _new_runtime(self, router: int) -> "Runtime": ...
+    @functools.cached_property
+    def bystander(self) -> Switches:
+        """A client that never connects, and so can be used whether a controller runs or not."""
+        return self.switches()
 
     @abstractmethod
     def call(self, work: Coroutine[Any, Any, T]) -> T:

@@ -33,6 +33,7 @@ class Bmv2Backend(RealBackend, DropReader):
     """The engine's process runs only the links, as wires between the switches' interfaces."""
 
     name = "bmv2"
+    bystander: "RemoteSwitches"
     engine_module = "qroute.testbed.world.bmv2.engine"
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
@@ -83,15 +84,6 @@ class Bmv2Backend(RealBackend, DropReader):
         switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
         return switches
 
-    @functools.cached_property
-    def _reader(self) -> "RemoteSwitches":
-        return self.switches()
-
-    async def _disconnect(self) -> None:
-        if "_reader" in vars(self):
-            await self._reader.close()
-        await super()._disconnect()
-
     def restart(self, router: int) -> None:
         """Its process is killed and replaced."""
         self._engine.restart(router, self._mininet.restart(router))
@@ -109,7 +101,7 @@ class Bmv2Backend(RealBackend, DropReader):
     def _program_now(self, router: int) -> Program | None:
         if not self.dataplane.open_to_controllers:
             return self.dataplane.program_of(router)
-        return self._on_loop(self.runtime(router).program())
+        return self._on_loop(self.bystander.runtime(router).program())
 
     def _stand_in(self, router: int) -> Pipeline | None:
         from qroute.testbed.backends.bmv2_reading import stand_in
@@ -118,7 +110,9 @@ class Bmv2Backend(RealBackend, DropReader):
             return None
         try:
             only_with, target = self.dataplane.only_with, self.dataplane.target_of(router)
-            return self._on_loop(stand_in(self.runtime(router), program, only_with, target))
+            return self._on_loop(
+                stand_in(self.bystander.runtime(router), program, only_with, target)
+            )
         except InputError as refusal:
             raise InputError(
                 f"cannot tell what router {self.layout.network.routers[router]!r} would do with a "
@@ -139,7 +133,7 @@ class Bmv2Backend(RealBackend, DropReader):
         if not self.dataplane.drops:
             return [] if self._program_now(router) else None
         ports = int(self.layout.network.core_ports[router])
-        return self._on_loop(read_drops(self._reader, self.dataplane, router, ports))
+        return self._on_loop(read_drops(self.bystander, self.dataplane, router, ports))
 
     def catch_up(self) -> None:
         """A switch may have died of the last packet."""

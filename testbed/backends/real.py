@@ -41,7 +41,6 @@ from qroute.traffic.lag import SlowWork
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
     from qroute.controlplane.p4runtime.connection import Endpoint
-    from qroute.controlplane.p4runtime.runtime import Runtime
     from qroute.testbed.tcp.connections import Connections
     from qroute.testbed.world.engine import Engine
     from qroute.testbed.world.init import Init
@@ -150,7 +149,12 @@ class RealBackend(Backend):
         from qroute.controlplane.p4runtime.client import RemoteSwitches
 
         endpoints = list(map(self._endpoint, range(len(self.layout.network.routers))))
-        return RemoteSwitches(program or self.dataplane.program, endpoints, allow=self._loop.allow)
+        return RemoteSwitches(
+            program or self.dataplane.program,
+            endpoints,
+            allow=self._loop.allow,
+            other_programs=self.dataplane.other_programs,
+        )
 
     def _endpoint(self, router: int) -> "Endpoint":
         from qroute.controlplane.p4runtime.connection import Endpoint
@@ -158,11 +162,6 @@ class RealBackend(Backend):
         name = self.layout.network.routers[router]
         device = device_id(router, self.dataplane.open_to_controllers)
         return Endpoint(name, socket_address(self.folder, router), device)
-
-    def _new_runtime(self, router: int) -> "Runtime":
-        from qroute.controlplane.p4runtime.runtime import RemoteRuntime
-
-        return RemoteRuntime(self._endpoint(router))
 
     def fail(self, error: BaseException) -> None:
         """A process's death replaces any earlier fault, since it explains that."""
@@ -211,13 +210,8 @@ class RealBackend(Backend):
                 task.cancel()
             await work
             await asyncio.gather(*others, return_exceptions=True)
-            await self._disconnect()
 
         concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
-
-    async def _disconnect(self) -> None:
-        for runtime in self._runtimes.values():
-            await runtime.close()
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
         """In a thread. The run clock counts its time on the cores, but no stall."""

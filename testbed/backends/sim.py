@@ -3,7 +3,7 @@
 import asyncio
 import selectors
 from collections.abc import Callable, Coroutine, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,13 @@ from qroute.support.shared_memory import Memory
 from qroute.testbed import wiring
 from qroute.testbed.backends.base import SPARE_FILES, Backend, Rehearse
 from qroute.testbed.backends.interrupts import HeldInterrupts
-from qroute.testbed.backends.sim_control import ControlNetwork, SimSwitches, controller_sinks
+from qroute.testbed.backends.sim_control import (
+    ControlNetwork,
+    Mailroom,
+    SimSwitches,
+    controller_sinks,
+    take_at_controller,
+)
 from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
@@ -49,9 +55,6 @@ from qroute.traffic.flows import (
     take_next,
     trail_cell,
 )
-
-if TYPE_CHECKING:
-    from qroute.controlplane.p4runtime.runtime import Runtime
 
 T = TypeVar("T")
 _EVENTS_PER_CALL = 200_000  # a kernel ignores Ctrl-C
@@ -97,7 +100,7 @@ class SimBackend(Backend):
         self.fabric.state[OAM_STAMP_AT] = 0  # its routers have the run's clock, and need no stamp
         self._tap = new_tap()
         self.loop = VirtualLoop(self._advance)
-        self._control = ControlNetwork(layout, self.pipeline, self.fabric, self.loop)
+        self._control = ControlNetwork(layout, self.datapaths, self.fabric, self.loop, self.now_ns)
         self._captures = Captures(self.fabric)
         self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
         self._interrupts = HeldInterrupts()
@@ -119,11 +122,6 @@ class SimBackend(Backend):
     def switches(self) -> Switches:
         """A client whose rows go straight into the engine."""
         return SimSwitches(self._control)
-
-    def _new_runtime(self, router: int) -> "Runtime":
-        from qroute.testbed.engine.p4runtime.local import LocalRuntime
-
-        return LocalRuntime(self.datapaths, router, self.now_ns)
 
     def call(self, work: Coroutine[Any, Any, T]) -> T:
         """Run the loop, and so the network, until the work is done."""
@@ -156,6 +154,7 @@ class SimBackend(Backend):
         self.check()
 
     def _advance(self, until_ns: int) -> int:
+        """Returns the time that it has reached, which is earlier if the controller has news."""
         is_done = False
         while not (is_done or self.fault):
             self._interrupts.deliver()
@@ -163,13 +162,15 @@ class SimBackend(Backend):
             self.hear(self.datapaths.take_notes())
             if failure := self._captures.failure():
                 self.fail(failure)
+            if (news_ns := self._control.hand_over()) is not None:
+                is_done, until_ns = True, news_ns
         if self.fabric.state[STARVED]:
             self.fail(MachineError(f"too many packets are in flight; the limit is {SLOTS:,}"))
         return until_ns
 
     def simulate(self, until_ns: int, events: int = _EVENTS_PER_CALL) -> bool:
         """Run at most so many of the events before a time. Returns False if there may be more."""
-        table, mail = self.traffic.table, self._control.mail
+        table, mail = self.traffic.table, self._control.mailroom
         return _simulate(self.fabric, table, self._uplinks, mail, self._tap, until_ns, events)
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
@@ -188,7 +189,6 @@ class SimBackend(Backend):
     def restart(self, router: int) -> None:
         """Empty the switch, which answers again after a moment."""
         self._control.restart(router)
-        self.datapaths[router].reset(router)
         self.fabric.drops_seen[router] = 0
 
     def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
@@ -235,11 +235,11 @@ def _send_from_host(fabric: Fabric, channel: int, frame: int, length: int, now_n
 
 
 @helper
-def _take_at_sink(fabric: Fabric, table: FlowTable, mail: Mail, tap: Mail, slot: int) -> None:
+def _take_at_sink(fabric: Fabric, table: FlowTable, mail: Mailroom, tap: Mail, slot: int) -> None:
     row = fabric.packets[slot]
     frame = frame_at(fabric, slot)
     if row[PORT] < 0:
-        post(mail, row[PORT], frame, row[LENGTH], row[NOW_NS])
+        take_at_controller(fabric, mail, slot)
         extend_trail(fabric, slot, TO_CONTROLLER)
     elif not row[TRAIL_CELL]:
         if row[LENGTH] <= LONGEST_RECEIVED:
@@ -256,7 +256,7 @@ def _simulate(
     fabric: Fabric,
     table: FlowTable,
     uplinks: NDArray,
-    mail: Mail,
+    mail: Mailroom,
     tap: Mail,
     until_ns: int,
     events: int,
@@ -283,4 +283,6 @@ def _simulate(
         slot = step(fabric)
         if slot >= 0:
             _take_at_sink(fabric, table, mail, tap, slot)
+            if mail.urgent.filled[0]:
+                break
     return False

@@ -1,26 +1,38 @@
 """The way between the controller and the switches of `sim`. Rows go straight into the engine."""
 
 import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Operation, Switches
+from qroute.controlplane.p4runtime.switches import Inbox, Operation, Switches
 from qroute.p4src.schema import SWITCH, Table
 from qroute.support.errors import SwitchError
-from qroute.support.jit import kernel
-from qroute.support.native import address_of, memcpy
+from qroute.support.jit import helper, kernel
+from qroute.support.native import address_of, bytes_at, memcpy
 from qroute.testbed import wiring
-from qroute.testbed.engine.abi import LENGTH
+from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT, SLOT_BYTES
+from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.meters import meter_words
-from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.store import Status
 from qroute.testbed.layout import Layout
+from qroute.testbed.links.classify import ether_type
 from qroute.testbed.links.fabric import Fabric, allocate, frame_at
-from qroute.testbed.links.sinks import new_mail
+from qroute.testbed.links.framing import NO_TYPE
+from qroute.testbed.links.sinks import Mail, new_mail, post
 from qroute.testbed.links.transmission import transmit
 
+if TYPE_CHECKING:
+    from qroute.controlplane.p4runtime.runtime import Runtime
+    from qroute.testbed.engine.p4runtime.local import LocalRuntime
+    from qroute.testbed.engine.p4runtime.stream import Stream
+
 BOOT_S = 0.1
+_LOOK_S = 0.002
+_DIGEST_FIELDS_AT = 8  # before them is its place among the program's `learn_lists`
+_POLLED_BYTES = 128  # at least so much is kept of each frame and digest
 
 
 def controller_sinks(routers: int) -> tuple[range, range]:
@@ -28,35 +40,89 @@ def controller_sinks(routers: int) -> tuple[range, range]:
     return range(-1, -2 * routers - 1, -2), range(-2, -2 * routers - 2, -2)
 
 
+def _sender(sink: Any) -> tuple[Any, Any]:
+    """The router of one of the `controller_sinks`, and whether it is that for digests."""
+    return divmod(-1 - sink, 2)
+
+
+class Mailroom(NamedTuple):
+    """Where frames wait that have reached the controller."""
+
+    polled: Mail  # until `receive`
+    urgent: Mail  # for a listener; the simulation stops to hand each over
+    polled_type: int = NO_TYPE
+    polled_digest: int = -1
+
+
+def _closed_mailroom() -> Mailroom:
+    mailroom = Mailroom(new_mail(0, 0), new_mail(1, SLOT_BYTES))
+    mailroom.urgent.is_open[0] = False
+    return mailroom
+
+
+@helper
+def take_at_controller(fabric: Fabric, mailroom: Mailroom, slot: int) -> None:
+    """Keep a frame or a digest that has come to one of the `controller_sinks`."""
+    row, frame = fabric.packets[slot], frame_at(fabric, slot)
+    is_digest = row[PORT] % 2 == 0
+    if is_digest:
+        is_polled = bytes_at(frame)[0] == mailroom.polled_digest
+    else:
+        is_polled = ether_type(fabric, slot) == mailroom.polled_type
+    if is_polled:
+        post(mailroom.polled, row[PORT], frame, row[LENGTH], row[NOW_NS])
+    if is_digest or not is_polled:
+        post(mailroom.urgent, row[PORT], frame, row[LENGTH], row[NOW_NS])
+
+
 class ControlNetwork:
     """What outlasts a controller."""
 
     def __init__(
-        self, layout: Layout, pipeline: Pipeline, fabric: Fabric, loop: asyncio.AbstractEventLoop
+        self,
+        layout: Layout,
+        datapaths: Datapaths,
+        fabric: Fabric,
+        loop: asyncio.AbstractEventLoop,
+        now_ns: Callable[[], int],
     ) -> None:
-        network = layout.network
-        self.layout, self.pipeline, self.fabric, self.loop = layout, pipeline, fabric, loop
-        self.entries = wiring.from_controller(network, layout.hosts)
+        self.layout, self.datapaths, self.fabric = layout, datapaths, fabric
+        self.loop, self.now_ns = loop, now_ns
+        self.entries = wiring.from_controller(layout.network, layout.hosts)
         fabric.channels["delay_ns"][self.entries[0] :] = layout.latencies.control_s * 1e9
-        room = 8 * len(network.src) + 64 * len(network.routers)
-        self.mail = new_mail(room, FRAME_BYTES)
+        self.mailroom = _closed_mailroom()
         self.used = False
-        self.primary: Switches | None = None
+        self.primary: SimSwitches | None = None
+        self._runtimes: dict[int, LocalRuntime] = {}
+
+    def runtime(self, router: int) -> "LocalRuntime":
+        """A router's switch, with no distance between."""
+        from qroute.testbed.engine.p4runtime.local import LocalRuntime
+
+        if router not in self._runtimes:
+            self._runtimes[router] = LocalRuntime(self.datapaths, router, self.now_ns)
+        return self._runtimes[router]
+
+    def hand_over(self) -> int | None:
+        """Have the loop give the listener any frame that waits for it. Returns when that came."""
+        urgent = self.mailroom.urgent
+        if not (urgent.filled[0] and self.primary):
+            return None
+        urgent.filled[0] = 0
+        sink, length, time_ns = urgent.labels[0].tolist()
+        self.loop.call_soon(self.primary.hear, *_sender(sink), urgent.frames[0, :length].tobytes())
+        return int(time_ns)
 
     def restart(self, router: int) -> None:
-        """Have a switch's client lose it until it has booted."""
-        if not (client := self.primary) or router in client.lost:
-            return
-
-        def tell(connected: bool) -> None:
-            if connected:
-                client.lost.discard(router)
-            if client is self.primary:
-                client.on_change(router, connected)
-
-        client.lost.add(router)
-        self.loop.call_later(self.layout.latencies.control_s, tell, False)
-        self.loop.call_later(self.layout.latencies.control_s + BOOT_S, tell, True)
+        """Empty a switch, and have its client lose it until it has booted."""
+        self.datapaths[router].reset(router)
+        if router in self._runtimes:
+            self._runtimes[router].forget()
+        if (client := self.primary) and router not in client.lost:
+            client.lost.add(router)
+            control_s = self.layout.latencies.control_s
+            self.loop.call_later(control_s, client.notice_loss, router)
+            self.loop.call_later(control_s + BOOT_S, client.reconnect, router)
 
 
 class SimSwitches(Switches):
@@ -66,7 +132,9 @@ class SimSwitches(Switches):
 
     def __init__(self, control: ControlNetwork) -> None:
         super().__init__()
-        self._control, self._pipeline = control, control.pipeline
+        self._control, self._pipeline = control, control.datapaths[0]
+        self._streams: dict[int, Stream] = {}  # by switch, if there is a listener
+        self._idle_scan: asyncio.TimerHandle | None = None
 
     async def _travel(self) -> None:
         await asyncio.sleep(self._control.layout.latencies.control_s)
@@ -78,8 +146,76 @@ class SimSwitches(Switches):
         """Become the client that gets packets and digests."""
         control = self._control
         had, control.used, control.primary = control.used, True, self
-        control.mail.filled[0] = 0
+        control.mailroom, self.is_connected = self._new_mailroom(), True
+        if self.listener:
+            every = range(len(control.datapaths))
+            self._streams = {switch: control.runtime(switch).open_stream() for switch in every}
+            self._scan_for_idle_entries()
         return had
+
+    def _new_mailroom(self) -> Mailroom:
+        mailroom, network = _closed_mailroom(), self._control.layout.network
+        mailroom.urgent.is_open[0] = self.listener is not None
+        if not (polling := self.polling):
+            return mailroom
+        room = 8 * len(network.src) + 64 * len(network.routers)
+        polled = new_mail(room, max(polling.frame_bytes, _POLLED_BYTES))
+        digests = [each["name"] for each in self._pipeline.program.json["learn_lists"]]
+        return Mailroom(polled, mailroom.urgent, polling.ether_type, digests.index(polling.digest))
+
+    def notice_loss(self, switch: int) -> None:
+        """The connection to a switch has broken."""
+        if self.is_connected:
+            self.on_change(switch, False)
+
+    def reconnect(self, switch: int) -> None:
+        """A switch has booted."""
+        self.lost.discard(switch)
+        if not self.is_connected:
+            return
+        if updates := self.startup.get(switch):
+            self._control.runtime(switch).entities.write(updates)
+        self.on_change(switch, True)
+        if self.listener:
+            self._streams[switch] = self._control.runtime(switch).open_stream()
+            self.listener.on_restart(switch)
+
+    def runtime(self, switch: int) -> "Runtime":
+        """Unless this client is connected, its requests take no time."""
+        from qroute.testbed.engine.p4runtime.local import DistantRuntime
+
+        async def reach() -> None:
+            await self._travel()
+            while switch in self.lost:
+                await asyncio.sleep(_LOOK_S)
+
+        local = self._control.runtime(switch)
+        return DistantRuntime(local, reach, self._travel) if self.is_connected else local
+
+    def hear(self, switch: int, is_digest: bool, frame: bytes) -> None:
+        """A frame for the listener has arrived."""
+        stream = self._streams[switch]
+        self._tell(switch, stream.digest(frame) if is_digest else stream.packet_in(frame))
+
+    def _scan_for_idle_entries(self) -> None:
+        from qroute.testbed.engine.p4runtime.stream import IDLE_SCAN_S
+
+        loop, control_s = self._control.loop, self._control.layout.latencies.control_s
+        ageing = {switch: each for switch, each in self._streams.items() if each.has_timeouts}
+        for switch, stream in ageing.items():
+            if message := stream.idle_timeouts():
+                loop.call_later(control_s, self._tell, switch, message)
+        if ageing:
+            self._idle_scan = loop.call_later(IDLE_SCAN_S, self._scan_for_idle_entries)
+
+    def _tell(self, switch: int, message: Any) -> None:
+        if message and self.listener and self.is_connected and switch not in self.lost:
+            self.listener.on_message(switch, message)
+
+    async def send_packet(self, switch: int, packet: Any) -> None:
+        """It leaves at this instant."""
+        frame = np.frombuffer(self._streams[switch].header_out.frame(packet), np.uint8)
+        self._inject(np.array([switch]), frame[np.newaxis])
 
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
         """Raises `SwitchError` for the first row that a table refuses."""
@@ -108,37 +244,48 @@ class SimSwitches(Switches):
         return self._pipeline.counter(name).copy()
 
     def send(self, switches: NDArray, frames: NDArray) -> None:
-        """Put the frames on the channels from the controller."""
+        """They leave at this instant."""
+        assert self.polling
+        frames = frames.copy()
+        self.polling.before_sending(frames)
+        self._inject(switches, frames)
+
+    def _inject(self, switches: NDArray, frames: NDArray) -> None:
         control, live = self._control, ~np.isin(switches, list(self.lost))
-        now_ns, frames = round(control.loop.time() * 1e9), frames[live]
-        frames.view(">i8")[:, -1] = now_ns // 1000
-        _inject(control.fabric, control.entries[switches[live]], frames, now_ns)
+        _inject(control.fabric, control.entries[switches[live]], frames[live], control.now_ns())
 
     def receive(self) -> Inbox:
         """Empty the mail."""
-        mail = self._control.mail
+        assert self.polling
+        mail, frame_bytes = self._control.mailroom.polled, self.polling.frame_bytes
         frames = mail.frames[: mail.filled[0]]
         sinks, lengths, times_ns = mail.labels[: mail.filled[0]].T
         mail.filled[0] = 0
-        switches, is_digest = np.divmod(-1 - sinks, 2)
+        switches, is_digest = _sender(sinks)
         digests = [
-            (int(switches[i]), *frames[i, 8 : lengths[i]].view(np.int64).tolist())
+            (int(switches[i]), *frames[i, _DIGEST_FIELDS_AT : lengths[i]].view(np.int64).tolist())
             for i in np.flatnonzero(is_digest)
         ]
-        packet = is_digest == 0
-        return Inbox(switches[packet], frames[packet], times_ns[packet] / 1e9, digests)
+        packet = (is_digest == 0) & (lengths >= frame_bytes)
+        return Inbox(
+            switches[packet], frames[packet, :frame_bytes], times_ns[packet] / 1e9, digests
+        )
 
     async def close(self) -> None:
         """Stop being the primary client."""
+        self.is_connected = False
+        if self._idle_scan:
+            self._idle_scan.cancel()
         if self._control.primary is self:
-            self._control.primary = None
+            self._control.primary, self._control.mailroom = None, _closed_mailroom()
 
 
 @kernel
 def _inject(fabric: Fabric, channels: NDArray, frames: NDArray, now_ns: int) -> None:
+    length = frames.shape[1]
     for i in range(len(channels)):
         slot = allocate(fabric)
         if slot >= 0:
-            memcpy(frame_at(fabric, slot), address_of(frames) + i * FRAME_BYTES, FRAME_BYTES)
-            fabric.packets[slot, LENGTH] = FRAME_BYTES
+            memcpy(frame_at(fabric, slot), address_of(frames) + i * length, length)
+            fabric.packets[slot, LENGTH] = length
             transmit(fabric, channels[i], slot, now_ns)

@@ -34,7 +34,7 @@ def _two_bytes(frame: int, at: int) -> int:
 
 
 @helper
-def _ether_type(fabric: Fabric, slot: int) -> int:
+def ether_type(fabric: Fabric, slot: int) -> int:
     """0 for a frame that is too short to have one; the slot still holds an earlier frame's."""
     if fabric.packets[slot, LENGTH] < _ETHERNET_BYTES:
         return 0
@@ -44,7 +44,7 @@ def _ether_type(fabric: Fabric, slot: int) -> int:
 @helper
 def is_oam(fabric: Fabric, slot: int) -> bool:
     """Whether a frame has the EtherType in `state[OAM_TYPE]`."""
-    return _ether_type(fabric, slot) == fabric.state[OAM_TYPE]
+    return ether_type(fabric, slot) == fabric.state[OAM_TYPE]
 
 
 @helper
@@ -54,7 +54,7 @@ def priority_in_frame(fabric: Fabric, slot: int) -> int:
     if is_oam(fabric, slot):
         return queueing.PRIORITIES - 1
     if (
-        _ether_type(fabric, slot) != state[TUNNEL_TYPE]
+        ether_type(fabric, slot) != state[TUNNEL_TYPE]
         or fabric.packets[slot, LENGTH] <= state[PRIORITY_AT]
     ):
         return 0
@@ -70,9 +70,9 @@ def flow_port(fabric: Fabric, slot: int) -> int:
     length = fabric.packets[slot, LENGTH]
     if is_oam(fabric, slot):
         return queueing.OAM
-    if _ether_type(fabric, slot) == _ETHERTYPE_IPV4:
+    if ether_type(fabric, slot) == _ETHERTYPE_IPV4:
         ip = _ETHERNET_BYTES
-    elif _ether_type(fabric, slot) == state[TUNNEL_TYPE] and length > state[OPTION_AT]:
+    elif ether_type(fabric, slot) == state[TUNNEL_TYPE] and length > state[OPTION_AT]:
         has_option = bytes_at(frame)[state[OPTION_AT]] & state[OPTION_MASK]
         ip = state[IP_AT] + (state[OPTION_BYTES] if has_option else 0)
     else:

@@ -8,13 +8,14 @@ The links of the real backends time a probe themselves, since BMv2's clock is th
 the run's. Where a probe has such a stamp, the routers' clocks are not needed.
 """
 
+import asyncio
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.controller.monitor.clocks import Clocks
-from qroute.controlplane.p4runtime.switches import FRAME_BYTES, Inbox, Switches
+from qroute.controlplane.p4runtime.switches import Inbox, Polling, Switches
 from qroute.model.addresses import CPU_PORT
 from qroute.model.network import Network
 from qroute.p4src.qroute import ETHERTYPE_PROBE
@@ -33,14 +34,30 @@ PROBE = np.dtype(
         ("controller_us", ">i8"),
     ]
 )
-assert PROBE.itemsize == FRAME_BYTES
 STAMP_AT = 40  # where `link_us` lies
+_PORT = slice(14, 16)
 _PRIORITY_SHIFT = 13  # in the bits above the port
 
 
 def probe_mbps(probe_s: float) -> float:
     """What probes at this interval take of each link."""
-    return FRAME_BYTES * 8e-6 / probe_s if probe_s else 0.0
+    return PROBE.itemsize * 8e-6 / probe_s if probe_s else 0.0
+
+
+def as_bytes(probes: NDArray) -> NDArray:
+    """A row of bytes for each."""
+    return probes.view(np.uint8).reshape(-1, PROBE.itemsize)
+
+
+def _stamp(frames: NDArray) -> None:
+    frames.view(PROBE)["controller_us"] = round(asyncio.get_running_loop().time() * 1e6)
+
+
+def _is_heartbeat(frame: bytes) -> bool:
+    return int.from_bytes(frame[_PORT]) == CPU_PORT
+
+
+POLLING = Polling(ETHERTYPE_PROBE, PROBE.itemsize, "new_flow_t", _stamp, _is_heartbeat)
 
 
 class Samples(NamedTuple):
@@ -58,6 +75,7 @@ class Prober:
         self.round = 0
         self.heard = np.zeros(len(network.routers), np.int64)  # each router's newest heartbeat
         self._network, self._switches = network, switches
+        switches.polling = POLLING
         self._session = session % 2**32
         self._clocks = Clocks(network) if switches.own_clocks else None
         self._senders = np.concatenate([network.src, np.arange(len(network.routers))])
@@ -79,7 +97,7 @@ class Prober:
         self.round += 1
         self._frames["round"] = self.round % 2**32
         self._frames["tag"][len(self._network.src) :] = census
-        self._switches.send(self._senders, self._frames.view(np.uint8).reshape(-1, FRAME_BYTES))
+        self._switches.send(self._senders, as_bytes(self._frames))
 
     def forget_clock(self, router: int) -> None:
         """A router may have restarted, with another clock."""

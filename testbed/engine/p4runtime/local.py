@@ -1,17 +1,20 @@
 """P4Runtime without gRPC, for a switch of the engine in this process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 import grpc
 
+from qroute.controlplane.entries.updates import INSERT, update
 from qroute.controlplane.p4runtime.codec import EntryError
+from qroute.controlplane.p4runtime.protos import p4r
 from qroute.controlplane.p4runtime.runtime import Runtime
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError, SwitchError
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.p4runtime.agreement import check_p4info
 from qroute.testbed.engine.p4runtime.entities import Entities
+from qroute.testbed.engine.p4runtime.stream import Stream
 
 
 class LocalRuntime(Runtime):
@@ -19,13 +22,13 @@ class LocalRuntime(Runtime):
 
     def __init__(self, datapaths: Datapaths, switch: int, now_ns: Callable[[], int]) -> None:
         self._datapaths, self._switch, self._now_ns = datapaths, switch, now_ns
-        self._entities = Entities(datapaths[switch], switch, now_ns)
+        self.entities = Entities(datapaths[switch], switch, now_ns)
 
     def forget(self) -> None:
         """Empty the switch, as a restart does."""
         pipeline = self._datapaths[self._switch]
         pipeline.reset(self._switch)
-        self._entities = Entities(pipeline, self._switch, self._now_ns)
+        self.entities = Entities(pipeline, self._switch, self._now_ns)
 
     async def load(self, program: Program) -> None:
         """The program that the switch has already is not compiled again."""
@@ -39,15 +42,55 @@ class LocalRuntime(Runtime):
 
     async def write(self, updates: Sequence[Any]) -> list[Any]:
         """It takes no time on the run clock."""
-        return self._entities.write(updates)
+        return self.entities.write(updates)
 
     async def read(self, entity: Any) -> list[Any]:
         """It takes no time on the run clock."""
         try:
-            return list(self._entities.read(entity))
+            return list(self.entities.read(entity))
         except EntryError as fault:
             kind = InputError if fault.code == grpc.StatusCode.UNIMPLEMENTED else SwitchError
             raise kind(f"{fault.code.name}: {fault}") from None
 
-    async def close(self) -> None:
-        """There is no connection to end."""
+    def open_stream(self) -> Stream:
+        """Turn every digest on. The stream lasts until the switch is emptied."""
+        pipeline = self._datapaths[self._switch]
+        digests = (
+            p4r.DigestEntry(digest_id=d.id) for d in pipeline.program.schema.digests.values()
+        )
+        self.entities.write([update("", INSERT, digest).message for digest in digests])
+        return Stream(pipeline, self.entities, self._now_ns)
+
+
+class DistantRuntime(Runtime):
+    """A `LocalRuntime` that takes time to reach, and as long again to answer."""
+
+    def __init__(
+        self,
+        local: LocalRuntime,
+        way_there: Callable[[], Awaitable[None]],
+        way_back: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._local, self._way_there, self._way_back = local, way_there, way_back
+
+    async def load(self, program: Program) -> None:
+        """It is refused."""
+        raise InputError("a connected client keeps its switches' programs")
+
+    async def program(self) -> Program:
+        """The client knows it without asking."""
+        return await self._local.program()
+
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        """They take effect as they arrive."""
+        await self._way_there()
+        outcomes = await self._local.write(updates)
+        await self._way_back()
+        return outcomes
+
+    async def read(self, entity: Any) -> list[Any]:
+        """As they are when the request arrives."""
+        await self._way_there()
+        found = await self._local.read(entity)
+        await self._way_back()
+        return found

@@ -21,13 +21,12 @@ from qroute.testbed.engine.abi import SLOT_BYTES, Target
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.engine.p4runtime.arbitration import Arbitration
 from qroute.testbed.engine.p4runtime.entities import Entities
-from qroute.testbed.engine.p4runtime.packet_io import ControllerHeader
+from qroute.testbed.engine.p4runtime.stream import IDLE_SCAN_S, Stream
 from qroute.testbed.engine.pipeline import Pipeline
 
 Code = grpc.StatusCode
 _READ_BATCH = 1000
 _STREAM_BACKLOG = 10_000
-_IDLE_SCAN_S = 0.01
 _MAX_REASON = 2000  # characters; by default, a client refuses a status of more than 8 KiB
 _NO_PIPELINE = "no forwarding pipeline config is set"  # finsy looks for these words
 # One thread, so that switches that are sent the same program at once compile it only once.
@@ -67,7 +66,7 @@ class SwitchService:
     def _attach(self) -> None:
         """Serve the switch's program, which holds nothing yet."""
         self._entities = Entities(self._pipeline, self._switch, self._now_ns)
-        self._header_in, self._header_out = _controller_headers(self._pipeline.program)
+        self._stream = Stream(self._pipeline, self._entities, self._now_ns)
         if self._idle_scan:
             self._idle_scan.cancel()
 
@@ -108,23 +107,20 @@ class SwitchService:
 
     def packet_in(self, frame: bytes) -> None:
         """Pass a frame from the CPU port to the primary client."""
-        if (packet := self._header_in.packet_in(frame)) is not None:
-            self._tell_primary(p4r.StreamMessageResponse(packet=packet))
+        self._tell_primary(self._stream.packet_in(frame))
 
     def digest(self, frame: bytes) -> None:
         """Pass a digest from the pipeline to the primary client, if it is turned on."""
-        if message := self._entities.digests.report(*self._pipeline.digest_fields(frame)):
-            self._tell_primary(p4r.StreamMessageResponse(digest=message))
+        self._tell_primary(self._stream.digest(frame))
 
     def _scan_for_idle_entries(self) -> None:
-        if entries := self._entities.idle_entries():
-            message = p4r.IdleTimeoutNotification(table_entry=entries, timestamp=self._now_ns())
-            self._tell_primary(p4r.StreamMessageResponse(idle_timeout_notification=message))
+        self._tell_primary(self._stream.idle_timeouts())
         loop = asyncio.get_running_loop()
-        self._idle_scan = loop.call_later(_IDLE_SCAN_S, self._scan_for_idle_entries)
+        self._idle_scan = loop.call_later(IDLE_SCAN_S, self._scan_for_idle_entries)
 
     def _tell_primary(self, message: Any) -> None:
-        _offer(self._arbitration.primary(), message)
+        if message:
+            _offer(self._arbitration.primary(), message)
 
     async def Capabilities(self, request: Any, context: Any) -> Any:
         """The version of P4Runtime."""
@@ -160,7 +156,7 @@ class SwitchService:
         if self._config is None:
             raise codec.EntryError(_NO_PIPELINE, Code.FAILED_PRECONDITION)
         if request.HasField("packet"):
-            self.on_packet_out(self._header_out.frame(request.packet))
+            self.on_packet_out(self._stream.header_out.frame(request.packet))
         elif request.HasField("digest_ack"):
             self._entities.digests.acknowledge(request.digest_ack)
         else:
@@ -258,14 +254,9 @@ class SwitchService:
 def _compile(config: Any, running: Program | None, target: Target) -> Program:
     """Try a program on a switch of its own. The engine keeps the machine code for the commit."""
     program = program_of(config, running)
-    _controller_headers(program)
-    Entities(Pipeline(program, 1, target=target), 0)
+    pipeline = Pipeline(program, 1, target=target)
+    Stream(pipeline, Entities(pipeline, 0), time.monotonic_ns)
     return program
-
-
-def _controller_headers(program: Program) -> tuple[ControllerHeader, ControllerHeader]:
-    p4info = p4info_of(program)
-    return ControllerHeader(p4info, "packet_in"), ControllerHeader(p4info, "packet_out")
 
 
 def _pipe(deliver: Callable[[bytes], None]) -> tuple[socket.socket, socket.socket]:

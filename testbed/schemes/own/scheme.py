@@ -127,7 +127,7 @@ class OwnControl(Control):
         await self._load(router)
 
     async def _load(self, router: int) -> None:
-        runtime, wanted = self._backend.runtime(router), self._routers[router]
+        runtime, wanted = self._backend.bystander.runtime(router), self._routers[router]
         with at(self._backend.layout.network.routers[router]):
             with at(wanted.source):
                 await runtime.load(wanted.program)

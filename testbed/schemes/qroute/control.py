@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from qroute.controlplane.controller.controller import Controller, Listeners
 from qroute.controlplane.controller.monitor.monitor import Agreements
 from qroute.controlplane.controller.settings import Settings
-from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import with_load
@@ -141,7 +140,7 @@ class QrouteControl(Control):
         problem = self.running.monitor.observed()
         return problem.network, problem.flows
 
-    async def read_counters(self, switches: Switches, of_links: Counters) -> Counters:
+    async def read_counters(self, of_links: Counters) -> Counters:
         """From the program's own counters."""
         reasons = self._first.problem.variant.drop_reasons
-        return await read_counters(switches, self._backend.layout, of_links, reasons)
+        return await read_counters(self._backend.bystander, self._backend.layout, of_links, reasons)

@@ -43,7 +43,7 @@ def test_packets_leave_r4_by_the_budget_that_they_have_left(start_testbed, tmp_p
 @pytest.mark.qroute(LINKS, policies=[POLICY])
 def test_r4_holds_the_entries_of_table_2(testbed):
     transit, network = table("transit"), testbed.live.layout.network
-    rows = testbed.live.backend.call(testbed.live.switches.read(transit))
+    rows = testbed.live.backend.call(testbed.live.backend.bystander.read(transit))
     entries = [dict(zip(transit.columns, row, strict=True)) for row in rows.tolist()]
     r4, r8 = network.index("R4"), network.index("R8")
     neighbour = {
@@ -56,6 +56,6 @@ def test_r4_holds_the_entries_of_table_2(testbed):
     ]
     assert held == [(4000, 8000, "R5"), (10000, 4000, "R6"), (6000, 5000, "R7")]
     shared = table("shared_transit")
-    rows = testbed.live.backend.call(testbed.live.switches.read(shared))
+    rows = testbed.live.backend.call(testbed.live.backend.bystander.read(shared))
     [default] = rows[(rows[:, 0] == r4) & (rows[:, shared.column("egress_router")] == r8)]
     assert neighbour[default[shared.column("port")]] == "R5"

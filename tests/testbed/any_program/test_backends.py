@@ -132,7 +132,7 @@ def test_the_program_sees_the_queue_of_a_full_link(start_bridges, slow_link):
 @on("embedded", "bmv2", STAND_IN)
 def test_the_program_still_sees_its_queues_after_a_config_with_only_its_p4info(start_bridges):
     net = start_bridges([["h1", "s1-p1"], ["h2", "s1-p2", "0ms", 5]])
-    connection = net.live.backend.runtime(0)._connection
+    connection = net.live.backend.bystander.runtime(0)._connection
 
     async def send_p4info():
         async with connection.briefly_primary():
@@ -157,7 +157,9 @@ def test_a_program_loaded_later_runs_and_hears_nothing_of_queues_unless_it_asks(
         if "enq_qdepth" in json.dumps(action):
             action["primitives"] = []
     net.live.backend.call(
-        net.live.backend.runtime(0).load(Program(json.dumps(changed).encode(), bridge.p4info))
+        net.live.backend.bystander.runtime(0).load(
+            Program(json.dumps(changed).encode(), bridge.p4info)
+        )
     )
     net.switch("s1").set_multicast_group(1, [1, 2])
     with net.packet_test() as test:
