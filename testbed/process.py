@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from qroute.model import arguments
+from qroute.model.quantities import Quantity, optional
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
-from qroute.traffic.keys import Quantity, optional
 
 if TYPE_CHECKING:
     from qroute.testbed.world.init import Init

@@ -5,31 +5,16 @@ A key is one line of `FlowKeys` or `Bounds`. From that line, `Testbed.start_flow
 new `Kind` of value needs more: `scenarios/schema/flows.py` says how a file writes each.
 """
 
-import datetime
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, TypedDict, TypeVar
 
-from qroute.model import arguments, units
-from qroute.support.errors import InputError
+from qroute.model import arguments
+from qroute.model.quantities import Quantity, optional
 
 F = TypeVar("F", bound=Callable[..., Any])
-Quantity = str | float | datetime.timedelta
-_LONGEST_S = 10**9  # times are nanoseconds in 64 bits
-
-
-def optional(quantity: Quantity | None, unit: str) -> float | None:
-    """In Python, a bare number is allowed only for seconds."""
-    if quantity is None:
-        return None
-    if isinstance(quantity, datetime.timedelta):
-        quantity = f"{quantity.total_seconds()}s"
-    value = units.parse(quantity, unit, bare=unit == "s")
-    if unit == "s" and value > _LONGEST_S:
-        raise InputError(f"{quantity!r} is too long; the limit is {_LONGEST_S:,} s")
-    return value
 
 
 @dataclass(frozen=True, eq=False)

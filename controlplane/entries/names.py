@@ -76,7 +76,7 @@ class Names:
     def __init__(self, program: Program) -> None:
         self.p4info = info = p4info_of(program)
         objects = (*info.tables, *info.actions, *info.action_profiles)
-        objects += (*info.direct_counters, *info.direct_meters)
+        objects += (*info.direct_counters, *info.direct_meters, *info.digests)
         self.by_id = {item.preamble.id: item for item in objects}
 
     def table(self, name: object) -> Any:
@@ -157,6 +157,30 @@ class Names:
         if action is not None:
             entry.action.action.CopyFrom(self.action(table, action, params, default=True))
         return entry
+
+    def idle_timeout_ns(self, table: Any, timeout_s: float) -> int:
+        """For an entry of this table."""
+        if timeout_s and not table.idle_timeout_behavior:
+            cause = "its entries cannot time out; give it `support_timeout = true;`"
+            raise InputError(cause).at(f"table {table.preamble.name}")
+        return round(timeout_s * 1e9)
+
+    def controller_header(self, name: str) -> list[Any]:
+        """The fields of the header for `packet_in` or `packet_out`; none if there is no such."""
+        headers = self.p4info.controller_packet_metadata
+        return [field for each in headers if each.preamble.name == name for field in each.metadata]
+
+    def packet_out(self, payload: bytes, metadata: Mapping[str, object]) -> Any:
+        """A `PacketOut`. A field that is left out of `metadata` is 0."""
+        fields, packet = self.controller_header("packet_out"), p4r.PacketOut(payload=payload)
+        if metadata and not fields:
+            raise InputError('the program has no @controller_header("packet_out") for metadata')
+        values = _pair_up("field", fields, metadata)
+        for field in fields:
+            with at(field.name):
+                value = parse_value(values.get(field.id, 0), field.bitwidth)
+            packet.metadata.add(metadata_id=field.id, value=to_bytes(value, field.bitwidth))
+        return packet
 
     def register(self, name: object, index: object, value: object) -> Any:
         """The `RegisterEntry` that sets one cell."""

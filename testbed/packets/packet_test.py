@@ -8,12 +8,12 @@ from scapy.packet import Packet
 
 from qroute.model import arguments
 from qroute.model.hosts import HostIndex
+from qroute.model.quantities import Quantity, optional
 from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.links.classify import NO_FLOW
 from qroute.testbed.links.sinks import HOST_FRAME_BYTES
 from qroute.testbed.packets.frames import ETHERNET_BYTES, Pattern, as_sent, dissect
-from qroute.traffic.keys import Quantity, optional
 
 _FIRST_STEP_NS, _LONGEST_STEP_NS = 1_000_000, 16_000_000
 _PATIENCE_NS = 10 * 10**9  # with frames that stay in flight
