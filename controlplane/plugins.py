@@ -1,4 +1,4 @@
-"""Python files, and installed packages, that register planners and algorithms when they are run."""
+"""Python files, and installed packages, that register planners, controllers and algorithms."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from qroute.model.parsing.text import read_text
 from qroute.support.errors import InputError, MachineError, at
 
-ENTRY_POINTS = ("qroute.planners", "qroute.algorithms")
+ENTRY_POINTS = ("qroute.planners", "qroute.algorithms", "qroute.controllers")
 
 
 class Plugin(NamedTuple):
@@ -43,7 +43,7 @@ def run_plugin(plugin: Plugin) -> None:
     try:
         exec(compile(plugin.source, plugin.path, "exec"), vars(module))
     except Exception as error:
-        raise _located(error, plugin.path) from None
+        raise located(error, plugin.path) from None
 
 
 @functools.cache
@@ -54,7 +54,7 @@ def load_installed() -> None:
             try:
                 entry.load()
             except Exception as error:
-                raise _located(error, None).at(f"the plugin {entry.value} of {group}") from None
+                raise located(error, None).at(f"the plugin {entry.value} of {group}") from None
 
 
 @contextlib.contextmanager
@@ -65,11 +65,20 @@ def users_code(who: str, function: Callable[..., Any]) -> Iterator[None]:
     except (MachineError, MemoryError):
         raise
     except Exception as error:
-        code = getattr(inspect.unwrap(function), "__code__", None)
-        raise _located(error, code and code.co_filename).at(who) from error
+        raise located(error, file_of(function)).at(who) from error
 
 
-def _located(error: Exception, path: str | None) -> InputError:
+def file_of(function: Callable[..., Any]) -> str | None:
+    """The file that has its code, or that of the function which it wraps."""
+    function = inspect.unwrap(
+        function.func if isinstance(function, functools.partial) else function
+    )
+    code = getattr(function, "__code__", None) or getattr(function.__call__, "__code__", None)
+    return code and code.co_filename
+
+
+def located(error: BaseException, path: str | None) -> InputError:
+    """An error in the user's code, with the last line of that file which it passed through."""
     cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
     if "Frozen graph" in cause:
         cause += "; change a graph.copy()"

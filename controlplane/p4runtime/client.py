@@ -163,7 +163,9 @@ class RemoteSwitches(Switches):
         connection = self._connections[switch]
         await connection.reach(self._patience_s)
         await connection.arbitrate(time.time_ns())
-        return await connection.load(self._config(switch))
+        if not (had := await connection.load(self._config(switch))):
+            await connection.write_updates(self.startup.get(switch, ()))
+        return had
 
     async def _keep(self, switch: int) -> None:
         while True:
@@ -171,9 +173,7 @@ class RemoteSwitches(Switches):
                 if switch in self.lost:
                     await asyncio.sleep(_RETRY_S)
                     with self._within(_CONNECT_S, Work.ROUTING):
-                        if not (had := await self._attach(switch)):
-                            entries = self.startup.get(switch, ())
-                            await self._connections[switch].write_updates(entries)
+                        had = await self._attach(switch)
                     self.lost.discard(switch)
                     self.on_change(switch, True)
                     if self.listener and not had:

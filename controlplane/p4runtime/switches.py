@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
+from qroute.p4src.program import Program
 from qroute.p4src.schema import Table
 
 if TYPE_CHECKING:  # the fast path of `sim` does without gRPC, which is slow to import
@@ -97,6 +98,10 @@ class Switches(ABC):
         Returns whether any switch had it already, and so may hold entries. Reading needs no
         connection.
         """
+
+    @abstractmethod
+    def program_of(self, switch: int) -> Program:
+        """What a switch runs while this client is connected."""
 
     @abstractmethod
     def runtime(self, switch: int) -> "Runtime":
