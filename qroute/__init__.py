@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qroute.admission import Reservation, Reservations, admit
     from qroute.api import run, start
+    from qroute.controllers import register_controller
     from qroute.controlplane.admission.admit import Admission
+    from qroute.controlplane.own_controller.events import (
+        Carrier,
+        Digest,
+        IdleTimeout,
+        PacketIn,
+        Restart,
+    )
+    from qroute.controlplane.own_controller.net import Net
     from qroute.controlplane.p4runtime.named import Switch, TableEntry
     from qroute.controlplane.paths.graphs import Route
     from qroute.model.demands import Demand
@@ -31,13 +40,18 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Admission",
+    "Carrier",
     "Counters",
     "Demand",
+    "Digest",
     "Flow",
     "FlowResult",
+    "IdleTimeout",
     "InputError",
     "Link",
     "MachineError",
+    "Net",
+    "PacketIn",
     "PacketTest",
     "PacketTrace",
     "Policy",
@@ -47,6 +61,7 @@ __all__ = [
     "QrouteError",
     "Reservation",
     "Reservations",
+    "Restart",
     "Route",
     "RunResult",
     "SweepResult",
@@ -58,6 +73,7 @@ __all__ = [
     "find_path",
     "find_paths",
     "register_algorithm",
+    "register_controller",
     "register_planner",
     "run",
     "scapy_layers",
@@ -70,6 +86,15 @@ __all__ = [
 _HOMES = {
     "admission": ("Reservation", "Reservations", "admit"),
     "controlplane.admission.admit": ("Admission",),
+    "controllers": ("register_controller",),
+    "controlplane.own_controller.events": (
+        "Carrier",
+        "Digest",
+        "IdleTimeout",
+        "PacketIn",
+        "Restart",
+    ),
+    "controlplane.own_controller.net": ("Net",),
     "model.demands": ("Demand",),
     "api": ("run", "start"),
     "support.errors": ("InputError", "MachineError", "QrouteError", "WorkLimitError"),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -36,6 +36,8 @@ class Topo(Protocol):
 Source = str | os.PathLike[str] | Mapping[str, Any] | Iterable[Link] | Iterable[Any] | Topo
 FileName = str | os.PathLike[str]
 ProgramName = FileName | Mapping[str, FileName]
+# A coroutine function, its registered name, a dict with its `name` and `options`, or a command.
+Controller = Callable[..., Awaitable[Any]] | str | Mapping[str, Any] | Sequence[object]
 Entries = str | Mapping[str, FileName | Sequence[FileName]]
 
 
@@ -53,7 +55,7 @@ def start(
     queueing: str | None = None,
     program: ProgramName | None = None,
     entries: Entries | None = None,
-    controller: str | Sequence[object] | None = None,
+    controller: Controller | None = None,
     protect: str | None = None,
     risk_groups: Mapping[str, Iterable[Sequence[object]]] | None = None,
     queue_weights: Mapping[int, int] | None = None,
@@ -71,7 +73,8 @@ def start(
 
     `program` runs in place of QROUTE: a `.p4` file, p4c's `.json`, `{"json": ..., "p4info": ...}`
     or `"ecmp"`. Or it is a folder with a variant of QROUTE, which QROUTE's controller then steers.
-    `entries` gives routers their files, and `controller` is a command to start.
+    `entries` gives routers their files, and `controller` is your own: an `async def`
+    function or its registered name, a dict of its `name` and `options`, or a command to start.
     """
     scenario = open_network(network, choose(program, entries, controller)).with_options(slow)
     if added := policies_of(policies):
@@ -110,12 +113,13 @@ def run(
     protect: str | None = None,
     seed: int | None = None,
     settings: Mapping[str, Any] | None = None,
+    controller: Controller | None = None,
 ) -> RunResult:
     """Run a scenario: a file, or a dict of its keys.
 
     With `out`, or captures, it leaves a run folder. `strict`, `planner`, `protect`, `program`,
-    `entries` and `seed` override the scenario's own, and `settings` any of its keys, such as
-    `{"flows.call.rate": "2Mbps"}`. A void run is repeated more slowly.
+    `entries`, `controller` and `seed` override the scenario's own, and `settings` any of its keys,
+    such as `{"flows.call.rate": "2Mbps"}`. A void run is repeated more slowly.
     """
     if strict is not None:
         strict = arguments.flag("strict", strict)
@@ -123,7 +127,8 @@ def run(
         seed = arguments.whole("seed", seed, 0)
     changes = read_arguments(settings)
     with noting_files() as files:
-        loaded = open_network(scenario, choose(program, entries), overrides_of(changes, seed))
+        choice = choose(program, entries, controller)
+        loaded = open_network(scenario, choice, overrides_of(changes, seed))
     loaded = _with_planning(loaded.with_options(slow, strict), planner, protect)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)

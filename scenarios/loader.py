@@ -26,6 +26,7 @@ from qroute.scenarios.document import Document, Override, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
 from qroute.scenarios.expectations import expectations
 from qroute.scenarios.flows import Flows
+from qroute.scenarios.own_controller import ControllerChoice, typed
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schema.file import VERSION, HostSection, ScenarioFile
 from qroute.scenarios.schema.links import LinkSection
@@ -127,6 +128,7 @@ def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -
         queueing=queueing,
         topology=topology,
         warnings=warnings.told,
+        controller=choice.coroutine.resolve(),
     )
 
 
@@ -181,6 +183,8 @@ class _Resolver:
         if not variant:
             self._leave_qroute()
         file, topology = self._file, self._topology()
+        with self._at("controller"):
+            controller = choice.coroutine.resolve()
         self._warnings.add(topology.notes)
         network, policies = topology.network, self._policies()
         hosts = self._hosts(topology)
@@ -212,6 +216,7 @@ class _Resolver:
             warnings=self._warnings.told,
             scheme=_scheme(choice, variant, topology, hosts, self._warnings, self._at),
             drawn=self._is_drawn(),
+            controller=controller,
         )
         with self._at("queueing"):
             is_chosen = variant or self._names("queueing")
@@ -240,13 +245,14 @@ class _Resolver:
         return (self._document.value or {}).get(key) is not None
 
     def _choice(self) -> Choice:
-        file = self._file
+        file, own = self._file, self._file.controller
         return choose(
             self._program(),
             file.entries,
-            file.controller.command,
+            own.command,
             programs=file.programs,
-            cpu_port=file.controller.cpu_port,
+            cpu_port=own.cpu_port,
+            coroutine=ControllerChoice(own.name, typed(own.options), own.patience),
             folder=self._path.parent,
             locate=self._at,
         )

@@ -212,6 +212,7 @@ class _Run:
             untimely=None,
             controller_log=testbed.live.control.notes(self._start_ns),
             entries_written=testbed.entries_written - self._installed,
+            recorded=testbed.recorded,
             rejected=scenario.rejected,
             slow=scenario.slow,
             warnings=list(scenario.warnings),

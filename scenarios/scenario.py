@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from qroute.controlplane.own_controller.catalogue import OwnController
 from qroute.model import arguments
 from qroute.model.hosts import Attachment
 from qroute.model.network import Network
@@ -51,6 +52,7 @@ class Scenario:
     slow: float = 1
     warnings: Sequence[str] = ()  # what its files left open or made doubtful
     queue_weights: Mapping[int, int] = field(default_factory=dict)  # by priority, under DRR
+    controller: OwnController | None = None  # the user's
     drawn: bool = False  # the seed chooses failures or flows, and not only single packets' luck
 
     def all_expectations(self) -> list[tuple[str, Expectation]]:
@@ -115,6 +117,12 @@ class Scenario:
             log.warning("%s: %s", self.name, doubt)
         return dataclasses.replace(scenario, warnings=[*self.warnings, *doubts])
 
+    def held_still(self) -> "Scenario":
+        """With no change to the entries that it starts with, so that a packet can be traced."""
+        if self.controller or self.scheme.command:
+            log.warning("the controller is not started, so routers have only their first entries")
+        return dataclasses.replace(self, scheme=self.scheme.held_still(), controller=None)
+
     def layout(self, **of_this_run: Any) -> Layout:
         """What a backend must build. The arguments are more fields of `Layout`."""
         return Layout(
@@ -128,6 +136,7 @@ class Scenario:
             risk_groups=self.risk_groups,
             policies=self.policies,
             flows=self.flows,
+            controller=self.controller,
             **of_this_run,
         )
 

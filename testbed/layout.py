@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from qroute.controlplane.own_controller.catalogue import OwnController
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.model.network import Network
 from qroute.model.policy import Policy, policy_table
@@ -47,6 +48,7 @@ class Layout:
     policies: Mapping[str, Policy] = field(default_factory=policy_table)  # that flows can have
     flows: Sequence[FlowSpec] = ()  # that the scenario lists
     sends_flows: bool = False  # those start with the run, and there will be no others
+    controller: OwnController | None = None  # the user's, beside whatever the scheme does
 
     @property
     def by_priority(self) -> bool:

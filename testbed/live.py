@@ -9,10 +9,12 @@ import contextlib
 import os
 import shlex
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.formats import mahimahi
 from qroute.model.hosts import check_ports
 from qroute.model.network import BANDWIDTH, Network
@@ -26,6 +28,10 @@ from qroute.testbed.routes import Routes
 from qroute.testbed.scheme import Scheme
 from qroute.testbed.tcp.flow import TcpFlow
 from qroute.traffic.flow_spec import FlowSpec
+
+if TYPE_CHECKING:
+    from qroute.controlplane.own_controller.net import Site
+    from qroute.controlplane.own_controller.running import Running
 
 _SETTLE_MS = 1000
 
@@ -42,7 +48,13 @@ class LiveNetwork:
                 f"{kind.name} cannot run; use the embedded or bmv2 backend"
             )
         self.scheme, self.layout = scheme, layout
+        self.origin_ns = 0  # when it was ready, and its time began
         self.flows: list[Flow] = []
+        # The figures of the user's controller: by name, each time in seconds and the value then.
+        self.recorded: dict[str, list[list[float]]] = {}
+        self._client: Switches | None = None  # of the controllers, while they run
+        self._own: Running | None = None
+        self._earlier_writes = 0  # by the user's controllers that have stopped
         self.controller_process: Process | None = None  # the user's own, if the scheme names one
         self.ran_programs = False  # real ones, which follow the wall clock
         self._is_traced = np.zeros(len(layout.network.src), bool)  # by arc
@@ -55,15 +67,17 @@ class LiveNetwork:
             self.routes = Routes(backend, self.control, self.settle)
             backend.start()
             resources.callback(lambda: backend.shut_down(self._disconnect()))
-            self.start_controllers()
+            backend.on_carrier = self._on_carrier
+            self.start_controllers(begin=False)
             with backend.paused():
                 self.origin_ns = self.control.origin_ns = backend.now_ns()
+                self._begin_own()
                 for arcs, times_ms in traces:
                     self.follow_trace(arcs, times_ms)
             self._resources = resources.pop_all()
 
     async def _disconnect(self) -> None:
-        await self.control.stop()
+        await self._stop_on_loop()
         await self.backend.bystander.close()
 
     def close(self) -> None:
@@ -73,24 +87,79 @@ class LiveNetwork:
         finally:
             self.backend.is_closed = True
 
-    def start_controllers(self) -> None:
-        """The scheme's, unless that is running, and then a new one of the user's."""
+    def start_controllers(self, *, begin: bool = True) -> None:
+        """Those that have been stopped, and a new process for the user's command.
+
+        Unless it is to `begin`, the user's coroutine is only made ready.
+        """
         if self.controller_process:
             self.controller_process.stop()
-        self.backend.call(self.control.start(self.failures.dark))
+        if not self._client:
+            self.backend.call(self._start_on_loop())
+            if begin:
+                self._begin_own()
         if self.scheme.command:
             self.controller_process = self.spawn_controller(*self.scheme.command, is_vital=True)
 
+    async def _start_on_loop(self) -> None:
+        self._client = client = self.backend.switches()
+        if own := self.layout.controller:
+            from qroute.controlplane.own_controller.running import Running  # it brings in gRPC
+
+            backend, dark = self.backend, self.failures.dark
+            self._own = Running(own, self._site(), client, dark, backend.now_ns, backend.fail)
+        await self.control.start(client, self.failures.dark)
+        if own and not client.is_connected:
+            await client.connect()
+
+    def _begin_own(self) -> None:
+        if self._own:
+            self.backend.call_at(self.backend.now_ns(), self._own.begin)
+
+    def _site(self) -> "Site":
+        from qroute.controlplane.own_controller.net import Site
+
+        def now_s() -> float:
+            return (self.backend.now_ns() - self.origin_ns) / 1e9
+
+        def record(name: str, value: float) -> None:
+            self.recorded.setdefault(name, []).append([now_s(), value])
+
+        layout = self.layout
+        place = layout.network, layout.hosts, layout.risk_groups, layout.seed
+        return Site(*place, now_s, self.control.note, record)
+
+    def _on_carrier(self, link: int, up: bool) -> None:
+        self.control.carrier(link, up)
+        if self._own:
+            self._own.carrier(link, up)
+
     def stop_controllers(self) -> None:
         """At once."""
-        self.backend.call(self.control.stop())
+        self.backend.call(self._stop_on_loop())
         if self.controller_process:
             self.controller_process.stop()
+
+    async def _stop_on_loop(self) -> None:
+        if self._own:
+            await self._own.stop()
+            self._earlier_writes, self._own = self._earlier_writes + self._own.writes, None
+        await self.control.stop()
+        if self._client:
+            await self._client.close()
+            self._client = None
+
+    @property
+    def writes(self) -> int:
+        """The entries that all controllers have inserted, changed or deleted."""
+        return self.control.writes + self._earlier_writes + (self._own.writes if self._own else 0)
 
     def spawn_controller(
         self, command: str | Sequence[object], folder: str | os.PathLike[str], is_vital: bool
     ) -> Process:
         """Start a command beside the switches. If it `is_vital`, its failure ends the run."""
+        if own := self.layout.controller:
+            raise InputError(f"the controller {own.name} is in charge of the switches")
         self.ran_programs, words = True, words_of(command)
         number = self.backend.mininet().spawn_controller(words, os.path.abspath(folder), is_vital)
         return Process(self.backend, words, number)

@@ -17,6 +17,7 @@ from qroute.testbed.layout import Dataplane, Layout
 from qroute.traffic.flow_spec import FlowSpec
 
 if TYPE_CHECKING:  # a command that only plans should not wait for the engine to be imported
+    from qroute.controlplane.p4runtime.switches import Switches
     from qroute.testbed.backends.base import Backend
 
 
@@ -29,7 +30,7 @@ class Note(NamedTuple):
     """Something that the controller noticed or did."""
 
     time_s: float
-    kind: str  # link_down, link_up, router, plan or retry
+    kind: str  # link_down, link_up, router, plan or retry; own for the user's
     text: str
 
 
@@ -46,12 +47,17 @@ class Control(ABC):
         self._notes: list[tuple[int, str, str]] = []
 
     @abstractmethod
-    async def start(self, dark: Iterable[int] = ()) -> None:
-        """Fill the tables, and go on steering if the scheme does. `dark` links have no carrier."""
+    async def start(self, switches: "Switches", dark: Iterable[int]) -> None:
+        """Fill the tables, and go on steering if the scheme does. `dark` links have no carrier.
 
-    @abstractmethod
+        `switches` is a new client, which it may connect. A controller of the user's shares it.
+        """
+
     async def stop(self) -> None:
         """Leave the tables as they are. It may be started again."""
+
+    def carrier(self, link: int, up: bool) -> None:
+        """A link has carrier, or has none."""
 
     @property
     @abstractmethod
@@ -66,7 +72,8 @@ class Control(ABC):
         """What it has noticed and done, with times that count from `origin_ns`."""
         return [Note((at_ns - origin_ns) / 1e9, *rest) for at_ns, *rest in self._notes]
 
-    def _note(self, kind: str, text: str) -> None:
+    def note(self, kind: str, text: str) -> None:
+        """Add to the controller's log."""
         self._notes.append((self._backend.now_ns(), kind, text))
 
     async def after_restart(self, router: int) -> None:

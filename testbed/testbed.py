@@ -20,6 +20,7 @@ from qroute.model.formats import mahimahi
 from qroute.model.hosts import HostIndex
 from qroute.model.network import ATTRIBUTES, BANDWIDTH, LOSS, Link, check_attribute
 from qroute.model.policy import BEST_EFFORT, Policy, find_policy
+from qroute.model.quantities import Quantity, optional, seconds
 from qroute.support.errors import InputError
 from qroute.support.progress import log
 from qroute.testbed.backends.choice import choose
@@ -35,7 +36,7 @@ from qroute.testbed.tcp.flow import check_tcp
 from qroute.testbed.timekeeping import check_slow
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import MIN_SIZE
-from qroute.traffic.keys import FlowKeys, Quantity, optional, read_keys, spell_out_keys
+from qroute.traffic.keys import FlowKeys, read_keys, spell_out_keys
 from qroute.traffic.ports import SourcePorts
 from qroute.traffic.sources.choice import choose_profile
 from qroute.traffic.sources.replay import Replay
@@ -92,7 +93,7 @@ class Testbed:
 
     def wait(self, duration: Quantity) -> None:
         """Let time pass. In `sim` it passes only here and while a flow drains."""
-        self.live.wait(optional(duration, "s") or 0)
+        self.live.wait(seconds(duration))
 
     @spell_out_keys
     def start_flow(
@@ -238,7 +239,12 @@ class Testbed:
     @property
     def entries_written(self) -> int:
         """Inserts, changes and deletions since the start, by all controllers."""
-        return self._control.writes
+        return self.live.writes
+
+    @property
+    def recorded(self) -> dict[str, list[list[float]]]:
+        """What your own controller has recorded so far: by name, its `[time_s, value]` pairs."""
+        return {name: list(pairs) for name, pairs in list(self.live.recorded.items())}
 
     def measured_link(self, a: str, b: str, number: int = 1) -> Link:
         """The controller's estimate of a link from `a` to `b`, with its available bandwidth."""

@@ -60,6 +60,7 @@ def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
 def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
     """The content of `scenario.json`."""
     network, of_scheme = scenario.network, scenario.scheme.describe(scenario.layout())
+    own = scenario.controller
     flows = [
         {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}
         | {key: value for key, value in vars(f.profile).items() if key[0] != "_"}
@@ -81,6 +82,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
                 name: network.link_ends(sorted(links))
                 for name, links in scenario.risk_groups.items()
             },
+            "own_controller": own and {"name": own.name, "options": own.options},
             "sim": scenario.latencies,
             "policies": dict(scenario.policies),
             "routers": network.routers,

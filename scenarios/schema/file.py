@@ -46,10 +46,19 @@ class HostSection(Section):
 
 
 class ControllerSection(SettingsSection):
-    """How QROUTE's controller measures the network and follows it, or else the user's own."""
+    """How QROUTE's controller measures the network and follows it, and the user's own."""
 
+    name: Name | None = None
+    options: dict[Name, Any] | None = None
+    patience: Annotated[Seconds, Field(gt=0)] | None = None
     command: str | list[Name] | None = None
     cpu_port: Annotated[int, Field(ge=1, le=CPU_PORT)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_kind(self) -> "ControllerSection":
+        if self.name and self.command:
+            raise ValueError("give a registered controller's `name`, or a `command`, but not both")
+        return self
 
 
 class SimSection(Section):

@@ -61,17 +61,20 @@ class Sweep:
         self._by_plan: dict[str, list[int]] = {}  # the numbers of the combinations
         user_code.load_plugins(workers.plugins)
         self._controllers: dict[Path, str] = {}
-        resolved, planners = [], set()
+        resolved, planners, controllers = [], set(), set()
         for number, combination in enumerate(self._combinations):
             scenario = self._scenario(combination, first_seed)
             resolved.append(fingerprint(scenario))
             planners.add(scenario.scheme.planner)
+            if scenario.controller:
+                controllers.add(scenario.controller.name)
             self._traces(scenario)
             self._controllers |= worker.controller_files(scenario)
             self._by_plan.setdefault(worker.plan_key(scenario), []).append(number)
-        self.name, self._planners = scenario.name, sorted(filter(None, planners))
+        self.name = scenario.name
+        self._functions = sorted(filter(None, planners)), sorted(controllers)
         self.seeds = list(range(scenario.seed, scenario.seed + seeds))
-        self._code = user_code.gather(workers.plugins, self._planners)
+        self._code = user_code.gather(workers.plugins, *self._functions)
         self._workers = self._allowed(workers)
         files = [*self._inputs.values(), *self._controllers.values()]
         runs = [self._combinations, self.seeds, self.backend]
@@ -89,7 +92,7 @@ class Sweep:
             for seed in self.seeds
             for number in numbers
         ]
-        originals = user_code.registered(self._planners)  # a run in this process uses copies
+        originals = user_code.registered(*self._functions)  # a run in this process uses copies
 
         def make_task(place: int) -> Task:
             return self._task(*order[place])

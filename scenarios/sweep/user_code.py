@@ -1,7 +1,7 @@
 """The user's Python, held by value, so that every run has the same wherever and whenever it runs.
 
-Plugins and the user's modules go to a worker as text, which it runs. A planner or an algorithm that
-a script or a notebook has registered goes as it is in memory, since no worker runs the script.
+Plugins and the user's modules go to a worker as text, which it runs. A function that a script or a
+notebook has registered goes as it is in memory, since no worker runs the script.
 """
 
 import contextlib
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from qroute.controlplane.own_controller import catalogue as controllers
 from qroute.controlplane.paths import catalogue as algorithms
 from qroute.controlplane.planner import catalogue as planners
 from qroute.controlplane.plugins import Plugin, load_installed, module_name, run_plugin
@@ -28,15 +29,18 @@ _THIS_PROCESS = uuid.uuid4().hex
 
 
 class Registered(NamedTuple):
-    """A planner, or an `Algorithm`, of the user's."""
+    """A planner, a controller or an `Algorithm` of the user's."""
 
+    kind: str
     name: str
     value: Any
 
     def register(self) -> None:
         """In place of any other with its name."""
-        if isinstance(self.value, algorithms.Algorithm):
+        if self.kind == "algorithm":
             algorithms.register(self.value)
+        elif self.kind == "controller":
+            controllers.register(self.name, self.value)
         else:
             planners.register(self.name, self.value)
 
@@ -47,16 +51,20 @@ class Code(NamedTuple):
     plugins: tuple[Plugin, ...] = ()
     modules: tuple[Module, ...] = ()
     pickled: tuple[bytes, ...] = ()  # each a `Registered`
-    unsendable: tuple[str, ...] = ()  # why a planner that the runs need is not among those
+    unsendable: tuple[str, ...] = ()  # why a function that the runs need is not among those
     fingerprint: str = ""
     process: str = _THIS_PROCESS  # where it was gathered, and is loaded already
 
 
-def gather(plugins: Sequence[Plugin], planner_names: Iterable[str] = ()) -> Code:
-    """These plugins, the user's planners among those named, and all that they import."""
+def gather(
+    plugins: Sequence[Plugin],
+    planner_names: Iterable[str] = (),
+    controller_names: Iterable[str] = (),
+) -> Code:
+    """These plugins, the user's functions among those named, and all that they import."""
     load_plugins(plugins)
     of_plugins = imports.follow(_imported_by(plugins))
-    needed = registered(planner_names)
+    needed = registered(planner_names, controller_names)
     met: set[str] = set()
     in_memory = fingerprint(needed, met)
     found = imports.follow(met.union(_imported_by(plugins)))
@@ -67,20 +75,24 @@ def gather(plugins: Sequence[Plugin], planner_names: Iterable[str] = ()) -> Code
         try:
             pickled.append(_pickle(each, of_script))
         except pickle.PicklingError as error:
-            is_planner = not isinstance(each.value, algorithms.Algorithm)
-            if is_planner and getattr(each.value, "__module__", None) not in run_by_workers:
-                unsendable.append(f"the planner {each.name} cannot be sent to a worker ({error})")
+            is_run_there = getattr(each.value, "__module__", None) in run_by_workers
+            if each.kind != "algorithm" and not is_run_there:
+                what = f"the {each.kind} {each.name}"
+                unsendable.append(f"{what} cannot be sent to a worker ({error})")
     texts = [plugin.source for plugin in plugins], [(m.name, m.source) for m in found.modules]
     identity = fingerprint([texts, found.libraries, in_memory])
     return Code(tuple(plugins), found.modules, tuple(pickled), tuple(unsendable), identity)
 
 
-def registered(planner_names: Iterable[str]) -> list[Registered]:
-    """The user's planners among these and, since one may call them, the user's algorithms."""
+def registered(planner_names: Iterable[str], controller_names: Iterable[str]) -> list[Registered]:
+    """The user's functions among these and, since one may call them, the user's algorithms."""
     names = [name for name in planner_names if not planners.is_built_in(name)]
-    found = [Registered(name, planners.planner_function(name)) for name in names]
+    found = [Registered("planner", name, planners.planner_function(name)) for name in names]
+    for name in controller_names:
+        found.append(Registered("controller", name, controllers.controller_function(name)))
     if found:
-        found += [Registered(a.name, a) for a in algorithms.all_algorithms() if not a.compiled]
+        own = (each for each in algorithms.all_algorithms() if not each.compiled)
+        found += [Registered("algorithm", each.name, each) for each in own]
     return found
 
 

@@ -48,6 +48,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
 _LOOK_S = 0.0002
+_TO_END_S = 5
 STOPPED_S = 30  # for which the engine's process may stay stopped
 
 
@@ -74,11 +75,9 @@ class RealBackend(Backend):
         self._pauses = Pauses(self._clock)
         self._resources.callback(self._pauses.close)
         self._loop = RunLoop(self._clock)
-        self._resources.callback(self._loop.close)
         thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         thread.start()
-        self._resources.callback(thread.join)
-        self._resources.callback(self._loop.call_soon_threadsafe, self._loop.stop)
+        self._resources.callback(self._end_loop, thread)
 
         self._world = World(self, memory.fd, layout.terminal, layout.logs, open_files)
         self._resources.callback(self._world.close)
@@ -89,6 +88,13 @@ class RealBackend(Backend):
         self._tell_mininet.watch_engine(STOPPED_S)
         self._is_capturing = False
         self._begin_building(self._blueprint())
+
+    def _end_loop(self, thread: threading.Thread) -> None:
+        """A user's controller may have blocked it for good."""
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        thread.join(_TO_END_S)
+        if not thread.is_alive():
+            self._loop.close()
 
     def _open_files(self) -> int:
         """The most that one process of the run holds: sockets, terminals and captures."""
@@ -116,7 +122,7 @@ class RealBackend(Backend):
         """Both processes work while the caller does, such as on its routes."""
         mininet: Init = self._world.mininet.proxy()
         engine: Engine = self._world.engine.proxy()
-        layout = dataclasses.replace(self.layout, flows=())  # they reach it through shared memory
+        layout = dataclasses.replace(self.layout, flows=(), controller=None)  # they stay here
         waiters = concurrent.futures.ThreadPoolExecutor(2)
         self._built = waiters.submit(mininet.build, blueprint)
         self._prepared = waiters.submit(engine.prepare, blueprint, layout, self.dataplane)
@@ -211,7 +217,7 @@ class RealBackend(Backend):
             await work
             await asyncio.gather(*others, return_exceptions=True)
 
-        concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], 5)
+        concurrent.futures.wait([asyncio.run_coroutine_threadsafe(last(), self._loop)], _TO_END_S)
 
     async def compute(self, function: Callable[..., T], *arguments: Any) -> T:
         """In a thread. The run clock counts its time on the cores, but no stall."""

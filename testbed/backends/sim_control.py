@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.p4runtime.switches import Inbox, Operation, Switches
+from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
 from qroute.support.errors import SwitchError
 from qroute.support.jit import helper, kernel
@@ -171,14 +172,18 @@ class SimSwitches(Switches):
     def reconnect(self, switch: int) -> None:
         """A switch has booted."""
         self.lost.discard(switch)
-        if not self.is_connected:
-            return
         if updates := self.startup.get(switch):
             self._control.runtime(switch).entities.write(updates)
+        if not self.is_connected:
+            return
         self.on_change(switch, True)
         if self.listener:
             self._streams[switch] = self._control.runtime(switch).open_stream()
             self.listener.on_restart(switch)
+
+    def program_of(self, switch: int) -> Program:
+        """A switch of the engine always has one."""
+        return self._control.datapaths[switch].program
 
     def runtime(self, switch: int) -> "Runtime":
         """Unless this client is connected, its requests take no time."""

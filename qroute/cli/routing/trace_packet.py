@@ -1,6 +1,5 @@
 """`qroute trace` for one packet of any program: each step that each router takes."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,7 +48,7 @@ def trace_packet(
     sender, receiver = hosts[src], hosts[dst] if dst else None
     dscp = find_policy(scenario.policies, policy or BEST_EFFORT.name).id
     frame = _read_frame(packet) if packet else None
-    with dataclasses.replace(scenario, scheme=scenario.scheme.held_still()).start("sim") as testbed:
+    with scenario.held_still().start("sim") as testbed:
         testbed.live.failures.links.update(down)
         testbed.live.apply_failures()
         testbed.live.settle()

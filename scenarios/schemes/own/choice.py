@@ -9,12 +9,13 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qroute.model.parsing.topology import Topology
 from qroute.p4src.compiler import example
 from qroute.p4src.qroute import MAIN, SOURCES
 from qroute.p4src.variant import SHIPPED, sources_at
+from qroute.scenarios.own_controller import ControllerChoice, of_argument
 from qroute.support.errors import InputError, at, unknown
 from qroute.support.inputs import is_file
 
@@ -41,6 +42,8 @@ class Choice:
     shortest_paths: bool = False  # for the routers that are not in `entries`
     controller: tuple[Sequence[str], Path] | None = None
     cpu_port: int | None = None
+    # A coroutine goes with any scheme, and so says nothing of which is wanted.
+    coroutine: ControllerChoice = field(default=ControllerChoice(), compare=False)
 
     @property
     def runs_qroute(self) -> bool:
@@ -56,18 +59,20 @@ class Choice:
             {**other.programs, **self.programs},
             self.entries if self.shortest_paths else {**other.entries, **self.entries},
             self.shortest_paths or other.shortest_paths,
-            self.controller or other.controller,
+            self.controller or (None if self.coroutine.given else other.controller),
             self.cpu_port or other.cpu_port,
+            self.coroutine if self.controller else self.coroutine.over(other.coroutine),
         )
 
 
 def choose(
     program: object = None,
     entries: object = None,
-    controller: str | Sequence[object] | None = None,
+    controller: Any = None,
     *,
     programs: Mapping[str, object] | None = None,
     cpu_port: int | None = None,
+    coroutine: ControllerChoice | None = None,
     folder: Path = Path(),
     locate: Locator = at,
 ) -> Choice:
@@ -87,12 +92,23 @@ def choose(
             listed = given if isinstance(given, list | tuple) else [given]
             files[router] = [_file(name, folder) for name in listed]
     command = None
+    with locate("controller"):
+        if coroutine is None and (coroutine := of_argument(controller)):
+            controller = None
     if controller is not None:
         from qroute.testbed.process import words_of
 
         with locate("controller"):
             command = words_of(controller), folder.absolute()
-    return Choice(choice.program, others, files, is_shortest_paths, command, cpu_port)
+    return Choice(
+        choice.program,
+        others,
+        files,
+        is_shortest_paths,
+        command,
+        cpu_port,
+        coroutine or ControllerChoice(),
+    )
 
 
 def _file(name: object, folder: Path) -> Path:

@@ -12,6 +12,7 @@ from qroute.controlplane.entries.files import EntriesFile
 from qroute.controlplane.entries.names import Names
 from qroute.controlplane.entries.shortest_paths import ShortestPaths
 from qroute.controlplane.entries.updates import Update, check_together
+from qroute.controlplane.own_controller.catalogue import NONE
 from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import Attachment
 from qroute.model.parsing.topology import Application, SwitchSettings, Topology
@@ -38,7 +39,8 @@ class Resolver:
                     self._network.index(str(router))
         if choice.program and choice.program.is_example:  # the topology's files are for another
             self._leave_out_files()
-            if not choice.controller:
+            is_steered = choice.controller or choice.coroutine.given not in (None, NONE)
+            if choice.program.source.stem == "ecmp" and not is_steered:
                 choice = dataclasses.replace(choice, shortest_paths=True)
         elif choice.program and choice.program.source.stem == SHIPPED and not choice.controller:
             self.notes.append("QROUTE's controller does not run; for that, name a variant's folder")

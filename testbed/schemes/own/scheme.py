@@ -4,23 +4,26 @@ import asyncio
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Any
 
 from qroute.controlplane.entries.updates import Update, apply
+from qroute.controlplane.p4runtime.client import wait_for_all
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.addresses import CPU_PORT
 from qroute.model.hosts import HostSetup
+from qroute.model.network import Network
 from qroute.p4src.program import Program
 from qroute.support.errors import at
-from qroute.support.progress import log
 from qroute.testbed.backends.base import Backend
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.queueing import QUEUE_BYTES
 from qroute.testbed.scheme import Control, Scheme
 
+_LOOK_S = 0.01
 # Programs that come with a topology.json have thresholds for BMv2's queues, of 64 full frames.
 _BMV2_QUEUE_BYTES = 64 * 1514
 
@@ -71,13 +74,13 @@ class OwnScheme(Scheme):
 
     def held_still(self) -> "OwnScheme":
         """Without the user's controller."""
-        if self.command:
-            log.warning("the controller is not started, so routers have only their files' entries")
         return dataclasses.replace(self, command=None)
 
     def doubts(self, layout: Layout) -> list[str]:
         """Flows are unlikely to get through empty tables."""
-        is_filled = self.command or any(router.entries_from for router in self.routers)
+        is_filled = (
+            self.command or layout.controller or any(router.entries_from for router in self.routers)
+        )
         if layout.sends_flows and not is_filled:
             return ["no `entries` or `controller` fills the program's tables"]
         return []
@@ -102,34 +105,50 @@ class OwnControl(Control):
 
     def __init__(self, backend: Backend, routers: Sequence[OwnRouter]) -> None:
         super().__init__(backend)
-        self._routers, self._writes, self._has_started = routers, 0, False
+        self._routers, self._writes = routers, 0
+        self._client: Switches | None = None
 
     @property
     def writes(self) -> int:
-        """Those from files. It does not see what a user's controller writes."""
+        """Those from files. It does not see what a controller's process writes."""
         return self._writes
 
-    async def start(self, dark: Iterable[int] = ()) -> None:
+    async def start(self, switches: Switches, dark: Iterable[int]) -> None:
         """Load every router, unless that is done. Raises `InputError` for what one refuses."""
-        if self._has_started:
-            return
-        self._has_started = True
-        loads = map(self._load, range(len(self._routers)))
-        for outcome in await asyncio.gather(*loads, return_exceptions=True):
-            if outcome:
-                raise outcome
-
-    async def stop(self) -> None:
-        """Nothing runs."""
+        if not self._client:
+            await self._load(range(len(self._routers)))
+        self._client, switches.startup = switches, startup_entries(self._routers)
 
     async def after_restart(self, router: int) -> None:
-        """It gets what it started with."""
-        await self._load(router)
+        """It gets what it started with. A client that is connected sees to that by itself."""
+        if not (self._client and self._client.is_connected):
+            await self._load([router])
+        elif self._backend.is_real:  # until then, the switch would refuse the user's requests
+            runtime = self._backend.bystander.runtime(router)
+            while not await runtime.program() or router in self._client.lost:
+                await asyncio.sleep(_LOOK_S)
 
-    async def _load(self, router: int) -> None:
-        runtime, wanted = self._backend.bystander.runtime(router), self._routers[router]
-        with at(self._backend.layout.network.routers[router]):
+    async def _load(self, numbers: Sequence[int]) -> None:
+        backend = self._backend
+        await load(
+            backend.bystander, backend.layout.network, {i: self._routers[i] for i in numbers}
+        )
+        self._writes += sum(len(self._routers[i].entries) for i in numbers)
+
+
+def startup_entries(routers: Sequence[OwnRouter]) -> dict[int, list[Any]]:
+    """For `Switches.startup`."""
+    return {i: [update.message for update in router.entries] for i, router in enumerate(routers)}
+
+
+async def load(switches: Switches, network: Network, routers: Mapping[int, OwnRouter]) -> None:
+    """Empty these switches, and give them their programs and entries, before a client connects."""
+
+    async def load_one(number: int, wanted: OwnRouter) -> None:
+        runtime = switches.runtime(number)
+        with at(network.routers[number]):
             with at(wanted.source):
                 await runtime.load(wanted.program)
             await apply(runtime, wanted.entries)
-        self._writes += len(wanted.entries)
+
+    await wait_for_all(load_one(*item) for item in routers.items())

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from qroute.controlplane.controller.controller import Controller, Listeners
 from qroute.controlplane.controller.monitor.monitor import Agreements
 from qroute.controlplane.controller.settings import Settings
+from qroute.controlplane.p4runtime.switches import Switches
 from qroute.controlplane.planner.claims import Claim, FlowKey
 from qroute.controlplane.planner.plan import Plan
 from qroute.controlplane.planner.planning import with_load
@@ -34,7 +35,7 @@ class QrouteControl(Control):
         self.agreements = Agreements(self._elapsed_s, later=later)
         self._announced: dict[FlowKey, int] = {}  # the numbers of those that may still be sending
         self._first, self._settings = first, settings
-        self._listeners = Listeners(self._on_plan, self._note, backend.fail)
+        self._listeners = Listeners(self._on_plan, self.note, backend.fail)
         self._earlier_writes = 0
         self._bookings: Bookings | None = None
         self._avoided = History(frozenset[int]())
@@ -54,29 +55,30 @@ class QrouteControl(Control):
         waiting = frozenset(key for key, place in plan.placement.items() if not place.admitted)
         self._turned_away.change(now_ns, waiting)
 
-    async def start(self, dark: Iterable[int] = ()) -> None:
-        """Start a controller, unless one is running."""
-        if self.running:
-            return
+    async def start(self, switches: Switches, dark: Iterable[int]) -> None:
+        """Start a controller."""
         backend = self._backend
         self.running = Controller(
             self._first,
             backend.layout.hosts,
-            backend.switches(),
+            switches,
             self._settings,
             backend.compute,
             self._listeners,
             self.agreements,
         )
-        backend.on_carrier = self.running.carrier
         await self.running.start(dark, wait=False)
 
     async def stop(self) -> None:
         """End the controller at once."""
         if controller := self.running:
-            self._backend.on_carrier = lambda link, up: None
             await controller.stop()
             self._earlier_writes, self.running = self.writes, None
+
+    def carrier(self, link: int, up: bool) -> None:
+        """Tell the controller, if one runs."""
+        if self.running:
+            self.running.carrier(link, up)
 
     def announce(self, flow: FlowSpec, number: int) -> None:
         """Say what a flow is entitled to, before it starts.
