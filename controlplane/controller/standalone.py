@@ -14,6 +14,8 @@ from collections.abc import Callable, Sequence
 from qroute.controlplane.controller.controller import Controller, Listeners
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.controller.standby import Standby, Vacancy, send_beacons
+from qroute.controlplane.own_controller.running import Running
+from qroute.controlplane.own_controller.standalone import Guest
 from qroute.controlplane.p4runtime.connection import DeposedError, Endpoint
 from qroute.controlplane.p4runtime.election import is_ours, outbidding, spelled, watching_id
 from qroute.controlplane.p4runtime.unattended import Reports, UnattendedSwitches
@@ -30,7 +32,8 @@ _AFTER_FAULT_S, _LOOK_S = 1.0, 0.05
 class Service:
     """`first` is the plan for the network as declared. `on_note` gets a kind and a sentence.
 
-    With `keeps_pipelines`, a switch that runs another program is left alone.
+    With `keeps_pipelines`, a switch that runs another program is left alone. A `guest` runs beside
+    each term's controller, and its failure ends the service.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class Service:
         on_note: Callable[[str, str], None],
         *,
         keeps_pipelines: bool = False,
+        guest: Guest | None = None,
     ) -> None:
         self.first, self.endpoints = first, endpoints
         self.controller: Controller | None = None  # during a term
@@ -53,6 +57,8 @@ class Service:
         self._settings = dataclasses.replace(settings, zero_is_unknown=True)
         self._own_id = watching_id()
         self._earlier_writes = 0
+        self._guest = guest
+        self._guests_failure: BaseException | None = None
         self._faults: dict[int, SwitchError] = {}  # by switch, for as long as they last
         self._programmed: set[int] = set()  # ever
         self._waiting_for = self._last_failure = ""  # as last told
@@ -115,7 +121,8 @@ class Service:
         except DeposedError as error:
             self._note("displaced", str(error))
         except QrouteError as error:
-            if isinstance(error, InputError) and not self.notes["ready"]:
+            is_final = error is self._guests_failure or not self.notes["ready"]
+            if isinstance(error, InputError) and is_final:
                 raise
             if str(error) != self._last_failure:
                 self._last_failure = str(error)
@@ -133,6 +140,10 @@ class Service:
         def end(error: BaseException) -> None:
             if not ended.done():
                 ended.set_exception(error)
+
+        def end_for_good(error: BaseException) -> None:
+            self._guests_failure = error
+            end(error)
 
         def on_started(task: asyncio.Task) -> None:
             if not task.cancelled() and (error := task.exception()):
@@ -152,8 +163,9 @@ class Service:
         self.controller = controller = Controller(
             self.first, self._hosts, switches, self._settings, asyncio.to_thread, listeners
         )
+        guest = self._guest.join(switches, end_for_good) if self._guest and stays else None
         tasks = [
-            asyncio.create_task(self._start(controller, switches, stays)),
+            asyncio.create_task(self._start(controller, switches, stays, guest)),
             asyncio.create_task(send_beacons(switches, len(self.endpoints))),
         ]
         tasks[0].add_done_callback(on_started)
@@ -165,10 +177,17 @@ class Service:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+            if guest:
+                await guest.stop()
+                self._earlier_writes += guest.writes
             await controller.stop()
 
     async def _start(
-        self, controller: Controller, switches: UnattendedSwitches, stays: bool
+        self,
+        controller: Controller,
+        switches: UnattendedSwitches,
+        stays: bool,
+        guest: Running | None,
     ) -> None:
         await controller.start()
         if switches.lost and not stays:
@@ -177,6 +196,8 @@ class Service:
         some = f"{count - len(switches.lost)} of " if switches.lost else ""
         written = f"{controller.rollout.writes:,} entries written"
         self._note("ready", f"{some}{count} switches programmed: {written}")
+        if guest:
+            guest.begin()
         if stays and self._settings.probe_s:
             await asyncio.sleep(max(_HEARTBEAT_S, 3 * controller.monitor.round_s))
             if mute := [self.endpoints[i].name for i in controller.monitor.mute_routers()]:

@@ -1,7 +1,7 @@
 """`qroute control`."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,12 +57,14 @@ def control(
     json: JsonOption = False,
     program: ProgramOption = None,
 ) -> None:
-    """Run the controller against P4Runtime switches that you have started."""
+    """Run QROUTE's controller, or your own, against P4Runtime switches that you have started."""
     import asyncio
     import contextlib
 
     from qroute.controlplane.controller.metrics import collect
     from qroute.controlplane.controller.standalone import Service
+    from qroute.controlplane.own_controller.net import Site
+    from qroute.controlplane.own_controller.standalone import Guest
     from qroute.model import units
     from qroute.model.addresses import socket_address
     from qroute.model.hosts import check_ports
@@ -73,6 +75,9 @@ def control(
     from qroute.support.errors import at
     from qroute.support.memory import collect_garbage_often
     from qroute.support.prometheus import serve_metrics
+    from qroute.testbed.scheme import only_qroute
+    from qroute.testbed.schemes.own.scheme import OwnScheme
+    from qroute.testbed.schemes.own.standalone import OwnService
 
     if plugin:
         load_plugins(plugin)
@@ -89,26 +94,54 @@ def control(
         scenario, endpoints = load_map(switches, load_scenario(network, choose(program)), secure)
     scenario = scenario.with_planning(planner, None)
     check_ports(scenario.network, scenario.hosts)
-    scheme = qroute_of(scenario, "this controller")
-    first, started_s = scheme.planning(scenario.layout())(), time.monotonic()
+    started_s = time.monotonic()
     notes: deque[dict[str, Any]] = deque(maxlen=_KEPT_NOTES)
+    recorded: dict[str, deque[list[float]]] = defaultdict(lambda: deque(maxlen=_KEPT_NOTES))
+
+    def now_s() -> float:
+        return time.monotonic() - started_s
 
     def note(kind: str, text: str) -> None:
         if json:
-            notes.append({"time_s": time.monotonic() - started_s, "kind": kind, "text": text})
+            notes.append({"time_s": now_s(), "kind": kind, "text": text})
         else:
             print(f"{time.strftime('%H:%M:%S')} {output.harmless(text)}", flush=True)
 
-    service = Service(
-        first, scenario.hosts, endpoints, scheme.settings, note, keeps_pipelines=keep_pipeline
-    )
+    def record(name: str, value: float) -> None:
+        if json:
+            recorded[name].append([now_s(), value])
+        else:
+            note("own", f"{name} = {value:g}")
+
+    place = scenario.network, scenario.hosts, scenario.risk_groups, scenario.seed
+    site = Site(*place, now_s, note, record)
+    guest = Guest(scenario.controller, site) if scenario.controller else None
+    service: Service | OwnService
+    if isinstance(scenario.scheme, OwnScheme):
+        for option, given in (("--metrics", metrics), ("--keep-pipeline", keep_pipeline)):
+            if given:
+                raise only_qroute(option)
+        service = OwnService(scenario.scheme, scenario.network, endpoints, note, guest)
+    else:
+        scheme = qroute_of(scenario, "this controller")
+        first = scheme.planning(scenario.layout())()
+        service = Service(
+            first,
+            scenario.hosts,
+            endpoints,
+            scheme.settings,
+            note,
+            keeps_pipelines=keep_pipeline,
+            guest=guest,
+        )
     if duration_s != 0:
         collect_garbage_often()
     with contextlib.ExitStack() as stack, contextlib.suppress(KeyboardInterrupt):
-        if metrics_at:
+        if metrics_at and isinstance(service, Service):
             ip, port = str(metrics_at.ip), metrics_at.port
             stack.enter_context(serve_metrics(ip, port, lambda: collect(service)))
         asyncio.run(service.install() if duration_s == 0 else service.run(duration_s))
     if json:
         counts = {"switches": len(endpoints), "entries_written": service.writes}
-        output.print_json({**counts, "controller_log": list(notes)})
+        figures = {name: list(pairs) for name, pairs in recorded.items()}
+        output.print_json({**counts, "controller_log": list(notes), "recorded": figures})
