@@ -90,7 +90,7 @@ def test_a_page_has_working_links_and_examples(page, pytester, validator):
         elif kind == "python" and "def test_" in block:
             path = write(pytester.path / "test_example.py", block)
             assert pytester.runpytest_subprocess(path, "--qroute-backend", "sim").ret == 0
-        elif kind == "python" and not named:
+        elif kind == "python" and (not named or "register_controller" in block):
             exec(block, {})
         for line in re.findall(r"^\$ qroute (.*)", block, re.MULTILINE):
             cli(*shlex.split(line, comments=True), cwd=pytester.path)
