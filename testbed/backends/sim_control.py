@@ -1,6 +1,7 @@
 """The way between the controller and the switches of `sim`. Rows go straight into the engine."""
 
 import asyncio
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,10 +21,11 @@ from qroute.testbed.engine.meters import meter_words
 from qroute.testbed.engine.store import Status
 from qroute.testbed.layout import Layout
 from qroute.testbed.links.classify import ether_type
-from qroute.testbed.links.fabric import Fabric, allocate, frame_at
+from qroute.testbed.links.fabric import MEMO, TRAIL_CELL, Fabric, allocate, frame_at
 from qroute.testbed.links.framing import NO_TYPE
 from qroute.testbed.links.sinks import Mail, new_mail, post
 from qroute.testbed.links.transmission import transmit
+from qroute.traffic.flows import TAG_BYTES
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.runtime import Runtime
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from qroute.testbed.engine.p4runtime.stream import Stream
 
 BOOT_S = 0.1
+_MOST_HEARD = 1 << 17  # packets that a controller may hold, and still send on
 _LOOK_S = 0.002
 _DIGEST_FIELDS_AT = 8  # before them is its place among the program's `learn_lists`
 _POLLED_BYTES = 128  # at least so much is kept of each frame and digest
@@ -51,12 +54,13 @@ class Mailroom(NamedTuple):
 
     polled: Mail  # until `receive`
     urgent: Mail  # for a listener; the simulation stops to hand each over
+    urgent_packet: NDArray  # (3,): that frame's TRAIL_CELL, its MEMO and its trail
     polled_type: int = NO_TYPE
     polled_digest: int = -1
 
 
 def _closed_mailroom() -> Mailroom:
-    mailroom = Mailroom(new_mail(0, 0), new_mail(1, SLOT_BYTES))
+    mailroom = Mailroom(new_mail(0, 0), new_mail(1, SLOT_BYTES), np.zeros(3, np.int64))
     mailroom.urgent.is_open[0] = False
     return mailroom
 
@@ -74,6 +78,8 @@ def take_at_controller(fabric: Fabric, mailroom: Mailroom, slot: int) -> None:
         post(mailroom.polled, row[PORT], frame, row[LENGTH], row[NOW_NS])
     if is_digest or not is_polled:
         post(mailroom.urgent, row[PORT], frame, row[LENGTH], row[NOW_NS])
+        packet = mailroom.urgent_packet
+        packet[0], packet[1], packet[2] = row[TRAIL_CELL], row[MEMO], fabric.trail_of[slot]
 
 
 class ControlNetwork:
@@ -95,6 +101,7 @@ class ControlNetwork:
         self.used = False
         self.primary: SimSwitches | None = None
         self._runtimes: dict[int, LocalRuntime] = {}
+        self._heard: OrderedDict[bytes, list[int]] = OrderedDict()  # flows' packets, by their tags
 
     def runtime(self, router: int) -> "LocalRuntime":
         """A router's switch, with no distance between."""
@@ -111,8 +118,21 @@ class ControlNetwork:
             return None
         urgent.filled[0] = 0
         sink, length, time_ns = urgent.labels[0].tolist()
-        self.loop.call_soon(self.primary.hear, *_sender(sink), urgent.frames[0, :length].tobytes())
+        frame, packet = urgent.frames[0, :length].tobytes(), self.mailroom.urgent_packet.tolist()
+        if packet[0]:
+            self._heard[frame[-TAG_BYTES:]] = packet
+            if len(self._heard) > _MOST_HEARD:
+                self._heard.popitem(last=False)
+        self.loop.call_soon(self.primary.hear, *_sender(sink), frame)
         return int(time_ns)
+
+    def recognise(self, switch: int, frame: bytes) -> None:
+        """If the frame just sent to a switch is a flow's packet, it goes on as that packet."""
+        fabric, packet = self.fabric, self._heard.get(frame[-TAG_BYTES:])
+        slot = fabric.channels["last"][self.entries[switch]]
+        if packet and slot >= 0:
+            row = fabric.packets[slot]
+            row[TRAIL_CELL], row[MEMO], fabric.trail_of[slot] = packet
 
     def restart(self, router: int) -> None:
         """Empty a switch, and have its client lose it until it has booted."""
@@ -162,7 +182,10 @@ class SimSwitches(Switches):
         room = 8 * len(network.src) + 64 * len(network.routers)
         polled = new_mail(room, max(polling.frame_bytes, _POLLED_BYTES))
         digests = [each["name"] for each in self._pipeline.program.json["learn_lists"]]
-        return Mailroom(polled, mailroom.urgent, polling.ether_type, digests.index(polling.digest))
+        digest = digests.index(polling.digest)
+        return mailroom._replace(
+            polled=polled, polled_type=polling.ether_type, polled_digest=digest
+        )
 
     def notice_loss(self, switch: int) -> None:
         """The connection to a switch has broken."""
@@ -221,6 +244,8 @@ class SimSwitches(Switches):
         """It leaves at this instant."""
         frame = np.frombuffer(self._streams[switch].header_out.frame(packet), np.uint8)
         self._inject(np.array([switch]), frame[np.newaxis])
+        if switch not in self.lost:
+            self._control.recognise(switch, frame.tobytes())
 
     async def write(self, operation: Operation, table: Table, rows: NDArray) -> None:
         """Raises `SwitchError` for the first row that a table refuses."""
