@@ -132,7 +132,8 @@ def run(
     loaded = _with_planning(loaded.with_options(slow, strict), planner, protect)
     if out is None and not loaded.capture:
         return run_scenario(loaded, backend)
-    origin = Origin(scenario, changes, seed, program, entries, planner, protect, files=files)
+    options = changes, seed, program, entries, planner, protect
+    origin = Origin(scenario, *options, files=files, controller=controller)
     folder = None if out is None else _folder("out", out)
     return run_and_save(loaded, backend, folder, origin if loaded.flows else None)[0]
 

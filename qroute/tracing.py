@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from qroute.controlplane.plugins import Plugin, load_installed, read_plugin, run_plugin
 from qroute.model import arguments
 from qroute.report.differences import differences
-from qroute.scenarios.results.origin import Origin, load_origin, plugin_hashes
+from qroute.scenarios.results.origin import NOT_KEPT, Origin, load_origin, plugin_hashes
 from qroute.scenarios.results.resolved import describe
 from qroute.scenarios.results.run_folder import ORIGIN, RESULT, load_run, reading
 from qroute.scenarios.runner import RunResult, run_scenario
@@ -56,14 +56,16 @@ def trace(
     plugins: Iterable[str | os.PathLike[str]] = (),
     seed: int | None = None,
     settings: Mapping[str, Any] | None = None,
+    controller: Any = None,
 ) -> PacketTrace:
     """Follow one packet of a run on `sim`, with the entries and registers that it met.
 
-    `run` is a run's folder; or a scenario, which is run with any `seed` and `settings`. The packet
-    is that of `flow` with this `number`, counting from 1, or the first that is sent from the time
-    `at` on. By default it is the first that was lost, of `flow` or of any.
+    `run` is a run's folder; or a scenario, which is run with any `seed`, `settings` and
+    `controller`. The packet is that of `flow` with this `number`, counting from 1, or the first
+    that is sent from the time `at` on. By default it is the first that was lost, of `flow` or any.
 
-    A folder never runs code. If the run had `plugins`, name their files again.
+    A folder never runs code. If the run had `plugins`, name their files again; and if it was
+    given a function as its `controller`, give that again.
 
     Raises `InputError` if there is no such packet, if the run was not on `sim`, if its inputs have
     changed, or if it does not repeat.
@@ -79,7 +81,8 @@ def trace(
     paths = arguments.listed("plugins", plugins, "a list of files")
     files = [read_plugin(arguments.path("a plugin", path)) for path in paths]
     wanted = Wanted(flow, number, optional(at, "s"))
-    return trace_run(Origin(run, read_arguments(settings), seed), wanted, files)
+    given = Origin(run, read_arguments(settings), seed, controller=controller)
+    return trace_run(given, wanted, files)
 
 
 def trace_run(
@@ -97,16 +100,16 @@ def trace_run(
             raise InputError(f"{scenario.name}: there are no flows, so there is no run to trace")
         measured = _measured(run_scenario(scenario, "sim"))
         return _replay(scenario, measured, _choose(measured, wanted))
-    if given != Origin(given.scenario):
+    if dataclasses.replace(given, controller=None) != Origin(given.scenario):
         raise InputError(f"{folder}: a run is traced as it was made, so it takes no other settings")
-    scenario, measured = _reopen(folder, plugins)
+    scenario, measured = _reopen(folder, plugins, given.controller)
     with reading(folder), at(folder):
         wanted = _choose(measured, wanted)
     with at(folder):
         return _replay(scenario, measured, wanted)
 
 
-def _reopen(folder: Path, plugins: Sequence[Plugin]) -> tuple[Scenario, _Measured]:
+def _reopen(folder: Path, plugins: Sequence[Plugin], controller: Any) -> tuple[Scenario, _Measured]:
     """A stored run's scenario, loaded again, and what the run measured."""
     if not (folder / RESULT).exists():
         raise InputError(f"{folder}: this is no run's folder, since it has no {RESULT}")
@@ -123,6 +126,13 @@ def _reopen(folder: Path, plugins: Sequence[Plugin]) -> tuple[Scenario, _Measure
         origin = load_origin(folder)
         with at(folder):
             _check_plugins(origin, plugins)
+            if controller is not None:
+                origin = dataclasses.replace(origin, controller=controller)
+            elif origin.controller is NOT_KEPT:
+                raise InputError(
+                    "this run's controller was given in Python, and a run's folder never starts "
+                    "code; give it again, as in qroute.trace(folder, controller=...)"
+                )
             scenario = dataclasses.replace(origin.load(), capture=False)
             _check_scenario(stored.scenario, describe(scenario, "sim"), origin.folder)
         measured = stored.result["flows"], stored.timeline["flows"], stored.result["links"]

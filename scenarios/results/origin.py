@@ -27,6 +27,7 @@ from qroute.support.errors import InputError, at
 from qroute.support.inputs import Inputs, holding
 
 _VERSION = 1
+NOT_KEPT = True  # in place of a controller that was given as a function
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,11 @@ class Origin:
     plugins: Mapping[str, str] = field(default_factory=dict)  # each file's hash
     files: Sequence[Path] = ()  # all that were read for the scenario
     folder: Path = Path()  # that the names of files are relative to
+    controller: Any = None  # as `qroute.run` takes it
 
     def load(self, *, as_flags: bool = False) -> Scenario:
         """The scenario with its options. With `as_flags`, errors name the command line's."""
-        choice = choose(self.program, self.entries, folder=self.folder)
+        choice = choose(self.program, self.entries, self.controller, folder=self.folder)
         overrides = overrides_of(self.settings, self.seed, as_flags=as_flags)
         if isinstance(self.scenario, Mapping):
             loaded = scenario_from_mapping(self.scenario, choice, overrides, self.folder)
@@ -77,6 +79,10 @@ def save_origin(run: Path, origin: Origin, scenario: Scenario) -> None:
     content = vars(origin) | {"files": {name: found for name, found in files.items() if found}}
     if isinstance(origin.scenario, Mapping):
         content["scenario"] = json.loads(mapping_text(origin.scenario))
+    try:
+        json.dumps(origin.controller, allow_nan=False)
+    except (TypeError, ValueError):
+        content["controller"] = NOT_KEPT
     # The second still holds after the run's folder has been moved together with its inputs.
     content["folder"] = [origin.folder.resolve(), os.path.relpath(origin.folder, run.resolve())]
     save(run / ORIGIN, json.dumps({"version": _VERSION} | content, indent=1, default=_plain))

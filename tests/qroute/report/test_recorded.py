@@ -13,10 +13,10 @@ from scipy import stats
 import qroute
 from qroute.cli.running.figure import figure
 from qroute.cli.running.results import print_result
+from qroute.controlplane.own_controller import catalogue
 from qroute.report.page import write_report
 from qroute.scenarios.results.recorded import metrics_of, split_metric, thinned
 from qroute.scenarios.results.run_folder import save_result
-from qroute.scenarios.sweep import worker
 from qroute.support.errors import InputError
 from tests.qroute.report.test_figures import OLD_RUN
 
@@ -134,26 +134,29 @@ def test_no_two_names_give_the_same_metric():
 
 
 def test_a_sweep_summarises_what_only_some_runs_record(monkeypatch, tmp_path):
-    def gain(seed, delay_ms):
-        return seed**2 * delay_ms - 9
+    async def recorder(net):
+        delay_ms, lot = net.graph["a"]["b"]["delay_ms"], net.random.randrange(100)
+        net.record("loss_pct", 1000)
+        await net.sleep("0.5s")
+        net.record("loss_pct", lot * delay_ms - 40)
+        if delay_ms == 2 and lot > 10:
+            net.record(HOSTILE, lot)
 
-    def run_and_record(scenario, *arguments, **options):
-        delay_ms, seed = scenario.network.links[0].delay_ms, scenario.seed
-        recorded = {"loss_pct": [[0, 1000], [1, gain(seed, delay_ms)]]}
-        if delay_ms == 2 and seed > 1:
-            recorded[HOSTILE] = [[0, seed]]
-        return dataclasses.replace(run(scenario, *arguments, **options), recorded=recorded)
+    def alone(delay, seed):
+        return qroute.run(scenario, backend="sim", settings={key: delay}, seed=seed).recorded
 
-    run, key = worker.run_scenario, "topology.0.delay"
-    monkeypatch.setattr(worker, "run_scenario", run_and_record)
+    key = "topology.0.delay"
+    monkeypatch.setitem(catalogue._registered, "recorder", recorder)
+    scenario = SCENARIO | {"controller": {"name": "recorder"}}
     result = qroute.sweep(
-        SCENARIO, {key: ["1ms", "2ms"]}, seeds=4, jobs=1, baseline={key: "1ms"}, out=tmp_path / "s"
+        scenario, {key: ["1ms", "2ms"]}, seeds=4, jobs=1, baseline={key: "1ms"}, out=tmp_path / "s"
     )
     header, *rows = table(result.folder / "summary.csv")
     summary = {
         (row[0], row[2]): dict(zip(header, row, strict=True)) for row in rows if row[1] == "*"
     }
-    ones, twos = ([gain(seed, delay_ms) for seed in range(1, 5)] for delay_ms in (1, 2))
+    runs = [[alone(delay, seed) for seed in range(1, 5)] for delay in ("1ms", "2ms")]
+    ones, twos = ([run["loss_pct"][-1][1] for run in each] for each in runs)
     last = summary["2ms", "recorded.loss_pct.last"]
     ends = [float(last[end]) for end in ("low", "high", "difference_low", "difference_high")]
     expected = stats.ttest_1samp(twos, 0), stats.ttest_rel(twos, ones)
@@ -161,7 +164,9 @@ def test_a_sweep_summarises_what_only_some_runs_record(monkeypatch, tmp_path):
     assert ends[0] < 0
     assert summary["2ms", "loss_pct"]["mean"] == "0"
     rare = summary["2ms", f"recorded.{HOSTILE}.sum"]
-    assert (rare["n"], rare["mean"], rare["pairs"]) == ("3", "3", "0")
+    lots = [run[HOSTILE][0][1] for run in runs[1] if HOSTILE in run]
+    assert 0 < len(lots) < 4
+    assert (int(rare["n"]), float(rare["mean"]), rare["pairs"]) == (len(lots), np.mean(lots), "0")
     assert ("1ms", f"recorded.{HOSTILE}.sum") not in summary
 
     header, *rows = table(result.folder / "runs.csv")

@@ -320,3 +320,53 @@ def test_the_manual_shows_what_it_prints(tmp_path):
     page = (Path(__file__).parents[3] / "docs" / "tracing.md").read_text()
     scenario, shown = re.findall(r"```(?:yaml|text)\n(.*?)```", page, re.DOTALL)
     assert f"{qroute.trace(write(tmp_path / 'narrow.yaml', scenario))}\n" == shown
+
+
+async def close_the_gate(net):
+    await net.sleep("30ms")
+    await net.switch("b").modify("routes", {"hdr.ipv4.dst": "10.0.3.1"}, "drop")
+    net.record("closed_s", net.time)
+
+
+def test_a_hop_has_the_entry_that_a_controller_wrote_while_the_packet_was_under_way(tmp_path):
+    run, settings = tmp_path / "run", {"flows.east.pattern": "constant"}
+    options = {"backend": "sim", "out": run, "settings": settings, "controller": close_the_gate}
+    result = qroute.run(gates(tmp_path), **options)
+    with pytest.raises(InputError, match="controller was given in Python"):
+        qroute.trace(run)
+    numbers = range(1, result.flows[0].sent + 1)
+    traces = [qroute.trace(run, "east", number=n, controller=close_the_gate) for n in numbers]
+    written_s = 0.032  # the request takes 2 ms
+    at_b = [(trace.sent_s, trace.hops[1]) for trace in traces if trace.hops[1:]]
+    for _, hop in at_b:
+        assert ("action Gate.drop()" in str(hop)) == (hop.time_s > written_s)
+    assert any(sent_s < written_s < hop.time_s for sent_s, hop in at_b)
+
+
+def test_a_controller_that_keeps_state_between_runs_is_found_out(tmp_path):
+    runs = []
+
+    async def only_once(net):
+        runs.append(net)
+        if len(runs) == 1:
+            await close_the_gate(net)
+
+    with pytest.raises(InputError, match="does not repeat"):
+        qroute.trace(gates(tmp_path), controller=only_once)
+
+
+def test_a_packet_is_followed_to_the_controller_and_back():
+    async def relay(net):
+        await net.switch("r0").set_default("stations", "forward", {"port": 510})
+        await net.switch("r1").set_default("stations", "forward", {"port": 2})
+        async for event in net.events():
+            await net.switch("r0").set_default("stations", "forward", {"port": 1})
+            await net.switch("r0").send(event.frame)
+
+    flow = {"from": "r0", "to": "r1", "rate": "16kbps", "size": 200, "start": "10ms"}
+    scenario = {"topology": "line:2", "program": BRIDGE, "flows": [flow], "duration": "0.3s"}
+    trace = qroute.trace(scenario, number=1, controller=relay)
+    way = [(hop.router, hop.port, hop.exits[0].fate) for hop in trace.hops]
+    assert way == [("r0", 2, "controller"), ("r0", 510, "router"), ("r1", 1, "host")]
+    assert trace.hops[1].time_s - trace.hops[0].time_s == pytest.approx(4 * 0.002)
+    assert (trace.delivered, trace.flow_losses) == (True, [])
