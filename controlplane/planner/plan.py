@@ -13,7 +13,7 @@ from qroute.controlplane.planner.claims import Claim, Load, Offered, Pinned, Pla
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
 from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Limits
-from qroute.controlplane.planner.search.slack import Lane
+from qroute.controlplane.planner.search.slack import SlackColumn
 from qroute.controlplane.planner.splits import Group, live_shares
 from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
@@ -108,7 +108,7 @@ class Task(NamedTuple):
 
     policy: Policy
     limits: Limits
-    slack: Lane
+    slack: SlackColumn
     pinned: Pinned
     sources: tuple[int, ...] | None = None  # the only ones that send, if that is known
 

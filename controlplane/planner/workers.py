@@ -18,8 +18,8 @@ from qroute.controlplane.planner.plan import Plan, Planner, Problem, Task
 from qroute.controlplane.planner.reuse import still_valid
 from qroute.controlplane.planner.search.faults import Faults, find_faults
 from qroute.controlplane.planner.search.graph import AMPLE, Limits, build_graph
-from qroute.controlplane.planner.search.mixes import excess_factors, mix_weights
-from qroute.controlplane.planner.search.slack import Lane, next_lane
+from qroute.controlplane.planner.search.slack import SlackColumn, next_column
+from qroute.controlplane.planner.search.weighted_sums import excess_factors, sum_weights
 from qroute.model.policy import UNBOUNDED, Policy
 from qroute.support.errors import MachineError
 from qroute.support.jit import OutOfRoomError
@@ -46,7 +46,7 @@ class Workers:
         self._masks = {self._graph.up.tobytes(): self._graph.up}  # equal ones are one object
         self._kinds: dict[bytes, int] = {}
         self._kind: dict[str, int] = {}  # policies of one kind need the same entries
-        self._slack: list[Lane] = []  # by kind
+        self._slack: list[SlackColumn] = []  # by kind
         self._times = [(1e-9, 0.0)]  # for each destination: in all, and for backups
 
     def plan(
@@ -135,7 +135,7 @@ class Workers:
         limits = self.limits[policy.name] = Limits(
             bound=bounds,
             width=policy.widths(),
-            excess_factors=excess_factors(mix_weights(self._graph.metric), bounds, policy.widths()),
+            excess_factors=excess_factors(sum_weights(self._graph.metric), bounds, policy.widths()),
             counted=(bounds < UNBOUNDED).astype(np.int64),
             shortage=shortage,
             usable=self._masks.setdefault(usable.tobytes(), usable),
@@ -148,7 +148,7 @@ class Workers:
         self._kind[policy.name] = self._kinds.setdefault(key, len(self._kinds))
         if len(self._slack) < len(self._kinds):
             last = self._slack[-1] if self._slack else None
-            self._slack.append(next_lane(self._graph, limits, last))
+            self._slack.append(next_column(self._graph, limits, last))
 
     def _new_planner(self, room: int) -> Planner:
         if self._problem.planner == "exact":

@@ -28,7 +28,7 @@ from qroute.scenarios.studies.means import Metric, Row, means
 from qroute.scenarios.studies.study import Options, Plot, Study
 from qroute.scenarios.sweep.intervals import mean_interval, steady_share_interval
 from qroute.support.progress import Progress
-from qroute.testbed.schemes.qroute.survey import pairs, within_policy
+from qroute.testbed.schemes.qroute.traced_routes import pairs, within_policy
 from qroute.testbed.schemes.qroute.tracer import Tracer
 
 _ZOO = ("Abilene", "Geant2010", "Bellcanada", "Uninett2011", "TataNld")

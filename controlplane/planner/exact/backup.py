@@ -14,7 +14,6 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.entries import BACKUP, EntryBuffer, port_stack
-from qroute.controlplane.planner.exact.agenda import Agenda, add_arc, next_fault
 from qroute.controlplane.planner.exact.arrivals import NEXT, Arrivals, hardest
 from qroute.controlplane.planner.exact.backup_cell import (
     BackupCell,
@@ -25,6 +24,7 @@ from qroute.controlplane.planner.exact.backup_cell import (
     write_cell,
 )
 from qroute.controlplane.planner.exact.detours import Detours, cheapest_detour
+from qroute.controlplane.planner.exact.fault_queue import FaultQueue, add_arc, next_fault
 from qroute.controlplane.planner.exact.shared import SharedBackup, reconcile
 from qroute.controlplane.planner.search.bounds import Bounds, discard_tight_bounds
 from qroute.controlplane.planner.search.faults import Faults, is_dead, is_exposed, risk_at
@@ -62,7 +62,7 @@ class BackupWork(NamedTuple):
     detours: Detours
     shared: SharedBackup
     arrivals: Arrivals
-    agenda: Agenda
+    queue: FaultQueue
     search: NearestSearch
     cell: BackupCell
     buffer: EntryBuffer
@@ -79,8 +79,8 @@ class _Attempt(NamedTuple):
 
 @kernel
 def plan_backup(work: BackupWork) -> None:
-    """Write the cell of each fault on the agenda. Tentative detours add to the agenda."""
-    fault = next_fault(work.agenda)
+    """Write the cell of each fault in the queue. Tentative detours add to the queue."""
+    fault = next_fault(work.queue)
     while fault >= 0:
         start = work.buffer.filled[BACKUP]
         guessed = _NO_GUESS
@@ -89,7 +89,7 @@ def plan_backup(work: BackupWork) -> None:
             if guessed == _NO_GUESS:
                 break
         reconcile(work.shared, fault, start, work.buffer)
-        fault = next_fault(work.agenda)
+        fault = next_fault(work.queue)
 
 
 @helper
@@ -218,6 +218,6 @@ def _add(work: BackupWork, attempt: _Attempt, path: NDArray, metrics: tuple[int,
     for arc in path:
         shortage = max(shortage, work.limits.shortage[arc])
         if attempt.is_tentative and is_dead(work.graph, arc, widest):
-            add_arc(work.agenda, faults, arc)
+            add_arc(work.queue, faults, arc)
     stack = port_stack(work.graph, work.tree.arc, path, work.buffer)
     return add_detour(work.cell, metrics, shortage, stack, attempt.is_tentative)

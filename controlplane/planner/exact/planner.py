@@ -15,16 +15,16 @@ from qroute.controlplane.planner.entries import (
     finish,
     new_entry_buffer,
 )
-from qroute.controlplane.planner.exact.agenda import (
-    add_path,
-    add_the_rest,
-    clear_agenda,
-    new_agenda,
-)
 from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.exact.backup import BackupWork, plan_backup
 from qroute.controlplane.planner.exact.backup_cell import new_backup_cell
 from qroute.controlplane.planner.exact.detours import Detours, mark_arcs, tree_detours
+from qroute.controlplane.planner.exact.fault_queue import (
+    add_path,
+    add_the_rest,
+    clear_fault_queue,
+    new_fault_queue,
+)
 from qroute.controlplane.planner.exact.primary import new_routes, plan_primary, route_from
 from qroute.controlplane.planner.exact.shared import (
     SharedBackup,
@@ -64,7 +64,7 @@ class ExactPlanner:
         self._search = new_nearest_search(new_labels(routers, room))
         self._routes = new_routes(routers, room)
         self._arrivals = new_arrivals(fault_count, room)
-        self._agenda = new_agenda(fault_count)
+        self._queue = new_fault_queue(fault_count)
         self._cell = new_backup_cell(room)
         self._tight = new_tight_bounds(routers, arcs)
         self._buffer = new_entry_buffer(routers, arcs, room)
@@ -110,14 +110,14 @@ class ExactPlanner:
 
     def _protect(self, task: Task, work: BackupWork) -> None:
         """Write the backup rows, and note in the buffer which arcs the entries depend on."""
-        agenda, buffer, detours, shared = work.agenda, work.buffer, work.detours, work.shared
+        queue, buffer, detours, shared = work.queue, work.buffer, work.detours, work.shared
         has_own_tree = detours.usable is not self._graph.up
-        clear_agenda(agenda)
+        clear_fault_queue(queue)
         exposed = None if task.sources is None else self._protect_listed(task, work)
-        add_the_rest(agenda, work.arrivals, detours.on_tree, (shared.row_of >= 0) > has_own_tree)
+        add_the_rest(queue, work.arrivals, detours.on_tree, (shared.row_of >= 0) > has_own_tree)
         plan_backup(work)
         if has_own_tree:
-            block_the_rest(shared, agenda.is_listed, buffer)
+            block_the_rest(shared, queue.is_listed, buffer)
         if exposed is None:
             mark_arcs(detours, work.tree, buffer.touched)
             np.logical_or(buffer.touched, buffer.carrying, out=buffer.touched)
@@ -137,7 +137,7 @@ class ExactPlanner:
             follow_path(graph, faults, limits, tree, np.array(arcs), detours, buffer, arrivals)
         most_slack = slack.tree(task.slack) if arrivals.filled[0] else tree
         guides = tree, most_slack, bounds, detours, shared
-        memory = arrivals, self._agenda, self._search, self._cell, buffer
+        memory = arrivals, self._queue, self._search, self._cell, buffer
         return BackupWork(graph, faults, limits, *guides, *memory)
 
     def _protect_listed(self, task: Task, work: BackupWork) -> NDArray:
@@ -149,7 +149,7 @@ class ExactPlanner:
             paths.append(room[:length].copy())
         buffer.touched.fill(False)
         for path in paths:
-            add_path(work.agenda, work.faults, path)
+            add_path(work.queue, work.faults, path)
         plan_backup(work)
         extend_marks(graph, work.tree, buffer.touched)
         for path in paths:

@@ -24,7 +24,7 @@ class Relaxation(NamedTuple):
 
     destination: int
     least_cost: NDArray  # (routers,): of any path from there
-    least_metrics: NDArray  # (routers, LANES): likewise; the first three are delay, jitter and loss
+    least_metrics: NDArray  # (routers, COLUMNS): likewise; delay, jitter and loss come first
     cost_norm: float  # the Euclidean norm of all arcs' costs
     multiplier: NDArray  # (3,): the paper's λ, by metric
     slope: NDArray  # (3,): the subgradient, which is how far the latest path is over each bound

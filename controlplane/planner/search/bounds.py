@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.search.faults import Risk, is_dead
 from qroute.controlplane.planner.search.graph import Graph, Limits
-from qroute.controlplane.planner.search.lanes import LANES, LONGEST, new_rows, relax
+from qroute.controlplane.planner.search.simd import COLUMNS, LONGEST, new_rows, relax
 from qroute.support.jit import helper, kernel
 
 UNREACHED = LONGEST + 1
@@ -19,16 +19,16 @@ class TightBounds(NamedTuple):
     """Bounds without one risk, for some of `Limits.levels`; and room to find them in."""
 
     level: NDArray  # (_SLOTS,): the level that a slot holds, or -1
-    least: NDArray  # (_SLOTS, routers, LANES): as in `Bounds`
+    least: NDArray  # (_SLOTS, routers, COLUMNS): as in `Bounds`
     alive: NDArray  # (arcs,): whether the level that is being filled may use it
     queue: NDArray  # (3, routers + 1): _THIS_ROUND to _IS_QUEUED
 
 
 class Bounds(NamedTuple):
-    """By router and mix, the least of any path from there, or UNREACHED."""
+    """By router and weighted sum, the least of any path from there, or UNREACHED."""
 
-    usable: NDArray  # (routers, LANES): over the arcs that have the policy's bandwidth
-    up: NDArray  # (routers, LANES): over all
+    usable: NDArray  # (routers, COLUMNS): over the arcs that have the policy's bandwidth
+    up: NDArray  # (routers, COLUMNS): over all
     tight: TightBounds
 
 
@@ -36,7 +36,7 @@ def new_tight_bounds(routers: int, arcs: int) -> TightBounds:
     """With every slot empty."""
     return TightBounds(
         level=np.full(_SLOTS, -1),
-        least=new_rows(_SLOTS * routers, np.int32).reshape(_SLOTS, routers, LANES),
+        least=new_rows(_SLOTS * routers, np.int32).reshape(_SLOTS, routers, COLUMNS),
         alive=np.empty(arcs, bool),
         queue=_new_queue(routers),
     )
@@ -48,14 +48,14 @@ def _new_queue(routers: int) -> NDArray:
 
 
 def lower_bounds(graph: Graph, alive: NDArray, root: int) -> NDArray:
-    """By router and mix, the least of any path to `root` over the arcs that are `alive`."""
-    return least_lengths(graph, alive, graph.mixed_in, UNREACHED, root)
+    """By router and weighted sum, the least of any path to `root` over the `alive` arcs."""
+    return least_lengths(graph, alive, graph.weighted_in, UNREACHED, root)
 
 
 def least_lengths(
     graph: Graph, alive: NDArray, lengths_in: NDArray, unreached: float, root: int
 ) -> NDArray:
-    """Likewise for any lanes of lengths, which are in the order of `Graph.arcs_in`."""
+    """Likewise for any columns of lengths, which are in the order of `Graph.arcs_in`."""
     least = new_rows(len(graph.first) - 1, lengths_in.dtype)
     _fill(graph, alive, lengths_in, unreached, root, _new_queue(len(least)), least)
     return least
@@ -71,7 +71,7 @@ def _fill(
     queue: NDArray,
     least: NDArray,
 ) -> None:
-    """Bellman-Ford, which unlike Dijkstra can work on all lanes at once."""
+    """Bellman-Ford, which unlike Dijkstra can work on all columns at once."""
     least[:] = unreached
     least[root] = 0
     current = queue[_THIS_ROUND]
@@ -125,5 +125,5 @@ def tighten(
         wide = graph.up[arc] and limits.shortage[arc] <= limits.levels[level]
         tight.alive[arc] = wide and not is_dead(graph, arc, risk)
     least = tight.least[level % _SLOTS]
-    _fill(graph, tight.alive, graph.mixed_in, UNREACHED, root, tight.queue, least)
+    _fill(graph, tight.alive, graph.weighted_in, UNREACHED, root, tight.queue, least)
     tight.level[level % _SLOTS] = level

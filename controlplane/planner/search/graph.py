@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.search.mixes import mix_weights, mixed_lengths
+from qroute.controlplane.planner.search.weighted_sums import sum_weights, weighted_lengths
 from qroute.model.network import COST, Network, incoming
 from qroute.support.jit import helper
 
@@ -25,7 +25,7 @@ class Graph(NamedTuple):
     port: NDArray  # (arcs,): at its tail
     up: NDArray  # (arcs,): whether its link works
     metric: NDArray  # (arcs, 3): delay, jitter and loss, in the header's units
-    mixed_in: NDArray  # (arcs, LANES): the weighted sums of those, in the order of `arcs_in`
+    weighted_in: NDArray  # (arcs, COLUMNS): the weighted sums of those, in the order of `arcs_in`
     cost: NDArray  # (arcs,): as the user gave it
     weight: NDArray  # (arcs,): orders paths by cost, then by hops
 
@@ -35,7 +35,7 @@ class Limits(NamedTuple):
 
     bound: NDArray  # (3,): on delay, jitter and loss
     width: NDArray  # (3,): how far past a bound its satisfaction curve reaches 0
-    excess_factors: NDArray  # (5, LANES): both, for the weighted sums
+    excess_factors: NDArray  # (5, COLUMNS): both, for the weighted sums
     counted: NDArray  # (3,): 1 for a metric that has a bound, else 0
     shortage: NDArray  # (arcs,): AMPLE, or how far the bandwidth curve has fallen
     usable: NDArray  # (arcs,): up, and with enough bandwidth
@@ -59,7 +59,7 @@ def build_graph(network: Network, up: NDArray) -> Graph:
         port=network.port,
         up=np.ascontiguousarray(up, bool),
         metric=network.metrics,
-        mixed_in=mixed_lengths(network.metrics[arcs_in], mix_weights(network.metrics)),
+        weighted_in=weighted_lengths(network.metrics[arcs_in], sum_weights(network.metrics)),
         cost=network.values[:, COST].copy(),
         weight=_weights(network.values[:, COST], count),
     )

@@ -33,9 +33,9 @@ from qroute.controlplane.planner.search.graph import (
     excess_after,
     plus,
 )
-from qroute.controlplane.planner.search.lanes import LANES, combine, exceeds, highest_sum, new_rows
-from qroute.controlplane.planner.search.mixes import CONSTANT
+from qroute.controlplane.planner.search.simd import COLUMNS, combine, exceeds, highest_sum, new_rows
 from qroute.controlplane.planner.search.trees import Tree, follow, passes
+from qroute.controlplane.planner.search.weighted_sums import CONSTANT
 from qroute.support.heap import drop_first, push
 from qroute.support.jit import helper, int64
 
@@ -62,13 +62,13 @@ class Request(NamedTuple):
 class NearestSearch(NamedTuple):
     """The search's working memory, and what the last answer has proved about other packets.
 
-    For any mix of metrics, no path through a label has less excess than the sum of `label_excess`
-    and `packet_excess`.
+    For any weighted sum of metrics, no path through a label has less excess than `label_excess`
+    plus `packet_excess`.
     """
 
     labels: Labels
-    label_excess: NDArray  # (labels, LANES): by mix; infinite for a label that is closed
-    packet_excess: NDArray  # (LANES,): by mix
+    label_excess: NDArray  # (labels, COLUMNS): by weighted sum; infinite for a label that is closed
+    packet_excess: NDArray  # (COLUMNS,): by weighted sum
     least_open: NDArray  # (3,): no path at `state["level"]` has less delay, jitter or loss
     least_at: NDArray  # (3,): likewise, at the answer's level
     least_below: NDArray  # (3,): likewise, at any lower one
@@ -80,7 +80,7 @@ def new_nearest_search(labels: Labels) -> NearestSearch:
     return NearestSearch(
         labels=labels,
         label_excess=new_rows(len(labels.weight), np.float32),
-        packet_excess=np.empty(LANES, np.float32),
+        packet_excess=np.empty(COLUMNS, np.float32),
         least_open=np.zeros(3, np.int64),
         least_at=np.zeros(3, np.int64),
         least_below=np.zeros(3, np.int64),
@@ -192,9 +192,9 @@ def _search_level(
         while i < count:
             v = labels.label[i, ROUTER]
             spent = plus(request.spent, labels.label[i])
-            # The mixes are rounded, so the metrics alone decide ties.
-            by_mixes = highest_sum(search.label_excess[i], search.packet_excess)
-            at_least = max(by_mixes, excess_after(limits, spent, least_metrics[v], AMPLE))
+            # The weighted sums are rounded, so the metrics alone decide ties.
+            by_sums = highest_sum(search.label_excess[i], search.packet_excess)
+            at_least = max(by_sums, excess_after(limits, spent, least_metrics[v], AMPLE))
             is_hopeful = max(at_least, shortage) < best_excess and at_least <= most_excess
             if is_hopeful and is_dominated(labels, i):
                 _close(search, i)
@@ -264,9 +264,9 @@ def _expand(
 @helper
 def _note_packet(limits: Limits, spent: tuple[int, int, int], search: NearestSearch) -> None:
     factors = limits.excess_factors
-    for mix in range(LANES):
-        used = factors[0, mix] * spent[0] + factors[1, mix] * spent[1] + factors[2, mix] * spent[2]
-        search.packet_excess[mix] = used + factors[CONSTANT, mix]
+    for i in range(COLUMNS):
+        used = factors[0, i] * spent[0] + factors[1, i] * spent[1] + factors[2, i] * spent[2]
+        search.packet_excess[i] = used + factors[CONSTANT, i]
 
 
 @helper
@@ -289,7 +289,7 @@ def _leads_away(graph: Graph, guide: Tree, router: int, request: Request) -> boo
 
 @helper
 def _close(search: NearestSearch, i: int) -> None:
-    """One infinite mix is enough for `_next_hopeful` to skip the label."""
+    """One infinite weighted sum is enough for `_next_hopeful` to skip the label."""
     search.label_excess[i, 0] = np.inf
 
 

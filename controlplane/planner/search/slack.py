@@ -10,22 +10,22 @@ from numpy.typing import NDArray
 
 from qroute.controlplane.planner.search.bounds import least_lengths
 from qroute.controlplane.planner.search.graph import Graph, Limits
-from qroute.controlplane.planner.search.lanes import FLOAT64_LANES, new_rows
+from qroute.controlplane.planner.search.simd import FLOAT64_COLUMNS, new_rows
 from qroute.controlplane.planner.search.trees import Tree, describe_tree
 from qroute.support.jit import helper, int64, kernel
 
 
-class Lane(NamedTuple):
+class SlackColumn(NamedTuple):
     """One policy's lengths."""
 
     length: NDArray  # (arcs,): infinite where the policy may not go
-    block: NDArray  # (arcs, FLOAT64_LANES): beside other policies', in the order of `arcs_in`
+    block: NDArray  # (arcs, FLOAT64_COLUMNS): beside other policies', in the order of `arcs_in`
     number: int  # its column there
 
 
-def next_lane(graph: Graph, limits: Limits, last: Lane | None) -> Lane:
+def next_column(graph: Graph, limits: Limits, last: SlackColumn | None) -> SlackColumn:
     """Beside the `last` one, if its block has room."""
-    if last and last.number + 1 < FLOAT64_LANES:
+    if last and last.number + 1 < FLOAT64_COLUMNS:
         block, number = last.block, last.number + 1
     else:
         block, number = new_rows(len(graph.head), np.float64), 0
@@ -33,7 +33,7 @@ def next_lane(graph: Graph, limits: Limits, last: Lane | None) -> Lane:
     shares = graph.metric @ (1 / np.maximum(limits.bound, 1)) + 1e-9
     length = np.where(limits.usable, shares, np.inf)
     block[:, number] = length[graph.arcs_in]
-    return Lane(length, block, number)
+    return SlackColumn(length, block, number)
 
 
 class SlackTrees:
@@ -43,14 +43,14 @@ class SlackTrees:
         self._graph, self._root = graph, root
         self._distances: dict[int, NDArray] = {}  # by the identity of a block
 
-    def tree(self, lane: Lane) -> Tree:
-        """The shortest paths by that lane's lengths."""
-        graph, key = self._graph, id(lane.block)
+    def tree(self, column: SlackColumn) -> Tree:
+        """The shortest paths by that column's lengths."""
+        graph, key = self._graph, id(column.block)
         if key not in self._distances:
-            self._distances[key] = least_lengths(graph, graph.up, lane.block, np.inf, self._root)
-        distance = self._distances[key][:, lane.number].copy()
+            self._distances[key] = least_lengths(graph, graph.up, column.block, np.inf, self._root)
+        distance = self._distances[key][:, column.number].copy()
         order, arc = distance.argsort(), np.full(len(distance), -1)
-        reached = _choose_arcs(graph, lane.length, distance, self._root, order, arc)
+        reached = _choose_arcs(graph, column.length, distance, self._root, order, arc)
         return describe_tree(graph, self._root, arc, distance, order[:reached])
 
 

@@ -107,7 +107,7 @@ def trace(
     from qroute.scenarios.sweep.settings import overrides_of, read_flags
     from qroute.testbed.schemes.qroute.branches import MOST_BRANCHES
     from qroute.testbed.schemes.qroute.scheme import QrouteScheme
-    from qroute.testbed.schemes.qroute.survey import trace_routes
+    from qroute.testbed.schemes.qroute.traced_routes import trace_routes
 
     changes = read_flags(settings or ())
     if os.path.basename(network) in ("result.json", "report.html"):  # they stand for their folder

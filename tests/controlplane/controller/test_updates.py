@@ -13,7 +13,7 @@ from qroute.controlplane.controller.tables import CELL, ERA, table
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.support.errors import SwitchError
-from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.conftest import everywhere
 from tests.oracle import awkward_case

@@ -12,7 +12,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.units import header_units
 from qroute.scenarios.loader import load_scenario
-from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.controlplane.planner.test_planner import traced
 from tests.helpers import cli_json, write

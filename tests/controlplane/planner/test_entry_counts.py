@@ -10,7 +10,7 @@ from qroute.model.network import Network
 from qroute.model.policy import BEST_EFFORT
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.schemes.qroute.problems import problem_of
-from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.helpers import cli
 

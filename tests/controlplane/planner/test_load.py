@@ -16,7 +16,7 @@ from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.planner.shared_route import shared_route
 from qroute.model.network import BANDWIDTH, COST
 from qroute.scenarios.schemes.qroute.problems import loaded_problem
-from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import everywhere, with_real_hosts

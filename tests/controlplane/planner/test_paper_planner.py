@@ -11,7 +11,7 @@ from qroute.model.network import Network
 from qroute.model.units import METRIC_MAX
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.schemes.qroute.problems import problem_of
-from qroute.testbed.schemes.qroute.survey import pairs, trace_routes
+from qroute.testbed.schemes.qroute.traced_routes import pairs, trace_routes
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.conftest import everywhere
 from tests.controlplane.planner.test_paper_example import LINKS, POLICY

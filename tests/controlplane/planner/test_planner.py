@@ -13,7 +13,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.model.policy import BUILT_IN, policy_table
-from qroute.testbed.schemes.qroute.survey import pairs, trace_routes
+from qroute.testbed.schemes.qroute.traced_routes import pairs, trace_routes
 from qroute.testbed.schemes.qroute.tracer import IN_POLICY, Tracer
 from tests.helpers import cli_json, read_csv
 from tests.oracle import awkward_case, meets, simple_paths, totals

@@ -10,7 +10,7 @@ from qroute import Link, Policy
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
-from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import IN_POLICY, Tracer, fate_name
 from tests.oracle import awkward_case, meets, simple_paths
 

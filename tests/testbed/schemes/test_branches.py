@@ -17,7 +17,7 @@ from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
 from qroute.testbed.schemes.qroute import branches
 from qroute.testbed.schemes.qroute.branches import Explorer
-from qroute.testbed.schemes.qroute.survey import trace_routes
+from qroute.testbed.schemes.qroute.traced_routes import trace_routes
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.helpers import cli, cli_json, write

@@ -11,7 +11,7 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.schemes.qroute.problems import problem_of
-from qroute.testbed.schemes.qroute.judge import Judge
+from qroute.testbed.schemes.qroute.feasibility import FeasibilityCheck
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import FAULTS, Verifier
 from tests.helpers import ABILENE, cli, cli_json, write
@@ -44,15 +44,15 @@ def test_awkward_networks_are_clean_too():
         assert verifier.verify(2 + seed % 4, samples=8).faults["loops"] == 0, seed
 
 
-def test_the_judge_agrees_with_brute_force():
+def test_the_feasibility_check_agrees_with_brute_force():
     for seed in range(100):
         network, policy = awkward_case(seed)
-        everyone, judge = np.arange(len(network.routers)), Judge(network)
+        everyone, check = np.arange(len(network.routers)), FeasibilityCheck(network)
         paths = [list(simple_paths(network, 0, to)) for to in everyone]
         budgets = np.tile(policy.bounds(), (len(everyone), 1))
-        feasible = judge.feasible(0, network.values[:, 3] >= 1, everyone, budgets)
+        feasible = check.feasible(0, network.values[:, 3] >= 1, everyone, budgets)
         assert feasible.tolist() == [any(meets(network, p, policy) for p in to) for to in paths]
-        assert judge.reachable(0, network.link >= 0).tolist() == list(map(bool, paths))
+        assert check.reachable(0, network.link >= 0).tolist() == list(map(bool, paths))
 
 
 # Router a has ports 1 to d, 2 to the quick detour and 3 to the slow one.

@@ -14,7 +14,7 @@ from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import COST, DELAY, Network
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.schemes.qroute.problems import problem_of
-from qroute.testbed.schemes.qroute.survey import pairs
+from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import everywhere

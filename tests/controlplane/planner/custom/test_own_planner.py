@@ -14,7 +14,7 @@ from qroute import InputError, Link, Policy
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import Network
-from qroute.testbed.schemes.qroute.survey import trace_routes
+from qroute.testbed.schemes.qroute.traced_routes import trace_routes
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from qroute.testbed.schemes.qroute.verifier import Verifier
 from tests.conftest import everywhere

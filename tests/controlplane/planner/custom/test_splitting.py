@@ -17,7 +17,7 @@ from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.hosts import attach
 from qroute.model.network import COST, DELAY, Network
-from qroute.testbed.schemes.qroute.survey import trace_routes
+from qroute.testbed.schemes.qroute.traced_routes import trace_routes
 from qroute.testbed.schemes.qroute.tracer import Tracer
 from tests.conftest import everywhere
 from tests.controlplane.controller.test_updates import take_over

@@ -13,7 +13,7 @@ from qroute.support.jit import kernel
 _AT, _NEXT, _BEATEN = 3, 4, 5
 
 
-class Judge:
+class FeasibilityCheck:
     """Answers questions about the paths of one network."""
 
     def __init__(self, network: Network) -> None:

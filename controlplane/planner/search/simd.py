@@ -1,4 +1,4 @@
-"""Arithmetic on rows of `LANES` numbers at once, which Numba makes slow as plain loops.
+"""Arithmetic on rows of `COLUMNS` numbers at once, which Numba makes slow as plain loops.
 
 A row is the last axis of a contiguous array, and holds int32s or float32s; or half as many
 float64s, which only `relax` takes.
@@ -13,23 +13,23 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-LANES, FLOAT64_LANES = 16, 8
+COLUMNS, FLOAT64_COLUMNS = 16, 8
 LONGEST = 2**30 - 1  # sums stop here, so that two of them fit in 32 bits
 
-_INTS, _FLOATS = ir.VectorType(ir.IntType(32), LANES), ir.VectorType(ir.FloatType(), LANES)
+_INTS, _FLOATS = ir.VectorType(ir.IntType(32), COLUMNS), ir.VectorType(ir.FloatType(), COLUMNS)
 _VECTORS = {
     types.int32: _INTS,
     types.float32: _FLOATS,
-    types.float64: ir.VectorType(ir.DoubleType(), FLOAT64_LANES),
+    types.float64: ir.VectorType(ir.DoubleType(), FLOAT64_COLUMNS),
 }
 
 
 def new_rows(count: int, dtype: DTypeLike) -> NDArray:
     """Rows that each fill one cache line."""
-    lanes = 4 * LANES // np.dtype(dtype).itemsize
-    room = np.empty((count + 1) * lanes, dtype)
-    skip = -room.__array_interface__["data"][0] // room.itemsize % lanes
-    return room[skip : skip + count * lanes].reshape(count, lanes)
+    columns = 4 * COLUMNS // np.dtype(dtype).itemsize
+    room = np.empty((count + 1) * columns, dtype)
+    skip = -room.__array_interface__["data"][0] // room.itemsize % columns
+    return room[skip : skip + count * columns].reshape(count, columns)
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -69,7 +69,7 @@ def relax(typing: Any, here: Any, there: Any, step: Any) -> Any:
             through = builder.fadd(rest, length)
             is_less = builder.fcmp_ordered("<", through, old)
         else:
-            through = _least(builder, builder.add(rest, length), _INTS([LONGEST] * LANES))
+            through = _least(builder, builder.add(rest, length), _INTS([LONGEST] * COLUMNS))
             is_less = builder.icmp_signed("<", through, old)
         builder.store(builder.select(is_less, through, old), rows[0], align=4)
         return _any(builder, is_less)
@@ -114,7 +114,7 @@ def highest_sum(typing: Any, first: Any, second: Any) -> Any:
         rows = _addresses(context, builder, signature, arguments)
         total = builder.fadd(*(builder.load(row, align=4) for row in rows))
         kind = ir.FunctionType(ir.FloatType(), [_FLOATS])
-        name = f"llvm.vector.reduce.fmax.v{LANES}f32"
+        name = f"llvm.vector.reduce.fmax.v{COLUMNS}f32"
         most = cgutils.get_or_insert_function(builder.module, kind, name)
         return builder.fpext(builder.call(most, [total], fastmath=("nnan",)), ir.DoubleType())
 
