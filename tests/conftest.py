@@ -1,5 +1,7 @@
+import functools
 import os
 import shlex
+import subprocess
 import sys
 
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from benchmarks.measure import DATA
 from qroute.support.jit import cache_folder
 from qroute.testbed.backends.choice import BMV2, obstacle
+from tests.helpers import free_port
 
 os.environ["QROUTE_CACHE"] = str(cache_folder())  # pytester moves HOME
 pytest_plugins = ["pytester", "tests.no_skips"]
@@ -39,11 +42,22 @@ with_real_hosts = on("embedded", "bmv2")
 everywhere_with_stand_in = on("sim", "embedded", "bmv2", STAND_IN)
 
 
+@functools.cache
+def warm_up_the_stand_in():
+    """Its first start compiles for longer than a backend waits for a switch."""
+    words = "--no-p4", "--", "--grpc-server-addr", f"127.0.0.1:{free_port()}"
+    command = [sys.executable, "-m", "qroute.cli.switch", "--log-console", *words]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as switch:
+        assert any(b"serves P4Runtime" in line for line in switch.stdout)
+        switch.kill()
+
+
 @pytest.fixture
 def qroute_backend(request, monkeypatch, tmp_path_factory):
     backend = getattr(request, "param", "sim")
     if backend != STAND_IN:
         return require(backend)
+    warm_up_the_stand_in()
     script = tmp_path_factory.mktemp("bin") / BMV2
     script.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m qroute.cli.switch "$@"\n')
     script.chmod(0o755)

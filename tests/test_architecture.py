@@ -7,13 +7,16 @@ from pathlib import Path
 
 import pytest
 
+from qroute.p4src.qroute import qroute_program
+from qroute.testbed.schemes.qroute.counters import QrouteCounters
+
 ROOT = Path(__file__).parent.parent
 LAYERS = ["support", "p4src", "model", "controlplane", "traffic", "testbed", "switch"]
 LAYERS += ["scenarios", "overlay", "qroute"]
 # All that knows QROUTE's program, header, planner or controller.
 QROUTE = re.compile(
     r"p4src\.(qroute|compiler|headers|needs|variant)|controlplane\.(planner|controller)\b"
-    r"|traffic\.layers|testbed\.schemes\.qroute"
+    r"|traffic\.layers|(testbed|scenarios)\.schemes\.qroute"
 )
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -63,11 +66,46 @@ def test_the_testbed_and_traffic_reach_qroute_only_through_the_seam():
         assert list(filter(QROUTE.match, reached_from(module))) == [], module
 
 
+def words_in(path):
+    """The names and the text that a file's code uses, without its comments and docstrings."""
+    nodes = list(ast.walk(ast.parse(path.read_text())))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    for node in (node for node in nodes if node not in docstrings):
+        for field in ("id", "attr", "name", "arg", "value"):
+            if isinstance(word := getattr(node, field, None), str):
+                yield word
+
+
+def knowers(pattern):
+    """The modules that use such a word."""
+    return {m for m, path in FILES.items() if any(re.search(pattern, w) for w in words_in(path))}
+
+
+def test_only_qroute_knows_a_probe_its_counters_or_its_headers_size():
+    counters = {*qroute_program().schema.counters, *QrouteCounters.__annotations__}
+    counters -= {"drops", "draws", "received", "repaired"}  # flows and traces have these too
+    secrets = {
+        "probe": r"(?i)(?<!bdp_)probe|heartbeat",  # gRPC has an option of that name
+        "counter": rf"^({'|'.join(counters)})$",
+        "header": r"^(HEADER_BYTES|STACK_BYTES|OVERHEAD_BYTES|header_bytes|stack_bytes|Headers)$",
+    }
+    for secret, pattern in secrets.items():
+        found = knowers(pattern) - {"model.formats.atlas"}  # which reads RIPE Atlas's probes
+        assert any(map(QROUTE.match, found)), secret
+        assert [module for module in found if not QROUTE.match(module)] == [], secret
+
+
 @pytest.mark.parametrize("package", ["testbed.engine", "testbed.links"])
 def test_the_engine_and_the_links_do_not_even_know_the_seam(package):
     for module in (name for name in FILES if name.startswith(package)):
         assert not {"testbed.scheme", "testbed.layout"} & set(reached_from(module)), module
         assert "QROUTE" not in FILES[module].read_text(), module
+
+
+def test_a_scenario_and_its_runner_do_not_know_which_scheme_they_hold():
+    for module in ("scenarios.scenario", "scenarios.runner", "scenarios.sweep.worker"):
+        assert [name for name in IMPORTS[module] if ".schemes." in name] == [], module
+        assert not any(map(QROUTE.match, IMPORTS[module])), module
 
 
 def test_the_report_imports_nothing_of_qroute():
