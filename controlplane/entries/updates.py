@@ -7,7 +7,7 @@ import grpc
 
 from qroute.controlplane.entries.names import Names
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.controlplane.p4runtime.switches import Runtime
 from qroute.support.errors import InputError
 
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE

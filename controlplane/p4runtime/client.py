@@ -29,8 +29,8 @@ from qroute.controlplane.p4runtime.connection import (
     Endpoint,
 )
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import RemoteRuntime, Runtime
-from qroute.controlplane.p4runtime.switches import Inbox, Operation, Switches, Work
+from qroute.controlplane.p4runtime.runtime import RemoteRuntime
+from qroute.controlplane.p4runtime.switches import Inbox, Operation, Runtime, Switches, Work
 from qroute.controlplane.p4runtime.wire.encoder import load_encoder
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table

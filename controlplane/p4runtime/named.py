@@ -16,7 +16,7 @@ from qroute.controlplane.entries.names import (
 from qroute.controlplane.entries.updates import DELETE, INSERT, MODIFY
 from qroute.controlplane.entries.values import read_match
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.controlplane.p4runtime.switches import Runtime
 from qroute.model import arguments
 from qroute.model.quantities import Quantity, seconds
 from qroute.p4src.program import Program

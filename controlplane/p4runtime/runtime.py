@@ -2,36 +2,13 @@
 
 import asyncio
 import functools
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 from qroute.controlplane.p4runtime.config import config_of, program_of
 from qroute.controlplane.p4runtime.connection import Connection, Endpoint
+from qroute.controlplane.p4runtime.switches import Runtime
 from qroute.p4src.program import Program
-
-
-class Runtime(ABC):
-    """A request that fails as a whole raises `SwitchError`."""
-
-    @abstractmethod
-    async def load(self, program: Program) -> None:
-        """Empty the switch, and give it this program. Raises `InputError` if it is refused."""
-
-    @abstractmethod
-    async def program(self) -> Program | None:
-        """What the switch runs now."""
-
-    @abstractmethod
-    async def write(self, updates: Sequence[Any]) -> list[Any]:
-        """Apply `Update`s in order. Each gets an `Error`, whose code is 0 if all went well."""
-
-    @abstractmethod
-    async def read(self, entity: Any) -> list[Any]:
-        """The entities that match. Raises `InputError` if the switch cannot read their kind."""
-
-    async def close(self) -> None:  # noqa: B027
-        """Disconnect. The switch keeps what it holds."""
 
 
 class RemoteRuntime(Runtime):

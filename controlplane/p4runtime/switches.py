@@ -8,15 +8,12 @@ timeouts. The other methods are a fast path, which says the same in arrays, for 
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
 from qroute.p4src.program import Program
 from qroute.p4src.schema import Table
-
-if TYPE_CHECKING:  # the fast path of `sim` does without gRPC, which is slow to import
-    from qroute.controlplane.p4runtime.runtime import Runtime
 
 
 class Operation(enum.IntEnum):
@@ -65,6 +62,29 @@ class Listener(Protocol):
         """A switch has come back with only its program and its `startup` entries."""
 
 
+class Runtime(ABC):
+    """One switch, by P4Runtime's messages. A request that fails as a whole raises `SwitchError`."""
+
+    @abstractmethod
+    async def load(self, program: Program) -> None:
+        """Empty the switch, and give it this program. Raises `InputError` if it is refused."""
+
+    @abstractmethod
+    async def program(self) -> Program | None:
+        """What the switch runs now."""
+
+    @abstractmethod
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        """Apply `Update`s in order. Each gets an `Error`, whose code is 0 if all went well."""
+
+    @abstractmethod
+    async def read(self, entity: Any) -> list[Any]:
+        """The entities that match. Raises `InputError` if the switch cannot read their kind."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Disconnect. The switch keeps what it holds."""
+
+
 class Switches(ABC):
     """All switches at once. Rows are as `qroute.p4src.schema` lays them out.
 
@@ -104,7 +124,7 @@ class Switches(ABC):
         """What a switch runs while this client is connected."""
 
     @abstractmethod
-    def runtime(self, switch: int) -> "Runtime":
+    def runtime(self, switch: int) -> Runtime:
         """One switch's entries and externs. It can write even if this client is not connected.
 
         The requests of a connected client wait for a switch that is lost.

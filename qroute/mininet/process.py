@@ -47,10 +47,10 @@ def is_free(port: int) -> bool:
 
 
 def _listens(port: int) -> bool:
-    with socket.socket() as probe:
-        probe.settimeout(1)
+    with socket.socket() as client:
+        client.settimeout(1)
         # A client that is given the very port that it calls is connected to itself.
-        return not probe.connect_ex((LOOPBACK, port)) and probe.getsockname()[1] != port
+        return not client.connect_ex((LOOPBACK, port)) and client.getsockname()[1] != port
 
 
 async def _answers(port: int) -> bool:

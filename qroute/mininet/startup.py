@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from qroute.controlplane.entries.files import EntriesFile
 from qroute.controlplane.entries.names import Names
 from qroute.controlplane.entries.updates import apply, check_together
-from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.controlplane.p4runtime.switches import Runtime
 from qroute.p4src.loading import load_program
 from qroute.scenarios.schemes.own.choice import SHORTEST_PATHS, choose
 from qroute.support.errors import InputError, at

@@ -25,7 +25,7 @@ from qroute.testbed.world import linux
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime import named
-    from qroute.controlplane.p4runtime.runtime import Runtime
+    from qroute.controlplane.p4runtime.switches import Runtime
 
 ENGINE = "qroute_switch_grpc"
 _FIRST_GRPC_PORT, _FIRST_THRIFT_PORT = 50051, 9090  # as in p4lang/tutorials

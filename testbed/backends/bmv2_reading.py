@@ -10,8 +10,7 @@ import numpy as np
 from qroute.controlplane.p4runtime.config import p4info_of
 from qroute.controlplane.p4runtime.connection import RefusedError
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import Runtime
-from qroute.controlplane.p4runtime.switches import Operation
+from qroute.controlplane.p4runtime.switches import Operation, Runtime
 from qroute.p4src.program import Program
 from qroute.support.errors import SwitchError
 from qroute.testbed.engine.abi import DEFAULT_TARGET, Target

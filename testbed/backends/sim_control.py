@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.p4runtime.switches import Inbox, Operation, Switches
+from qroute.controlplane.p4runtime.switches import Inbox, Operation, Runtime, Switches
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
 from qroute.support.errors import SwitchError
@@ -28,7 +28,6 @@ from qroute.testbed.links.transmission import transmit
 from qroute.traffic.flows import TAG_BYTES
 
 if TYPE_CHECKING:
-    from qroute.controlplane.p4runtime.runtime import Runtime
     from qroute.testbed.engine.p4runtime.local import LocalRuntime
     from qroute.testbed.engine.p4runtime.stream import Stream
 
@@ -208,7 +207,7 @@ class SimSwitches(Switches):
         """A switch of the engine always has one."""
         return self._control.datapaths[switch].program
 
-    def runtime(self, switch: int) -> "Runtime":
+    def runtime(self, switch: int) -> Runtime:
         """Unless this client is connected, its requests take no time."""
         from qroute.testbed.engine.p4runtime.local import DistantRuntime
 

@@ -8,7 +8,7 @@ import grpc
 from qroute.controlplane.entries.updates import INSERT, update
 from qroute.controlplane.p4runtime.codec import EntryError
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import Runtime
+from qroute.controlplane.p4runtime.switches import Runtime
 from qroute.p4src.program import Program
 from qroute.support.errors import InputError, SwitchError
 from qroute.testbed.engine.datapaths import Datapaths
