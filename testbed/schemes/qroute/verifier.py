@@ -59,7 +59,7 @@ class Verifier:
 
     def __init__(self, plan: Plan, tracer: Tracer) -> None:
         self._plan, self._tracer, self._network = plan, tracer, plan.problem.network
-        self._check, self._metrics = FeasibilityCheck(self._network), self._network.metrics
+        self._feasibility, self._metrics = FeasibilityCheck(self._network), self._network.metrics
 
     def verify(
         self, failures: int = 1, samples: int = 100, seed: int = 1, routers: bool = False
@@ -229,8 +229,8 @@ class Verifier:
         reachable, feasible = np.zeros((2, len(src)), bool)
         for router in np.unique(where):
             some, packets = where == router, doubtful[where == router]
-            reachable[packets] = self._check.reachable(router, alive)[dst[packets]]
-            fits = self._check.feasible(router, alive & usable, dst[packets], budgets[some])
+            reachable[packets] = self._feasibility.reachable(router, alive)[dst[packets]]
+            fits = self._feasibility.feasible(router, alive & usable, dst[packets], budgets[some])
             feasible[packets] = fits & was_wide[some]
 
         refused = (routes is None) & (walks.fate == _FATE["no_route"]) & (np.diff(walks.first) == 0)
@@ -271,7 +271,7 @@ class Verifier:
         cut = {
             int(link): None
             for link, src, dst in zip(network.link, network.src, network.dst, strict=True)
-            if not self._check.reachable(src, network.link != link)[dst]
+            if not self._feasibility.reachable(src, network.link != link)[dst]
         }
         return network.link_ends(sorted(cut))
 
@@ -282,7 +282,7 @@ class Verifier:
             entering, leaving = network.dst == router, network.src == router
             alive, after = ~(entering | leaving), network.dst[leaving]
             before = np.unique(network.src[entering])
-            if not all(self._check.reachable(start, alive)[after].all() for start in before):
+            if not all(self._feasibility.reachable(start, alive)[after].all() for start in before):
                 cut.append(name)
         return cut
 
