@@ -13,8 +13,8 @@ from pathlib import Path
 from qroute.support.errors import InputError, MachineError, unknown
 from qroute.support.jit import cache_folder
 from qroute.support.progress import log
-from qroute.testbed.world.blueprint import device_id, socket_address, switch_id
-from qroute.testbed.world.isolation import live_runs
+from qroute.testbed.netns.blueprint import device_id, socket_address, switch_id
+from qroute.testbed.netns.isolation import live_runs
 
 REQUIREMENT = "p4runtime-shell==0.0.6"
 

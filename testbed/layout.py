@@ -73,7 +73,7 @@ class DropCounters:
 
 @dataclass(frozen=True)
 class Dataplane:
-    """All that backends and links know of a scheme. The engine's process gets a copy."""
+    """All that backends and links know of a scheme. The emulator gets a copy."""
 
     program: Program
     cpu_port: int

@@ -13,7 +13,7 @@ from qroute.support.errors import InputError
 from qroute.testbed.backends.base import Backend
 
 if TYPE_CHECKING:
-    from qroute.testbed.world.init import Init
+    from qroute.testbed.netns.init import Init
 
 _LOOK_S = 0.02
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from qroute.testbed.world.isolation import search_path, unshare_command
+from qroute.testbed.netns.isolation import search_path, unshare_command
 from tests.conftest import require
 from tests.helpers import ROOT
 

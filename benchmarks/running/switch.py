@@ -26,8 +26,8 @@ from qroute.controlplane.p4runtime.config import config_of
 from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
 from qroute.p4src import examples
 from qroute.p4src.loading import load_program
-from qroute.testbed.world import linux
-from qroute.testbed.world.isolation import search_path, unshare_command
+from qroute.testbed.netns import linux
+from qroute.testbed.netns.isolation import search_path, unshare_command
 
 TRIALS = 5
 SWITCHES = {"bmv2": ["simple_switch_grpc"], "ours": [sys.executable, "-m", "qroute.cli.switch"]}

@@ -1,6 +1,6 @@
 """A switch class and a link class for your own Mininet scripts; docs/mininet.md describes them."""
 
-import qroute.testbed.world.compat  # noqa: F401
+import qroute.testbed.netns.compat  # noqa: F401
 
 # isort: split
 from qroute.mininet.link import ShapedIntf, ShapedLink

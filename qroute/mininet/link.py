@@ -21,8 +21,8 @@ from mininet.log import warn
 
 from qroute.model.formats.tc_link import PARAMETERS, SHAPING, Shaping, read_shaping
 from qroute.support.errors import MachineError, at
-from qroute.testbed.world.channel import Channel
-from qroute.testbed.world.isolation import search_path
+from qroute.testbed.netns.channel import Channel
+from qroute.testbed.netns.isolation import search_path
 
 if TYPE_CHECKING:
     from qroute.mininet.wires import Wires

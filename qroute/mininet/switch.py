@@ -21,7 +21,7 @@ from qroute.mininet.process import LOOPBACK, SwitchProcess, call, is_free
 from qroute.model import arguments
 from qroute.model.addresses import CPU_PORT
 from qroute.support.errors import InputError, MachineError, SwitchError, at
-from qroute.testbed.world import linux
+from qroute.testbed.netns import linux
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime import named

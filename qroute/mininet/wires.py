@@ -22,8 +22,8 @@ from qroute.switch.forwarder import Forwarder
 from qroute.switch.ports import Port, open_interface, overruns
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.world import linux
-from qroute.testbed.world.channel import Channel
+from qroute.testbed.netns import linux
+from qroute.testbed.netns.channel import Channel
 
 End = tuple[str, str | None, int]  # an interface's name and MAC address, and its node's process
 _LARGEST_MTU = 65_535  # so that a frame that is too long comes in, and is counted

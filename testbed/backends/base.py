@@ -17,14 +17,14 @@ from qroute.support.progress import log
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.trails import Trails
+from qroute.testbed.netns.blueprint import switch_id
 from qroute.testbed.timekeeping import Lag
-from qroute.testbed.world.blueprint import switch_id
 from qroute.traffic.flows import Traffic
 from qroute.traffic.lag import SlowWork
 
 if TYPE_CHECKING:
+    from qroute.testbed.netns.init import Init
     from qroute.testbed.tcp.connections import Connections
-    from qroute.testbed.world.init import Init
 
 T = TypeVar("T")
 # From a router, a port and a frame, to the ports and frames that would leave. Nothing is sent.

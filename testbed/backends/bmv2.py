@@ -17,10 +17,10 @@ from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.clock import CATCH_UP_NS
+from qroute.testbed.netns.blueprint import Blueprint, Cable, switch_id
+from qroute.testbed.netns.bmv2.rewriting import count_time_reads
+from qroute.testbed.netns.listener import DropReader
 from qroute.testbed.timekeeping import IN_A_VARIANT, Lag, distortion
-from qroute.testbed.world.blueprint import Blueprint, Cable, switch_id
-from qroute.testbed.world.bmv2.rewriting import count_time_reads
-from qroute.testbed.world.listener import DropReader
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
@@ -30,11 +30,11 @@ _STARTING_THRIFT = re.compile(r"Starting Thrift server on port \d+|Thrift server
 
 
 class Bmv2Backend(RealBackend, DropReader):
-    """The engine's process runs only the links, as wires between the switches' interfaces."""
+    """The emulator runs only the links, as wires between the switches' interfaces."""
 
     name = "bmv2"
     bystander: "RemoteSwitches"
-    engine_module = "qroute.testbed.world.bmv2.engine"
+    emulator_module = "qroute.testbed.netns.bmv2.emulator"
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         self._on_wall_clock: tuple[str, ...] = ()
@@ -86,7 +86,7 @@ class Bmv2Backend(RealBackend, DropReader):
 
     def restart(self, router: int) -> None:
         """Its process is killed and replaced."""
-        self._engine.restart(router, self._mininet.restart(router))
+        self._emulator.restart(router, self._mininet.restart(router))
 
     def rehearsal(self) -> Rehearse:
         """An engine stands in, with a copy of each switch's entries."""

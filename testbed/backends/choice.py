@@ -31,7 +31,7 @@ def obstacle(backend: str) -> str | None:
         return None
     if sys.platform != "linux":
         return "Mininet needs Linux"
-    from qroute.testbed.world.isolation import search_path, unshare_command  # only Linux can
+    from qroute.testbed.netns.isolation import search_path, unshare_command  # only Linux can
 
     missing = [tool for tool in _PACKAGES if not shutil.which(tool, path=search_path())]
     if missing:

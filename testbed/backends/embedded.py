@@ -8,14 +8,14 @@ from qroute.testbed.backends.real import RealBackend
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
-    from qroute.testbed.world.engine import EmbeddedEngine
+    from qroute.testbed.netns.emulator import EmbeddedEmulator
 
 _FILES_OF_A_SERVER = 7  # a router's, for P4Runtime
 _BATCH = 4000  # entries; a request costs the engine as much as several hundred of them
 
 
 class EmbeddedBackend(RealBackend):
-    """The routers run in the engine's process, beside the links."""
+    """The routers run in the emulator, beside the links."""
 
     name = "embedded"
 
@@ -30,13 +30,13 @@ class EmbeddedBackend(RealBackend):
 
     def restart(self, router: int) -> None:
         """Its switch is emptied."""
-        self._engine.restart(router, None)
+        self._emulator.restart(router, None)
 
     def rehearsal(self) -> Rehearse:
         """The routers themselves answer."""
-        return cast("EmbeddedEngine", self._engine).rehearse
+        return cast("EmbeddedEmulator", self._emulator).rehearse
 
     def log_messages(self, router: int) -> list[str]:
-        """With those that the engine's process has yet to pass on."""
-        self._engine.pass_notes_on()
+        """With those that the emulator has yet to pass on."""
+        self._emulator.pass_notes_on()
         return super().log_messages(router)

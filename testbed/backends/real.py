@@ -23,43 +23,43 @@ from qroute.support.machine import allow_open_files
 from qroute.support.shared_memory import SharedMemory
 from qroute.testbed import timekeeping
 from qroute.testbed.backends.base import SPARE_FILES, Backend
-from qroute.testbed.backends.holds import Pauses, RunLoop
+from qroute.testbed.backends.pausing import Pauses, RunLoop
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.captures import CaptureError
 from qroute.testbed.links.clock import FOREVER
-from qroute.testbed.world.blueprint import (
+from qroute.testbed.netns.blueprint import (
     Blueprint,
     Machine,
     device_id,
     socket_address,
 )
-from qroute.testbed.world.launch import World
-from qroute.testbed.world.listener import DeathError
-from qroute.testbed.world.shared import Shared
+from qroute.testbed.netns.launch import Namespaces
+from qroute.testbed.netns.listener import DeathError
+from qroute.testbed.netns.shared import Shared
 from qroute.traffic.lag import SlowWork
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
     from qroute.controlplane.p4runtime.connection import Endpoint
+    from qroute.testbed.netns.emulator import Emulator
+    from qroute.testbed.netns.init import Init
     from qroute.testbed.tcp.connections import Connections
-    from qroute.testbed.world.engine import Engine
-    from qroute.testbed.world.init import Init
 
 T = TypeVar("T")
 _COMPUTE_S = 0.01  # the run clock allows for planning, besides its time on the cores
 _LOOK_S = 0.0002
 _TO_END_S = 5
-STOPPED_S = 30  # for which the engine's process may stay stopped
+STOPPED_S = 30  # for which the emulator may stay stopped
 
 
 class RealBackend(Backend):
     """The controller's event loop runs in a thread of the user's process.
 
-    The engine's process sends the flows, runs the links and keeps the run clock.
+    The emulator sends the flows, runs the links and keeps the run clock.
     """
 
     is_real = True
-    engine_module = "qroute.testbed.world.engine"
+    emulator_module = "qroute.testbed.netns.emulator"
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         super().__init__(layout, dataplane)
@@ -79,13 +79,13 @@ class RealBackend(Backend):
         thread.start()
         self._resources.callback(self._end_loop, thread)
 
-        self._world = World(self, memory.fd, layout.terminal, layout.logs, open_files)
-        self._resources.callback(self._world.close)
-        self.folder = self._world.folder
-        self._mininet: Init = self._world.mininet.proxy(self._result)
-        self._engine: Engine = self._world.engine.proxy(self._result)
-        self._tell_mininet: Init = self._world.mininet.notifier()
-        self._tell_mininet.watch_engine(STOPPED_S)
+        self._netns = Namespaces(self, memory.fd, layout.terminal, layout.logs, open_files)
+        self._resources.callback(self._netns.close)
+        self.folder = self._netns.folder
+        self._mininet: Init = self._netns.mininet.proxy(self._result)
+        self._emulator: Emulator = self._netns.emulator.proxy(self._result)
+        self._tell_mininet: Init = self._netns.mininet.notifier()
+        self._tell_mininet.watch_emulator(STOPPED_S)
         self._is_capturing = False
         self._begin_building(self._blueprint())
 
@@ -120,19 +120,19 @@ class RealBackend(Backend):
 
     def _begin_building(self, blueprint: Blueprint) -> None:
         """Both processes work while the caller does, such as on its routes."""
-        mininet: Init = self._world.mininet.proxy()
-        engine: Engine = self._world.engine.proxy()
+        mininet: Init = self._netns.mininet.proxy()
+        emulator: Emulator = self._netns.emulator.proxy()
         layout = dataclasses.replace(self.layout, flows=(), controller=None)  # they stay here
         waiters = concurrent.futures.ThreadPoolExecutor(2)
         self._built = waiters.submit(mininet.build, blueprint)
-        self._prepared = waiters.submit(engine.prepare, blueprint, layout, self.dataplane)
+        self._prepared = waiters.submit(emulator.prepare, blueprint, layout, self.dataplane)
         waiters.shutdown(wait=False)
 
     def start(self) -> None:
-        """Wait for Mininet and the engine, join them, and start the clock."""
+        """Wait for Mininet and the emulator, join them, and start the clock."""
         importlib.import_module("qroute.controlplane.p4runtime.client")  # while the others are busy
         self._result(self._prepared)
-        self._engine.start(*self._result(self._built))
+        self._emulator.start(*self._result(self._built))
         self._is_capturing = bool(self.layout.captures)
 
     def close(self) -> None:
@@ -141,9 +141,9 @@ class RealBackend(Backend):
         Raises `CaptureError` for a capture that was cut short, if no other call has.
         """
         if self._is_capturing and not self.fault:
-            engine: Engine = self._world.engine.proxy()  # whose calls raise no earlier fault
+            emulator: Emulator = self._netns.emulator.proxy()  # whose calls raise no earlier fault
             with contextlib.suppress(QrouteError):
-                engine.pass_notes_on()
+                emulator.pass_notes_on()
         self.fail(MachineError("the network has stopped"))  # and so has its clock
         self._resources.close()
         self._save_messages()
@@ -236,8 +236,8 @@ class RealBackend(Backend):
         return self._mininet
 
     def tcp(self) -> "Connections":
-        """In the engine's process."""
-        return self._engine.connections
+        """In the emulator."""
+        return self._emulator.connections
 
     def interrupt(self) -> None:
         """Pass Ctrl-C on to Mininet's prompt."""
@@ -248,7 +248,7 @@ class RealBackend(Backend):
         return self.carry_out(words)
 
     def compiling(self, what: str) -> None:
-        """The engine's process has begun to compile kernels."""
+        """The emulator has begun to compile kernels."""
         progress.compiling(what)
 
     def paused(self) -> contextlib.AbstractContextManager[object]:
@@ -256,7 +256,7 @@ class RealBackend(Backend):
         return self._pauses.paused()
 
     def now_ns(self) -> int:
-        """As the engine's process last set it."""
+        """As the emulator last set it."""
         return self._clock.now_ns
 
     def sleep_until(self, time_ns: int) -> None:
@@ -269,8 +269,8 @@ class RealBackend(Backend):
         self.check()
 
     def cut(self, arcs: NDArray, severed: bool) -> None:
-        """Interfaces stay up: the engine cuts the wire."""
-        self._engine.cut(arcs, severed)
+        """Interfaces stay up: the emulator cuts the wire."""
+        self._emulator.cut(arcs, severed)
 
     def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """The controller hears of it at once."""
@@ -282,37 +282,37 @@ class RealBackend(Backend):
         self._on_loop(report())
 
     def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
-        self._engine.shape(arcs, values, bursts)
+        self._emulator.shape(arcs, values, bursts)
 
     def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        """The engine's process gets a copy of the times."""
-        self._engine.follow_trace(arcs, times_ms)
+        """The emulator gets a copy of the times."""
+        self._emulator.follow_trace(arcs, times_ms)
 
     def tap_hosts(self, is_tapped: bool) -> None:
-        """The engine's process reads the hosts' interfaces."""
+        """The emulator reads the hosts' interfaces."""
         self._mininet.silence_hosts(is_tapped)
-        self._engine.tap_hosts(is_tapped)
+        self._emulator.tap_hosts(is_tapped)
 
     def send_frame(self, host: int, frame: bytes) -> None:
         """Through the host's own interface."""
-        self._engine.send_frame(host, frame)
+        self._emulator.send_frame(host, frame)
 
     def take_frames(self) -> list[tuple[int, int, bytes]]:
-        """From the engine's process."""
-        return self._engine.take_frames()
+        """From the emulator."""
+        return self._emulator.take_frames()
 
     def flows_in_flight(self) -> set[int]:
-        """From the engine's process."""
-        return self._engine.flows_in_flight()
+        """From the emulator."""
+        return self._emulator.flows_in_flight()
 
     def catch_up(self) -> None:
         """What the other processes have to say comes before their answer."""
-        self._engine.pass_notes_on()
+        self._emulator.pass_notes_on()
         self.check()
 
     def link_use(self) -> NDArray:
-        """From the engine's process."""
-        return self._engine.link_use()
+        """From the emulator."""
+        return self._emulator.link_use()
 
     def lag_meter(self) -> Callable[[], timekeeping.Lag]:
         """From the run clock, and the switches' time on the cores."""

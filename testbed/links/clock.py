@@ -1,6 +1,6 @@
 """The run clock of the real backends: it follows the wall clock, but waits for whoever is late.
 
-One thread, the engine's, advances it. That thread also sends the flows and runs the links, so
+One thread, the emulator's, advances it. That thread also sends the flows and runs the links, so
 they cannot be late for it. Everyone else has a *hold*, a time that the clock will not pass: the
 user's next action, the controller's next step, or a frame that is inside a switch.
 
@@ -18,7 +18,7 @@ from qroute.support.jit import helper, int64
 from qroute.support.shared_memory import Memory
 
 FOREVER = 2**62
-TICK_NS = 1_000_000  # of wall time: the engine advances the clock at least this often
+TICK_NS = 1_000_000  # of wall time: the emulator advances the clock at least this often
 CATCH_UP_NS = 10_000_000  # of wall time: the most that is made up
 
 _STATE = np.dtype(

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qroute.testbed.links.outside import KERNEL, Outside, forget
+from qroute.testbed.links.awaited import KERNEL, Awaited, forget
 from qroute.testbed.links.trails import (
     BY_PROGRAM,
     NO_PROGRAM,
@@ -39,7 +39,7 @@ class SwitchDrops:
 
     def __init__(
         self,
-        outside: Outside,
+        awaited: Awaited,
         table: FlowTable,
         trails: Trails,
         read: Callable[[int], Sequence[int] | None],
@@ -50,7 +50,7 @@ class SwitchDrops:
         # By switch and packet: the trails and frames of those that it has dropped.
         self.unexplained: dict[int, dict[int, tuple[int, bytes]]] = defaultdict(dict)
         self._rehearse = rehearse
-        self._outside, self._table, self._trails = outside, table, trails
+        self._awaited, self._table, self._trails = awaited, table, trails
         self._read, self._take_in, self._on_stuck = read, take_in, on_stuck
         self._pids: dict[int, int] = {}
         self._counted: dict[int, Counter[int]] = defaultdict(Counter)  # by switch, then cause
@@ -63,15 +63,15 @@ class SwitchDrops:
         """Take this new process for the switch."""
         self._pids[switch] = pid
         self._counted[switch] = Counter()
-        self._outside.cpu_clocks[switch] = ~pid << 3 | 2  # as `clock_getcpuclockid` makes it
+        self._awaited.cpu_clocks[switch] = ~pid << 3 | 2  # as `clock_getcpuclockid` makes it
 
     def look_for(self, i: int) -> None:
-        """Decide about the i-th packet that is outside, if that is possible yet."""
-        row = self._outside.packets[i]
+        """Decide about the i-th packet that is awaited, if that is possible yet."""
+        row = self._awaited.packets[i]
         packet, switch, cpu_then_ns = int(row["packet"]), int(row["switch"]), int(row["cpu_ns"])
         if switch == KERNEL:
             note_loss(self._trails, trail_cell(self._table, packet), int(row["trail"]), OVERRUN)
-            forget(self._outside, i)
+            forget(self._awaited, i)
             return
         cpu_ns = self._cpu_ns(switch)
         if self._is_idle(switch):
@@ -102,22 +102,22 @@ class SwitchDrops:
 
     def _cpu_ns(self, switch: int) -> int:
         try:
-            return time.clock_gettime_ns(int(self._outside.cpu_clocks[switch]))
+            return time.clock_gettime_ns(int(self._awaited.cpu_clocks[switch]))
         except OSError:  # it has ended
             return 0
 
     def _inside(self, switch: int) -> list[int]:
-        switches = self._outside.packets["switch"][: self._outside.used[0]].tolist()
+        switches = self._awaited.packets["switch"][: self._awaited.used[0]].tolist()
         return [i for i, where in enumerate(switches) if where == switch]
 
     def _give_up(self, switch: int, indices: list[int]) -> None:
         """A flow's first drop at a switch is explained at once, before another can blur it."""
         packets = {
             int(row["packet"]): (int(row["trail"]), _frame_of(row))
-            for row in self._outside.packets[indices]
+            for row in self._awaited.packets[indices]
         }
         for i in reversed(indices):
-            forget(self._outside, i)
+            forget(self._awaited, i)
         if packets:
             self.unexplained[switch] |= packets
         if any((switch, packet >> 32) not in self._last_cause for packet in packets):

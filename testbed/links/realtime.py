@@ -23,6 +23,19 @@ from qroute.support.native import (
     wall_ns,
 )
 from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, NOW_NS, PORT, STAGE, STRAIGHT
+from qroute.testbed.links.awaited import (
+    CONTROLLER,
+    KERNEL,
+    ROOM,
+    Awaited,
+    first_left_ns,
+    hold_ns,
+    is_in_switch,
+    note_leaving,
+    note_return,
+    note_visit,
+    overdue,
+)
 from qroute.testbed.links.classify import is_oam
 from qroute.testbed.links.clock import (
     CATCH_UP_NS,
@@ -42,19 +55,6 @@ from qroute.testbed.links.fabric import (
     extend_trail,
     frame_at,
     release,
-)
-from qroute.testbed.links.outside import (
-    CONTROLLER,
-    KERNEL,
-    ROOM,
-    Outside,
-    first_left_ns,
-    hold_ns,
-    is_in_switch,
-    note_leaving,
-    note_return,
-    note_visit,
-    overdue,
 )
 from qroute.testbed.links.reports import REPORTER, report_queue, report_time, take_mark
 from qroute.testbed.links.sinks import Mail, new_tap, post
@@ -144,17 +144,17 @@ def serve(
     fabric: Fabric,
     table: FlowTable,
     sockets: Sockets,
-    outside: Outside,
+    awaited: Awaited,
     clock: Clock,
     mutex: int,
     until_wall_ns: int,
 ) -> int:
     """Run until a wall time or a call, and return -1; or the index of an overdue packet."""
     while wall_ns() < until_wall_ns and not sockets.is_called[0]:
-        wait_ns = _advance(fabric, table, sockets, outside, clock, mutex)
+        wait_ns = _advance(fabric, table, sockets, awaited, clock, mutex)
         looked_ns = wall_ns()
-        drained = take_in_all(fabric, table, sockets, outside, clock, wait_ns)
-        missing = overdue(outside, looked_ns) if drained else -1
+        drained = take_in_all(fabric, table, sockets, awaited, clock, wait_ns)
+        missing = overdue(awaited, looked_ns) if drained else -1
         if missing >= 0:
             return missing
     return -1
@@ -162,45 +162,45 @@ def serve(
 
 @kernel
 def take_in_all(
-    fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, clock: Clock, wait_ns: int
+    fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, clock: Clock, wait_ns: int
 ) -> bool:
     """Read the sockets once, or wait this long. Returns whether that has emptied them."""
     ready = wait_for_events(sockets.epoll, address_of(sockets.events), _BURST, wait_ns)
     drained = ready < _BURST
     for i in range(ready):
-        drained &= _take_in(fabric, table, sockets, outside, clock, sockets.events[i]["fd"])
+        drained &= _take_in(fabric, table, sockets, awaited, clock, sockets.events[i]["fd"])
     return drained
 
 
 @kernel
 def _advance(
-    fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, clock: Clock, mutex: int
+    fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, clock: Clock, mutex: int
 ) -> int:
     """Do what is due, as far as the holds allow. Returns the wall time until there is more."""
     state = clock.state[0]
-    for_switch = outside.used[0] == ROOM or hold_ns(outside, FOREVER) <= state["now_ns"]
+    for_switch = awaited.used[0] == ROOM or hold_ns(awaited, FOREVER) <= state["now_ns"]
     paced_ns = keep_pace(clock, wall_ns(), for_switch)
     unawaited = 0
-    while outside.used[0] < ROOM:
+    while awaited.used[0] < ROOM:
         if sockets.tap.is_open[0] and unawaited >= _BURST // 2:
             return 0  # to read the taps before they overflow
         send_ns = next_send_ns(table)
         due_ns = next_due_ns(fabric)
         action_ns = state["user_hold_ns"]
-        held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(outside, action_ns))
+        held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(awaited, action_ns))
         choosing = next_to_choose(fabric)
-        if choosing >= 0 and is_in_switch(outside, sockets.ends[choosing]["before"], due_ns):
+        if choosing >= 0 and is_in_switch(awaited, sockets.ends[choosing]["before"], due_ns):
             held_ns = min(held_ns, int64(due_ns) - 1)  # that packet may be the one to choose
-        must_wait = _might_overtake(sockets, outside, next_to_deliver(fabric), due_ns)
+        must_wait = _might_overtake(sockets, awaited, next_to_deliver(fabric), due_ns)
         if must_wait:  # even if the clock is there already
             held_ns = min(held_ns, int64(due_ns) - 1)
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
         if send_ns < min(due_ns, limit_ns):
             state["now_ns"] = max(int64(send_ns), state["now_ns"])
-            _send_from_host(table, sockets, outside, int64(send_ns))
+            _send_from_host(table, sockets, awaited, int64(send_ns))
         elif due_ns <= limit_ns and not must_wait:  # at the limit too: a hold may wait for it
             state["now_ns"] = max(int64(due_ns), state["now_ns"])
-            unawaited += _deliver(fabric, table, sockets, outside, mutex)
+            unawaited += _deliver(fabric, table, sockets, awaited, mutex)
         else:
             state["now_ns"] = limit_ns
             if held_ns <= limit_ns:
@@ -213,22 +213,22 @@ def _advance(
 
 
 @helper
-def _might_overtake(sockets: Sockets, outside: Outside, channel: int, due_ns: float) -> bool:
+def _might_overtake(sockets: Sockets, awaited: Awaited, channel: int, due_ns: float) -> bool:
     """Whether a frame could reach a program that reads the time before an earlier one does.
     A switch keeps only the frames of one port in order."""
     if channel < 0 or not sockets.reporters[channel]["tells_time"]:
         return False
     switch = sockets.ends[channel]["beyond"]
-    return outside.last_way_in[switch] != channel and is_in_switch(outside, switch, due_ns)
+    return awaited.last_way_in[switch] != channel and is_in_switch(awaited, switch, due_ns)
 
 
 @helper
-def _send_from_host(table: FlowTable, sockets: Sockets, outside: Outside, now_ns: int) -> None:
+def _send_from_host(table: FlowTable, sockets: Sockets, awaited: Awaited, now_ns: int) -> None:
     packet = take_next(table)
     flow = flow_of(table, packet)
     frame = table.base + flow["frame_at"]
     switch = sockets.switch_of_host[flow["src"]]
-    note_leaving(outside, packet, flow["router"], frame, flow["length"], switch, now_ns)
+    note_leaving(awaited, packet, flow["router"], frame, flow["length"], switch, now_ns)
     send(sockets.senders[flow["src"]], frame, flow["length"], MSG_DONTWAIT)
 
 
@@ -240,7 +240,7 @@ def _put_on(fabric: Fabric, sockets: Sockets, channel: int, slot: int, now_ns: i
 
 @helper
 def _deliver(
-    fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, mutex: int
+    fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, mutex: int
 ) -> bool:
     """Carry out the next event. Returns whether that sent a frame which nobody waits for."""
     sending = next_to_send(fabric)
@@ -255,9 +255,9 @@ def _deliver(
     if row[CHANNEL_OF] == len(fabric.channels) - 1:  # the lobby
         _put_on(fabric, sockets, row[MEMO], slot, row[NOW_NS])
         return False
-    is_awaited = row[TRAIL_CELL] != 0 and _hand_over(fabric, table, sockets, outside, slot)
+    is_awaited = row[TRAIL_CELL] != 0 and _hand_over(fabric, table, sockets, awaited, slot)
     if sockets.reporters[row[CHANNEL_OF]]["tells_time"]:
-        outside.last_way_in[sockets.ends[row[CHANNEL_OF]]["beyond"]] = row[CHANNEL_OF]
+        awaited.last_way_in[sockets.ends[row[CHANNEL_OF]]["beyond"]] = row[CHANNEL_OF]
         report_time(row[PORT], row[NOW_NS])
     send(row[PORT], frame_at(fabric, slot), row[LENGTH], MSG_DONTWAIT | MSG_NOSIGNAL)
     release(fabric, slot)
@@ -266,7 +266,7 @@ def _deliver(
 
 @helper
 def _hand_over(
-    fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, slot: int
+    fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, slot: int
 ) -> bool:
     """A generated packet is at a sink. Returns whether it is expected back, and else it is lost."""
     row = fabric.packets[slot]
@@ -275,13 +275,13 @@ def _hand_over(
     packet = row[MEMO]
     trail = fabric.trail_of[slot]
     if ends["beyond"] == CONTROLLER:
-        note_visit(outside, packet, trail, CONTROLLER)
+        note_visit(awaited, packet, trail, CONTROLLER)
         extend_trail(fabric, slot, TO_CONTROLLER)
         return False
     if ends["host"] != NO_HOST and not is_taken(table, ends["host"], packet, frame, row[LENGTH]):
         extend_trail(fabric, slot, MISDELIVERED)
         return False
-    note_leaving(outside, packet, trail, frame, row[LENGTH], ends["beyond"], row[NOW_NS])
+    note_leaving(awaited, packet, trail, frame, row[LENGTH], ends["beyond"], row[NOW_NS])
     return True
 
 
@@ -289,7 +289,7 @@ def _hand_over(
 def _receive_at_host(
     fabric: Fabric,
     table: FlowTable,
-    outside: Outside,
+    awaited: Awaited,
     clock: Clock,
     inlet: np.void,
     packet: int,
@@ -298,7 +298,7 @@ def _receive_at_host(
     is_right_host = flow_of(table, packet)["dst"] == inlet["leads_to"]
     if not is_right_host and inlet["switch"] == KERNEL:
         return  # `_hand_over` has noted that
-    back_ns, trail = note_return(outside, table, packet, inlet["switch"], seen_ns, clock)
+    back_ns, trail = note_return(awaited, table, packet, inlet["switch"], seen_ns, clock)
     if back_ns >= 0 and is_right_host:
         note_arrival(table, packet, trail, back_ns)
     elif back_ns >= 0:
@@ -307,7 +307,7 @@ def _receive_at_host(
 
 @kernel
 def _take_in(
-    fabric: Fabric, table: FlowTable, sockets: Sockets, outside: Outside, clock: Clock, fd: int
+    fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, clock: Clock, fd: int
 ) -> bool:
     """Read some frames from a socket. Returns whether it has no more."""
     inlet = sockets.inlets[fd]
@@ -324,7 +324,7 @@ def _take_in(
         packet = packet_in(table, frame, length)
         if inlet["kind"] == RECEIVER or inlet["kind"] == TAP:
             if inlet["kind"] == RECEIVER and packet >= 0:
-                _receive_at_host(fabric, table, outside, clock, inlet, packet, seen_ns)
+                _receive_at_host(fabric, table, awaited, clock, inlet, packet, seen_ns)
             elif inlet["kind"] == TAP and packet < 0:
                 post(sockets.tap, inlet["leads_to"], frame, length, now_ns)
             release(fabric, slot)
@@ -337,7 +337,7 @@ def _take_in(
         channel = inlet["leads_to"]
         at_ns = -1
         if packet >= 0:
-            at_ns, trail = note_return(outside, table, packet, inlet["switch"], seen_ns, clock)
+            at_ns, trail = note_return(awaited, table, packet, inlet["switch"], seen_ns, clock)
             fabric.trail_of[slot] = trail
         if at_ns >= 0:
             row[TRAIL_CELL] = trail_cell(table, packet)
@@ -345,7 +345,7 @@ def _take_in(
         elif inlet["kind"] == FROM_CONTROLLER:
             at_ns = now_ns
         elif is_oam(fabric, slot):  # it must not get ahead of a packet that a switch still holds
-            at_ns = min(now_ns, first_left_ns(outside))
+            at_ns = min(now_ns, first_left_ns(awaited))
         else:
             at_ns = reading_at(clock, seen_ns)
             channel = _admit(fabric, channel, slot, at_ns > now_ns)

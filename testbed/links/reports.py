@@ -4,7 +4,7 @@
 - A *time report* gives it the run's time. One goes before each frame, by the same port.
 - A *priority mark* is a header that the switch puts before a frame, to name its queue.
 
-`world.bmv2.rewriting` gives a program its side of each.
+`netns.bmv2.rewriting` gives a program its side of each.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""One TCP connection between two hosts, in the engine's process, which has the run clock.
+"""One TCP connection between two hosts, in the emulator, which has the run clock.
 
 A thread writes to one end and reads from the other, and notes when the bytes arrive. The kernel
 does all else, and its segments cross the network as any program's do.
@@ -17,7 +17,7 @@ from pathlib import Path
 
 from qroute.support.errors import InputError
 from qroute.testbed.links.clock import Clock
-from qroute.testbed.world import linux
+from qroute.testbed.netns import linux
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.sources.tcp import Progress, Transfer
 

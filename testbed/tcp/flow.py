@@ -38,7 +38,7 @@ def check_tcp(specs: Sequence[FlowSpec], backend: str, slow: float) -> None:
 
 
 class TcpFlow(Flow):
-    """A `Connection` in the engine's process does the work."""
+    """A `Connection` in the emulator does the work."""
 
     def _begin(self, origin_ns: int) -> None:
         spec, self._lag_meter = self._spec, self._backend.lag_meter()

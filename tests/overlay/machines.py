@@ -24,7 +24,7 @@ import numpy as np
 from qroute.switch.forwarder import Forwarder
 from qroute.switch.ports import Port, open_interface
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.world import linux
+from qroute.testbed.netns import linux
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "overlay.md").read_text()
 GAP_S, STALL_S, PACKET_BYTES, SLOW_MS = 0.004, 0.02, 1000, 200

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from qroute.testbed.world.isolation import search_path
+from qroute.testbed.netns.isolation import search_path
 from tests.conftest import require
 from tests.helpers import require_program
 from tests.isolated import run_in_namespaces

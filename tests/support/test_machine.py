@@ -12,7 +12,7 @@ import pytest
 from qroute import MachineError
 from qroute.support import machine
 from qroute.testbed.backends import choice
-from qroute.testbed.world import isolation
+from qroute.testbed.netns import isolation
 from tests.conftest import on
 from tests.helpers import QROUTE, cli
 

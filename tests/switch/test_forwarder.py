@@ -19,7 +19,7 @@ from qroute.switch.forwarder import Forwarder
 from qroute.switch.ports import FRAMES, INTERFACE, Port, open_interface
 from qroute.testbed.engine.abi import MAX_FRAME
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.world import linux
+from qroute.testbed.netns import linux
 from qroute.traffic.sockets import packet_socket
 from tests.conftest import require
 from tests.isolated import run_in_namespaces

@@ -10,7 +10,7 @@ from pathlib import Path
 from qroute.switch.forwarder import Forwarder
 from qroute.switch.ports import Port, open_interface
 from qroute.testbed.links import fabric as channels
-from qroute.testbed.world import linux
+from qroute.testbed.netns import linux
 from tests.isolated import isolated
 
 UDP_SEGMENT = 103

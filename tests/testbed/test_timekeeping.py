@@ -16,7 +16,7 @@ from qroute.cli.main import app
 from qroute.testbed import timekeeping
 from tests.conftest import on, require, with_real_hosts
 from tests.helpers import QROUTE, write
-from tests.testbed.world.test_isolation import descendants
+from tests.testbed.netns.test_isolation import descendants
 
 # One flow is 3% inside its bound and one 3% outside. A third meets a cut that never heals.
 CLOSE = """\

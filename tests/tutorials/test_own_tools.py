@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-import qroute.testbed.world.compat  # noqa: F401
+import qroute.testbed.netns.compat  # noqa: F401
 from tests.helpers import bmv2_takes, eventually
 
 # isort: split

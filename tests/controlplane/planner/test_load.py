@@ -232,7 +232,7 @@ def test_a_flows_meter_can_be_read_over_p4runtime(testbed):
 
     from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
     from qroute.p4src.qroute import qroute_program
-    from qroute.testbed.world.blueprint import socket_address
+    from qroute.testbed.netns.blueprint import socket_address
 
     testbed.start_flow("a", "b", "voip", bandwidth="800kbps", size=1400)
     meter = qroute_program().schema.meters["flow_meters"]

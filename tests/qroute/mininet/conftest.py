@@ -1,6 +1,6 @@
 import pytest
 
-import qroute.testbed.world.compat  # noqa: F401
+import qroute.testbed.netns.compat  # noqa: F401
 
 # isort: split
 from mininet.net import Mininet

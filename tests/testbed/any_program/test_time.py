@@ -9,10 +9,10 @@ import pytest
 from finsy.proto import p4r, p4r_grpc
 
 import qroute
+from qroute.testbed.netns.blueprint import socket_address
+from qroute.testbed.netns.bmv2.editing import Editor, step
+from qroute.testbed.netns.bmv2.proxy import _on_the_wall_clock
 from qroute.testbed.timekeeping import METERS, Lag, distortion
-from qroute.testbed.world.blueprint import socket_address
-from qroute.testbed.world.bmv2.editing import Editor, step
-from qroute.testbed.world.bmv2.proxy import _on_the_wall_clock
 from tests.conftest import STAND_IN, everywhere, on
 from tests.helpers import write
 from tests.p4src.variants import assign, edited_copy, named

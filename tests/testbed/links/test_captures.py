@@ -15,7 +15,7 @@ from qroute.testbed.backends.choice import obstacle
 from tests.conftest import everywhere, on
 from tests.helpers import QROUTE, eventually, write
 from tests.switch.test_program import Switch
-from tests.testbed.world.test_isolation import engine_pid
+from tests.testbed.netns.test_isolation import emulator_pid
 
 LIMIT_BYTES = 1_000_000
 CUT_SHORT = r"the capture \S+0-a-b.pcap was cut short: "
@@ -41,7 +41,7 @@ def limit_files():
 def test_the_run_ends_and_the_file_ends_with_a_whole_frame(qroute_backend, limit_files, tmp_path):
     with qroute.start([Link("a", "b")], backend=qroute_backend, captures=tmp_path) as net:
         net.start_flow("a", "b", duration=0.01).wait()  # so that all kernels are compiled
-        limit_files(os.getpid() if qroute_backend == "sim" else engine_pid(), LIMIT_BYTES)
+        limit_files(os.getpid() if qroute_backend == "sim" else emulator_pid(), LIMIT_BYTES)
         with pytest.raises(MachineError, match=CUT_SHORT + "File too large"):
             net.start_flow("a", "b", rate="20Mbps", size=1400, duration=1).wait()
     [path] = tmp_path.glob("*.pcap")
@@ -52,7 +52,7 @@ def test_the_run_ends_and_the_file_ends_with_a_whole_frame(qroute_backend, limit
 @on("embedded")
 def test_closing_tells_of_it_if_no_call_has(qroute_backend, limit_files, tmp_path):
     net = qroute.start([Link("a", "b")], backend=qroute_backend, captures=tmp_path)
-    limit_files(engine_pid(), 1)
+    limit_files(emulator_pid(), 1)
     then_s = net.time
     while net.time < then_s + 0.5:  # probes cross the link meanwhile
         time.sleep(0.05)

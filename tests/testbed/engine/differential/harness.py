@@ -27,7 +27,7 @@ from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc, rpc_status
 from qroute.p4src.program import Program
 from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.world.isolation import search_path, unshare_command
+from qroute.testbed.netns.isolation import search_path, unshare_command
 
 DEVICE = 1
 PATIENCE_S = 300  # only a switch that hangs takes so long

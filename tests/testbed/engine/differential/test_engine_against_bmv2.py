@@ -10,7 +10,7 @@ from qroute.controlplane.p4runtime.switches import Operation
 from qroute.p4src.qroute import qroute_program, shipped
 from qroute.testbed.console import shell_python
 from qroute.testbed.engine.pipeline import Pipeline
-from qroute.testbed.world.blueprint import socket_address
+from qroute.testbed.netns.blueprint import socket_address
 from tests.conftest import require
 from tests.helpers import ABILENE, cli
 from tests.testbed.engine.differential.cases import make_case, question, timeless

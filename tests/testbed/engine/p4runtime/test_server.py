@@ -11,7 +11,7 @@ from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.p4src.qroute import qroute_program
-from qroute.testbed.world.blueprint import device_id, socket_address
+from qroute.testbed.netns.blueprint import device_id, socket_address
 from tests.conftest import with_real_hosts
 from tests.testbed.engine.p4runtime.switch import DELETE, INSERT, MODIFY, Client, answer
 

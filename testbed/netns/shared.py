@@ -1,4 +1,4 @@
-"""The memory that the user's process shares with the engine's."""
+"""The memory that the user's process shares with the emulator."""
 
 import numpy as np
 

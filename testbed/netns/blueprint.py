@@ -22,11 +22,11 @@ class Machine(NamedTuple):
     prefix_length: int
     routes: Sequence[tuple[str, str | None]]  # a prefix, and its gateway if it has one
     neighbours: Sequence[tuple[str, int]]  # an address and its MAC address
-    wired: bool  # the engine's wire lies between it and its BMv2 switch
+    wired: bool  # the emulator's wire lies between it and its BMv2 switch
 
 
 class Cable(NamedTuple):
-    """A link between two BMv2 switches: a bare veth pair, or two with the engine's wire between."""
+    """A link between BMv2 switches: a bare veth pair, or two with the emulator's wire between."""
 
     a: int
     a_port: int

@@ -18,8 +18,8 @@ from qroute.controlplane.p4runtime.config import bmv2_json_of
 from qroute.controlplane.p4runtime.connection import CHANNEL_OPTIONS
 from qroute.controlplane.p4runtime.protos import p4r
 from qroute.testbed.links.reports import TIME_MAGIC, WORD_BYTES, time_report
+from qroute.testbed.netns.bmv2.rewriting import Ports, Rewritten, rewrite
 from qroute.testbed.timekeeping import METERS, TIMESTAMPS
-from qroute.testbed.world.bmv2.rewriting import Ports, Rewritten, rewrite
 
 _SERVICE = "p4.v1.P4Runtime"
 _TIME_MAGIC = TIME_MAGIC.to_bytes(WORD_BYTES)

@@ -3,8 +3,8 @@
 A process calls its peer through a *proxy*, which it annotates with the class of the peer's handler.
 So mypy checks each call, although only the method's name and arguments are sent:
 
-    engine: Engine = channel.proxy()
-    engine.cut(arcs, True)
+    emulator: Emulator = channel.proxy()
+    emulator.cut(arcs, True)
 """
 
 import contextlib

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from typing import Any
 
-import qroute.testbed.world.compat  # noqa: F401
+import qroute.testbed.netns.compat  # noqa: F401
 
 # isort: split
 from mininet import node as mininet_node
@@ -15,8 +15,8 @@ from mininet.net import Mininet
 from qroute.model.addresses import mac_text
 from qroute.support.errors import MachineError
 from qroute.testbed.engine.abi import MAX_FRAME
-from qroute.testbed.world import linux
-from qroute.testbed.world.blueprint import (
+from qroute.testbed.netns import linux
+from qroute.testbed.netns.blueprint import (
     Blueprint,
     Machine,
     device_id,
@@ -26,7 +26,7 @@ from qroute.testbed.world.blueprint import (
     wire_interface,
 )
 
-# Whatever headers a program adds, a link carries every frame that the engine's wire can hold.
+# Whatever headers a program adds, a link carries every frame that the emulator's wire can hold.
 CORE_MTU = MAX_FRAME - 14  # less Ethernet's header
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from qroute.testbed.engine.abi import DEFAULT_TARGET, PORTS
 from qroute.testbed.links import reports
 from qroute.testbed.links.queueing import PRIORITIES
-from qroute.testbed.world.bmv2.editing import (
+from qroute.testbed.netns.bmv2.editing import (
     Editor,
     Json,
     calculate,

@@ -16,7 +16,7 @@ class DeathError(SwitchError):
 class Listener(Protocol):
     """A backend with real hosts."""
 
-    engine_module: str  # what the engine's process runs
+    emulator_module: str  # what the emulator runs
 
     def fail(self, error: BaseException) -> None:
         """End the run."""

@@ -14,13 +14,13 @@ from pathlib import Path
 from qroute.support.errors import MachineError
 from qroute.support.jit import cache_folder
 from qroute.support.progress import log
-from qroute.testbed.world.channel import Channel
-from qroute.testbed.world.isolation import new_run_folder, search_path, unshare_command
-from qroute.testbed.world.listener import Listener
+from qroute.testbed.netns.channel import Channel
+from qroute.testbed.netns.isolation import new_run_folder, search_path, unshare_command
+from qroute.testbed.netns.listener import Listener
 
 
-class World:
-    """`mininet` and `engine` are channels to the two processes inside. The engine gets the
+class Namespaces:
+    """`mininet` and `emulator` are channels to the two processes inside. The emulator gets the
     shared memory that `memory_fd` stands for."""
 
     def __init__(
@@ -36,7 +36,7 @@ class World:
         pairs = [socket.socketpair() for _ in range(2)]
         theirs = [*(pair[1].fileno() for pair in pairs), memory_fd]
         # -P: the user's folder may hold modules named like the standard library's.
-        module = [sys.executable, "-P", "-m", "qroute.testbed.world.init", listener.engine_module]
+        module = [sys.executable, "-P", "-m", "qroute.testbed.netns.init", listener.emulator_module]
         self._log = open(self.folder / "mininet.log", "w+")  # noqa: SIM115
         self._process = subprocess.Popen(
             [*unshare_command(), *module, str(self.folder), *map(str, [open_files, *theirs])],
@@ -54,7 +54,7 @@ class World:
         for pair in pairs:
             pair[1].close()
         self.mininet = Channel(pairs[0][0].detach(), listener, self._lost).open()
-        self.engine = Channel(pairs[1][0].detach(), listener, lambda: None).open()
+        self.emulator = Channel(pairs[1][0].detach(), listener, lambda: None).open()
 
     def _lost(self) -> None:
         if not self._closing:
@@ -82,7 +82,7 @@ class World:
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
-        self.engine.close()
+        self.emulator.close()
         self._log.close()
         shutil.rmtree(self.folder, ignore_errors=True)
         os.close(self._lock)

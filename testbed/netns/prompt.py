@@ -8,15 +8,15 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import qroute.testbed.world.compat  # noqa: F401
+import qroute.testbed.netns.compat  # noqa: F401
 
 # isort: split
 from mininet.cli import CLI
 from mininet.log import lg, setLogLevel
 
 from qroute.support.errors import QrouteError
-from qroute.testbed.world.blueprint import Blueprint, host_ids, switch_id
-from qroute.testbed.world.topology import start_shells
+from qroute.testbed.netns.blueprint import Blueprint, host_ids, switch_id
+from qroute.testbed.netns.topology import start_shells
 
 
 def run_prompt(net: Any, blueprint: Blueprint, ask: Callable[[list[str]], str]) -> None:

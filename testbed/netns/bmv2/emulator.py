@@ -1,4 +1,4 @@
-"""The engine's process on `bmv2`: wires between the switches, and to wired hosts."""
+"""The emulator on `bmv2`: wires between the switches, and to wired hosts."""
 
 from functools import partial
 from typing import Any, cast
@@ -6,23 +6,23 @@ from typing import Any, cast
 import numpy as np
 
 from qroute.testbed import wiring
+from qroute.testbed.links.awaited import ANY_SWITCH, KERNEL
 from qroute.testbed.links.fabric import SEES_QUEUES, Fabric
-from qroute.testbed.links.outside import ANY_SWITCH, KERNEL
 from qroute.testbed.links.realtime import RECEIVER, WIRE, Inlet
-from qroute.testbed.world import blueprint as names
-from qroute.testbed.world.bmv2.rewriting import Ports, Rewritten
-from qroute.testbed.world.engine import Engine, Inlets, main
-from qroute.testbed.world.listener import DropReader
+from qroute.testbed.netns import blueprint as names
+from qroute.testbed.netns.bmv2.rewriting import Ports, Rewritten
+from qroute.testbed.netns.emulator import Emulator, Inlets, main
+from qroute.testbed.netns.listener import DropReader
 from qroute.traffic.sockets import packet_socket
 
 
-class Bmv2Engine(Engine):
+class Bmv2Emulator(Emulator):
     """Before each switch that runs a user's program stands a P4Runtime proxy."""
 
     async def _make_services(self) -> list[Any]:
         if (port := self._blueprint.report_port) is None:
             return []
-        from qroute.testbed.world.bmv2.proxy import Proxy
+        from qroute.testbed.netns.bmv2.proxy import Proxy
 
         ports = Ports(self._blueprint.cpu_port, port, self._layout.by_priority)
         warn = cast(DropReader, self.user).note_wall_clock
@@ -88,4 +88,4 @@ class Bmv2Engine(Engine):
 
 
 if __name__ == "__main__":
-    main(Bmv2Engine)
+    main(Bmv2Emulator)

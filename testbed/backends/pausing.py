@@ -116,7 +116,7 @@ class RunLoop(asyncio.SelectorEventLoop):
         super().__init__(Selector())
 
     def time(self) -> float:
-        """Between two of the engine's ticks it runs on by itself."""
+        """Between two of the emulator's ticks it runs on by itself."""
         clock = self._clock
         paced_s = -clock.wall_s_until(0) / clock.slow
         self._time_s = max(self._time_s, min(paced_s, clock.now_ns / 1e9 + _TICK_S / clock.slow))

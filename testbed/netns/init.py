@@ -13,23 +13,24 @@ import threading
 import time
 from pathlib import Path
 
-from qroute.testbed.world import linux
-from qroute.testbed.world.blueprint import Blueprint
-from qroute.testbed.world.channel import Channel
-from qroute.testbed.world.commands import Command
-from qroute.testbed.world.isolation import INDEX
-from qroute.testbed.world.listener import DeathError, Listener
+from qroute.testbed.netns import linux
+from qroute.testbed.netns.blueprint import Blueprint
+from qroute.testbed.netns.channel import Channel
+from qroute.testbed.netns.commands import Command
+from qroute.testbed.netns.isolation import INDEX
+from qroute.testbed.netns.listener import DeathError, Listener
 
 _LOG_TAIL = 4000
-_ENGINE = "the engine, which runs every link and embedded router,"
+_EMULATOR = "the emulator, which runs every link and embedded router,"
+_EMULATOR_LOG = "engine"  # the name that run folders have for it
 _LOOK_S = 0.25
 
 
 class Init:
     """Its public methods are called through the channel."""
 
-    def __init__(self, engine_module: str, folder: Path, *fds: int) -> None:
-        channel_fd, engine_fd, memory_fd = fds
+    def __init__(self, emulator_module: str, folder: Path, *fds: int) -> None:
+        channel_fd, emulator_fd, memory_fd = fds
         self._folder = folder
         self._processes: dict[str, subprocess.Popen] = {}
         self._watchers: dict[str, threading.Thread] = {}
@@ -40,9 +41,9 @@ class Init:
         self._user: Listener = self._channel.notifier()
         for fd in fds:
             os.set_inheritable(fd, False)
-        engine = [sys.executable, "-P", "-m", engine_module, str(engine_fd), str(memory_fd)]
-        self._supervise(_ENGINE, "engine", engine, engine_fd, memory_fd)
-        os.close(engine_fd)
+        emulator = [sys.executable, "-P", "-m", emulator_module, str(emulator_fd), str(memory_fd)]
+        self._supervise(_EMULATOR, _EMULATOR_LOG, emulator, emulator_fd, memory_fd)
+        os.close(emulator_fd)
         os.close(memory_fd)
 
     def run(self) -> None:
@@ -74,19 +75,19 @@ class Init:
         self._watchers[name] = threading.Thread(target=watch, daemon=True)
         self._watchers[name].start()
 
-    def watch_engine(self, patience_s: float) -> None:
-        """Report the engine, and end it, if it stays stopped. It keeps the clock on which all other
+    def watch_emulator(self, patience_s: float) -> None:
+        """Report the emulator, and end it, if it stays stopped. It keeps the clock on which other
         time-outs run. Looks are counted and not timed, so a run may be suspended as a whole."""
 
         def watch() -> None:
-            engine, looks = self._processes["engine"], 0
+            emulator, looks = self._processes[_EMULATOR_LOG], 0
             while looks * _LOOK_S < patience_s:
                 time.sleep(_LOOK_S)
-                looks = looks + 1 if linux.is_stopped(engine.pid) else 0
-            del self._processes["engine"]
-            said = f"{_ENGINE} was stopped, and has not run for {patience_s:g} s"
+                looks = looks + 1 if linux.is_stopped(emulator.pid) else 0
+            del self._processes[_EMULATOR_LOG]
+            said = f"{_EMULATOR} was stopped, and has not run for {patience_s:g} s"
             self._user.fail(DeathError(said))
-            engine.kill()  # which frees those who wait for its answers
+            emulator.kill()  # which frees those who wait for its answers
 
         threading.Thread(target=watch, daemon=True).start()
 
@@ -98,7 +99,7 @@ class Init:
 
     def build(self, blueprint: Blueprint) -> tuple[list[int], list[int]]:
         """Returns the process ids of the hosts, and of any switches."""
-        from qroute.testbed.world.topology import build_mininet
+        from qroute.testbed.netns.topology import build_mininet
 
         self._blueprint = blueprint
         self._net = build_mininet(blueprint)
@@ -113,7 +114,7 @@ class Init:
         return [host.pid for host in self._net.hosts], switches
 
     def _start_switch(self, router: int) -> int:
-        from qroute.testbed.world.topology import bmv2_command
+        from qroute.testbed.netns.topology import bmv2_command
 
         who = f"the switch of router {self._blueprint.routers[router]!r}"
         switch = self._net.switches[router]
@@ -153,7 +154,7 @@ class Init:
 
     def silence_hosts(self, silent: bool) -> None:
         """Keep the hosts' kernels from sending, or let them again."""
-        from qroute.testbed.world.topology import silence
+        from qroute.testbed.netns.topology import silence
 
         for host, machine in zip(self._net.hosts, self._blueprint.hosts, strict=True):
             silence(host, machine, silent)
@@ -168,7 +169,7 @@ class Init:
 
     def prompt(self) -> None:
         """Mininet's prompt needs the main thread, where Ctrl-C arrives."""
-        from qroute.testbed.world.prompt import run_prompt
+        from qroute.testbed.netns.prompt import run_prompt
 
         user: Listener = self._channel.proxy()
         done = threading.Event()
@@ -187,7 +188,7 @@ def _death(who: str, status: int, log: str) -> DeathError:
 
 
 def main() -> None:
-    """Arguments: the engine's module, the run's folder, its open files, and three descriptors."""
+    """Arguments: the emulator's module, the run's folder, its open files, and three descriptors."""
     # Each node holds descriptors; and mnexec tries to close every possible one, so not too many.
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, max(int(sys.argv[3]), 16384)), hard))

@@ -13,7 +13,7 @@ import pytest
 
 import qroute
 from qroute.testbed.backends import real
-from qroute.testbed.world.isolation import search_path
+from qroute.testbed.netns.isolation import search_path
 from tests.conftest import with_real_hosts
 from tests.helpers import DIAMOND_YAML, INTERRUPTIBLE, eventually, write
 
@@ -52,10 +52,10 @@ def descendants(pid):
     return found
 
 
-def engine_pid():
+def emulator_pid():
     """Of the one testbed that this process has started."""
     family = descendants(os.getpid())
-    [pid] = [pid for pid, words in family.items() if "".join(words[:4]).endswith(".engine")]
+    [pid] = [pid for pid, words in family.items() if "".join(words[:4]).endswith(".emulator")]
     return pid
 
 
@@ -86,7 +86,7 @@ def test_nothing_is_left_after_a_signal(qroute_backend, how, tmp_path):
             for word in words
             if "/qroute-" in word and os.path.isdir(word)
         }
-        assert len(processes) >= 7  # unshare, Mininet, the engine and four hosts
+        assert len(processes) >= 7  # unshare, Mininet, the emulator and four hosts
         assert os.stat(folder).st_mode & 0o777 == 0o700
         assert host_network() == before
         os.killpg(run.pid, how)
@@ -112,7 +112,7 @@ def test_two_runs_at_once_do_not_collide(qroute_backend, tmp_path):
 def test_a_switch_that_dies_ends_the_run_with_its_name_and_log(qroute_backend, tmp_path):
     mark, name = {
         "bmv2": ("2@s2-eth2", "router 'b'"),
-        "embedded": ("qroute.testbed.world.engine", "the engine"),
+        "embedded": ("qroute.testbed.netns.emulator", "the emulator"),
     }[qroute_backend]
     with running(tmp_path, qroute_backend, "60s") as run:
         [victim] = [pid for pid, words in descendants(run.pid).items() if mark in words]
@@ -125,18 +125,18 @@ def test_a_switch_that_dies_ends_the_run_with_its_name_and_log(qroute_backend, t
 
 
 @with_real_hosts
-def test_an_engine_that_stays_stopped_ends_the_run(qroute_backend, monkeypatch):
+def test_an_emulator_that_stays_stopped_ends_the_run(qroute_backend, monkeypatch):
     monkeypatch.setattr(real, "STOPPED_S", 2)
     with qroute.start("line:2", backend=qroute_backend) as net:
-        flow, engine = net.start_flow("r0", "r1", "voip", duration=1), engine_pid()
-        os.kill(engine, signal.SIGSTOP)
+        flow, emulator = net.start_flow("r0", "r1", "voip", duration=1), emulator_pid()
+        os.kill(emulator, signal.SIGSTOP)
         time.sleep(0.5)
-        os.kill(engine, signal.SIGCONT)
+        os.kill(emulator, signal.SIGCONT)
         assert flow.wait().loss_pct == 0
-        os.kill(engine, signal.SIGSTOP)
-        with pytest.raises(qroute.MachineError, match=r"the engine.*has not run for 2 s"):
+        os.kill(emulator, signal.SIGSTOP)
+        with pytest.raises(qroute.MachineError, match=r"the emulator.*has not run for 2 s"):
             net.wait(1)
-    assert not alive(engine)
+    assert not alive(emulator)
 
 
 @with_real_hosts

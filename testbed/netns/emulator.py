@@ -1,4 +1,4 @@
-"""The engine's process in a run's namespaces: the flows, the links and the run clock, and on
+"""The emulator in a run's namespaces: the flows, the links and the run clock, and on
 `embedded` all routers too."""
 
 import asyncio
@@ -33,20 +33,20 @@ from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links import realtime
+from qroute.testbed.links.awaited import CONTROLLER, new_awaited, set_lead
 from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import NO_FLOW, flows_in_flight
 from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
-from qroute.testbed.links.outside import CONTROLLER, new_outside, set_lead
 from qroute.testbed.links.realtime import FROM_CONTROLLER, RECEIVER, TAP, WIRE, Inlet
 from qroute.testbed.links.sinks import take_from_tap
 from qroute.testbed.links.trails import steps_of
+from qroute.testbed.netns import blueprint as names
+from qroute.testbed.netns import linux
+from qroute.testbed.netns.blueprint import Blueprint
+from qroute.testbed.netns.channel import Channel
+from qroute.testbed.netns.listener import DropReader, Listener
+from qroute.testbed.netns.shared import Shared
 from qroute.testbed.tcp.connections import Connections
-from qroute.testbed.world import blueprint as names
-from qroute.testbed.world import linux
-from qroute.testbed.world.blueprint import Blueprint
-from qroute.testbed.world.channel import Channel
-from qroute.testbed.world.listener import DropReader, Listener
-from qroute.testbed.world.shared import Shared
 from qroute.traffic.sockets import packet_socket, sharpen_timers, take_frames_from, timestamped
 
 T = TypeVar("T")
@@ -55,7 +55,7 @@ _NOTES_GAP_S = 0.05
 _SWITCH_PATIENCE_S = 0.05
 
 
-class Engine:
+class Emulator:
     """Its public methods are called through the channel. A subclass brings the switches."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop, channel_fd: int, memory_fd: int) -> None:
@@ -77,11 +77,11 @@ class Engine:
         self._blueprint, self._layout, self._dataplane = blueprint, layout, dataplane
         self._network, self._hosts = layout.network, layout.hosts
         self._shared = shared = Shared(self._memory, len(blueprint.routers), layout.slow)
-        self._outside = new_outside(shared.switch_cpu_ns)
+        self._awaited = new_awaited(shared.switch_cpu_ns)
         no_sinks = np.full(wiring.link_channels(self._network, self._hosts), -1)
         fabric = wiring.wires_only(layout, dataplane, no_sinks, shared.trails)
         sockets = realtime.new_sockets(self._epoll, {}, [], 0)
-        realtime.serve(fabric, shared.traffic.table, sockets, self._outside, shared.clock, 0, 0)
+        realtime.serve(fabric, shared.traffic.table, sockets, self._awaited, shared.clock, 0, 0)
         self._services = self._on_loop(self._make_services())
         linux.set_up("lo", True)  # Mininet's process may not have come so far
         for router in range(len(self._services)):
@@ -150,9 +150,9 @@ class Engine:
         for each in self._hosts:
             self._sockets.ends["host"][wiring.uplink(self._network, each) + 1] = each.number
         self._describe_ends()
-        self._driven = fabric, shared.traffic.table, self._sockets, self._outside, shared.clock
+        self._driven = fabric, shared.traffic.table, self._sockets, self._awaited, shared.clock
         self._drops = SwitchDrops(
-            self._outside,
+            self._awaited,
             shared.traffic.table,
             shared.trails,
             read=self._drop_reader.read_drops,
@@ -274,14 +274,14 @@ class Engine:
 
     def _follow_delays(self) -> None:
         links = self._fabric.channels[: len(self._network.src)]
-        set_lead(self._outside, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
+        set_lead(self._awaited, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
 
     def link_use(self) -> NDArray:
         """By channel, the totals that `fabric.LINK_USE` names."""
         return self._between_events(partial(channels.link_use, self._fabric))
 
 
-class EmbeddedEngine(Engine):
+class EmbeddedEmulator(Emulator):
     """It runs the routers itself."""
 
     async def _make_services(self) -> list[Any]:
@@ -342,22 +342,22 @@ def _discard_waiting(sock: socket.socket) -> None:
             sock.recv(1, socket.MSG_DONTWAIT)
 
 
-def main(kind: type[Engine]) -> None:
+def main(kind: type[Emulator]) -> None:
     """The arguments are the descriptors of the channel and of the shared memory."""
     gc.set_threshold(100_000)  # loading kernels makes many objects and little garbage
     loop = asyncio.new_event_loop()
-    engine = kind(loop, *map(int, sys.argv[1:]))
+    emulator = kind(loop, *map(int, sys.argv[1:]))
 
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if what := getattr(record, "compiling", None):
-                engine.user.compiling(what)
+                emulator.user.compiling(what)
 
     progress.log.addHandler(Forward())
     progress.log.setLevel(logging.INFO)
-    engine.channel.open()
+    emulator.channel.open()
     loop.run_forever()
 
 
 if __name__ == "__main__":
-    main(EmbeddedEngine)
+    main(EmbeddedEmulator)
