@@ -95,7 +95,12 @@ class Controller:
         self._switches.marking_tables = {"link_state"}
         self._switches.on_change = self._on_switch
         self._switches.on_deposed = self._listeners.on_error
-        if used := await self._switches.connect():
+        entries = declared.variant.entries
+        self._switches.startup = {i: [u.message for u in own] for i, own in entries.items()}
+        used = await self._switches.connect()
+        if entries:
+            await self._persist(lambda again: self._write_variants_entries())
+        if used:
             await self._persist(lambda again: self._adopt())
         else:
             await self._install(self._first)
@@ -187,6 +192,14 @@ class Controller:
         wanted = rows[~np.isin(rows[:, SWITCH], [*self._switches.lost, *suspects])]
         kept = held[np.isin(held[:, SWITCH], suspects)]
         await self.rollout.plain.set(name, np.concatenate([wanted, kept]))
+
+    async def _write_variants_entries(self) -> None:
+        """Those of the tables that a variant adds. A lost router gets them as it comes back."""
+        from qroute.controlplane.entries.updates import ensure  # gRPC is slow to import
+
+        for router, updates in self._first.problem.variant.entries.items():
+            if router not in self._switches.lost:
+                await ensure(self._switches.runtime(router), updates)
 
     async def _adopt(self) -> None:
         """Believe what an earlier controller left in the tables, until probes say otherwise."""

@@ -75,6 +75,20 @@ async def apply(runtime: Runtime, updates: Sequence[Update]) -> None:
     check_written(updates, errors)
 
 
+async def ensure(runtime: Runtime, updates: Sequence[Update]) -> None:
+    """As `apply`, for a switch that may have some of them. Those are modified instead."""
+    errors = await runtime.write([message for _, message in updates]) if updates else []
+    again: list[Any] = []
+    for each, error in zip(updates, errors, strict=True):
+        is_there = _CODES.get(error.canonical_code) == "ALREADY_EXISTS"
+        if not is_there:
+            check_written([each], [error])
+        if is_there or (again and each.message.type == MODIFY):  # a later change must still win
+            again.append(p4r.Update(type=MODIFY, entity=each.message.entity))
+    if again:
+        await runtime.write(again)
+
+
 def check_written(updates: Sequence[Update], errors: Sequence[Any]) -> None:
     """`errors` are a switch's answers to the updates. Raises `InputError` for the first refusal."""
     for (place, _), error in zip(updates, errors, strict=True):

@@ -9,10 +9,11 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import Ether
 
 import qroute
-from qroute import InputError, MachineError, QRoute
+from qroute import InputError, MachineError, PortStack, QRoute
 from qroute.controlplane.planner.planning import make_plan
 from qroute.overlay import switch_map as maps
 from qroute.overlay.router import router_ports
+from qroute.p4src.p4c import P4C
 from qroute.p4src.qroute import hash_sources
 from qroute.p4src.variant import copy_out
 from qroute.scenarios.loader import load_scenario, scenario_from_mapping
@@ -29,6 +30,7 @@ from tests.helpers import (
     cli_json,
     require_program,
     tshark,
+    until,
     write,
 )
 from tests.p4src import variants
@@ -48,6 +50,41 @@ def longer(tmp_path_factory):
 def replace_in(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new, 1))
+
+
+def test_a_copy_with_a_longer_header_and_a_filter_is_compiled_and_runs(tmp_path):
+    require_program(P4C)
+    cli("variant", "mine", cwd=tmp_path)
+    include = tmp_path / "mine" / "p4src" / "include"
+    replace_in(include / "headers.p4", "bit<10>   reserved;", "bit<10> reserved; bit<32> queue_us;")
+    replace_in(include / "edge.p4", "reserved = 0\n", "reserved = 0, queue_us = 7\n")
+    replace_in(
+        include / "constants.p4", "const port_t", "const reason_t DROP_FILTERED = 12;\nconst port_t"
+    )
+    replace_in(include / "edge.p4", "admission.apply();", "admission.apply(); filter.apply();")
+    replace_in(include / "edge.p4", "control Edge", "struct note_t { bit<8> ttl; }\ncontrol Edge")
+    table = """counter(1, CounterType.packets) blocked;
+        action block() {
+            meta.drop_reason = DROP_FILTERED;
+            blocked.count(0);
+            digest<note_t>(1, { hdr.ipv4.ttl });
+        }
+        table filter { key = { hdr.ipv4.dscp: exact; } actions = { block; } }
+        apply {"""
+    replace_in(include / "edge.p4", "apply {", table)
+    write(tmp_path / "a.txt", "table_add filter block 0 =>\n")
+    path = write(tmp_path / "trunk.yaml", TRUNK, "program: mine\nentries: {a: a.txt}\n")
+    with qroute.start(path, backend="sim", captures=tmp_path) as net:
+        trunk = net.start_flow("a", "b", "voip", bandwidth="8.19Mbps", duration=0.1).wait()
+        other = net.start_flow("a", "b", duration=0.1).wait()
+        assert net.counters().drops == {("a", "filtered"): other.sent}
+    assert (round(trunk.delay_ms), trunk.received) == (18, trunk.sent)  # by c
+    packets = qroute.scapy_layers(tmp_path / "mine").rdpcap(tmp_path / "1-a-c.pcap")
+    assert {(p[QRoute].queue_us, p[IP].len) for p in packets if QRoute in p} == {(7, 200)}
+    [route] = cli_json("trace", path, "--from=a", "--to=b", "--policy=best_effort", status=1)[
+        "routes"
+    ]
+    assert route["outcome"] == "filtered"
 
 
 def test_an_unchanged_copy_needs_no_p4c_and_a_changed_one_says_so(tmp_path, monkeypatch):
@@ -136,6 +173,45 @@ def test_it(testbed):
     assert (
         pytester.runpytest_subprocess(write(pytester.path / "tests" / "test_it.py", test)).ret == 0
     )
+
+
+@everywhere
+def test_full_packets_cross_a_detour_and_are_dissected(mine, start_testbed, tmp_path):
+    entries = {"b": write(tmp_path / "b.txt", "table_set_default marks mark 77\n")}
+    net = start_testbed(DIAMOND, program=mine, entries=entries, captures=tmp_path, reroute=False)
+    net.switch("b").insert("marks", {"port": 2}, "mark", {"value": 78})
+    for is_detour in (False, True):
+        if is_detour:
+            net.fail_link("b", "d")
+            until(net, lambda: net.path("a", "d", "voip") == ["a", "b", "a", "c", "d"])
+        flow = net.start_flow("a", "d", "voip", size=1500, rate="240kbps", duration=0.3).wait()
+        assert flow.received == flow.sent
+    net.close()
+    layers = qroute.scapy_layers(mine)
+    first, second = (
+        [packet for packet in layers.rdpcap(capture) if QRoute in packet]
+        for capture in (tmp_path / "0-a-b.pcap", *tmp_path.glob("*-b-d.pcap"))
+    )
+    seen = {(len(p), p[IP].len, p[QRoute].mark, PortStack in p) for p in first + second}
+    plain_bytes = 14 + variants.HEADER_BYTES + 1500
+    assert seen == {
+        (plain_bytes, 1500, 0, False),  # from a to b
+        (plain_bytes, 1500, 78, False),  # from b to d
+        (plain_bytes + variants.STACK_BYTES, 1500, 77, True),  # from b back to a
+    }
+    for header in (packet[QRoute] for packet in first):
+        assert [header.first, header.time_, header.drift, header.wide] == list(STAMPED.values())
+
+
+@everywhere
+def test_a_restarted_router_gets_its_entries_again(mine, start_testbed, tmp_path):
+    entries = {"r0": write(tmp_path / "r0.txt", "table_add marks mark 1 => 5\n")}
+    net = start_testbed("line:2", program=mine, entries=entries)
+    net.stop_controller()
+    net.start_controller()
+    net.restart_router("r0")
+    until(net, lambda: any("programmed a router again" in note.text for note in net.controller_log))
+    assert [entry.action for entry in net.switch("r0").entries("marks")] == ["mark"]
 
 
 @everywhere
