@@ -83,7 +83,7 @@ def knowers(pattern):
 
 def test_only_qroute_knows_a_probe_its_counters_or_its_headers_size():
     counters = {*qroute_program().schema.counters, *QrouteCounters.__annotations__}
-    counters -= {"drops", "draws", "received", "repaired"}  # flows and traces have these too
+    counters -= {"drops", "draws", "received", "repaired", "to_host"}  # plain words elsewhere too
     secrets = {
         "probe": r"(?i)(?<!bdp_)probe|heartbeat",  # gRPC has an option of that name
         "counter": rf"^({'|'.join(counters)})$",
