@@ -55,6 +55,8 @@ def of_argument(given: object) -> ControllerChoice | None:
     for key in given.keys() - set(_KEYS):
         raise unknown("key", str(key), _KEYS)
     name, options, patience = map(given.get, _KEYS)
+    if not (name is None or isinstance(name, str) or callable(name)):
+        raise arguments.wrong("name", name, "a controller's name, or its function")
     if not (options is None or isinstance(options, Mapping)):
         raise arguments.wrong("options", options, "a dict")
     with at("patience"):

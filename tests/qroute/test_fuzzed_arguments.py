@@ -96,6 +96,14 @@ def test_functions(name):
     assert_none(fuzz(getattr(qroute, name)))
 
 
+def test_the_keys_of_a_controller():
+    def start(name="none", options=None, patience=None):
+        controller = {"name": name, "options": options, "patience": patience}
+        return qroute.start(LINKS, backend="sim", controller=controller)
+
+    assert_none(fuzz(start, name="none"))
+
+
 def test_the_methods_of_a_testbed_and_a_flow():
     with qroute.start(LINKS, backend="sim") as testbed:
         flow = testbed.start_flow("a", "b", duration=0.1)

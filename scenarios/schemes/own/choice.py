@@ -128,8 +128,8 @@ def _program_files(given: object, folder: Path) -> ProgramFiles:
         if os.path.isdir(folder / given):
             cause = f"the folder {folder / given} has no p4src/{MAIN}"
             raise InputError(f"{cause}; name a file, or copy QROUTE there with `qroute variant`")
-    if given == "ecmp:delay":
-        raise InputError(f"{given} is one of QROUTE's planners, so give it as `planner`")
+        if given == "ecmp:delay":
+            raise InputError(f"{given} is one of QROUTE's planners, so give it as `planner`")
     if not isinstance(given, Mapping):
         return ProgramFiles(_file(given, folder))
     for key in given.keys() - {"json", "p4info"}:
