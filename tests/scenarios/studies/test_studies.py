@@ -5,13 +5,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qroute.controlplane.planner.planning import make_plan
 from qroute.scenarios.loader import load_scenario
 from qroute.scenarios.studies.catalogue import STUDIES
 from qroute.scenarios.studies.means import groups
 from qroute.scenarios.studies.running import run_study
 from qroute.scenarios.studies.study import Options
-from qroute.scenarios.sweep import worker
 from tests.conftest import require
 from tests.helpers import cli, cli_json, read_csv
 
@@ -80,21 +78,18 @@ def test_flows_comply_and_exact_loses_fewer_to_failures(tmp_path):
     assert kept["exact", 5] > kept["paper", 5]
 
 
-def test_each_seed_is_the_instance_that_it_would_be_alone_and_is_planned_once(
-    tmp_path, monkeypatch
-):
+def test_each_seed_is_the_instance_that_it_would_be_alone_and_is_planned_once(tmp_path, planned):
     options = Options(load_scenario("mesh:8"), flows=10, planners=["spf"], seeds=1)
     alone = [
         row
         for seed in (1, 2)
         for row in run_study("failures", replace(options, seed=seed), tmp_path, jobs=1)[0]
     ]
-    plans = []
-    monkeypatch.setattr(worker, "make_plan", lambda p: plans.append(p) or make_plan(p))
+    planned.clear()
     together = run_study("failures", replace(options, seeds=2), tmp_path, jobs=1)[0]
     assert sorted(together, key=lambda row: row["seed"]) == alone
-    assert len(plans) == 2
-    assert plans[0].traffic != plans[1].traffic
+    assert len(planned) == 2
+    assert planned[0].traffic != planned[1].traffic
     intact = STUDIES["failures"].summarise(together)[0][0]
     # Two runs in which every flow complies: Clopper and Pearson's end is the root of 2.5%.
     assert (intact["compliant_pct"], intact["compliant_pct_low"]) == pytest.approx((100, 15.811388))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import qroute
 from qroute.controlplane.planner import catalogue
-from qroute.scenarios.sweep import execution, worker
+from qroute.scenarios.sweep import execution
 from qroute.scenarios.sweep.intervals import steady_share_interval
 from qroute.scenarios.sweep.summary import summarise
 from qroute.testbed.backends.base import Backend
@@ -37,12 +37,10 @@ def _draw_nothing(monkeypatch):
     monkeypatch.setattr("qroute.report.sweep.write_sweep_report", lambda folder: [])
 
 
-def test_runs_share_a_plan_and_measure_what_they_would_alone(monkeypatch):
-    planned, make_plan = [], worker.make_plan
-    monkeypatch.setattr(worker, "make_plan", lambda p: planned.append(p.planner) or make_plan(p))
+def test_runs_share_a_plan_and_measure_what_they_would_alone(planned):
     settings = {"events.0.fail_links": [0, 1], "planner": ["exact", "lfa"]}
     result = qroute.sweep(RING, settings, seeds=2, seed=5, jobs=1)
-    assert planned == ["exact", "lfa"]
+    assert [problem.planner for problem in planned] == ["exact", "lfa"]
     assert [run["seed"] for run in result.runs] == [5, 6] * 4
     for run in result.runs:
         alone = qroute.run(RING, backend="sim", seed=run["seed"], settings=run["settings"])
