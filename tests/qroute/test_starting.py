@@ -64,7 +64,9 @@ def test_the_wheel_holds_every_file_under_one_name(tmp_path):
     names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
     assert {name.partition("/")[0].partition("-")[0] for name in names} == {"qroute"}
     needed = "p4src/compiled/qroute.json", "report/report.js", "scenarios/examples/demo.yaml"
-    assert {f"qroute/{name}" for name in (*needed, "assets/starter/links.csv")} <= names
+    assert {
+        f"qroute/{name}" for name in (*needed, "assets/starter/links.csv", "__init__.pyi")
+    } <= names
 
 
 def marked(page):

@@ -1,0 +1,44 @@
+# The public API. Editors and type checkers read this list, and so does `__init__.py`.
+from qroute.admission import Reservation as Reservation
+from qroute.admission import Reservations as Reservations
+from qroute.admission import admit as admit
+from qroute.api import run as run
+from qroute.api import start as start
+from qroute.controllers import register_controller as register_controller
+from qroute.controlplane.admission.admit import Admission as Admission
+from qroute.controlplane.own_controller.events import Carrier as Carrier
+from qroute.controlplane.own_controller.events import Digest as Digest
+from qroute.controlplane.own_controller.events import IdleTimeout as IdleTimeout
+from qroute.controlplane.own_controller.events import PacketIn as PacketIn
+from qroute.controlplane.own_controller.events import Restart as Restart
+from qroute.controlplane.own_controller.net import Net as Net
+from qroute.controlplane.p4runtime.named import Switch as Switch
+from qroute.controlplane.p4runtime.named import TableEntry as TableEntry
+from qroute.controlplane.paths.graphs import Route as Route
+from qroute.model.demands import Demand as Demand
+from qroute.model.network import Link as Link
+from qroute.model.policy import Policy as Policy
+from qroute.paths import find_path as find_path
+from qroute.paths import find_paths as find_paths
+from qroute.paths import register_algorithm as register_algorithm
+from qroute.planners import register_planner as register_planner
+from qroute.scenarios.runner import RunResult as RunResult
+from qroute.scenarios.sweep.tables import SweepResult as SweepResult
+from qroute.support.errors import InputError as InputError
+from qroute.support.errors import MachineError as MachineError
+from qroute.support.errors import QrouteError as QrouteError
+from qroute.support.errors import WorkLimitError as WorkLimitError
+from qroute.sweeps import sweep as sweep
+from qroute.testbed.counters import Counters as Counters
+from qroute.testbed.flow import Flow as Flow
+from qroute.testbed.packets.history import PacketTrace as PacketTrace
+from qroute.testbed.packets.packet_test import PacketTest as PacketTest
+from qroute.testbed.process import Process as Process
+from qroute.testbed.testbed import Testbed as Testbed
+from qroute.tracing import trace as trace
+from qroute.traffic.layers import PortStack as PortStack
+from qroute.traffic.layers import QRoute as QRoute
+from qroute.traffic.layers import scapy_layers as scapy_layers
+from qroute.traffic.verdict import FlowResult as FlowResult
+
+__version__: str
