@@ -121,10 +121,10 @@ def bare_scenario(topology: Topology, name: str, choice: Choice | None = None) -
     scheme = _scheme(choice, variant, topology, hosts, warnings)
     queueing = "fifo" if variant else _own_queueing(topology)
     return Scenario(
-        name,
-        topology.network,
-        hosts,
-        scheme,
+        name=name,
+        network=topology.network,
+        hosts=hosts,
+        scheme=scheme,
         queueing=queueing,
         topology=topology,
         warnings=warnings.told,

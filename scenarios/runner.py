@@ -120,15 +120,8 @@ def _run_once(
     captures = (out / "captures").absolute() if out and scenario.capture else None
     if captures:
         captures.mkdir(parents=True, exist_ok=True)
-    testbed = scenario.start(
-        backend,
-        plan,
-        sends_flows=True,
-        captures=captures,
-        logs=out and out / "logs",
-        scheduler=scenario.scheduler,
-        queues=scenario.queues,
-    )
+    logs = out and out / "logs"
+    testbed = scenario.start(backend, plan, sends_flows=True, captures=captures, logs=logs)
     with testbed, testbed.live.backend.paused():
         run = _Run(scenario, testbed)
         on_start(testbed.live)

@@ -5,54 +5,37 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from qroute.controlplane.own_controller.catalogue import OwnController
 from qroute.model import arguments
-from qroute.model.hosts import Attachment
-from qroute.model.network import Network
 from qroute.model.parsing.topology import Topology
-from qroute.model.policy import Policy, policy_table
 from qroute.scenarios.events import Event
 from qroute.support.errors import InputError, unknown
 from qroute.support.progress import log
 from qroute.testbed.failures import RiskGroups
-from qroute.testbed.layout import MOST_WEIGHT, QUEUEING, Latencies, Layout
-from qroute.testbed.links.queueing import PRIORITIES, Reserved
+from qroute.testbed.layout import MOST_WEIGHT, QUEUEING, Layout
+from qroute.testbed.links.queueing import PRIORITIES
 from qroute.testbed.scheme import Scheme
 from qroute.testbed.timekeeping import check_slow
-from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.verdict import Expectation
 
 if TYPE_CHECKING:
     from qroute.testbed.testbed import Testbed
 
 
-@dataclass(frozen=True)
-class Scenario:
-    """A network, the scheme that it runs, its traffic and events, and what is expected of them."""
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Layout):
+    """A network's `Layout`, the scheme that it runs, its events, and what is expected of them."""
 
     name: str
-    network: Network
-    hosts: Sequence[Attachment]
     scheme: Scheme
-    policies: Mapping[str, Policy] = field(default_factory=policy_table)
-    risk_groups: RiskGroups = field(default_factory=dict)
-    queueing: str = "fifo"
-    flows: Sequence[FlowSpec] = ()
+    seed: int = 1
     events: Sequence[Event] = ()
     expectations: Sequence[tuple[str, Expectation]] = ()
-    latencies: Latencies = field(default_factory=Latencies)
     duration_s: float = 10.0
-    seed: int = 1
     capture: bool = False
     topology: Topology | None = None  # as it was read
-    scheduler: str = "fifo"
-    queues: Sequence[Reserved] = ()
     rejected: Mapping[str, str] = field(default_factory=dict)  # demands, with the reason
     strict: bool = False
-    slow: float = 1
     warnings: Sequence[str] = ()  # what its files left open or made doubtful
-    queue_weights: Mapping[int, int] = field(default_factory=dict)  # by priority, under DRR
-    controller: OwnController | None = None  # the user's
     drawn: bool = False  # the seed chooses failures or flows, and not only single packets' luck
 
     def all_expectations(self) -> list[tuple[str, Expectation]]:
@@ -124,21 +107,11 @@ class Scenario:
         return dataclasses.replace(self, scheme=self.scheme.held_still(), controller=None)
 
     def layout(self, **of_this_run: Any) -> Layout:
-        """What a backend must build. The arguments are more fields of `Layout`."""
-        return Layout(
-            self.network,
-            self.hosts,
-            self.seed,
-            latencies=self.latencies,
-            queueing=self.queueing,
-            queue_weights=self.queue_weights,
-            slow=self.slow,
-            risk_groups=self.risk_groups,
-            policies=self.policies,
-            flows=self.flows,
-            controller=self.controller,
-            **of_this_run,
-        )
+        """What a backend must build, and no more. The arguments replace fields of `Layout`."""
+        own = {each.name: getattr(self, each.name) for each in dataclasses.fields(Layout)}
+        if not of_this_run.get("sends_flows"):  # queues are reserved for its own flows
+            del own["scheduler"], own["queues"]
+        return Layout(**own | of_this_run)
 
     def start(self, backend: str, plan: object = None, **of_this_run: Any) -> "Testbed":
         """Bring its network up, as `layout` has it. A `plan` made earlier saves planning again."""

@@ -77,7 +77,7 @@ def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
             **of_scheme,
             "tools": tool_versions(backend) | of_scheme.get("tools", {}),
             "queueing": scenario.queueing,
-            "queue_weights": scenario.layout().drr_weights,
+            "queue_weights": scenario.drr_weights,
             "risk_groups": {
                 name: network.link_ends(sorted(links))
                 for name, links in scenario.risk_groups.items()

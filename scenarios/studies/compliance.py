@@ -45,14 +45,14 @@ def loaded_scenario(options: Options) -> Scenario:
         flows.append(FlowSpec(f"f{i}", src, dst, policy, profile_for(policy), _SEND_S, _SETTLE_S))
     headroom = HEADROOM if options.headroom is None else options.headroom
     scenario = Scenario(
-        base.name,
-        base.network,
-        base.hosts,
-        base.scheme,
-        base.policies,
-        base.risk_groups,
-        base.queueing,
-        flows,
+        name=base.name,
+        network=base.network,
+        hosts=base.hosts,
+        scheme=base.scheme,
+        policies=base.policies,
+        risk_groups=base.risk_groups,
+        queueing=base.queueing,
+        flows=flows,
         duration_s=_SETTLE_S + _SEND_S,
         seed=options.seed,
     )
