@@ -21,44 +21,25 @@ from qroute.testbed.failures import (
     select_links,
 )
 
-# Each kind of event, and the other keys that go with it.
-_KINDS = {
-    "link_down": ("one_way",),
-    "link_up": ("one_way",),
-    "link_blackhole": ("one_way",),
-    "set_link": (
-        "delay",
-        "jitter",
-        "loss",
-        "loss_burst",
-        "bandwidth",
-        "bandwidth_trace",
-        "one_way",
-    ),
-    "router_down": (),
-    "router_up": (),
-    "group_down": (),
-    "group_up": (),
-    "router_restart": (),
-    "controller_stop": (),
-    "controller_start": (),
-    "link_flap": ("period", "count", "one_way"),
-    "fail_links": ("over", "repair_after"),
-    "fail_routers": ("over", "repair_after"),
+_METRICS = ("delay", "jitter", "loss", "loss_burst", "bandwidth", "bandwidth_trace")
+# Each kind of event: the method of `Testbed` that it calls, and the other keys that go with it.
+_KINDS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "link_down": ("fail_link", ("one_way",)),
+    "link_up": ("restore_link", ("one_way",)),
+    "link_blackhole": ("blackhole_link", ("one_way",)),
+    "set_link": ("set_link", (*_METRICS, "one_way")),
+    "router_down": ("fail_router", ()),
+    "router_up": ("restore_router", ()),
+    "group_down": ("fail_group", ()),
+    "group_up": ("restore_group", ()),
+    "router_restart": ("restart_router", ()),
+    "controller_stop": ("stop_controller", ()),
+    "controller_start": ("start_controller", ()),
+    "link_flap": ("fail_link", ("period", "count", "one_way")),
+    "fail_links": ("fail_link", ("over", "repair_after")),
+    "fail_routers": ("fail_router", ("over", "repair_after")),
 }
-REPLAY = "set_arcs"  # of `LiveNetwork`; the other events are methods of `Testbed`
-_METHODS = {
-    "link_down": "fail_link",
-    "link_up": "restore_link",
-    "router_down": "fail_router",
-    "router_up": "restore_router",
-    "group_down": "fail_group",
-    "group_up": "restore_group",
-    "link_blackhole": "blackhole_link",
-    "router_restart": "restart_router",
-    "controller_stop": "stop_controller",
-    "controller_start": "start_controller",
-}
+REPLAY = "set_arcs"  # a method of `LiveNetwork`
 
 
 @dataclass(frozen=True)
@@ -112,41 +93,38 @@ def expand(
     if len(kinds) != 1:
         raise InputError(f"an event needs exactly one of {', '.join(_KINDS)}")
     [kind] = kinds
-    if stray := section.model_fields_set - {"at", kind, *_KINDS[kind]}:
+    _, keys = _KINDS[kind]
+    if stray := section.model_fields_set - {"at", kind, *keys}:
         raise InputError(f"{min(stray)} does not go with {kind}")
-    events = list(_events(section, kind, getattr(section, kind), network, random, folder))
+    events = list(_events(section, kind, network, random, folder))
     for event in events[:1]:
         event.links(network, groups)  # refuses what is not there
     return events
 
 
 def _events(
-    section: EventSection,
-    kind: str,
-    subject: Any,
-    network: Network,
-    random: np.random.Generator,
-    folder: Path,
+    section: EventSection, kind: str, network: Network, random: np.random.Generator, folder: Path
 ) -> Iterator[Event]:
+    method, _ = _KINDS[kind]
+    subject = getattr(section, kind)
     direction = {"one_way": True} if section.one_way else {}
     if kind.startswith("fail_"):
         yield from _campaign(section, kind == "fail_links", subject, network, random)
     elif kind.startswith("controller_"):
         if not subject:
             raise InputError(f"write {kind}: true, or leave the event out")
-        yield Event(section.at, _METHODS[kind])
+        yield Event(section.at, method)
     elif kind.startswith(("router_", "group_")):
-        yield Event(section.at, _METHODS[kind], (subject,))
+        yield Event(section.at, method, (subject,))
     elif kind == "link_flap":
         if not section.period or not section.count:
             raise InputError("link_flap needs a period and a count")
         for half in range(2 * section.count):
-            method = "restore_link" if half % 2 else "fail_link"
-            yield Event(section.at + half * section.period / 2, method, _link(subject), direction)
-    elif kind == "set_link":
-        yield Event(section.at, kind, _link(subject), _changes(section, folder) | direction)
+            at_s = section.at + half * section.period / 2
+            yield Event(at_s, "restore_link" if half % 2 else method, _link(subject), direction)
     else:
-        yield Event(section.at, _METHODS[kind], _link(subject), direction)
+        link, changes = _link(subject), _changes(section, folder) if kind == "set_link" else {}
+        yield Event(section.at, method, link, changes | direction)
 
 
 def _link(words: list[str]) -> tuple[str, str, int | None]:
