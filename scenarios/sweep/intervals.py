@@ -13,6 +13,7 @@ Shares are in percent. No interval has zero width: where the runs cannot give on
 import functools
 import math
 from collections.abc import Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 ALL_PCT = 100.0
@@ -33,7 +34,7 @@ def mean_interval(values: Sequence[float], least: float = 0.0, most: float = mat
 
     Runs that all agree give none. They do not show how far another run could lie from them.
     """
-    mean = _mean(values)
+    mean = fmean(values)
     if _agree(values):
         return Estimate(mean)
     margin = _t_quantile(len(values) - 1) * _standard_error(values)
@@ -46,20 +47,17 @@ def share_interval(shares: Sequence[float], least: float = 0.0, most: float = AL
     If every run is at one end or the other, as truth values are, it is Clopper and Pearson's. For
     other values it keeps their idea: the upper end allows for one more run at `most`, and the lower
     for one at `least`. So it holds where a rare failure decides the mean, even if no run met that.
-    This is the bound of Gaffke, and of Learned-Miller and Thomas.
+    This is the bound of Gaffke, and of Learned-Miller and Thomas. Wilson's interval is narrower,
+    but holds a share of 99% only 90 times in 100 at 10 runs.
 
     >>> [round(pct, 1) for pct in share_interval([100, 100, 100])]
     [100.0, 29.2, 100.0]
     """
-    mean = _mean(shares)
+    mean = fmean(shares)
     if len(shares) == 1:
         return Estimate(mean)
-    if set(shares) <= {least, most}:
-        ends = _clopper_pearson(shares.count(most), len(shares))
-        low, high = (least + end * (most - least) for end in ends)
-    else:
-        low = _weighted_mean_quantile([*shares, least], _TAIL)
-        high = _weighted_mean_quantile([*shares, most], 1 - _TAIL)
+    low = _weighted_mean_quantile([*shares, least], _TAIL)
+    high = _weighted_mean_quantile([*shares, most], 1 - _TAIL)
     return Estimate(mean, min(low, mean), max(high, mean))
 
 
@@ -73,7 +71,7 @@ def steady_share_interval(shares: Sequence[float]) -> Estimate:
 
     if _agree(shares):
         return share_interval(shares)
-    mean, runs = _mean(shares), len(shares)
+    mean, runs = fmean(shares), len(shares)
     trials = mean * (ALL_PCT - mean) / _standard_error(shares) ** 2
     trials *= (ndtri(1 - _TAIL) / _t_quantile(runs - 1)) ** 2  # that error is itself an estimate
     if trials <= runs:
@@ -112,16 +110,12 @@ def _subtract(values: Sequence[float], baseline: Sequence[float]) -> list[float]
     return [0.0 if _agree(pair) else pair[0] - pair[1] for pair in pairs]
 
 
-def _mean(values: Sequence[float]) -> float:
-    return math.fsum(values) / len(values)
-
-
 def _agree(values: Sequence[float]) -> bool:
     return math.isclose(min(values), max(values), rel_tol=_ROUNDING)
 
 
 def _squared_deviations(values: Sequence[float]) -> float:
-    mean = _mean(values)
+    mean = fmean(values)
     return math.fsum((value - mean) ** 2 for value in values)
 
 
@@ -136,15 +130,6 @@ def _t_quantile(degrees_of_freedom: int) -> float:
     return float(stdtrit(degrees_of_freedom, 1 - _TAIL))
 
 
-@functools.cache
-def _clopper_pearson(hits: int, trials: int) -> tuple[float, float]:
-    """Wilson's interval is narrower, but holds a share of 99% only 90 times in 100 at 10 trials."""
-    from scipy.stats import binomtest
-
-    low, high = binomtest(hits, trials).proportion_ci(1 - 2 * _TAIL, method="exact")
-    return float(low), float(high)
-
-
 def _weighted_mean_quantile(values: Sequence[float], level: float) -> float:
     """A quantile of the mean of `values` under random weights, all weightings being as likely.
 
@@ -157,7 +142,7 @@ def _weighted_mean_quantile(values: Sequence[float], level: float) -> float:
     if _agree(values):
         return lowest
     scaled = [(value - lowest) / (highest - lowest) for value in values]
-    mean = _mean(scaled)
+    mean = fmean(scaled)
     variance = _squared_deviations(scaled) / len(scaled) / (len(scaled) + 1)
     weight = mean * (1 - mean) / variance - 1
     quantile = float(betaincinv(mean * weight, (1 - mean) * weight, level))
