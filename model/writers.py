@@ -35,6 +35,14 @@ def save(path: Path, content: str | bytes) -> None:
             draft.unlink()
 
 
+def make_folder(folder: Path) -> None:
+    """With those above it, unless it is there. Raises `InputError` if it cannot be made."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+
+
 def refuse_overwriting(path: Path, *inputs: str | None) -> None:
     """Raise `InputError` if `path` is one of the input files."""
     for name in filter(None, inputs):

@@ -3,20 +3,19 @@
 import csv
 import io
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from qroute.model.parsing.cells import FORMULA
 from qroute.model.parsing.text import read_text
-from qroute.model.parsing.trees import expect, parse_json
+from qroute.model.parsing.trees import expect
+from qroute.scenarios.results.run_folder import DATA_FILES, read_stored
 from qroute.scenarios.sweep.summary import DIFFERENCE_COLUMNS
+from qroute.scenarios.sweep.tables import RUNS, SUMMARY, SWEEP, SWEEP_VERSION
 from qroute.support.errors import InputError, at, unknown
 
-SWEEP, RUNS, SUMMARY = "sweep.json", "runs.csv", "summary.csv"
-SWEEP_FILES = (SWEEP, RUNS, SUMMARY)
-_VERSION = 1
 _OLD_STATISTICS = (
     "An earlier qroute made this summary. Its intervals for shares may be too narrow, and it "
     "counts best effort as keeping a policy; run the sweep again before you publish it."
@@ -63,12 +62,16 @@ def is_sweep(folder: Path) -> bool:
     return (folder / SWEEP).is_file()
 
 
+def data_files(folders: Sequence[Path]) -> list[str]:
+    """All that these folders, of runs or of sweeps, may hold and nothing may overwrite."""
+    names = *DATA_FILES, SWEEP, RUNS, SUMMARY
+    return [str(folder / name) for folder in folders for name in names]
+
+
 def load_sweep(folder: Path) -> StoredSweep:
     """Raises `InputError` if a file is missing or damaged."""
+    about = read_stored(folder / SWEEP, SWEEP_VERSION)
     with at(folder / SWEEP):
-        about = expect(parse_json(read_text(folder / SWEEP)), dict)
-        if (version := about.get("version")) != _VERSION:
-            raise InputError(f"this qroute reads version {_VERSION}, not {version}")
         for key, kind in (("scenario", str), ("settings", dict), ("seeds", list)):
             with at(key):
                 expect(about.get(key), kind)

@@ -14,16 +14,14 @@ from pathlib import Path
 from typing import Any
 
 from qroute.controlplane.plugins import Plugin
-from qroute.model.parsing.text import read_text
-from qroute.model.parsing.trees import expect, parse_json
 from qroute.model.sources import Source
 from qroute.model.writers import save
 from qroute.scenarios.loader import load_scenario, mapping_text, scenario_from_mapping
-from qroute.scenarios.results.run_folder import ORIGIN
+from qroute.scenarios.results.run_folder import ORIGIN, read_stored
 from qroute.scenarios.scenario import Scenario
 from qroute.scenarios.schemes.own.choice import choose
 from qroute.scenarios.sweep.settings import overrides_of
-from qroute.support.errors import InputError, at
+from qroute.support.errors import InputError
 from qroute.support.inputs import Inputs, holding
 
 _VERSION = 1
@@ -75,7 +73,7 @@ def plugin_hashes(plugins: Iterable[Plugin]) -> dict[str, str]:
 def save_origin(run: Path, origin: Origin, scenario: Scenario) -> None:
     """Write `origin.json` into a run's folder, before the run."""
     paths = [*origin.files, *map(Path, scenario.bandwidth_traces())]
-    files = {str(path): _hash_of(path) for path in dict.fromkeys(paths)}
+    files = {str(path): file_hash(path) for path in dict.fromkeys(paths)}
     content = vars(origin) | {"files": {name: found for name, found in files.items() if found}}
     if isinstance(origin.scenario, Mapping):
         content["scenario"] = json.loads(mapping_text(origin.scenario))
@@ -97,13 +95,11 @@ def load_origin(run: Path) -> Origin:
 
     Call it within `run_folder.reading`.
     """
-    with at(run / ORIGIN):
-        content = dict(expect(parse_json(read_text(run / ORIGIN)), dict))
-        if (version := content.pop("version", None)) != _VERSION:
-            raise InputError(f"this qroute reads version {_VERSION}, not {version}")
+    content = dict(read_stored(run / ORIGIN, _VERSION))
+    del content["version"]
     hashes, (absolute, relative) = content.pop("files"), content.pop("folder")
     for folder in ((run / relative).resolve(), Path(absolute)):
-        changed = [folder / name for name in hashes if _hash_of(folder / name) != hashes[name]]
+        changed = [folder / name for name in hashes if file_hash(folder / name) != hashes[name]]
         if not changed:
             break
     else:
@@ -117,7 +113,7 @@ def load_origin(run: Path) -> Origin:
     return origin
 
 
-def _hash_of(path: Path) -> str | None:
+def file_hash(path: Path) -> str | None:
     """None for what is no regular file, such as a pipe."""
     with contextlib.suppress(OSError):
         if os.path.isfile(path):

@@ -105,13 +105,18 @@ def save_result(folder: Path, result: RunResult) -> None:
 
 def load_run(path: Path) -> StoredRun:
     """`path` is the folder, or a file in it."""
-    folder, parts = path.parent if path.is_file() else path, []
-    for name in (RESULT, SCENARIO, TIMELINE):
-        with at(folder / name):
-            parts.append(expect(parse_json(read_text(folder / name)), dict))
-            if (version := parts[-1].get("version")) != RESULT_VERSION:
-                raise InputError(f"this qroute reads version {RESULT_VERSION}, not {version}")
-    return StoredRun(*parts)
+    folder = path.parent if path.is_file() else path
+    names = RESULT, SCENARIO, TIMELINE
+    return StoredRun(*(read_stored(folder / name, RESULT_VERSION) for name in names))
+
+
+def read_stored(path: Path, version: int) -> dict[str, Any]:
+    """A JSON file that qroute wrote. Raises `InputError` unless it has this version."""
+    with at(path):
+        content = expect(parse_json(read_text(path)), dict)
+        if (found := content.get("version")) != version:
+            raise InputError(f"this qroute reads version {version}, not {found}")
+    return content
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qroute.controlplane.plugins import Plugin
-from qroute.model.writers import save
+from qroute.model.writers import make_folder, save
 from qroute.scenarios.sweep.user_code import Code, gather, running
 from qroute.support import progress
 from qroute.support.errors import InputError, MachineError
@@ -63,7 +63,8 @@ def execute(
     plugins of `workers`. Raises `MachineError` if workers are lost.
     """
     code = code or gather(workers.plugins)
-    _make_folder(kept)
+    make_folder(kept.parent)  # so that an error names the folder that the user gave
+    make_folder(kept)
     results = dict(_kept_results(kept, count))
     missing = [i for i in range(count) if i not in results]
     if results:
@@ -84,20 +85,12 @@ def execute(
     return [results[i] for i in range(count)]
 
 
-def _make_folder(folder: Path) -> None:
-    """Unless it is there. Raises `InputError`, which names the folder above."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder.parent}: {error.strerror}") from None
-
-
 def _keep(path: Path, text: str) -> None:
     """The same command, started twice, removes the folder when the first of the two ends."""
     try:
         save(path, text)
     except InputError:
-        _make_folder(path.parent)
+        make_folder(path.parent)
         save(path, text)
 
 

@@ -60,7 +60,7 @@ class Sweep:
         self._inputs: Inputs = {}
         self._by_plan: dict[str, list[int]] = {}  # the numbers of the combinations
         user_code.load_plugins(workers.plugins)
-        self._controllers: dict[Path, str] = {}
+        self._controllers: dict[Path, str | None] = {}
         resolved, planners, controllers = [], set(), set()
         for number, combination in enumerate(self._combinations):
             scenario = self._scenario(combination, first_seed)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from qroute.scenarios.results.origin import file_hash
 from qroute.scenarios.results.recorded import metrics_of
 from qroute.scenarios.runner import run_scenario
 from qroute.scenarios.scenario import Scenario
@@ -32,7 +33,9 @@ class Context(NamedTuple):
     backend: str
     in_turn: bool  # a machine makes one run at a time, however many workers it has
     traces: Inputs  # links' bandwidth traces, which a run would otherwise read for itself
-    controllers: Mapping[Path, str]  # each program of the user's own controller, and its hash
+    controllers: Mapping[
+        Path, str | None
+    ]  # each program of the user's own controller, and its hash
 
 
 def plan_key(scenario: Scenario) -> str:
@@ -44,7 +47,7 @@ def _planning(scenario: Scenario) -> Callable[[], object]:
     return scenario.scheme.planning(scenario.layout(sends_flows=True))
 
 
-def controller_files(scenario: Scenario) -> dict[Path, str]:
+def controller_files(scenario: Scenario) -> dict[Path, str | None]:
     """The programs that the command of the user's own controller names, each with its hash."""
     if not scenario.scheme.command:
         return {}
@@ -52,7 +55,7 @@ def controller_files(scenario: Scenario) -> dict[Path, str]:
     names = [word for word in words if word.endswith(_SCRIPTS)]
     if not os.path.isabs(words[0]):  # else it is the machine's, such as /usr/bin/python3
         names.append(words[0])
-    return {folder / name: _hash_of(folder / name) for name in names if is_file(folder / name)}
+    return {folder / name: file_hash(folder / name) for name in names if is_file(folder / name)}
 
 
 def measure(scenario: Scenario, context: Context) -> Row:
@@ -87,16 +90,10 @@ def forget_plan() -> None:
     _last_plan.clear()
 
 
-def _hash_of(path: Path) -> str:
-    with contextlib.suppress(OSError):
-        return hashlib.sha256(path.read_bytes()).hexdigest()
-    return ""
-
-
-def _check_controllers(hashes: Mapping[Path, str]) -> None:
+def _check_controllers(hashes: Mapping[Path, str | None]) -> None:
     """Another process reads these files, so they cannot be held. A change ends the sweep."""
     for path, expected in hashes.items():
-        if _hash_of(path) != expected:
+        if file_hash(path) != expected:
             raise InputError(
                 f"{path} on {socket.gethostname()} is missing, or not as it was when the sweep "
                 "began; put it back, and the same command resumes"

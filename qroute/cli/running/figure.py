@@ -69,8 +69,7 @@ def figure(
     from qroute.drawing.charts import draw_chart
     from qroute.model.writers import refuse_overwriting, save
     from qroute.report.files import file_stem, save_data
-    from qroute.report.sweep_folder import SWEEP_FILES, is_sweep
-    from qroute.scenarios.results.run_folder import DATA_FILES
+    from qroute.report.sweep_folder import data_files, is_sweep
 
     folders = [path.parent if path.is_file() else path for path in folders]
     flows = list(dict.fromkeys(flow or ()))
@@ -87,8 +86,7 @@ def figure(
     if data:
         if data.resolve() == out.resolve():
             raise InputError(f"{data}: the figure and its data need a file each")
-        inputs = [str(folder / name) for folder in folders for name in (*DATA_FILES, *SWEEP_FILES)]
-        refuse_overwriting(data, *inputs)
+        refuse_overwriting(data, *data_files(folders))
         if data.suffix.lower() != ".csv":
             raise unknown("file type", data.suffix, [".csv"]).at(data)
     with at(out):

@@ -19,15 +19,13 @@ def report(
     from qroute.model.writers import refuse_overwriting
     from qroute.report.page import REPORT, write_report
     from qroute.report.sweep import write_sweep_report
-    from qroute.report.sweep_folder import SWEEP_FILES, is_sweep
-    from qroute.scenarios.results.run_folder import DATA_FILES
+    from qroute.report.sweep_folder import data_files, is_sweep
     from qroute.support.errors import InputError
 
     folders = [path.parent if path.is_file() else path for path in filter(None, (run, other))]
     path = out or folders[-1] / ("comparison.html" if other else REPORT)
     path = path / REPORT if path.is_dir() else path
-    inputs = [str(folder / name) for folder in folders for name in (*DATA_FILES, *SWEEP_FILES)]
-    refuse_overwriting(path, *inputs)
+    refuse_overwriting(path, *data_files(folders))
     sweep = next(filter(is_sweep, folders), None)
     if sweep and other:
         raise InputError(f"{sweep}: this is a sweep, and only two runs can be compared")

@@ -18,7 +18,7 @@ def init(
     json: JsonOption = False,
 ) -> None:
     """Write a topology, a scenario and a pytest file that pass, to change into your own."""
-    from qroute.model.writers import save
+    from qroute.model.writers import make_folder, save
 
     files = {
         folder / source.name.removesuffix(".txt"): source.read_text()
@@ -27,10 +27,7 @@ def init(
     files[folder / "scenario.schema.json"] = schema_text()
     for path in filter(Path.exists, files):
         raise InputError(f"{path}: it is there already; name another folder")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
+    make_folder(folder)
     for path, text in files.items():
         save(path, text)
     if json:
