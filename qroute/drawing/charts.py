@@ -91,14 +91,12 @@ def cdf(
     return values.tolist(), shares.tolist()
 
 
-def draw_chart(chart: Chart, suffix: str) -> bytes:
-    """The chart in the format of a file's suffix. The same chart gives the same bytes."""
-    return draw_in_formats(chart, [suffix.lower()])[0]
+def draw_chart(chart: Chart, *suffixes: str) -> list[bytes]:
+    """The chart in the format of each file's suffix. The same chart gives the same bytes.
 
-
-def draw_in_formats(chart: Chart, suffixes: Sequence[str]) -> list[bytes]:
-    """The same picture in each format. It is laid out only once, which takes most of the time."""
-    return draw_figure(lambda: _figure(chart), suffixes)
+    It is laid out only once, which takes most of the time.
+    """
+    return draw_figure(lambda: _figure(chart), [suffix.lower() for suffix in suffixes])
 
 
 def draw_figure(make: Callable[[], Any], suffixes: Sequence[str], dpi: int = 300) -> list[bytes]:

@@ -1,6 +1,7 @@
-"""What a metric is called on an axis."""
+"""What metrics and flows are called in a figure."""
 
 from qroute.scenarios.results.recorded import STATISTICS, split_metric
+from qroute.scenarios.sweep.samples import ALL_FLOWS, POLICY_PREFIX
 
 _LABELS = {
     "compliant_pct": "Flows that kept their policy (%)",
@@ -23,6 +24,15 @@ _LABELS = {
     "completion_s": "Completion time (s)",
     "mos": "Mean opinion score",
 }
+
+
+def flow_words(flow: str | None) -> str:
+    """What a name in the summary's column `flow` stands for."""
+    if flow is None or flow == ALL_FLOWS:
+        return "all flows"
+    if flow.startswith(POLICY_PREFIX):
+        return f"all {flow.removeprefix(POLICY_PREFIX)} flows"
+    return f"flow {flow}"
 
 
 def metric_label(metric: str) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from qroute.drawing.charts import COLOURS, Chart, Series, cdf
-from qroute.report.labels import metric_label
+from qroute.report.labels import flow_words, metric_label
 from qroute.scenarios.results.recorded import PREFIX, thinned
 from qroute.scenarios.results.run_folder import load_run, reading
 from qroute.scenarios.sweep.samples import ALL_FLOWS, summary_name
@@ -107,7 +107,7 @@ def packet_delay_chart(runs: Sequence[Run], names: Sequence[str] = ()) -> Chart:
             # Each stands for the hundredth of the packets that ends with it.
             weights += [flow.received if percent else 0 for percent in range(len(percentiles))]
         if not any(weights):
-            raise InputError(f"{run.folder}: no packet of {_words(name)} has a delay")
+            raise InputError(f"{run.folder}: no packet of {flow_words(name)} has a delay")
         delays_ms, shares = cdf(samples, weights)
         series.append(Series(_series_name(runs, run, names, name), delays_ms, shares))
         rows += [[run.label, name, *step] for step in zip(delays_ms, shares, strict=True)]
@@ -117,7 +117,7 @@ def packet_delay_chart(runs: Sequence[Run], names: Sequence[str] = ()) -> Chart:
         y_label="Share of delivered packets",
         series=series,
         caption="The distribution of the delays of the packets that arrived, for "
-        f"{', '.join(map(_words, names))}.",
+        f"{', '.join(map(flow_words, names))}.",
         columns=["run", "flow", "delay_ms", "share_of_packets"],
         rows=rows,
     )
@@ -150,13 +150,13 @@ def time_chart(
         rows += [[run.label, flow.name, middles_s[i], values[i]] for i in steps]
     if all(math.isnan(value) for line in series for value in line.y):
         when = f" between {first_s:g} s and {last_s:g} s" if between_s else ""
-        raise InputError(f"nothing was measured of {', '.join(map(_words, names))}{when}")
+        raise InputError(f"nothing was measured of {', '.join(map(flow_words, names))}{when}")
     return Chart(
         "time",
         x_label="Time (s)" if metric == "goodput_mbps" else "Time of sending (s)",
         y_label=metric_label(metric),
         series=series,
-        caption=f"{metric_label(metric)} over time, for {', '.join(map(_words, names))}.",
+        caption=f"{metric_label(metric)} over time, for {', '.join(map(flow_words, names))}.",
         columns=["run", "flow", "time_s", metric],
         rows=rows,
         marks=_marks(events, first_s, last_s),
@@ -261,7 +261,3 @@ def _series_name(runs: Sequence[Run], run: Run, names: Sequence[str], name: str)
     if len(runs) == 1:
         return flow
     return run.label if len(names) == 1 else f"{run.label}, {flow}"
-
-
-def _words(name: str) -> str:
-    return "all flows" if name == ALL_FLOWS else f"flow {name}"

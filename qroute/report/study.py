@@ -1,59 +1,40 @@
 """A study's figures, drawn as a sweep's are."""
 
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
-from qroute.drawing.charts import Chart, Series, draw_figure, draw_in_formats
-from qroute.model.writers import save
-from qroute.report.files import save_data
+from qroute.drawing.charts import Chart, Series, draw_figure
+from qroute.model.writers import make_folder, save
+from qroute.report.files import FIGURES, save_chart
 from qroute.report.four_d_charts import four_d_figures
-from qroute.report.sweep import FIGURES
 from qroute.scenarios.studies.catalogue import STUDIES
 from qroute.scenarios.studies.means import Row, groups, means
 from qroute.scenarios.studies.study import Plot
-from qroute.support.errors import InputError
 
-_VECTOR = (".pdf", ".svg")
 _PANELS_DPI = 100  # for a picture as large as a poster
 
 
 def write_study_figures(name: str, rows: list[Row], out: Path) -> tuple[list[Path], dict[str, str]]:
     """Write each as PDF and SVG in `figures`, with its numbers as CSV, and the first as PNG too.
 
-    Returns the files, and the captions by the figures' names.
+    Returns the files, and the captions by the figures' names. A plot of a metric that no row has
+    is left out.
     """
-    folder = out / FIGURES
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
     written, captions = list[Path](), {}
-    for stem, chart in _charts(name, rows):
-        preview = [] if written else [out / f"{name}.png"]
-        paths = [*preview, *(folder / f"{stem}{suffix}" for suffix in _VECTOR)]
-        _save_all(paths, draw_in_formats(chart, [path.suffix for path in paths]))
-        save_data(folder / f"{stem}.csv", chart)
-        written += [*paths, folder / f"{stem}.csv"]
-        captions[stem] = chart.caption
+    for plot in STUDIES[name].plots(rows):
+        if measured := [row for row in plot.rows if row[plot.metric.column] is not None]:
+            stem, chart = f"{name}-{plot.name}", _chart(plot._replace(rows=measured))
+            previews = [] if written else [out / f"{name}.png"]
+            written += save_chart(out, stem, chart, *previews)
+            captions[stem] = chart.caption
     for kind, make in four_d_figures(rows).items() if name == "4d" else ():
-        paths = [out / f"4d-{kind}.png", *(folder / f"4d-{kind}{suffix}" for suffix in _VECTOR)]
-        _save_all(paths, draw_figure(make, [path.suffix for path in paths], _PANELS_DPI))
+        make_folder(folder := out / FIGURES)
+        paths = [out / f"4d-{kind}.png", folder / f"4d-{kind}.pdf", folder / f"4d-{kind}.svg"]
+        pictures = draw_figure(make, [path.suffix for path in paths], _PANELS_DPI)
+        for path, picture in zip(paths, pictures, strict=True):
+            save(path, picture)
         written += paths
     return written, captions
-
-
-def _save_all(paths: list[Path], pictures: list[bytes]) -> None:
-    for path, picture in zip(paths, pictures, strict=True):
-        save(path, picture)
-
-
-def _charts(name: str, rows: list[Row]) -> Iterator[tuple[str, Chart]]:
-    """A plot of a metric that no row has is left out."""
-    for plot in STUDIES[name].plots(rows):
-        measured = [row for row in plot.rows if row[plot.metric.column] is not None]
-        if measured:
-            yield f"{name}-{plot.name}", _chart(plot._replace(rows=measured))
 
 
 def _chart(plot: Plot) -> Chart:

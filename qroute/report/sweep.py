@@ -7,9 +7,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from qroute.drawing.charts import Chart, draw_in_formats
-from qroute.model.writers import save
-from qroute.report.files import file_stem, save_data, save_page
+from qroute.drawing.charts import Chart
+from qroute.report.files import FIGURES, file_stem, save_chart, save_page
 from qroute.report.page import REPORT
 from qroute.report.sweep_charts import MEASURED, flow_delay_chart, main_setting, metric_chart
 from qroute.report.sweep_folder import StoredSweep, load_sweep
@@ -17,7 +16,6 @@ from qroute.scenarios.results.recorded import metric_name
 from qroute.scenarios.sweep.overview import Table, overview, recorded_names
 from qroute.support.errors import InputError
 
-FIGURES = "figures"
 _MAIN_METRICS = (
     *("compliant_pct", "on_time_pct", "loss_pct", "delay_ms", "jitter_ms", "outage_ms"),
     *("mos", "goodput_mbps", "completion_s"),
@@ -33,19 +31,11 @@ def write_sweep_report(folder: Path, page: Path | None = None) -> list[Path]:
     """
     sweep = load_sweep(folder)
     page = page or folder / REPORT
-    try:
-        (folder / FIGURES).mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder / FIGURES}: {error.strerror}") from None
     written, figures = [page], []
     for name, chart in _main_charts(sweep).items():
-        pdf, svg, data = (folder / FIGURES / f"{name}.{kind}" for kind in ("pdf", "svg", "csv"))
-        printed, picture = draw_in_formats(chart, [pdf.suffix, svg.suffix])
-        save(pdf, printed)
-        save(svg, picture)
-        save_data(data, chart)
+        pdf, svg, data = save_chart(folder, name, chart)
         written += [pdf, svg, data]
-        figures.append(_figure_view(name, chart, picture))
+        figures.append(_figure_view(name, chart, svg.read_bytes()))
     runs = {(*(row[key] for key in sweep.settings), row["seed"]): row for row in sweep.runs}
     save_page(
         page,

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from qroute.drawing.charts import Chart, Series, cdf
-from qroute.report.labels import difference_label, metric_label
+from qroute.report.labels import difference_label, flow_words, metric_label
 from qroute.report.sweep_folder import Row, StoredSweep
 from qroute.scenarios.results.recorded import PREFIX, metric_name, split_metric
 from qroute.scenarios.sweep.samples import ALL_FLOWS, POLICY_PREFIX, summary_name
@@ -26,12 +26,6 @@ def main_setting(sweep: StoredSweep) -> str | None:
         return len(values) > 1, _quantities(values) is not None, len(values)
 
     return max(sweep.settings, key=fitness, default=None)
-
-
-def flows_with(sweep: StoredSweep, metric: str) -> list[str]:
-    """The flows for which the summary has a mean of this metric."""
-    rows = (row for row in _with_mean(sweep) if row["metric"] == metric)
-    return list(dict.fromkeys(row["flow"] for row in rows))
 
 
 def metric_chart(
@@ -127,15 +121,6 @@ def flow_delay_chart(sweep: StoredSweep, flow: str | None = None) -> Chart:
     )
 
 
-def flow_words(flow: str | None) -> str:
-    """What a name in the summary's column `flow` stands for."""
-    if flow is None or flow == ALL_FLOWS:
-        return "all flows"
-    if flow.startswith(POLICY_PREFIX):
-        return f"all {flow.removeprefix(POLICY_PREFIX)} flows"
-    return f"flow {flow}"
-
-
 def baseline_words(sweep: StoredSweep) -> str:
     """Such as `planner = spf`."""
     return " and ".join(f"{key} = {value}" for key, value in sweep.baseline.items())
@@ -175,7 +160,7 @@ def _full_name(sweep: StoredSweep, metric: str) -> str:
 
 
 def _choose_flow(sweep: StoredSweep, metric: str, flow: str | None) -> str:
-    flows = flows_with(sweep, metric)
+    flows = list(dict.fromkeys(row["flow"] for row in _with_mean(sweep) if row["metric"] == metric))
     if not flows:
         metrics = dict.fromkeys(row["metric"] for row in _with_mean(sweep))
         if not metrics:

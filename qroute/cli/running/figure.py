@@ -90,7 +90,7 @@ def figure(
         if data.suffix.lower() != ".csv":
             raise unknown("file type", data.suffix, [".csv"]).at(data)
     with at(out):
-        picture = draw_chart(chart, out.suffix)
+        [picture] = draw_chart(chart, out.suffix)
     save(out, picture)
     if data:
         save_data(data, chart)
