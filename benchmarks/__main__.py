@@ -4,30 +4,17 @@ import importlib
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 from benchmarks.measure import UnavailableError
 
-ROUTING = ("planning", "scaling", "one_route", "grid", "admitting", "load", "reading")
-RUNNING = (
-    "forwarding",
-    "switch",
-    "installing",
-    "ternary",
-    "links",
-    "outage",
-    "replay",
-    "starting",
-    "listed",
-    "calls",
-    "capacity",
-    "sweeping",
-)
-NAMES = ROUTING + RUNNING
+PACKAGES = {
+    path.stem: path.parent.name for path in sorted(Path(__file__).parent.glob("*/[a-z]*.py"))
+}
 
 
 def show(name: str) -> None:
-    package = "routing" if name in ROUTING else "running"
-    module = importlib.import_module(f"benchmarks.{package}.{name}")
+    module = importlib.import_module(f"benchmarks.{PACKAGES[name]}.{name}")
     print(f"\n{name}: {str(module.__doc__).splitlines()[0]}", flush=True)
     try:
         for row in module.run():
@@ -38,9 +25,9 @@ def show(name: str) -> None:
         print(f"  skipped: {error}")
 
 
-names = sys.argv[1:] or NAMES
-if strange := set(names) - set(NAMES):
-    sys.exit(f"unknown benchmark {min(strange)!r}; choose from {', '.join(NAMES)}")
+names = sys.argv[1:] or list(PACKAGES)
+if strange := set(names) - set(PACKAGES):
+    sys.exit(f"unknown benchmark {min(strange)!r}; choose from {', '.join(PACKAGES)}")
 if len(names) == 1:
     show(names[0])
 else:
