@@ -1,4 +1,4 @@
-"""The arguments and options that several commands take."""
+"""The arguments and options that several commands take, as in `json: options.Json = False`."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,50 +8,49 @@ import typer
 
 if TYPE_CHECKING:
     from qroute.controlplane.plugins import Plugin
+    from qroute.scenarios.scenario import Scenario
 
-NetworkArgument = Annotated[
+Network = Annotated[
     str,
     typer.Argument(
         metavar="NETWORK", help="A scenario, a topology file, ring:8 or topohub:GROUP/NAME."
     ),
 ]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
-BackendOption = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
-PlannerOption = Annotated[
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+Backend = Annotated[str, typer.Option(help="auto, bmv2, embedded or sim.")]
+Planner = Annotated[
     str | None,
     typer.Option(
         help="exact (the default), paper, a plugin's, or a baseline: spf, ecmp, lfa or ti-lfa. "
         "Add :delay for a baseline that routes by delay, as in lfa:delay."
     ),
 ]
-ProtectOption = Annotated[
+Protect = Annotated[
     str | None,
     typer.Option(metavar="links|routers", help="The failure that backup entries must survive."),
 ]
-ProgramOption = Annotated[
+Program = Annotated[
     str | None,
     typer.Option(
         help="A folder with your variant of QROUTE; or, in place of QROUTE, a .p4 file, "
         "p4c's .json, or ecmp."
     ),
 ]
-VariantOption = Annotated[
+Variant = Annotated[
     str | None, typer.Option(metavar="FOLDER", help="A folder with your variant of QROUTE.")
 ]
-PluginOption = Annotated[
+Plugins = Annotated[
     list[Path] | None,
     typer.Option(help="Run this Python file first, for its planners and algorithms."),
 ]
-
-
-OutOption = Annotated[
+Out = Annotated[
     Path | None, typer.Option(help="The run's folder; by default a new one in qroute-runs.")
 ]
-SlowOption = Annotated[
+Slow = Annotated[
     float, typer.Option(metavar="N", help="Run the clock of a real backend N times slower.")
 ]
-SeedOption = Annotated[int | None, typer.Option(min=0, help="In place of the scenario's.")]
-SettingsOption = Annotated[
+Seed = Annotated[int | None, typer.Option(min=0, help="In place of the scenario's.")]
+Settings = Annotated[
     list[str] | None,
     typer.Option(
         "--set",
@@ -59,6 +58,8 @@ SettingsOption = Annotated[
         help="Change a key of the scenario, such as flows.call.rate=2Mbps. May be repeated.",
     ),
 ]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Processes; by default all cores.")]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 
 
 def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":
@@ -70,3 +71,13 @@ def load_plugins(paths: Iterable[Path] | None) -> "tuple[Plugin, ...]":
     for plugin in found:
         plugins.run_plugin(plugin)
     return found
+
+
+def load_network(name: str, program: str | None, plugins: list[Path] | None) -> "Scenario":
+    """The scenario that NETWORK, --program and --plugin stand for."""
+    from qroute.scenarios.loader import load_scenario
+    from qroute.scenarios.schemes.own.choice import choose
+
+    if plugins:
+        load_plugins(plugins)
+    return load_scenario(name, choose(program))

@@ -40,6 +40,14 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False))
 
 
+def print_either(as_json: bool, value: Any, *lines: object) -> None:
+    """Print a short result: `value` for --json, and else the `lines`."""
+    if as_json:
+        print_json(value)
+    else:
+        say("\n".join(map(str, lines)))
+
+
 def number(value: float | None, digits: int = 2) -> str:
     """A figure for a table, or a dash."""
     return "-" if value is None else f"{value:.{digits}f}"

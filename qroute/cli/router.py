@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, VariantOption
+from qroute.cli import options, output
 from qroute.support.errors import unknown
 from qroute.support.progress import log
 
@@ -33,8 +32,8 @@ def router(
         typer.Option(metavar="[IP:]PORT", help="Serve the ports' counters to Prometheus."),
     ] = None,
     show: Annotated[bool, typer.Option("--show", help="Only list the router's ports.")] = False,
-    json: JsonOption = False,
-    program: VariantOption = None,
+    json: options.Json = False,
+    program: options.Variant = None,
 ) -> None:
     """Run this machine's router of an overlay, for `qroute control` to program."""
     import logging

@@ -6,12 +6,11 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument
+from qroute.cli import options, output
 
 
 def admit(
-    network: NetworkArgument,
+    network: options.Network,
     demands: Annotated[
         str | None,
         typer.Argument(help="A CSV of id,src,dst,bandwidth_mbps,delay_ms,hops; or the network's."),
@@ -19,7 +18,7 @@ def admit(
     algorithm: Annotated[str, typer.Option(help="ripup, paper, kspa, mda, wsp or swp.")] = "ripup",
     bound: Annotated[bool, typer.Option("--bound", help="Also compute the LP bound.")] = False,
     out: Annotated[Path | None, typer.Option(help="Write each demand's fate to this CSV.")] = None,
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Choose which demands fit, and their paths."""
     from qroute import admission

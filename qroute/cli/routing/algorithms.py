@@ -3,15 +3,14 @@
 import math
 from typing import Any
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, PluginOption, load_plugins
+from qroute.cli import options, output
 
 
-def algorithms(plugin: PluginOption = None, json: JsonOption = False) -> None:
+def algorithms(plugin: options.Plugins = None, json: options.Json = False) -> None:
     """List the path algorithms, with their guarantees and parameters."""
     from qroute.controlplane.paths.catalogue import all_algorithms
 
-    load_plugins(plugin)
+    options.load_plugins(plugin)
     rows: list[dict[str, Any]] = [
         {
             "name": a.name,

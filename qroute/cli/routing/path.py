@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument, PluginOption, load_plugins
+from qroute.cli import options, output
 from qroute.support.errors import InputError, WorkLimitError, at, unknown
 
 if TYPE_CHECKING:
@@ -23,7 +22,7 @@ class _Request(NamedTuple):
 
 
 def path(
-    network: NetworkArgument,
+    network: options.Network,
     src: Annotated[str | None, typer.Argument(help="Not needed for an OR-Library file.")] = None,
     dst: Annotated[str | None, typer.Argument()] = None,
     algorithm: Annotated[
@@ -36,14 +35,14 @@ def path(
     policy: Annotated[str | None, typer.Option(help="Take the bounds of this policy.")] = None,
     paths: Annotated[int, typer.Option("--paths", "-k", min=1, help="How many paths.")] = 1,
     work_limit: Annotated[int | None, typer.Option(min=1, help="The most steps to take.")] = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
 ) -> None:
     """Find the cheapest path within bounds, by any of the algorithms."""
     from qroute.controlplane.paths.catalogue import find_algorithm
     from qroute.controlplane.paths.finder import WORK_LIMIT
 
-    load_plugins(plugin)
+    options.load_plugins(plugin)
     chosen = find_algorithm(algorithm)
     given = {"delay_ms": delay, "jitter_ms": jitter, "loss_pct": loss, "bandwidth_mbps": bandwidth}
     request = _request(network, src, dst, {k: v for k, v in given.items() if v}, policy)

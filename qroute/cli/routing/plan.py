@@ -6,16 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import (
-    JsonOption,
-    NetworkArgument,
-    PlannerOption,
-    PluginOption,
-    ProtectOption,
-    VariantOption,
-    load_plugins,
-)
+from qroute.cli import options, output
 from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,9 +16,9 @@ _LISTED = 20
 
 
 def plan(
-    network: NetworkArgument,
-    planner: PlannerOption = None,
-    plugin: PluginOption = None,
+    network: options.Network,
+    planner: options.Planner = None,
+    plugin: options.Plugins = None,
     table: Annotated[
         str | None, typer.Option(metavar="ROUTER", help="Print this router's primary entries.")
     ] = None,
@@ -36,20 +27,16 @@ def plan(
     ] = None,
     policy: Annotated[str | None, typer.Option(help="The policy to print or draw.")] = None,
     dst: Annotated[str | None, typer.Option("--to", help="The destination for that.")] = None,
-    json: JsonOption = False,
-    protect: ProtectOption = None,
-    program: VariantOption = None,
+    json: options.Json = False,
+    protect: options.Protect = None,
+    program: options.Variant = None,
 ) -> None:
     """Plan every policy and pair, and count routes and table entries."""
     from qroute.controlplane.planner.planning import make_plan
     from qroute.model.policy import find_policy
-    from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import loaded_problem
 
-    if plugin:
-        load_plugins(plugin)
-    scenario = load_scenario(network, choose(program))
+    scenario = options.load_network(network, program, plugin)
     problem = loaded_problem(scenario.with_planning(planner, protect))
     graph = problem.network
     if draw and dst is None:

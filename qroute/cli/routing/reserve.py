@@ -4,12 +4,11 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument
+from qroute.cli import options, output
 
 
 def reserve(
-    network: NetworkArgument,
+    network: options.Network,
     src: str,
     dst: str,
     rate: Annotated[str, typer.Option(help="The flow's long-run rate, such as 1Mbps.")],
@@ -22,7 +21,7 @@ def reserve(
     equal_rates: Annotated[
         bool, typer.Option("--equal-rates", help="The baseline: one rate on all links.")
     ] = False,
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Find the cheapest path and rates under which a flow is never late."""
     from qroute.admission import Reservations

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, NetworkArgument
+from qroute.cli import options, output
 from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,13 +16,13 @@ _LISTED = 60
 
 
 def topo(
-    network: NetworkArgument,
+    network: options.Network,
     to: Annotated[
         Path | None, typer.Option(help="Convert it to this .csv, .json, .gml or .graphml file.")
     ] = None,
     draw: Annotated[Path | None, typer.Option(help="Draw it in this .png, .svg or .pdf.")] = None,
     demands: Annotated[Path | None, typer.Option(help="Write its demands to this CSV.")] = None,
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Summarise, convert or draw a network."""
     from qroute.model import writers

@@ -7,17 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from qroute.cli import output
-from qroute.cli.options import (
-    JsonOption,
-    PlannerOption,
-    PluginOption,
-    ProgramOption,
-    ProtectOption,
-    SeedOption,
-    SettingsOption,
-    load_plugins,
-)
+from qroute.cli import options, output
 from qroute.cli.output import number
 from qroute.support.errors import InputError
 
@@ -63,10 +53,10 @@ def trace(
             help="Fail the link between two routers, without replanning. May be repeated.",
         ),
     ] = None,
-    planner: PlannerOption = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
-    program: ProgramOption = None,
+    planner: options.Planner = None,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
+    program: options.Program = None,
     packet: Annotated[
         str | None,
         typer.Option(help="Send this frame: its bytes in hexadecimal, or a pcap file's first."),
@@ -74,7 +64,7 @@ def trace(
     steps: Annotated[
         bool, typer.Option("--steps", help="Show each parser state and table, for QROUTE too.")
     ] = False,
-    protect: ProtectOption = None,
+    protect: options.Protect = None,
     fail_router: Annotated[
         list[str] | None,
         typer.Option(metavar="ROUTER", help="Fail all of a router's links. May be repeated."),
@@ -94,8 +84,8 @@ def trace(
         str | None,
         typer.Option(metavar="TIME", help="Of a run: the first packet sent from this time on."),
     ] = None,
-    seed: SeedOption = None,
-    settings: SettingsOption = None,
+    seed: options.Seed = None,
+    settings: options.Settings = None,
 ) -> None:
     """Send a packet along each route, through the compiled pipeline; for one, explain each hop.
 
@@ -123,7 +113,7 @@ def trace(
         given = Origin(network, changes, seed, program, planner=planner, protect=protect)
         raise typer.Exit(0 if trace_of_run(given, lost, flow, nth, at, plugin or [], json) else 1)
     if plugin:
-        load_plugins(plugin)
+        options.load_plugins(plugin)
     overrides = overrides_of(changes, seed, as_flags=True)
     scenario = load_scenario(network, choose(program), overrides).with_planning(planner, protect)
     down = _failed_links(scenario, fail or [], fail_router or [], fail_group or [])

@@ -36,8 +36,5 @@ def trace_of_run(
     with at("--at"):
         wanted = Wanted(flow, number, optional(time, "s"))
     found = trace_run(given, wanted, list(map(read_plugin, plugins)), as_flags=True)
-    if json:
-        output.print_json(found.as_json())
-    else:
-        output.say(found)
+    output.print_either(json, found.as_json(), found)
     return found.delivered

@@ -4,22 +4,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import (
-    JsonOption,
-    NetworkArgument,
-    PluginOption,
-    ProtectOption,
-    VariantOption,
-    load_plugins,
-)
+from qroute.cli import options, output
 
 if TYPE_CHECKING:
     from qroute.testbed.schemes.qroute.verifier import Findings
 
 
 def verify(
-    network: NetworkArgument,
+    network: options.Network,
     failures: Annotated[
         int, typer.Option(min=0, help="Failures at once: every case for 1, a sample beyond.")
     ] = 1,
@@ -30,30 +22,26 @@ def verify(
     planner: Annotated[
         str | None, typer.Option(help="A planner; or several to compare, as exact,lfa or all.")
     ] = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
     routers: Annotated[
         bool, typer.Option("--routers", help="Also fail each router, and protect routers.")
     ] = False,
-    protect: ProtectOption = None,
+    protect: options.Protect = None,
     random_groups: Annotated[
         int, typer.Option(min=0, metavar="N", help="Add N risk groups, each of one router's links.")
     ] = 0,
-    program: VariantOption = None,
+    program: options.Variant = None,
 ) -> None:
     """Check, packet by packet, that failover keeps every policy that can be kept."""
     from qroute.controlplane.planner.catalogue import select_planners
     from qroute.controlplane.planner.planning import make_plan
-    from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.schemes.own.choice import choose
     from qroute.scenarios.schemes.qroute.problems import loaded_problem, qroute_of
     from qroute.testbed.schemes.qroute import outages
     from qroute.testbed.schemes.qroute.tracer import Tracer
     from qroute.testbed.schemes.qroute.verifier import Verifier
 
-    if plugin:
-        load_plugins(plugin)
-    scenario, findings = load_scenario(network, choose(program)), {}
+    scenario, findings = options.load_network(network, program, plugin), {}
     planner = planner or qroute_of(scenario, "routes to verify").planner
     if random_groups:
         groups = outages.random_groups(scenario.network, random_groups, seed)

@@ -7,14 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import (
-    JsonOption,
-    PlannerOption,
-    PluginOption,
-    ProgramOption,
-    load_plugins,
-)
+from qroute.cli import options, output
 
 _KEPT_NOTES = 10_000  # the newest, for --json
 
@@ -52,10 +45,10 @@ def control(
             metavar="ADDRESS", help="Serve Prometheus metrics; a bare port is on loopback."
         ),
     ] = None,
-    planner: PlannerOption = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
-    program: ProgramOption = None,
+    planner: options.Planner = None,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
+    program: options.Program = None,
 ) -> None:
     """Run QROUTE's controller, or your own, against P4Runtime switches that you have started."""
     import asyncio
@@ -80,7 +73,7 @@ def control(
     from qroute.testbed.schemes.own.standalone import OwnService
 
     if plugin:
-        load_plugins(plugin)
+        options.load_plugins(plugin)
     duration_s = None if duration is None else units.parse(duration, "s", bare=True)
     with at("--metrics"):
         metrics_at = None if metrics is None else socket_address(metrics)

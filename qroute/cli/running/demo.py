@@ -5,12 +5,7 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli.options import (
-    BackendOption,
-    JsonOption,
-    OutOption,
-    SlowOption,
-)
+from qroute.cli import options
 from qroute.cli.running.run import conclude
 from qroute.support.errors import unknown
 
@@ -22,11 +17,11 @@ EXAMPLES = {
 
 def demo(
     example: Annotated[str, typer.Argument(help=f"One of {', '.join(EXAMPLES)}.")] = "demo",
-    backend: BackendOption = "auto",
-    out: OutOption = None,
+    backend: options.Backend = "auto",
+    out: options.Out = None,
     show: Annotated[bool, typer.Option("--show", help="Only print its scenario.")] = False,
-    json: JsonOption = False,
-    slow: SlowOption = 1,
+    json: options.Json = False,
+    slow: options.Slow = 1,
 ) -> None:
     """Send voice, video and gaming across Abilene while a link fails; or run another example."""
     if example not in EXAMPLES:

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli import options, output
 from qroute.support.errors import InputError, at, unknown
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def figure(
     ] = None,
     x_label: Annotated[str | None, typer.Option(help="The text under the x axis.")] = None,
     y_label: Annotated[str | None, typer.Option(help="The text beside the y axis.")] = None,
-    json: JsonOption = False,
+    json: options.Json = False,
     difference: Annotated[
         bool, typer.Option("--difference", help="Of a sweep: the differences from its baseline.")
     ] = False,
@@ -94,16 +93,13 @@ def figure(
     save(out, picture)
     if data:
         save_data(data, chart)
-    if json:
-        files = {"figure": str(out), "data": str(data) if data else None}
-        output.print_json(files | {"caption": chart.caption})
-    else:
-        output.say(chart.caption)
-        output.say(f"Wrote {out} and {data}" if data else f"Wrote {out}")
+    shown = {"figure": str(out), "data": str(data) if data else None, "caption": chart.caption}
+    wrote = f"Wrote {out} and {data}" if data else f"Wrote {out}"
+    output.print_either(json, shown, chart.caption, wrote)
 
 
-def _refuse(purpose: str, **options: object) -> None:
-    for name, value in options.items():
+def _refuse(purpose: str, **given: object) -> None:
+    for name, value in given.items():
         if value:
             raise InputError(f"--{name} is only for {purpose}")
 

@@ -5,15 +5,14 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli import options, output
 
 
 def report(
     run: Annotated[Path, typer.Argument(help="A run's folder, or a sweep's.")],
     other: Annotated[Path | None, typer.Argument(help="A second run, to set beside it.")] = None,
     out: Annotated[Path | None, typer.Option(help="The HTML file to write.")] = None,
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Write a run's or a sweep's report again, or one that compares two runs."""
     from qroute.model.writers import refuse_overwriting
@@ -33,7 +32,4 @@ def report(
         write_sweep_report(sweep, path)
     else:
         write_report(folders, path)
-    if json:
-        output.print_json({"report": str(path)})
-    else:
-        output.say(f"Wrote {path}")
+    output.print_either(json, {"report": str(path)}, f"Wrote {path}")

@@ -7,20 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import (
-    BackendOption,
-    JsonOption,
-    OutOption,
-    PlannerOption,
-    PluginOption,
-    ProgramOption,
-    ProtectOption,
-    SeedOption,
-    SettingsOption,
-    SlowOption,
-    load_plugins,
-)
+from qroute.cli import options, output
 from qroute.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,22 +16,22 @@ if TYPE_CHECKING:
 
 def run(
     scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file.")],
-    backend: BackendOption = "auto",
-    out: OutOption = None,
-    planner: PlannerOption = None,
+    backend: options.Backend = "auto",
+    out: options.Out = None,
+    planner: options.Planner = None,
     pcap: Annotated[bool, typer.Option("--pcap", help="Capture every link.")] = False,
     junit: Annotated[Path | None, typer.Option(help="Also write JUnit XML here.")] = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
     strict: Annotated[
         bool,
         typer.Option("--strict", help="Expect flows without expectations to keep their policy."),
     ] = False,
-    slow: SlowOption = 1,
-    program: ProgramOption = None,
-    protect: ProtectOption = None,
-    seed: SeedOption = None,
-    settings: SettingsOption = None,
+    slow: options.Slow = 1,
+    program: options.Program = None,
+    protect: options.Protect = None,
+    seed: options.Seed = None,
+    settings: options.Settings = None,
 ) -> None:
     """Run a scenario, and check its expectations."""
     from qroute.model.writers import refuse_overwriting, save
@@ -56,7 +43,7 @@ def run(
 
     if junit:
         refuse_overwriting(junit, scenario)
-    plugins = plugin_hashes(load_plugins(plugin) if plugin else ())
+    plugins = plugin_hashes(options.load_plugins(plugin) if plugin else ())
     changes = read_flags(settings or ())
     with noting_files() as files:
         overrides = overrides_of(changes, seed, as_flags=True)

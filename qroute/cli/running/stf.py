@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli import options, output
 
 
 def stf(
@@ -14,7 +13,7 @@ def stf(
         Path, typer.Argument(metavar="PROGRAM", help="A .p4 file, or p4c's .json for BMv2.")
     ],
     test: Annotated[Path, typer.Argument(metavar="TEST.stf", help="Entries, packets and expects.")],
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Run a packet test in p4c's STF format on the engine."""
     from qroute.model.parsing.text import read_text
@@ -29,11 +28,8 @@ def stf(
         pipeline = Pipeline(loaded, 1)
     with at(test):
         result = run_stf(pipeline, read_text(test), must_check=True)
-    if json:
-        output.print_json({"passed": not result.failures} | result._asdict())
-    else:
-        for line in (*result.notes, *result.failures):
-            output.say(line)
-        verdict = "FAILED" if result.failures else "PASSED"
-        output.say(f"{verdict}: {result.packets} packets sent, {len(result.failures)} failures")
+    verdict = "FAILED" if result.failures else "PASSED"
+    summary = f"{verdict}: {result.packets} packets sent, {len(result.failures)} failures"
+    shown = {"passed": not result.failures} | result._asdict()
+    output.print_either(json, shown, *result.notes, *result.failures, summary)
     raise typer.Exit(1 if result.failures else 0)

@@ -7,9 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption, PluginOption, load_plugins
-from qroute.cli.running.sweep import ClusterOption, JobsOption
+from qroute.cli import options, output
 from qroute.support.errors import InputError, unknown
 
 _NAMES = "size, shape, compliance, failures, overhead, 4d, admission or blocking."
@@ -45,10 +43,10 @@ def study(
     headroom: Annotated[str | None, typer.Option(help="Such as 2%.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 1,
     out: Annotated[Path, typer.Option(help="The folder for the tables and figures.")] = _OUT,
-    jobs: JobsOption = None,
-    cluster: ClusterOption = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
     seeds: Annotated[
         int | None, typer.Option(min=1, help="Instances of each case; by default 3 to 20.")
     ] = None,
@@ -73,10 +71,10 @@ def study(
             others = ", ".join(_TAKEN_BY[option])
             raise InputError(f"{option} does not apply to the study {name}, only to {others}")
     peers = PEERS if name in ("size", "shape") and not planner else ()
-    plugins = load_plugins(plugin)
+    plugins = options.load_plugins(plugin)
     if scenario := load_scenario(network) if network else None:
         qroute_of(scenario, "studies")
-    options = Options(
+    chosen = Options(
         plugins=plugins,
         network=scenario,
         full=full,
@@ -87,7 +85,7 @@ def study(
         algorithms=list(dict.fromkeys(algorithm or peers)),
         seeds=seeds,
     )
-    rows, files = run_study(name, options, out, jobs, cluster)
+    rows, files = run_study(name, chosen, out, jobs, cluster)
     figures, captions = write_study_figures(name, rows, out)
     summary, advice = STUDIES[name].summarise(rows)
     if json:

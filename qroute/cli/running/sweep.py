@@ -6,15 +6,10 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import BackendOption, JsonOption, PluginOption, load_plugins
+from qroute.cli import options, output
 from qroute.cli.running.demo import EXAMPLES
 from qroute.support.progress import log
 
-JobsOption = Annotated[int | None, typer.Option(min=1, help="Processes; by default all cores.")]
-ClusterOption = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
-]
 _MOST_CAUSES = 5
 
 
@@ -34,14 +29,14 @@ def sweep(
     seed: Annotated[
         int | None, typer.Option(min=0, help="The first seed; by default the scenario's.")
     ] = None,
-    backend: BackendOption = "sim",
+    backend: options.Backend = "sim",
     out: Annotated[
         Path | None, typer.Option(help="The sweep's folder; by default one in qroute-sweeps.")
     ] = None,
-    jobs: JobsOption = None,
-    cluster: ClusterOption = None,
-    plugin: PluginOption = None,
-    json: JsonOption = False,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
+    plugin: options.Plugins = None,
+    json: options.Json = False,
     baseline: Annotated[
         list[str] | None,
         typer.Option(
@@ -60,7 +55,7 @@ def sweep(
     if scenario in EXAMPLES and not Path(scenario).is_file():
         scenario = str(EXAMPLES[scenario])
     values = {key: split_values(text) for key, text in read_flags(settings or ()).items()}
-    workers = Workers(jobs, cluster, load_plugins(plugin))
+    workers = Workers(jobs, cluster, options.load_plugins(plugin))
     build, reference = builder(scenario, as_flags=True), read_flags(baseline or (), "--baseline")
     ready = Sweep(build, values, workers, backend, seeds, seed, reference)
     result = run_and_save(ready, out)

@@ -1,32 +1,19 @@
 """`qroute up`."""
 
-from qroute.cli.options import (
-    BackendOption,
-    NetworkArgument,
-    PlannerOption,
-    PluginOption,
-    ProgramOption,
-    ProtectOption,
-    SlowOption,
-    load_plugins,
-)
+from qroute.cli import options
 
 
 def up(
-    network: NetworkArgument,
-    backend: BackendOption = "auto",
-    planner: PlannerOption = None,
-    plugin: PluginOption = None,
-    slow: SlowOption = 1,
-    program: ProgramOption = None,
-    protect: ProtectOption = None,
+    network: options.Network,
+    backend: options.Backend = "auto",
+    planner: options.Planner = None,
+    plugin: options.Plugins = None,
+    slow: options.Slow = 1,
+    program: options.Program = None,
+    protect: options.Protect = None,
 ) -> None:
     """Bring a network up with its routes installed, and give Mininet's prompt."""
     from qroute.cli.running.prompt import run_prompt
-    from qroute.scenarios.loader import load_scenario
-    from qroute.scenarios.schemes.own.choice import choose
 
-    if plugin:
-        load_plugins(plugin)
-    scenario = load_scenario(network, choose(program)).with_planning(planner, protect)
+    scenario = options.load_network(network, program, plugin).with_planning(planner, protect)
     run_prompt(scenario.with_options(slow), backend)

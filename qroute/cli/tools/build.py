@@ -4,12 +4,11 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli import options, output
 
 
 def build(
-    json: JsonOption = False,
+    json: options.Json = False,
     variant: Annotated[
         str | None, typer.Argument(metavar="FOLDER", help="Only this variant of QROUTE.")
     ] = None,
@@ -27,7 +26,4 @@ def build(
         sources = find_sources(variant)
         folder = compiler.build_qroute(sources).resolve()
         load_variant(sources)  # refuses what the controller cannot work with
-    if json:
-        output.print_json({"folder": str(folder)})
-    else:
-        output.say(f"Compiled into {folder}")
+    output.print_either(json, {"folder": str(folder)}, f"Compiled into {folder}")

@@ -3,7 +3,7 @@
 from string import Template
 from typing import TYPE_CHECKING
 
-from qroute.cli.options import VariantOption
+from qroute.cli import options
 from qroute.cli.tools.init import ASSETS
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _LABELS = {
 _WIDEST_NUMBER = 64  # bits; a wider field is shown as the bytes that hold it
 
 
-def dissector(program: VariantOption = None) -> None:
+def dissector(program: options.Variant = None) -> None:
     """Print the Wireshark dissector. Save it as qroute.lua in Wireshark's plugin folder."""
     from qroute.p4src.variant import SHIPPED, find_sources, load_variant
 

@@ -2,11 +2,10 @@
 
 import shutil
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli import options, output
 
 
-def doctor(json: JsonOption = False) -> None:
+def doctor(json: options.Json = False) -> None:
     """Say what this machine can run, and how to get the rest."""
     from qroute.p4src.p4c import P4C, P4C_HELP
     from qroute.testbed.backends.choice import BACKENDS, obstacle

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from qroute.cli import output
-from qroute.cli.options import JsonOption
+from qroute.cli import options, output
 from qroute.cli.tools.schema import schema_text
 from qroute.support.errors import InputError
 
@@ -15,7 +14,7 @@ ASSETS = Path(__file__).parents[2] / "assets"
 
 def init(
     folder: Annotated[Path, typer.Argument(help="By default, the current one.")] = Path(),
-    json: JsonOption = False,
+    json: options.Json = False,
 ) -> None:
     """Write a topology, a scenario and a pytest file that pass, to change into your own."""
     from qroute.model.writers import make_folder, save
@@ -30,8 +29,7 @@ def init(
     make_folder(folder)
     for path, text in files.items():
         save(path, text)
-    if json:
-        output.print_json({"files": list(map(str, files))})
-    else:
-        output.say(f"Wrote {', '.join(map(str, files))}")
-        output.say("\nThere, run: qroute run scenario.yaml\nor: pytest")
+    advice = "\nThere, run: qroute run scenario.yaml\nor: pytest"
+    output.print_either(
+        json, {"files": list(map(str, files))}, f"Wrote {', '.join(map(str, files))}", advice
+    )

@@ -2,7 +2,7 @@
 
 import json as json_module
 
-from qroute.cli.options import JsonOption
+from qroute.cli import options
 
 
 def schema_text() -> str:
@@ -12,6 +12,6 @@ def schema_text() -> str:
     return json_module.dumps(scenario_schema(), indent=1) + "\n"
 
 
-def schema(json: JsonOption = False) -> None:
+def schema(json: options.Json = False) -> None:
     """Print the JSON Schema of scenario files."""
     print(schema_text(), end="")
