@@ -1,7 +1,7 @@
 """A scenario's `expect` section, with its names resolved."""
 
 import fnmatch
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from qroute.model.network import Network
 from qroute.scenarios.document import Document
@@ -18,7 +18,7 @@ def expectations(
     found, flows = [], {spec.name: spec for spec in specs}
     for i, section in enumerate(sections):
         with document.at("expect", i):
-            names = [section.flow] if section.flow in flows else _matching(flows, section.flow)
+            names = [section.flow] if section.flow in flows else fnmatch.filter(flows, section.flow)
             if not names:
                 raise unknown("flow", section.flow, flows)
             if section.model_fields_set == {"flow"}:
@@ -31,7 +31,3 @@ def expectations(
                 expectation.require_figures(flows[name])
                 found.append((name, expectation))
     return found
-
-
-def _matching(names: Iterable[str], glob: str) -> list[str]:
-    return [name for name in names if fnmatch.fnmatchcase(name, glob)]

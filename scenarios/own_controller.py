@@ -25,10 +25,9 @@ class ControllerChoice(NamedTuple):
 
     def over(self, other: "ControllerChoice") -> "ControllerChoice":
         """This, and what it leaves open from `other`."""
-        options = None if self.options is None else {**(other.options or {}), **self.options}
         return ControllerChoice(
             self.given or other.given,
-            other.options if options is None else options,
+            {**(other.options or {}), **(self.options or {})},
             self.patience_s or other.patience_s,
         )
 

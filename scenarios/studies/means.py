@@ -52,12 +52,8 @@ def means(
     for own in groups(rows, *by).values():
         point = {key: own[0][key] for key in by} | {"seeds": len(groups(own, "seed"))}
         for column in counts:
-            point[column] = estimate(own, Metric(column, column, _mean_alone))[column]
+            point[column] = estimate(own, Metric(column, column))[column]
         for metric in metrics:
             point |= estimate(own, metric)
         summary.append(point)
     return summary
-
-
-def _mean_alone(values: Sequence[float]) -> Estimate:
-    return Estimate(statistics.fmean(values))

@@ -2,13 +2,16 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from qroute.cli import options, output
 from qroute.cli.running.demo import EXAMPLES
 from qroute.support.progress import log
+
+if TYPE_CHECKING:
+    from qroute.scenarios.sweep.tables import SweepResult
 
 _MOST_CAUSES = 5
 
@@ -46,7 +49,6 @@ def sweep(
     ] = None,
 ) -> None:
     """Run a scenario under many settings and seeds. Run again after an interruption, it resumes."""
-    from qroute.cli.running.sweep_results import print_summary
     from qroute.scenarios.sweep.execution import Workers
     from qroute.scenarios.sweep.settings import read_flags, split_values
     from qroute.scenarios.sweep.sweep import Sweep
@@ -65,7 +67,23 @@ def sweep(
     if json:
         output.print_json(result.as_json())
     else:
-        print_summary(result, ready.baseline)
+        _print_summary(result, ready.baseline)
     if not result.summary:
         output.complain("every run is void")
         raise typer.Exit(3)
+
+
+def _print_summary(result: "SweepResult", baseline: dict[str, str]) -> None:
+    """The main figures, how the runs ended, and where the rest is."""
+    from qroute.scenarios.sweep.overview import overview
+
+    for table in overview(result.summary, baseline):
+        output.say(f"{table.title}:")
+        output.print_table(table.header, table.rows, table.figures)
+        output.say()
+    if result.summary:
+        output.say("A figure has no interval if it has one run, or is a delay or rate on which all")
+        output.say("runs agree. Best effort and TCP are no part of `kept policy` or `on time`.")
+    verdicts = Counter(run["verdict"] for run in result.runs)
+    counts = ", ".join(f"{count:,} {verdict}" for verdict, count in verdicts.most_common())
+    output.say(f"Runs: {counts}. The tables, the figures and report.html are in {result.folder}")

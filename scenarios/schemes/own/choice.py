@@ -78,7 +78,7 @@ def choose(
 ) -> Choice:
     """From arguments or a scenario's keys of these names. Files are relative to `folder`."""
     with locate("program"):
-        choice = Choice(None if program is None else _program_files(program, folder))
+        usual = None if program is None else _program_files(program, folder)
     others, files = {}, {}
     for router, given in (programs or {}).items():
         with locate("programs", router):
@@ -95,20 +95,12 @@ def choose(
     with locate("controller"):
         if coroutine is None and (coroutine := of_argument(controller)):
             controller = None
-    if controller is not None:
-        from qroute.testbed.process import words_of
+        if controller is not None:
+            from qroute.testbed.process import words_of
 
-        with locate("controller"):
             command = words_of(controller), folder.absolute()
-    return Choice(
-        choice.program,
-        others,
-        files,
-        is_shortest_paths,
-        command,
-        cpu_port,
-        coroutine or ControllerChoice(),
-    )
+    coroutine = coroutine or ControllerChoice()
+    return Choice(usual, others, files, is_shortest_paths, command, cpu_port, coroutine)
 
 
 def _file(name: object, folder: Path) -> Path:
