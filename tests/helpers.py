@@ -16,6 +16,7 @@ import pytest
 from qroute import Link
 
 ROOT = Path(__file__).parents[1]
+OLD_RUN = ROOT / "tests" / "compatibility" / "releases" / "1" / "run"
 ABILENE = "topohub:topozoo/Abilene"
 QROUTE = [sys.executable, "-P", "-m", "qroute"]
 INTERRUPTIBLE = ["env", "--default-signal=INT", *QROUTE]  # a background job ignores Ctrl-C
@@ -63,6 +64,11 @@ def write(path, *parts):
     return path
 
 
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new, 1))
+
+
 def hops(path):
     return set(itertools.pairwise(path))
 
@@ -93,6 +99,17 @@ def free_port(kind=socket.SOCK_STREAM, ip="127.0.0.1"):
     with socket.socket(socket.AF_INET, kind) as free:
         free.bind((ip, 0))
         return free.getsockname()[1]
+
+
+def local_cluster(workers, threads):
+    """A Dask scheduler and its workers, all on loopback."""
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
 
 
 def require_program(name, path=None):

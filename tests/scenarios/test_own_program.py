@@ -16,7 +16,7 @@ from qroute.scenarios.schemes.own import routers
 from qroute.scenarios.schemes.own.choice import choose
 from tests.conftest import everywhere, with_real_hosts
 from tests.controlplane.entries.program import COMPILED
-from tests.helpers import cli, cli_json, until, write
+from tests.helpers import cli, cli_json, edit, until, write
 
 FLOW = "flows: [{name: f, from: h1, to: h2, rate: 100kbps}]\nduration: 300ms\n"
 
@@ -50,11 +50,6 @@ def exercise(tmp_path):
 
 def scenario(exercise, text, name="s.yaml"):
     return write(exercise.parents[1] / name, "version: 2\ntopology: topo/topology.json\n", text)
-
-
-def edit(path, old, new):
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new, 1))
 
 
 @everywhere

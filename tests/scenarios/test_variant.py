@@ -28,6 +28,7 @@ from tests.helpers import (
     DIAMOND_YAML,
     cli,
     cli_json,
+    edit,
     require_program,
     tshark,
     until,
@@ -47,22 +48,17 @@ def longer(tmp_path_factory):
     return edited_copy(tmp_path_factory.mktemp("user") / "longer", longer_by(4))
 
 
-def replace_in(path, old, new):
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new, 1))
-
-
 def test_a_copy_with_a_longer_header_and_a_filter_is_compiled_and_runs(tmp_path):
     require_program(P4C)
     cli("variant", "mine", cwd=tmp_path)
     include = tmp_path / "mine" / "p4src" / "include"
-    replace_in(include / "headers.p4", "bit<10>   reserved;", "bit<10> reserved; bit<32> queue_us;")
-    replace_in(include / "edge.p4", "reserved = 0\n", "reserved = 0, queue_us = 7\n")
-    replace_in(
+    edit(include / "headers.p4", "bit<10>   reserved;", "bit<10> reserved; bit<32> queue_us;")
+    edit(include / "edge.p4", "reserved = 0\n", "reserved = 0, queue_us = 7\n")
+    edit(
         include / "constants.p4", "const port_t", "const reason_t DROP_FILTERED = 12;\nconst port_t"
     )
-    replace_in(include / "edge.p4", "admission.apply();", "admission.apply(); filter.apply();")
-    replace_in(include / "edge.p4", "control Edge", "struct note_t { bit<8> ttl; }\ncontrol Edge")
+    edit(include / "edge.p4", "admission.apply();", "admission.apply(); filter.apply();")
+    edit(include / "edge.p4", "control Edge", "struct note_t { bit<8> ttl; }\ncontrol Edge")
     table = """counter(1, CounterType.packets) blocked;
         action block() {
             meta.drop_reason = DROP_FILTERED;
@@ -71,7 +67,7 @@ def test_a_copy_with_a_longer_header_and_a_filter_is_compiled_and_runs(tmp_path)
         }
         table filter { key = { hdr.ipv4.dscp: exact; } actions = { block; } }
         apply {"""
-    replace_in(include / "edge.p4", "apply {", table)
+    edit(include / "edge.p4", "apply {", table)
     write(tmp_path / "a.txt", "table_add filter block 0 =>\n")
     path = write(tmp_path / "trunk.yaml", TRUNK, "program: mine\nentries: {a: a.txt}\n")
     with qroute.start(path, backend="sim", captures=tmp_path) as net:
@@ -95,7 +91,7 @@ def test_an_unchanged_copy_needs_no_p4c_and_a_changed_one_says_so(tmp_path, monk
     assert load_scenario("line:2", choose(tmp_path)).scheme.variant.sources == sources
     with pytest.raises(InputError, match="there already"):
         copy_out(tmp_path)
-    replace_in(sources / "include" / "sizes.p4", "65536", "99999")
+    edit(sources / "include" / "sizes.p4", "65536", "99999")
     with pytest.raises(MachineError, match=r"must be compiled.*qroute build"):
         load_scenario("line:2", choose(tmp_path))
 

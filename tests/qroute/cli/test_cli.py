@@ -28,19 +28,8 @@ def test_plan_counts_the_routes_of_abilene():
 
 
 def test_trace_follows_backup_entries_and_exits_1_without_a_route():
-    route = (
-        "trace",
-        ABILENE,
-        "--policy",
-        "voip",
-        "--from",
-        "Seattle",
-        "--to",
-        "Denver",
-        "--fail",
-        "Denver",
-        "Seattle",
-    )
+    route = "trace", ABILENE, "--policy", "voip", "--from", "Seattle", "--to", "Denver"
+    route += "--fail", "Denver", "Seattle"
     assert cli_json(*route)["routes"][0]["path"] == ["Seattle", "Sunnyvale", "Denver"]
     assert "link down" in cli(*route, "--fail", "Seattle", "Sunnyvale", status=1).stdout
 

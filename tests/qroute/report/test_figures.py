@@ -14,10 +14,9 @@ from qroute.drawing.charts import COLOURS
 from qroute.support.errors import InputError
 from qroute.traffic.flows import NEVER
 from qroute.traffic.metrics import Packets, timeline
-from tests.helpers import DIAMOND_YAML, cli, cli_json, read_csv, write
+from tests.helpers import DIAMOND_YAML, OLD_RUN, cli, cli_json, read_csv, write
 from tests.qroute.report.sweep_folders import write_sweep
 
-OLD_RUN = Path(__file__).parents[2] / "compatibility" / "releases" / "1" / "run"
 # `call` takes 80 ms for a quarter of the run, then 20 ms. The other takes 10 ms, at twice the rate.
 FLOWS = r"""
 flows:

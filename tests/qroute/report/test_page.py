@@ -4,7 +4,6 @@ import itertools
 import json
 import random
 import shutil
-from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -13,9 +12,8 @@ from qroute.drawing.layout import place_routers
 from qroute.model.network import Link, Network
 from qroute.report.differences import differences
 from qroute.report.page import write_report
-from tests.helpers import cli, write
+from tests.helpers import OLD_RUN, cli, write
 
-OLD_RUN = Path(__file__).parents[2] / "compatibility" / "releases" / "1" / "run"
 # Most of its routers crowd into the north-east.
 CROWDED = """\
 topology: topohub:topozoo/AttMpls

@@ -18,7 +18,7 @@ from qroute.report.page import write_report
 from qroute.scenarios.results.recorded import metrics_of, split_metric, thinned
 from qroute.scenarios.results.run_folder import save_result
 from qroute.support.errors import InputError
-from tests.qroute.report.test_figures import OLD_RUN
+from tests.helpers import OLD_RUN
 
 SCENARIO = {
     "topology": [{"src": "a", "dst": "b", "delay": "5ms"}],

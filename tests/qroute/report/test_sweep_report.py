@@ -9,6 +9,7 @@ from qroute.report.sweep import write_sweep_report
 from qroute.report.sweep_charts import flow_delay_chart, metric_chart
 from qroute.report.sweep_folder import load_sweep
 from qroute.support.errors import InputError
+from tests.helpers import edit
 from tests.qroute.report.sweep_folders import PLANNERS, write_sweep
 
 
@@ -80,6 +81,6 @@ def test_a_sweep_that_measured_nothing_still_has_a_report(folder):
     ],
 )
 def test_a_damaged_folder_is_refused_with_the_place(folder, name, old, new, message):
-    (folder / name).write_text((folder / name).read_text().replace(old, new, 1))
+    edit(folder / name, old, new)
     with pytest.raises(InputError, match=re.escape(f"{name}: {message}")):
         write_sweep_report(folder)

@@ -4,12 +4,12 @@ import json
 import os
 import signal
 import subprocess
-import time
 
 import pytest
 
-from tests.helpers import INTERRUPTIBLE, QROUTE, cli, cli_json, write
+from tests.helpers import INTERRUPTIBLE, QROUTE, cli, cli_json, eventually, local_cluster, write
 
+DONE = ".4d-*/[0-9]*.json"  # the files of finished cases
 # Slow enough to be interrupted.
 PLUGIN = """
 import time
@@ -42,11 +42,8 @@ def launch(words, folder, *more):
     command = [*INTERRUPTIBLE, *words, "--out", folder, "--json", *more]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     study = subprocess.Popen(command, **pipes)
-    deadline = time.monotonic() + 120
-    while len(list(folder.glob(".4d-*/[0-9]*.json"))) < 4:
-        assert study.poll() is None, study.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+    eventually(lambda: study.poll() is not None or len(list(folder.glob(DONE))) >= 4, 120)
+    assert study.poll() is None, study.stderr.read()
     return study
 
 
@@ -62,11 +59,8 @@ def test_an_interrupted_study_resumes(words, local, tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(words, local, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(n_workers=2, **settings) as cluster,
+        local_cluster(2, threads=1) as cluster,
         launch(words, tmp_path, "--cluster", cluster.scheduler_address) as study,
     ):
         os.kill(cluster.workers[0].pid, signal.SIGKILL)
@@ -77,10 +71,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(words, local, tmp
 
 
 def test_a_scheduler_without_workers_is_said_to_be_waited_for(words, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "dashboard_address": None}
-    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=0, **settings) as cluster:
+    with local_cluster(0, threads=1) as cluster:
         command = [*QROUTE, *words, "--out", tmp_path, "--cluster", cluster.scheduler_address]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as study:
             try:

@@ -5,7 +5,6 @@ import pickle
 import subprocess
 import sys
 import threading
-import time
 from functools import partial
 
 import pytest
@@ -20,7 +19,7 @@ from qroute.scenarios.sweep.fingerprints import fingerprint
 from qroute.scenarios.sweep.sweep import Sweep
 from qroute.sweeps import builder
 from tests.conftest import require
-from tests.helpers import QROUTE, cli, write
+from tests.helpers import QROUTE, cli, eventually, local_cluster, write
 
 SCENARIO = """
 topology: grid:3x3
@@ -90,11 +89,8 @@ def test_killed_on_two_cores_and_resumed(folder, on_one_core):
     hold = write(folder / "hold", "")
     with subprocess.Popen([*QROUTE, *words, "--jobs", "2"], cwd=folder) as sweep:
         try:
-            deadline = time.monotonic() + 300
-            while len(list(folder.glob("two/.runs-*/[0-9]*.json"))) < 6:
-                assert sweep.poll() is None
-                assert time.monotonic() < deadline
-                time.sleep(0.05)
+            done = partial(folder.glob, "two/.runs-*/[0-9]*.json")
+            eventually(lambda: sweep.poll() is not None or len(list(done())) >= 6, 300)
         finally:
             sweep.kill()
             hold.unlink()
@@ -121,10 +117,7 @@ def test_a_plain_script_with_its_own_planner_uses_two_cores(folder, on_one_core)
 @pytest.fixture(scope="module")
 def cluster():
     """The address of a scheduler with one worker, which outlives each sweep."""
-    distributed = pytest.importorskip("distributed")
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
-    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=1, **settings) as cluster:
+    with local_cluster(1, threads=2) as cluster:
         yield cluster.scheduler_address
 
 
