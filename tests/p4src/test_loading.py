@@ -81,8 +81,10 @@ def test_without_a_p4info_names_come_from_the_json(router):
         (b"\x12\xff\x01", "this is no P4Info"),
         (b'{"tables": ' + b"[" * 5000, "this is no P4Info"),
         (b"\n", "the file is empty"),
+        (b"# only a comment\n", "this is no P4Info: it describes nothing"),
+        (b"#\r\rtabels {}\r", "line 3: .*tabels"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_a_damaged_p4info_is_named(router, content, message):
     router.with_suffix(".p4info").write_bytes(content)
@@ -148,13 +150,3 @@ def test_a_program_that_p4runtime_cannot_describe_still_loads(source, caplog):
     assert "p4c makes no P4Info" in caplog.text
     assert {"I.t", "I.u"} <= program.schema.tables.keys()
     assert json.loads(program.bmv2_json)["program"] == "small.p4"
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [(b"# only a comment\n", "it describes nothing"), (b"#\r\rtabels {}\r", "line 3: .*tabels")],
-)
-def test_a_p4info_is_never_taken_for_an_empty_one(router, content, cause):
-    router.with_name("r.p4info.txt").write_bytes(content)
-    with pytest.raises(InputError, match=f"r.p4info.txt: .*{cause}"):
-        load_program(router)

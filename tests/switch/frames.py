@@ -26,6 +26,19 @@ def offloaded(frame, kind=0, segment_bytes=0):
     return virtio_header(kind, segment_bytes, start, offset) + data
 
 
+def segment(below, is_udp, payload, before=0, number=0, flags="A"):
+    tcp = TCP(seq=(2**32 - 150 + before) % 2**32, flags=flags, options=[("Timestamp", (1, 2))])
+    made = below / (UDP(sport=1, dport=2) if is_udp else tcp) / payload
+    for layer in made.iterpayloads():
+        if isinstance(layer, IP):
+            layer.id = (layer.id + number) % 65536
+    return made
+
+
+def kind_for(below, is_udp):
+    return GSO_UDP if is_udp else GSO_TCP4 if isinstance(below.lastlayer(), IP) else GSO_TCP6
+
+
 def _pseudo_header_sum(layer):
     protocol = 6 if isinstance(layer, TCP) else 17
     if isinstance(layer.underlayer, IP):

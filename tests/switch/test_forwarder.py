@@ -26,12 +26,12 @@ from tests.isolated import run_in_namespaces
 from tests.switch.frames import (
     ETHER,
     GSO_ECN,
-    GSO_TCP4,
-    GSO_TCP6,
     GSO_UDP,
     V4,
     V6,
+    kind_for,
     offloaded,
+    segment,
 )
 
 pytestmark = pytest.mark.real_clock
@@ -88,20 +88,13 @@ def test_an_offloaded_checksum_is_finished(ip, transport):
 @pytest.mark.parametrize("below", [ETHER / V4, ETHER / V6, ETHER / Dot1Q() / V4], ids=str)
 @pytest.mark.parametrize("is_udp", [False, True])
 def test_an_offloaded_frame_is_cut_into_segments(below, is_udp):
-    payload, first = random.Random(1).randbytes(2501), 2**32 - 1500
-
-    def frame(start, end, flags):
-        options = [("Timestamp", (1, 2))]
-        tcp = TCP(seq=(first + start) % 2**32, flags=flags, options=options)
-        made = below / (UDP(sport=1, dport=2) if is_udp else tcp) / payload[start:end]
-        if IP in made:
-            made[IP].id = (65535 + start // 1000) % 65536
-        return made
-
+    payload = random.Random(1).randbytes(2501)
+    kind = kind_for(below, is_udp) | (0 if is_udp else GSO_ECN)
     with wire(INTERFACE) as (near, far, _):
-        kind = GSO_UDP if is_udp else GSO_ECN | (GSO_TCP4 if IP in below else GSO_TCP6)
-        near.send(offloaded(frame(0, 2501, "CAPF"), kind, 1000))
-        for wanted in (frame(0, 1000, "CA"), frame(1000, 2000, "A"), frame(2000, 2501, "APF")):
+        near.send(offloaded(segment(below, is_udp, payload, flags="CAPF"), kind, 1000))
+        for number, flags in enumerate(["CA", "A", "APF"]):
+            before = 1000 * number
+            wanted = segment(below, is_udp, payload[before : before + 1000], before, number, flags)
             assert far.recv(2000) == bytes(wanted)
 
 

@@ -25,11 +25,12 @@ from tests.switch.frames import (
     ETHER,
     GSO_ECN,
     GSO_TCP4,
-    GSO_TCP6,
     GSO_UDP,
     V4,
     V6,
+    kind_for,
     offloaded,
+    segment,
     virtio_header,
 )
 
@@ -72,19 +73,6 @@ def frames_from(handed_over):
         made.append(room[:size].tobytes())
     assert given.tobytes() == handed_over
     return made
-
-
-def segment(below, is_udp, payload, before=0, number=0, flags="A"):
-    tcp = TCP(seq=(2**32 - 150 + before) % 2**32, flags=flags, options=[("Timestamp", (1, 2))])
-    made = below / (UDP(sport=1, dport=2) if is_udp else tcp) / payload
-    for layer in made.iterpayloads():
-        if isinstance(layer, IP):
-            layer.id = (layer.id + number) % 65536
-    return made
-
-
-def kind_for(below, is_udp):
-    return GSO_UDP if is_udp else GSO_TCP4 if isinstance(below.lastlayer(), IP) else GSO_TCP6
 
 
 @pytest.mark.parametrize("is_udp", [False, True], ids=["tcp", "udp"])

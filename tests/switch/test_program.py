@@ -1,7 +1,7 @@
 """`qroute_switch_grpc` as a process, with the test's own UDP sockets at the ends of its tunnels."""
 
 import contextlib
-import queue
+import functools
 import random
 import re
 import socket
@@ -10,7 +10,6 @@ import sys
 import time
 import urllib.request
 
-import grpc
 import pytest
 from scapy.layers.inet import IP, UDP
 from scapy.layers.l2 import ARP, Ether
@@ -20,14 +19,14 @@ from scapy.utils import rdpcap
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.config import config_of, p4info_of
-from qroute.controlplane.p4runtime.protos import p4r, p4r_grpc
+from qroute.controlplane.p4runtime.protos import p4r
 from qroute.p4src.qroute import qroute_program
 from tests.certificates import assert_admits_only_certified_clients, make_certificates
 from tests.helpers import eventually, free_port, require_program
 from tests.testbed.engine.p4runtime import switch as raw
+from tests.testbed.engine.p4runtime.switch import PATIENCE_S
 
 COMMAND = [sys.executable, "-m", "qroute.cli.switch"]
-PATIENCE_S = 300  # a first start compiles
 # The first byte names the port, and the second the priority.
 STEERING = """
 #include <v1model.p4>
@@ -161,8 +160,7 @@ def test_the_drop_port_may_be_0(start, steering):
 def test_a_p4info_is_enough_for_a_switch_that_was_started_with_the_json(start, tmp_path, has_json):
     (tmp_path / "entities.json").write_bytes(raw.program().bmv2_json)
     switch = start("entities.json" if has_json else "--no-p4", "--cpu-port", raw.CPU_PORT)
-    with raw.channel_to(switch.grpc_address) as channel:
-        client = raw.Client(channel, device_id=0)
+    with raw.client_at(switch.grpc_address, device_id=0) as client:
         load = {"action": "VERIFY_AND_COMMIT", "config": {"p4info": p4info_of(raw.program())}}
         if not has_json:
             request = p4r.SetForwardingPipelineConfigRequest(**client.names, **load)
@@ -170,10 +168,8 @@ def test_a_p4info_is_enough_for_a_switch_that_was_started_with_the_json(start, t
             assert "only a P4Info; it needs p4c's JSON too" in refused.details()
             assert client.load() == "OK"
         assert client.set_pipeline(**load) == "OK"
-        route = raw.entry("prefixes", action=raw.call("answer", value=5))
-        assert client.write(raw.INSERT, route) == "OK"
-        assert client.result(raw.PREFIXES) == 5
-        client.leave()
+        client.insert(raw.ROUTE)
+        assert client.result("prefixes") == 5
 
 
 @pytest.mark.real_clock
@@ -181,11 +177,9 @@ def test_bmv2_too_takes_a_p4info_for_its_json_and_a_drop_port_of_0(tmp_path):
     require_program("simple_switch_grpc")
     json, address = tmp_path / "entities.json", f"unix:{tmp_path}/grpc"
     json.write_bytes(raw.program().bmv2_json)
-    with raw.bmv2_at(address, json, ["--drop-port", "0"]), raw.channel_to(address) as channel:
-        client, config = raw.Client(channel), {"p4info": p4info_of(raw.program())}
-        assert client.set_pipeline(action="VERIFY_AND_COMMIT", config=config) == "OK"
-        assert client.result(raw.PREFIXES) == 7
-        client.leave()
+    with raw.bmv2_at(address, json, ["--drop-port", "0"]), raw.client_at(address) as client:
+        assert client.commit({"p4info": p4info_of(raw.program())}) == "OK"
+        assert client.result("prefixes") == 7
 
 
 @pytest.mark.real_clock
@@ -198,21 +192,15 @@ def test_a_paced_port_serves_higher_priorities_first(start, steering):
 
 @pytest.mark.real_clock
 def test_a_controller_programs_it_and_uses_the_cpu_port(start):
-    switch, requests = start("--no-p4", "--cpu-port", 510, "--device-id", 3), queue.Queue()
+    switch = start("--no-p4", "--cpu-port", 510, "--device-id", 3)
     asked = Ether(src="02:00:00:00:00:09", dst="ff:ff:ff:ff:ff:ff")
     asked /= ARP(hwsrc=asked.src, psrc="10.0.0.9", pdst="169.254.0.1")
-    primary = {"device_id": 3, "election_id": p4r.Uint128(low=1)}
-    with grpc.insecure_channel(switch.grpc_address) as channel:
-        stub = p4r_grpc.P4RuntimeStub(channel)
-        stream = stub.StreamChannel(iter(requests.get, None))
-        requests.put(p4r.StreamMessageRequest(arbitration=primary))
-        assert next(stream).arbitration.status.code == 0
-        load = {"action": "VERIFY_AND_COMMIT", "config": config_of(qroute_program())}
-        stub.SetForwardingPipelineConfig(p4r.SetForwardingPipelineConfigRequest(**primary, **load))
-        write, roles = p4r.WriteRequest(**primary), table("port_roles")
+    with raw.client_at(switch.grpc_address, device_id=3) as client:
+        assert client.commit(config_of(qroute_program())) == "OK"
+        role, roles = p4r.Entity(), table("port_roles")
         [row] = roles.rows([0], "host_port", port=1, version=0, hop_limit=9).tolist()
-        codec.encode(roles, row, write.updates.add(type="INSERT").entity.table_entry)
-        stub.Write(write)
+        codec.encode(roles, row, role.table_entry)
+        client.insert(role)
 
         switch.send(1, bytes(asked))
         answer = Ether(switch.receive(1))
@@ -222,10 +210,9 @@ def test_a_controller_programs_it_and_uses_the_cpu_port(start):
 
         for port in (2, 510):
             probe = bytes(12) + b"\x88\xb6" + port.to_bytes(2) + bytes(40)
-            requests.put(p4r.StreamMessageRequest(packet={"payload": probe}))
+            client.packet_out(probe)
         assert switch.receive(2)[12:16] == b"\x88\xb6\0\2"
-        assert next(stream).packet.payload[:16] == probe[:16]
-        requests.put(None)
+        assert client.next("packet").payload[:16] == probe[:16]
 
 
 @pytest.mark.real_clock
@@ -315,23 +302,12 @@ def test_a_wrong_command_is_refused_with_its_cause(tmp_path, options, cause):
 def test_the_next_client_is_primary_when_the_first_leaves(command, tmp_path):
     require_program(command[0])
     address = f"unix:{tmp_path}/grpc"
-
-    def bid(election):
-        requests = queue.Queue()
-        requests.put(p4r.StreamMessageRequest(arbitration={"election_id": {"low": election}}))
-        answers = stub.StreamChannel(iter(requests.get, None), PATIENCE_S, wait_for_ready=True)
-        stack.callback(requests.put, None)
-        return requests, (answer.arbitration for answer in answers)
-
     with contextlib.ExitStack() as stack:
         switch = subprocess.Popen([*command, "--no-p4", "--", "--grpc-server-addr", address])
         stack.callback(switch.wait)
         stack.callback(switch.kill)
-        stub = p4r_grpc.P4RuntimeStub(stack.enter_context(grpc.insecure_channel(address)))
-        first, told_first = bid(9)
-        assert next(told_first).status.code == 0
-        _, told_second = bid(2)
-        assert next(told_second).status.code == grpc.StatusCode.ALREADY_EXISTS.value[0]
-        first.put(None)
-        promotion = next(told_second)
-        assert (promotion.status.code, promotion.election_id.low) == (0, 2)
+        client = functools.partial(raw.client_at, address, device_id=0)
+        with client(election=9) as first, client(election=2, status="ALREADY_EXISTS") as second:
+            first.leave()
+            promotion = second.next("arbitration")
+            assert (promotion.status.code, promotion.election_id.low) == (0, 2)

@@ -7,10 +7,12 @@ import pytest
 
 import qroute
 from qroute import InputError
+from qroute.model.network import ATTRIBUTES
 from qroute.model.parsing.fields import recognise
 from qroute.model.sources import read_topology
 from qroute.scenarios.loader import load_scenario
 from tests.helpers import write
+from tests.model.formats.samples import noted
 
 
 @pytest.fixture
@@ -20,16 +22,9 @@ def read(tmp_path):
 
 def column(topology, name="delay_ms"):
     """By each link's ends, as they are first given."""
-    links = topology.network.links
-    return {
-        k.src + k.dst: getattr(k, name)
-        for i, k in enumerate(links)
-        if not any((o.dst, o.src) == (k.src, k.dst) for o in links[:i])
-    }
-
-
-def said(topology, words):
-    return any(words in note for note in topology.notes)
+    network = topology.network
+    values = network.values[:, ATTRIBUTES.index(name)]
+    return {"".join(network.ends(arc)): values[arc] for arc in network.link_arc}
 
 
 def graph(*edges, **more):
@@ -97,7 +92,7 @@ def test_a_title(title, meaning):
 def test_delays(read, text, options, delays, note):
     topology = read(text, options)
     assert column(topology) == delays
-    assert said(topology, note) if note else not topology.notes
+    assert noted(topology, note) if note else not topology.notes
 
 
 @pytest.mark.parametrize(
@@ -115,7 +110,7 @@ def test_loss_is_alike_in_a_table_and_a_graph(read, title, value, options, pct, 
     for text in (f"src,dst,delay_ms,{title}\na,b,1,{value}", graph({"delay_ms": 1, title: value})):
         topology = read(text, options)
         assert column(topology, "loss_pct") == {"ab": pct}
-        assert said(topology, note) if note else not topology.notes
+        assert noted(topology, note) if note else not topology.notes
 
 
 def test_short_rates(read):
@@ -175,7 +170,7 @@ def test_an_option_on_a_generator_a_scenario_or_a_trace_is_refused(tmp_path):
 )
 def test_what_is_implausible(read, text, options, warning):
     topology = read(text, options)
-    assert said(topology, warning) if warning else not topology.notes
+    assert noted(topology, warning) if warning else not topology.notes
 
 
 def test_a_warning_reaches_the_result_and_the_report(tmp_path):
@@ -194,7 +189,7 @@ def test_a_warning_reaches_the_result_and_the_report(tmp_path):
 def test_positions_give_delays_only_if_they_are_degrees(read):
     text = graph({}, nodes=[{"id": "a", "pos": [0.5, 0.5]}, {"id": "b", "pos": [0.5, 9.5]}])
     assert column(read(text)) == {"ab": 1}
-    assert said(read(text), ",coordinates=degrees")
+    assert noted(read(text), ",coordinates=degrees")
     assert column(read(text, ",coordinates=degrees")) == {"ab": pytest.approx(5, 0.01)}
 
 

@@ -12,7 +12,6 @@ import hashlib
 import itertools
 import json
 import os
-import queue
 import subprocess
 import tempfile
 import time
@@ -23,14 +22,12 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
 from qroute.controlplane.p4runtime import codec
 from qroute.controlplane.p4runtime.config import config_of
-from qroute.controlplane.p4runtime.protos import U128, p4r, p4r_grpc, rpc_status
+from qroute.controlplane.p4runtime.protos import p4r
 from qroute.p4src.program import Program
 from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.netns.isolation import search_path, unshare_command
-
-DEVICE = 1
-PATIENCE_S = 300  # only a switch that hangs takes so long
+from tests.testbed.engine.p4runtime.switch import DEVICE, PATIENCE_S, Client, errors_of
 
 
 @dataclass
@@ -76,7 +73,7 @@ def ask_bmv2(question, burst=1):
     """
     with _running_bmv2() as (control, dataplane):
         switch = _Bmv2(control, dataplane)
-        switch.load(question)
+        switch.prepare(question)
         switch.await_ports()
         sent = []
         for start in range(0, len(question.packets), burst):
@@ -244,39 +241,26 @@ def _frame_class():
 _Frame = _frame_class()
 
 
-class _Bmv2:
+class _Bmv2(Client):
     def __init__(self, control, dataplane):
-        self._stub = p4r_grpc.P4RuntimeStub(control)
+        super().__init__(control, is_bmv2=True)
         self._exchange = dataplane.stream_stream(
             "/p4.bm.DataplaneInterface/PacketStream", _Frame.SerializeToString, _Frame.FromString
         )
         self._ids = itertools.count(1)
-        self._primary = {"device_id": DEVICE, "election_id": U128.encode(1)}
-        self._requests = queue.SimpleQueue()
-        self._requests.put(p4r.StreamMessageRequest(arbitration=self._primary))
-        self._stream = self._stub.StreamChannel(iter(self._requests.get, None), timeout=PATIENCE_S)
-        self._stream.add_done_callback(lambda _: self._requests.put(None))
-        assert next(self._stream).arbitration.status.code == 0
 
-    def load(self, question):
-        push = p4r.SetForwardingPipelineConfigRequest(
-            **self._primary, action="VERIFY_AND_COMMIT", config=config_of(question.program)
-        )
-        self._stub.SetForwardingPipelineConfig(push, timeout=PATIENCE_S)
-        request = p4r.WriteRequest(**self._primary, updates=question.updates)
+    def prepare(self, question):
+        assert self.commit(config_of(question.program)) == "OK", "BMv2 refused the program"
+        request = p4r.WriteRequest(**self.names, updates=question.updates)
         for name in question.last_digests:
             entry = request.updates.add(type="INSERT").entity.digest_entry
             entry.digest_id = question.program.schema.digests[name].id
             entry.config.max_list_size = 1
             entry.config.ack_timeout_ns = PATIENCE_S * 10**9
         try:
-            self._stub.Write(request, timeout=PATIENCE_S)
+            self.stub.Write(request, timeout=PATIENCE_S)
         except grpc.RpcError as failure:
-            details = dict(failure.trailing_metadata()).get("grpc-status-details-bin", b"")
-            errors = (
-                p4r.Error.FromString(d.value) for d in rpc_status.Status.FromString(details).details
-            )
-            outcomes = zip(errors, request.updates, strict=False)
+            outcomes = zip(errors_of(failure), request.updates, strict=False)
             refused = [(error, update) for error, update in outcomes if error.canonical_code]
             raise AssertionError(f"BMv2 refused {refused[:1] or failure}") from None
 
@@ -308,13 +292,8 @@ class _Bmv2:
         awaited = [(known[name].id, fields) for name, fields in question.last_digests.items()]
         found = []
         while not all(last in found for last in awaited):
-            digest = next(self._stream).digest
+            digest = self.next("digest")
             for data in digest.data:
                 fields = [int.from_bytes(member.bitstring) for member in data.struct.members]
                 found.append((digest.digest_id, fields))
         return found
-
-    def read(self, wanted):
-        request = p4r.ReadRequest(device_id=DEVICE, entities=[wanted])
-        responses = self._stub.Read(request, timeout=PATIENCE_S)
-        return [entity for response in responses for entity in response.entities]

@@ -13,6 +13,7 @@ from qroute.p4src.program import Program
 from tests.outside import tutorials
 from tests.testbed.engine.differential.drawing import Updates, damaged, number, pack
 from tests.testbed.engine.differential.harness import Question
+from tests.testbed.engine.handwritten import constant, field
 
 IPV4, TCP, UDP, CPU_PORT = 0x0800, 6, 17, 510
 # The exercises' hosts are 10.0.N.N and 10.0.N.NN, and 10.0.0.1 is a balanced service.
@@ -47,16 +48,10 @@ def forgetful(program):
     [parser] = described["parsers"]
     [start] = (state for state in parser["parse_states"] if state["name"] == parser["init_state"])
     start["parser_ops"][:0] = [
-        {
-            "op": "set",
-            "parameters": [
-                {"type": "field", "value": [header["name"], field]},
-                {"type": "hexstr", "value": "0x0"},
-            ],
-        }
+        {"op": "set", "parameters": [field(header["name"], name), constant(0)]}
         for header in described["headers"]
         if not header["metadata"]
-        for field, *_ in fields[header["header_type"]]
+        for name, *_ in fields[header["header_type"]]
     ]
     return Program(json.dumps(described).encode(), program.p4info)
 

@@ -4,7 +4,7 @@ import tempfile
 import pytest
 
 from qroute.testbed.backends.choice import BMV2
-from tests.testbed.engine.p4runtime.switch import Client, bmv2_at, channel_to, engine_at
+from tests.testbed.engine.p4runtime.switch import bmv2_at, client_at, engine_at
 
 
 @pytest.fixture(params=["engine", pytest.param("bmv2", marks=pytest.mark.real_clock)])
@@ -30,8 +30,6 @@ def address(server, free_address):
 @pytest.fixture
 def switch(server, address):
     """The primary client of a switch that runs entities.p4."""
-    with channel_to(address) as channel:
-        client = Client(channel, is_bmv2=server == "bmv2")
+    with client_at(address, is_bmv2=server == "bmv2") as client:
         assert client.load() == "OK"
         yield client
-        client.leave()

@@ -19,8 +19,10 @@ from tests.helpers import bmv2_takes
 
 INSERT, MODIFY, DELETE = p4r.Update.INSERT, p4r.Update.MODIFY, p4r.Update.DELETE
 CPU_PORT, DEVICE = 510, 1
-ECHO, PREFIXES, MIXED, FIXED, KEYLESS, WATCHED, SHARED, SPREAD = range(8)  # stages of entities.p4
-ARRAYS, REGISTERS, MULTICAST, CLONE, DIGEST, NARROW, ODD_RANGE = range(8, 15)
+# A packet-out names the stage of entities.p4 that is to treat it, by its place here.
+STAGES = ["echo", "prefixes", "mixed", "fixed", "keyless", "watched", "shared", "spread"]
+STAGES += ["arrays", "registers", "multicast", "clone", "digest", "narrow", "odd_range"]
+PATIENCE_S = 300  # a first start compiles
 _LAST_TAG = 2047
 
 
@@ -41,14 +43,19 @@ def name_of(number):
     return next(code.name for code in grpc.StatusCode if code.value[0] == number)
 
 
+def errors_of(failure):
+    """The outcome of each update of a failed batch."""
+    details = dict(failure.trailing_metadata())
+    failure.trailing_metadata = lambda: details
+    return codec.update_errors(failure)
+
+
 def answer(request):
     """What a request returns, or the name of its status."""
     try:
         return request()
     except grpc.RpcError as failure:
-        details = dict(failure.trailing_metadata())
-        failure.trailing_metadata = lambda: details
-        codes = (error.canonical_code for error in codec.update_errors(failure) or ())
+        codes = (error.canonical_code for error in errors_of(failure))
         return next((name_of(code) for code in codes if code), failure.code().name)
 
 
@@ -61,7 +68,8 @@ class Client:
         self.write_bytes = channel.unary_unary("/p4.v1.P4Runtime/Write")
         self.names = {"device_id": device_id, "election_id": U128.encode(election)}
         requests = iter(self.outbox.get, None)
-        self.stream = self.stub.StreamChannel(requests, timeout=60, wait_for_ready=True)
+        self.stream = self.stub.StreamChannel(requests, timeout=PATIENCE_S, wait_for_ready=True)
+        self.stream.add_done_callback(lambda _: self.outbox.put(None))
         self.is_bmv2, self._held = is_bmv2, []
         assert self.bid() == status
 
@@ -92,18 +100,30 @@ class Client:
         request = p4r.WriteRequest(**self.names | more)
         for entity in entities:
             request.updates.add(type=operation, entity=entity)
-        return answer(lambda: self.stub.Write(request, timeout=20) and "OK")
+        return answer(lambda: self.stub.Write(request, PATIENCE_S) and "OK")
+
+    def expect(self, operation, *entities, status="OK", bmv2=None):
+        """Write them, and check the status. `bmv2` is BMv2's, where that is another."""
+        found, wanted = self.write(operation, *entities), self.either(status, bmv2 or status)
+        assert found == wanted, f"{found}, and not {wanted}"
+
+    insert = functools.partialmethod(expect, INSERT)
+    modify = functools.partialmethod(expect, MODIFY)
+    delete = functools.partialmethod(expect, DELETE)
 
     def read(self, entity, **more):
         request = p4r.ReadRequest(device_id=self.names["device_id"], entities=[entity], **more)
-        return answer(lambda: [e for r in self.stub.Read(request, timeout=20) for e in r.entities])
+        return answer(lambda: [e for r in self.stub.Read(request, PATIENCE_S) for e in r.entities])
 
     def set_pipeline(self, **more):
         request = p4r.SetForwardingPipelineConfigRequest(**self.names | more)
-        return answer(lambda: self.stub.SetForwardingPipelineConfig(request, timeout=60) and "OK")
+        return answer(lambda: self.stub.SetForwardingPipelineConfig(request, PATIENCE_S) and "OK")
+
+    def commit(self, config):
+        return self.set_pipeline(action="VERIFY_AND_COMMIT", config=config)
 
     def load(self, name="entities"):
-        return self.set_pipeline(action="VERIFY_AND_COMMIT", config=config_of(program(name)))
+        return self.commit(config_of(program(name)))
 
     def packet_out(self, payload, *metadata):
         fields = [{"metadata_id": number, "value": value} for number, value in metadata]
@@ -120,7 +140,7 @@ class Client:
 
     def copies(self, stage, **data):
         """Each copy's instance and result."""
-        self.packet_out(payload(**data), (1, codec.to_bytes(stage)))
+        self.packet_out(payload(**data), (1, codec.to_bytes(STAGES.index(stage))))
         return [tuple(int.from_bytes(m.value) for m in p.metadata[1:]) for p in self.packets_in()]
 
     def result(self, stage, **data):
@@ -140,6 +160,11 @@ def call(name, **parameters):
     return p4r.Action(action_id=action.preamble.id, params=values)
 
 
+def answering(value):
+    """The action that makes this a packet's result."""
+    return call("answer", value=value)
+
+
 def match(field_id, kind, **parts):
     values = {n: v if n == "prefix_len" else codec.to_bytes(v) for n, v in parts.items()}
     return p4r.FieldMatch(field_id=field_id, **{kind: values})
@@ -151,6 +176,13 @@ def entry(table, *matches, action=None, **more):
     action = {"action": action} if isinstance(action, p4r.Action) else action
     found = p4r.TableEntry(table_id=id_of(table), match=matches, action=action, **more)
     return p4r.Entity(table_entry=found)
+
+
+def default(table="prefixes", action=None, **more):
+    return entry(table, action=action, is_default_action=True, **more)
+
+
+ROUTE = entry("prefixes", action=answering(5))
 
 
 @contextlib.contextmanager
@@ -202,6 +234,11 @@ def engine_at(address, takes_any_program=True):
         thread.join()
 
 
-def channel_to(address):
+@contextlib.contextmanager
+def client_at(address, **options):
+    """A `Client`, which then leaves."""
     quick = [("grpc.initial_reconnect_backoff_ms", 100), ("grpc.use_local_subchannel_pool", 1)]
-    return grpc.insecure_channel(address, codec.GRPC_OPTIONS + quick)
+    with grpc.insecure_channel(address, codec.GRPC_OPTIONS + quick) as channel:
+        client = Client(channel, **options)
+        yield client
+        client.leave()

@@ -7,18 +7,11 @@ from qroute.controlplane.p4runtime.codec import to_bytes
 from qroute.controlplane.p4runtime.config import p4info_of
 from qroute.controlplane.p4runtime.protos import p4r
 from tests.testbed.engine.p4runtime.switch import (
-    ARRAYS,
-    CLONE,
     CPU_PORT,
     DELETE,
-    DIGEST,
-    ECHO,
-    INSERT,
     MODIFY,
-    MULTICAST,
-    REGISTERS,
-    Client,
-    channel_to,
+    STAGES,
+    client_at,
     id_of,
     match,
     name_of,
@@ -62,34 +55,30 @@ def session(number, *copies, **more):
 
 def test_indirect_counters_and_meters(switch):
     config = {"cir": 0, "cburst": 1, "pir": 0, "pburst": 2}
-    assert switch.write(MODIFY, cell("meter", "rates", 2, config=config)) == "OK"
-    assert [switch.result(ARRAYS, a=a) for a in (2, 2, 2, 1)] == [0, 1, 2, 0]
+    switch.modify(cell("meter", "rates", 2, config=config))
+    assert [switch.result("arrays", a=a) for a in (2, 2, 2, 1)] == [0, 1, 2, 0]
     assert switch.read(cell("meter", "rates", 2)) == [cell("meter", "rates", 2, config=config)]
-    assert switch.write(MODIFY, cell("meter", "rates", 2)) == "OK"
-    assert switch.result(ARRAYS, a=2) == 0
+    switch.modify(cell("meter", "rates", 2))
+    assert switch.result("arrays", a=2) == 0
     counts = [entity.counter_entry.data for entity in switch.read(cell("counter", "hits"))]
     assert [(c.packet_count, c.byte_count) for c in counts] == [(0, 0), (1, 22), (4, 88), (0, 0)]
-    assert switch.write(MODIFY, cell("counter", "hits", 2)) == "OK"
+    switch.modify(cell("counter", "hits", 2))
     [kept] = switch.read(cell("counter", "hits", 2))
     assert kept.counter_entry.data.packet_count == switch.either(4, bmv2=0)
-    assert switch.write(MODIFY, cell("counter", "hits", data={})) == switch.either(
-        "OK", bmv2="UNIMPLEMENTED"
-    )
-    assert switch.write(MODIFY, cell("meter", "rates", 4, config=config)) == switch.either(
-        "OUT_OF_RANGE", bmv2="UNKNOWN"
-    )
+    switch.modify(cell("counter", "hits", data={}), bmv2="UNIMPLEMENTED")
+    switch.modify(cell("meter", "rates", 4, config=config), status="OUT_OF_RANGE", bmv2="UNKNOWN")
 
 
 def test_a_counter_or_a_meter_cannot_be_deleted(switch):
     config = {"cir": 0, "cburst": 1, "pir": 0, "pburst": 1}
-    assert switch.write(MODIFY, cell("meter", "rates", 2, config=config)) == "OK"
-    assert switch.result(ARRAYS, a=2) == 0
+    switch.modify(cell("meter", "rates", 2, config=config))
+    assert switch.result("arrays", a=2) == 0
     deleted = switch.write(DELETE, cell("counter", "hits", 2))
     assert deleted == switch.either("INVALID_ARGUMENT", bmv2="OK")
-    assert switch.write(DELETE, cell("meter", "rates", 2)) == "INVALID_ARGUMENT"
+    switch.delete(cell("meter", "rates", 2), status="INVALID_ARGUMENT")
     [found] = switch.read(cell("counter", "hits", 2))
     assert found.counter_entry.data.packet_count == switch.either(1, bmv2=0)
-    assert switch.result(ARRAYS, a=2) == 2
+    assert switch.result("arrays", a=2) == 2
 
 
 def test_a_read_of_an_unknown_id_is_refused(switch):
@@ -104,24 +93,21 @@ def test_a_read_of_an_unknown_id_is_refused(switch):
         unknown = p4r.Entity(**{kind: {field: id_of(like) + 1}})
         assert (kind, switch.read(unknown), switch.write(MODIFY, unknown)) == (kind, code, code)
     assert switch.read(session(7)) == "NOT_FOUND"
-    assert switch.write(INSERT, member(1, 1), group(1)) == "OK"
+    switch.insert(member(1, 1), group(1))
     assert switch.read(member(7)) == switch.read(group(7)) == []
 
 
 def test_bmv2_has_no_registers_or_value_sets(switch):
     for entity in (register("cells", 0, b"\1"), value_set()):
-        assert switch.write(MODIFY, entity) == switch.either("OK", bmv2="UNIMPLEMENTED")
+        switch.modify(entity, bmv2="UNIMPLEMENTED")
         assert switch.read(entity) == switch.either([entity], bmv2="UNIMPLEMENTED")
-    assert switch.write(INSERT, p4r.Entity(extern_entry={})) == "UNIMPLEMENTED"
+    switch.insert(p4r.Entity(extern_entry={}), status="UNIMPLEMENTED")
 
 
 @engine_only
 def test_registers_are_shared_with_packets(switch):
-    assert (
-        switch.write(MODIFY, register("cells", None, b"\5"), register("cells", 1, b"\xff" * 16))
-        == "OK"
-    )
-    assert switch.result(REGISTERS, a=1, c=0xD1D, wide=2**100) == 2**128 - 1
+    switch.modify(register("cells", None, b"\5"), register("cells", 1, b"\xff" * 16))
+    assert switch.result("registers", a=1, c=0xD1D, wide=2**100) == 2**128 - 1
     values = b"\5", to_bytes(2**100), b"\5", b"\5"
     assert switch.read(register("cells")) == [
         register("cells", *pair) for pair in enumerate(values)
@@ -129,84 +115,77 @@ def test_registers_are_shared_with_packets(switch):
     # The specification's own example: -739 as an int<12>.
     assert switch.read(register("signed_cells", 0)) == [register("signed_cells", 0, b"\xfd\x1d")]
     for value in (b"\x80", b"\x00\x80", b"\xf8\x00", b"\x07\xff", b"\0"):
-        assert switch.write(MODIFY, register("signed_cells", 1, value)) == "OK"
+        switch.modify(register("signed_cells", 1, value))
         assert switch.read(register("signed_cells", 1)) == [register("signed_cells", 1, value)]
-    assert switch.write(MODIFY, register("signed_cells", 1, b"\x08\x00")) == "OUT_OF_RANGE"
-    assert switch.write(MODIFY, register("cells", 0, b"\1" * 17)) == "OUT_OF_RANGE"
-    assert switch.write(MODIFY, register("cells", 4, b"\1")) == "OUT_OF_RANGE"
-    assert switch.write(MODIFY, register("cells", -1, b"\1")) == "INVALID_ARGUMENT"
-    assert switch.write(MODIFY, register("cells", 0)) == "INVALID_ARGUMENT"
-    assert switch.write(INSERT, register("cells", 0, b"\1")) == "INVALID_ARGUMENT"
+    switch.modify(register("signed_cells", 1, b"\x08\x00"), status="OUT_OF_RANGE")
+    switch.modify(register("cells", 0, b"\1" * 17), status="OUT_OF_RANGE")
+    switch.modify(register("cells", 4, b"\1"), status="OUT_OF_RANGE")
+    switch.modify(register("cells", -1, b"\1"), status="INVALID_ARGUMENT")
+    switch.modify(register("cells", 0), status="INVALID_ARGUMENT")
+    switch.insert(register("cells", 0, b"\1"), status="INVALID_ARGUMENT")
 
 
 @engine_only
 def test_a_value_set_steers_the_parser(switch):
-    assert switch.write(MODIFY, value_set((1, 0x203), (4, 5))) == "OK"
+    switch.modify(value_set((1, 0x203), (4, 5)))
     packets = (1, 0x203), (4, 5), (1, 5), (3, 0x102)
-    assert [switch.result(ECHO, a=a, c=c) for a, c in packets] == [1, 1, 0, 0]
-    assert switch.write(MODIFY, value_set((1, 1), (2, 2), (3, 3))) == "RESOURCE_EXHAUSTED"
-    assert switch.write(MODIFY, value_set((1, 1), (1, 1))) == "ALREADY_EXISTS"
-    assert switch.write(MODIFY, value_set((256, 1))) == "OUT_OF_RANGE"
+    assert [switch.result("echo", a=a, c=c) for a, c in packets] == [1, 1, 0, 0]
+    switch.modify(value_set((1, 1), (2, 2), (3, 3)), status="RESOURCE_EXHAUSTED")
+    switch.modify(value_set((1, 1), (1, 1)), status="ALREADY_EXISTS")
+    switch.modify(value_set((256, 1)), status="OUT_OF_RANGE")
     assert switch.read(value_set()) == [value_set((1, 0x203), (4, 5))]
-    assert switch.write(MODIFY, value_set()) == "OK"
-    assert switch.result(ECHO, a=4, c=5) == 0
+    switch.modify(value_set())
+    assert switch.result("echo", a=4, c=5) == 0
 
 
 def test_a_multicast_group_makes_a_copy_for_each_replica(switch):
     def instances():
-        return [instance for instance, _ in switch.copies(MULTICAST, c=300)]
+        return [instance for instance, _ in switch.copies("multicast", c=300)]
 
-    assert switch.write(INSERT, multicast(300, (CPU_PORT, 2), (CPU_PORT, 9), (CPU_PORT, 4))) == "OK"
+    switch.insert(multicast(300, (CPU_PORT, 2), (CPU_PORT, 9), (CPU_PORT, 4)))
     assert instances() == [4, 9, 2]
-    assert switch.write(INSERT, multicast(300)) == "ALREADY_EXISTS"
-    assert switch.write(MODIFY, multicast(300, (3, 7), (CPU_PORT, 7))) == "OK"
+    switch.insert(multicast(300), status="ALREADY_EXISTS")
+    switch.modify(multicast(300, (3, 7), (CPU_PORT, 7)))
     assert instances() == [7]
     assert switch.read(multicast(0)) == [multicast(300, (3, 7), (CPU_PORT, 7))]
-    assert switch.write(DELETE, multicast(300)) == "OK"
+    switch.delete(multicast(300))
     assert instances() == []
-    assert switch.write(MODIFY, multicast(300)) == "NOT_FOUND"
+    switch.modify(multicast(300), status="NOT_FOUND")
     assert switch.read(multicast(300)) == "NOT_FOUND"
-    assert switch.write(INSERT, multicast(0)) == "INVALID_ARGUMENT"
-    assert switch.write(INSERT, multicast(32768)) == switch.either(
-        "INVALID_ARGUMENT", bmv2="OUT_OF_RANGE"
-    )
-    assert switch.write(INSERT, multicast(1, (1, 1), (1, 1))) == "INVALID_ARGUMENT"
-    assert switch.write(INSERT, multicast(2, (1, 2**16))) == switch.either(
-        "INVALID_ARGUMENT", bmv2="OK"
-    )
+    switch.insert(multicast(0), status="INVALID_ARGUMENT")
+    switch.insert(multicast(32768), status="INVALID_ARGUMENT", bmv2="OUT_OF_RANGE")
+    switch.insert(multicast(1, (1, 1), (1, 1)), status="INVALID_ARGUMENT")
+    switch.insert(multicast(2, (1, 2**16)), status="INVALID_ARGUMENT", bmv2="OK")
     in_bytes = multicast(300, (0, 1))
-    in_bytes.packet_replication_engine_entry.multicast_group_entry.replicas[0].port = to_bytes(
-        CPU_PORT
-    )
-    assert switch.write(INSERT, in_bytes) == "OK"
+    [replica] = in_bytes.packet_replication_engine_entry.multicast_group_entry.replicas
+    replica.port = to_bytes(CPU_PORT)
+    switch.insert(in_bytes)
     assert (instances(), switch.read(multicast(300))) == ([1], [in_bytes])
 
 
 def test_a_replica_needs_a_port_of_9_bits(switch):
     """BMv2 shifts all ports of the instance down, until the highest is 511."""
     beyond = multicast(300, (599, 1), (600, 1))
-    assert switch.write(INSERT, beyond) == switch.either("INVALID_ARGUMENT", bmv2="OK")
-    assert switch.copies(MULTICAST, c=300) == switch.either([], bmv2=[(1, 0)])
+    switch.insert(beyond, status="INVALID_ARGUMENT", bmv2="OK")
+    assert switch.copies("multicast", c=300) == switch.either([], bmv2=[(1, 0)])
 
 
 def test_a_clone_session_makes_a_copy_for_each_replica(switch):
-    assert switch.copies(CLONE, c=57) == []
-    assert switch.write(INSERT, session(57, (CPU_PORT, 1), (CPU_PORT, 2))) == "OK"
-    assert switch.copies(CLONE, c=57) == [(2, 0), (1, 0)]
-    assert switch.write(MODIFY, session(57, (CPU_PORT, 3))) == "OK"
-    assert switch.copies(CLONE, c=57) == [(3, 0)]
+    assert switch.copies("clone", c=57) == []
+    switch.insert(session(57, (CPU_PORT, 1), (CPU_PORT, 2)))
+    assert switch.copies("clone", c=57) == [(2, 0), (1, 0)]
+    switch.modify(session(57, (CPU_PORT, 3)))
+    assert switch.copies("clone", c=57) == [(3, 0)]
     assert switch.read(session(0)) == [session(57, (CPU_PORT, 3))]
     assert switch.read(multicast(0)) == []
-    assert switch.write(INSERT, session(57)) == "ALREADY_EXISTS"
-    assert switch.write(DELETE, session(57)) == "OK"
-    assert switch.copies(CLONE, c=57) == []
-    assert switch.write(INSERT, session(0)) == "INVALID_ARGUMENT"
-    assert switch.write(INSERT, session(32767)) == "OK"
-    assert switch.write(INSERT, session(32768)) == "INVALID_ARGUMENT"
-    assert switch.write(INSERT, session(1, class_of_service=1)) == "UNIMPLEMENTED"
-    assert switch.write(INSERT, session(2, packet_length_bytes=9)) == switch.either(
-        "UNIMPLEMENTED", bmv2="UNKNOWN"
-    )
+    switch.insert(session(57), status="ALREADY_EXISTS")
+    switch.delete(session(57))
+    assert switch.copies("clone", c=57) == []
+    switch.insert(session(0), status="INVALID_ARGUMENT")
+    switch.insert(session(32767))
+    switch.insert(session(32768), status="INVALID_ARGUMENT")
+    switch.insert(session(1, class_of_service=1), status="UNIMPLEMENTED")
+    switch.insert(session(2, packet_length_bytes=9), status="UNIMPLEMENTED", bmv2="UNKNOWN")
 
 
 def test_packets_carry_their_controller_headers_as_metadata(switch):
@@ -224,14 +203,12 @@ def test_packets_carry_their_controller_headers_as_metadata(switch):
 
 def test_a_backups_packet_out_is_dropped(switch, address):
     assert switch.bid(election_id={"low": 9}) == "OK"
-    with channel_to(address) as channel:
-        backup = Client(channel, status="ALREADY_EXISTS")
+    with client_at(address, status="ALREADY_EXISTS") as backup:
         backup.packet_out(payload())
         assert backup.bid(election_id={"low": 2}) == "ALREADY_EXISTS"  # the packet came first
         errors = [name_of(each.error.canonical_code) for each in backup.held("error")]
         assert errors == switch.either(["PERMISSION_DENIED"], bmv2=[])
         assert switch.packets_in() == []
-        backup.leave()
 
 
 def test_a_bid_that_is_repeated_is_answered(switch):
@@ -246,14 +223,14 @@ def test_a_digest_is_found_only_while_it_is_on_and_needs_no_config(switch):
     digest, every = (p4r.Entity(digest_entry={"digest_id": n}) for n in (id_of("seen_t"), 0))
     assert switch.read(digest) == "NOT_FOUND"
     assert switch.read(every) == switch.either([], bmv2="UNIMPLEMENTED")
-    assert switch.write(INSERT, digest) == "OK"
+    switch.insert(digest)
     assert switch.read(digest) == [digest]
     for flow in range(switch.either(1, bmv2=1024)):
-        switch.packet_out(payload(wide=flow), (1, to_bytes(DIGEST)))
+        switch.packet_out(payload(wide=flow), (1, to_bytes(STAGES.index("digest"))))
         if flow % 32 == 0:
             switch.packets_in()
     assert len(switch.next("digest").data) == switch.either(1, bmv2=1024)
-    assert switch.write(DELETE, digest) == "OK"
+    switch.delete(digest)
     assert switch.read(digest) == "NOT_FOUND"
 
 
@@ -264,10 +241,10 @@ def test_a_digest_is_not_repeated_until_it_is_acknowledged(switch):
 
     config = {"max_list_size": 1, "ack_timeout_ns": 10**12}
     on = p4r.Entity(digest_entry={"digest_id": id_of("seen_t"), "config": config})
-    assert switch.write(INSERT, on) == "OK"
+    switch.insert(on)
     assert switch.read(on) == [on]
     for a in (1, 1, 2):
-        switch.result(DIGEST, a=a, wide=2**127 + 1)
+        switch.result("digest", a=a, wide=2**127 + 1)
     first, second = switch.next("digest"), switch.next("digest")
     assert [fields(first), fields(second)] == [[1, 2**127 + 1], [2, 2**127 + 1]]
     if switch.is_bmv2:
@@ -275,7 +252,7 @@ def test_a_digest_is_not_repeated_until_it_is_acknowledged(switch):
     ack = {"digest_id": first.digest_id, "list_id": first.list_id}
     switch.outbox.put(p4r.StreamMessageRequest(digest_ack=ack))
     for a in (2, 1):
-        switch.result(DIGEST, a=a, wide=2**127 + 1)
+        switch.result("digest", a=a, wide=2**127 + 1)
     assert switch.next("digest").data == first.data
 
 
@@ -283,7 +260,7 @@ def test_a_digest_is_not_repeated_until_it_is_acknowledged(switch):
 def test_a_digest_has_the_types_that_p4info_gives_it(switch):
     assert switch.load("typed_digest") == "OK"
     [info] = p4info_of(program("typed_digest")).digests
-    assert switch.write(INSERT, p4r.Entity(digest_entry={"digest_id": info.preamble.id})) == "OK"
+    switch.insert(p4r.Entity(digest_entry={"digest_id": info.preamble.id}))
     switch.packet_out(b"\xff\x9d\xc8")
     assert list(switch.next("digest").data[0].struct.members) == [
         p4d.P4Data(bitstring=b"\x9d"),

@@ -20,11 +20,13 @@ from tests.testbed.engine.p4runtime.switch import (
     DEVICE,
     INSERT,
     MODIFY,
-    PREFIXES,
-    Client,
+    ROUTE,
+    STAGES,
     answer,
+    answering,
     call,
-    channel_to,
+    client_at,
+    default,
     engine_at,
     entry,
     match,
@@ -39,10 +41,15 @@ from tests.testbed.engine.p4runtime.test_externs import (
     session,
     value_set,
 )
-from tests.testbed.engine.p4runtime.test_profiles import group, member, one_shot, to_group
+from tests.testbed.engine.p4runtime.test_profiles import (
+    group,
+    member,
+    one_shot,
+    to_group,
+    to_member,
+)
 from tests.testbed.engine.p4runtime.test_tables import POLICE, counter, prefix
 
-ROUTE = entry("prefixes", action=call("answer", value=5))
 EXTREMES = [0, 1, 2, 63, 64, 511, 512, 65536, 2**31 - 1, -1, -(2**31), 2**32 - 1, 2**63 - 1]
 ONE_OF_EACH = [
     member(1, 1),
@@ -50,10 +57,10 @@ ONE_OF_EACH = [
     group(1, (1, 2)),
     to_group(1, 1),
     one_shot(2, (1, 1)),
-    entry("shared", 1, action={"action_profile_member_id": 1}),
+    to_member(1, 1),
     entry("prefixes", prefix(70), action=call("add", x=1, y=2), metadata=b"mine"),
-    entry("prefixes", is_default_action=True, action=call("answer", value=1)),
-    entry("mixed", match(2, "range", low=1, high=2), priority=1, action=call("answer", value=1)),
+    default("prefixes", answering(1)),
+    entry("mixed", match(2, "range", low=1, high=2), priority=1, action=answering(1)),
     entry("watched", 1, action=POLICE, idle_timeout_ns=1, counter_data={}, meter_config={"pir": 1}),
     counter([1], data={"packet_count": 1}),
     cell("counter", "hits", 1, data={"byte_count": 1}),
@@ -67,53 +74,47 @@ ONE_OF_EACH = [
 ]
 
 
-def commit(switch, config):
-    return switch.set_pipeline(action="VERIFY_AND_COMMIT", config=config)
-
-
 def test_a_switch_has_no_pipeline_config_until_one_is_set(server, address):
-    with channel_to(address) as channel:
-        switch = Client(channel, is_bmv2=server == "bmv2")
+    with client_at(address, is_bmv2=server == "bmv2") as switch:
         ask = p4r.GetForwardingPipelineConfigRequest(device_id=DEVICE)
         has_one = answer(lambda: switch.stub.GetForwardingPipelineConfig(ask).HasField("config"))
         assert has_one == switch.either(False, bmv2="FAILED_PRECONDITION")
         assert switch.read(ROUTE) == switch.write(INSERT, ROUTE) == "FAILED_PRECONDITION"
-        switch.leave()
 
 
 def test_a_commit_empties_the_switch_and_verifying_does_not(switch):
-    assert switch.write(INSERT, ROUTE, multicast(1), member(1, 1)) == "OK"
+    switch.insert(ROUTE, multicast(1), member(1, 1))
     assert switch.set_pipeline(action="VERIFY", config=config_of(program())) == "OK"
-    assert switch.result(PREFIXES) == 5
+    assert switch.result("prefixes") == 5
     assert switch.load() == "OK"
-    assert switch.result(PREFIXES) == 7
-    assert switch.write(INSERT, ROUTE, multicast(1), member(1, 1)) == "OK"
+    assert switch.result("prefixes") == 7
+    switch.insert(ROUTE, multicast(1), member(1, 1))
 
 
 @pytest.mark.parametrize("server", ["engine"])
 def test_the_device_config_may_be_wrapped_as_the_tutorials_do(switch):
     assert switch.load("typed_digest") == "OK"
-    assert switch.write(INSERT, ROUTE) == "INVALID_ARGUMENT"
+    switch.insert(ROUTE, status="INVALID_ARGUMENT")
     config = config_of(program())
     # This message has the field numbers of p4.tmp.P4DeviceConfig's `reassign` and `device_data`.
     wrapper = p4r.MulticastGroupEntry(multicast_group_id=1, metadata=config.p4_device_config)
     config.p4_device_config = wrapper.SerializeToString()
-    assert commit(switch, config) == "OK"
-    assert switch.result(PREFIXES) == 7
+    assert switch.commit(config) == "OK"
+    assert switch.result("prefixes") == 7
 
 
 @pytest.mark.parametrize("server", ["engine"])
 def test_a_refused_program_leaves_the_former_one_running(switch):
-    assert switch.write(INSERT, ROUTE) == "OK"
+    switch.insert(ROUTE)
     garbled, mismatched, bare, endless = (config_of(program()) for _ in range(4))
     garbled.p4_device_config = b"\xff{"
     mismatched.p4_device_config = program("typed_digest").bmv2_json
     bare.ClearField("p4info")
     endless.p4info.controller_packet_metadata[0].metadata[0].bitwidth = 2**31 - 1
     for config in (garbled, mismatched, bare, endless):
-        assert commit(switch, config) == "INVALID_ARGUMENT"
+        assert switch.commit(config) == "INVALID_ARGUMENT"
     assert switch.set_pipeline(action="VERIFY_AND_SAVE", config=bare) == "UNIMPLEMENTED"
-    assert switch.result(PREFIXES) == 5
+    assert switch.result("prefixes") == 5
 
     custom, parsed = config_of(program()), json.loads(program().bmv2_json)
     for action in parsed["actions"]:
@@ -131,25 +132,23 @@ def test_a_p4info_alone_describes_the_json_that_the_switch_has(switch):
     wrapped = only_p4info()
     wrapped.p4_device_config = b"\x08\x01"  # a p4.tmp.P4DeviceConfig with only `reassign`
     for config in (only_p4info(), wrapped):
-        assert commit(switch, config) == "OK"
+        assert switch.commit(config) == "OK"
         ask = p4r.GetForwardingPipelineConfigRequest(device_id=DEVICE)
         assert switch.stub.GetForwardingPipelineConfig(ask).config == config
-        assert switch.result(PREFIXES) == 7
-    assert switch.write(INSERT, ROUTE) == "OK"
-    assert switch.result(PREFIXES) == 5
-    assert commit(switch, only_p4info()) == "OK"
-    assert switch.result(PREFIXES) == switch.either(7, bmv2=5)
+        assert switch.result("prefixes") == 7
+    switch.insert(ROUTE)
+    assert switch.result("prefixes") == 5
+    assert switch.commit(only_p4info()) == "OK"
+    assert switch.result("prefixes") == switch.either(7, bmv2=5)
 
 
 @pytest.mark.parametrize("takes_any_program", [False, True])
 def test_a_p4info_alone_must_not_be_another_programs(free_address, takes_any_program):
-    with engine_at(free_address, takes_any_program), channel_to(free_address) as channel:
-        switch = Client(channel)
+    with engine_at(free_address, takes_any_program), client_at(free_address) as switch:
         another = only_p4info()
         another.p4info.tables[0].preamble.name = "In.elsewhere"
-        assert commit(switch, another) == "INVALID_ARGUMENT"
-        assert commit(switch, only_p4info()) == "OK"
-        switch.leave()
+        assert switch.commit(another) == "INVALID_ARGUMENT"
+        assert switch.commit(only_p4info()) == "OK"
 
 
 @pytest.mark.parametrize("server", ["engine"])
@@ -161,15 +160,13 @@ def test_programs_that_have_been_replaced_are_freed(switch):
     config, before = config_of(program("typed_digest")), pipelines()
     for _ in range(4):
         config.p4_device_config += b" "
-        assert commit(switch, config) == "OK"
+        assert switch.commit(config) == "OK"
     assert pipelines() <= before + 1
 
 
 def test_a_switch_that_is_not_open_takes_only_its_own_program(free_address):
-    with engine_at(free_address, takes_any_program=False), channel_to(free_address) as channel:
-        switch = Client(channel)
+    with engine_at(free_address, takes_any_program=False), client_at(free_address) as switch:
         assert [switch.load("typed_digest"), switch.load()] == ["INVALID_ARGUMENT", "OK"]
-        switch.leave()
 
 
 def places(message):
@@ -209,7 +206,7 @@ def exercise(pipeline, entities, given, operations):
         with contextlib.suppress(EntryError):
             list(entities.read(entity))
     entities.idle_entries()
-    for stage in range(15):
+    for stage in range(len(STAGES)):
         pipeline.run(0, CPU_PORT, bytes([stage << 3, 0]) + payload(a=1, c=1))
     return codes
 

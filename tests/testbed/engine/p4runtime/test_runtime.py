@@ -15,24 +15,16 @@ from qroute.testbed.engine.p4runtime.entities import Entities
 from qroute.testbed.engine.p4runtime.local import LocalRuntime
 from qroute.testbed.engine.pipeline import Pipeline
 from tests.testbed.engine.p4runtime.switch import (
-    CLONE,
     CPU_PORT,
     DELETE,
     DEVICE,
-    FIXED,
     INSERT,
-    KEYLESS,
-    MIXED,
     MODIFY,
-    MULTICAST,
-    ODD_RANGE,
-    PREFIXES,
-    SHARED,
-    SPREAD,
-    WATCHED,
-    Client,
-    call,
-    channel_to,
+    ROUTE,
+    STAGES,
+    answering,
+    client_at,
+    default,
     entry,
     match,
     name_of,
@@ -40,10 +32,14 @@ from tests.testbed.engine.p4runtime.switch import (
     program,
 )
 from tests.testbed.engine.p4runtime.test_externs import multicast, register, session
-from tests.testbed.engine.p4runtime.test_profiles import group, member, one_shot, to_group
+from tests.testbed.engine.p4runtime.test_profiles import (
+    group,
+    member,
+    one_shot,
+    to_group,
+    to_member,
+)
 from tests.testbed.engine.p4runtime.test_tables import POLICE, WIDE, prefix
-
-ROUTE = entry("prefixes", action=call("answer", value=5))
 
 
 def updates(operation, *entities):
@@ -67,7 +63,8 @@ def remotely(address, work):
 
 def copies(pipeline, stage, now_ns=0, **data):
     """As `Client.copies` gives them."""
-    sent = pipeline.run(0, CPU_PORT, bytes([stage << 3, 0]) + payload(**data), now_ns).sent
+    packet = bytes([STAGES.index(stage) << 3, 0]) + payload(**data)
+    sent = pipeline.run(0, CPU_PORT, packet, now_ns).sent
     return [divmod(int.from_bytes(frame[:20]), 1 << 133) for _, frame in sent]
 
 
@@ -85,10 +82,8 @@ async def load_write_and_read(runtime):
 def test_a_remote_runtime_loads_writes_and_reads(address):
     assert remotely(address, lambda runtime: runtime.program()) is None
     remotely(address, load_write_and_read)
-    assert (
-        remotely(address, lambda runtime: runtime.program()).schema.tables.keys()
-        == program().schema.tables.keys()
-    )
+    loaded = remotely(address, lambda runtime: runtime.program())
+    assert loaded.schema.tables.keys() == program().schema.tables.keys()
 
 
 def test_a_local_runtime_loads_writes_and_reads():
@@ -102,13 +97,12 @@ def test_a_remote_runtime_does_not_stand_in_a_controllers_way(address, election)
         return codes(remotely(address, lambda runtime: runtime.write(updates(operation, ROUTE))))
 
     remotely(address, lambda runtime: runtime.load(program()))
-    with channel_to(address) as channel:
-        controller = Client(channel, election=election)
+    with client_at(address, election=election) as controller:
         assert write(INSERT) == ["OK"]
-        assert controller.write(DELETE, ROUTE) == "OK"
-        controller.leave()
-        assert write(INSERT) == ["OK"]
-        Client(channel, election=election).leave()
+        controller.delete(ROUTE)
+    assert write(INSERT) == ["OK"]
+    with client_at(address, election=election):
+        pass  # its bid has made it primary
 
 
 def test_bmv2_cannot_read_registers_and_says_so(switch, address):
@@ -132,40 +126,27 @@ def test_bmv2_cannot_read_registers_and_says_so(switch, address):
 )
 def test_a_stand_in_treats_packets_as_the_switch_does(switch, address, spread):
     held = [
-        entry("prefixes", prefix(100), action=call("answer", value=WIDE)),
-        entry(
-            "mixed", match(2, "range", low=3, high=300), priority=4, action=call("answer", value=6)
-        ),
+        entry("prefixes", prefix(100), action=answering(WIDE)),
+        entry("mixed", match(2, "range", low=3, high=300), priority=4, action=answering(6)),
         entry("watched", 1, action=POLICE, idle_timeout_ns=10**12),
-        entry("odd_range", priority=1, action=call("answer", value=3)),
+        entry("odd_range", priority=1, action=answering(3)),
         member(2, 8, "plain"),
-        entry("shared", 1, action={"action_profile_member_id": 2}),
+        to_member(1, 2),
         multicast(5, (CPU_PORT, 3)),
         session(6, (CPU_PORT, 4)),
     ]
-    assert switch.write(INSERT, *held, *spread) == "OK"
-    default = entry("keyless", is_default_action=True, action=call("answer", value=4))
-    assert switch.write(MODIFY, default) == "OK"
+    switch.insert(*held, *spread)
+    switch.modify(default("keyless", answering(4)))
     pipeline = remotely(address, lambda runtime: stand_in(runtime, program()))
-    for stage in (
-        PREFIXES,
-        MIXED,
-        ODD_RANGE,
-        FIXED,
-        KEYLESS,
-        WATCHED,
-        SHARED,
-        SPREAD,
-        MULTICAST,
-        CLONE,
-    ):
+    tables = "prefixes", "mixed", "odd_range", "fixed", "keyless", "watched", "shared", "spread"
+    for stage in (*tables, "multicast", "clone"):
         for c in range(12):
             data = {"a": 1, "c": c, "wide": WIDE * (c % 2)}
             assert copies(pipeline, stage, **data) == switch.copies(stage, **data), (stage, c)
 
     unread = {"In.prefixes": "In.keyless"}
     pipeline = remotely(address, lambda runtime: stand_in(runtime, program(), unread))
-    assert copies(pipeline, PREFIXES, wide=WIDE) == [(0, 7)]
+    assert copies(pipeline, "prefixes", wide=WIDE) == [(0, 7)]
 
 
 @pytest.mark.parametrize(
@@ -173,17 +154,16 @@ def test_a_stand_in_treats_packets_as_the_switch_does(switch, address, spread):
 )
 def test_a_stand_in_takes_members_with_watch_ports(switch, address):
     watching = one_shot(1, (5, 1))
-    watching.table_entry.action.action_profile_action_set.action_profile_actions[
-        0
-    ].watch_port = b"\1"
-    assert switch.write(INSERT, watching) == "OK"
+    [choice] = watching.table_entry.action.action_profile_action_set.action_profile_actions
+    choice.watch_port = b"\1"
+    switch.insert(watching)
     pipeline = remotely(address, lambda runtime: stand_in(runtime, program()))
-    assert copies(pipeline, SPREAD, a=1) == [(0, 5)]
+    assert copies(pipeline, "spread", a=1) == [(0, 5)]
 
 
 def test_a_stand_in_for_a_switch_without_a_program_is_empty(address):
     pipeline = remotely(address, lambda runtime: stand_in(runtime, program()))
-    assert copies(pipeline, PREFIXES) == [(0, 7)]
+    assert copies(pipeline, "prefixes") == [(0, 7)]
 
 
 def test_idle_timeouts_follow_the_run_clock():
@@ -195,7 +175,7 @@ def test_idle_timeouts_follow_the_run_clock():
 
     entries = [entry("watched", a, action=POLICE, idle_timeout_ns=100 * a) for a in range(3)]
     assert codes(entities.write(updates(INSERT, *entries))) == ["OK"] * 3
-    copies(pipeline, WATCHED, now_ns=1050, a=1)
+    copies(pipeline, "watched", now_ns=1050, a=1)
     seen = {}
     for now_ns in (1100, 1149, 1150, 1151, 1200, 1250):
         seen[now_ns] = expired()

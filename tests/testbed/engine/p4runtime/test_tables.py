@@ -5,15 +5,11 @@ from itertools import pairwise
 from qroute.controlplane.p4runtime.protos import p4r
 from tests.testbed.engine.p4runtime.switch import (
     DELETE,
-    FIXED,
     INSERT,
-    KEYLESS,
-    MIXED,
     MODIFY,
-    NARROW,
-    PREFIXES,
-    WATCHED,
+    answering,
     call,
+    default,
     entry,
     match,
 )
@@ -28,60 +24,50 @@ def prefix(length):
 
 
 def test_keys_and_parameters_may_be_wide_and_have_any_ids(switch):
-    long = entry("prefixes", prefix(100), action=call("answer", value=WIDE))
+    long = entry("prefixes", prefix(100), action=answering(WIDE))
     short = entry("prefixes", prefix(3), action=call("add", x=1, y=2**64 - 1))
-    assert switch.write(INSERT, long, short) == "OK"
-    assert switch.result(PREFIXES, wide=WIDE) == WIDE
-    assert switch.result(PREFIXES, wide=WIDE ^ 1 << 28) == 2**64
-    assert switch.result(PREFIXES, wide=1) == 7
+    switch.insert(long, short)
+    assert switch.result("prefixes", wide=WIDE) == WIDE
+    assert switch.result("prefixes", wide=WIDE ^ 1 << 28) == 2**64
+    assert switch.result("prefixes", wide=1) == 7
     assert switch.read(entry("prefixes", prefix(100))) == [long]
     assert switch.read(entry("prefixes", prefix(3))) == [short]
 
-    too_wide = entry("prefixes", prefix(9), action=call("answer", value=2**128))
-    assert switch.write(INSERT, too_wide) == switch.either("OUT_OF_RANGE", bmv2="INVALID_ARGUMENT")
-    assert (
-        switch.write(INSERT, entry("prefixes", prefix(9), action=call("add", x=1)))
-        == "INVALID_ARGUMENT"
-    )
+    too_wide = entry("prefixes", prefix(9), action=answering(2**128))
+    switch.insert(too_wide, status="OUT_OF_RANGE", bmv2="INVALID_ARGUMENT")
+    switch.insert(entry("prefixes", prefix(9), action=call("add", x=1)), status="INVALID_ARGUMENT")
     unmasked = match(1, "lpm", value=WIDE, prefix_len=64)
-    assert (
-        switch.write(INSERT, entry("prefixes", unmasked, action=call("only_entry")))
-        == "INVALID_ARGUMENT"
-    )
-    assert (
-        switch.write(INSERT, entry("prefixes", action=call("only_default"))) == "PERMISSION_DENIED"
-    )
-    assert switch.write(INSERT, entry("prefixes", action=call("only_entry"))) == "OK"
-    assert switch.result(PREFIXES, wide=1) == 2
+    switch.insert(entry("prefixes", unmasked, action=call("only_entry")), status="INVALID_ARGUMENT")
+    switch.insert(entry("prefixes", action=call("only_default")), status="PERMISSION_DENIED")
+    switch.insert(entry("prefixes", action=call("only_entry")))
+    assert switch.result("prefixes", wide=1) == 2
     fourth = entry("prefixes", prefix(9), action=call("only_entry"))
-    assert switch.write(INSERT, fourth) == switch.either("RESOURCE_EXHAUSTED", bmv2="UNKNOWN")
+    switch.insert(fourth, status="RESOURCE_EXHAUSTED", bmv2="UNKNOWN")
 
 
 def test_a_value_without_bytes_is_refused(switch):
     no_key = entry("watched", p4r.FieldMatch(field_id=1, exact={"value": b""}), action=POLICE)
-    no_parameter = entry("prefixes", action=call("answer", value=0))
+    no_parameter = entry("prefixes", action=answering(0))
     no_parameter.table_entry.action.action.params[0].value = b""
     for empty in (no_key, no_parameter):
-        assert switch.write(INSERT, empty) == switch.either("OUT_OF_RANGE", bmv2="OK")
-    assert switch.result(WATCHED, a=0) == switch.either(0, bmv2=GREEN)
-    assert switch.result(PREFIXES) == switch.either(7, bmv2=0)
-    assert switch.write(INSERT, entry("watched", action=POLICE)) == "INVALID_ARGUMENT"
+        switch.insert(empty, status="OUT_OF_RANGE", bmv2="OK")
+    assert switch.result("watched", a=0) == switch.either(0, bmv2=GREEN)
+    assert switch.result("prefixes") == switch.either(7, bmv2=0)
+    switch.insert(entry("watched", action=POLICE), status="INVALID_ARGUMENT")
 
 
 def test_a_prefix_of_a_key_of_12_bits_counts_from_bit_16(switch):
     def route(value):
-        return entry(
-            "narrow", match(1, "lpm", value=value, prefix_len=8), action=call("answer", value=1)
-        )
+        return entry("narrow", match(1, "lpm", value=value, prefix_len=8), action=answering(1))
 
-    assert switch.write(INSERT, route(0x120)) == "INVALID_ARGUMENT"
-    assert switch.write(INSERT, route(0x100)) == "OK"
-    assert [switch.result(NARROW, c=c) for c in (0x100, 0x1FF, 0x200)] == [1, 1, 0]
+    switch.insert(route(0x120), status="INVALID_ARGUMENT")
+    switch.insert(route(0x100))
+    assert [switch.result("narrow", c=c) for c in (0x100, 0x1FF, 0x200)] == [1, 1, 0]
 
 
 def test_a_range_that_was_left_out_reads_as_left_out(switch):
-    anything = entry("odd_range", priority=1, action=call("answer", value=1))
-    assert switch.write(INSERT, anything) == "OK"
+    anything = entry("odd_range", priority=1, action=answering(1))
+    switch.insert(anything)
     [found] = switch.read(entry("odd_range"))
     full = match(1, "range", low=0, high=2**65 - 1)
     assert list(found.table_entry.match) == switch.either([], bmv2=[full])
@@ -92,50 +78,41 @@ def test_the_highest_priority_wins_among_ternary_range_and_optional_matches(swit
     ternary = match(1, "ternary", value=WIDE & mask, mask=mask)
     within, optional = match(2, "range", low=300, high=400), match(3, "optional", value=5)
     entries = [
-        entry("mixed", *matches, action=call("answer", value=priority), priority=priority)
+        entry("mixed", *matches, action=answering(priority), priority=priority)
         for priority, matches in enumerate([[], [ternary], [within], [within, optional]], 1)
     ]
-    assert switch.write(INSERT, *entries) == "OK"
+    switch.insert(*entries)
     packets = [{}, {"wide": WIDE}, {"wide": WIDE, "c": 400}, {"c": 300, "a": 5}, {"c": 401, "a": 5}]
-    assert [switch.result(MIXED, **data) for data in packets] == [1, 2, 3, 4, 1]
+    assert [switch.result("mixed", **data) for data in packets] == [1, 2, 3, 4, 1]
     assert sorted(switch.read(entry("mixed")), key=lambda e: e.table_entry.priority) == entries
-    assert (
-        switch.write(INSERT, entry("mixed", action=call("answer", value=1))) == "INVALID_ARGUMENT"
-    )
-    assert switch.write(DELETE, entry("mixed", priority=1)) == "OK"
-    assert switch.result(MIXED) == 0
+    switch.insert(entry("mixed", action=answering(1)), status="INVALID_ARGUMENT")
+    switch.delete(entry("mixed", priority=1))
+    assert switch.result("mixed") == 0
 
 
 def test_a_default_entry_is_modified_read_and_reset(switch):
-    def default(table="prefixes", action=None, **more):
-        return entry(table, action=action, is_default_action=True, **more)
-
-    initial, changed = (
-        default(action=call("answer", value=7)),
-        default(action=call("answer", value=WIDE), metadata=b"mine"),
-    )
+    initial = default(action=answering(7))
+    changed = default(action=answering(WIDE), metadata=b"mine")
     assert switch.read(default()) == [initial]
-    assert switch.write(MODIFY, changed) == "OK"
+    switch.modify(changed)
     assert switch.read(default()) == [changed]
-    assert switch.result(PREFIXES) == WIDE
+    assert switch.result("prefixes") == WIDE
     assert switch.read(entry("prefixes")) == []
-    assert switch.write(MODIFY, default(action=call("only_default"))) == "OK"
-    assert switch.result(PREFIXES) == 3
-    assert switch.write(MODIFY, default(action=call("only_entry"))) == "PERMISSION_DENIED"
-    assert switch.write(INSERT, changed) == "INVALID_ARGUMENT"
-    assert switch.write(DELETE, changed) == "INVALID_ARGUMENT"
-    assert switch.write(MODIFY, default()) == "OK"
+    switch.modify(default(action=call("only_default")))
+    assert switch.result("prefixes") == 3
+    switch.modify(default(action=call("only_entry")), status="PERMISSION_DENIED")
+    switch.insert(changed, status="INVALID_ARGUMENT")
+    switch.delete(changed, status="INVALID_ARGUMENT")
+    switch.modify(default())
     assert switch.read(default()) == [initial]
-    assert switch.result(PREFIXES) == 7
+    assert switch.result("prefixes") == 7
 
     assert switch.read(default("keyless")) == [default("keyless", call("NoAction"))]
-    assert switch.write(INSERT, entry("keyless", action=call("answer", value=4))) == switch.either(
-        "INVALID_ARGUMENT", bmv2="UNKNOWN"
-    )
-    assert switch.write(MODIFY, default("keyless", call("answer", value=4))) == "OK"
-    assert switch.result(KEYLESS) == 4
-    assert switch.write(MODIFY, default("shared", call("answer", value=4))) == switch.either(
-        "PERMISSION_DENIED", bmv2="INVALID_ARGUMENT"
+    switch.insert(entry("keyless", action=answering(4)), status="INVALID_ARGUMENT", bmv2="UNKNOWN")
+    switch.modify(default("keyless", answering(4)))
+    assert switch.result("keyless") == 4
+    switch.modify(
+        default("shared", answering(4)), status="PERMISSION_DENIED", bmv2="INVALID_ARGUMENT"
     )
 
 
@@ -143,22 +120,21 @@ def test_constant_entries_and_defaults_are_read_but_not_changed(switch):
     first, second = (match(1, "ternary", value=v, mask=m) for v, m in ((0x11, 0xFF), (0x10, 0xF0)))
     entries = sorted(switch.read(entry("fixed")), key=lambda e: -e.table_entry.priority)
     assert [(e.table_entry.match[0], e.table_entry.action.action) for e in entries] == [
-        (first, call("answer", value=1)),
-        (second, call("answer", value=2)),
+        (first, answering(1)),
+        (second, answering(2)),
     ]
     assert [e.table_entry.priority for e in entries] == [2**31 - 2, 2**31 - 3]
     assert [e.table_entry.is_const for e in entries] == [switch.either(True, bmv2=False)] * 2
     for operation, refusal in ((INSERT, "UNKNOWN"), (MODIFY, "NOT_FOUND"), (DELETE, "NOT_FOUND")):
-        changed = entry("fixed", first, priority=2**31 - 2, action=call("answer", value=5))
-        assert switch.write(operation, changed) == switch.either("PERMISSION_DENIED", bmv2=refusal)
-    default = entry("fixed", is_default_action=True, action=call("answer", value=9))
-    assert switch.read(entry("fixed", is_default_action=True)) == [default]
-    assert switch.write(MODIFY, default) == "PERMISSION_DENIED"
-    assert [switch.result(FIXED, a=a) for a in (0x11, 0x12, 0x13, 0x21)] == [1, 2, 2, 9]
+        changed = entry("fixed", first, priority=2**31 - 2, action=answering(5))
+        switch.expect(operation, changed, status="PERMISSION_DENIED", bmv2=refusal)
+    assert switch.read(default("fixed")) == [default("fixed", answering(9))]
+    switch.modify(default("fixed", answering(9)), status="PERMISSION_DENIED")
+    assert [switch.result("fixed", a=a) for a in (0x11, 0x12, 0x13, 0x21)] == [1, 2, 2, 9]
     counted = switch.read(entry("fixed", counter_data={}))
     assert sorted(e.table_entry.counter_data.packet_count for e in counted) == [1, 2]
     cleared = entry("fixed", first, priority=2**31 - 2, counter_data={})
-    assert switch.write(MODIFY, cleared) == switch.either("OK", bmv2="INVALID_ARGUMENT")
+    switch.modify(cleared, bmv2="INVALID_ARGUMENT")
 
 
 def counter(key, table="watched", **more):
@@ -168,28 +144,26 @@ def counter(key, table="watched", **more):
 
 def test_a_direct_counter_lives_and_dies_with_its_entry(switch):
     start = {"packet_count": 10, "byte_count": 100}
-    assert switch.write(INSERT, entry("watched", 1, action=POLICE, counter_data=start)) == "OK"
-    assert switch.result(WATCHED, a=1) == GREEN
+    switch.insert(entry("watched", 1, action=POLICE, counter_data=start))
+    assert switch.result("watched", a=1) == GREEN
     data = {"packet_count": 11, "byte_count": 122}
     assert switch.read(counter([1])) == [counter([1], data=data)]
-    assert switch.write(MODIFY, entry("watched", 1, action=POLICE)) == "OK"
+    switch.modify(entry("watched", 1, action=POLICE))
     assert switch.read(entry("watched", counter_data={})) == [
         entry("watched", 1, action=POLICE, counter_data=data)
     ]
     assert switch.read(entry("watched")) == [entry("watched", 1, action=POLICE)]
-    assert switch.write(MODIFY, counter([1], data=start)) == "OK"
+    switch.modify(counter([1], data=start))
     assert switch.read(counter([])) == [counter([1], data=start)]
-    assert switch.write(MODIFY, counter([1])) == "OK"
+    switch.modify(counter([1]))
     assert switch.read(counter([1])) == [counter([1], data=switch.either(start, bmv2={}))]
-    assert switch.write(INSERT, counter([1], data=start)) == "INVALID_ARGUMENT"
-    assert switch.write(MODIFY, counter([2], data=start)) == switch.either(
-        "NOT_FOUND", bmv2="INVALID_ARGUMENT"
-    )
+    switch.insert(counter([1], data=start), status="INVALID_ARGUMENT")
+    switch.modify(counter([2], data=start), status="NOT_FOUND", bmv2="INVALID_ARGUMENT")
     assert switch.read(counter([2])) == switch.either("NOT_FOUND", bmv2="INVALID_ARGUMENT")
     assert switch.read(counter([], "mixed")) == "INVALID_ARGUMENT"
-    assert switch.write(DELETE, counter([1])) == switch.either("INVALID_ARGUMENT", bmv2="OK")
-    assert switch.write(DELETE, entry("watched", 1)) == "OK"
-    assert switch.write(INSERT, entry("watched", 1, action=POLICE)) == "OK"
+    switch.delete(counter([1]), status="INVALID_ARGUMENT", bmv2="OK")
+    switch.delete(entry("watched", 1))
+    switch.insert(entry("watched", 1, action=POLICE))
     assert switch.read(counter([1])) == [counter([1], data={})]
 
 
@@ -200,27 +174,27 @@ def test_a_direct_meter_colours_packets_until_it_is_reset(switch):
         )
 
     def colours():
-        return [switch.result(WATCHED, a=1) for _ in range(4)]
+        return [switch.result("watched", a=1) for _ in range(4)]
 
     config = {"cir": 0, "cburst": 1, "pir": 0, "pburst": 3}  # no rate, so that time does not matter
     metered = entry("watched", 1, action=POLICE, meter_config=config)
-    assert switch.write(INSERT, metered) == "OK"
+    switch.insert(metered)
     assert colours() == [GREEN, YELLOW, YELLOW, RED]
     assert switch.read(entry("watched", meter_config={})) == [metered]
     assert switch.read(meter()) == [meter(config=config)]
-    assert switch.write(MODIFY, entry("watched", 1, action=POLICE)) == "OK"
+    switch.modify(entry("watched", 1, action=POLICE))
     assert colours() == [switch.either(GREEN, bmv2=RED)] * 4
     assert switch.read(meter()) == [meter(config=switch.either(None, bmv2=config))]
-    assert switch.write(MODIFY, meter(config=config | {"cburst": 2})) == "OK"
+    switch.modify(meter(config=config | {"cburst": 2}))
     assert colours() == [GREEN, GREEN, YELLOW, RED]
-    assert switch.write(MODIFY, meter(config={"cir": -5})) == "INVALID_ARGUMENT"
-    assert switch.write(MODIFY, meter(counter_data={})) == switch.either("UNIMPLEMENTED", bmv2="OK")
+    switch.modify(meter(config={"cir": -5}), status="INVALID_ARGUMENT")
+    switch.modify(meter(counter_data={}), status="UNIMPLEMENTED", bmv2="OK")
 
 
 def test_an_idle_entry_is_reported_and_stays(switch):
     lasting = entry("watched", 1, action=POLICE)
     brief = entry("watched", 2, action=POLICE, idle_timeout_ns=50_000_000, metadata=b"mine")
-    assert switch.write(INSERT, lasting, brief) == "OK"
+    switch.insert(lasting, brief)
     [idle] = switch.next("idle_timeout_notification").table_entry
     metadata = switch.either(b"mine", bmv2=b"")
     assert idle == entry("watched", 2, idle_timeout_ns=50_000_000, metadata=metadata).table_entry
@@ -228,16 +202,14 @@ def test_an_idle_entry_is_reported_and_stays(switch):
     [found] = switch.read(entry("watched", 1, time_since_last_hit={}))
     assert found.table_entry.HasField("time_since_last_hit")
     timed = entry("watched", 3, action=POLICE, time_since_last_hit={})
-    assert switch.write(INSERT, timed) == "INVALID_ARGUMENT"
+    switch.insert(timed, status="INVALID_ARGUMENT")
     assert switch.read(entry("mixed", time_since_last_hit={})) == "INVALID_ARGUMENT"
 
 
 def test_an_entry_that_stays_idle_is_reported_after_each_timeout(switch):
     """BMv2 looks once a second, and leaves out an entry that it reported the last time."""
     timeout_ns = 50_000_000
-    assert (
-        switch.write(INSERT, entry("watched", 2, action=POLICE, idle_timeout_ns=timeout_ns)) == "OK"
-    )
+    switch.insert(entry("watched", 2, action=POLICE, idle_timeout_ns=timeout_ns))
     reports = [switch.next("idle_timeout_notification") for _ in range(switch.either(6, bmv2=2))]
     gap_ns = min(second.timestamp - first.timestamp for first, second in pairwise(reports))
     assert gap_ns >= switch.either(timeout_ns // 2, bmv2=10**9)
