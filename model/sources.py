@@ -10,7 +10,7 @@ from qroute.model import generators
 from qroute.model.formats import graphs, repetita, topohub
 from qroute.model.formats.demand_table import read_demands
 from qroute.model.formats.detection import read_any
-from qroute.model.network import Link, LinkRows
+from qroute.model.network import LinkRows
 from qroute.model.parsing.options import Options, split_options
 from qroute.model.parsing.text import Content, read_content
 from qroute.model.parsing.topology import Builder, Topology
@@ -107,11 +107,9 @@ def read_topology(
 
 def from_objects(given: Any) -> Topology:
     """A networkx graph, or some `Link`s."""
-    if not hasattr(given, "is_directed"):
-        links: list[Link] = list(given)
-        builder = Builder()
-        builder.add_rows(LinkRows.of(links))
-        return builder.finish()
     builder = Builder()
+    if not hasattr(given, "is_directed"):
+        builder.add_rows(LinkRows.of(given))
+        return builder.finish()
     graphs.read_networkx(given, builder)
     return builder.finish("networkx")

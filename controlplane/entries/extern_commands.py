@@ -85,11 +85,8 @@ class ReplicationCommands:
         self._sessions[_session(session)] = self.place, whole_number(port, 0, limits.MAX_PORT), None
 
     def mirroring_add_mc(self, session: str, group: str) -> None:
-        self._sessions[_session(session)] = (
-            self.place,
-            None,
-            whole_number(group, 1, limits.MAX_GROUP),
-        )
+        of_group = whole_number(group, 1, limits.MAX_GROUP)
+        self._sessions[_session(session)] = self.place, None, of_group
 
     def mirroring_delete(self, session: str) -> None:
         if not self._sessions.pop(_session(session), None):

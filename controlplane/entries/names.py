@@ -3,13 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qroute.controlplane.entries.values import (
-    field_match,
-    parse_value,
-    shown,
-    to_bytes,
-    whole_number,
-)
+from qroute.controlplane.entries.values import field_match, parse_value, shown, whole_number
+from qroute.controlplane.p4runtime.codec import to_bytes
 from qroute.controlplane.p4runtime.config import p4info_of
 from qroute.controlplane.p4runtime.protos import p4i, p4r
 from qroute.p4src.program import Program

@@ -4,6 +4,7 @@ import ipaddress
 import re
 from typing import Any
 
+from qroute.controlplane.p4runtime.codec import to_bytes
 from qroute.controlplane.p4runtime.protos import p4i, p4r
 from qroute.support.errors import InputError
 
@@ -73,11 +74,6 @@ def _address(given: object) -> int:
         ) from None
 
 
-def to_bytes(number: int, bits: int) -> bytes:
-    """At full width, since BMv2 refuses some ranges whose bounds are shorter."""
-    return number.to_bytes(max((bits + 7) // 8, 1))
-
-
 def parse_match(kind: str, bits: int, given: object) -> tuple[int, int]:
     """A value, with its prefix length, its mask or its range's end. One alone matches only itself.
 
@@ -112,7 +108,8 @@ def split_match(kind: str, given: object) -> tuple[object, object | None]:
 def field_match(field: Any, given: object, *, trims: bool = False) -> Any | None:
     """The `FieldMatch` for a key of P4Info, or None if it matches anything.
 
-    Bits outside a mask are refused, unless it `trims` them.
+    Bits outside a mask are refused, unless it `trims` them. Values have their full width, since
+    BMv2 refuses some ranges whose bounds are shorter.
     """
     kind, bits = _KINDS.get(field.match_type, ""), field.bitwidth
     if kind != "EXACT" and kind not in _PAIRS:

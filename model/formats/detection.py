@@ -11,17 +11,10 @@ from qroute.model.formats import (
     dot,
     graphs,
     inet,
+    link_table,
     repetita,
     rocketfuel,
     sndlib,
-)
-from qroute.model.formats.link_table import (
-    COLUMNS,
-    has_joined_pairs,
-    is_edge_list,
-    read_edge_list,
-    read_joined_pairs,
-    read_link_table,
 )
 from qroute.model.formats.matrix import is_matrix, read_matrix
 from qroute.model.formats.p4_apps import read_p4_app
@@ -87,23 +80,24 @@ def _text_format(text: str, head: str, builder: Builder) -> tuple[str, Reader]:
     for name, pattern, reader in _MARKED:
         if re.search(pattern, head, re.MULTILINE):
             return name, reader
-    if options.column_order and has_joined_pairs(text, builder):
-        return "edge list", read_joined_pairs
+    if options.column_order and link_table.has_joined_pairs(text, builder):
+        return "edge list", link_table.read_joined_pairs
     if options.column_order or find_header(text, options.renamed):
-        return "link table", read_link_table
+        return "link table", link_table.read_link_table
     # Routers may be numbers. The word `latencies` alone may name a matrix too.
     if ".intra" not in file_name and is_matrix(text):
         return "latency matrix", read_matrix
     if _INTRA.match(head) and re.search(r"\.intra|weights|latencies", file_name):
         return "Rocketfuel", rocketfuel.read_intra
-    if has_joined_pairs(text, builder):
-        return "edge list", read_joined_pairs
-    if is_edge_list(text):
-        return "edge list", read_edge_list
+    if link_table.has_joined_pairs(text, builder):
+        return "edge list", link_table.read_joined_pairs
+    if link_table.is_edge_list(text):
+        return "edge list", link_table.read_edge_list
     if options.times:  # with measurements on its diagonal
         return "latency matrix", read_matrix
+    no_header = missing_header(text, link_table.COLUMNS[:7])
     raise InputError(
-        f"{missing_header(text, COLUMNS[:7])} (nor is this GML, GraphML, SNDlib, REPETITA, "
+        f"{no_header} (nor is this GML, GraphML, SNDlib, REPETITA, "
         "Rocketfuel, DOT, BRITE, Inet, containerlab, JSON or a matrix with zeros on its diagonal; "
         "for another matrix, add ,times=round-trip)"
     )

@@ -1,6 +1,5 @@
 """The link table, `src,dst,delay_ms,...`; ping's summaries; and edge lists, without a header."""
 
-import dataclasses
 import itertools
 import re
 import statistics
@@ -105,7 +104,7 @@ def read_edge_list(text: str, builder: Builder) -> None:
             "commas do, add a header such as src,dst)",
             sum("," in name for name in cells[:2]) * (header.delimiter == " "),
         )
-        builder.options = dataclasses.replace(builder.options, column_order=order)
+        builder.assume(column_order=order)
         how = "read as the delay (set with ,columns=src+dst+cost)"
         builder.note(
             "first lines read as a link, and not as a header like src,dst", len(order) == 2

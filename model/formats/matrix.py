@@ -19,7 +19,7 @@ from qroute.model.parsing.fields import Field, recognise, split_unit
 from qroute.model.parsing.numerals import Numerals
 from qroute.model.parsing.topology import Builder
 from qroute.model.parsing.values import MISSING, ValueAtError, read_values
-from qroute.support.errors import InputError
+from qroute.support.errors import InputError, at
 
 _NOTHING = (*MISSING, "inf")
 _MOST_COLUMNS = 7  # that a link table without a header is taken to have
@@ -203,9 +203,8 @@ def _one_way_ms(square: _Square, builder: Builder) -> NDArray:
         cell for cell in square.cells if cell and not cell[-1].isalpha() and not _is_nothing(cell)
     ]
     if bare and not (unit or builder.options.time_unit):
-        numbers = _read_cells(
-            square._replace(cells=_only_bare(square)), Field("cost", "", ""), builder
-        )
+        only_bare = ["" if cell[-1:].isalpha() else cell for cell in square.cells]
+        numbers = _read_cells(square._replace(cells=only_bare), Field("cost", "", ""), builder)
         median = np.median(numbers[~np.isnan(numbers)]) if not np.isnan(numbers).all() else 10
         builder.assume(time_unit="s" if median < 2 else "ms" if median < 2000 else "us")
         how = f"read as {builder.options.time_unit}, by their size (set with ,time_unit=)"
@@ -221,10 +220,6 @@ def _one_way_ms(square: _Square, builder: Builder) -> NDArray:
         how = "read as round trips, and halved (set with ,times=one-way)"
         builder.note(f"values {how}", int(np.isfinite(delay_ms).sum()))
     return np.round(delay_ms / (1 if times == "one-way" else 2), 6)
-
-
-def _only_bare(square: _Square) -> list[str]:
-    return ["" if cell[-1:].isalpha() else cell for cell in square.cells]
 
 
 def read_matrix(text: str, builder: Builder) -> None:
@@ -326,10 +321,8 @@ def read_traffic_matrix(text: str, network: Network, builder: Builder) -> None:
         names = list(network.routers)
         builder.note("rows without a name, taken for the routers in their order", len(names))
     for line, name in zip(square.lines, names, strict=True):
-        try:
+        with at(f"line {line}"):
             network.index(name)
-        except InputError as error:
-            raise error.at(f"line {line}") from None
     mbps = _read_mbps(square, builder)
     builder.note("demands from a router to itself, left out", int((mbps.diagonal() > 0).sum()))
     np.fill_diagonal(mbps, np.nan)

@@ -10,7 +10,7 @@ from typing import Any
 from qroute.model import units
 from qroute.model.network import ATTRIBUTES, check_attribute
 from qroute.model.parsing.fields import IGNORED, LINK_COLUMNS, recognise
-from qroute.support.errors import InputError, unknown
+from qroute.support.errors import InputError, at, unknown
 from qroute.support.inputs import exists
 
 _DEFAULTS = dict(zip(("delay", "jitter", "loss", "bandwidth", "cost"), ATTRIBUTES, strict=True))
@@ -66,15 +66,13 @@ def split_options(source: str, folder: Path, base: Options) -> tuple[str, Option
         source, key, value = found.groups()
         if key not in (*_DEFAULTS, *_CHOICES, *_COUNTS, *_TEXTS):
             raise unknown("option", key, (*_DEFAULTS, *_CHOICES, *_COUNTS, *_TEXTS)).at(source)
-        try:
+        with at(source, key):
             if key in _DEFAULTS:
                 defaults[_DEFAULTS[key]] = _default(_DEFAULTS[key], value)
             elif key == "columns":
                 changes |= _columns(value)
             else:
                 changes[key] = _setting(key, value)
-        except InputError as error:
-            raise error.at(source, key) from None
     return source, dataclasses.replace(base, defaults=defaults, **changes)
 
 

@@ -16,7 +16,7 @@ from qroute.model import units
 from qroute.model.network import ATTRIBUTES, DELAY
 from qroute.model.parsing.fields import Field
 from qroute.model.parsing.topology import KM_PER_MS, Builder
-from qroute.support.errors import InputError
+from qroute.support.errors import InputError, at
 
 UNIT_OPTIONS = {"ms": "time_unit", "Mbps": "rate_unit", "%": "loss_unit", "km": "length_unit"}
 MISSING = ("", "-", "na", "n/a", "nan", "null", "none")
@@ -57,10 +57,8 @@ def read_values(
             raise InputError(f"{field.title}: it cannot have the unit {field.unit!r}")
         return values
     unit = _unit_of_bare(field, ours, values[is_bare], builder)
-    try:
+    with at(field.title):
         factor = 100.0 if (unit, ours) == ("fraction", "%") else units.parse(f"1{unit}", ours)
-    except InputError as error:
-        raise error.at(field.title) from None
     return values if factor == 1 else np.where(is_bare, scaled(values, factor), values)
 
 

@@ -94,7 +94,7 @@ class Bmv2Backend(RealBackend, DropReader):
 
         def rehearse(router: int, port: int, frame: bytes) -> list[tuple[int, bytes]]:
             pipeline = stand_in(router)
-            return pipeline.rehearse_all(0, port, frame).sent if pipeline else []
+            return pipeline.rehearse(0, port, frame).sent if pipeline else []
 
         return rehearse
 
@@ -123,7 +123,7 @@ class Bmv2Backend(RealBackend, DropReader):
         """Why a BMv2 switch's entries drop a frame, as `read_drops` numbers the reasons."""
         if not (self.dataplane.drops and (pipeline := self._stand_in(router))):
             return 0
-        pipeline.process(0, port, frame)
+        pipeline.run(0, port, frame)
         return int(pipeline.counter(self.dataplane.drops.by_reason)[0, :, 0].argmax())
 
     def read_drops(self, router: int) -> list[int] | None:

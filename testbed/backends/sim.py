@@ -201,7 +201,7 @@ class SimBackend(Backend):
 
     def rehearsal(self) -> Rehearse:
         """On the switches' own tables."""
-        return lambda router, *frame: self.datapaths[router].rehearse_all(router, *frame).sent
+        return lambda router, *frame: self.datapaths[router].rehearse(router, *frame).sent
 
     def tap_hosts(self, is_tapped: bool) -> None:
         """Modelled hosts send nothing anyway."""

@@ -111,29 +111,21 @@ class Pipeline:
         """A live view: switch, index, then the words of `meters.meter_words`."""
         return self._view(self.resources.meters[name])
 
-    def _register(self, name: str) -> Array:
-        if name not in self.resources.registers:
-            raise InputError(f"the program has no register {name}")
-        return self.resources.registers[name]
-
     def read_register(self, name: str, switch: int) -> list[int]:
         """Each of its cells."""
         with locked(self._mutex):
-            cells = self._view(self._register(name))[switch].copy()
+            cells = self._view(self.resources.registers[name])[switch].copy()
         if cells.shape[1] == 1:
             return list(cells[:, 0].view(np.uint64).tolist())
         return [int.from_bytes(cell.tobytes(), "little") for cell in cells]
 
     def write_register(self, name: str, switch: int, index: int | None, value: int) -> None:
         """Without an index, into every cell. The value is cut to the register's width."""
-        array = self._register(name)
-        if index is not None and not 0 <= index < array.size:
-            raise InputError(f"the register {name} has no index {index}; its size is {array.size}")
+        array = self.resources.registers[name]
         data = (value & (1 << array.spec["bitwidth"]) - 1).to_bytes(8 * array.words, "little")
+        cells = self._view(array)[switch, ... if index is None else index]
         with locked(self._mutex):
-            self._view(array)[switch, ... if index is None else index] = np.frombuffer(
-                data, np.int64
-            )
+            cells[:] = np.frombuffer(data, np.int64)
 
     def set_members(self, name: str, switch: int, reference: int, rows: Sequence[NDArray]) -> None:
         """Say which actions a reference of this table stands for. `rows` are the table's own."""
@@ -148,9 +140,8 @@ class Pipeline:
                 new.write(member, old.read(row))
         first = store.table.empty(1)[0]
         first[: store.table.priority] = switch, reference, 0
-        before = (
-            0 if (found := store.find(first)) is None else found[store.table.column("$members")]
-        )
+        found = store.find(first)
+        before = 0 if found is None else found[store.table.column("$members")]
         gone = np.tile(first, (max(before - len(rows), 0), 1))
         gone[:, store.table.column("place")] = np.arange(len(rows), len(rows) + len(gone))
         # The first member gives the count. In this order a packet always finds its member.
@@ -160,19 +151,14 @@ class Pipeline:
         store.write(Operation.MODIFY, members[:before])
         store.write(Operation.DELETE, gone)
 
-    def _value_set(self, name: str) -> Store:
-        if name not in self._value_sets:
-            raise InputError(f"the program has no value set {name}")
-        return self._value_sets[name]
-
     def value_set(self, name: str, switch: int) -> list[int]:
         """Each value is the fields of the parser's select, joined."""
-        store = self._value_set(name)
+        store = self._value_sets[name]
         return [store.table.keys[0].read(row) for row in store.read(switch)]
 
     def set_value_set(self, name: str, switch: int, values: Sequence[int]) -> None:
         """Replace all that a value set holds."""
-        store, wanted = self._value_set(name), dict.fromkeys(values)
+        store, wanted = self._value_sets[name], dict.fromkeys(values)
         [key], rows = store.table.keys, store.table.empty(len(wanted))
         if len(wanted) > store.table.size or not all(0 <= value <= key.top for value in wanted):
             raise InputError(f"{name} holds at most {store.table.size} values of {key.bits} bits")
@@ -252,12 +238,6 @@ class Pipeline:
         self._context[abi.OUTBOX_USED] = 0
         return outcome
 
-    def process(
-        self, switch: int, port: int, frame: bytes, now_ns: int = 0
-    ) -> tuple[int, bytes] | None:
-        """Like `run`, for the first port and frame that come out, if any."""
-        return next(iter(self.run(switch, port, frame, now_ns).sent), None)
-
     @contextlib.contextmanager
     def _rehearsing(self, switch: int) -> Iterator[None]:
         with locked(self._mutex):
@@ -270,14 +250,10 @@ class Pipeline:
                 self._state[switch], context[abi.REHEARSING] = state, False
                 context[abi.NOTES_USED : abi.FAULT_NS + 1] = said
 
-    def rehearse_all(self, switch: int, port: int, frame: bytes) -> Outcome:
+    def rehearse(self, switch: int, port: int, frame: bytes) -> Outcome:
         """Like `run`, but it leaves no mark on any counter, meter or register."""
         with self._rehearsing(switch):
             return self._run(self._compiled, switch, port, frame, 0)
-
-    def rehearse(self, switch: int, port: int, frame: bytes) -> tuple[int, bytes] | None:
-        """Likewise, for the first port and frame that come out, if any."""
-        return next(iter(self.rehearse_all(switch, port, frame).sent), None)
 
     def explain(self, switch: int, port: int, frame: bytes) -> tuple[Outcome, list[steps.Step]]:
         """Like `run`, with each step that the switch takes. It leaves no mark."""

@@ -321,7 +321,7 @@ class EmbeddedEmulator(Emulator):
         """What an embedded router would make of a frame."""
 
         async def between_requests() -> list[tuple[int, bytes]]:
-            return self._datapaths[router].rehearse_all(router, port, frame).sent
+            return self._datapaths[router].rehearse(router, port, frame).sent
 
         return self._on_loop(between_requests())
 

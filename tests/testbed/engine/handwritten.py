@@ -5,8 +5,12 @@ import json
 from qroute.p4src.program import Program
 
 
+def program_from(tree, p4info=None):
+    return Program(json.dumps(tree).encode(), p4info)
+
+
 def bare(state=(), ingress=(), egress=()):
-    return Program(json.dumps(bare_json(state, ingress, egress)).encode())
+    return program_from(bare_json(state, ingress, egress))
 
 
 def bare_json(state=(), ingress=(), egress=()):

@@ -16,7 +16,7 @@ from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.resources import Resources
 from tests.guarded import guarded
 from tests.testbed.engine.differential.programs import program, question
-from tests.testbed.engine.handwritten import bare, call
+from tests.testbed.engine.handwritten import bare, call, program_from
 
 NAMES = ["parsing", "tables", "externs", "copies"]
 ODD_VALUES = [
@@ -41,7 +41,7 @@ ODD_VALUES = [
 def edited(name, edit):
     tree = json.loads(program(name).bmv2_json)
     edit(tree)
-    return Program(json.dumps(tree).encode())
+    return program_from(tree)
 
 
 def places(tree):
@@ -207,7 +207,7 @@ def test_a_p4info_that_does_not_fit_is_refused_or_named(caplog):
 
 def test_a_parser_that_loops_without_reading_times_out():
     looping = bare([call("advance", 0)], [call("assign", "egress_spec", "parser_error")])
-    assert Pipeline(looping, 1).process(0, 0, b"abc") == (5, b"abc")  # error.ParserTimeout
+    assert Pipeline(looping, 1).run(0, 0, b"abc").sent == [(5, b"abc")]  # error.ParserTimeout
 
 
 @pytest.mark.parametrize(

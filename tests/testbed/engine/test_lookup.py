@@ -1,18 +1,16 @@
 """Ternary tables, against a scan of every entry."""
 
 import ctypes
-import json
 import random
 
 import numpy as np
 import pytest
 
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.program import Program
 from qroute.support.native import new_mutex
 from qroute.testbed.engine import masks
 from qroute.testbed.engine.pipeline import Pipeline
-from tests.testbed.engine.handwritten import keyed
+from tests.testbed.engine.handwritten import keyed, program_from
 
 KEYS = {"a": ("ternary", 16), "b": ("exact", 8), "c": ("lpm", 16), "d": ("range", 8)}
 KEYS |= {"e": ("ternary", 128)}
@@ -51,7 +49,7 @@ def entry_round(draw, key):
 @pytest.mark.parametrize("with_mutex", [False, True])
 def test_the_highest_priority_wins_and_then_the_oldest_as_entries_come_and_go(with_mutex):
     draw, mutex = random.Random(1), new_mutex()
-    program = Program(json.dumps(keyed(KEYS)).encode())
+    program = program_from(keyed(KEYS))
     pipeline = Pipeline(program, 3, ctypes.addressof(mutex) if with_mutex else 0)
     store, held, marks = pipeline.tables["t"], [{}, {}, {}], set()
     for mark in range(1, 1500):
@@ -70,13 +68,13 @@ def test_the_highest_priority_wins_and_then_the_oldest_as_entries_come_and_go(wi
         hits = [each for each in entries if matches(each[0], key)]
         expected = entries[max(hits, key=lambda each: each[1])] if hits else 0
         frame = b"".join(v.to_bytes(n // 8) for v, (_, n) in zip(key, KEYS.values(), strict=True))
-        assert pipeline.process(switch, 0, frame + bytes(2))[1] == frame + expected.to_bytes(2)
+        assert pipeline.run(switch, 0, frame + bytes(2)).sent == [(0, frame + expected.to_bytes(2))]
         marks.add(expected)
     assert len(marks) > 200
 
 
 def test_a_lookup_tries_only_the_masks_that_its_own_switch_has_now():
-    store = Pipeline(Program(json.dumps(keyed({"a": ("ternary", 16)})).encode()), 2).tables["t"]
+    store = Pipeline(program_from(keyed({"a": ("ternary", 16)})), 2).tables["t"]
 
     def listed(switch):
         rows, found = store._masks.rows, []

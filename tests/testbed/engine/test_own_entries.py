@@ -1,16 +1,13 @@
 """The entries and masks that a program gives its own tables, as BMv2 reads them."""
 
-import json
-
 import pytest
 
 from qroute import InputError
 from qroute.controlplane.p4runtime.switches import Operation
-from qroute.p4src.program import Program
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.engine.stf.runner import run_stf
 from qroute.testbed.engine.store import Status
-from tests.testbed.engine.handwritten import keyed
+from tests.testbed.engine.handwritten import keyed, program_from
 
 
 def marking(value):
@@ -27,13 +24,14 @@ def pipeline_of(size=1024, parameter_bits=16, mask=None, kind="exact", **table):
     tree["actions"][0]["runtime_data"][0]["bitwidth"] = parameter_bits
     [spec] = tree["pipelines"][0]["tables"]
     spec["key"][0]["mask"] = mask
-    p4info = Program(json.dumps(tree).encode()).p4info
+    p4info = program_from(tree).p4info
     spec |= table
-    return Pipeline(Program(json.dumps(tree).encode(), p4info), 2)
+    return Pipeline(program_from(tree, p4info), 2)
 
 
 def mark_of(pipeline, key):
-    return int.from_bytes(pipeline.process(0, 0, key.to_bytes(2) + bytes(2))[1][2:])
+    [(_, frame)] = pipeline.run(0, 0, key.to_bytes(2) + bytes(2)).sent
+    return int.from_bytes(frame[2:])
 
 
 @pytest.mark.parametrize(("size", "count"), [(2, 3), (1024, 1500)])

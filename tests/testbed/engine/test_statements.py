@@ -1,13 +1,18 @@
 """Loops, varbits and the like, in programs that are written straight in BMv2's JSON."""
 
-import json
-
 import pytest
 
 from qroute import InputError
-from qroute.p4src.program import Program
 from qroute.testbed.engine.pipeline import Pipeline
-from tests.testbed.engine.handwritten import bare, bare_json, call, constant, field, operation
+from tests.testbed.engine.handwritten import (
+    bare,
+    bare_json,
+    call,
+    constant,
+    field,
+    operation,
+    program_from,
+)
 
 
 def step(op, *parameters):
@@ -23,7 +28,7 @@ def test_an_action_loops_as_often_as_the_packet_says():
         step("_jump", constant(0)),
     ]
     pipeline = Pipeline(bare([], body), 1)
-    assert [pipeline.process(0, port, b"x")[0] for port in (0, 1, 4, 30)] == [0, 1, 10, 465]
+    assert [pipeline.run(0, port, b"x").sent[0][0] for port in (0, 1, 4, 30)] == [0, 1, 10, 465]
 
 
 def test_an_endless_loop_is_a_fault():
@@ -42,7 +47,7 @@ def with_varbits(*steps):
     for number, name in enumerate("ab", 2):
         tree["headers"].append({"name": name, "id": number, "header_type": "v", "metadata": False})
     tree["deparsers"][0]["order"] = ["a", "b"]
-    return Pipeline(Program(json.dumps(tree).encode()), 1)
+    return Pipeline(program_from(tree), 1)
 
 
 def extract(bits):
@@ -52,12 +57,12 @@ def extract(bits):
 def test_a_varbit_that_the_parser_copies_keeps_its_length():
     make_valid = step("primitive", step("add_header", {"type": "header", "value": "b"}))
     pipeline = with_varbits(extract(16), make_valid, step("set", field("b", "v"), field("a", "v")))
-    assert pipeline.process(0, 0, b"abcd") == (0, b"ababcd")
+    assert pipeline.run(0, 0, b"abcd").sent == [(0, b"ababcd")]
 
 
 def test_a_second_extract_is_checked_with_the_length_of_the_first():
-    assert with_varbits(extract(16), extract(16)).process(0, 0, b"abcdef") == (0, b"cdef")
-    assert with_varbits(extract(24), extract(16)).process(0, 0, b"abcdefgh") == (0, b"abcdefgh")
+    assert with_varbits(extract(16), extract(16)).run(0, 0, b"abcdef").sent == [(0, b"cdef")]
+    assert with_varbits(extract(24), extract(16)).run(0, 0, b"abcdefgh").sent == [(0, b"abcdefgh")]
 
 
 @pytest.mark.parametrize(
@@ -80,5 +85,5 @@ def test_egress_sees_its_queue_in_a_field_that_is_aliased_qid():
         ["intrinsic_metadata.priority", ["standard_metadata", "priority"]],
         ["queueing_metadata.qid", ["standard_metadata", "qid"]],
     ]
-    pipeline = Pipeline(Program(json.dumps(tree).encode()), 1)
-    assert pipeline.process(0, 0, b"abcdefgh") == (0, b"abcde")
+    pipeline = Pipeline(program_from(tree), 1)
+    assert pipeline.run(0, 0, b"abcdefgh").sent == [(0, b"abcde")]

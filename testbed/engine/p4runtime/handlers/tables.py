@@ -70,8 +70,7 @@ class MatchTable:
         return {i: self._refusal(Status(statuses[i])) for i in np.flatnonzero(statuses).tolist()}
 
     def _refusal(self, status: Status) -> EntryError:
-        cause = status.name.lower().replace("_", " ")
-        return EntryError(f"{self.name}: {cause}", Code[status.name])
+        return EntryError(f"{self.name}: {status.cause}", Code[status.name])
 
     def write(self, operation: Operation, entry: Any) -> None:
         """Any update. If it is refused, nothing changes."""
@@ -93,13 +92,13 @@ class MatchTable:
             self._find(row)
         else:
             self._put(operation, entry, row)
-        self._keep_metadata(self._key(row), entry)
+        self._keep_metadata(self._store.key_of(row), entry)
         if entry.HasField("counter_data"):
             self.set_counter(row, entry.counter_data)
         if self.has_meter:
             self.meter(row)[:] = meter
         if self.timers:
-            self.timers.set(self._key(row), entry.idle_timeout_ns)
+            self.timers.set(self._store.key_of(row), entry.idle_timeout_ns)
 
     def _put(self, operation: Operation, entry: Any, row: list[int]) -> None:
         profile, column = self._profile, self._table.reference
@@ -120,11 +119,11 @@ class MatchTable:
     def _delete(self, row: list[int]) -> None:
         former = self._find(row)
         self._write_row(Operation.DELETE, row)
-        self._metadata.pop(self._key(row), None)
+        self._metadata.pop(self._store.key_of(row), None)
         if self._profile and self._table.reference:
             self._profile.release(former[self._table.reference])
         if self.timers:
-            self.timers.remove(self._key(row))
+            self.timers.remove(self._store.key_of(row))
 
     def _write_row(self, operation: Operation, row: list[int]) -> None:
         if errors := self.write_rows(operation, [row]):
@@ -148,7 +147,7 @@ class MatchTable:
         if codec.decode_action(self._table, entry.action.action, row).table_only:
             cause = f"{self.name}: that action cannot be the default"
             raise EntryError(cause, Code.PERMISSION_DENIED)
-        self._store.set_default(self._switch, np.array(row, np.int64))
+        self._store.set_default(self._switch, row)
         self._keep_metadata(_DEFAULT, entry)
 
     def _decode_key(self, entry: Any) -> list[int]:
@@ -195,7 +194,7 @@ class MatchTable:
             if self.has_meter and wanted.HasField("meter_config"):
                 arrays.encode_meter(self.meter(row).tolist(), entry.meter_config)
             if self.timers and asks_idle_time:
-                entry.time_since_last_hit.elapsed_ns = self.timers.idle_ns(self._key(row))
+                entry.time_since_last_hit.elapsed_ns = self.timers.idle_ns(self._store.key_of(row))
             if not filters or all(_filters(entry)[i] == value for i, value in filters):
                 yield entity
 
@@ -212,7 +211,7 @@ class MatchTable:
         return entry
 
     def _describe(self, row: list[int], entry: Any) -> None:
-        table, key = self._table, self._key(row)
+        table, key = self._table, self._store.key_of(row)
         self.describe_key(row, entry)
         if self._profile and table.reference and row[table.reference]:
             self._profile.describe(row[table.reference], entry.action)
@@ -240,7 +239,7 @@ class MatchTable:
     def select(self, wanted: Any) -> list[list[int]]:
         """The row with a request's match, if there is one; without a match, all of its priority."""
         if wanted.match:
-            found = self._store.find(np.array(self._decode_key(wanted), np.int64))
+            found = self._store.find(self._decode_key(wanted))
             return [] if found is None else [found.tolist()]
         rows = self._store.read(self._switch).tolist()
         return [row for row in rows if wanted.priority in (0, row[self._table.priority])]
@@ -250,19 +249,16 @@ class MatchTable:
         return self._find(self._decode_key(entry))
 
     def _find(self, row: list[int]) -> list[int]:
-        found = self._store.find(np.array(row, np.int64))
+        found = self._store.find(row)
         if found is None:
             raise self._refusal(Status.NOT_FOUND)
         return list(found.tolist())
-
-    def _key(self, row: list[int]) -> Key:
-        return self._store.key_of(row)
 
     def _row(self, key: Key) -> list[int]:
         return [*key, *[0] * (len(self._table.columns) - len(key))]
 
     def _direct(self, row: list[int]) -> NDArray:
-        cells = self._store.direct(np.array(row, np.int64))
+        cells = self._store.direct(row)
         assert cells is not None  # `check_p4info` has seen to that
         return cells
 
