@@ -4,18 +4,14 @@ import contextlib
 import os
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pytest
 
 import qroute
 
-if TYPE_CHECKING:
-    from qroute.testbed.testbed import Testbed
-
-
 _SLOWER = pytest.StashKey[int]()  # how many of a test's repeats have slowed its clock
-_TESTBEDS = pytest.StashKey[list["Testbed"]]()  # of its last attempt
+_TESTBEDS = pytest.StashKey[list["qroute.Testbed"]]()  # of its last attempt
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -87,10 +83,10 @@ def _beside(folder: Path, given: Any) -> Any:
 @pytest.fixture
 def start_testbed(
     request: pytest.FixtureRequest, qroute_backend: str
-) -> Iterator[Callable[..., "Testbed"]]:
+) -> Iterator[Callable[..., "qroute.Testbed"]]:
     """`qroute.start`, for testbeds that end with the test. A file may be beside the test's own."""
 
-    def start(network: Any, **options: Any) -> "Testbed":
+    def start(network: Any, **options: Any) -> "qroute.Testbed":
         from qroute.testbed.timekeeping import check_slow, slower
 
         __tracebackhide__ = True
@@ -114,7 +110,9 @@ def start_testbed(
 
 
 @pytest.fixture
-def testbed(request: pytest.FixtureRequest, start_testbed: Callable[..., "Testbed"]) -> "Testbed":
+def testbed(
+    request: pytest.FixtureRequest, start_testbed: Callable[..., "qroute.Testbed"]
+) -> "qroute.Testbed":
     """The running network that the test's `qroute` mark describes."""
     __tracebackhide__ = True
     mark = request.node.get_closest_marker("qroute")

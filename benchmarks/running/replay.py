@@ -1,8 +1,6 @@
 """Compliance on measured latencies between real hosts, with and without replanning."""
 
 import dataclasses
-import json
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from benchmarks.measure import Row, data
 from qroute.scenarios.events import REPLAY
-from qroute.scenarios.loader import load_scenario
+from qroute.scenarios.loader import scenario_from_mapping
 from qroute.scenarios.runner import run_scenario
 
 SLICES = 24
@@ -34,10 +32,7 @@ def replay(folder: Path, reroute: bool, routers: int = 30, slice_s: int = 10) ->
             for a, b in ends
         ],
     }
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "seattle.yaml")
-        path.write_text(json.dumps(scenario))
-        loaded = load_scenario(path)
+    loaded = scenario_from_mapping(scenario)
     policies = {name: loaded.policies[name] for name in ("overlay", "best_effort")}
     result = run_scenario(dataclasses.replace(loaded, policies=policies), "sim")
     return {

@@ -11,7 +11,7 @@ from typing import Any
 from qroute.model.writers import csv_text, save
 from qroute.scenarios.studies.catalogue import STUDIES
 from qroute.scenarios.studies.means import Row
-from qroute.scenarios.studies.study import Options, Study, SweepStudy, seeds_of
+from qroute.scenarios.studies.study import Options, Study, SweepStudy
 from qroute.scenarios.sweep.execution import Task, Workers, execute
 from qroute.scenarios.sweep.sweep import MAX_RUNS, Sweep
 from qroute.support.errors import InputError, MachineError
@@ -24,7 +24,8 @@ def run_study(
     """The rows, and the files written. Until the end, each finished case is kept in `out`."""
     study, workers = STUDIES[name], Workers(jobs, cluster, options.plugins)
     kept = out / f".{name}-{options.fingerprint()}"
-    seeds = seeds_of(study, options)
+    usual = 1 if options.network and study.draws_only_networks else study.seeds[options.full]
+    seeds = range(options.seed, options.seed + (options.seeds or usual))
     if isinstance(study, SweepStudy):
         rows = _swept(study, options, seeds, kept, workers)
     else:

@@ -84,9 +84,3 @@ class SweepStudy:
     shown: Sequence[str] = ()
     seeds: tuple[int, int] = (5, 20)
     draws_only_networks: bool = False
-
-
-def seeds_of(study: Study | SweepStudy, options: Options) -> range:
-    """The seeds of its instances."""
-    usual = 1 if options.network and study.draws_only_networks else study.seeds[options.full]
-    return range(options.seed, options.seed + (options.seeds or usual))

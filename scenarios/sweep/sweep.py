@@ -51,7 +51,7 @@ class Sweep:
         self.baseline = read_baseline(baseline or {}, settings)
         self.settings, self.backend = settings, choose(backend)
         self._is_real = backend_class(self.backend).is_real
-        self._build, self._workers = build, workers
+        self._build = build
         self._combinations = [
             dict(zip(settings, values, strict=True))
             for values in itertools.product(*settings.values())

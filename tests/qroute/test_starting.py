@@ -6,16 +6,14 @@ import shlex
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import pytest
 from ruamel.yaml import YAML
 
 import qroute
 from qroute.cli.running.demo import EXAMPLES
-from tests.helpers import cli, cli_json, write
+from tests.helpers import ROOT, cli, cli_json, write
 
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -38,6 +38,7 @@ def _apart(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    write(tmp_path / "s.yaml", LINK, FLOW, "duration: 0.1s")  # unless a test writes its own
 
 
 def after_each_run(monkeypatch, act):
@@ -299,7 +300,6 @@ def test_a_scripts_planner_is_known_by_what_it_does_in_any_process(tmp_path):
 def test_the_runs_that_an_earlier_release_left_unfinished_are_named_and_stay(tmp_path, caplog):
     (tmp_path / "out" / ".runs-0123456789abcdef").mkdir(parents=True)
     old = write(tmp_path / "out/.runs-0123456789abcdef/0.json", '{"verdict": "void", "flows": []}')
-    write(tmp_path / "s.yaml", LINK, FLOW, "duration: 0.1s")
     assert qroute.sweep("s.yaml", out="out").runs[0]["verdict"] == "unchecked"
     assert "or version of qroute differ" in caplog.text
     assert old.exists()
@@ -314,7 +314,6 @@ def test_two_sweeps_at_once_into_one_folder_both_keep_their_results(
     other_seed, tmp_path, monkeypatch
 ):
     """The second starts and ends between two runs of the first. With seed 1 they are the same."""
-    write(tmp_path / "s.yaml", LINK, FLOW, "duration: 0.1s")
     out, others = tmp_path / "out", []
 
     def sweep(seed):
@@ -330,7 +329,6 @@ def test_two_sweeps_at_once_into_one_folder_both_keep_their_results(
 
 
 def test_a_folder_is_used_again_only_for_the_very_same_tables(tmp_path):
-    write(tmp_path / "s.yaml", LINK, FLOW, "duration: 0.1s")
     out, settings = tmp_path / "out", {"planner": ["exact", "spf"]}
 
     def folder(**options):
