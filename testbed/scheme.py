@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qroute.model.network import Hops, Network
 from qroute.support.errors import InputError
-from qroute.testbed.counters import Counters
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.traffic.flow_spec import FlowSpec
 
 if TYPE_CHECKING:  # a command that only plans should not wait for the engine to be imported
     from qroute.controlplane.p4runtime.switches import Switches
     from qroute.testbed.backends.base import Backend
+    from qroute.testbed.counters import Counters
 
 
 def only_qroute(what: str) -> InputError:
@@ -64,7 +64,7 @@ class Control(ABC):
     def writes(self) -> int:
         """How many entries it has inserted, changed or deleted."""
 
-    async def read_counters(self, of_links: Counters) -> Counters:
+    async def read_counters(self, of_links: "Counters") -> "Counters":
         """What the links have counted, and with it whatever the program counts for every run."""
         return of_links
 
