@@ -34,7 +34,7 @@ def reading_times_s(duration_s: float) -> list[float]:
 
 
 class LinkUse:
-    """Readings of `Backend.link_use`, from the start of a run.
+    """Readings of `Links.use`, from the start of a run.
 
     It follows every arc, and then the links of those hosts that have a delay, a loss or a rate.
     """

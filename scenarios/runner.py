@@ -142,7 +142,7 @@ class _Run:
         self._installed = testbed.entries_written
         self._start_ns = self._engine.now_ns()
         self._flows = testbed.live.start_flows(scenario.flows)
-        self._links = LinkUse(scenario.network, scenario.hosts, self._engine.link_use())
+        self._links = LinkUse(scenario.network, scenario.hosts, self._engine.links.use())
         self._readings_s = reading_times_s(scenario.duration_s)
         self._lag_meter = self._engine.lag_meter()
         self._progress, self._seconds = Progress("Seconds run", math.ceil(scenario.duration_s)), 0
@@ -152,7 +152,7 @@ class _Run:
         while self._readings_s and self._readings_s[0] <= time_s:
             reading_s = self._readings_s.pop(0)
             self._sleep_until(reading_s)
-            self._links.add(reading_s, self._engine.link_use())
+            self._links.add(reading_s, self._engine.links.use())
         self._sleep_until(time_s)
 
     def _sleep_until(self, time_s: float) -> None:
@@ -175,7 +175,7 @@ class _Run:
         self._wait_until(scenario.duration_s)
         lag = self._lag_meter()
         flows = finish(self._flows)
-        self._links.add_drained(self._engine.link_use())
+        self._links.add_drained(self._engine.links.use())
         result = self._result(flows, lag)
         self._engine.check()
         if distortion := timekeeping.distortion(lag, scenario.slow):  # it may explain any failure

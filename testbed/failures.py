@@ -56,7 +56,6 @@ class Failures:
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._network = backend, backend.layout.network
-        self.links: set[int] = set()
         self.arcs: set[int] = set()
         self.routers: set[str] = set()
         self.groups: set[str] = set()
@@ -68,8 +67,6 @@ class Failures:
 
     def restore(self, arcs: list[int]) -> None:
         """Undo the failures of these arcs themselves, but not of their routers or groups."""
-        self.arcs |= self._arcs_of(self.links)
-        self.links.clear()
         self.arcs.difference_update(arcs)
         self.blackholes.difference_update(arcs)
 
@@ -78,13 +75,13 @@ class Failures:
         backend, was_dark, was_cut = self._backend, self.dark, self.cut
         of_routers = [self._network.links_at(router) for router in self.routers]
         of_groups = [backend.layout.risk_groups[group] for group in self.groups]
-        failed = self._arcs_of(self.links.union(*of_routers, *of_groups)) | self.arcs
+        failed = self._arcs_of(set[int]().union(*of_routers, *of_groups)) | self.arcs
         self.dark = self._links_of(failed)
         self.cut = failed | self.blackholes
         self.dead = self._links_of(self.cut)
         for arcs, severed in ((self.cut - was_cut, True), (was_cut - self.cut, False)):
             if arcs:
-                backend.cut(np.array(sorted(arcs)), severed)
+                backend.links.cut(np.array(sorted(arcs)), severed)
         changed = (self.dark ^ was_dark) | self._links_of(self.cut ^ was_cut)
         for links, carrier in ((changed & self.dark, False), (changed - self.dark, True)):
             if links:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.formats import mahimahi
 from qroute.model.hosts import check_ports
-from qroute.model.network import BANDWIDTH, Network
+from qroute.model.network import BANDWIDTH, LOSS, Network
 from qroute.support.errors import InputError
 from qroute.testbed.backends.choice import backend_class
 from qroute.testbed.failures import Failures
@@ -57,7 +57,6 @@ class LiveNetwork:
         self._earlier_writes = 0  # by the user's controllers that have stopped
         self.controller_process: Process | None = None  # the user's own, if the scheme names one
         self.ran_programs = False  # real ones, which follow the wall clock
-        self._is_traced = np.zeros(len(layout.network.src), bool)  # by arc
         traces = _read_traces(layout.network)
         with contextlib.ExitStack() as resources:
             self.backend = backend = kind(layout, scheme.dataplane(layout))
@@ -73,7 +72,7 @@ class LiveNetwork:
                 self.origin_ns = self.control.origin_ns = backend.now_ns()
                 self._begin_own()
                 for arcs, times_ms in traces:
-                    self.follow_trace(arcs, times_ms)
+                    backend.links.follow_trace(arcs, times_ms)
             self._resources = resources.pop_all()
 
     async def _disconnect(self) -> None:
@@ -180,17 +179,14 @@ class LiveNetwork:
 
         A new bandwidth ends a trace.
         """
-        ending = arcs[self._is_traced[arcs] & ~np.isnan(values[:, BANDWIDTH])]
-        values = np.where(np.isnan(values), self.backend.values[arcs], values)
-        with self.backend.paused():
-            self.backend.set_values(arcs, values, burst)
-            if len(ending):
-                self.follow_trace(ending, None)
-
-    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        """As `Backend.follow_trace`."""
-        self._is_traced[arcs] = times_ms is not None
-        self.backend.follow_trace(arcs, times_ms)
+        backend, untraced = self.backend, arcs[~np.isnan(values[:, BANDWIDTH])]
+        backend.values[arcs] = values = np.where(np.isnan(values), backend.values[arcs], values)
+        if burst is not None:
+            backend.bursts[arcs] = burst
+        in_effect = backend.bursts[arcs] * (values[:, LOSS] > 0)
+        backend.longest_bursts[arcs] = np.maximum(backend.longest_bursts[arcs], in_effect)
+        with backend.paused():
+            backend.links.shape(arcs, values, backend.bursts[arcs], untraced)
 
     def apply_failures(self) -> None:
         """Make the links match `failures`."""

@@ -298,7 +298,7 @@ class Testbed:
         with self._backend.paused():
             self.live.set_arcs(arcs, values, keys.loss_burst)
             if times_ms is not None:
-                self.live.follow_trace(arcs, times_ms)
+                self._backend.links.follow_trace(arcs, times_ms)
 
     def address(self, host: str) -> str:
         """The IPv4 address of a host, or of a router's first host."""
@@ -354,7 +354,7 @@ class Testbed:
     def counters(self) -> Counters:
         """Read the counters of every router and link."""
         self._backend.require_open()
-        network, use = self._layout.network, self._backend.link_use()
+        network, use = self._layout.network, self._backend.links.use()
         of_links = Counters(
             sent=by_ends(network, use[:, LINK_USE.index("packets")], self._layout.hosts),
             queue_drops=by_ends(network, use[:, LINK_USE.index("overflowed")], self._layout.hosts),

@@ -29,12 +29,12 @@ from qroute.controlplane.p4runtime.connection import (
     Endpoint,
 )
 from qroute.controlplane.p4runtime.protos import p4r
-from qroute.controlplane.p4runtime.runtime import RemoteRuntime
+from qroute.controlplane.p4runtime.runtime import PrimaryRuntime, RemoteRuntime
 from qroute.controlplane.p4runtime.switches import Inbox, Operation, Runtime, Switches, Work
 from qroute.controlplane.p4runtime.wire.encoder import load_encoder
 from qroute.p4src.program import Program
 from qroute.p4src.schema import SWITCH, Table
-from qroute.support.errors import InputError, SwitchError
+from qroute.support.errors import SwitchError
 
 T = TypeVar("T")
 _INBOX_LIMIT = 100_000
@@ -97,11 +97,15 @@ class RemoteSwitches(Switches):
 
     def runtime(self, switch: int) -> Runtime:
         """Unless this client is connected, it has a connection of its own."""
-        if self.is_connected:
-            return _PrimaryRuntime(self, switch)
-        return self._runtimes.setdefault(switch, RemoteRuntime(self._endpoints[switch]))
+        if not self.is_connected:
+            return self._runtimes.setdefault(switch, RemoteRuntime(self._endpoints[switch]))
+        return PrimaryRuntime(
+            lambda: self.program_of(switch),
+            lambda updates: self._ask(switch, lambda c: c.write_updates(updates), len(updates)),
+            lambda entity: self._ask(switch, lambda c: c.read_entity(entity)),
+        )
 
-    async def ask(
+    async def _ask(
         self, switch: int, request: Callable[[Connection], Coroutine[Any, Any, T]], updates: int = 0
     ) -> T:
         """Make a request of one switch, again if that is lost meanwhile."""
@@ -307,27 +311,6 @@ class RemoteSwitches(Switches):
         await asyncio.gather(*tasks, return_exceptions=True)
         await wait_for_all(connection.close() for connection in self._connections)
         await wait_for_all(runtime.close() for runtime in self._runtimes.values())
-
-
-class _PrimaryRuntime(Runtime):
-    """Over the connection of a client that is the switch's primary, and has loaded its program."""
-
-    def __init__(self, client: RemoteSwitches, switch: int) -> None:
-        self._client, self._switch = client, switch
-
-    async def load(self, program: Program) -> None:
-        raise InputError("a connected client keeps its switches' programs")
-
-    async def program(self) -> Program:
-        return self._client.program_of(self._switch)
-
-    async def write(self, updates: Sequence[Any]) -> list[Any]:
-        return await self._client.ask(
-            self._switch, lambda c: c.write_updates(updates), len(updates)
-        )
-
-    async def read(self, entity: Any) -> list[Any]:
-        return await self._client.ask(self._switch, lambda c: c.read_entity(entity))
 
 
 async def wait_for_all(jobs: Iterable[Awaitable[T]]) -> list[T]:

@@ -2,13 +2,42 @@
 
 import asyncio
 import functools
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from qroute.controlplane.p4runtime.config import config_of, program_of
 from qroute.controlplane.p4runtime.connection import Connection, Endpoint
 from qroute.controlplane.p4runtime.switches import Runtime
 from qroute.p4src.program import Program
+from qroute.support.errors import InputError
+
+
+class PrimaryRuntime(Runtime):
+    """Through a connected client, which is the switch's primary and has loaded its program."""
+
+    def __init__(
+        self,
+        program: Callable[[], Program],
+        write: Callable[[Sequence[Any]], Awaitable[list[Any]]],
+        read: Callable[[Any], Awaitable[list[Any]]],
+    ) -> None:
+        self._program, self._write, self._read = program, write, read
+
+    async def load(self, program: Program) -> None:
+        """It is refused."""
+        raise InputError("a connected client keeps its switches' programs")
+
+    async def program(self) -> Program:
+        """The client knows it without asking."""
+        return self._program()
+
+    async def write(self, updates: Sequence[Any]) -> list[Any]:
+        """They take effect as they arrive."""
+        return await self._write(updates)
+
+    async def read(self, entity: Any) -> list[Any]:
+        """As they are when the request arrives."""
+        return await self._read(entity)
 
 
 class RemoteRuntime(Runtime):

@@ -7,15 +7,13 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from qroute.controlplane.p4runtime.switches import Switches
 from qroute.model.network import LOSS
 from qroute.support.errors import InputError, MachineError, SwitchError
 from qroute.support.progress import log
 from qroute.testbed.engine.notes import Note
 from qroute.testbed.layout import Dataplane, Layout
+from qroute.testbed.links.operations import Links
 from qroute.testbed.links.trails import Trails
 from qroute.testbed.netns.blueprint import switch_id
 from qroute.testbed.timekeeping import Lag
@@ -47,6 +45,7 @@ class Backend(ABC):
     is_real = False  # it has real hosts, and so follows the wall clock
     traffic: Traffic
     trails: Trails
+    links: Links
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         self.layout, self.dataplane = layout, dataplane
@@ -104,32 +103,12 @@ class Backend(ABC):
         """Let the network run up to a time. Raises any fault that has ended the run."""
 
     @abstractmethod
-    def cut(self, arcs: NDArray, severed: bool) -> None:
-        """Have arcs lose all frames, or pass them again."""
-
-    @abstractmethod
     def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """Tell the controller whether the ports of links have carrier."""
 
     @abstractmethod
     def restart(self, router: int) -> None:
         """End a router's switch, and start it again without a program."""
-
-    def set_values(self, arcs: NDArray, values: NDArray, burst: float | None = None) -> None:
-        """Give arcs new attributes, as rows of `Network.values`, and with a `burst` a new one."""
-        self.values[arcs] = values
-        if burst is not None:
-            self.bursts[arcs] = burst
-        in_effect = self.bursts[arcs] * (values[:, LOSS] > 0)
-        self.longest_bursts[arcs] = np.maximum(self.longest_bursts[arcs], in_effect)
-        self._shape(arcs, values, self.bursts[arcs])
-
-    @abstractmethod
-    def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None: ...
-
-    @abstractmethod
-    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        """Have arcs send at the delivery opportunities of a trace that starts now, or of none."""
 
     @abstractmethod
     def rehearsal(self) -> Rehearse:
@@ -142,10 +121,6 @@ class Backend(ABC):
     @abstractmethod
     def send_frame(self, host: int, frame: bytes) -> None:
         """Put a frame on a host's link."""
-
-    @abstractmethod
-    def take_frames(self) -> list[tuple[int, int, bytes]]:
-        """What has been kept since the last call: each frame's host, time and bytes."""
 
     @abstractmethod
     def flows_in_flight(self) -> set[int]:
@@ -177,10 +152,6 @@ class Backend(ABC):
                     path.write_text("".join(f"{line}\n" for line in lines), errors="replace")
                 except OSError as error:
                     log.warning("the log %s could not be saved: %s", path, error.strerror)
-
-    @abstractmethod
-    def link_use(self) -> NDArray:
-        """By arc, the totals that `fabric.LINK_USE` names."""
 
     def lag_meter(self) -> Callable[[], Lag]:
         """A function that says how the machine has lagged since this call."""

@@ -12,8 +12,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Coroutine, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from numpy.typing import NDArray
-
 from qroute.controlplane.p4runtime.switches import Work
 from qroute.model.hosts import Attachment, HostSetup
 from qroute.p4src.program import Program
@@ -84,6 +82,7 @@ class RealBackend(Backend):
         self.folder = self._netns.folder
         self._mininet: Init = self._netns.mininet.proxy(self._result)
         self._emulator: Emulator = self._netns.emulator.proxy(self._result)
+        self.links = self._emulator.links  # interfaces stay up, even where a link is cut
         self._tell_mininet: Init = self._netns.mininet.notifier()
         self._tell_mininet.watch_emulator(STOPPED_S)
         self._is_capturing = False
@@ -268,10 +267,6 @@ class RealBackend(Backend):
                 self._failed.wait(max(wall_s, _LOOK_S) if wall_s > -5 * _LOOK_S else 5 * _LOOK_S)
         self.check()
 
-    def cut(self, arcs: NDArray, severed: bool) -> None:
-        """Interfaces stay up: the emulator cuts the wire."""
-        self._emulator.cut(arcs, severed)
-
     def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """The controller hears of it at once."""
 
@@ -280,13 +275,6 @@ class RealBackend(Backend):
                 self.on_carrier(link, carrier)
 
         self._on_loop(report())
-
-    def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
-        self._emulator.shape(arcs, values, bursts)
-
-    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        """The emulator gets a copy of the times."""
-        self._emulator.follow_trace(arcs, times_ms)
 
     def tap_hosts(self, is_tapped: bool) -> None:
         """The emulator reads the hosts' interfaces."""
@@ -297,10 +285,6 @@ class RealBackend(Backend):
         """Through the host's own interface."""
         self._emulator.send_frame(host, frame)
 
-    def take_frames(self) -> list[tuple[int, int, bytes]]:
-        """From the emulator."""
-        return self._emulator.take_frames()
-
     def flows_in_flight(self) -> set[int]:
         """From the emulator."""
         return self._emulator.flows_in_flight()
@@ -309,10 +293,6 @@ class RealBackend(Backend):
         """What the other processes have to say comes before their answer."""
         self._emulator.pass_notes_on()
         self.check()
-
-    def link_use(self) -> NDArray:
-        """From the emulator."""
-        return self._emulator.link_use()
 
     def lag_meter(self) -> Callable[[], timekeeping.Lag]:
         """From the run clock, and the switches' time on the cores."""

@@ -15,18 +15,12 @@ from qroute.support.machine import allow_open_files
 from qroute.support.native import memcpy
 from qroute.support.shared_memory import Memory
 from qroute.testbed import wiring
+from qroute.testbed.backends import sim_control
 from qroute.testbed.backends.base import SPARE_FILES, Backend, Rehearse
 from qroute.testbed.backends.interrupts import HeldInterrupts
-from qroute.testbed.backends.sim_control import (
-    ControlNetwork,
-    Mailroom,
-    SimSwitches,
-    controller_sinks,
-    take_at_controller,
-)
+from qroute.testbed.backends.sim_control import ControlNetwork, Mailroom, SimSwitches
 from qroute.testbed.engine.abi import LENGTH, NOW_NS, PORT
 from qroute.testbed.layout import Dataplane, Layout
-from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import flows_in_flight
 from qroute.testbed.links.fabric import (
@@ -41,20 +35,12 @@ from qroute.testbed.links.fabric import (
     frame_at,
     release,
 )
-from qroute.testbed.links.sinks import Mail, new_tap, post, take_from_tap
+from qroute.testbed.links.operations import Links
+from qroute.testbed.links.sinks import Mail, new_tap, post
 from qroute.testbed.links.trails import MISDELIVERED, TO_CONTROLLER, new_trails
 from qroute.testbed.links.transmission import next_due_ns, step, transmit
-from qroute.traffic.flows import (
-    LONGEST_RECEIVED,
-    FlowTable,
-    Traffic,
-    flow_of,
-    is_taken,
-    next_send_ns,
-    note_arrival,
-    take_next,
-    trail_cell,
-)
+from qroute.traffic import flows
+from qroute.traffic.flows import FlowTable, Traffic
 
 T = TypeVar("T")
 _EVENTS_PER_CALL = 200_000  # a kernel ignores Ctrl-C
@@ -93,7 +79,7 @@ class SimBackend(Backend):
         self._uplinks = np.array([wiring.uplink(network, host) for host in hosts], np.int64)
         self.datapaths = wiring.new_datapaths(layout, dataplane)
         self.pipeline = self.datapaths[0]
-        sinks = wiring.Sinks(range(len(hosts)), *controller_sinks(len(network.routers)))
+        sinks = wiring.Sinks(range(len(hosts)), *sim_control.controller_sinks(len(network.routers)))
         self.fabric = wiring.route_through_pipeline(
             layout, dataplane, sinks, self.datapaths, self.trails
         )
@@ -102,7 +88,7 @@ class SimBackend(Backend):
         self.loop = VirtualLoop(self._advance)
         self._control = ControlNetwork(layout, self.datapaths, self.fabric, self.loop, self.now_ns)
         self._captures = Captures(self.fabric)
-        self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
+        self.links = Links(self.fabric, self._tap, self.now_ns)
         self._interrupts = HeldInterrupts()
         # What moves the network on. Whoever follows one packet puts a function of their own here.
         self.drive: Callable[[int], bool] = self.simulate
@@ -173,10 +159,6 @@ class SimBackend(Backend):
         table, mail = self.traffic.table, self._control.mailroom
         return _simulate(self.fabric, table, self._uplinks, mail, self._tap, until_ns, events)
 
-    def cut(self, arcs: NDArray, severed: bool) -> None:
-        """At this instant."""
-        channels.cut(self.fabric, arcs, severed)
-
     def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """The controller hears of it after `Latencies.detection_s`."""
 
@@ -191,14 +173,6 @@ class SimBackend(Backend):
         self._control.restart(router)
         self.fabric.drops_seen[router] = 0
 
-    def _shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
-        channels.shape(self.fabric, arcs, values, bursts)
-
-    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        """From this instant."""
-        channels.follow_trace(self.fabric, arcs, times_ms, self.now_ns())
-        self._traces |= dict.fromkeys(arcs.tolist(), times_ms)
-
     def rehearsal(self) -> Rehearse:
         """On the switches' own tables."""
         return lambda router, *frame: self.datapaths[router].rehearse(router, *frame).sent
@@ -209,29 +183,12 @@ class SimBackend(Backend):
 
     def send_frame(self, host: int, frame: bytes) -> None:
         """At this instant."""
-        data, channel = np.frombuffer(frame, np.uint8), int(self._uplinks[host])
-        _send_from_host(self.fabric, channel, data.ctypes.data, len(data), self.now_ns())
-
-    def take_frames(self) -> list[tuple[int, int, bytes]]:
-        """With their exact times."""
-        return take_from_tap(self._tap)
+        frames = np.array([np.frombuffer(frame, np.uint8)])
+        sim_control.inject(self.fabric, self._uplinks[[host]], frames, self.now_ns())
 
     def flows_in_flight(self) -> set[int]:
         """A switch holds no frame outside the fabric."""
         return flows_in_flight(self.fabric)
-
-    def link_use(self) -> NDArray:
-        """From the fabric's channels."""
-        return channels.link_use(self.fabric)
-
-
-@kernel
-def _send_from_host(fabric: Fabric, channel: int, frame: int, length: int, now_ns: int) -> None:
-    slot = allocate(fabric)
-    if slot >= 0:
-        memcpy(frame_at(fabric, slot), frame, length)
-        fabric.packets[slot, LENGTH] = length
-        transmit(fabric, channel, slot, now_ns)
 
 
 @helper
@@ -239,13 +196,13 @@ def _take_at_sink(fabric: Fabric, table: FlowTable, mail: Mailroom, tap: Mail, s
     row = fabric.packets[slot]
     frame = frame_at(fabric, slot)
     if row[PORT] < 0:
-        take_at_controller(fabric, mail, slot)
+        sim_control.take_at_controller(fabric, mail, slot)
         extend_trail(fabric, slot, TO_CONTROLLER)
     elif not row[TRAIL_CELL]:
-        if row[LENGTH] <= LONGEST_RECEIVED:
+        if row[LENGTH] <= flows.LONGEST_RECEIVED:
             post(tap, row[PORT], frame, row[LENGTH], row[NOW_NS])
-    elif is_taken(table, row[PORT], row[MEMO], frame, row[LENGTH]):
-        note_arrival(table, row[MEMO], int64(fabric.trail_of[slot]), row[NOW_NS])
+    elif flows.is_taken(table, row[PORT], row[MEMO], frame, row[LENGTH]):
+        flows.note_arrival(table, row[MEMO], int64(fabric.trail_of[slot]), row[NOW_NS])
     else:
         extend_trail(fabric, slot, MISDELIVERED)
     release(fabric, slot)
@@ -262,23 +219,23 @@ def _simulate(
     events: int,
 ) -> bool:
     """Run what happens before `until_ns`. Returns False if there is more of that to do."""
-    send_ns = next_send_ns(table)
+    send_ns = flows.next_send_ns(table)
     for _ in range(events):
         due_ns = next_due_ns(fabric)
         if min(send_ns, due_ns) >= until_ns:
             return True
         if send_ns < due_ns:
-            packet = take_next(table)
-            flow = flow_of(table, packet)
+            packet = flows.take_next(table)
+            flow = flows.flow_of(table, packet)
             slot = allocate(fabric)
             if slot >= 0:
                 memcpy(frame_at(fabric, slot), table.base + flow["frame_at"], flow["length"])
                 fabric.packets[slot, LENGTH] = flow["length"]
-                fabric.packets[slot, TRAIL_CELL] = trail_cell(table, packet)
+                fabric.packets[slot, TRAIL_CELL] = flows.trail_cell(table, packet)
                 fabric.packets[slot, MEMO] = packet
                 fabric.trail_of[slot] = flow["router"]
                 transmit(fabric, uplinks[flow["src"]], slot, int64(send_ns))
-            send_ns = next_send_ns(table)
+            send_ns = flows.next_send_ns(table)
             continue
         slot = step(fabric)
         if slot >= 0:

@@ -2,7 +2,8 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -209,15 +210,20 @@ class SimSwitches(Switches):
 
     def runtime(self, switch: int) -> Runtime:
         """Unless this client is connected, its requests take no time."""
-        from qroute.testbed.engine.p4runtime.local import DistantRuntime
+        from qroute.controlplane.p4runtime.runtime import PrimaryRuntime
 
-        async def reach() -> None:
+        async def ask(request: Callable[[Any], Awaitable[list[Any]]], content: Any) -> list[Any]:
             await self._travel()
             while switch in self.lost:
                 await asyncio.sleep(_LOOK_S)
+            answer = await request(content)
+            await self._travel()
+            return answer
 
         local = self._control.runtime(switch)
-        return DistantRuntime(local, reach, self._travel) if self.is_connected else local
+        write, read = partial(ask, local.write), partial(ask, local.read)
+        program = partial(self.program_of, switch)
+        return PrimaryRuntime(program, write, read) if self.is_connected else local
 
     def hear(self, switch: int, is_digest: bool, frame: bytes) -> None:
         """A frame for the listener has arrived."""
@@ -281,7 +287,7 @@ class SimSwitches(Switches):
 
     def _inject(self, switches: NDArray, frames: NDArray) -> None:
         control, live = self._control, ~np.isin(switches, list(self.lost))
-        _inject(control.fabric, control.entries[switches[live]], frames[live], control.now_ns())
+        inject(control.fabric, control.entries[switches[live]], frames[live], control.now_ns())
 
     def receive(self) -> Inbox:
         """Empty the mail."""
@@ -310,7 +316,8 @@ class SimSwitches(Switches):
 
 
 @kernel
-def _inject(fabric: Fabric, channels: NDArray, frames: NDArray, now_ns: int) -> None:
+def inject(fabric: Fabric, channels: NDArray, frames: NDArray, now_ns: int) -> None:
+    """Put each row of `frames` on its channel."""
     length = frames.shape[1]
     for i in range(len(channels)):
         slot = allocate(fabric)

@@ -220,15 +220,12 @@ def limit_queue(fabric: Fabric, index: int, size: QueueSize) -> None:
     channel["keeps_queue"] = not size.ms
 
 
-def follow_trace(fabric: Fabric, channels: NDArray, times_ms: NDArray | None, now_ns: int) -> None:
+def follow_trace(fabric: Fabric, channels: NDArray, times_ms: NDArray, now_ns: int) -> None:
     """From now on, channels with a rate send only at these delivery opportunities, over and over.
 
-    The caller must keep `times_ms`, an array of int64. With None, they send at their rate again.
+    The caller must keep `times_ms`, an array of int64.
     """
     table = fabric.channels
-    if times_ms is None:
-        table["trace_at"][channels] = 0
-        return
     table["trace_at"][channels] = times_ms.ctypes.data
     table["trace_length"][channels] = len(times_ms)
     table["trace_origin_ns"][channels] = now_ns
@@ -254,11 +251,6 @@ def with_queues(
     )
     fabric.channels[has_queues] = links
     return fabric._replace(queues=queues)
-
-
-def link_use(fabric: Fabric) -> NDArray:
-    """For each channel, its totals so far. Only `busy_ns` and `bytes` count OAM frames."""
-    return np.stack([fabric.channels[name] for name in LINK_USE], axis=1)
 
 
 def slots_in_use(fabric: Fabric) -> NDArray:

@@ -21,18 +21,19 @@ from typing import Any
 from qroute.support.errors import MachineError, QrouteError
 
 
-class _Proxy:
-    """Stands for the peer's handler, or for the attribute of it that `path` leads to."""
+class Proxy:
+    """Stands for an object, or its attribute at `path`. `send` gets each method and arguments."""
 
     def __init__(self, send: Callable[[str, tuple], Any], path: tuple[str, ...] = ()) -> None:
         self._send, self._path = send, path
 
-    def __getattr__(self, name: str) -> "_Proxy":
+    def __getattr__(self, name: str) -> "Proxy":
         if name.startswith("_"):
             raise AttributeError(name)
-        return _Proxy(self._send, (*self._path, name))
+        return Proxy(self._send, (*self._path, name))
 
     def __call__(self, *arguments: Any) -> Any:
+        """Call the method that it stands for."""
         return self._send(".".join(self._path), arguments)
 
 
@@ -54,11 +55,11 @@ class Channel:
 
     def proxy(self, wait: Callable[[Future], Any] = Future.result) -> Any:
         """Its calls return the peer's answer, once `wait` has it. They take no keywords."""
-        return _Proxy(lambda method, arguments: wait(self._submit(method, arguments)))
+        return Proxy(lambda method, arguments: wait(self._submit(method, arguments)))
 
     def notifier(self) -> Any:
         """A proxy whose calls return at once, and get no answer."""
-        return _Proxy(lambda method, arguments: self._send(0, method, arguments))
+        return Proxy(lambda method, arguments: self._send(0, method, arguments))
 
     def _submit(self, method: str, arguments: tuple) -> Future:
         number, answer = next(self._numbers), Future[Any]()

@@ -1,5 +1,5 @@
-"""The emulator in a run's namespaces: the flows, the links and the run clock, and on
-`embedded` all routers too."""
+"""The emulator: the process in a run's namespaces that sends the flows, runs the links and keeps
+the run clock. On `embedded` it runs all routers too."""
 
 import asyncio
 import contextlib
@@ -17,10 +17,9 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qroute.model.addresses import FLOW_PORT
 from qroute.support import progress
@@ -37,13 +36,13 @@ from qroute.testbed.links.awaited import CONTROLLER, new_awaited, set_lead
 from qroute.testbed.links.captures import Captures
 from qroute.testbed.links.classify import NO_FLOW, flows_in_flight
 from qroute.testbed.links.drops import READING_GAP_S, SwitchDrops
+from qroute.testbed.links.operations import Links
 from qroute.testbed.links.realtime import FROM_CONTROLLER, RECEIVER, TAP, WIRE, Inlet
-from qroute.testbed.links.sinks import take_from_tap
 from qroute.testbed.links.trails import steps_of
 from qroute.testbed.netns import blueprint as names
 from qroute.testbed.netns import linux
 from qroute.testbed.netns.blueprint import Blueprint
-from qroute.testbed.netns.channel import Channel
+from qroute.testbed.netns.channel import Channel, Proxy
 from qroute.testbed.netns.listener import DropReader, Listener
 from qroute.testbed.netns.shared import Shared
 from qroute.testbed.tcp.connections import Connections
@@ -69,7 +68,6 @@ class Emulator:
         self._senders: list[socket.socket] = []  # by host
         self._errands: deque[Callable[[], None]] = deque()
         self._passing_notes = threading.Lock()
-        self._traces: dict[int, NDArray | None] = {}  # by arc; the fabric has only their addresses
         self._servers: dict[int, Any] = {}
 
     def prepare(self, blueprint: Blueprint, layout: Layout, dataplane: Dataplane) -> None:
@@ -150,6 +148,7 @@ class Emulator:
         for each in self._hosts:
             self._sockets.ends["host"][wiring.uplink(self._network, each) + 1] = each.number
         self._describe_ends()
+        self._links = Links(fabric, self._sockets.tap, self._now_ns)
         self._driven = fabric, shared.traffic.table, self._sockets, self._awaited, shared.clock
         self._drops = SwitchDrops(
             self._awaited,
@@ -212,6 +211,17 @@ class Emulator:
         self._sockets.is_called[0] = True
         return outcome.result()
 
+    @property
+    def links(self) -> Links:
+        """Its methods are carried out between events."""
+
+        def operate(method: str, arguments: tuple) -> Any:
+            outcome = getattr(self._links, method)(*arguments)
+            self._follow_delays()
+            return outcome
+
+        return cast(Links, Proxy(lambda *call: self._between_events(partial(operate, *call))))
+
     def tap_hosts(self, is_tapped: bool) -> None:
         """Begin or end to keep what reaches the hosts' interfaces."""
 
@@ -235,10 +245,6 @@ class Emulator:
         """From a host's interface."""
         self._senders[host].send(frame)
 
-    def take_frames(self) -> list[tuple[int, int, bytes]]:
-        """As `take_from_tap`."""
-        return self._between_events(partial(take_from_tap, self._sockets.tap))
-
     def flows_in_flight(self) -> set[int]:
         """A switch that is still busy after a short wait may hold a frame of any kind."""
 
@@ -253,32 +259,9 @@ class Emulator:
 
         return self._between_events(look)
 
-    def cut(self, arcs: NDArray, severed: bool) -> None:
-        """Cut these arcs, or mend them."""
-        self._between_events(partial(channels.cut, self._fabric, arcs, severed))
-
-    def shape(self, arcs: NDArray, values: NDArray, bursts: NDArray) -> None:
-        """Give arcs new attributes, as `fabric.shape` does."""
-
-        def reshape() -> None:
-            channels.shape(self._fabric, arcs, values, bursts)
-            self._follow_delays()
-
-        self._between_events(reshape)
-
-    def follow_trace(self, arcs: NDArray, times_ms: NDArray | None) -> None:
-        """As `fabric.follow_trace`, from the run clock's reading."""
-        now_ns = self._now_ns()
-        self._between_events(partial(channels.follow_trace, self._fabric, arcs, times_ms, now_ns))
-        self._traces |= dict.fromkeys(arcs.tolist(), times_ms)
-
     def _follow_delays(self) -> None:
         links = self._fabric.channels[: len(self._network.src)]
         set_lead(self._awaited, (links["delay_ns"] - links["jitter_ns"] / 2).min(initial=np.inf))
-
-    def link_use(self) -> NDArray:
-        """By channel, the totals that `fabric.LINK_USE` names."""
-        return self._between_events(partial(channels.link_use, self._fabric))
 
 
 class EmbeddedEmulator(Emulator):

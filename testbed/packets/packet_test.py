@@ -162,7 +162,7 @@ class PacketTest:
             end_ns = backend.now_ns() + round((optional(within, "s") or 0) * 1e9)
             while True:
                 is_quiet = NO_FLOW not in backend.flows_in_flight()
-                for host, time_ns, frame in backend.take_frames():
+                for host, time_ns, frame in backend.links.take_frames():
                     self._arrivals.append(_Arrival(backend.layout.hosts[host].name, time_ns, frame))
                 if until() or (is_quiet and backend.now_ns() >= end_ns):
                     backend.catch_up()

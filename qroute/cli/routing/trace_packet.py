@@ -49,7 +49,7 @@ def trace_packet(
     dscp = find_policy(scenario.policies, policy or BEST_EFFORT.name).id
     frame = _read_frame(packet) if packet else None
     with scenario.held_still().start("sim") as testbed:
-        testbed.live.failures.links.update(down)
+        testbed.live.failures.arcs.update(scenario.network.arcs_of(down).nonzero()[0].tolist())
         testbed.live.apply_failures()
         testbed.live.settle()
         engine = testbed.live.backend

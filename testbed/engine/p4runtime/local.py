@@ -1,6 +1,6 @@
 """P4Runtime without gRPC, for a switch of the engine in this process."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import grpc
@@ -60,37 +60,3 @@ class LocalRuntime(Runtime):
         )
         self.entities.write([update("", INSERT, digest).message for digest in digests])
         return Stream(pipeline, self.entities, self._now_ns)
-
-
-class DistantRuntime(Runtime):
-    """A `LocalRuntime` that takes time to reach, and as long again to answer."""
-
-    def __init__(
-        self,
-        local: LocalRuntime,
-        way_there: Callable[[], Awaitable[None]],
-        way_back: Callable[[], Awaitable[None]],
-    ) -> None:
-        self._local, self._way_there, self._way_back = local, way_there, way_back
-
-    async def load(self, program: Program) -> None:
-        """It is refused."""
-        raise InputError("a connected client keeps its switches' programs")
-
-    async def program(self) -> Program:
-        """The client knows it without asking."""
-        return await self._local.program()
-
-    async def write(self, updates: Sequence[Any]) -> list[Any]:
-        """They take effect as they arrive."""
-        await self._way_there()
-        outcomes = await self._local.write(updates)
-        await self._way_back()
-        return outcomes
-
-    async def read(self, entity: Any) -> list[Any]:
-        """As they are when the request arrives."""
-        await self._way_there()
-        found = await self._local.read(entity)
-        await self._way_back()
-        return found
