@@ -20,11 +20,7 @@ from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links import fabric as channels
 from qroute.testbed.links.captures import Captures
-from qroute.testbed.links.fabric import (
-    SINK,
-    Fabric,
-    no_drops,
-)
+from qroute.testbed.links.fabric import SINK, Fabric, no_drops
 from qroute.testbed.links.trails import Trails
 
 

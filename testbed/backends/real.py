@@ -25,12 +25,7 @@ from qroute.testbed.backends.pausing import Pauses, RunLoop
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.captures import CaptureError
 from qroute.testbed.links.clock import FOREVER
-from qroute.testbed.netns.blueprint import (
-    Blueprint,
-    Machine,
-    device_id,
-    socket_address,
-)
+from qroute.testbed.netns.blueprint import Blueprint, Machine, device_id, socket_address
 from qroute.testbed.netns.launch import Namespaces
 from qroute.testbed.netns.listener import DeathError
 from qroute.testbed.netns.shared import Shared

@@ -21,17 +21,7 @@ from qroute.support.heap import Heap, new_heap
 from qroute.support.jit import helper
 from qroute.support.native import address_of
 from qroute.support.shared_memory import Memory
-from qroute.testbed.engine.abi import (
-    BUFFER,
-    DEQUEUE_DEPTH,
-    EXITS,
-    HEADROOM,
-    OUTBOX_SIZE,
-    PACKET_SIZE,
-    PHV,
-    SLOT_BYTES,
-    START,
-)
+from qroute.testbed.engine import abi
 from qroute.testbed.engine.datapaths import Datapaths
 from qroute.testbed.links import queueing
 from qroute.testbed.links.framing import Framing
@@ -74,7 +64,7 @@ CHANNEL = np.dtype(
     DUE_NS,
     TIE,
     BEHIND,
-) = range(PACKET_SIZE, PACKET_SIZE + 8)
+) = range(abi.PACKET_SIZE, abi.PACKET_SIZE + 8)
 QUEUED, SERIAL, _FRESH, _SPARE, STARVED, EPOCH_NS, ARCS, HOPS = range(8)
 INSTANT_NS, AT_INSTANT = range(8, 10)  # when the last frame reached a switch, and how many did then
 COPIES = 10  # how many of `Fabric.copies` are in use
@@ -97,9 +87,7 @@ TORN_BYTES = 13  # how much of its last record was written
 class Fabric(NamedTuple):
     """A *slot* holds one frame, for as long as it is in flight."""
 
-    channels: (
-        NDArray  # (channels,): CHANNELs; `switch` is SINK, with the driver's `port`, or a switch
-    )
+    channels: NDArray  # (channels,): CHANNELs; `switch` is one, or SINK with the driver's `port`
     exits: NDArray  # (switches, EXITS): the channel that starts there, or -1
     code: NDArray  # (switches, 3): `Datapaths.code`
     free_ns: NDArray  # (channels,): from when a frame surely need not wait for it
@@ -115,9 +103,7 @@ class Fabric(NamedTuple):
     trails: Trails
     trail_of: NDArray  # (slots,): the frame's own trail, if it has a TRAIL_CELL
     drops: NDArray  # (switches, reasons): the program's counter of dropped packets
-    drops_seen: (
-        NDArray  # (switches, reasons): that after the last drop, to tell the next one's reason
-    )
+    drops_seen: NDArray  # (switches, reasons): that after the last drop, to tell the next's reason
 
 
 def new_fabric(
@@ -140,9 +126,10 @@ def new_fabric(
     state[OAM_TYPE:] = framing
     state[ARCS] = arcs
     state[FAILED_CAPTURE] = -1
-    exits, free_ns = np.full((len(drops), EXITS), -1, np.int32), np.zeros(channels, np.int64)
+    exits, free_ns = np.full((len(drops), abi.EXITS), -1, np.int32), np.zeros(channels, np.int64)
     if datapaths:
         datapaths.watch_ports(exits, free_ns)
+    phv_words = datapaths.phv_words if datapaths else abi.DEQUEUE_DEPTH + 1
     return Fabric(
         channels=table,
         exits=exits,
@@ -150,13 +137,13 @@ def new_fabric(
         free_ns=free_ns,
         events=new_heap(2 * channels + 1),
         packets=_aligned_rows(slots, BEHIND + 1),
-        buffers=np.zeros((slots, SLOT_BYTES), np.uint8),
+        buffers=np.zeros((slots, abi.SLOT_BYTES), np.uint8),
         spare=np.zeros(slots, np.int64),
-        copies=np.zeros(2 * OUTBOX_SIZE, np.int64),
+        copies=np.zeros(2 * abi.OUTBOX_SIZE, np.int64),
         state=state,
         queues=np.zeros(0, queueing.QUEUE),
         waiting=np.zeros(slots, queueing.WAITING),
-        phvs=np.zeros((slots, datapaths.phv_words if datapaths else DEQUEUE_DEPTH + 1), np.int64),
+        phvs=np.zeros((slots, phv_words), np.int64),
         trails=trails,
         trail_of=np.zeros(slots, np.int32),
         drops=drops,
@@ -274,12 +261,12 @@ def allocate(fabric: Fabric) -> int:
     elif state[_FRESH] < len(fabric.spare):
         slot = state[_FRESH]
         state[_FRESH] = state[_FRESH] + 1
-        fabric.packets[slot, BUFFER] = address_of(fabric.buffers) + slot * SLOT_BYTES
-        fabric.packets[slot, PHV] = address_of(fabric.phvs[slot])
+        fabric.packets[slot, abi.BUFFER] = address_of(fabric.buffers) + slot * abi.SLOT_BYTES
+        fabric.packets[slot, abi.PHV] = address_of(fabric.phvs[slot])
     else:
         state[STARVED] += 1
         return -1
-    fabric.packets[slot, START] = HEADROOM
+    fabric.packets[slot, abi.START] = abi.HEADROOM
     fabric.packets[slot, TRAIL_CELL] = 0
     return slot
 
@@ -308,4 +295,4 @@ def extend_trail(fabric: Fabric, slot: int, step: int) -> None:
 @helper
 def frame_at(fabric: Fabric, slot: int) -> int:
     """The address of a slot's frame."""
-    return fabric.packets[slot, BUFFER] + fabric.packets[slot, START]
+    return fabric.packets[slot, abi.BUFFER] + fabric.packets[slot, abi.START]

@@ -5,16 +5,8 @@ import numpy as np
 from qroute.support.jit import helper
 from qroute.testbed.engine.hashes import SPLIT_MIX_STEP, split_mix
 from qroute.testbed.links.classify import is_oam
-from qroute.testbed.links.fabric import (
-    ARCS,
-    CHANNEL_OF,
-    Fabric,
-    extend_trail,
-    release,
-)
-from qroute.testbed.links.trails import (
-    QUEUE_FULL,
-)
+from qroute.testbed.links.fabric import ARCS, CHANNEL_OF, Fabric, extend_trail, release
+from qroute.testbed.links.trails import QUEUE_FULL
 
 
 @helper

@@ -8,21 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.support import native
 from qroute.support.jit import helper, int64, kernel
-from qroute.support.native import (
-    EPOLL_EVENT,
-    MSG_DONTWAIT,
-    MSG_NOSIGNAL,
-    address_of,
-    lock,
-    receive,
-    scratch,
-    send,
-    unlock,
-    wait_for_events,
-    wall_ns,
-)
 from qroute.testbed.engine.abi import LENGTH, MAX_FRAME, NOW_NS, PORT, STAGE, STRAIGHT
+from qroute.testbed.links import transmission
 from qroute.testbed.links.awaited import (
     CONTROLLER,
     KERNEL,
@@ -60,23 +49,8 @@ from qroute.testbed.links.reports import REPORTER, report_queue, report_time, ta
 from qroute.testbed.links.sinks import Mail, new_tap, post
 from qroute.testbed.links.traffic_manager import offer
 from qroute.testbed.links.trails import MISDELIVERED, TO_CONTROLLER, follow
-from qroute.testbed.links.transmission import (
-    next_due_ns,
-    next_to_choose,
-    next_to_deliver,
-    next_to_send,
-    step,
-)
-from qroute.traffic.flows import (
-    FlowTable,
-    flow_of,
-    is_taken,
-    next_send_ns,
-    note_arrival,
-    packet_in,
-    take_next,
-    trail_cell,
-)
+from qroute.traffic import flows
+from qroute.traffic.flows import FlowTable
 
 _BURST = 64
 # A socket feeds a channel, with a wire's frames or a controller's. Or it belongs to a host, and has
@@ -128,7 +102,7 @@ def new_sockets(
             ends["before"][inlet.leads_to] = inlet.switch
     return Sockets(
         epoll=epoll.fileno(),
-        events=np.zeros(_BURST, EPOLL_EVENT),
+        events=np.zeros(_BURST, native.EPOLL_EVENT),
         inlets=table,
         senders=np.array([sender.fileno() for sender in senders], np.int64),
         switch_of_host=np.full(len(senders), KERNEL, np.int64),
@@ -150,9 +124,9 @@ def serve(
     until_wall_ns: int,
 ) -> int:
     """Run until a wall time or a call, and return -1; or the index of an overdue packet."""
-    while wall_ns() < until_wall_ns and not sockets.is_called[0]:
+    while native.wall_ns() < until_wall_ns and not sockets.is_called[0]:
         wait_ns = _advance(fabric, table, sockets, awaited, clock, mutex)
-        looked_ns = wall_ns()
+        looked_ns = native.wall_ns()
         drained = take_in_all(fabric, table, sockets, awaited, clock, wait_ns)
         missing = overdue(awaited, looked_ns) if drained else -1
         if missing >= 0:
@@ -165,7 +139,8 @@ def take_in_all(
     fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, clock: Clock, wait_ns: int
 ) -> bool:
     """Read the sockets once, or wait this long. Returns whether that has emptied them."""
-    ready = wait_for_events(sockets.epoll, address_of(sockets.events), _BURST, wait_ns)
+    events_at = native.address_of(sockets.events)
+    ready = native.wait_for_events(sockets.epoll, events_at, _BURST, wait_ns)
     drained = ready < _BURST
     for i in range(ready):
         drained &= _take_in(fabric, table, sockets, awaited, clock, sockets.events[i]["fd"])
@@ -179,19 +154,19 @@ def _advance(
     """Do what is due, as far as the holds allow. Returns the wall time until there is more."""
     state = clock.state[0]
     for_switch = awaited.used[0] == ROOM or hold_ns(awaited, FOREVER) <= state["now_ns"]
-    paced_ns = keep_pace(clock, wall_ns(), for_switch)
+    paced_ns = keep_pace(clock, native.wall_ns(), for_switch)
     unawaited = 0
     while awaited.used[0] < ROOM:
         if sockets.tap.is_open[0] and unawaited >= _BURST // 2:
             return 0  # to read the taps before they overflow
-        send_ns = next_send_ns(table)
-        due_ns = next_due_ns(fabric)
+        send_ns = flows.next_send_ns(table)
+        due_ns = transmission.next_due_ns(fabric)
         action_ns = state["user_hold_ns"]
         held_ns = min(action_ns, state["controller_hold_ns"], hold_ns(awaited, action_ns))
-        choosing = next_to_choose(fabric)
+        choosing = transmission.next_to_choose(fabric)
         if choosing >= 0 and is_in_switch(awaited, sockets.ends[choosing]["before"], due_ns):
             held_ns = min(held_ns, int64(due_ns) - 1)  # that packet may be the one to choose
-        must_wait = _might_overtake(sockets, awaited, next_to_deliver(fabric), due_ns)
+        must_wait = _might_overtake(sockets, awaited, transmission.next_to_deliver(fabric), due_ns)
         if must_wait:  # even if the clock is there already
             held_ns = min(held_ns, int64(due_ns) - 1)
         limit_ns = max(min(paced_ns, held_ns), state["now_ns"])
@@ -206,9 +181,9 @@ def _advance(
             if held_ns <= limit_ns:
                 break
             wake_ns = min(send_ns + 1, due_ns, float(held_ns))
-            return int64(min(max(wall_at(clock, wake_ns) - wall_ns(), 0.0), TICK_NS))
+            return int64(min(max(wall_at(clock, wake_ns) - native.wall_ns(), 0.0), TICK_NS))
     # Held. Look often while the wait can still be made up.
-    can_catch_up = wall_ns() - wall_at(clock, float(state["now_ns"])) < CATCH_UP_NS
+    can_catch_up = native.wall_ns() - wall_at(clock, float(state["now_ns"])) < CATCH_UP_NS
     return TICK_NS // 4 if can_catch_up else TICK_NS
 
 
@@ -224,12 +199,12 @@ def _might_overtake(sockets: Sockets, awaited: Awaited, channel: int, due_ns: fl
 
 @helper
 def _send_from_host(table: FlowTable, sockets: Sockets, awaited: Awaited, now_ns: int) -> None:
-    packet = take_next(table)
-    flow = flow_of(table, packet)
+    packet = flows.take_next(table)
+    flow = flows.flow_of(table, packet)
     frame = table.base + flow["frame_at"]
     switch = sockets.switch_of_host[flow["src"]]
     note_leaving(awaited, packet, flow["router"], frame, flow["length"], switch, now_ns)
-    send(sockets.senders[flow["src"]], frame, flow["length"], MSG_DONTWAIT)
+    native.send(sockets.senders[flow["src"]], frame, flow["length"], native.MSG_DONTWAIT)
 
 
 @helper
@@ -243,10 +218,10 @@ def _deliver(
     fabric: Fabric, table: FlowTable, sockets: Sockets, awaited: Awaited, mutex: int
 ) -> bool:
     """Carry out the next event. Returns whether that sent a frame which nobody waits for."""
-    sending = next_to_send(fabric)
-    lock(mutex)
-    slot = step(fabric)
-    unlock(mutex)
+    sending = transmission.next_to_send(fabric)
+    native.lock(mutex)
+    slot = transmission.step(fabric)
+    native.unlock(mutex)
     if sending >= 0:
         report_queue(fabric, sockets.reporters, sending)
     if slot < 0:
@@ -259,7 +234,8 @@ def _deliver(
     if sockets.reporters[row[CHANNEL_OF]]["tells_time"]:
         awaited.last_way_in[sockets.ends[row[CHANNEL_OF]]["beyond"]] = row[CHANNEL_OF]
         report_time(row[PORT], row[NOW_NS])
-    send(row[PORT], frame_at(fabric, slot), row[LENGTH], MSG_DONTWAIT | MSG_NOSIGNAL)
+    flags = native.MSG_DONTWAIT | native.MSG_NOSIGNAL
+    native.send(row[PORT], frame_at(fabric, slot), row[LENGTH], flags)
     release(fabric, slot)
     return not is_awaited
 
@@ -278,7 +254,8 @@ def _hand_over(
         note_visit(awaited, packet, trail, CONTROLLER)
         extend_trail(fabric, slot, TO_CONTROLLER)
         return False
-    if ends["host"] != NO_HOST and not is_taken(table, ends["host"], packet, frame, row[LENGTH]):
+    host = ends["host"]
+    if host != NO_HOST and not flows.is_taken(table, host, packet, frame, row[LENGTH]):
         extend_trail(fabric, slot, MISDELIVERED)
         return False
     note_leaving(awaited, packet, trail, frame, row[LENGTH], ends["beyond"], row[NOW_NS])
@@ -295,14 +272,14 @@ def _receive_at_host(
     packet: int,
     seen_ns: int,
 ) -> None:
-    is_right_host = flow_of(table, packet)["dst"] == inlet["leads_to"]
+    is_right_host = flows.flow_of(table, packet)["dst"] == inlet["leads_to"]
     if not is_right_host and inlet["switch"] == KERNEL:
         return  # `_hand_over` has noted that
     back_ns, trail = note_return(awaited, table, packet, inlet["switch"], seen_ns, clock)
     if back_ns >= 0 and is_right_host:
-        note_arrival(table, packet, trail, back_ns)
+        flows.note_arrival(table, packet, trail, back_ns)
     elif back_ns >= 0:
-        follow(fabric.trails, trail_cell(table, packet), trail, MISDELIVERED)
+        follow(fabric.trails, flows.trail_cell(table, packet), trail, MISDELIVERED)
 
 
 @kernel
@@ -314,14 +291,14 @@ def _take_in(
     now_ns = clock.state[0]["now_ns"]
     for _ in range(_BURST):
         slot = allocate(fabric)
-        frame = frame_at(fabric, slot) if slot >= 0 else scratch(256)
-        length, seen_ns = receive(int64(fd), frame, MAX_FRAME if slot >= 0 else 0)
+        frame = frame_at(fabric, slot) if slot >= 0 else native.scratch(256)
+        length, seen_ns = native.receive(int64(fd), frame, MAX_FRAME if slot >= 0 else 0)
         if slot < 0:
             return length < 0
         if not 0 < length <= MAX_FRAME:
             release(fabric, slot)
             return length <= 0
-        packet = packet_in(table, frame, length)
+        packet = flows.packet_in(table, frame, length)
         if inlet["kind"] == RECEIVER or inlet["kind"] == TAP:
             if inlet["kind"] == RECEIVER and packet >= 0:
                 _receive_at_host(fabric, table, awaited, clock, inlet, packet, seen_ns)
@@ -340,7 +317,7 @@ def _take_in(
             at_ns, trail = note_return(awaited, table, packet, inlet["switch"], seen_ns, clock)
             fabric.trail_of[slot] = trail
         if at_ns >= 0:
-            row[TRAIL_CELL] = trail_cell(table, packet)
+            row[TRAIL_CELL] = flows.trail_cell(table, packet)
             row[MEMO] = packet
         elif inlet["kind"] == FROM_CONTROLLER:
             at_ns = now_ns

@@ -9,11 +9,7 @@ from numpy.typing import NDArray
 from qroute.support.heap import push
 from qroute.support.jit import helper, int64, kernel
 from qroute.testbed.engine import datapaths
-from qroute.testbed.engine.abi import (
-    LENGTH,
-    STAGE,
-    WAITING,
-)
+from qroute.testbed.engine.abi import LENGTH, STAGE, WAITING
 from qroute.testbed.links import queueing
 from qroute.testbed.links.classify import is_oam
 from qroute.testbed.links.fabric import (
@@ -32,10 +28,7 @@ from qroute.testbed.links.fabric import (
 )
 from qroute.testbed.links.losses import draw_loss, lose_on, uniform
 from qroute.testbed.links.switching import run_program
-from qroute.testbed.links.trails import (
-    LINK_DOWN,
-    LINK_LOSS,
-)
+from qroute.testbed.links.trails import LINK_DOWN, LINK_LOSS
 
 
 @helper

@@ -1,21 +1,8 @@
 """Runs a switch's program on a frame, and takes over the copies that it makes."""
 
 from qroute.support.jit import helper, kernel
-from qroute.support.native import (
-    address_of,
-    call,
-    int64s_at,
-    memcpy,
-)
+from qroute.support.native import address_of, call, int64s_at, memcpy
 from qroute.testbed.engine import abi, datapaths
-from qroute.testbed.engine.abi import (
-    LENGTH,
-    NOW_NS,
-    PORT,
-    STAGE,
-    START,
-    SWITCH,
-)
 from qroute.testbed.links.fabric import (
     COPIES,
     MEMO,
@@ -26,17 +13,15 @@ from qroute.testbed.links.fabric import (
     release,
 )
 from qroute.testbed.links.losses import lose
-from qroute.testbed.links.trails import (
-    BY_PROGRAM,
-)
+from qroute.testbed.links.trails import BY_PROGRAM
 
 
 @helper
 def run_program(fabric: Fabric, slot: int, now_ns: int) -> int:
     """The egress port. Below zero, the program has not kept the packet, and its slot is gone."""
     packet = fabric.packets[slot]
-    packet[NOW_NS] = now_ns
-    code = fabric.code[packet[SWITCH]]
+    packet[abi.NOW_NS] = now_ns
+    code = fabric.code[packet[abi.SWITCH]]
     outbox = int64s_at(code[datapaths.CONTEXT])
     first = outbox[abi.OUTBOX_USED]
     port = call(code[datapaths.FUNCTION], code[datapaths.CONTEXT], address_of(packet))
@@ -45,7 +30,7 @@ def run_program(fabric: Fabric, slot: int, now_ns: int) -> int:
     if port == abi.REPLACED:
         release(fabric, slot)
     elif port < 0:
-        lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, packet[SWITCH]))
+        lose(fabric, slot, BY_PROGRAM - _drop_reason(fabric, packet[abi.SWITCH]))
     return port
 
 
@@ -59,10 +44,10 @@ def _take_copies(fabric: Fabric, parent: int, context_at: int, first: int) -> No
         if slot < 0:
             return
         packet = fabric.packets[slot]
-        for word in (SWITCH, PORT, NOW_NS, START, LENGTH, STAGE):
+        for word in (abi.SWITCH, abi.PORT, abi.NOW_NS, abi.START, abi.LENGTH, abi.STAGE):
             packet[word] = record[word]
-        memcpy(frame_at(fabric, slot), record[abi.BUFFER] + record[START], record[LENGTH])
-        if record[STAGE] != abi.DIGEST:
+        memcpy(frame_at(fabric, slot), record[abi.BUFFER] + record[abi.START], record[abi.LENGTH])
+        if record[abi.STAGE] != abi.DIGEST:
             memcpy(packet[abi.PHV], record[abi.PHV], record[abi.BUFFER] - record[abi.PHV])
             packet[TRAIL_CELL] = fabric.packets[parent, TRAIL_CELL]
             packet[MEMO] = fabric.packets[parent, MEMO]

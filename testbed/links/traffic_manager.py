@@ -7,16 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.support.jit import helper, kernel
-from qroute.testbed.engine.abi import (
-    CLASSIFIED,
-    DEQUEUE_DEPTH,
-    ENQUEUE_DEPTH,
-    LENGTH,
-    PRIORITY,
-    QUEUED_LENGTH,
-    STAGE,
-    WAITING,
-)
+from qroute.testbed.engine import abi
 from qroute.testbed.links import contention, queueing
 from qroute.testbed.links.classify import flow_port, priority_in_frame
 from qroute.testbed.links.fabric import (
@@ -30,9 +21,7 @@ from qroute.testbed.links.fabric import (
 )
 from qroute.testbed.links.losses import lose_on, uniform
 from qroute.testbed.links.sending import add_event, launch, needs_no_queue, note_arc, queues_of
-from qroute.testbed.links.trails import (
-    QUEUE_FULL,
-)
+from qroute.testbed.links.trails import QUEUE_FULL
 
 _FLOW_SHIFT = 32  # a generated packet's MEMO has the number of its flow above these bits
 
@@ -50,11 +39,12 @@ def offer(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
         channel["cut"] or not channel["ns_per_byte"] or (is_idle and not queueing.is_fair(channel))
     )
     if not goes_now and needs_no_queue(fabric, channel):
-        length = fabric.phvs[slot, QUEUED_LENGTH] if packet[STAGE] == WAITING else packet[LENGTH]
+        awaits_egress = packet[abi.STAGE] == abi.WAITING
+        length = fabric.phvs[slot, abi.QUEUED_LENGTH] if awaits_egress else packet[abi.LENGTH]
         goes_now = not channel["backlog"] and queueing.fits_in_fifo(channel, length, float(now_ns))
     if goes_now:
-        if packet[STAGE] == WAITING:
-            fabric.phvs[slot, ENQUEUE_DEPTH] = fabric.phvs[slot, DEQUEUE_DEPTH] = 0
+        if packet[abi.STAGE] == abi.WAITING:
+            fabric.phvs[slot, abi.ENQUEUE_DEPTH] = fabric.phvs[slot, abi.DEQUEUE_DEPTH] = 0
         launch(fabric, index, slot, float(now_ns))
     else:
         _enqueue(fabric, index, slot, float(now_ns))
@@ -85,13 +75,13 @@ def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
     packet = fabric.packets[slot]
     queues = fabric.queues[queues_of(channel)]
     phv = fabric.phvs[slot]
-    if packet[STAGE] != WAITING:
-        phv[QUEUED_LENGTH] = packet[LENGTH]
-    if packet[STAGE] != WAITING and packet[STAGE] != CLASSIFIED:
-        phv[PRIORITY] = priority_in_frame(fabric, slot)
-    length = phv[QUEUED_LENGTH]
+    if packet[abi.STAGE] != abi.WAITING:
+        phv[abi.QUEUED_LENGTH] = packet[abi.LENGTH]
+    if packet[abi.STAGE] != abi.WAITING and packet[abi.STAGE] != abi.CLASSIFIED:
+        phv[abi.PRIORITY] = priority_in_frame(fabric, slot)
+    length = phv[abi.QUEUED_LENGTH]
     port = flow_port(fabric, slot) if queueing.is_fair(channel) else queueing.NOT_A_FLOW
-    i = queueing.choose_queue(channel, queues, port, phv[PRIORITY])
+    i = queueing.choose_queue(channel, queues, port, phv[abi.PRIORITY])
     newcomer = fabric.waiting[slot]
     newcomer["length"] = length
     newcomer["flow"] = packet[MEMO] >> _FLOW_SHIFT if packet[TRAIL_CELL] else queueing.NOT_GENERATED
@@ -102,7 +92,7 @@ def _enqueue(fabric: Fabric, index: int, slot: int, now_ns: float) -> None:
         if loser == slot:
             return
     fabric.free_ns[index] = NOT_FREE
-    phv[ENQUEUE_DEPTH] = queues[i]["packets"]
+    phv[abi.ENQUEUE_DEPTH] = queues[i]["packets"]
     queueing.enqueue(channel, queues, i, fabric.waiting, slot, now_ns)
     if channel["serving"]:
         return
@@ -118,7 +108,7 @@ def send_next(fabric: Fabric, index: int) -> None:
     """There must be a backlog. A channel is `serving` while an event will bring it back here."""
     channel = fabric.channels[index]
     slot, left = queueing.dequeue(channel, fabric.queues[queues_of(channel)], fabric.waiting)
-    fabric.phvs[slot, DEQUEUE_DEPTH] = left
+    fabric.phvs[slot, abi.DEQUEUE_DEPTH] = left
     start_ns = max(channel["busy_until_ns"], float(fabric.packets[slot, ENTERED_NS]))
     launch(fabric, index, slot, start_ns)
     channel["serving"] = channel["backlog"] > 0

@@ -8,27 +8,8 @@ import math
 
 from qroute.support.heap import drop_first, replace_first
 from qroute.support.jit import helper, int64, kernel
-from qroute.support.native import (
-    address_of,
-    int32s_at,
-    int64s_at,
-    prefetch,
-)
+from qroute.support.native import address_of, int32s_at, int64s_at, prefetch
 from qroute.testbed.engine import abi, datapaths
-from qroute.testbed.engine.abi import (
-    DEQUEUE_DEPTH,
-    ENQUEUE_DEPTH,
-    HEADROOM,
-    LENGTH,
-    NOW_NS,
-    PORT,
-    QUEUEABLE,
-    STAGE,
-    START,
-    STRAIGHT,
-    SWITCH,
-    WAITING,
-)
 from qroute.testbed.links.captures import RECORD_BYTES, capture_frame
 from qroute.testbed.links.classify import is_oam
 from qroute.testbed.links.fabric import (
@@ -55,11 +36,7 @@ from qroute.testbed.links.fabric import (
 from qroute.testbed.links.losses import lose, lose_on
 from qroute.testbed.links.switching import run_program
 from qroute.testbed.links.traffic_manager import offer, send_next
-from qroute.testbed.links.trails import (
-    LINK_DOWN,
-    LOOP,
-    MISDELIVERED,
-)
+from qroute.testbed.links.trails import LINK_DOWN, LOOP, MISDELIVERED
 
 _MOST_TTL = 256
 
@@ -67,7 +44,7 @@ _MOST_TTL = 256
 @helper
 def transmit(fabric: Fabric, index: int, slot: int, now_ns: int) -> None:
     """Put a finished frame on a channel: it queues, is serialised, and may be lost on the way."""
-    fabric.packets[slot, STAGE] = STRAIGHT
+    fabric.packets[slot, abi.STAGE] = abi.STRAIGHT
     offer(fabric, index, slot, now_ns)
 
 
@@ -79,10 +56,10 @@ def _forward_copies(fabric: Fabric) -> None:
         slot = fabric.copies[done]
         done += 1
         packet = fabric.packets[slot]
-        if packet[STAGE] == abi.RETURNING and run_program(fabric, slot, packet[NOW_NS]) < 0:
+        if packet[abi.STAGE] == abi.RETURNING and run_program(fabric, slot, packet[abi.NOW_NS]) < 0:
             continue
-        if packet[STAGE] == abi.DIGEST:
-            packet[STAGE] = STRAIGHT
+        if packet[abi.STAGE] == abi.DIGEST:
+            packet[abi.STAGE] = abi.STRAIGHT
             _forward(fabric, slot, abi.DIGEST_PORT)
         else:
             _forward(fabric, slot, fabric.phvs[slot, abi.EGRESS_PORT])
@@ -93,13 +70,13 @@ def _forward_copies(fabric: Fabric) -> None:
 def _forward(fabric: Fabric, slot: int, port: int) -> None:
     """Egress runs even for a port that leads nowhere, since it may send the packet round."""
     packet = fabric.packets[slot]
-    index = int64(fabric.exits[packet[SWITCH], port])
+    index = int64(fabric.exits[packet[abi.SWITCH], port])
     if index >= 0:
-        offer(fabric, index, slot, packet[NOW_NS])
+        offer(fabric, index, slot, packet[abi.NOW_NS])
         return
-    if packet[STAGE] == WAITING:
-        fabric.phvs[slot, ENQUEUE_DEPTH] = fabric.phvs[slot, DEQUEUE_DEPTH] = 0
-        if run_program(fabric, slot, packet[NOW_NS]) < 0:
+    if packet[abi.STAGE] == abi.WAITING:
+        fabric.phvs[slot, abi.ENQUEUE_DEPTH] = fabric.phvs[slot, abi.DEQUEUE_DEPTH] = 0
+        if run_program(fabric, slot, packet[abi.NOW_NS]) < 0:
             return
     lose(fabric, slot, MISDELIVERED)
 
@@ -137,7 +114,7 @@ def next_to_choose(fabric: Fabric) -> int:
 def _warm(fabric: Fabric, slot: int) -> None:
     """A frame that was long in flight has left the cache. Its headers lie round `HEADROOM`."""
     row = address_of(fabric.packets[slot])
-    frame = address_of(fabric.buffers[slot]) + HEADROOM
+    frame = address_of(fabric.buffers[slot]) + abi.HEADROOM
     for address in (row, row + 64, frame - 40, frame + 24):
         prefetch(address)
 
@@ -169,10 +146,10 @@ def step(fabric: Fabric) -> int:
         prefetch(packet[TRAIL_CELL])
     if state[OAM_STAMP_AT] and packet[CHANNEL_OF] < state[ARCS] and is_oam(fabric, slot):
         _stamp(fabric, slot, now_ns)
-    packet[SWITCH] = channel["switch"]
-    packet[PORT] = channel["port"]
-    packet[NOW_NS] = now_ns
-    if channel["capture_fd"] >= 0 and packet[START] >= RECORD_BYTES:
+    packet[abi.SWITCH] = channel["switch"]
+    packet[abi.PORT] = channel["port"]
+    packet[abi.NOW_NS] = now_ns
+    if channel["capture_fd"] >= 0 and packet[abi.START] >= RECORD_BYTES:
         capture_frame(fabric, channel["capture_fd"], slot, now_ns)
     if channel["switch"] == SINK:
         return slot
@@ -180,7 +157,7 @@ def step(fabric: Fabric) -> int:
     if _is_looping(fabric, now_ns):
         lose(fabric, slot, LOOP)
         return -1
-    packet[STAGE] = QUEUEABLE
+    packet[abi.STAGE] = abi.QUEUEABLE
     port = run_program(fabric, slot, now_ns)
     if state[COPIES]:
         _forward_copies(fabric)  # a clone or a digest leaves before its packet
@@ -227,6 +204,6 @@ def _is_looping(fabric: Fabric, now_ns: int) -> bool:
 def _stamp(fabric: Fabric, slot: int, now_ns: int) -> None:
     """Write into an OAM frame how long the link took, as a transparent clock does in PTP."""
     at = fabric.state[OAM_STAMP_AT]
-    if fabric.packets[slot, LENGTH] >= at + 4:
+    if fabric.packets[slot, abi.LENGTH] >= at + 4:
         took_us = (now_ns - fabric.packets[slot, ENTERED_NS]) // 1000
         int32s_at(frame_at(fabric, slot) + at)[0] = 1 + min(took_us, 2**31 - 2)
