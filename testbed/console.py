@@ -71,12 +71,6 @@ def attach_shell(router: str, run: str | None) -> None:
     """Become the shell. Its election id is the lowest, so the controller stays primary."""
     address, device = find_router(router, run)
     python = str(shell_python())
-    options = [
-        "--grpc-addr",
-        address,
-        "--device-id",
-        str(device),
-        "--election-id",
-        f"0,{os.getpid()}",
-    ]
+    options = ["--grpc-addr", address, "--device-id", str(device)]
+    options += ["--election-id", f"0,{os.getpid()}"]
     os.execv(python, [python, "-P", "-m", "p4runtime_sh", *options])

@@ -128,10 +128,11 @@ class LiveNetwork:
         place = layout.network, layout.hosts, layout.risk_groups, layout.seed
         return Site(*place, now_s, self.control.note, record)
 
-    def _on_carrier(self, link: int, up: bool) -> None:
-        self.control.carrier(link, up)
-        if self._own:
-            self._own.carrier(link, up)
+    def _on_carrier(self, links: Sequence[int], up: bool) -> None:
+        for link in links:
+            self.control.carrier(link, up)
+            if self._own:
+                self._own.carrier(link, up)
 
     def stop_controllers(self) -> None:
         """At once."""

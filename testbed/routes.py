@@ -102,7 +102,7 @@ class Routes:
         path = tuple(network.path_names(start, self._arcs_of(trail)))
         last = steps[-1] if steps else 0
         if last in _LINK_CAUSES and steps[-2] >= len(network.src):
-            place = wiring.host_link_name(network, self._backend.layout.hosts, steps[-2])
+            place = ">".join(wiring.link_ends(network, self._backend.layout.hosts, steps[-2]))
             return Fate(path, _LINK_CAUSES[last], place, False)
         if last >= 0 or last in _LINK_CAUSES:
             return Fate(path, _LINK_CAUSES.get(last, "in_flight"), ">".join(path[-2:]), False)

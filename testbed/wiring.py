@@ -42,11 +42,6 @@ def link_channels(network: Network, hosts: Sequence[Attachment]) -> int:
     return len(network.src) + 2 * len(hosts)
 
 
-def host_link_name(network: Network, hosts: Sequence[Attachment], channel: int) -> str:
-    """Such as `h1>s1`."""
-    return ">".join(link_ends(network, hosts, channel))
-
-
 def link_ends(network: Network, hosts: Sequence[Attachment], channel: int) -> tuple[str, str]:
     """The names of the routers, or the router and the host, that a channel leaves and enters."""
     if channel < len(network.src):

@@ -102,9 +102,7 @@ class Switches(ABC):
         self.is_connected = False
         self.listener: Listener | None = None
         self.polling: Polling | None = None
-        self.startup: Mapping[
-            int, Sequence[Any]
-        ] = {}  # `Update`s for a switch that comes back empty
+        self.startup: Mapping[int, Sequence[Any]] = {}  # `Update`s for one that comes back empty
         self.round_s = 0.0  # how often each is polled, if it is
         self.marking_tables: set[str] = set()  # writing to these takes traffic off a dead link
         self.on_change: Callable[[int, bool], None] = lambda switch, connected: None

@@ -53,7 +53,7 @@ class Backend(ABC):
         self.bursts = layout.network.loss_bursts  # likewise
         self.longest_bursts = self.bursts * (self.values[:, LOSS] > 0)  # that each arc has had
         self.fault: BaseException | None = None
-        self.on_carrier: Callable[[int, bool], None] = lambda link, up: None
+        self.on_carrier: Callable[[Sequence[int], bool], None] = lambda links, up: None
         self.is_tapped = self.is_closed = self._has_raised = False
         self._messages: dict[int, deque[str]] = defaultdict(lambda: deque(maxlen=MOST_MESSAGES))
 

@@ -266,8 +266,7 @@ class RealBackend(Backend):
         """The controller hears of it at once."""
 
         async def report() -> None:
-            for link in links:
-                self.on_carrier(link, carrier)
+            self.on_carrier(links, carrier)
 
         self._on_loop(report())
 

@@ -161,12 +161,7 @@ class SimBackend(Backend):
 
     def set_carrier(self, links: Sequence[int], carrier: bool) -> None:
         """The controller hears of it after `Latencies.detection_s`."""
-
-        def report() -> None:
-            for link in links:
-                self.on_carrier(link, carrier)
-
-        self.loop.call_later(self.layout.latencies.detection_s, report)
+        self.loop.call_later(self.layout.latencies.detection_s, self.on_carrier, links, carrier)
 
     def restart(self, router: int) -> None:
         """Empty the switch, which answers again after a moment."""

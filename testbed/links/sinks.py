@@ -23,17 +23,15 @@ class Mail(NamedTuple):
     is_open: NDArray  # (1,): whether it takes any
 
 
-def new_mail(room: int, frame_bytes: int) -> Mail:
-    """Open and empty. What is never filled uses no memory."""
+def new_mail(room: int, frame_bytes: int, is_open: bool = True) -> Mail:
+    """Empty. What is never filled uses no memory."""
     frames, labels = np.zeros((room, frame_bytes), np.uint8), np.zeros((room, 3), np.int64)
-    return Mail(frames, labels, np.zeros(1, np.int64), np.ones(1, np.int64))
+    return Mail(frames, labels, np.zeros(1, np.int64), np.array([is_open], np.int64))
 
 
 def new_tap() -> Mail:
     """For what reaches hosts during a packet test. It is closed."""
-    tap = new_mail(_TAP_FRAMES, LONGEST_RECEIVED)
-    tap.is_open[0] = False
-    return tap
+    return new_mail(_TAP_FRAMES, LONGEST_RECEIVED, is_open=False)
 
 
 def take_from_tap(tap: Mail) -> list[tuple[int, int, bytes]]:
