@@ -8,7 +8,7 @@ import pytest
 
 from qroute import Link, Policy
 from tests.conftest import everywhere, with_real_hosts
-from tests.helpers import DIAMOND, DIAMOND_YAML, SEND_FRAMES, cli, cli_json, hops, write
+from tests.helpers import DIAMOND, DIAMOND_YAML, SEND_FRAMES, cli, cli_json, hops, until, write
 
 
 @everywhere
@@ -73,9 +73,7 @@ def test_the_controller_replans_after_a_failure_and_after_its_repair(testbed):
     for change, path in ((testbed.fail_link, "acd"), (testbed.restore_link, "abd")):
         testbed.wait(0.2)
         change("b", "d")
-        while flow.path != list(path):
-            assert testbed.time < 20
-            testbed.wait(0.1)
+        until(testbed, lambda path=path: flow.path == list(path))
         testbed.wait(0.3)
         before = testbed.counters().sent
         testbed.wait(0.2)

@@ -6,7 +6,7 @@ import qroute
 from qroute import Link, Policy
 from qroute.scenarios.loader import load_scenario
 from tests.conftest import everywhere
-from tests.helpers import DIAMOND, DIAMOND_YAML, hops, write
+from tests.helpers import DIAMOND, DIAMOND_YAML, hops, until, write
 
 # When m-d fails, a packet from `near` can afford the cheap detour, and one from `far` cannot.
 FORK = [
@@ -62,9 +62,7 @@ def test_a_long_detour_runs_on_real_tables(testbed):
 def test_routes_avoid_a_dead_router_and_return_to_it(testbed):
     for change, path in ((testbed.fail_router, "acd"), (testbed.restore_router, "abd")):
         change("b")
-        while testbed.path("a", "d", "voip") != list(path):
-            assert testbed.time < 20
-            testbed.wait(0.1)
+        until(testbed, lambda path=path: testbed.path("a", "d", "voip") == list(path))
         testbed.wait(0.3)
         before = testbed.counters().sent
         assert testbed.start_flow("a", "d", "voip", duration=0.16).wait().received == 10

@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 
 import pytest
 
@@ -20,6 +21,7 @@ async def fail():
 async def mine(net):
     await net.sleep("300ms")
 """
+BLOCKS = "time.sleep(10**6)"
 SCENARIO = """
     topology: line:2
     program: bridge
@@ -29,12 +31,21 @@ SCENARIO = """
 """
 
 
-def run(tmp_path, body, backend="sim"):
+def write_files(folder, body):
     """The body starts at line 7."""
-    lines = "".join(f"    {line}\n" for line in body.split("\n"))
-    (tmp_path / "mine.py").write_text(HEAD + lines)
-    run_plugin(read_plugin(tmp_path / "mine.py"))
-    return qroute.run(write(tmp_path / "s.yaml", SCENARIO), backend=backend)
+    write(folder / "s.yaml", SCENARIO)
+    return write(folder / "mine.py", HEAD + textwrap.indent(f"{body}\n", "    "))
+
+
+def run(tmp_path, body, backend="sim"):
+    run_plugin(read_plugin(write_files(tmp_path, body)))
+    return qroute.run(tmp_path / "s.yaml", backend=backend)
+
+
+def failure_of_command(tmp_path, body, backend):
+    write_files(tmp_path, body)
+    words = "s.yaml", "--plugin", "mine.py", "--backend", backend, "--out", "out"
+    return cli("run", *words, cwd=tmp_path, status=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -75,11 +86,8 @@ def test_an_exception_that_it_catches_ends_nothing(tmp_path):
 
 @everywhere
 def test_the_command_line_keeps_what_was_measured(tmp_path, qroute_backend):
-    (tmp_path / "mine.py").write_text(HEAD + "    net.record('x', 1)\n    await fail()\n")
-    write(tmp_path / "s.yaml", SCENARIO)
-    words = "s.yaml", "--plugin", "mine.py", "--backend", qroute_backend, "--out", "out"
-    done = cli("run", *words, cwd=tmp_path, status=2)
-    assert re.search(r"the controller mine, at 0\.\d+ s: mine.py: line 3: ZeroDiv", done.stderr)
+    said = failure_of_command(tmp_path, "net.record('x', 1)\nawait fail()", qroute_backend)
+    assert re.search(r"the controller mine, at 0\.\d+ s: mine.py: line 3: ZeroDiv", said)
     result = json.loads((tmp_path / "out" / "result.json").read_text())
     assert (result["verdict"], len(result["recorded"]["x"])) == ("void", 1)
 
@@ -98,20 +106,14 @@ def test_one_that_never_yields_is_stopped(tmp_path, qroute_backend, body):
         run(tmp_path, body, qroute_backend)
 
 
-@pytest.mark.parametrize("body", ["while True: await net.sleep(0)", "time.sleep(10**6)"])
-def test_so_is_one_that_yields_no_time_or_blocks(tmp_path, body):
-    (tmp_path / "mine.py").write_text(f"{HEAD}    {body}\n")
-    write(tmp_path / "s.yaml", SCENARIO)
-    done = cli("run", "s.yaml", "--plugin", "mine.py", "--backend", "sim", cwd=tmp_path, status=2)
-    assert "mine.py: line 7: it has worked for 0.5 s without letting the network" in done.stderr
-
-
-@on("embedded")
-def test_one_that_blocks_another_thread_does_not_hang_the_run(tmp_path, qroute_backend):
-    (tmp_path / "mine.py").write_text(f"{HEAD}    time.sleep(10**6)\n")
-    write(tmp_path / "s.yaml", SCENARIO)
-    words = "s.yaml", "--plugin", "mine.py", "--backend", qroute_backend
-    assert "mine.py: line 7: it has worked" in cli("run", *words, cwd=tmp_path, status=2).stderr
+@pytest.mark.parametrize(
+    ("qroute_backend", "body"),
+    [("sim", "while True: await net.sleep(0)"), ("sim", BLOCKS), ("embedded", BLOCKS)],
+    indirect=["qroute_backend"],
+)
+def test_so_is_one_that_yields_no_time_or_blocks_any_thread(tmp_path, qroute_backend, body):
+    said = failure_of_command(tmp_path, body, qroute_backend)
+    assert "mine.py: line 7: it has worked for 0.5 s without letting the network" in said
 
 
 def test_work_that_lets_the_clock_move_may_add_up_to_more(tmp_path):

@@ -12,10 +12,10 @@ from qroute.support.errors import SwitchError
 from tests.conftest import everywhere, with_real_hosts
 
 PAIR = [Link("a", "b")]
+pytestmark = pytest.mark.qroute(PAIR)
 
 
 @everywhere
-@pytest.mark.qroute(PAIR)
 def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed):
     hosts, call = table("hosts"), testbed.live.backend.call
     switches = testbed.live.control.running._switches
@@ -30,7 +30,6 @@ def test_a_batch_is_not_atomic_and_its_errors_name_the_router_and_table(testbed)
 
 
 @with_real_hosts
-@pytest.mark.qroute(PAIR)
 def test_only_the_primary_client_may_write(testbed):
     hosts, call = table("hosts"), testbed.live.backend.call
     first, second = testbed.live.backend.switches(), testbed.live.backend.switches()
@@ -46,7 +45,6 @@ def test_only_the_primary_client_may_write(testbed):
 
 
 @with_real_hosts
-@pytest.mark.qroute(PAIR)
 def test_a_higher_client_is_outbid_only_once_it_has_left(testbed):
     """The engine remembers its id, as the specification asks, and BMv2 does not."""
     testbed.stop_controller()
@@ -79,7 +77,6 @@ def test_table_sizes_are_checked_before_anything_is_written(monkeypatch):
 
 
 @with_real_hosts
-@pytest.mark.qroute(PAIR)
 def test_a_large_failed_batch_still_reports_each_update(testbed):
     testbed.stop_controller()
     switches, call = testbed.live.backend.switches(), testbed.live.backend.call

@@ -24,10 +24,11 @@ def ports_in(links):
     return [(switch, int(port)) for switch, _, port in ends if port]
 
 
-def topology_json(folder, links):
-    names = (end for link in links for end in link[:2] if end.startswith("h"))
+def topology_json(folder, links, **attributes):
+    """`attributes` are those of switches, by name."""
+    names = sorted(end for link in links for end in link[:2] if end.startswith("h"))
     hosts = {name: {"ip": f"10.0.0.{name[1]}/24", "mac": mac(name[1])} for name in names}
-    switches = {switch: {} for switch, _ in ports_in(links)}
+    switches = {switch: attributes.get(switch, {}) for switch, _ in ports_in(links)}
     text = json.dumps({"hosts": hosts, "switches": switches, "links": links})
     return write(folder / "topology.json", text)
 
@@ -53,9 +54,7 @@ def lanes_topology(folder, between=None, to_h2=None, s1=None):
     """For lanes.p4: h1 and h3 send through s1 and s2 to h2. The arguments are their attributes."""
     links = [["h1", "s1-p1"], ["h3", "s1-p3"], ["s1-p2", "s2-p1", between or {}]]
     links.append(["h2", "s2-p2", to_h2 or {}])
-    hosts = {f"h{i}": {"ip": f"10.0.0.{i}/24", "mac": mac(i)} for i in (1, 2, 3)}
-    document = {"hosts": hosts, "switches": {"s1": s1 or {}, "s2": {}}, "links": links}
-    return write(folder / "topology.json", json.dumps(document))
+    return topology_json(folder, links, s1=s1 or {})
 
 
 class Shown(NamedTuple):

@@ -54,10 +54,6 @@ def test_egress_sees_the_queue_that_the_links_rate_makes(
     assert seen == [(0, 0, 0), (8000, 0, 3), (16000, 1, 2), (24000, 2, 1), (32000, 3, 0)]
 
 
-def colour_of(*arguments):
-    return _COLOUR.ctypes(*arguments)
-
-
 def test_a_meter_colours_as_rfc_2698_says():
     draw, meter = random.Random(1), np.array(meter_words(1_000_000, 3000, 2_000_000, 5000))
     committed, peak, now_us, seen = 3000, 5000, 0, set()
@@ -68,6 +64,6 @@ def test_a_meter_colours_as_rfc_2698_says():
         peak -= size * (colour != RED)
         committed -= size * (colour == GREEN)
         now_us += gap_us
-        assert colour_of(meter.ctypes.data, size, now_us) == colour
+        assert _COLOUR.ctypes(meter.ctypes.data, size, now_us) == colour
         seen.add(colour)
     assert seen == {GREEN, YELLOW, RED}
