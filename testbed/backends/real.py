@@ -58,7 +58,7 @@ class RealBackend(Backend):
         super().__init__(layout, dataplane)
         open_files = self._open_files()
         allow_open_files(open_files, f"this network on the {self.name} backend")
-        self.carry_out: Callable[[list[str]], str] = lambda words: ""
+        self.on_command: Callable[[list[str]], str] = lambda words: ""  # typed at the prompt
         self._failed = threading.Event()
         self._resources = contextlib.ExitStack()
         memory = SharedMemory()
@@ -236,10 +236,6 @@ class RealBackend(Backend):
     def interrupt(self) -> None:
         """Pass Ctrl-C on to Mininet's prompt."""
         self._tell_mininet.interrupt()
-
-    def on_command(self, words: list[str]) -> str:
-        """What `carry_out` makes of a line at the prompt."""
-        return self.carry_out(words)
 
     def compiling(self, what: str) -> None:
         """The emulator has begun to compile kernels."""

@@ -59,10 +59,8 @@ class Mailroom(NamedTuple):
     polled_digest: int = -1
 
 
-def _closed_mailroom() -> Mailroom:
-    mailroom = Mailroom(new_mail(0, 0), new_mail(1, SLOT_BYTES), np.zeros(3, np.int64))
-    mailroom.urgent.is_open[0] = False
-    return mailroom
+def _empty_mailroom(has_listener: bool = False) -> Mailroom:
+    return Mailroom(new_mail(0, 0), new_mail(1, SLOT_BYTES, has_listener), np.zeros(3, np.int64))
 
 
 @helper
@@ -97,7 +95,7 @@ class ControlNetwork:
         self.loop, self.now_ns = loop, now_ns
         self.entries = wiring.from_controller(layout.network, layout.hosts)
         fabric.channels["delay_ns"][self.entries[0] :] = layout.latencies.control_s * 1e9
-        self.mailroom = _closed_mailroom()
+        self.mailroom = _empty_mailroom()
         self.used = False
         self.primary: SimSwitches | None = None
         self._runtimes: dict[int, LocalRuntime] = {}
@@ -175,8 +173,7 @@ class SimSwitches(Switches):
         return had
 
     def _new_mailroom(self) -> Mailroom:
-        mailroom, network = _closed_mailroom(), self._control.layout.network
-        mailroom.urgent.is_open[0] = self.listener is not None
+        mailroom, network = _empty_mailroom(self.listener is not None), self._control.layout.network
         if not (polling := self.polling):
             return mailroom
         room = 8 * len(network.src) + 64 * len(network.routers)
@@ -312,7 +309,7 @@ class SimSwitches(Switches):
         if self._idle_scan:
             self._idle_scan.cancel()
         if self._control.primary is self:
-            self._control.primary, self._control.mailroom = None, _closed_mailroom()
+            self._control.primary, self._control.mailroom = None, _empty_mailroom()
 
 
 @kernel

@@ -1,6 +1,6 @@
 """What the processes in a run's namespaces may ask of the user's process, or tell it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Protocol
 
 from qroute.support.errors import SwitchError
@@ -17,6 +17,7 @@ class Listener(Protocol):
     """A backend with real hosts."""
 
     emulator_module: str  # what the emulator runs
+    on_command: Callable[[list[str]], str]  # from what was typed at the prompt, to what to print
 
     def fail(self, error: BaseException) -> None:
         """End the run."""
@@ -26,9 +27,6 @@ class Listener(Protocol):
 
     def compiling(self, what: str) -> None:
         """Tell the user that this part's kernels are being compiled."""
-
-    def on_command(self, words: list[str]) -> str:
-        """Carry out what was typed at the prompt, and return what to print."""
 
 
 class DropReader(Protocol):

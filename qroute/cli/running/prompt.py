@@ -29,7 +29,7 @@ def run_prompt(scenario: Scenario, backend: str) -> None:
     with scenario.start(backend, terminal=True) as testbed:
         real = testbed.live.backend
         assert isinstance(real, RealBackend)
-        real.carry_out = partial(_carry_out, testbed)
+        real.on_command = partial(_carry_out, testbed)
         print(f"{output.harmless(scenario.name)} is up on {backend} (run {real.folder.name}).")
         print(_HELP, flush=True)
         signal.signal(signal.SIGINT, lambda number, frame: real.interrupt())

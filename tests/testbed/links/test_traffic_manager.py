@@ -12,6 +12,7 @@ from qroute.p4src.program import Program
 from qroute.p4src.qroute import qroute_program
 from qroute.support.jit import c_function
 from qroute.testbed.engine.meters import GREEN, RED, YELLOW, colour_packet, meter_words
+from tests.p4src.variants import assign, named
 
 _COLOUR = c_function(colour_packet)
 SHOWN = {
@@ -24,15 +25,8 @@ SHOWN = {
 def showing_the_queue():
     """Our program, but egress writes the queueing metadata into the header."""
     pipeline = json.loads(qroute_program().bmv2_json)
-    [action] = (action for action in pipeline["actions"] if action["name"] == "add_metrics")
-    action["primitives"] = [
-        {
-            "op": "assign",
-            "parameters": [
-                {"type": "field", "value": ["qroute", target]},
-                {"type": "field", "value": ["standard_metadata", source]},
-            ],
-        }
+    named(pipeline["actions"], "add_metrics")["primitives"] = [
+        assign(target, {"type": "field", "value": ["standard_metadata", source]})
         for target, source in SHOWN.items()
     ]
     return Program(json.dumps(pipeline).encode(), qroute_program().p4info)
