@@ -52,9 +52,9 @@ def descendants(pid):
     return found
 
 
-def emulator_pid():
-    """Of the one testbed that this process has started."""
-    family = descendants(os.getpid())
+def emulator_pid(user_pid=None):
+    """Of the one testbed that a process has started; by default, this one."""
+    family = descendants(user_pid or os.getpid())
     [pid] = [pid for pid, words in family.items() if "".join(words[:4]).endswith(".emulator")]
     return pid
 
@@ -110,12 +110,10 @@ def test_two_runs_at_once_do_not_collide(qroute_backend, tmp_path):
 
 @with_real_hosts
 def test_a_switch_that_dies_ends_the_run_with_its_name_and_log(qroute_backend, tmp_path):
-    mark, name = {
-        "bmv2": ("2@s2-eth2", "router 'b'"),
-        "embedded": ("qroute.testbed.netns.emulator", "the emulator"),
-    }[qroute_backend]
+    name = "router 'b'" if qroute_backend == "bmv2" else "the emulator"
     with running(tmp_path, qroute_backend, "60s") as run:
-        [victim] = [pid for pid, words in descendants(run.pid).items() if mark in words]
+        switches = [pid for pid, words in descendants(run.pid).items() if "2@s2-eth2" in words]
+        [victim] = switches if qroute_backend == "bmv2" else [emulator_pid(run.pid)]
         os.kill(victim, signal.SIGKILL)
         assert run.wait(20) == 3
         message = run.stderr.read()
