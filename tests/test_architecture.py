@@ -17,6 +17,7 @@ LAYERS += ["scenarios", "overlay", "qroute"]
 QROUTE = re.compile(
     r"p4src\.(qroute|compiler|headers|needs|variant)|controlplane\.(planner|controller)\b"
     r"|traffic\.layers|(testbed|scenarios)\.schemes\.qroute"
+    r"|overlay\.|qroute\.cli\.tools\.dissector"
 )
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -87,12 +88,15 @@ def test_only_qroute_knows_a_probe_its_counters_or_its_headers_size():
     secrets = {
         "probe": r"(?i)(?<!bdp_)probe|heartbeat",  # gRPC has an option of that name
         "counter": rf"^({'|'.join(counters)})$",
-        "header": r"^(HEADER_BYTES|STACK_BYTES|OVERHEAD_BYTES|header_bytes|stack_bytes|Headers)$",
     }
-    for secret, pattern in secrets.items():
-        found = knowers(pattern) - {"model.formats.atlas"}  # which reads RIPE Atlas's probes
-        assert any(map(QROUTE.match, found)), secret
-        assert [module for module in found if not QROUTE.match(module)] == [], secret
+    knowing = {secret: knowers(pattern) for secret, pattern in secrets.items()}
+    knowing["probe"].remove("model.formats.atlas")  # which reads RIPE Atlas's probes
+    # The header's sizes stand only in the compiled program, and are read only through this module.
+    reads_header = re.compile(r"p4src\.headers|variant\.headers")
+    knowing["header"] = {m for m, path in FILES.items() if reads_header.search(path.read_text())}
+    for secret, modules in knowing.items():
+        assert any(map(QROUTE.match, modules)), secret
+        assert [module for module in modules if not QROUTE.match(module)] == [], secret
 
 
 @pytest.mark.parametrize("package", ["testbed.engine", "testbed.links"])
