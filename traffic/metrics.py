@@ -157,7 +157,7 @@ def _violated_windows(packets: Packets, policy: Policy) -> int:
     received = np.bincount(window[arrived], minlength=len(sent))
     total_ms = np.bincount(window[arrived], delay_ms, minlength=len(sent))
     broken = (sent > 0) & (received == 0)
-    broken |= total_ms > received * (policy.delay_ms + ROUNDING)
+    broken |= total_ms > np.maximum(received, 1) * (policy.delay_ms + ROUNDING)
     if len(delay_ms) < len(arrived):
         broken |= seconds_over_bound(sent - received, sent, policy.loss_pct, packets.loss_burst)
     if len(delay_ms) and np.ptp(delay_ms) > policy.jitter_ms:
