@@ -21,11 +21,6 @@ class HeaderField(NamedTuple):
     is_signed: bool = False
 
     @property
-    def first_byte(self) -> int:
-        """The byte of its header that has its highest bit."""
-        return self.start // 8
-
-    @property
     def last_byte(self) -> int:
         """The byte of its header that has its lowest bit."""
         return (self.start + self.bits - 1) // 8

@@ -13,6 +13,7 @@ from qroute.model.formats.demand_table import read_demands
 from qroute.model.hosts import HostIndex
 from qroute.model.parsing.topology import Topology
 from qroute.model.policy import Policy, find_policy
+from qroute.p4src.qroute import Variant
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.schema.file import ScenarioFile
 from qroute.scenarios.schema.flows import DemandsSection, FlowSection
@@ -41,7 +42,7 @@ class Flows:
         hosts: HostIndex,
         policies: Mapping[str, Policy],
         folder: Path,
-        overhead_bytes: int,
+        variant: Variant,
     ) -> None:
         self.specs: list[FlowSpec] = []
         self.promises: list[tuple[str, Expectation]] = []
@@ -52,7 +53,7 @@ class Flows:
         self._hosts, self._policies, self._names = hosts, policies, set[str]()
         self._folder, self._replay = folder, functools.cache(self._read_replay)
         with document.at("reservations", "scheduler"):
-            reserver = Reserver(file.reservations, topology.network, overhead_bytes)
+            reserver = Reserver(file.reservations, topology.network, variant)
         for place, section in self._sections():
             spec = self._resolve(place, section)
             with document.at(*place):
@@ -64,7 +65,7 @@ class Flows:
                 self.promises.append((spec.name, Expectation.of(max_packet_delay=section.deadline)))
         self.queues = reserver.finish(self.specs)
         with document.at("admit"):
-            self._admit(overhead_bytes)
+            self._admit(variant)
         with document.at("flows"):
             self.specs = with_ports(self.specs)
 
@@ -145,7 +146,7 @@ class Flows:
             spec = FlowSpec(name, src, dst, policy, profile, duration_s, flow.start, route)
             return dataclasses.replace(spec, bandwidth_mbps=flow.bandwidth)
 
-    def _admit(self, overhead_bytes: int) -> None:
+    def _admit(self, variant: Variant) -> None:
         file, network, demands = self._file, self._topology.network, self._topology.demands
         if not file.admit:
             return
@@ -153,7 +154,7 @@ class Flows:
             demands, notes = read_demands(file.admit.demands, network, self._folder)
             self.notes += notes
         admitted, self.rejected = admitted_flows(
-            file.admit, demands, network, self._hosts, file.headroom, file.duration, overhead_bytes
+            file.admit, demands, network, self._hosts, file.headroom, file.duration, variant
         )
         delays_ms = {demand.id: demand.delay_ms for demand in demands}
         for spec in admitted:

@@ -20,7 +20,7 @@ from qroute.model.parsing.options import Options
 from qroute.model.parsing.topology import Builder, Topology
 from qroute.model.policy import BUILT_IN, Policy, policy_table
 from qroute.model.sources import Source
-from qroute.p4src.qroute import Variant
+from qroute.p4src.qroute import Variant, shipped
 from qroute.p4src.variant import sources_at
 from qroute.scenarios.document import Document, Override, Place
 from qroute.scenarios.events import REPLAY, Event, expand, resolve_groups
@@ -189,8 +189,9 @@ class _Resolver:
         network, policies = topology.network, self._policies()
         hosts = self._hosts(topology)
         index, folder = HostIndex(network, hosts), self._path.parent
-        overhead_bytes = variant.headers.overhead_bytes() if variant else 0
-        traffic = Flows(self._document, file, topology, index, policies, folder, overhead_bytes)
+        traffic = Flows(
+            self._document, file, topology, index, policies, folder, variant or shipped()
+        )
         flows = traffic.specs
         self._warnings.add(traffic.notes)
         groups = resolve_groups(file.risk_groups, network, self._document)

@@ -138,13 +138,13 @@ def _run_once(
 
 class _Run:
     def __init__(self, scenario: Scenario, testbed: Testbed) -> None:
-        self._scenario, self._testbed, self._engine = scenario, testbed, testbed.live.backend
+        self._scenario, self._testbed, self._backend = scenario, testbed, testbed.live.backend
         self._installed = testbed.entries_written
-        self._start_ns = self._engine.now_ns()
+        self._start_ns = self._backend.now_ns()
         self._flows = testbed.live.start_flows(scenario.flows)
-        self._links = LinkUse(scenario.network, scenario.hosts, self._engine.links.use())
+        self._links = LinkUse(scenario.network, scenario.hosts, self._backend.links.use())
         self._readings_s = reading_times_s(scenario.duration_s)
-        self._lag_meter = self._engine.lag_meter()
+        self._lag_meter = self._backend.lag_meter()
         self._progress, self._seconds = Progress("Seconds run", math.ceil(scenario.duration_s)), 0
 
     def _wait_until(self, time_s: float) -> None:
@@ -152,15 +152,15 @@ class _Run:
         while self._readings_s and self._readings_s[0] <= time_s:
             reading_s = self._readings_s.pop(0)
             self._sleep_until(reading_s)
-            self._links.add(reading_s, self._engine.links.use())
+            self._links.add(reading_s, self._backend.links.use())
         self._sleep_until(time_s)
 
     def _sleep_until(self, time_s: float) -> None:
         while self._seconds + 1 < time_s:
             self._seconds += 1
-            self._engine.sleep_until(self._start_ns + self._seconds * 10**9)
+            self._backend.sleep_until(self._start_ns + self._seconds * 10**9)
             self._progress.advance()
-        self._engine.sleep_until(self._start_ns + round(time_s * 1e9))
+        self._backend.sleep_until(self._start_ns + round(time_s * 1e9))
 
     def play(self) -> RunResult:
         scenario, testbed = self._scenario, self._testbed
@@ -175,16 +175,16 @@ class _Run:
         self._wait_until(scenario.duration_s)
         lag = self._lag_meter()
         flows = finish(self._flows)
-        self._links.add_drained(self._engine.links.use())
+        self._links.add_drained(self._backend.links.use())
         result = self._result(flows, lag)
-        self._engine.check()
+        self._backend.check()
         if distortion := timekeeping.distortion(lag, scenario.slow):  # it may explain any failure
             return dataclasses.replace(result, untimely=distortion)
         return _judged(scenario, result)
 
     def salvage(self, reason: str) -> RunResult:
         """No expectation is judged. Packets that cannot drain count as lost."""
-        end_ns, lag = self._engine.now_ns(), self._lag_meter()
+        end_ns, lag = self._backend.now_ns(), self._lag_meter()
         try:
             results = finish(self._flows)
         except (KeyboardInterrupt, SystemExit, QrouteError):
@@ -203,7 +203,7 @@ class _Run:
             lag_ms=lag.longest_ms,
             lag_pct=lag.pct,
             untimely=None,
-            controller_log=testbed.live.control.notes(self._start_ns),
+            controller_log=testbed.controller_log,
             entries_written=testbed.entries_written - self._installed,
             recorded=testbed.recorded,
             rejected=scenario.rejected,

@@ -79,7 +79,7 @@ class Scenario(Layout):
     def with_scheme_options(self, **options: object) -> "Scenario":
         """With those that are not None, such as a `planner`. The scheme refuses any it lacks."""
         given = {name: value for name, value in options.items() if value is not None}
-        return dataclasses.replace(self, scheme=self.scheme.with_options(self.layout(), **given))
+        return dataclasses.replace(self, scheme=self.scheme.with_options(self, **given))
 
     def with_groups(self, groups: RiskGroups) -> "Scenario":
         """With more risk groups. Each replaces one that has its name."""

@@ -30,7 +30,6 @@ from qroute.testbed.tcp.flow import TcpFlow
 from qroute.traffic.flow_spec import FlowSpec
 
 if TYPE_CHECKING:
-    from qroute.controlplane.own_controller.net import Site
     from qroute.controlplane.own_controller.running import Running
 
 _SETTLE_MS = 1000
@@ -48,7 +47,6 @@ class LiveNetwork:
                 f"{kind.name} cannot run; use the embedded or bmv2 backend"
             )
         self.scheme, self.layout = scheme, layout
-        self.origin_ns = 0  # when it was ready, and its time began
         self.flows: list[Flow] = []
         # The figures of the user's controller: by name, each time in seconds and the value then.
         self.recorded: dict[str, list[list[float]]] = {}
@@ -69,7 +67,7 @@ class LiveNetwork:
             backend.on_carrier = self._on_carrier
             self.start_controllers(begin=False)
             with backend.paused():
-                self.origin_ns = self.control.origin_ns = backend.now_ns()
+                backend.origin_ns = backend.now_ns()
                 self._begin_own()
                 for arcs, times_ms in traces:
                     backend.links.follow_trace(arcs, times_ms)
@@ -103,10 +101,13 @@ class LiveNetwork:
     async def _start_on_loop(self) -> None:
         self._client = client = self.backend.switches()
         if own := self.layout.controller:
-            from qroute.controlplane.own_controller.running import Running  # it brings in gRPC
+            from qroute.controlplane.own_controller.net import Site  # they bring in gRPC
+            from qroute.controlplane.own_controller.running import Running
 
-            backend, dark = self.backend, self.failures.dark
-            self._own = Running(own, self._site(), client, dark, backend.now_ns, backend.fail)
+            backend, layout = self.backend, self.layout
+            place = layout.network, layout.hosts, layout.risk_groups, layout.seed
+            site = Site(*place, backend.elapsed_s, self.control.note, self._record)
+            self._own = Running(own, site, client, self.failures.dark, backend.now_ns, backend.fail)
         await self.control.start(client, self.failures.dark)
         if own and not client.is_connected:
             await client.connect()
@@ -115,18 +116,8 @@ class LiveNetwork:
         if self._own:
             self.backend.call_at(self.backend.now_ns(), self._own.begin)
 
-    def _site(self) -> "Site":
-        from qroute.controlplane.own_controller.net import Site
-
-        def now_s() -> float:
-            return (self.backend.now_ns() - self.origin_ns) / 1e9
-
-        def record(name: str, value: float) -> None:
-            self.recorded.setdefault(name, []).append([now_s(), value])
-
-        layout = self.layout
-        place = layout.network, layout.hosts, layout.risk_groups, layout.seed
-        return Site(*place, now_s, self.control.note, record)
+    def _record(self, name: str, value: float) -> None:
+        self.recorded.setdefault(name, []).append([self.backend.elapsed_s(), value])
 
     def _on_carrier(self, links: Sequence[int], up: bool) -> None:
         for link in links:

@@ -42,7 +42,6 @@ class Control(ABC):
     """
 
     def __init__(self, backend: "Backend") -> None:
-        self.origin_ns: int | None = None  # when the network was ready, and its time began
         self._backend = backend
         self._notes: list[tuple[int, str, str]] = []
 
@@ -68,9 +67,9 @@ class Control(ABC):
         """What the links have counted, and with it whatever the program counts for every run."""
         return of_links
 
-    def notes(self, origin_ns: int) -> list[Note]:
-        """What it has noticed and done, with times that count from `origin_ns`."""
-        return [Note((at_ns - origin_ns) / 1e9, *rest) for at_ns, *rest in self._notes]
+    def notes(self) -> list[Note]:
+        """What it has noticed and done."""
+        return [Note(self._backend.elapsed_s(at_ns), *rest) for at_ns, *rest in self._notes]
 
     def note(self, kind: str, text: str) -> None:
         """Add to the controller's log."""
@@ -130,7 +129,6 @@ class Scheme(ABC):
 
     def check_queueing(self, queueing: str) -> None:
         """Raise `InputError` if it cannot work with links that queue in this way."""
-        return
 
     def held_still(self) -> "Scheme":
         """Without any change to the routes that it starts with, so that a packet can be traced."""

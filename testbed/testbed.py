@@ -8,7 +8,6 @@ import math
 import os
 import subprocess
 from collections.abc import Coroutine, Sequence
-from types import TracebackType
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -78,18 +77,13 @@ class Testbed:
     def __enter__(self) -> "Testbed":
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *error: object) -> None:
         self.close()
 
     @property
     def time(self) -> float:
         """Seconds since the routes were installed, on the run clock."""
-        return (self._backend.now_ns() - self.live.origin_ns) / 1e9
+        return self._backend.elapsed_s()
 
     def wait(self, duration: Quantity) -> None:
         """Let time pass. In `sim` it passes only here and while a flow drains."""
@@ -234,7 +228,7 @@ class Testbed:
     @property
     def controller_log(self) -> list[Note]:
         """What the controller noticed and did, as `(time_s, kind, text)`."""
-        return self._control.notes(self.live.origin_ns)
+        return self._control.notes()
 
     @property
     def entries_written(self) -> int:
@@ -248,15 +242,13 @@ class Testbed:
 
     def measured_link(self, a: str, b: str, number: int = 1) -> Link:
         """The controller's estimate of a link from `a` to `b`, with its available bandwidth."""
-        self._backend.require_open()
-        network, _ = self._backend.call(self._control.measured())
+        network, _ = self._call(self._control.measured())
         arc = self._arcs(a, b, number, one_way=True)[0]
         return Link(self._router_name(a), self._router_name(b), *network.values[arc].tolist())
 
     def measured_flows(self) -> dict[str, int]:
         """How many flows of each policy the controller plans for."""
-        self._backend.require_open()
-        _, flows = self._backend.call(self._control.measured())
+        _, flows = self._call(self._control.measured())
         return dict(flows)
 
     def set_link(
@@ -345,7 +337,7 @@ class Testbed:
         from qroute.testbed.packets.packet_test import PacketTest
 
         self._backend.require_open()
-        return PacketTest(self._backend, self._hosts, self.live.origin_ns)
+        return PacketTest(self._backend, self._hosts)
 
     def log_messages(self, router: str) -> list[str]:
         """What a router's program has written with `log_msg`."""

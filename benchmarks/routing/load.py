@@ -111,7 +111,7 @@ def planning() -> Iterator[Row]:
     options = Options(network=load_scenario(data("mesh/mesh-1000.csv")), flows=1000)
     scenario = loaded_scenario(options)
     make_plan(loaded_problem(crowded("mesh:20", 200, 0.1, scale=0.01)))  # loads the kernels
-    problems = qroute_of(scenario).first_problem(scenario.layout()), loaded_problem(scenario)
+    problems = qroute_of(scenario).first_problem(scenario), loaded_problem(scenario)
     times_s = np.array([[seconds(make_plan, problem) for problem in problems] for _ in range(3)])
     idle_s, loaded_s = times_s.T
     yield {

@@ -173,13 +173,8 @@ class Controller:
             self._marked, self.marked_dark = down, dark
             for link in sorted(down ^ before):
                 ends = " - ".join(self._network.ends(self._network.link_arc[link]))
-                self._note(
-                    *(
-                        ("link_down", f"{ends} is down")
-                        if link in down
-                        else ("link_up", f"{ends} is up")
-                    )
-                )
+                state = "down" if link in down else "up"
+                self._note(f"link_{state}", f"{ends} is {state}")
 
         while await self._ports_changed.wait():
             self._ports_changed.clear()

@@ -20,7 +20,6 @@ from qroute.model.policy import BEST_EFFORT, Policy, policy_table
 from qroute.p4src.qroute import Variant, shipped
 from qroute.support.errors import InputError, unknown
 
-QUEUEING = ("fifo", "priority")
 PROTECTION = ("links", "routers")
 _DELIVERY_ROWS = 2  # at a policy's destination: for packets in time, and for the rest
 Traffic = Mapping[tuple[str, int], tuple[int, ...]]  # the sources, by policy and destination
@@ -50,8 +49,6 @@ class Problem:
 
     def __post_init__(self) -> None:
         check_planner(self.planner)
-        if self.queueing not in QUEUEING:
-            raise unknown("queueing", self.queueing, QUEUEING)
         if self.protect not in PROTECTION:
             raise unknown("protection", self.protect, PROTECTION)
         if not 0 <= self.headroom < 1:

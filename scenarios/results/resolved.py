@@ -59,7 +59,7 @@ def _event(event: Event, scenario: Scenario) -> dict[str, Any]:
 
 def describe(scenario: Scenario, backend: str) -> dict[str, Any]:
     """The content of `scenario.json`."""
-    network, of_scheme = scenario.network, scenario.scheme.describe(scenario.layout())
+    network, of_scheme = scenario.network, scenario.scheme.describe(scenario)
     own = scenario.controller
     flows = [
         {"name": f.name, "from": f.src.name, "to": f.dst.name, "policy": f.policy.name}

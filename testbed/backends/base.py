@@ -52,6 +52,7 @@ class Backend(ABC):
         self.values = layout.network.values.copy()  # what the links really do now
         self.bursts = layout.network.loss_bursts  # likewise
         self.longest_bursts = self.bursts * (self.values[:, LOSS] > 0)  # that each arc has had
+        self.origin_ns: int | None = None  # when the network was ready, and its time began
         self.fault: BaseException | None = None
         self.on_carrier: Callable[[Sequence[int], bool], None] = lambda links, up: None
         self.is_tapped = self.is_closed = self._has_raised = False
@@ -97,6 +98,11 @@ class Backend(ABC):
     @abstractmethod
     def now_ns(self) -> int:
         """The run clock's reading."""
+
+    def elapsed_s(self, time_ns: int | None = None) -> float:
+        """From when the network was ready until a reading of the clock, or now. Before, it is 0."""
+        time_ns = self.now_ns() if time_ns is None else time_ns
+        return 0.0 if self.origin_ns is None else (time_ns - self.origin_ns) / 1e9
 
     @abstractmethod
     def sleep_until(self, time_ns: int) -> None:

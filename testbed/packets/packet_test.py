@@ -35,8 +35,8 @@ class PacketTest:
     gives up while a frame is still on its way.
     """
 
-    def __init__(self, backend: Backend, hosts: HostIndex, origin_ns: int) -> None:
-        self._backend, self._hosts, self._origin_ns = backend, hosts, origin_ns
+    def __init__(self, backend: Backend, hosts: HostIndex) -> None:
+        self._backend, self._hosts = backend, hosts
         self._arrivals: list[_Arrival] = []
         self._is_open = False
 
@@ -174,7 +174,7 @@ class PacketTest:
 
     def _as_packet(self, arrival: _Arrival) -> Packet:
         packet = dissect(arrival.frame)
-        packet.time = (arrival.time_ns - self._origin_ns) / 1e9
+        packet.time = self._backend.elapsed_s(arrival.time_ns)
         return packet
 
 

@@ -117,7 +117,7 @@ def control(
         service = OwnService(scenario.scheme, scenario.network, endpoints, note, guest)
     else:
         scheme = qroute_of(scenario, "this controller")
-        first = scheme.planning(scenario.layout())()
+        first = scheme.planning(scenario)()
         service = Service(
             first,
             scenario.hosts,

@@ -1,7 +1,6 @@
 """A scenario's admitted demands and reserved flows, as pinned flows.
 
 Both count what a packet really takes on a link, and keep a little back for probes.
-`overhead_bytes` is what a pinned flow's frames have before their IP packet.
 """
 
 import dataclasses
@@ -14,6 +13,7 @@ from qroute.model.demands import Demand
 from qroute.model.hosts import HostIndex
 from qroute.model.network import BANDWIDTH, DELAY, Network
 from qroute.model.policy import BEST_EFFORT
+from qroute.p4src.qroute import Variant
 from qroute.scenarios.schema.flows import AdmitSection, ReservationsSection
 from qroute.support.errors import InputError, unknown
 from qroute.testbed.links.queueing import SCHEDULERS, Reserved
@@ -31,7 +31,7 @@ def admitted_flows(
     hosts: HostIndex,
     headroom: float,
     duration_s: float,
-    overhead_bytes: int,
+    variant: Variant,
 ) -> tuple[list[FlowSpec], dict[str, str]]:
     """A flow for each demand that fits, and the reason for each that does not."""
     from qroute.controlplane.admission.admit import admit
@@ -40,7 +40,7 @@ def admitted_flows(
     if not demands:
         raise InputError("there are no demands; name a file with `demands`")
     Profile("constant", 0.1, section.size)
-    frame, values = section.size + overhead_bytes, network.values.copy()
+    frame, values = section.size + variant.headers.overhead_bytes(), network.values.copy()
     values[:, DELAY] += frame * 8e-3 / values[:, BANDWIDTH]
     values[:, BANDWIDTH] *= (1 - KEPT_BACK) * section.size / frame / section.scale
     tighter = [dataclasses.replace(d, delay_ms=d.delay_ms * (1 - headroom)) for d in demands]
@@ -57,11 +57,11 @@ def admitted_flows(
 class Reserver:
     """Reserves for flows in turn. A later one may raise an earlier one's bound, to its deadline."""
 
-    def __init__(self, section: ReservationsSection, network: Network, overhead_bytes: int) -> None:
+    def __init__(self, section: ReservationsSection, network: Network, variant: Variant) -> None:
         if section.scheduler not in SCHEDULERS:
             raise unknown("scheduler", section.scheduler, SCHEDULERS)
-        self._overhead_bytes = overhead_bytes
-        mtu_kbit = (MAX_SIZE + overhead_bytes) * 8e-3
+        self._overhead_bytes = variant.headers.overhead_bytes()
+        mtu_kbit = (MAX_SIZE + self._overhead_bytes) * 8e-3
         links = Links(network, _CLASSES[section.scheduler], mtu_kbit, section.node_delay, KEPT_BACK)
         self._book, self._held = Book(links, section.slack), dict[int, Held]()
 

@@ -15,9 +15,9 @@ def qroute_of(scenario: Scenario, needed: str = "routes to plan") -> QrouteSchem
 
 def problem_of(scenario: Scenario) -> Problem:
     """Its network and policies, with nothing on the links."""
-    return qroute_of(scenario).problem(scenario.layout())
+    return qroute_of(scenario).problem(scenario)
 
 
 def loaded_problem(scenario: Scenario) -> Problem:
     """With its flows that need bandwidth or a path of their own."""
-    return qroute_of(scenario).loaded_problem(scenario.layout())
+    return qroute_of(scenario).loaded_problem(scenario)

@@ -32,7 +32,7 @@ class QrouteControl(Control):
         super().__init__(backend)
         self.running: Controller | None = None
         self.plan = first  # that packets follow
-        self.agreements = Agreements(self._elapsed_s, later=later)
+        self.agreements = Agreements(backend.elapsed_s, later=later)
         self._announced: dict[FlowKey, int] = {}  # the numbers of those that may still be sending
         self._first, self._settings = first, settings
         self._listeners = Listeners(self._on_plan, self.note, backend.fail)
@@ -45,9 +45,6 @@ class QrouteControl(Control):
     def writes(self) -> int:
         """By all controllers so far."""
         return self._earlier_writes + (self.running.rollout.writes if self.running else 0)
-
-    def _elapsed_s(self) -> float:
-        return 0.0 if self.origin_ns is None else (self._backend.now_ns() - self.origin_ns) / 1e9
 
     def _on_plan(self, plan: Plan) -> None:
         self.plan, now_ns = plan, self._backend.now_ns()
@@ -103,11 +100,11 @@ class QrouteControl(Control):
         """Say when an agreed flow ends, so that its room returns at once."""
         key = key_of(flow, number)
         if self._announced.get(key) == number:  # and no later flow has its ports
-            claim, end_s = self.agreements.claims[key], (end_ns - (self.origin_ns or 0)) / 1e9
+            claim, end_s = self.agreements.claims[key], self._backend.elapsed_s(end_ns)
             self.agreements.claims[key] = dataclasses.replace(claim, end_s=end_s)
 
     def _live_claims(self) -> list[Claim]:
-        now_s, agreed = self._elapsed_s(), self.agreements.claims
+        now_s, agreed = self._backend.elapsed_s(), self.agreements.claims
         self._announced = {k: n for k, n in self._announced.items() if agreed[k].end_s > now_s}
         claims = (agreed[key] for key in self._announced)
         return [claim for claim in claims if claim.mbps or claim.route is not None]

@@ -160,7 +160,7 @@ def test_a_switch_that_refuses_writes_is_set_aside_and_tried_again(tmp_path, mon
         lab.start_switches()
         lab.await_switches()
         (scenario, endpoints), running = load_overlay(lab.map), []
-        first = scenario.scheme.planning(scenario.layout())()
+        first = scenario.scheme.planning(scenario)()
         service = Service(
             first,
             scenario.hosts,

@@ -41,7 +41,7 @@ def measured_ms(net, origin_s, **traffic):
     flow = net.start_flow("a", "b", **traffic)
     result = flow.wait()
     assert result.received == result.sent > 20
-    record, origin_ns = flow._records[0], net.live.origin_ns + round(origin_s * 1e9)
+    record, origin_ns = flow._records[0], net.live.backend.origin_ns + round(origin_s * 1e9)
     times_ns = np.array([record.sent_ns[: result.sent], record.received_ns[: result.sent]])
     return (times_ns - origin_ns) / 1e6
 

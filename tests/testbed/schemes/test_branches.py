@@ -247,7 +247,7 @@ def test_the_commands_name_a_branch_that_few_flows_take(tmp_path):
 
 
 def test_too_many_branches_are_owned_up_to(monkeypatch):
-    network = load_scenario("grid:4x4").layout().network
+    network = load_scenario("grid:4x4").network
     problem, corners = Problem(network, TIGHT, planner="ecmp"), network.routers[::15]
     routes = list(trace_routes(problem, "p", *corners))
     assert len(routes) == 20
@@ -260,7 +260,7 @@ def test_too_many_branches_are_owned_up_to(monkeypatch):
 
 
 def test_a_program_that_hashes_otherwise_is_refused(monkeypatch):
-    plan = make_plan(Problem(load_scenario("ring:4").layout().network, TIGHT, planner="ecmp"))
+    plan = make_plan(Problem(load_scenario("ring:4").network, TIGHT, planner="ecmp"))
     tracer = Tracer.with_plan(plan)
     monkeypatch.setattr(splits, "salt", lambda router: router + 7)  # the tables keep the old ones
     with pytest.raises(InputError, match="its branches cannot be followed"):
