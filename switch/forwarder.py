@@ -32,14 +32,7 @@ from qroute.support.native import (
     wall_ns,
 )
 from qroute.switch import offloads, ring, vxlan
-from qroute.switch.batches import (
-    BATCH,
-    ROOM_BYTES,
-    Batch,
-    new_batch,
-    receive_batch,
-    send_batch,
-)
+from qroute.switch.batches import BATCH, ROOM_BYTES, Batch, new_batch, receive_batch, send_batch
 from qroute.switch.offloads import OFFLOAD_HEADER_BYTES
 from qroute.switch.path_mtu import is_too_big, turn_into_refusal
 from qroute.switch.ports import INTERFACE, TUNNEL, Port, enlarge_buffers, port_table

@@ -11,14 +11,7 @@ from typing import NamedTuple
 from qroute.support.jit import helper, int64, kernel
 from qroute.support.native import bytes_at, memcpy
 from qroute.switch import ip_headers
-from qroute.switch.checksums import (
-    finish_checksum,
-    fold,
-    get16,
-    put16,
-    set_sctp_checksum,
-    swap16,
-)
+from qroute.switch.checksums import finish_checksum, fold, get16, put16, set_sctp_checksum, swap16
 from qroute.switch.ip_headers import ETHERNET_BYTES, GRE, TCP, UDP
 
 # The `virtio_net_hdr`: its fields, its one flag that matters, and its kinds of segmentation.

@@ -3,12 +3,7 @@
 from qroute.support.jit import helper
 from qroute.support.native import bytes_at, memcpy, memmove, scratch
 from qroute.switch.checksums import get16, ones_sum, put16
-from qroute.switch.ip_headers import (
-    ETHERNET_BYTES,
-    ETHERTYPE_AT,
-    ETHERTYPE_IPV4,
-    set_ipv4_checksum,
-)
+from qroute.switch.ip_headers import ETHERNET_BYTES, ETHERTYPE_AT, ETHERTYPE_IPV4, set_ipv4_checksum
 
 _DONT_FRAGMENT = 0x4000
 _IP_BYTES, _ICMP_BYTES = 20, 8

@@ -13,14 +13,7 @@ from qroute.scenarios.schema.flows import (
     ReservationsSection,
 )
 from qroute.scenarios.schema.links import EventSection, LinkDefaults, ReplaySection
-from qroute.scenarios.schema.values import (
-    Metrics,
-    Name,
-    RiskGroup,
-    Seconds,
-    Section,
-    Share,
-)
+from qroute.scenarios.schema.values import Metrics, Name, RiskGroup, Seconds, Section, Share
 from qroute.scenarios.schemes.qroute.keys import SettingsSection
 
 VERSION = 2

@@ -5,13 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, model_validator
 
 from qroute.model.emulation import queue_size
-from qroute.scenarios.schema.values import (
-    LinkName,
-    Metrics,
-    Name,
-    Seconds,
-    Section,
-)
+from qroute.scenarios.schema.values import LinkName, Metrics, Name, Seconds, Section
 
 
 def _queue(given: object) -> object:

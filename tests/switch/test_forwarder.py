@@ -23,16 +23,7 @@ from qroute.testbed.netns import linux
 from qroute.traffic.sockets import packet_socket
 from tests.conftest import require
 from tests.isolated import run_in_namespaces
-from tests.switch.frames import (
-    ETHER,
-    GSO_ECN,
-    GSO_UDP,
-    V4,
-    V6,
-    kind_for,
-    offloaded,
-    segment,
-)
+from tests.switch.frames import ETHER, GSO_ECN, GSO_UDP, V4, V6, kind_for, offloaded, segment
 
 pytestmark = pytest.mark.real_clock
 

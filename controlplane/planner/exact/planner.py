@@ -8,13 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.labels import new_labels
-from qroute.controlplane.planner.entries import (
-    Entries,
-    SharedRows,
-    clear,
-    finish,
-    new_entry_buffer,
-)
+from qroute.controlplane.planner.entries import Entries, SharedRows, clear, finish, new_entry_buffer
 from qroute.controlplane.planner.exact.arrivals import follow_path, follow_routes, new_arrivals
 from qroute.controlplane.planner.exact.backup import BackupWork, plan_backup
 from qroute.controlplane.planner.exact.backup_cell import new_backup_cell

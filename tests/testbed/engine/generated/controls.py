@@ -7,13 +7,7 @@ packet may lack is read only within `if (header.isValid())`, where nothing chang
 from typing import NamedTuple
 
 from tests.testbed.engine.differential.drawing import number
-from tests.testbed.engine.generated.expressions import (
-    NARROW,
-    Expressions,
-    Field,
-    Type,
-    some_type,
-)
+from tests.testbed.engine.generated.expressions import NARROW, Expressions, Field, Type, some_type
 from tests.testbed.engine.generated.headers import BYTE, within
 from tests.testbed.engine.generated.tables import HASHES, Action, Table
 

@@ -7,13 +7,7 @@ that selects and tables often match. Then comes `hdr.work`, and then whatever th
 from typing import NamedTuple
 
 from tests.testbed.engine.differential.drawing import damaged, number, pack
-from tests.testbed.engine.generated.expressions import (
-    NARROW,
-    Expressions,
-    Field,
-    Type,
-    some_type,
-)
+from tests.testbed.engine.generated.expressions import NARROW, Expressions, Field, Type, some_type
 
 BYTE = Type(8)
 

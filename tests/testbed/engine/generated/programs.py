@@ -4,13 +4,7 @@ import random
 
 from tests.testbed.engine.differential.drawing import Updates
 from tests.testbed.engine.differential.harness import Question
-from tests.testbed.engine.generated.controls import (
-    FIELD_LISTS,
-    GROUPS,
-    SESSIONS,
-    Control,
-    Traits,
-)
+from tests.testbed.engine.generated.controls import FIELD_LISTS, GROUPS, SESSIONS, Control, Traits
 from tests.testbed.engine.generated.expressions import Field, Type
 from tests.testbed.engine.generated.headers import Headers, declared, in_whole_bytes
 from tests.testbed.engine.generated.tables import HASHES

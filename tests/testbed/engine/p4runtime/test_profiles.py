@@ -1,13 +1,7 @@
 """Action profiles and selectors on both servers. The members that flows take are BMv2's."""
 
 from qroute.controlplane.p4runtime.protos import p4r
-from tests.testbed.engine.p4runtime.switch import (
-    answering,
-    call,
-    default,
-    entry,
-    id_of,
-)
+from tests.testbed.engine.p4runtime.switch import answering, call, default, entry, id_of
 
 
 def member(number, value=None, profile="hashed"):
