@@ -1,6 +1,7 @@
 """Which links work, given the links, routers and risk groups that have been failed."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,9 @@ from numpy.typing import NDArray
 from qroute.model import arguments
 from qroute.model.network import Network
 from qroute.support.errors import InputError, unknown
-from qroute.testbed.backends.base import Backend
+
+if TYPE_CHECKING:  # a command that only reads a scenario should not wait for the engine
+    from qroute.testbed.backends.base import Backend
 
 RiskGroups = Mapping[str, frozenset[int]]  # by name, the links that fail together
 NOTHING_TO_SET = (
@@ -54,7 +57,7 @@ class Failures:
     One that has been failed in one direction has no carrier either, but passes frames in the other.
     """
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: "Backend") -> None:
         self._backend, self._network = backend, backend.layout.network
         self.arcs: set[int] = set()
         self.routers: set[str] = set()
