@@ -146,17 +146,16 @@ class Running:
             failure.__cause__ = error
             self._on_error(failure)
 
-    def _on_stuck(self, frame: FrameType | None) -> None:
+    def _on_stuck(self, frames: Iterable[FrameType | None]) -> None:
         path = file_of(self._function)
-        lines = [
-            line for each, line in traceback.walk_stack(frame) if each.f_code.co_filename == path
-        ]
+        calls = (call for frame in frames if frame for call in traceback.walk_stack(frame))
+        line = next((line for frame, line in calls if frame.f_code.co_filename == path), None)
         cause = (
             f"it has worked for {self._controller.patience_s:g} s without letting the network go "
             "on; a loop must await `net.sleep` or `net.events()`, and a long calculation needs a "
             "larger `patience` under `controller`"
         )
-        self._on_error(InputError(cause).at(self._who(), path, lines and f"line {lines[0]}"))
+        self._on_error(InputError(cause).at(self._who(), path, line and f"line {line}"))
 
     def _who(self) -> str:
         return f"the controller {self._controller.name}, at {self._site.now_s():.3f} s"

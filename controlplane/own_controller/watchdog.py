@@ -11,10 +11,11 @@ import ctypes
 import signal
 import sys
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from types import FrameType
 
 _LOOK_S = 0.1
+_GLIMPSES = 100
 _WAKE_UP = getattr(signal, "SIGURG", None)  # programs ignore it, unless they ask for it
 
 
@@ -25,7 +26,8 @@ class Stuck(BaseException):
 class Watchdog:
     """Made in the event loop's thread. `tasks` are the controller's, and `now` reads the clock.
 
-    `on_stuck` is called once, from another thread, with the frame that is running.
+    `on_stuck` is called once, from another thread, with glimpses of the running frame. There are
+    several, since one may catch the event loop between two of the controller's steps.
     """
 
     def __init__(
@@ -33,7 +35,7 @@ class Watchdog:
         tasks: Collection[asyncio.Task],
         now: Callable[[], object],
         patience_s: float,
-        on_stuck: Callable[[FrameType | None], None],
+        on_stuck: Callable[[Iterator[FrameType | None]], None],
     ) -> None:
         self._tasks, self._now, self._on_stuck = tasks, now, on_stuck
         self._most_looks = max(round(patience_s / _LOOK_S), 1)
@@ -55,12 +57,17 @@ class Watchdog:
             if asyncio.current_task(self._loop) in self._tasks:
                 looks += 1
                 if looks == self._most_looks:
-                    self._on_stuck(sys._current_frames().get(self._thread.ident or 0))
+                    self._on_stuck(self._glimpses())
                 elif looks > self._most_looks and self._is_cancelling:
                     self._interrupt()
                 elif looks > self._most_looks:
                     self._is_cancelling = True
                     self._loop.call_soon_threadsafe(self._cancel)
+
+    def _glimpses(self) -> Iterator[FrameType | None]:
+        for _ in range(_GLIMPSES):
+            yield sys._current_frames().get(self._thread.ident or 0)
+            self._ended.wait(_LOOK_S / _GLIMPSES)
 
     def _cancel(self) -> None:
         """This is enough for a controller that does await, but for no time."""

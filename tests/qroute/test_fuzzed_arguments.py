@@ -119,7 +119,7 @@ def test_the_methods_of_a_packet_test():
 def test_the_methods_of_a_switch():
     with qroute.start(LINKS, backend="sim") as testbed:
         switch = testbed.switch("a")
-        info = switch._names().p4info
+        info = switch._call(switch._switch._names()).p4info
         faults = []
         for table in info.tables:
             if entries := switch.entries(table.preamble.name):
