@@ -28,7 +28,7 @@ def test_the_learning_switch_follows_a_failure(qroute_backend):
 
 @everywhere_with_stand_in
 def test_the_learning_switch_stops_flooding_forgets_and_outlasts_a_restart(start_testbed):
-    controller = {"name": "learn", "options": {"ageing": "1s"}}
+    controller = {"name": "learn", "options": {"ageing": "3s"}}
     net = start_testbed("line:3", program="bridge", controller=controller)
 
     def talk():

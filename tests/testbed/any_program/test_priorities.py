@@ -41,7 +41,7 @@ def test_egress_sees_the_queue_of_its_own_priority(start_testbed, tmp_path):
     topology = lanes_topology(tmp_path, to_h2={"bw": 5})
     net = start_testbed(topology, program=LANES, policies=POLICIES, queueing="priority")
     with net.packet_test() as test:
-        net.start_flow("h1", "h2", "p3", rate="10Mbps", size=1000, duration="500ms")
+        net.start_flow("h1", "h2", "p3", rate="10Mbps", size=1000, duration="1s")
         net.wait("300ms")
         seen = {}
         for priority in (4, 3, 2):
