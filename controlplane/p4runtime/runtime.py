@@ -63,7 +63,7 @@ class RemoteRuntime(Runtime):
     async def program(self) -> Program | None:
         """It asks each time, since a controller may have loaded another."""
         config = await self._connection.get_config()
-        if config is None:
+        if config is None or not config.HasField("p4info"):  # BMv2's is empty while it loads one
             return None
         if self._known is None or self._known[0] != config:
             # A config may have only a P4Info. If that is the same as before, so is the program.
