@@ -194,9 +194,7 @@ class Flow:
         figures = outcome.figures(spec.profile, spec.policy, slow_work, size)
         paths, drops = outcome.paths(), outcome.drops()
         refused = not packets.arrived.any() and {drop.cause for drop in drops} == {"no_route"}
-        turned_away = self._control.was_turned_away(
-            spec, self._number, self._start_ns, self._end_ns
-        )
+        lifetime = spec, self._number, self._start_ns, self._end_ns
         since_s, repaired = [spec.start_s], [False]
         for _, first in paths[1:]:
             sent_ns, received_ns = int(packets.sent_ns[first]), int(packets.received_ns[first])
@@ -215,7 +213,8 @@ class Flow:
             policy=spec.policy,
             paths=tuple(path for path, _ in paths),
             drops=drops,
-            admitted=not (refused or turned_away),
+            admitted=not (refused or self._control.was_turned_away(*lifetime)),
+            protected=self._control.was_protected(*lifetime),
             worst_case_ms=spec.worst_case_ms,
         )
 

@@ -88,6 +88,10 @@ class Control(ABC):
         """Whether it had no room for a flow at some time in an interval."""
         return False
 
+    def was_protected(self, flow: FlowSpec, number: int, start_ns: int, end_ns: int) -> bool | None:
+        """Whether a flow had a detour with room for any one failure; None if none were sought."""
+        return None
+
     def links_avoided(self, time_ns: int) -> frozenset[int]:
         """The links that the routes of that time took for failed."""
         return frozenset()

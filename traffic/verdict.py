@@ -45,6 +45,7 @@ class FlowResult(Measurement):
     worst_case_ms: float | None = None  # what its reservation guarantees
     drops: tuple[Drop, ...] = ()  # in the order in which they began
     admitted: bool = True  # it had a route and room on it, for all of its time
+    protected: bool | None = None  # after any one failure, it had a detour with room
     _timeline: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
     _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
     _rerouting: bool = dataclasses.field(default=False, repr=False, compare=False)  # at its end
@@ -134,6 +135,7 @@ class FlowResult(Measurement):
             **measured,
             "worst_case_ms": self.worst_case_ms,
             "admitted": self.admitted,
+            "protected": self.protected,
             "compliant": self.compliant,
             "conclusive": self.conclusive,
             "score": self.score,

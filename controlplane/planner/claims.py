@@ -13,6 +13,8 @@ from qroute.model.demands import Bursts
 from qroute.model.network import Hops
 from qroute.p4src.headers import Headers
 
+Arcs = tuple[int, ...]
+
 
 class FlowKey(NamedTuple):
     """How a router knows a flow: the key of the table `flows`."""
@@ -45,6 +47,7 @@ class Claim:
     route: str | Hops | None = None  # the user's: an algorithm's name, or the way itself
     bursts: Bursts | None = None  # if any are agreed
     rate_mbps: float = 0.0  # what it is known to send
+    pattern: str = "poisson"  # as a generated flow has it; this one is assumed of any other
 
     def wire_mbps(self, headers: Headers, pinned: bool) -> float:
         """What it takes of a link, with the overlay's headers."""
@@ -76,9 +79,13 @@ class Place(NamedTuple):
     """Where a flow goes. If it is not `admitted`, it holds no bandwidth there."""
 
     claim: Claim
-    arcs: tuple[int, ...]  # empty if its policy has no route
+    arcs: Arcs  # empty if its policy has no route
     pinned: bool  # or on its policy's shared route
     admitted: bool
+    is_too_slow: bool = False  # it has room, but these links could never send it within its bounds
+    # For each of the arcs, the whole way on from its first router if it is dead; or none, if empty.
+    detours: tuple[Arcs, ...] = ()
+    protected: bool | None = None  # those have room, whatever fails; None if it asks for none
 
 
 Placement = Mapping[FlowKey, Place]

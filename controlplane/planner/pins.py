@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner.claims import Claim, Pinned, Placement
-from qroute.model.network import BANDWIDTH, COST, DELAY, Hops, Network
+from qroute.model.network import BANDWIDTH, DELAY, Hops, Network
 from qroute.model.policy import METRICS, Policy
 from qroute.support.errors import InputError, WorkLimitError
 from qroute.support.progress import log
@@ -45,32 +45,11 @@ def resolve_route(network: Network, route: str | Sequence[str], src: int, dst: i
 def pins_of(placement: Placement, up: NDArray) -> Pins:
     """The pinned flows whose arcs are all up."""
     found: dict[str, dict[int, Pinned]] = {}
-    for key, (claim, arcs, pinned, _) in sorted(placement.items()):
+    for key, (claim, arcs, pinned, *_) in sorted(placement.items()):
         if pinned and up[list(arcs)].all():
             own = found.setdefault(claim.policy, {})
             own[claim.dst] = (*own.get(claim.dst, ()), (key.number, arcs))
     return found
-
-
-def cheapest_within(
-    network: Network, metrics: NDArray, usable: NDArray, bounds: NDArray, src: int, dst: int
-) -> tuple[int, ...]:
-    """The cheapest path over the usable arcs that keeps bounds in the header's units, if any."""
-    from qroute.controlplane.paths.catalogue import find_algorithm
-    from qroute.controlplane.paths.finder import Finder
-
-    arcs = np.flatnonzero(usable)
-    if not (usable[network.src == src].any() and usable[network.dst == dst].any()):
-        return ()
-    columns = np.column_stack([network.values[arcs, COST], metrics[arcs]])
-    finder = Finder(network.routers, network.src[arcs], network.dst[arcs], columns, METRICS)
-    try:
-        paths = finder.run(find_algorithm("exact"), src, dst, bounds.tolist()).paths
-    except WorkLimitError:
-        ends = network.routers[src], network.routers[dst]
-        log.warning("the search for a path with room from %s to %s reached its work limit", *ends)
-        return ()
-    return tuple(arcs[paths[0]].tolist()) if paths else ()
 
 
 def users_path(

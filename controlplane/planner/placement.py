@@ -1,50 +1,53 @@
-"""Gives each flow a path with room for it, counting bandwidth only on the arcs that it crosses.
+"""Gives each flow a path with room for it, counting its load only on the arcs that it crosses.
 
 A flow takes its policy's shared route if that has room. Otherwise it is pinned to the cheapest path
-that has room and meets its policy; and if there is none, it is not admitted. Flows that were
-admitted before go first and keep their paths, then the others by priority, and last those that
-start later, in the order in which they do, with the room that has returned by then.
+that has room and meets its policy; and if there is none, it is not admitted. Room is bandwidth, and
+time for the waits that the flow meets and causes. Flows that were admitted before go first and keep
+their paths, then the others by priority, and last those that start later, in the order in which
+they do, with the room that has returned by then.
 """
 
 import heapq
+import itertools
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Claim, FlowKey, Load, Place, Placement
+from qroute.controlplane.planner.claims import Arcs, Claim, FlowKey, Load, Place, Placement
 from qroute.controlplane.planner.entries import Entries
-from qroute.controlplane.planner.pins import cheapest_within, users_path
+from qroute.controlplane.planner.pins import users_path
 from qroute.controlplane.planner.plan import Plan
+from qroute.controlplane.planner.protection import Protection
+from qroute.controlplane.planner.room.distances import Distances
+from qroute.controlplane.planner.room.ledger import IDLE, RESERVED, WORKING, Request
+from qroute.controlplane.planner.room.room import Room
 from qroute.controlplane.planner.shared_route import shared_route
-from qroute.model.network import BANDWIDTH
 
-_SLACK_MBPS = 1e-9  # adding decimal rates leaves this much error at most
+_PATHS_TRIED = 4  # for a flow that must be protected
 
 
-def place_flows(plan: Plan, load: Load, earlier: Plan | None = None) -> Placement:
+def place_flows(
+    plan: Plan, load: Load, distances: Distances, earlier: Plan | None = None
+) -> Placement:
     """Where `load.claims` go over the routes of `plan`, given where `earlier` had put them."""
-    before = earlier.placement if earlier else {}
     policies = plan.problem.policies
     claims = sorted(
         {claim.key: claim for claim in load.claims}.values(),
         key=lambda c: (max(c.start_s, load.now_s), c.route is None, -policies[c.policy].rank),
     )
-    placer = _Placer(plan, load)
+    placer = _Placer(plan, load, distances)
     if earlier:
-        placer.recall_shared_routes(earlier)
-    then, now = (earlier or plan).problem, plan.problem
-    if then.network is now.network and then.down == now.down:
-        own = (p for p in before.values() if p.claim.route and p.pinned)
-        placer.known_paths = {(p.claim.key, p.claim.route): p.arcs for p in own}
-    sending = [claim for claim in claims if claim.start_s <= load.now_s]
-    kept = [c for c in sending if c.key in before and placer.keep(c, before[c.key])]
-    for claim in reversed(kept):  # the lowest priority is the first to make way
-        placer.reconsider(claim, before[claim.key].pinned)
-    for claim in claims:
-        if claim.key not in placer.places:
-            placer.release_ended(claim.start_s)
-            placer.take(placer.find_place(claim))
-    return placer.places
+        placer.recall(earlier)
+        placer.keep([claim for claim in claims if claim.start_s <= load.now_s], earlier.placement)
+    others = [claim for claim in claims if claim.key not in placer.places]
+    for start_s, together in itertools.groupby(others, lambda c: max(c.start_s, load.now_s)):
+        if start_s > load.now_s or plan.problem.protect_bandwidth:
+            placer.protection.find_missing()
+        placer.release_ended(start_s)
+        for claim in [claim for claim in together if not placer.admit(claim)]:
+            placer.settle_for_less(claim)
+    placer.protection.find_missing()
+    return {key: placer.protection.with_detours(place) for key, place in placer.places.items()}
 
 
 def _sharers(claim: Claim, entries: Entries) -> tuple[object, ...]:
@@ -53,117 +56,242 @@ def _sharers(claim: Claim, entries: Entries) -> tuple[object, ...]:
 
 
 class _Placer:
-    def __init__(self, plan: Plan, load: Load) -> None:
+    def __init__(self, plan: Plan, load: Load, distances: Distances) -> None:
         self.places: dict[FlowKey, Place] = {}
-        # Of the users' own routes, by flow and route, since a later flow may have the same key.
-        self.known_paths: dict[tuple[FlowKey, object], tuple[int, ...]] = {}
-        self._plan, self._problem = plan, plan.problem
-        self._headers = plan.problem.variant.headers
-        self._network = network = plan.problem.network
-        self._metrics, self._up = network.metrics, ~network.arcs_of(plan.problem.down)
-        given = (load.capacity_mbps, load.free_mbps)
-        capacity, free = (network.values[:, BANDWIDTH] if x is None else x for x in given)
-        if not plan.problem.places_flows:
-            capacity = free = np.full(len(capacity), np.inf)
-        self._bandwidth_mbps = capacity * (1 - plan.problem.headroom)
-        self._room_mbps = self._bandwidth_mbps - load.probe_mbps + _SLACK_MBPS  # that no flow holds
-        with np.errstate(invalid="ignore"):
-            self._other_mbps = np.nan_to_num(capacity - free)  # of best-effort traffic
+        self._plan, self._problem, self._network = plan, plan.problem, plan.problem.network
+        self._room = Room(plan, load, distances)
+        self._metrics, self._up = self._network.metrics, self._room.up
+        self.protection = Protection(self._network, self._room)
+        self._against = RESERVED if plan.problem.protect_bandwidth else WORKING
+        self._other_mbps = np.zeros(len(self._up))  # of best-effort traffic
+        if load.free_mbps is not None and plan.problem.places_flows:
+            with np.errstate(invalid="ignore"):
+                self._other_mbps = np.nan_to_num(self._room.mbps - load.free_mbps)
+        self._routes: dict[FlowKey, int] = {}  # the bookings of paths
         self._endings: list[tuple[float, FlowKey]] = []
-        self._shared_routes: dict[tuple[object, ...], tuple[int, ...] | None] = {}
+        self._shared_routes: dict[tuple[object, ...], Arcs | None] = {}
+        # Of the users' own routes, by flow and route, since a later flow may have the same key.
+        self._known_paths: dict[tuple[FlowKey, object], Arcs] = {}
 
-    def recall_shared_routes(self, earlier: Plan) -> None:
+    def recall(self, earlier: Plan) -> None:
         """Entries that were taken over from that plan lead its flows the same way."""
-        for claim, arcs, pinned, _ in earlier.placement.values():
-            then, now = (plan.entries[claim.policy][claim.dst] for plan in (earlier, self._plan))
-            if then is now and arcs and not pinned:
-                self._shared_routes[_sharers(claim, now)] = arcs
+        then = earlier.problem
+        is_same_network = then.network is self._network and then.down == self._problem.down
+        for claim, arcs, pinned, *_ in earlier.placement.values():
+            old, new = (plan.entries[claim.policy][claim.dst] for plan in (earlier, self._plan))
+            if old is new and arcs and not pinned:
+                self._shared_routes[_sharers(claim, new)] = arcs
+            if is_same_network and claim.route and pinned:
+                self._known_paths[claim.key, claim.route] = arcs
 
-    def take(self, place: Place) -> None:
-        """Put a flow there."""
-        self.places[place.claim.key] = place
-        if place.admitted:
-            self._hold(place, 1)
-            heapq.heappush(self._endings, (place.claim.end_s, place.claim.key))
+    def keep(self, sending: list[Claim], before: Placement) -> None:
+        """Leave admitted flows on their paths, and give them their detours, where those still work.
+
+        Their waits are checked only once all are in place, so that their order does not matter.
+        """
+        for claim in sending:
+            if (old := before.get(claim.key)) and (place := self._still_has_bandwidth(claim, old)):
+                self._hold(place, allots=False)
+        policies, newest_first = self._problem.policies, list(self._routes)[::-1]
+        for key in sorted(newest_first, key=lambda k: -policies[before[k].claim.policy].rank):
+            if not self._room.is_within_bounds(self._routes[key]):
+                self._leave(key)
+        self.protection.inherit(before)
+        for route in self._routes.values():
+            if not self._room.allot(route, RESERVED):
+                self._room.allot(route, WORKING)
+        self.protection.confirm()
+        self.protection.make_way(tuple(range(len(self._up))))
+        for place in reversed(list(self.places.values())):  # the lowest priority makes way first
+            self._reconsider(place, before[place.claim.key].pinned)
+
+    def _still_has_bandwidth(self, claim: Claim, old: Place) -> Place | None:
+        if claim.route is not None or not old.admitted or not self._up[list(old.arcs)].all():
+            return None
+        is_shared = old.arcs == self._shared(claim)
+        place = Place(claim, old.arcs, pinned=not is_shared, admitted=True)
+        if old.is_too_slow or not (is_shared or self._meets_policy(place)):
+            return None
+        return place if self._has_bandwidth(place) else None
+
+    def _reconsider(self, place: Place, was_pinned: bool) -> None:
+        """A kept flow follows its shared route, and leaves a link that other traffic has filled."""
+        claim = place.claim
+        other_mbps = self._traffic_to_avoid(claim)
+        is_crowded = other_mbps is not None and bool(
+            claim.mbps and (self._room.left_mbps(place.arcs) < other_mbps[list(place.arcs)]).any()
+        )
+        if not is_crowded and (was_pinned or not place.pinned):
+            return
+        self._leave(claim.key)
+        if is_crowded:
+            better = self._find(claim, other_mbps)
+        else:
+            better = self._on_shared_route(claim, other_mbps)
+        if not (better and self._take(better)):
+            self._hold(place)
+
+    def admit(self, claim: Claim) -> bool:
+        """Place a flow, if there is room. Best-effort traffic is avoided only if it can be."""
+        if claim.route is not None and (arcs := self._users_path(claim)):
+            place = Place(claim, arcs, pinned=True, admitted=True)
+            if not (self._fits(place, None) and self._take(place)):
+                self.places[claim.key] = place._replace(admitted=False)
+            return True
+        other_mbps, barred = self._traffic_to_avoid(claim), list[int]()
+        for _ in range(_PATHS_TRIED):
+            found = self._find(claim, other_mbps, barred)
+            if not found and other_mbps is not None:
+                found = self._find(claim, None, barred)
+            if not found or self._take(found, barred):
+                break
+        return claim.key in self.places
+
+    def settle_for_less(self, claim: Claim) -> None:
+        """Turn a flow away, unless the links would be too slow for it even if they were idle.
+
+        Such a flow gets what room is left on its shared route, but no promise.
+        """
+        shared = self._shared(claim)
+        place = Place(claim, shared or (), pinned=False, admitted=True, is_too_slow=True)
+        may_stay = shared and not self._problem.protect_bandwidth and self._fits(place, None)
+        if may_stay and not self._could_fit_alone(claim):
+            self._hold(place)
+        else:
+            self.places[claim.key] = Place(claim, shared or (), pinned=False, admitted=False)
+
+    def _could_fit_alone(self, claim: Claim) -> bool:
+        alone = self._room.path_for(claim, pinned=False, against=IDLE)
+        if self._room.fits(alone, self._shared(claim) or ()):
+            return True
+        alone = self._room.path_for(claim, pinned=True, against=IDLE)
+        return bool(self._room.cheapest(alone, claim.src, claim.dst))
 
     def release_ended(self, by_s: float) -> None:
         """Give back the room of the flows that will have ended."""
         while self._endings and self._endings[0][0] <= by_s:
-            self._hold(self.places[heapq.heappop(self._endings)[1]], -1)
+            _, key = heapq.heappop(self._endings)
+            if key in self.places and self.places[key].admitted:
+                self._release(self.places[key])
+                self.protection.end(key)
 
-    def keep(self, claim: Claim, old: Place) -> bool:
-        """Leave an admitted flow on its path, if that still works. Returns whether it does."""
-        if claim.route is not None or not old.admitted or not self._up[list(old.arcs)].all():
-            return False
-        is_shared = old.arcs == self._shared(claim)
-        place = Place(claim, old.arcs, pinned=not is_shared, admitted=True)
-        bounds = self._plan.limits[claim.policy].bound
-        in_policy = is_shared or (self._metrics[list(old.arcs)].sum(axis=0) <= bounds).all()
-        if in_policy and self._fits(place, self._room_mbps):
-            self.take(place)
-        return claim.key in self.places
+    def _take(self, place: Place, barred: list[int] | None = None) -> bool:
+        """Put a flow there, unless it must be protected and cannot be. The arc that has no detour
+        is then added to `barred`."""
+        self._hold(place)
+        if not (self._problem.protect_bandwidth and self._is_promised_detours(place)):
+            return True
+        if (arc := self.protection.first_unprotected(place.claim.key)) is None:
+            return True
+        self._leave(place.claim.key)
+        if barred is not None:
+            barred.append(arc)
+        return False
 
-    def reconsider(self, claim: Claim, was_pinned: bool) -> None:
-        """A kept flow follows its shared route, and leaves a link that other traffic has filled."""
-        place = self.places[claim.key]
-        self._hold(place, -1)
-        quiet_mbps = self._quiet_room_mbps(claim)
-        if not self._fits(place, quiet_mbps):
-            place = self._place_within(claim, quiet_mbps) or place
-        elif place.pinned and not was_pinned:
-            place = self._on_shared_route(claim, quiet_mbps) or place
+    def _hold(self, place: Place, *, allots: bool = True) -> None:
+        claim = place.claim
         self.places[claim.key] = place
-        self._hold(place, 1)
+        heapq.heappush(self._endings, (claim.end_s, claim.key))
+        if self._room.is_limited:
+            route = self._routes[claim.key] = self._room.book(self._request(place), place.arcs)
+            if allots and not self._room.allot(route, self._against):
+                self._room.allot(route, WORKING)
+            if allots:
+                self.protection.make_way(place.arcs)
+            self._count_as_other(place, -1)
+        if self._is_promised_detours(place):
+            request = self._room.path_for(claim, True, other_mbps=self._traffic_to_avoid(claim))
+            self.protection.add(place, request)
 
-    def find_place(self, claim: Claim) -> Place:
-        """Best-effort traffic is avoided if possible, but is no reason to turn a flow away."""
-        if claim.route is not None and (arcs := self._users_path(claim)):
-            place = Place(claim, arcs, pinned=True, admitted=True)
-            return place._replace(admitted=self._fits(place, self._room_mbps))
-        found = self._place_within(claim, self._quiet_room_mbps(claim))
-        if not found and self._other_mbps.any():
-            found = self._place_within(claim, self._room_mbps)
-        shared = self._shared(claim)
-        return found or Place(claim, shared or (), pinned=False, admitted=False)
+    def _is_promised_detours(self, place: Place) -> bool:
+        return bool(self._problem.places_flows and place.claim.key.policy)
 
-    def _place_within(self, claim: Claim, room_mbps: NDArray) -> Place | None:
-        if place := self._on_shared_route(claim, room_mbps):
+    def _release(self, place: Place) -> None:
+        if (route := self._routes.pop(place.claim.key, None)) is not None:
+            self._room.cancel(route)
+            self._count_as_other(place, 1)
+
+    def _leave(self, key: FlowKey) -> None:
+        self._release(self.places.pop(key))
+        self.protection.remove(key)
+
+    def _count_as_other(self, place: Place, sign: int) -> None:
+        """The routers count a booked best-effort flow with the rest. It must not count twice."""
+        if not place.claim.key.policy:
+            headers = self._problem.variant.headers
+            self._other_mbps[list(place.arcs)] += sign * place.claim.wire_mbps(
+                headers, place.pinned
+            )
+
+    def _traffic_to_avoid(self, claim: Claim) -> NDArray | None:
+        """By arc, the best-effort traffic in a FIFO queue. That does not make way for itself."""
+        if (
+            claim.key.policy
+            and not self._problem.by_priority
+            and self._other_mbps.max(initial=0) > 0
+        ):
+            return np.maximum(self._other_mbps, 0)
+        return None
+
+    def _find(
+        self, claim: Claim, other_mbps: NDArray | None, barred: list[int] | None = None
+    ) -> Place | None:
+        place = self._on_shared_route(claim, other_mbps)
+        if place and not set(barred or ()) & set(place.arcs):
             return place
         policy = self._problem.policies[claim.policy]
         refused = self._shared(claim) is None
         if refused and (claim.mbps >= policy.bandwidth_mbps or not self._problem.places_flows):
             return None  # the planner has searched every link that could carry it
-        usable = self._up & (room_mbps >= claim.wire_mbps(self._headers, pinned=True))
-        bounds = self._plan.limits[claim.policy].bound
-        arcs = cheapest_within(self._network, self._metrics, usable, bounds, claim.src, claim.dst)
+        request = self._room.path_for(claim, True, against=self._against, other_mbps=other_mbps)
+        arcs = self._room.cheapest(request, claim.src, claim.dst, np.array(barred or (), np.int64))
         return Place(claim, arcs, pinned=True, admitted=True) if arcs else None
 
-    def _on_shared_route(self, claim: Claim, room_mbps: NDArray) -> Place | None:
+    def _on_shared_route(self, claim: Claim, other_mbps: NDArray | None) -> Place | None:
         arcs = self._shared(claim)
         place = None if arcs is None else Place(claim, arcs, pinned=False, admitted=True)
-        return place if place and self._fits(place, room_mbps) else None
+        return place if place and self._fits(place, other_mbps) else None
 
-    def _fits(self, place: Place, room_mbps: NDArray) -> bool:
-        claim, arcs = place.claim, list(place.arcs)
-        enough = room_mbps[arcs] >= claim.wire_mbps(self._headers, place.pinned)
-        if self._problem.policies[claim.policy].threshold < 1 and not place.pinned:
-            # The policy settles for a link that is too thin, if no other flow is on it.
-            enough |= room_mbps[arcs] >= 0.9 * self._bandwidth_mbps[arcs]
-        return not claim.mbps or bool(enough.all())
+    def _request(self, place: Place, other_mbps: NDArray | None = None) -> Request:
+        """A route that the user chose, or that misses its policy anyway, is held to no bound."""
+        is_excused = place.is_too_slow or place.claim.route is not None
+        is_bounded = not (is_excused or self._too_thin(place)) and self._meets_policy(place)
+        return self._room.path_for(
+            place.claim,
+            place.pinned,
+            against=self._against,
+            is_bounded=is_bounded,
+            other_mbps=other_mbps,
+        )
 
-    def _hold(self, place: Place, sign: int) -> None:
-        arcs, mbps = list(place.arcs), sign * place.claim.wire_mbps(self._headers, place.pinned)
-        self._room_mbps[arcs] -= mbps
-        if not place.claim.key.policy:  # the routers count it as best effort too
-            self._other_mbps[arcs] -= mbps
+    def _fits(self, place: Place, other_mbps: NDArray | None) -> bool:
+        if not (place.claim.mbps and self._room.is_limited):
+            return True
+        arcs = tuple(arc for arc in place.arcs if arc not in self._too_thin(place))
+        return self._room.fits(self._request(place, other_mbps), arcs)
 
-    def _quiet_room_mbps(self, claim: Claim) -> NDArray:
-        """The room that best-effort traffic leaves. It does not make way for itself."""
-        if not claim.key.policy:
-            return np.asarray(self._room_mbps)
-        return np.asarray(self._room_mbps - np.maximum(self._other_mbps, 0))
+    def _has_bandwidth(self, place: Place) -> bool:
+        if not (place.claim.mbps and self._room.is_limited):
+            return True
+        arcs = [arc for arc in place.arcs if arc not in self._too_thin(place)]
+        wire_mbps = place.claim.wire_mbps(self._problem.variant.headers, place.pinned)
+        return bool((self._room.left_mbps(arcs) >= wire_mbps).all())
 
-    def _shared(self, claim: Claim) -> tuple[int, ...] | None:
+    def _too_thin(self, place: Place) -> list[int]:
+        """The arcs that lack a flow's bandwidth, but that its policy settles for while free."""
+        if place.pinned or self._problem.policies[place.claim.policy].threshold >= 1:
+            return []
+        arcs, headers = np.array(place.arcs, np.int64), self._problem.variant.headers
+        left_mbps = self._room.left_mbps(place.arcs)
+        is_free = left_mbps >= 0.9 * self._room.bandwidth_mbps[arcs]
+        return list(arcs[is_free & (left_mbps < place.claim.wire_mbps(headers, False))].tolist())
+
+    def _meets_policy(self, place: Place) -> bool:
+        """By its links' own delay, jitter and loss."""
+        bounds = self._plan.limits[place.claim.policy].bound
+        return bool((self._metrics[list(place.arcs)].sum(axis=0) <= bounds).all())
+
+    def _shared(self, claim: Claim) -> Arcs | None:
         entries = self._plan.entries[claim.policy][claim.dst]
         if (key := _sharers(claim, entries)) not in self._shared_routes:
             self._shared_routes[key] = shared_route(
@@ -171,8 +299,8 @@ class _Placer:
             )
         return self._shared_routes[key]
 
-    def _users_path(self, claim: Claim) -> tuple[int, ...]:
+    def _users_path(self, claim: Claim) -> Arcs:
         policy = self._problem.policies[claim.policy]
-        return self.known_paths.get((claim.key, claim.route)) or tuple(
+        return self._known_paths.get((claim.key, claim.route)) or tuple(
             users_path(self._network, self._up, policy, self._problem.headroom, claim) or ()
         )

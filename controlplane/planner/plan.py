@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.planner.catalogue import COMPILED, check_planner
 from qroute.controlplane.planner.claims import Claim, Load, Offered, Pinned, Placement
 from qroute.controlplane.planner.entries import PIN_PORTS, ROUTER, Entries, SharedRows
+from qroute.controlplane.planner.room.distances import Distances
 from qroute.controlplane.planner.search.faults import Faults
 from qroute.controlplane.planner.search.graph import Limits
 from qroute.controlplane.planner.search.slack import SlackColumn
@@ -21,6 +22,7 @@ from qroute.p4src.qroute import Variant, shipped
 from qroute.support.errors import InputError, unknown
 
 PROTECTION = ("links", "routers")
+BEST_EFFORT_ROUTING = ("cheapest", "balanced")
 _DELIVERY_ROWS = 2  # at a policy's destination: for packets in time, and for the rest
 Traffic = Mapping[tuple[str, int], tuple[int, ...]]  # the sources, by policy and destination
 
@@ -45,12 +47,17 @@ class Problem:
     # entries that it would have in a whole plan.
     traffic: Traffic | None = field(default=None, repr=False)
     variant: Variant = field(default_factory=shipped, repr=False)  # the program that routers run
+    protect_bandwidth: bool = False  # admit only the flows whose detours have room too
+    congestion_detours: bool = True  # routers also take those detours round a full queue
+    best_effort: str = "cheapest"  # or "balanced" over the room that is left
     offered: Offered = field(default=Offered(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         check_planner(self.planner)
         if self.protect not in PROTECTION:
             raise unknown("protection", self.protect, PROTECTION)
+        if self.best_effort not in BEST_EFFORT_ROUTING:
+            raise unknown("routing of best effort", self.best_effort, BEST_EFFORT_ROUTING)
         if not 0 <= self.headroom < 1:
             raise InputError("the headroom must be at least 0% and below 100%")
 
@@ -132,6 +139,7 @@ class Plan:
     computed: int  # sets of entries that were not taken over from an earlier plan
     placement: Placement = field(default_factory=dict)
     faults: Faults | None = None  # that its backup rows are for
+    distances: Distances | None = field(default=None, repr=False)  # for the next placement
 
     @functools.cached_property
     def reads(self) -> frozenset[str]:

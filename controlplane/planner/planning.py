@@ -14,6 +14,7 @@ from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.pins import Pins, pins_of
 from qroute.controlplane.planner.placement import place_flows
 from qroute.controlplane.planner.plan import Plan, Problem
+from qroute.controlplane.planner.room.distances import Distances
 from qroute.controlplane.planner.workers import Workers
 from qroute.model.hosts import check_ports
 from qroute.model.network import BANDWIDTH, Link, Network
@@ -45,13 +46,17 @@ def _with_placement(plan: Plan, pins: Pins, load: Load, last: Plan | None) -> Pl
     """`plan` has these `pins`. Other ones need other detours, so their destinations are redone."""
     problem = dataclasses.replace(plan.problem, load=load)
     started = time.perf_counter()
-    placement = place_flows(plan, load, last) if load.claims else {}
+    distances = last.distances if last else None
+    if not (distances and distances.hold_for(problem.network)):
+        distances = Distances(problem.network)
+    placement = place_flows(plan, load, distances, last) if load.claims else {}
     wanted = pins_of(placement, ~problem.network.arcs_of(problem.down))
     routes = plan if wanted == pins else _plan_routes(problem, [plan], wanted)
     return dataclasses.replace(
         routes,
         problem=problem,
         placement=placement,
+        distances=distances,
         primary_s=plan.primary_s + time.perf_counter() - started,
         backup_s=plan.backup_s,
         computed=plan.computed + (routes is not plan) * routes.computed,

@@ -78,6 +78,9 @@ class ScenarioFile(Section):
     queueing: str = "fifo"
     queue_weights: dict[Name, int] = {}
     protect: str = "links"
+    protect_bandwidth: bool = False
+    congestion_detours: bool = True
+    best_effort: str = "cheapest"
     risk_groups: dict[Name, RiskGroup] = {}
     flows: list[FlowSection] = []
     demands: DemandsSection | None = None

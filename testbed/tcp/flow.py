@@ -90,6 +90,7 @@ class TcpFlow(Flow):
             policy=spec.policy,
             paths=(),
             admitted=not self._control.was_turned_away(spec, self._number, self._start_ns, end_ns),
+            protected=self._control.was_protected(spec, self._number, self._start_ns, end_ns),
             protocol="tcp",
             goodput_mbps=received_bytes * 8e3 / length_ns,
             retransmissions=progress.retransmissions,

@@ -7,7 +7,14 @@ from pydantic import Field
 from qroute.controlplane.controller.settings import Settings
 from qroute.scenarios.schema.values import Seconds, Section
 
-ROUTING_KEYS = ("planner", "headroom", "protect")
+ROUTING_KEYS = (
+    "planner",
+    "headroom",
+    "protect",
+    "protect_bandwidth",
+    "congestion_detours",
+    "best_effort",
+)
 TRAFFIC_KEYS = ("admit", "reservations")
 
 

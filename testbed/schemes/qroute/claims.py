@@ -41,6 +41,7 @@ def claim_of(flow: FlowSpec, number: int, by_priority: bool) -> Claim:
         flow.end_s(),
         None if flow.src.router == flow.dst.router else flow.route,
         flow.profile.bursts(mbps),
+        pattern=flow.profile.pattern,
     )
 
 

@@ -40,6 +40,8 @@ class QrouteControl(Control):
         self._bookings: Bookings | None = None
         self._avoided = History(frozenset[int]())
         self._turned_away = History(frozenset[FlowKey]())
+        # Whether any link was down, and which of the flows with a policy were protected.
+        self._protected = History((False, dict[FlowKey, bool]()))
 
     @property
     def writes(self) -> int:
@@ -49,8 +51,12 @@ class QrouteControl(Control):
     def _on_plan(self, plan: Plan) -> None:
         self.plan, now_ns = plan, self._backend.now_ns()
         self._avoided.change(now_ns, plan.problem.down)
-        waiting = frozenset(key for key, place in plan.placement.items() if not place.admitted)
+        places = plan.placement.items()
+        waiting = frozenset(key for key, p in places if not p.admitted or p.is_too_slow)
         self._turned_away.change(now_ns, waiting)
+        protected = {key: bool(p.protected) for key, p in places if key.policy}
+        if plan.problem.places_flows:
+            self._protected.change(now_ns, (bool(plan.problem.down), protected))
 
     async def start(self, switches: Switches, dark: Iterable[int]) -> None:
         """Start a controller."""
@@ -87,7 +93,9 @@ class QrouteControl(Control):
         claim = dataclasses.replace(claim, end_s=math.inf)
         if claim.route is not None and not self.running:
             raise InputError("the controller is stopped, so no flow can be pinned")
-        can_wait = not self.running or not (self._first.problem.by_priority and claim.mbps)
+        problem = self._first.problem
+        is_urgent = (problem.by_priority or problem.protect_bandwidth) and claim.mbps
+        can_wait = not (self.running and is_urgent)
         if self.running and can_wait and claim.route is None:
             if not self._bookings or self._bookings.plan is not self.running.plan:
                 self._bookings = Bookings(self.running.plan, self._live_claims())
@@ -122,6 +130,15 @@ class QrouteControl(Control):
         """Whether any plan of that interval found no room for it."""
         key = key_of(flow, number)
         return any(key in keys for keys in self._turned_away.during(start_ns, end_ns))
+
+    def was_protected(self, flow: FlowSpec, number: int, start_ns: int, end_ns: int) -> bool | None:
+        """In every plan for the whole network; or, if it had none of those, in every other."""
+        key = key_of(flow, number)
+        plans = [
+            (down, of[key]) for down, of in self._protected.during(start_ns, end_ns) if key in of
+        ]
+        before_failures = [is_so for down, is_so in plans if not down]
+        return all(before_failures or (is_so for _, is_so in plans)) if plans else None
 
     def links_avoided(self, time_ns: int) -> frozenset[int]:
         """Those that were down in the plan of that time."""

@@ -50,6 +50,9 @@ class QrouteScheme(Scheme):
     planner: str = "exact"
     headroom: float = 0.0
     protect: str = "links"
+    protect_bandwidth: bool = False
+    congestion_detours: bool = True
+    best_effort: str = "cheapest"
     names_protect: bool = False  # the user chose `protect`, and did not leave it to a default
     settings: Settings = field(default_factory=Settings)
     variant: Variant = field(default_factory=shipped)
@@ -96,6 +99,9 @@ class QrouteScheme(Scheme):
             protect=self.protect,
             risk_groups=layout.risk_groups,
             variant=self.variant,
+            protect_bandwidth=self.protect_bandwidth,
+            congestion_detours=self.congestion_detours,
+            best_effort=self.best_effort,
         )
 
     def loaded_problem(self, layout: Layout) -> Problem:
@@ -165,6 +171,9 @@ class QrouteScheme(Scheme):
             "variant": _describe_variant(self.variant),
             "planner": self.planner,
             "protect": self.protect,
+            "protect_bandwidth": self.protect_bandwidth,
+            "congestion_detours": self.congestion_detours,
+            "best_effort": self.best_effort,
             "headroom": self.headroom,
             "controller": self.settings,
         }
