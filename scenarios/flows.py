@@ -1,6 +1,5 @@
 """A scenario's flows, from its `flows`, `demands` and `admit` sections."""
 
-import contextlib
 import dataclasses
 import functools
 import math
@@ -8,15 +7,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from qroute.controlplane.planner.pins import resolve_route
-from qroute.model.demands import Demand
 from qroute.model.formats.demand_table import read_demands
 from qroute.model.hosts import HostIndex
 from qroute.model.parsing.topology import Topology
 from qroute.model.policy import Policy, find_policy
 from qroute.p4src.qroute import Variant
+from qroute.scenarios.demands import Demands
 from qroute.scenarios.document import Document, Place
 from qroute.scenarios.schema.file import ScenarioFile
-from qroute.scenarios.schema.flows import DemandsSection, FlowSection
+from qroute.scenarios.schema.flows import FlowSection
 from qroute.scenarios.schemes.qroute.guarantees import Reserver, admitted_flows
 from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
@@ -24,11 +23,10 @@ from qroute.traffic.flows import MAX_FLOWS
 from qroute.traffic.ports import with_ports
 from qroute.traffic.sources.arrivals import arriving_flows
 from qroute.traffic.sources.choice import choose_profile
-from qroute.traffic.sources.gravity import gravity_demands
 from qroute.traffic.sources.replay import Replay, replay_of
 from qroute.traffic.verdict import Expectation
 
-_ARRIVALS, _GRAVITY = 2, 3  # keep these draws apart from others of the same seed
+_ARRIVALS = 2  # keeps these draws apart from others of the same seed
 
 
 class Flows:
@@ -92,34 +90,13 @@ class Flows:
         seed = [self._file.seed, int(place[-1]), _ARRIVALS]
         return arriving_flows(spec, section.arrivals, section.holding, seed)
 
-    def _demands(self, section: DemandsSection) -> list[Demand]:
-        if section.gravity is not None:
-            places = []
-            for index, router in enumerate(self._topology.network.routers):
-                with contextlib.suppress(InputError):  # it has no host
-                    if self._hosts[router].router == index:
-                        places.append(router)
-            seed = [self._file.seed, 0, _GRAVITY]
-            return gravity_demands(places, section.gravity, seed, section.largest)
-        demands = [d for d in self._topology.demands if d.bandwidth_mbps > 0 and d.src != d.dst]
-        if not demands:
-            raise InputError(
-                "the topology has no demands; add ,demands=FILE to its name, or give their total "
-                "as `gravity`"
-            )
-        return sorted(demands, key=lambda d: -d.bandwidth_mbps)[: section.largest]
-
     def _sections(self) -> Iterator[tuple[Place, FlowSection]]:
         yield from ((("flows", i), flow) for i, flow in enumerate(self._file.flows))
         if not (section := self._file.demands):
             return
-        with self._document.at("demands"):
-            demands = self._demands(section)
-        for demand in demands:
-            given = {"name": demand.id, "from": demand.src, "to": demand.dst}
-            given["rate"] = given["bandwidth"] = f"{demand.bandwidth_mbps * section.scale!r}Mbps"
-            shared = {"policy": section.policy, "size": section.size}
-            yield ("demands",), self._document.validate(FlowSection, given | shared, ("demands",))
+        demands = Demands(self._document, section, self._topology, self._hosts, self._file.seed)
+        for keys in demands.flows(self._policies):
+            yield ("demands",), self._document.validate(FlowSection, keys, ("demands",))
 
     def _resolve(self, place: Place, flow: FlowSection) -> FlowSpec:
         at, route = self._document.at, None

@@ -239,7 +239,7 @@ class _Resolver:
         file = self._file
         failures = any(event.fail_links or event.fail_routers for event in file.events)
         arrivals = any(flow.arrivals for flow in file.flows)
-        return failures or arrivals or bool(file.demands and file.demands.gravity)
+        return failures or arrivals or bool(file.demands and file.demands.is_drawn)
 
     def _names(self, key: str) -> bool:
         """Whether the file itself gives a key, which may also be a default of version 2."""

@@ -8,10 +8,16 @@ the product of the two. The shares are drawn from an exponential distribution, a
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qroute.model.demands import Demand
 from qroute.support.errors import InputError
 from qroute.traffic.flows import MAX_FLOWS
+
+
+def gravity_weights(places: int, seed: Sequence[int]) -> NDArray:
+    """Two rows: how much each place sends, and how much it receives."""
+    return np.random.default_rng(seed).standard_exponential((2, places))
 
 
 def gravity_demands(
@@ -24,7 +30,7 @@ def gravity_demands(
     count = min(largest or pairs, pairs)
     if count > MAX_FLOWS:
         raise InputError(f"it makes {count:,} flows, and the limit is {MAX_FLOWS:,}; set `largest`")
-    sends, receives = np.random.default_rng(seed).standard_exponential((2, len(places)))
+    sends, receives = gravity_weights(len(places), seed)
     scale = total_mbps / (sends.sum() * receives.sum() - sends @ receives)
     # No pair among the largest has an end that so many others outweigh.
     sources, sinks = (np.argsort(-weights)[: count + 1] for weights in (sends, receives))
