@@ -67,7 +67,7 @@ def served(overload: float = 2.0) -> Iterator[Row]:
     yield row | {"lp_bound_pct": 100 * bound_mbps / _ON_THE_WIRE / total_mbps}
 
 
-def crowded(source: str, flows: int, headroom: float, seed: int = 1, scale: float = 1) -> Scenario:
+def crowded(source: str, flows: int, seed: int = 1, scale: float = 1) -> Scenario:
     """Flows of all ten policies, of which every twentieth sends ten times its entitlement, and
     best-effort traffic of 1.5 times the bandwidth across a fifth of the links, both ways.
 
@@ -77,7 +77,7 @@ def crowded(source: str, flows: int, headroom: float, seed: int = 1, scale: floa
     values = base.network.values.copy()
     values[:, BANDWIDTH] *= scale
     base = dataclasses.replace(base, network=base.network.with_values(values))
-    options = Options(network=base, flows=flows, seed=seed, headroom=headroom)
+    options = Options(network=base, flows=flows, seed=seed, headroom=0)
     scenario, random = loaded_scenario(options), np.random.default_rng(seed)
     network, hosts, specs = scenario.network, scenario.hosts, list(scenario.flows)
     for i in random.choice(flows, flows // 20, replace=False):
@@ -110,7 +110,7 @@ def planning() -> Iterator[Row]:
     """mesh-1000 with 1,000 flows, against the same with none."""
     options = Options(network=load_scenario(data("mesh/mesh-1000.csv")), flows=1000)
     scenario = loaded_scenario(options)
-    make_plan(loaded_problem(crowded("mesh:20", 200, 0.1, scale=0.01)))  # loads the kernels
+    make_plan(loaded_problem(crowded("mesh:20", 200, scale=0.01)))  # loads the kernels
     problems = qroute_of(scenario).first_problem(scenario), loaded_problem(scenario)
     times_s = np.array([[seconds(make_plan, problem) for problem in problems] for _ in range(3)])
     idle_s, loaded_s = times_s.T
@@ -124,5 +124,5 @@ def planning() -> Iterator[Row]:
 def run() -> Iterator[Row]:
     yield from served()
     for seed in (1, 2, 3):
-        yield {"seed": seed} | kept(crowded(str(data("mesh/mesh-100.csv")), 4000, 0.4, seed, 0.01))
+        yield {"seed": seed} | kept(crowded(str(data("mesh/mesh-100.csv")), 4000, seed, 0.01))
     yield from planning()

@@ -47,7 +47,7 @@ class Claim:
     route: str | Hops | None = None  # the user's: an algorithm's name, or the way itself
     bursts: Bursts | None = None  # if any are agreed
     rate_mbps: float = 0.0  # what it is known to send
-    pattern: str = "poisson"  # as a generated flow has it; this one is assumed of any other
+    pattern: str = "constant"  # as a generated flow has it; a real program is taken to be paced
 
     def wire_mbps(self, headers: Headers, pinned: bool) -> float:
         """What it takes of a link, with the overlay's headers."""

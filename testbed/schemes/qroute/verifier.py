@@ -148,7 +148,7 @@ class Verifier:
         src, dst = pairs(*[range(len(self._network.routers))] * 2)
         pinned = [
             (claim.src, claim.dst, key.number)
-            for key, (claim, _, is_pinned, _) in self._plan.placement.items()
+            for key, (claim, _, is_pinned, *_) in self._plan.placement.items()
             if is_pinned and claim.policy == policy and claim.route is None
         ]
         shared = np.stack([src, dst, np.zeros_like(src)], axis=1)

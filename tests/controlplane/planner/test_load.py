@@ -14,7 +14,7 @@ from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.planner.shared_route import shared_route
-from qroute.model.network import BANDWIDTH, COST
+from qroute.model.network import BANDWIDTH, COST, DELAY
 from qroute.scenarios.schemes.qroute.problems import loaded_problem
 from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
@@ -251,10 +251,13 @@ def test_under_fifo_a_flow_leaves_a_link_that_others_fill_and_does_not_swing_bac
     assert result.flows[0].paths == (tuple("abd"), tuple("acd"))
 
 
+FAST = 2**20  # on links of so many Mbit/s, any packet passes a port in the header's unit of 1 µs
+
+
 def random_claims(draw, network, policy, count):
     for number in range(count):
         src, dst = draw.sample(range(len(network.routers)), 2)
-        mbps = draw.choice([0.1, 0.3, 1, 2])
+        mbps = FAST * draw.choice([0.1, 0.3, 1, 2])
         yield Claim(FlowKey(policy.id, 0, 0, 17, number, 1), policy.name, src, dst, mbps, 500)
 
 
@@ -263,8 +266,11 @@ def test_no_link_is_overbooked_and_no_flow_turned_away_that_had_room(seed):
     """Flows come and go one at a time. Brute force knows which paths had room for each."""
     draw, (network, policy) = random.Random(seed), awkward_case(seed)
     values = network.values.copy()
-    values[:, BANDWIDTH] = draw.choices([1, 2, 4], k=len(values))
-    network, policy = network.with_values(values), dataclasses.replace(policy, bandwidth_mbps=0.1)
+    values[:, BANDWIDTH] = draw.choices([FAST, 2 * FAST, 4 * FAST], k=len(values))
+    slower = values.copy()
+    slower[:, DELAY] = (values[:, DELAY] + 0.001).round(3)
+    network, with_ports = network.with_values(values), network.with_values(slower)
+    policy = dataclasses.replace(policy, delay_ms=round(policy.delay_ms + 0.002, 3))
     plan, live, seen = make_plan(Problem(network, {"p": policy})), [], set()
     for claim in random_claims(draw, network, policy, 40):
         if live and draw.random() < 0.2:
@@ -277,17 +283,17 @@ def test_no_link_is_overbooked_and_no_flow_turned_away_that_had_room(seed):
         live.append(claim)
         plan = with_load(plan, Load(tuple(live), 0.01))
         place = plan.placement[claim.key]
-        assert all(plan.placement[key] == old for key, old in before.items())
+        assert all(plan.placement[key][:4] == old[:4] for key, old in before.items() if old.admitted)
         paths = simple_paths(network, claim.src, claim.dst)
         costs = [
             values[list(path), COST].sum()
             for path in paths
-            if meets(network, path, policy)
+            if meets(with_ports, path, policy)
             and room[list(path)].min() >= claim.mbps * 554 / 500 - 1e-9
         ]
         assert place.admitted or not costs
         if place.admitted:
-            assert meets(network, place.arcs, policy)
+            assert meets(with_ports, place.arcs, policy) != place.is_too_slow
             assert values[list(place.arcs), COST].sum() <= min(costs, default=np.inf) + 1e-9
         seen.add((place.admitted, place.pinned))
     assert (False, False) in seen
@@ -322,7 +328,7 @@ def test_verify_finds_a_pinned_flow_without_its_detour(tmp_path):
 
 
 def test_admitted_flows_keep_their_policy_in_a_crowded_network():
-    found = kept(crowded("mesh:12,seed=1", 400, 0.4, scale=0.01))
+    found = kept(crowded("mesh:12,seed=1", 400, scale=0.01))
     assert found["kept"] == found["admitted"] < found["well_behaved"]
     assert found["admitted"] > 50
 
