@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.measure import UnavailableError
+from benchmarks.measure import UnavailableError, cells
 
 PACKAGES = {
     path.stem: path.parent.name for path in sorted(Path(__file__).parent.glob("*/[a-z]*.py"))
@@ -19,8 +19,7 @@ def show(name: str) -> None:
     try:
         for row in module.run():
             row["peak_mib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
-            cells = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
-            print(" ", *cells, flush=True)
+            print(" ", *cells(row), flush=True)
     except UnavailableError as error:
         print(f"  skipped: {error}")
 

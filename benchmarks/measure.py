@@ -18,6 +18,11 @@ class UnavailableError(Exception):
     """This machine lacks something that a benchmark needs."""
 
 
+def cells(row: Row) -> list[str]:
+    """As they are printed."""
+    return [f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()]
+
+
 def data(name: str) -> Path:
     if not (DATA / name).exists():
         raise UnavailableError(f"{name} is not in the test data folder; set QROUTE_TEST_DATA")
