@@ -61,7 +61,7 @@ class Profile:
             cycle_s = self.on_s + self.off_s
             return Bursts(10 * cycle_s * mbps * 125_000, cycle_s / self.on_s, 0)
         if self.pattern == "poisson":
-            return Bursts(100 * self.size, 1.25, 15 * self.size)
+            return Bursts(100 * self.size, 1.25, 25 * self.size)
         return Bursts(self.burst, 1, self.burst)
 
     def packets(self, duration_s: float) -> int:

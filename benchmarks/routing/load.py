@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import networkx as nx
 import numpy as np
+from numpy.typing import NDArray
 
 from benchmarks.measure import Row, data, seconds, spread
-from qroute.controlplane.admission.admit import admit
+from benchmarks.routing.lp_bound import most_mbps
 from qroute.controlplane.planner.planning import make_plan
 from qroute.model.network import BANDWIDTH, COST, Network
 from qroute.model.policy import BEST_EFFORT, Policy, policy_table
@@ -23,7 +24,8 @@ from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import Profile
 
 _SIZE = 1400
-_ON_THE_WIRE = 1 + shipped().headers.overhead_bytes(with_stack=False) / _SIZE
+_CUTS = 8  # more would tighten a bound, at a cost that grows fast
+ON_THE_WIRE = 1 + shipped().headers.overhead_bytes(with_stack=False) / _SIZE
 
 
 def _busiest_share(network: Network, demands: Sequence) -> float:
@@ -33,38 +35,69 @@ def _busiest_share(network: Network, demands: Sequence) -> float:
         graph.add_edge(*network.ends(arc), arc=arc, cost=cost)
     for demand in demands:
         for hop in itertools.pairwise(nx.shortest_path(graph, demand.src, demand.dst, "cost")):
-            load[graph.edges[hop]["arc"]] += demand.bandwidth_mbps * _ON_THE_WIRE
+            load[graph.edges[hop]["arc"]] += demand.bandwidth_mbps * ON_THE_WIRE
     return float((load / network.values[:, BANDWIDTH]).max())
 
 
-def served(overload: float = 2.0) -> Iterator[Row]:
-    """germany50's demands on links of 100 Mbit/s, in `sim`, as flows that must keep a policy."""
+def germany50(overload: float) -> Scenario:
+    """Its demands, the largest first, as flows that must keep a policy on links of 100 Mbit/s.
+
+    On their cheapest paths they would fill the busiest link `overload` times.
+    """
     base = load_scenario("topohub:sndlib/germany50,bandwidth=100Mbps")
     assert base.topology
-    network, hosts = base.network, {host.name: host for host in base.hosts}
+    hosts = {host.name: host for host in base.hosts}
     demands = sorted(base.topology.demands, key=lambda demand: -demand.bandwidth_mbps)
-    scale = overload / _busiest_share(network, demands)
+    scale = overload / _busiest_share(base.network, demands)
     policies = policy_table([Policy("traffic", 150, 30, 1, bandwidth_mbps=1)])
     flows = []
     for demand in demands:
         mbps, ends = demand.bandwidth_mbps * scale, (hosts[demand.src], hosts[demand.dst])
         spec = FlowSpec(demand.id, *ends, policies["traffic"], Profile("constant", mbps, _SIZE), 2)
         flows.append(dataclasses.replace(spec, bandwidth_mbps=mbps))
+    return dataclasses.replace(base, policies=policies, flows=flows, duration_s=2)
+
+
+def served(overload: float = 2.0) -> Iterator[Row]:
+    """The share of germany50's traffic that keeps its policy in `sim`."""
+    scenario = germany50(overload)
+    flows = scenario.flows
     total_mbps = sum(flow.profile.rate_mbps for flow in flows)
     row: Row = {"demands": len(flows), "total_mbps": total_mbps}
-    scenario = dataclasses.replace(base, policies=policies, flows=flows, duration_s=2)
     for planner in ("exact", "paper"):
         chosen = scenario.with_scheme_options(planner=planner)
         results = zip(flows, run_scenario(chosen, "sim").flows, strict=True)
         kept_mbps = sum(flow.profile.rate_mbps for flow, result in results if result.compliant)
         row[f"{planner}_pct"] = 100 * kept_mbps / total_mbps
-    wire = [
-        dataclasses.replace(d, bandwidth_mbps=d.bandwidth_mbps * scale * _ON_THE_WIRE, delay_ms=150)
-        for d in demands
-    ]
-    bound_mbps = admit(network, wire, bound=True).bound_mbps
-    assert bound_mbps is not None
-    yield row | {"lp_bound_pct": 100 * bound_mbps / _ON_THE_WIRE / total_mbps}
+    bound_mbps = most_mbps(scenario.network, wire_demands(scenario), [None])
+    yield row | {"lp_bound_pct": 100 * bound_mbps / ON_THE_WIRE / total_mbps}
+
+
+def wire_demands(scenario: Scenario) -> NDArray:
+    """As `most_mbps` takes them."""
+    flows = scenario.flows
+    return np.array(
+        [(f.src.router, f.dst.router, f.profile.rate_mbps * ON_THE_WIRE) for f in flows]
+    )
+
+
+def _admitted_pct(scenario: Scenario) -> float:
+    places = make_plan(loaded_problem(scenario)).placement.values()
+    admitted_mbps = sum(place.claim.mbps for place in places if place.admitted)
+    return 100 * admitted_mbps / sum(place.claim.mbps for place in places)
+
+
+def protected(overload: float) -> Row:
+    """What `protect_bandwidth` admits of that traffic. Its bound counts only the worst cuts."""
+    scenario = germany50(overload)
+    network, demands = scenario.network, wire_demands(scenario)
+    cuts = sorted(range(network.link_count), key=lambda cut: most_mbps(network, demands, [cut]))
+    return {
+        "overload": overload,
+        "unprotected_pct": _admitted_pct(scenario),
+        "protected_pct": _admitted_pct(scenario.with_scheme_options(protect_bandwidth=True)),
+        "lp_bound_pct": 100 * most_mbps(network, demands, cuts[:_CUTS]) / demands[:, 2].sum(),
+    }
 
 
 def crowded(source: str, flows: int, seed: int = 1, scale: float = 1) -> Scenario:
@@ -123,6 +156,7 @@ def planning() -> Iterator[Row]:
 
 def run() -> Iterator[Row]:
     yield from served()
+    yield from map(protected, (1.0, 2.0))
     for seed in (1, 2, 3):
         yield {"seed": seed} | kept(crowded(str(data("mesh/mesh-100.csv")), 4000, seed, 0.01))
     yield from planning()

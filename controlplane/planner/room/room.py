@@ -18,7 +18,7 @@ from qroute.controlplane.planner.room.ledger import NONE, RESERVED, WORKING, Req
 from qroute.controlplane.planner.room.waits import RATE, footprint
 from qroute.controlplane.planner.search.graph import Graph, build_graph
 from qroute.model.emulation import queue_size
-from qroute.model.network import BANDWIDTH, Network, incoming
+from qroute.model.network import BANDWIDTH, DELAY, JITTER, Network, incoming
 from qroute.model.policy import UNBOUNDED
 from qroute.support.progress import log
 
@@ -66,8 +66,10 @@ class Room:
             for link in links:
                 self._groups_of[link][failure] = links
         failures = first_group + len(problem.protected_groups)
+        metrics = network.metrics.copy()
+        metrics[:, DELAY] += _held_back_us(metrics[:, JITTER], frame_bits / mbps)
         self._ledger = kernels.new_ledger(
-            network.metrics, mbps, self._room_mbps, longest_us, blocking_bits, failures
+            metrics, mbps, self._room_mbps, longest_us, blocking_bits, failures
         )
         self._risks_at = functools.cache(self._find_risks)
 
@@ -209,6 +211,16 @@ def _with_room(array: NDArray, rows: int) -> NDArray:
     larger = np.zeros((2 * rows, *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+def _held_back_us(jitter_us: NDArray, frame_us: NDArray) -> NDArray:
+    """What jitter adds to the mean delay of a busy link, since no frame overtakes a slower one.
+
+    Of frames that each draw a delay from that span, this is the mean of the latest arrival so far.
+    """
+    under_the_longest_us = np.sqrt(np.pi * jitter_us * frame_us / 2) - frame_us / 2
+    held_us = np.clip(jitter_us / 2 - under_the_longest_us, 0, None)
+    return np.where((frame_us > 0) & (frame_us < jitter_us), held_us, 0).astype(np.int64)
 
 
 def _queue_us(network: Network, mbps: NDArray) -> NDArray:

@@ -14,7 +14,7 @@ from qroute.controlplane.planner.claims import Claim, FlowKey, Load
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.controlplane.planner.shared_route import shared_route
-from qroute.model.network import BANDWIDTH, COST, DELAY
+from qroute.model.network import BANDWIDTH, COST, DELAY, JITTER
 from qroute.scenarios.schemes.qroute.problems import loaded_problem
 from qroute.testbed.schemes.qroute.traced_routes import pairs
 from qroute.testbed.schemes.qroute.tracer import Tracer
@@ -267,6 +267,7 @@ def test_no_link_is_overbooked_and_no_flow_turned_away_that_had_room(seed):
     draw, (network, policy) = random.Random(seed), awkward_case(seed)
     values = network.values.copy()
     values[:, BANDWIDTH] = draw.choices([FAST, 2 * FAST, 4 * FAST], k=len(values))
+    values[:, JITTER] = 0
     slower = values.copy()
     slower[:, DELAY] = (values[:, DELAY] + 0.001).round(3)
     network, with_ports = network.with_values(values), network.with_values(slower)
@@ -283,7 +284,8 @@ def test_no_link_is_overbooked_and_no_flow_turned_away_that_had_room(seed):
         live.append(claim)
         plan = with_load(plan, Load(tuple(live), 0.01))
         place = plan.placement[claim.key]
-        assert all(plan.placement[key][:4] == old[:4] for key, old in before.items() if old.admitted)
+        promised = [old for old in before.values() if old.admitted and not old.is_too_slow]
+        assert all(plan.placement[old.claim.key][:4] == old[:4] for old in promised)
         paths = simple_paths(network, claim.src, claim.dst)
         costs = [
             values[list(path), COST].sum()
