@@ -17,7 +17,8 @@ from qroute.support.errors import InputError
 
 MOST_HEADER_BYTES = 240  # of the header and the stack: the room that the engine keeps for them
 _FIXED_HEADERS = ("ethernet", "probe")  # the controller writes and reads these itself
-_FREE_CONSTANTS = ("REPORT_GAP_US", "EXCESS_PRIORITY")  # nothing outside the program knows these
+# Nothing outside the program knows these.
+_FREE_CONSTANTS = ("REPORT_GAP_US", "EXCESS_PRIORITY", "STANDING_US")
 _UNCOUNTED = ("drop", "mark_to_drop", "clone", "resubmit", "recirculate", "truncate")
 
 

@@ -12,6 +12,7 @@
 #include "include/headers.p4"
 #include "include/parser.p4"
 #include "include/gateway.p4"
+#include "include/detours.p4"
 #include "include/edge.p4"
 #include "include/measurement.p4"
 #include "include/flow_hash.p4"
@@ -33,7 +34,7 @@ control QrouteIngress(inout headers_t hdr, inout metadata_t meta, inout standard
         if (!hdr.probe.isValid()) {
             port_rx.count((bit<32>) std.ingress_port);
             if (meta.drop_reason == DROP_NONE && !hdr.arp.isValid()) {
-                Forwarding.apply(hdr, meta);
+                Forwarding.apply(hdr, meta, std);
             }
         }
         if (meta.arrived == 1) {

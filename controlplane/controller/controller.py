@@ -13,6 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qroute.controlplane.controller import tables
+from qroute.controlplane.controller.detour_classes import classes_of
+from qroute.controlplane.controller.diversions import Diversions
 from qroute.controlplane.controller.entitlements import flows_with_entries
 from qroute.controlplane.controller.monitor.liveness import LONGEST_FLIGHT_MS
 from qroute.controlplane.controller.monitor.monitor import COUNTER_S, Agreements, Monitor
@@ -26,7 +28,7 @@ from qroute.controlplane.controller.triggers import (
     judge_load,
 )
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.controlplane.planner.claims import Claim, FlowKey, Load
+from qroute.controlplane.planner.claims import Claim, Load
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import make_plan, with_load
 from qroute.model.hosts import Attachment
@@ -75,6 +77,7 @@ class Controller:
         self._tasks: list[asyncio.Task] = []
         self._hosts, self._agreements = hosts, agreements or Agreements()
         self._updating = asyncio.Lock()
+        self._diversions = Diversions(first.problem, switches, self.rollout.plain, self._note)
 
     async def start(self, dark: Iterable[int] = (), *, wait: bool = True) -> None:
         """`dark` links have no carrier. Without `wait`, reconciling goes on in the background."""
@@ -108,6 +111,8 @@ class Controller:
         if settings.probe_s:
             self._spawn(self.monitor.probe())
             self._spawn(self.monitor.count())
+            measured = (lambda: self.monitor.observed().load) if settings.reroute else None
+            self._spawn(self._diversions.follow(lambda: self.plan, measured))
         if used and wait:
             await self._reconcile()
         if settings.probe_s and settings.zero_is_unknown and wait:
@@ -339,14 +344,14 @@ class Controller:
             self._listeners.on_plan(plan)
             if reason:
                 self._note("plan", f"{reason}: {self.rollout.writes - writes:,} entries written")
+            await self._diversions.install(plan)
             await self.rollout.clean_up(still_given=lambda: self._in_doubt)
 
         await self._persist(install)
 
 
-def _entries_for_flows(plan: Plan) -> dict[FlowKey, tuple[object, ...]]:
+def _entries_for_flows(plan: Plan) -> tuple[object, ...]:
     """All that decides them."""
-    return {
-        key: (p.arcs, p.pinned, p.admitted, p.claim.mbps)
-        for key, p in flows_with_entries(plan).items()
-    }
+    places = flows_with_entries(plan).items()
+    flows = {key: (p.arcs, p.pinned, p.admitted, p.claim.mbps) for key, p in places}
+    return flows, classes_of(plan)

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.controller import tables
+from qroute.controlplane.controller.detour_rows import detour_chunks
 from qroute.controlplane.controller.difference import CellDifference, cell_difference, sort_cells
 from qroute.controlplane.controller.entitlements import Entitlements
 from qroute.controlplane.controller.plain_tables import PlainTables
@@ -186,9 +187,10 @@ class Rollout:
 
 
 def _chunks_of(plan: Plan) -> Iterator[tuple[Place, Chunk]]:
-    network = plan.problem.network
-    yield Place("link_metrics"), Chunk(partial(tables.metric_rows, network), network)
+    links = plan.problem.network, plan.problem.places_flows
+    yield Place("link_metrics"), Chunk(partial(tables.metric_rows, *links), links)
     yield from route_chunks(plan, plan.problem.policies)
+    yield from detour_chunks(plan)
 
 
 def _split(name: str, rows: NDArray) -> dict[Place, Chunk]:

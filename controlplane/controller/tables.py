@@ -10,11 +10,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qroute.controlplane.controller.detour_classes import has_classes
+from qroute.controlplane.planner.claims import FlowKey
 from qroute.controlplane.planner.plan import Problem
 from qroute.controlplane.planner.search.faults import fault_codes
 from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC
 from qroute.model.hosts import Attachment
-from qroute.model.network import Network
+from qroute.model.network import BANDWIDTH, Network
 from qroute.model.policy import Policy
 from qroute.p4src.qroute import SOURCES, is_stale, port_bit, qroute_program
 from qroute.p4src.schema import Table
@@ -36,6 +38,9 @@ CELL = {
     "alternates": ("policy", "egress_router", "switch"),
     "transit": ("policy", "egress_router", "switch"),
     "admission": ("policy", "egress_router", "switch"),
+    "detour_segments": ("policy", "egress_router", "switch", "detour_class", "segment"),
+    "detours": ("policy", "egress_router", "switch", "detour_class"),
+    "detour_classes": ("policy", "egress_router", "switch", *FlowKey._fields[1:]),
 }
 OPEN_CELLS = ("transit",)  # a cell of these need not end in a row that matches every packet
 
@@ -157,7 +162,10 @@ def down_rows(
         dead_ports=dead_ports[routers],
     )
     exits = table("exit_state").rows(routers[~may_work], "exit_down", port=ports[~may_work])
-    return {"link_state": marks, "exit_state": exits}
+    rows = {"link_state": marks, "exit_state": exits}
+    if has_classes(problem):
+        rows["detour_state"] = table("detour_state").rows(routers, "detour_down", port=ports)
+    return rows
 
 
 def _arcs_at(network: Network, rows: NDArray) -> NDArray:
@@ -186,8 +194,11 @@ def installed_metrics(network: Network, rows: NDArray, version: int) -> NDArray:
     return metrics
 
 
-def metric_rows(network: Network) -> NDArray:
-    """`link_metrics`: what each port adds to a packet's header."""
+def metric_rows(network: Network, charges_waits: bool = False) -> NDArray:
+    """`link_metrics`: what each port adds to a packet's header.
+
+    If it `charges_waits`, a port whose link has a bandwidth also adds the time in its queue.
+    """
     delay, jitter, loss = network.metrics.T
     return table("link_metrics").rows(
         network.src,
@@ -196,5 +207,6 @@ def metric_rows(network: Network) -> NDArray:
         delay=delay,
         jitter=jitter,
         loss=loss,
+        charges_wait=np.isfinite(network.values[:, BANDWIDTH]) & charges_waits,
         priority=ORDER,
     )

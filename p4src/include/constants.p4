@@ -13,6 +13,9 @@ typedef bit<48> group_t;    // a set of weighted ways on, among which a router s
 typedef bit<8>  reason_t;
 typedef bit<3>  priority_t; // the queue that a packet waits in; a higher one is served first
 typedef bit<32> flow_t;     // the controller's number for a flow; 0 if it has none
+typedef bit<10> class_t;    // stands for a path and its detours, within a policy and destination
+typedef bit<19> depth_t;    // of a queue, in packets
+typedef bit<48> time_t;     // microseconds
 
 const bit<16> ETHERTYPE_IPV4   = 0x0800;
 const bit<16> ETHERTYPE_ARP    = 0x0806;
@@ -34,6 +37,17 @@ const port_t NO_PORT        = 0;
 const port_t CPU_PORT       = 510;
 const port_t SPLIT_PORT     = 511;  // in a transit entry: the flow's hash chooses the port
 const rank_t NEVER_REPAIRED = 0xFFFF;
+const rank_t TENTATIVE_RANK = 0xFFFE;  // any router may repair the packet again
+
+const class_t   NO_CLASS      = 0;
+const class_t   OFF_PLAN      = 1023;        // no router has an entry for this class
+const segment_t CLASS_SEGMENT = 0x80000000;  // from here on, segments are in `detour_segments`
+
+// What a class has chosen at a queue. A burst that passes within STANDING_US moves no flow.
+const time_t  CALM        = 0;
+const time_t  DIVERTED    = 0xFFFF_FFFF_FE00;
+const time_t  STANDING_US = 40000;
+const bit<32> NUM_CHOICES = 16384;
 
 const bit<2>     METER_GREEN     = 0;
 const bit<2>     METER_YELLOW    = 1;

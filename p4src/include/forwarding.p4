@@ -1,8 +1,9 @@
 // Chooses the way on: the port stack if there is one, else the transit table; and, if that link
 // is down, an alternate or the backup table. Where a policy has no entry in those two, a shared
 // table has the one that serves all policies. A transit entry or an alternate may stand for a group
-// of ways, of which the flow's hash draws one.
-control Forwarding(inout headers_t hdr, inout metadata_t meta) {
+// of ways, of which the flow's hash draws one. A packet with a detour class tries its own detour
+// before any other, and also takes it round a congested queue.
+control Forwarding(inout headers_t hdr, inout metadata_t meta, in standard_metadata_t std) {
     port_t  transit_port = NO_PORT;
     fault_t dead = 0;
     bit<1>  may_work = 0;
@@ -25,6 +26,18 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         actions = { refill; end_stack; }
         const default_action = end_stack;
         size = SEGMENT_SIZE;
+    }
+    @name(".detour_segments") table detour_segments {
+        key = {
+            hdr.qroute.policy:        exact @name("policy");
+            hdr.qroute.egress_router: exact @name("egress_router");
+            hdr.qroute.DETOUR_CLASS:  exact @name("detour_class");
+            hdr.stack.segment:        exact @name("segment");
+            hdr.qroute.version:       range @name("version");
+        }
+        actions = { refill; end_stack; }
+        const default_action = end_stack;
+        size = DETOUR_SEGMENTS;
     }
 
     @name(".forward") action forward(port_t port) {
@@ -190,11 +203,36 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
         size = LIVE_MEMBER_SIZE;
     }
 
+    // The detour of the packet's class, unless it starts on a dead port too. This table lists those
+    // again, since a packet can meet `link_state` only once.
+    ports_t   own_ports = 0;
+    segment_t own_segment = 0;
+    port_t    own_first_port = NO_PORT;
+    bool      is_diverted = false;
+    bool      takes_own_detour = false;
+    @name(".detour_down") action detour_down() {}
+    @name(".take_detour") action take_detour() {
+        hdr.stack = { reserved = 0, ports = own_ports, segment = own_segment };
+        hdr.qroute.repair_rank = TENTATIVE_RANK;
+        hdr.qroute.on_tree = 1;
+        takes_own_detour = true;
+    }
+    @name(".detour_state") table detour_state {
+        key = { own_first_port: exact @name("port"); }
+        actions = { detour_down; take_detour; }
+        const default_action = take_detour;
+        size = NUM_PORTS;
+    }
+
     @name(".repairs") counter(NUM_PORTS, CounterType.packets_and_bytes) repairs;
 
     apply {
         if (hdr.stack.isValid() && hdr.stack.ports == 0) {
-            segments.apply();
+            if (hdr.stack.segment < CLASS_SEGMENT) {
+                segments.apply();
+            } else {
+                detour_segments.apply();
+            }
         }
         switch (transit.apply().action_run) {
             use_shared: { shared_transit.apply(); }
@@ -225,8 +263,21 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
             return;
         }
 
+        if (hdr.qroute.DETOUR_CLASS != NO_CLASS && hdr.qroute.repair_rank == NEVER_REPAIRED) {
+            Detour.apply(hdr, meta, std, own_ports, own_segment, is_diverted);
+        }
         link_state.apply();
-        if (dead != 0) {
+        if (own_ports != 0 && (dead != 0 || is_diverted)) {
+            own_first_port = (port_t) own_ports;
+            detour_state.apply();
+        }
+        if (takes_own_detour) {
+            if (dead != 0) {
+                repairs.count((bit<32>) meta.port);
+            }
+            meta.port = own_first_port;
+        } else if (dead != 0) {
+            port_t dead_port = meta.port;
             if (hdr.qroute.repair_rank != NEVER_REPAIRED) {
                 repaired = 1;
             }
@@ -257,6 +308,9 @@ control Forwarding(inout headers_t hdr, inout metadata_t meta) {
                 // A silent link is still tried, unless a refused detour has replaced the stack.
                 meta.drop_reason = DROP_LINK_DOWN;
                 return;
+            }
+            if (hdr.qroute.DETOUR_CLASS != NO_CLASS && meta.port != dead_port) {
+                leave_class(hdr.qroute);
             }
         }
 

@@ -2,6 +2,7 @@
 // old and the new entries side by side during an update.
 
 #define NUM_PORTS        512
+#define NUM_QUEUES       4096  // eight for each port
 #define NUM_POLICIES     64
 #define NUM_DROP_REASONS 16
 
@@ -17,5 +18,8 @@
 #define MEMBER_SIZE      2048
 #define LIVE_MEMBER_SIZE 8192
 #define SEGMENT_SIZE     16384
+#define CLASSED_FLOWS    12288
+#define DETOUR_SIZE      16384
+#define DETOUR_SEGMENTS  6144
 #define METRICS_SIZE     2048
 #define KNOWN_FLOWS      4096

@@ -57,7 +57,7 @@ class Room:
         self._headers = problem.variant.headers
         frame_bits = 8.0 * (LARGEST_PACKET + self._headers.overhead_bytes(True))
         blocking_bits = frame_bits if problem.by_priority else 0.0
-        longest_us = _queue_us(network, mbps) + (blocking_bits + frame_bits) / mbps
+        longest_us = queue_us(network, mbps) + (blocking_bits + frame_bits) / mbps
         # A failure's number is its link's; then come the routers, and then the risk groups.
         self._first_router = network.link_count
         first_group = self._first_router + len(network.routers)
@@ -223,12 +223,12 @@ def _held_back_us(jitter_us: NDArray, frame_us: NDArray) -> NDArray:
     return np.where((frame_us > 0) & (frame_us < jitter_us), held_us, 0).astype(np.int64)
 
 
-def _queue_us(network: Network, mbps: NDArray) -> NDArray:
+def queue_us(network: Network, mbps: NDArray) -> NDArray:
     """How long each arc takes to send a full queue. One that counts packets may hold small ones."""
-    queue_us = np.maximum(_USUAL_QUEUE_US, 8 * _USUAL_QUEUE_BYTES / mbps)
+    full_us = np.maximum(_USUAL_QUEUE_US, 8 * _USUAL_QUEUE_BYTES / mbps)
     for arc, keys in network.emulation.items():
         if keys.queue:
             size = queue_size(keys.queue)
             size_bytes = size.bytes + size.packets * LARGEST_PACKET / 2
-            queue_us[arc] = 1000 * size.ms + 8 * size_bytes / mbps[arc]
-    return np.asarray(queue_us)
+            full_us[arc] = 1000 * size.ms + 8 * size_bytes / mbps[arc]
+    return np.asarray(full_us)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from qroute.controlplane.controller.controller import Controller, Listeners
+from qroute.controlplane.controller.detour_classes import is_protected
 from qroute.controlplane.controller.monitor.monitor import Agreements
 from qroute.controlplane.controller.settings import Settings
 from qroute.controlplane.p4runtime.switches import Switches
@@ -54,7 +55,7 @@ class QrouteControl(Control):
         places = plan.placement.items()
         waiting = frozenset(key for key, p in places if not p.admitted or p.is_too_slow)
         self._turned_away.change(now_ns, waiting)
-        protected = {key: bool(p.protected) for key, p in places if key.policy}
+        protected = {key: is_protected(plan, p) for key, p in places if key.policy}
         if plan.problem.places_flows:
             self._protected.change(now_ns, (bool(plan.problem.down), protected))
 
