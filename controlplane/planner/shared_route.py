@@ -1,6 +1,5 @@
 """Reads one pair's route out of a destination's entries, as the routers would follow them."""
 
-import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.planner import entries as column
@@ -31,7 +30,7 @@ def shared_route(
         if not ports:
             return None
         ports = 0 if ports == column.NO_PIN else ports
-    router, spent, arcs = src, np.zeros(3, np.int64), list[int]()
+    router, spent, arcs = src, [0, 0, 0], list[int]()
     while router != dst:
         if segment and not ports:
             ports, segment = _segment(entries, router, segment)
@@ -40,25 +39,26 @@ def shared_route(
         else:
             # A spent stack leaves a packet to the default rows.
             port = _port_for(
-                entries, router, [METRIC_MAX] * 3 if len(exception) else spent.tolist()
+                entries, router, [METRIC_MAX] * 3 if len(exception) else spent
             )
         if port == SPLIT_PORT:
             assert entries.splitting
             assert flow
             member = member_for(entries.splitting.first[router], router, flow)
             ports, segment, port = member.ports >> column.PORT_BITS, member.segment, member.port
-        own = slice(network.first_arc[router], network.first_arc[router + 1])
-        leaving = np.flatnonzero(network.port[own] == port)
-        if not len(leaving) or len(arcs) > len(network.src):
+        first, end = network.first_arc[router : router + 2].tolist()
+        leaving = network.port[first:end].tolist()
+        if port not in leaving or len(arcs) > len(network.src):
             return None
-        arcs.append(int(own.start + leaving[0]))
-        router, spent = int(network.dst[arcs[-1]]), spent + metrics[arcs[-1]]
+        arcs.append(first + leaving.index(port))
+        router = int(network.dst[arcs[-1]])
+        spent = [min(sum(both), METRIC_MAX) for both in zip(spent, metrics[arcs[-1]].tolist(), strict=True)]
     return tuple(arcs)
 
 
 def _port_for(entries: Entries, router: int, spent: list[int]) -> int:
-    for _, *most, port in entries.primary_at(router).tolist():
-        if all(min(used, METRIC_MAX) <= room for used, room in zip(spent, most, strict=True)):
+    for _, delay, jitter, loss, port in entries.primary_at(router).tolist():
+        if spent[0] <= delay and spent[1] <= jitter and spent[2] <= loss:
             return int(port)
     return 0
 
