@@ -78,6 +78,9 @@ class ScenarioKeys(Section):
     planner: Any = None
     headroom: Any = None
     queueing: Any = None
+    protect_bandwidth: Any = None
+    congestion_detours: Any = None
+    best_effort: Any = None
     controller: Any = None
 
     def of_scenario(self) -> dict[str, Any]:

@@ -59,6 +59,9 @@ def start(
     protect: str | None = None,
     risk_groups: Mapping[str, Iterable[Sequence[object]]] | None = None,
     queue_weights: Mapping[int, int] | None = None,
+    protect_bandwidth: bool | None = None,
+    congestion_detours: bool | None = None,
+    best_effort: str | None = None,
 ) -> Testbed:
     """Bring a network up, with its routes installed.
 
@@ -70,6 +73,7 @@ def start(
 
     `protect` is `links` or `routers`: the failure that backup entries must survive. `risk_groups`
     names lists of links that fail together, such as `{"duct": [("a", "b"), ("a", "c")]}`.
+    `protect_bandwidth`, `congestion_detours` and `best_effort` are a scenario's keys.
 
     `program` runs in place of QROUTE: a `.p4` file, p4c's `.json`, `{"json": ..., "p4info": ...}`
     or `"ecmp"`. Or it is a folder with a variant of QROUTE, which QROUTE's controller then steers.
@@ -94,8 +98,14 @@ def start(
     scenario = _with_planning(scenario, planner, protect)
     if seed is not None:
         scenario = dataclasses.replace(scenario, seed=arguments.whole("seed", seed, 0))
-    if reroute is not None:
-        scenario = scenario.with_scheme_options(reroute=arguments.flag("reroute", reroute))
+    for key, value, checked in (
+        ("reroute", reroute, arguments.flag),
+        ("protect_bandwidth", protect_bandwidth, arguments.flag),
+        ("congestion_detours", congestion_detours, arguments.flag),
+        ("best_effort", best_effort, arguments.text),
+    ):
+        if value is not None:
+            scenario = scenario.with_scheme_options(**{key: checked(key, value)})
     folder = None if captures is None else _folder("captures", captures).absolute()
     return scenario.start(backend, captures=folder)
 

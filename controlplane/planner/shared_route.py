@@ -38,9 +38,7 @@ def shared_route(
             ports, port = divmod(ports, 1 << column.PORT_BITS)
         else:
             # A spent stack leaves a packet to the default rows.
-            port = _port_for(
-                entries, router, [METRIC_MAX] * 3 if len(exception) else spent
-            )
+            port = _port_for(entries, router, [METRIC_MAX] * 3 if len(exception) else spent)
         if port == SPLIT_PORT:
             assert entries.splitting
             assert flow
@@ -52,7 +50,10 @@ def shared_route(
             return None
         arcs.append(first + leaving.index(port))
         router = int(network.dst[arcs[-1]])
-        spent = [min(sum(both), METRIC_MAX) for both in zip(spent, metrics[arcs[-1]].tolist(), strict=True)]
+        spent = [
+            min(sum(both), METRIC_MAX)
+            for both in zip(spent, metrics[arcs[-1]].tolist(), strict=True)
+        ]
     return tuple(arcs)
 
 

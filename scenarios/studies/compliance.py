@@ -24,7 +24,7 @@ from qroute.support.errors import InputError
 from qroute.traffic.flow_spec import FlowSpec
 from qroute.traffic.generators import profile_for
 
-HEADROOM = 0.02  # for serialisation and queueing, which the planner does not see
+HEADROOM = 0.02  # for serialisation and queueing, which only `exact` sees
 _SETTLE_S, _SEND_S = 0.1, 3.0
 _COUNTS = ("flows", "routable", "delivered", "compliant")
 _OF_ALL = Metric("compliant_of_all_pct", "Flows that keep their policy (%)", share_interval)

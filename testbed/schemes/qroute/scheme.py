@@ -74,7 +74,11 @@ class QrouteScheme(Scheme):
         asked = ["routers"] if self.protect == "routers" and self.names_protect else []
         if layout.risk_groups:
             asked.append("risk groups")
-        if not asked or self.planner not in _BLIND_PLANNERS or not is_built_in(self.planner):
+        if self.planner not in _BLIND_PLANNERS or not is_built_in(self.planner):
+            asked = []
+        if self.protect_bandwidth and self.planner != "exact":
+            asked.append("bandwidth")
+        if not asked:
             return []
         return [f"the planner {self.planner} cannot protect {' or '.join(asked)}; exact can"]
 

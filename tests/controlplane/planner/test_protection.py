@@ -139,3 +139,22 @@ def test_without_replanning_every_admitted_flow_keeps_its_policy_through_every_f
         assert [flow.name for flow in admitted if not (flow.protected and flow.compliant)] == []
         detoured += sum(len(flow.paths) > 1 for flow in admitted)
     assert detoured > len(links)
+
+
+def test_a_testbed_admits_only_what_it_can_protect(start_testbed):
+    links = [
+        Link("a", "b", 5, bandwidth_mbps=10),
+        *(Link(*ends, bandwidth_mbps=1) for ends in ("ac", "cb")),
+    ]
+    net = start_testbed(links, queueing="priority", protect_bandwidth=True)
+    flows = [net.start_flow("a", "b", policy, duration=1) for policy in ("voip", "telepresence")]
+    call, room = (flow.wait() for flow in flows)
+    assert (call.admitted, call.protected, room.admitted) == (True, True, False)
+
+
+def test_a_planner_that_places_no_flow_says_that_it_protects_none(tmp_path, caplog):
+    path = write(
+        tmp_path / "s.yaml", "topology: ring:4\nprotect_bandwidth: true\nplanner: ti-lfa\n"
+    )
+    qroute.run(path, backend="sim")
+    assert "the planner ti-lfa cannot protect bandwidth; exact can" in caplog.text
