@@ -90,8 +90,9 @@ class Dataplane:
     queue_bytes: int = QUEUE_BYTES  # the least that a link's queue holds
     # By router, where it is not 8. As on BMv2, a packet whose priority has no queue is dropped.
     priority_queues: Mapping[int, int] = field(default_factory=dict)
-    # If the program is a variant of another: that one, whose uses of BMv2's own time are harmless.
-    original: Program | None = None
+    # Whether the run depends on what the program reads of queues and the time. BMv2 then needs
+    # hidden steps, which it always gets if it is `open_to_controllers`.
+    reads_queues: bool = False
 
     def target_of(self, router: int) -> Target:
         """How a router's switch is started."""

@@ -17,12 +17,10 @@ VOID = "this machine could not keep time"
 _TCP_DOUBT = "the run clock stood still too long for the timers of TCP"
 _WAITING_SHARE = 0.1  # of the run: switches that the clock stood for so long are behind
 _FULL_CORE = 0.7
-METERS, TIMESTAMPS, IN_A_VARIANT = "meters", "timestamps", "timestamps and queues"
+METERS, TIMESTAMPS = "meters", "timestamps"
 _NEVER_RIGHT = {
     TIMESTAMPS: "BMv2's timestamps follow the wall clock, since the program reads one in its parser"
     ". Read it in ingress, where it has the run's time, or use the embedded or sim backend",
-    IN_A_VARIANT: "this variant reads the time or a queue, but BMv2 gives it the wall clock and "
-    "empty queues. Use the embedded or sim backend",
 }
 # The share of the wall time for which the run clock may stand, while BMv2 times these by itself.
 # It looks for idle entries only once a second.

@@ -61,6 +61,10 @@ class RemoteSwitches(Switches):
     # Where meters run on another clock than the traffic: the traffic's seconds to one of theirs,
     # and how far its clock may run ahead.
     meter_scale, meter_slack_s = 1.0, 0.0
+    # Where switches need steps that P4Info does not show: the JSON that they get for `program`,
+    # and what makes the frame that must precede the packet-outs of a round.
+    device_config: bytes | None = None
+    preamble: Callable[[], bytes] | None = None
 
     def __init__(
         self,
@@ -93,7 +97,10 @@ class RemoteSwitches(Switches):
         return self._other_programs.get(switch, self._program)
 
     def _config(self, switch: int) -> Any:
-        return self._config_of(self.program_of(switch))
+        config = self._config_of(self.program_of(switch))
+        if self.device_config and switch not in self._other_programs:
+            config.p4_device_config = self.device_config  # the cookie stays that of the program
+        return config
 
     def runtime(self, switch: int) -> Runtime:
         """Unless this client is connected, it has a connection of its own."""
@@ -236,6 +243,8 @@ class RemoteSwitches(Switches):
         if self._tasks and switch not in self.lost:
             if switch not in self._answers:
                 self._answers[switch] = self._allow(_ANSWER_S, Work.WATCHING)
+            if preamble := self.preamble:
+                self._connections[switch].send([lambda: p4r.PacketOut(payload=preamble())])
             packets = (functools.partial(self._packet_out, frame) for frame in frames)
             self._connections[switch].send(packets)
 

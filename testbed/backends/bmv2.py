@@ -17,10 +17,11 @@ from qroute.testbed.backends.real import RealBackend
 from qroute.testbed.engine.pipeline import Pipeline
 from qroute.testbed.layout import Dataplane, Layout
 from qroute.testbed.links.clock import CATCH_UP_NS
+from qroute.testbed.links.reports import time_report
 from qroute.testbed.netns.blueprint import Blueprint, Cable, switch_id
-from qroute.testbed.netns.bmv2.rewriting import count_time_reads
+from qroute.testbed.netns.bmv2.rewriting import Ports, Rewritten, rewrite
 from qroute.testbed.netns.listener import DropReader
-from qroute.testbed.timekeeping import IN_A_VARIANT, Lag, distortion
+from qroute.testbed.timekeeping import TIMESTAMPS, Lag, distortion
 
 if TYPE_CHECKING:
     from qroute.controlplane.p4runtime.client import RemoteSwitches
@@ -38,11 +39,13 @@ class Bmv2Backend(RealBackend, DropReader):
 
     def __init__(self, layout: Layout, dataplane: Dataplane) -> None:
         self._on_wall_clock: tuple[str, ...] = ()
+        self._with_steps = Rewritten()  # the scheme's program, if no proxy rewrites it
+        if dataplane.reads_queues and not layout.bare:
+            ports = Ports(dataplane.cpu_port, _free_port(layout, dataplane), layout.by_priority)
+            self._with_steps = rewrite(dataplane.program.bmv2_json, ports) or Rewritten()
         super().__init__(layout, dataplane)
-        if dataplane.original:  # no proxy stands before its switches
-            own, usual = (count_time_reads(p.json) for p in (dataplane.program, dataplane.original))
-            if own > usual:
-                self.note_wall_clock(IN_A_VARIANT)
+        if self._with_steps.keeps_wall_time:
+            self.note_wall_clock(TIMESTAMPS)
 
     def _files_for_switches(self) -> int:
         network = self.layout.network
@@ -50,18 +53,22 @@ class Bmv2Backend(RealBackend, DropReader):
 
     def _blueprint(self) -> Blueprint:
         layout, dataplane, of_hosts = self.layout, self.dataplane, super()._blueprint()
+        steps = self._with_steps
+        takes_reports = dataplane.open_to_controllers or bool(steps.bmv2_json)
         hosts = [
-            machine._replace(wired=_needs_wire(host, dataplane))
+            machine._replace(wired=takes_reports or _needs_wire(host, dataplane))
             for machine, host in zip(of_hosts.hosts, layout.hosts, strict=True)
         ]
         cables = [_cable(layout, link) for link in range(layout.network.link_count)]
-        report_port = _free_port(layout, dataplane) if dataplane.open_to_controllers else None
+        report_port = _free_port(layout, dataplane) if takes_reports else None
         routers = range(len(layout.network.routers))
         return of_hosts._replace(
             bmv2=True,
             hosts=hosts,
             cables=cables,
             report_port=report_port,
+            takes_queues=steps.takes_queues,
+            takes_time=steps.takes_time,
             priority_queues=[dataplane.target_of(router).priority_queues for router in routers],
         )
 
@@ -78,10 +85,14 @@ class Bmv2Backend(RealBackend, DropReader):
         return lambda: read()._replace(on_wall_clock=self._on_wall_clock)
 
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
-        """BMv2's meters run on the wall clock."""
+        """BMv2's meters run on the wall clock. The client loads the hidden steps, if any."""
         switches = super().switches(program)
         switches.meter_scale = 1 / self.layout.slow
         switches.meter_slack_s = 3 * CATCH_UP_NS / 1e9
+        if self._with_steps.bmv2_json and program in (None, self.dataplane.program):
+            switches.device_config = self._with_steps.bmv2_json
+            if self._with_steps.takes_time:
+                switches.preamble = lambda: time_report(self.now_ns())
         return switches
 
     def restart(self, router: int) -> None:

@@ -51,6 +51,9 @@ class Blueprint(NamedTuple):
     open_to_controllers: bool  # as in `Dataplane`
     report_port: int | None  # where each BMv2 switch hears of its links' queues, if it does
     priority_queues: Sequence[int] = ()  # of each BMv2 switch's ports
+    # The reports that every BMv2 switch takes, where no proxy says so for each.
+    takes_queues: bool = False
+    takes_time: bool = False
 
     def host_interfaces(self) -> list[str]:
         """By host. What is written for the P4 tutorials expects `eth0`."""

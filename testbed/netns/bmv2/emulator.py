@@ -20,7 +20,7 @@ class Bmv2Emulator(Emulator):
     """Before each switch that runs a user's program stands a P4Runtime proxy."""
 
     async def _make_services(self) -> list[Any]:
-        if (port := self._blueprint.report_port) is None:
+        if (port := self._blueprint.report_port) is None or not self._blueprint.open_to_controllers:
             return []
         from qroute.testbed.netns.bmv2.proxy import Proxy
 
@@ -77,6 +77,10 @@ class Bmv2Emulator(Emulator):
         for inlet in sockets.inlets:
             if inlet["kind"] == RECEIVER and not hosts[inlet["leads_to"]].wired:
                 inlet["switch"] = ANY_SWITCH
+        takes = Rewritten(b"", self._blueprint.takes_queues, self._blueprint.takes_time)
+        if takes.takes_queues or takes.takes_time:
+            for router in range(len(self._network.routers)):
+                self._report(router, takes)
 
     def _report(self, router: int, program: Rewritten) -> None:
         """From now on, send a switch the reports that this program takes, and no others."""

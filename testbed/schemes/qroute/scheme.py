@@ -8,6 +8,8 @@ from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from qroute.controlplane.controller.monitor.demand import first_offered
 from qroute.controlplane.controller.monitor.listing import split_listed
 from qroute.controlplane.controller.monitor.probes import STAMP_AT, probe_mbps
@@ -17,7 +19,7 @@ from qroute.controlplane.planner.claims import Claim, Load, Offered
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.model.addresses import CPU_PORT, GATEWAY_IP, GATEWAY_MAC
 from qroute.model.hosts import HostSetup
-from qroute.model.network import Hops, Network
+from qroute.model.network import BANDWIDTH, Hops, Network
 from qroute.p4src.headers import ETHERNET_BYTES, Headers
 from qroute.p4src.qroute import ETHERTYPE_PROBE, ETHERTYPE_QROUTE, Variant, shipped
 from qroute.support.errors import InputError
@@ -150,8 +152,18 @@ class QrouteScheme(Scheme):
             framing=framing_of(variant.headers),
             drops=drops if variant.counts_its_drops else None,
             only_with=dict.fromkeys(_REPAIR_TABLES, "link_state") | {"members": "splits"},
-            original=None if variant.program == shipped().program else shipped().program,
+            reads_queues=self._reads_queues(layout.network),
         )
+
+    def _reads_queues(self, network: Network) -> bool:
+        """The shipped program acts on them only where a link has, or is thought to have, a rate."""
+        from qroute.testbed.netns.bmv2.rewriting import count_time_reads
+
+        has_rates = np.isfinite(network.values[:, BANDWIDTH]).any()
+        if has_rates or self.settings.unknown_capacity != "unlimited":
+            return True
+        own, usual = self.variant.program, shipped().program
+        return own != usual and count_time_reads(own.json) > count_time_reads(usual.json)
 
     def planning(self, layout: Layout) -> Callable[[], Plan]:
         """The first plan."""
