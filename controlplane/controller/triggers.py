@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.planner.balancing import needs_balancing
 from qroute.controlplane.planner.claims import DEMANDS, LOAD, Load, Offered, used_mbps
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import bandwidth_share
@@ -209,6 +210,8 @@ def judge_load(plan: Plan, now: Load) -> Verdict:
     # A listed flow's entries can stay until the next batch, but nothing bounds those of others.
     if ended and (waiting or any(place.claim.end_s > now.now_s for place in ended)):
         return Verdict(Urgency.SOON, "a flow ended")
+    if needs_balancing(plan, now):
+        return Verdict(Urgency.SOON, "best effort crowds a link")
     if now.free_mbps is not None and (now.free_mbps != now.capacity_mbps).any():
         with_policy = (place for key, place in places.items() if key.policy)
         used = used_mbps(with_policy, len(now.free_mbps), now.now_s, plan.problem.variant.headers)

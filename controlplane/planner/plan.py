@@ -58,6 +58,11 @@ class Problem:
             raise unknown("protection", self.protect, PROTECTION)
         if self.best_effort not in BEST_EFFORT_ROUTING:
             raise unknown("routing of best effort", self.best_effort, BEST_EFFORT_ROUTING)
+        if self.balances and not self.places_flows:
+            raise InputError(
+                f"the planner {self.planner} places no flows, so it cannot have "
+                "`best_effort: balanced`; exact can"
+            )
         if not 0 <= self.headroom < 1:
             raise InputError("the headroom must be at least 0% and below 100%")
 
@@ -70,6 +75,15 @@ class Problem:
     def places_flows(self) -> bool:
         """Whether flows go only where there is room. Other planners' routes are what is tested."""
         return self.planner == "exact"
+
+    @property
+    def balances(self) -> bool:
+        """Whether best effort is spread over the room that is left."""
+        return self.best_effort == "balanced"
+
+    def is_balanced(self, claim: Claim) -> bool:
+        """Whether a flow is spread so. It then holds no room."""
+        return self.balances and not claim.key.policy and claim.route is None
 
     @property
     def protected_groups(self) -> list[frozenset[int]]:

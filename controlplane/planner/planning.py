@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.planner.balancing import balance, without_balanced
 from qroute.controlplane.planner.catalogue import COMPILED
 from qroute.controlplane.planner.claims import Load
 from qroute.controlplane.planner.entries import Entries
@@ -49,7 +50,10 @@ def _with_placement(plan: Plan, pins: Pins, load: Load, last: Plan | None) -> Pl
     distances = last.distances if last else None
     if not (distances and distances.hold_for(problem.network)):
         distances = Distances(problem.network)
-    placement = place_flows(plan, load, distances, last) if load.claims else {}
+    first = without_balanced(problem, load)
+    placement = place_flows(plan, first, distances, last) if first.claims else {}
+    if problem.balances:
+        placement = {**placement, **balance(plan, load, placement, last)}
     wanted = pins_of(placement, ~problem.network.arcs_of(problem.down))
     routes = plan if wanted == pins else _plan_routes(problem, [plan], wanted)
     return dataclasses.replace(

@@ -128,6 +128,9 @@ class Monitor:
         declared, agreed = self._declared, self._agreements.claims
         self._pins = {k: pin for k, pin in self._pins.items() if self._agreements.still_holds(pin)}
         claims = self._listing.at(now_s) | self._pins
+        if declared.balances:  # routers report no best-effort flow
+            announced = filter(declared.is_balanced, agreed.values())
+            claims |= {claim.key: claim for claim in announced if declared.is_planned(claim)}
         if declared.by_priority or np.isfinite(capacity_mbps).any():
             policies = declared.policies.values()
             for claim in self._census.claims(policies, self._hosts, agreed, self._listing):

@@ -96,7 +96,7 @@ class QrouteControl(Control):
             raise InputError("the controller is stopped, so no flow can be pinned")
         problem = self._first.problem
         is_urgent = (problem.by_priority or problem.protect_bandwidth) and claim.mbps
-        can_wait = not (self.running and is_urgent)
+        can_wait = not (self.running and (is_urgent or problem.is_balanced(claim)))
         if self.running and can_wait and claim.route is None:
             if not self._bookings or self._bookings.plan is not self.running.plan:
                 self._bookings = Bookings(self.running.plan, self._live_claims())

@@ -112,7 +112,7 @@ class QrouteScheme(Scheme):
 
     def loaded_problem(self, layout: Layout) -> Problem:
         """With the probes, and the listed flows that need bandwidth or a path of their own."""
-        problem = self.problem(layout, self._load(_claims(layout)))
+        problem = self.problem(layout, self._load(self._claims(layout)))
         return dataclasses.replace(problem, offered=self._offered(layout))
 
     def first_problem(self, layout: Layout) -> Problem:
@@ -123,7 +123,7 @@ class QrouteScheme(Scheme):
         """
         if not layout.sends_flows:
             return self.problem(layout, self._load(()))
-        first, _ = split_listed(_claims(layout))
+        first, _ = split_listed(self._claims(layout))
         traffic = traffic_of(layout.flows, layout.policies.values())
         problem = self.problem(layout, self._load(first))
         return dataclasses.replace(problem, traffic=traffic, offered=self._offered(layout))
@@ -134,6 +134,14 @@ class QrouteScheme(Scheme):
             return Offered()
         numbered = enumerate(layout.flows)
         return first_offered(demand_of(flow, i, layout.by_priority) for i, flow in numbered)
+
+    def _claims(self, layout: Layout) -> tuple[Claim, ...]:
+        """Best effort can be balanced only around all other traffic, with the rates known."""
+        numbered = enumerate(layout.flows)
+        if self.best_effort == "balanced":
+            return tuple(demand_of(flow, i, layout.by_priority) for i, flow in numbered)
+        claims = (claim_of(flow, i, layout.by_priority) for i, flow in numbered)
+        return tuple(claim for claim in claims if claim.mbps or claim.route is not None)
 
     def _load(self, claims: tuple[Claim, ...]) -> Load:
         return Load(claims, probe_mbps(self.settings.probe_s))
@@ -177,7 +185,7 @@ class QrouteScheme(Scheme):
         from qroute.testbed.schemes.qroute.tracer import require_table_memory
 
         require_table_memory(plan, plan.entries)
-        _, later = split_listed(_claims(backend.layout) if backend.layout.sends_flows else ())
+        _, later = split_listed(self._claims(backend.layout) if backend.layout.sends_flows else ())
         return QrouteControl(backend, plan, self.settings, later)
 
     def describe(self, layout: Layout) -> dict[str, Any]:
@@ -229,8 +237,3 @@ def _describe_variant(variant: Variant) -> dict[str, Any] | None:
         "json_sha256": hashlib.sha256(variant.program.bmv2_json).hexdigest(),
         "headers": {header.name: header.widths() for header in variant.headers},
     }
-
-
-def _claims(layout: Layout) -> tuple[Claim, ...]:
-    claims = (claim_of(flow, i, layout.by_priority) for i, flow in enumerate(layout.flows))
-    return tuple(claim for claim in claims if claim.mbps or claim.route is not None)
