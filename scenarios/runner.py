@@ -19,6 +19,7 @@ from qroute.testbed.live import LiveNetwork
 from qroute.testbed.scheme import Note
 from qroute.testbed.tcp.flow import check_tcp
 from qroute.testbed.testbed import Testbed
+from qroute.traffic.classes import ClassResult, classes_of
 from qroute.traffic.lag import SlowWork
 from qroute.traffic.verdict import FlowResult
 
@@ -48,6 +49,7 @@ class RunResult:
     warnings: Sequence[str] = ()  # what the scenario's files left open or made doubtful
     # A controller's own figures: each name's `[time_s, value]` pairs, in the order recorded.
     recorded: Mapping[str, Sequence[Sequence[float]]] = field(default_factory=dict)
+    classes: Sequence[ClassResult] = ()  # the UDP flows of each policy together
     _link_timeline: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _on_wall_clock: tuple[str, ...] = ()  # what its switches timed by themselves
     _checked: frozenset[str] = frozenset()  # the flows of which something was expected
@@ -68,6 +70,7 @@ class RunResult:
         """The content of `result.json`."""
         plain = {k: value for k, value in vars(self).items() if k != "flows" and k[0] != "_"}
         plain["links"] = [link._asdict() for link in self.links]
+        plain["classes"] = [each._asdict() for each in self.classes]
         plain["controller_log"] = [note._asdict() for note in self.controller_log]
         head = {"version": RESULT_VERSION, "verdict": self.verdict, "passed": self.passed}
         return head | plain | {"flows": [flow.as_json() for flow in self.flows]}
@@ -176,7 +179,7 @@ class _Run:
         lag = self._lag_meter()
         flows = finish(self._flows)
         self._links.add_drained(self._backend.links.use())
-        result = self._result(flows, lag)
+        result = self._result(flows, lag, scenario.duration_s)
         self._backend.check()
         if distortion := timekeeping.distortion(lag, scenario.slow):  # it may explain any failure
             return dataclasses.replace(result, untimely=distortion)
@@ -189,10 +192,13 @@ class _Run:
             results = finish(self._flows)
         except (KeyboardInterrupt, SystemExit, QrouteError):
             results = [flow._measure(SlowWork()) for flow in self._flows]
-        interrupted = f"the run ended after {(end_ns - self._start_ns) / 1e9:.1f} s: {reason}"
-        return dataclasses.replace(self._result(results, lag), interrupted=interrupted)
+        elapsed_s = max(end_ns - self._start_ns, 1) / 1e9
+        interrupted = f"the run ended after {elapsed_s:.1f} s: {reason}"
+        return dataclasses.replace(self._result(results, lag, elapsed_s), interrupted=interrupted)
 
-    def _result(self, flows: Sequence[FlowResult], lag: timekeeping.Lag) -> RunResult:
+    def _result(
+        self, flows: Sequence[FlowResult], lag: timekeeping.Lag, time_s: float
+    ) -> RunResult:
         scenario, testbed = self._scenario, self._testbed
         return RunResult(
             scenario=scenario.name,
@@ -211,6 +217,7 @@ class _Run:
             warnings=list(scenario.warnings),
             overloaded=list(lag.overloaded),
             links=self._links.results(),
+            classes=classes_of((flow.as_json() for flow in flows), time_s),
             _on_wall_clock=lag.on_wall_clock,
             _link_timeline=self._links.timeline(),
         )

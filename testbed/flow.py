@@ -216,6 +216,7 @@ class Flow:
             admitted=not (refused or self._control.was_turned_away(*lifetime)),
             protected=self._control.was_protected(*lifetime),
             worst_case_ms=spec.worst_case_ms,
+            sent_bytes=round(size * len(packets.sent_ns)),
         )
 
 

@@ -50,6 +50,7 @@ class FlowResult(Measurement):
     _at_best: Measurement | None = dataclasses.field(default=None, repr=False, compare=False)
     _rerouting: bool = dataclasses.field(default=False, repr=False, compare=False)  # at its end
     _: dataclasses.KW_ONLY
+    sent_bytes: int | None = None  # in IP packets; None for TCP
     mos: float | None = None  # of a voice flow, by the E-model
     _mos_at_best: float | None = dataclasses.field(default=None, repr=False, compare=False)
     protocol: str = "udp"  # only TCP has the figures below
@@ -149,6 +150,7 @@ class FlowResult(Measurement):
             "completion_s": self.completion_s,
             "received_bytes": self.received_bytes,
             "congestion_control": self.congestion_control,
+            "sent_bytes": self.sent_bytes,
         }
 
 

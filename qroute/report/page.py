@@ -22,6 +22,7 @@ _LATER_FIGURES = {
     "on_time_pct": None,
     "violated_s": None,
     "admitted": True,
+    "protected": None,
     "mos": None,
 }
 
@@ -69,6 +70,7 @@ def _view(run: StoredRun, label: str) -> dict[str, Any]:
         "why": result["interrupted"] or result["untimely"],
         "flows": flows,
         "policies": policies,
+        "classes": result.get("classes", []),
         "points": place_routers(network).round(4).tolist(),
         "links": [[network.index(link.src), network.index(link.dst)] for link in links],
         "load": _load(run),

@@ -233,6 +233,7 @@ function show(name) {
     if (isTcp(flow)) describeTransfer(flow, figures);
     else describePackets(run, flow, figures);
     if (!flow.admitted) add(figures, "div", { class: "no" }, "It was not admitted: no path within its policy had room for it.");
+    else if (flow.protected !== null) add(figures, "div", {}, flow.protected ? "It was protected: after any one failure, it had a detour with room." : "It was not protected: some failure would have left it no detour with room.");
     drawMap(run, flow, section.querySelector(".map svg"));
     drawCharts(run, flow, section.querySelector(".plots"));
     kinds(flow).forEach((kind, k) => {

@@ -13,13 +13,14 @@ from qroute.report.page import REPORT
 from qroute.report.sweep_charts import MEASURED, flow_delay_chart, main_setting, metric_chart
 from qroute.report.sweep_folder import StoredSweep, load_sweep
 from qroute.scenarios.results.recorded import metric_name
-from qroute.scenarios.sweep.overview import Table, overview, recorded_names
+from qroute.scenarios.sweep.overview import Table, has_many_flows, overview, recorded_names
 from qroute.support.errors import InputError
 
 _MAIN_METRICS = (
     *("compliant_pct", "on_time_pct", "loss_pct", "delay_ms", "jitter_ms", "outage_ms"),
     *("mos", "goodput_mbps", "completion_s"),
 )
+_TRAFFIC_METRICS = ("delivered_pct", "admitted_pct", "protected_pct")
 _MOST_ROWS = 200
 _MOST_RECORDED = 4  # names that get a figure, since each takes a moment to draw
 
@@ -54,6 +55,8 @@ def write_sweep_report(folder: Path, page: Path | None = None) -> list[Path]:
 def _main_charts(sweep: StoredSweep) -> dict[str, Chart]:
     """By the name of their files. Those for which the sweep has no data are left out."""
     charts, metrics = {}, {metric: metric for metric in _MAIN_METRICS}
+    if has_many_flows(sweep.summary):
+        metrics |= {metric: metric for metric in _TRAFFIC_METRICS}
     for number, name in enumerate(recorded_names(sweep.summary)[:_MOST_RECORDED], 1):
         metrics[f"recorded_{number}_{file_stem(name)}_mean"] = metric_name(name, "mean")
     for stem, metric in metrics.items():

@@ -8,6 +8,7 @@ from pydantic import Field, create_model, field_validator, model_validator
 
 from qroute.scenarios.schema.values import (
     Bytes,
+    Load,
     Mbps,
     Millis,
     Name,
@@ -22,7 +23,6 @@ from qroute.support.errors import unknown
 from qroute.traffic import keys
 from qroute.traffic.sources.matrices import MATRICES
 
-_MOST_LOAD = 10
 _IN_A_FILE: dict[keys.Kind, Any] = {
     keys.SECONDS: Seconds,
     keys.MILLIS: Millis,
@@ -117,7 +117,7 @@ class DemandsSection(Section):
     """Turns a traffic matrix into flows: the topology's own, or one that is drawn."""
 
     matrix: str | None = None
-    load: Scale | None = None
+    load: Load | None = None
     classes: Annotated[list[ClassSection], Field(min_length=1)] | None = None
     pairs: Annotated[int, Field(ge=1)] | None = None
     policy: Name = "best_effort"
@@ -142,15 +142,6 @@ class DemandsSection(Section):
         if matrix not in MATRICES:
             raise ValueError(str(unknown("matrix", matrix, MATRICES)))
         return matrix
-
-    @field_validator("load")
-    @classmethod
-    def _is_a_share(cls, load: float) -> float:
-        if load > _MOST_LOAD:
-            raise ValueError(
-                f"it is {load:.0%}, and the most is {_MOST_LOAD:.0%}; write it like 90%"
-            )
-        return load
 
     @field_validator("classes")
     @classmethod

@@ -61,6 +61,19 @@ Share = Annotated[float, BeforeValidator(_share), Field(le=1), _ANY_SCALAR]
 Scale = Annotated[float, BeforeValidator(_share), Field(gt=0), _ANY_SCALAR]
 
 
+def _load(text: object) -> float:
+    """Like a share, but it may be above 100%."""
+    percent, sign, rest = str(text).strip().partition("%")
+    if sign and not rest:
+        return units.number(percent.strip()) / 100
+    if (share := units.number(str(text))) > 1:
+        raise ValueError(f"{text} has no unit; write it like 90%")
+    return share
+
+
+Load = Annotated[float, BeforeValidator(_load), Field(gt=0), _ANY_SCALAR]
+
+
 class Section(BaseModel):
     """A mapping that refuses unknown keys. A key without a value counts as left out."""
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from qroute.scenarios.results.recorded import STATISTICS, split_metric
 from qroute.scenarios.sweep.samples import ALL_FLOWS, POLICY_PREFIX, Row
+from qroute.traffic.classes import FEW_FLOWS
 
 _SHOWN = {
     "compliant_pct": "kept policy %",
@@ -14,6 +16,12 @@ _SHOWN = {
     "delay_ms": "delay ms",
 }
 _SHOWN_FOR_TCP = {"goodput_mbps": "goodput Mbit/s"}
+_SHOWN_OF_TRAFFIC = {
+    "offered_mbps": "offered Mbit/s",
+    "delivered_mbps": "delivered Mbit/s",
+    "admitted_pct": "admitted %",
+    "protected_pct": "protected %",
+}
 _MOST_RECORDED = 10  # names
 _MEANS = ("mean", "low", "high")
 _DIFFERENCES = ("difference", "difference_low", "difference_high")
@@ -32,26 +40,42 @@ def overview(summary: Sequence[Row], baseline: Mapping[str, str]) -> list[Table]
     """The means, and any differences from the baseline.
 
     Each has a line for each combination of settings, and for each policy if there are several.
-    The first few figures that a controller has recorded follow, in tables of their own.
+    The traffic of many flows, and the first few figures that a controller has recorded, follow in
+    tables of their own.
     """
     policies = {row["flow"] for row in summary if row["flow"].startswith(POLICY_PREFIX)}
     groups = {ALL_FLOWS, *policies} if len(policies) > 1 else {ALL_FLOWS}
     rows = [row for row in summary if row["flow"] in groups]
-    tables = [_table("Means, with 95% intervals", rows, _MEANS, by_policy=len(groups) > 1)]
+    has_tcp = any(row["metric"] in _SHOWN_FOR_TCP for row in rows)
+    shown = _SHOWN | _SHOWN_FOR_TCP if has_tcp else _SHOWN
+    traffic = rows if has_many_flows(rows) else []
+    table = partial(_table, by_policy=len(groups) > 1)
+    tables = [table("Means, with 95% intervals", rows, shown, _MEANS)]
+    tables.append(table("Traffic, with 95% intervals", traffic, _SHOWN_OF_TRAFFIC, _MEANS))
     tables.append(_recorded_table("Recorded figures, with 95% intervals", rows, _MEANS))
     if baseline:
         named = " and ".join(f"{key}={value}" for key, value in baseline.items())
         title = f"Differences from {named}, seed by seed, with 95% intervals"
-        tables.append(_table(title, rows, _DIFFERENCES, by_policy=len(groups) > 1))
+        tables.append(table(title, rows, shown, _DIFFERENCES))
+        title = f"Differences in traffic from {named}, with 95% intervals"
+        tables.append(table(title, traffic, _SHOWN_OF_TRAFFIC, _DIFFERENCES))
         title = f"Differences in recorded figures from {named}, with 95% intervals"
         tables.append(_recorded_table(title, rows, _DIFFERENCES))
     return [table for table in tables if table.rows]
 
 
-def _table(title: str, summary: Sequence[Row], columns: Sequence[str], by_policy: bool) -> Table:
-    shown = _SHOWN
-    if any(row["metric"] in _SHOWN_FOR_TCP for row in summary):
-        shown = _SHOWN | _SHOWN_FOR_TCP
+def has_many_flows(summary: Sequence[Row]) -> bool:
+    """Whether any runs have so many that their traffic is shown as a whole."""
+    return any(row["metric"] == "flows" and row["mean"] > FEW_FLOWS for row in summary)
+
+
+def _table(
+    title: str,
+    summary: Sequence[Row],
+    shown: Mapping[str, str],
+    columns: Sequence[str],
+    by_policy: bool,
+) -> Table:
     lines: dict[tuple[str, ...], dict[str, str]] = {}
     for row in summary:
         if _is_number(row[columns[0]]):

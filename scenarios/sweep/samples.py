@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from qroute.model.policy import BEST_EFFORT
+from qroute.traffic.classes import as_one_class
 
 Row = dict[str, Any]
 
@@ -31,8 +32,9 @@ def samples(run: Row) -> Iterator[tuple[str, str, float]]:
     for flow in flows:
         if flow.get("policy"):
             by_policy[flow["policy"]].append(flow)
-    named = {ALL_FLOWS: _together(flows) | run.get("recorded", {})}
-    named |= {POLICY_PREFIX + policy: _together(group) for policy, group in by_policy.items()}
+    groups = {ALL_FLOWS: flows} | {POLICY_PREFIX + name: own for name, own in by_policy.items()}
+    named = {name: _together(own) | _traffic(own, run) for name, own in groups.items()}
+    named[ALL_FLOWS] |= run.get("recorded", {})
     named |= {summary_name(flow["flow"]): flow for flow in flows}
     for name, figures in named.items():
         for metric, value in figures.items():
@@ -68,6 +70,23 @@ def _together(flows: Sequence[Row]) -> Row:
         **{metric: _mean(flows, metric) for metric in ("jitter_ms", "mos", "completion_s")},
         **{metric: over(math.fsum, metric) for metric in _ADDITIVE},
         "outage_ms": over(max, "outage_ms"),
+    }
+
+
+def _traffic(flows: Sequence[Row], run: Row) -> Row:
+    """What the UDP flows offered and delivered, and how those with a policy were placed."""
+    udp = [flow for flow in flows if flow.get("sent_bytes") is not None]
+    if not udp:
+        return {}
+    total = as_one_class("", udp, run["duration_s"])
+    with_policy = [flow for flow in udp if flow["policy"] != BEST_EFFORT.name]
+    return {
+        "flows": total.flows,
+        "offered_mbps": total.offered_mbps,
+        "delivered_mbps": total.delivered_mbps,
+        "delivered_pct": total.delivered_pct,
+        "admitted_pct": _mean(with_policy, "admitted", scale=100),
+        "protected_pct": _mean(with_policy, "protected", scale=100),
     }
 
 

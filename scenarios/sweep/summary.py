@@ -13,7 +13,7 @@ from qroute.scenarios.sweep.samples import Row, samples
 
 COLUMNS = ("flow", "metric", "n", "mean", "low", "high")
 DIFFERENCE_COLUMNS = ("pairs", "difference", "difference_low", "difference_high")
-_SHARES_OF_PACKETS = ("loss_pct", "on_time_pct")
+_SHARES_OF_PACKETS = ("loss_pct", "on_time_pct", "delivered_pct")
 _BEST_SCORE = 1.0
 
 

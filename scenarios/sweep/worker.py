@@ -59,7 +59,7 @@ def controller_files(scenario: Scenario) -> dict[Path, str | None]:
 
 
 def measure(scenario: Scenario, context: Context) -> Row:
-    """The `verdict`, any `error`, whether failures or flows were `drawn`, and the `flows`.
+    """The `verdict`, any `error`, whether failures or flows were `drawn`, `duration_s` and `flows`.
 
     If its controller has recorded any figures, `recorded` has the metrics that stand for them.
     """
@@ -75,6 +75,7 @@ def measure(scenario: Scenario, context: Context) -> Row:
         "verdict": result.verdict,
         "error": result.untimely,
         "drawn": scenario.drawn,
+        "duration_s": scenario.duration_s,
         "flows": list(map(_figures, result.flows)),
     }
     return row | {"recorded": metrics_of(result.recorded)} if result.recorded else row

@@ -9,6 +9,7 @@ from qroute.cli.output import number
 from qroute.scenarios.results.recorded import STATISTICS, points_of, statistics
 from qroute.scenarios.runner import RunResult
 from qroute.testbed import timekeeping
+from qroute.traffic.classes import FEW_FLOWS
 from qroute.traffic.verdict import FlowResult
 
 _HEADER = (
@@ -19,6 +20,11 @@ _TCP_HEADER = (
     *("TCP flow", "policy", "bytes", "goodput Mbit/s", "retransmissions", "completion s"),
     "congestion control",
 )
+_CLASS_HEADER = (
+    *("class", "flows", "offered Mbit/s", "delivered Mbit/s", "delivered %"),
+    *("admitted", "protected", "kept policy"),
+)
+_MOST_ROWS = 200  # of more flows, only the classes are shown
 _MOST = 10  # flows with remarks, rejected demands, and recorded figures
 _NOTICEABLE_PCT, _BUSY_PCT = 1, 80
 
@@ -28,7 +34,10 @@ def print_result(result: RunResult, folder: Path, plugins: Sequence[str] = ()) -
     udp = [flow for flow in result.flows if flow.protocol == "udp"]
     tcp = [flow for flow in result.flows if flow.protocol == "tcp"]
     if udp or not tcp:
-        _print_flows(udp, result)
+        if len(udp) > _MOST_ROWS:
+            output.say(f"{folder / 'flows.csv'} has a row for each of the {len(udp):,} flows.")
+        else:
+            _print_flows(udp, result)
         _print_remarks(udp)
     if any(flow.drops for flow in udp):
         _print_how_to_trace(result, folder, plugins)
@@ -41,8 +50,13 @@ def print_result(result: RunResult, folder: Path, plugins: Sequence[str] = ()) -
         busy.sort(key=lambda link: -link.peak_pct)
         listed = [f"{link.src}>{link.dst} {link.peak_pct:.0f}%" for link in busy]
         output.say(f"\nBusiest links: {', '.join(listed[:_MOST])}{', …' * (len(listed) > _MOST)}")
-    for failure in result.failures:
+    failures = result.failures[:_MOST] if len(udp) > _MOST_ROWS else result.failures
+    for failure in failures:
         output.say(f"\n{failure}")
+    if more := len(result.failures) - len(failures):
+        output.say(f"\nThe report has {more:,} more failures.")
+    if len(udp) > FEW_FLOWS:
+        _print_classes(result)
     if result.rejected:
         listed = [f"{name} ({reason})" for name, reason in result.rejected.items()]
         output.say(f"\nNot admitted: {', '.join(listed[:_MOST])}{', …' * (len(listed) > _MOST)}")
@@ -70,7 +84,25 @@ def _print_flows(flows: Sequence[FlowResult], result: RunResult) -> None:
         header.insert(-1, "MOS")
         for row, flow in zip(rows, flows, strict=True):
             row.insert(-1, "-" if flow.mos is None else number(flow.mos, 2))
+    has_bandwidths = any(link.peak_pct for link in result.links)
+    if has_bandwidths and any(flow.protected is False for flow in flows):
+        header.insert(-1, "protected")
+        for row, flow in zip(rows, flows, strict=True):
+            row.insert(-1, {True: "yes", False: "no", None: "-"}[flow.protected])
     output.print_table(header, rows, range(2, len(header) - 1))
+
+
+def _print_classes(result: RunResult) -> None:
+    rows = []
+    for each in result.classes:
+        traffic = map(number, (each.offered_mbps, each.delivered_mbps, each.delivered_pct))
+        kept = "unknown" if result.untimely and each.compliant is not None else each.compliant
+        counts = (
+            "-" if count is None else count for count in (each.admitted, each.protected, kept)
+        )
+        rows.append((each.policy, each.flows, *traffic, *counts))
+    output.say()
+    output.print_table(_CLASS_HEADER, rows, range(1, len(_CLASS_HEADER)))
 
 
 def _print_transfers(flows: Sequence[FlowResult]) -> None:
