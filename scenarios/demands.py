@@ -9,16 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qroute.controlplane.controller.monitor.probes import probe_mbps
-from qroute.controlplane.controller.settings import Settings
 from qroute.model.demands import Demand
 from qroute.model.hosts import HostIndex
 from qroute.model.network import BANDWIDTH
 from qroute.model.parsing.topology import Topology
 from qroute.model.policy import Policy, find_policy
-from qroute.p4src.qroute import shipped
 from qroute.scenarios.document import Document
 from qroute.scenarios.schema.flows import ClassSection, DemandsSection
+from qroute.scenarios.schemes.qroute import overheads
 from qroute.support.errors import InputError
 from qroute.traffic.generators import Profile, profile_for
 from qroute.traffic.sources.concurrent_flow import most_carried
@@ -126,12 +124,12 @@ class Demands:
         return places
 
     def _most_carried(self, demands: list[Demand]) -> float:
-        """The factor for the demands at which the best routing fills a link, beside its probes."""
+        """The factor for the demands at which the best routing fills a link."""
         network = self._topology.network
-        capacity_mbps = network.values[:, BANDWIDTH] - probe_mbps(Settings.probe_s)
+        capacity_mbps = network.values[:, BANDWIDTH] - overheads.mbps_per_link()
         if (capacity_mbps <= 0).any():
             link = " to ".join(network.ends(int(capacity_mbps.argmin())))
-            raise InputError(f"the link from {link} is too thin for any traffic beside its probes")
+            raise InputError(f"the link from {link} is too thin to carry a load")
         hosts = [(self._hosts[demand.src], self._hosts[demand.dst]) for demand in demands]
         src, dst = np.array([(a.router, b.router) for a, b in hosts]).T
         mbps = np.array([demand.bandwidth_mbps for demand in demands])
@@ -151,12 +149,8 @@ class Demands:
 
 
 def _on_the_wire(classes: list[_Class]) -> float:
-    """What the traffic takes of a link, as a multiple of its rate.
-
-    The headers are those of a pinned flow. They are the same for every program, so that programs
-    are compared on the same traffic.
-    """
-    header_bytes = shipped().headers.overhead_bytes(with_stack=True)
+    """What the traffic takes of a link, as a multiple of its rate."""
+    header_bytes = overheads.bytes_per_packet()
     return sum(each.share * (1 + header_bytes / each.profile.size) for each in classes)
 
 
