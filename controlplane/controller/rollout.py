@@ -5,10 +5,14 @@ under a new version, where it hides the old one from new packets only. Then the 
 giving that version; and when the old packets have drained, the hidden cells are deleted. Cells that
 do not change serve both versions, and are not written at all.
 
+The next update need not wait for that: its cells hide the older ones in their turn.
+
 The update can stop after any write. The next one reads the tables back and starts from there.
 """
 
 import asyncio
+import math
+from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,6 +40,7 @@ from qroute.p4src.schema import SWITCH
 from qroute.support.errors import InputError
 
 _ROWS_PER_WRITE = 200_000
+_ROUNDING_S = 1e-6
 
 
 class _Change(NamedTuple):
@@ -65,7 +70,8 @@ class Rollout:
         self._counts: dict[str, NDArray] = {}
         self._fixed: dict[str, NDArray] = {}
         self._highest = [0, ERA]  # the highest version known in each era
-        self._obsolete: list[_Change] = []
+        # Of each update: when its old packets will have drained, and what only they use.
+        self._obsolete: deque[tuple[float, list[_Change]]] = deque()
         self._longest_s = self._drain_s = 0.0
 
     @property
@@ -73,9 +79,14 @@ class Rollout:
         """How many entries it has inserted, changed or deleted."""
         return self._versioned_writes + self.plain.writes
 
+    @property
+    def clean_up_at_s(self) -> float:
+        """When `clean_up` will have something to delete, on the event loop's clock."""
+        return self._obsolete[0][0] if self._obsolete else math.inf
+
     async def read_back(self) -> None:
         """Take what the switches hold as the starting point."""
-        self._chunks, self._obsolete, self._counts = {}, [], {}
+        self._chunks, self._obsolete, self._counts = {}, deque(), {}
         self.plain.forget()
         self.entitlements.forget()
         repairs = ("backup", "alternates")  # no planner fills both
@@ -98,17 +109,22 @@ class Rollout:
             self._highest[version > ERA] = max(self._highest[version > ERA], version)
 
     async def switch_to(self, plan: Plan) -> None:
-        """Install a plan, and move new packets to it. Call `clean_up` before the next one."""
+        """Install a plan, and move new packets to it. Call `clean_up` some time afterwards."""
         network = plan.problem.network
         self._fixed = self._fixed or tables.fixed_rows(plan.problem, self._hosts)
         era = self.version > ERA
         if self._highest[era] == self.version | ERA:
             era = not era
+            await self.clean_up()
         version = self._highest[era] + 1
         wanted = dict(_chunks_of(plan))
         changes, peak = await self._compute(self._compare, wanted, version, len(network.routers))
         for name, rows in self._fixed.items():
             peak[name] = np.bincount(rows[:, SWITCH], minlength=1)
+        sizes = plan.problem.variant.program.schema.tables
+        if self._obsolete and any(rows.max() > sizes[name].size for name, rows in peak.items()):
+            await self.clean_up()
+            return await self.switch_to(plan)
         _check_sizes(peak, network.routers, plan.problem.variant)
 
         for name, rows in self._fixed.items():
@@ -126,7 +142,6 @@ class Rollout:
         for place, _, new, difference in changes:
             rows_of = partial(_stamped, place.table, new.rows, difference.born)
             self._chunks[place] = Chunk(rows_of, new.source)
-        self._obsolete = [change for change in changes if change.difference.obsolete.any()]
         # A repaired packet may go most of its way, back again, and the long way round.
         longest_s = (
             max((sum(e.most_spent.tolist()[:2]) for e in plan.all_entries()), default=0) / 1e6
@@ -134,27 +149,39 @@ class Rollout:
         slowest_link_s = network.metrics[:, :2].sum(axis=1).max(initial=0) / 1e6
         self._drain_s = 3 * max(longest_s, self._longest_s) + slowest_link_s + self._margin_s
         self._longest_s = longest_s
+        if obsolete := [change for change in changes if change.difference.obsolete.any()]:
+            self._obsolete.append((asyncio.get_running_loop().time() + self._drain_s, obsolete))
 
     async def drain(self) -> None:
         """Wait until every packet of an older version must have left the network."""
         await asyncio.sleep(self._drain_s)
 
-    async def clean_up(self, still_given: Callable[[], bool] = lambda: False) -> None:
-        """Wait until the packets of older versions are gone, and delete what only they used.
+    async def clean_up(
+        self, still_given: Callable[[], bool] = lambda: False, *, wait: bool = True
+    ) -> None:
+        """Delete what only the packets of older versions used, once those are gone.
 
-        If such a version is then `still_given` by some router, that is left to the update after
-        the next `read_back`.
+        Without `wait`, only where they are gone already. If such a version is `still_given` by some
+        router, all is left to the update after the next `read_back`.
         """
-        if self._obsolete:
-            await self.drain()
-        if still_given():
-            return
+        clock = asyncio.get_running_loop().time
+        while self._obsolete:
+            if (left_s := self.clean_up_at_s - clock()) > _ROUNDING_S:
+                if not wait:
+                    return
+                await asyncio.sleep(left_s)
+            if still_given():
+                self._obsolete.clear()
+                return
+            await self._delete(self._obsolete[0][1])
+            self._obsolete.popleft()
+
+    async def _delete(self, obsolete: list[_Change]) -> None:
         for name in CELL:
-            changes = [change for change in self._obsolete if change.place.table == name]
+            changes = [change for change in obsolete if change.place.table == name]
             hidden = (change.old.rows()[change.difference.obsolete] for change in changes)
             await self._write(Operation.DELETE, name, hidden)
             await self._write(Operation.DELETE, name, (c.difference.tombstones for c in changes))
-        self._obsolete = []
 
     def _compare(
         self, wanted: dict[Place, Chunk], version: int, routers: int
