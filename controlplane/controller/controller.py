@@ -8,11 +8,13 @@ import asyncio
 import contextlib
 import dataclasses
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qroute.controlplane.controller import tables
+from qroute.controlplane.controller.changes import link_name
 from qroute.controlplane.controller.detour_classes import classes_of
 from qroute.controlplane.controller.diversions import Diversions
 from qroute.controlplane.controller.entitlements import flows_with_entries
@@ -37,9 +39,10 @@ from qroute.p4src.schema import SWITCH
 from qroute.support.errors import SwitchError
 
 T = TypeVar("T")
-SPACING_S = 1.0  # between plans, unless a link has failed or returned
+# Between plans, unless a link has failed or returned: if flows may be suffering, and if not.
+PROMPT_SPACING_S, SPACING_S = 0.1, 1.0
 ATTEMPTS = 5
-_LOOK_S = 0.5
+_LOOK_S, _ROUNDING_S = 0.5, 1e-6
 _ROUNDS_TO_MEASURE = 20  # enough to relate two clocks, and then to time their link
 _MOST_MEASURING_S = 10.0  # that the start waits for that
 
@@ -92,6 +95,7 @@ class Controller:
             settings,
             self._ports_changed.set,
             self._news.set,
+            partial(self._note, "link_changed"),
         )
         for link in dark:
             self.carrier(link, False)
@@ -177,9 +181,8 @@ class Controller:
                 await self._set_marks(name, rows)
             self._marked, self.marked_dark = down, dark
             for link in sorted(down ^ before):
-                ends = " - ".join(self._network.ends(self._network.link_arc[link]))
                 state = "down" if link in down else "up"
-                self._note(f"link_{state}", f"{ends} is {state}")
+                self._note(f"link_{state}", f"{link_name(self._network, link)} is {state}")
 
         while await self._ports_changed.wait():
             self._ports_changed.clear()
@@ -224,7 +227,7 @@ class Controller:
             problem.network.values[:, :BANDWIDTH] = self._adopted  # small changes can wait
             if (
                 plan.reads
-                or Triggers(plan).judge(problem).urgency
+                or Triggers(plan).judge(problem, plan).urgency
                 or not np.array_equal(problem.network.metrics, self._network.metrics)
             ):
                 plan = await self._plan(
@@ -248,7 +251,7 @@ class Controller:
         network, problem = self._network, self.monitor.observed()
         for link in sorted(self.monitor.newly_measured):
             delays_ms = problem.network.values[network.link == link, DELAY]
-            ends = " - ".join(network.ends(network.link_arc[link]))
+            ends = link_name(network, link)
             self._note("measured", f"{ends} has a delay of {delays_ms.mean():.2f} ms")
         self.monitor.newly_measured.clear()
         if not self._settings.reroute:
@@ -268,15 +271,18 @@ class Controller:
         return load._replace(claims=tuple(claims))
 
     def _load(self, observed: Problem) -> Load:
-        """Without rerouting, flows are placed, but do not make way for other traffic."""
-        load = observed.load
-        return load if self._settings.reroute else load._replace(free_mbps=load.capacity_mbps)
+        """Without rerouting, flows are placed, but make way neither for other traffic nor for a
+        link that has lost capacity."""
+        if self._settings.reroute:
+            return observed.load
+        capacity_mbps = self.monitor.declared_capacity_mbps()
+        return observed.load._replace(capacity_mbps=capacity_mbps, free_mbps=capacity_mbps)
 
     async def _place(self, load: Load, reason: str) -> None:
         """Most new flows fit on their shared routes, and need nothing written."""
         plan: Plan = await self._compute(with_load, self.plan, load)
         if _entries_for_flows(plan) != _entries_for_flows(self.plan):
-            await self._install(plan, reason)
+            await self._install(plan, reason, drain=False)
         else:
             self.plan = plan
             self._listeners.on_plan(plan)
@@ -289,10 +295,7 @@ class Controller:
         triggers, planned_s, routine_s = Triggers(self.plan), -SPACING_S, clock()
         traffic, started_s = TrafficTriggers(self._settings.interval_s), clock()
         while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(_LOOK_S, self._settings.interval_s)):
-                    await self._news.wait()
-            self._news.clear()
+            await self._wait_for_news(planned_s + PROMPT_SPACING_S)
             if self._returned:
                 async with self._updating:
                     await self._welcome()
@@ -301,6 +304,8 @@ class Controller:
                     await self._plan_as_measured()
                 triggers = Triggers(self.plan)
             problem, needed = self.monitor.observed(), Urgency.NOW
+            if clock() - planned_s >= PROMPT_SPACING_S - _ROUNDING_S:
+                needed = Urgency.PROMPT
             if clock() - planned_s >= SPACING_S:
                 needed = Urgency.SOON
             if clock() - routine_s >= self._settings.interval_s:
@@ -308,18 +313,42 @@ class Controller:
             verdict = Verdict(Urgency.NONE)
             if self._settings.reroute:
                 age_s = clock() - max(planned_s, started_s)
-                verdict = max(triggers.judge(problem), traffic.judge(self.plan, problem, age_s))
+                verdict = max(
+                    triggers.judge(problem, self.plan), traffic.judge(self.plan, problem, age_s)
+                )
             if verdict.urgency >= needed:
                 planned_s = clock()
                 async with self._updating:
                     plan = await self._plan(self.monitor.observed())
-                    await self._install(plan, verdict.reason)
+                    await self._install(plan, verdict.reason, drain=False)
                 triggers = Triggers(self.plan)
                 self._news.set()
             elif (verdict := judge_load(self.plan, self._load(problem))).urgency >= needed:
                 async with self._updating:
                     await self._place(self._load(self.monitor.observed()), verdict.reason)
                 self._news.set()
+            if self.rollout.clean_up_at_s <= clock() + _ROUNDING_S:
+                async with self._updating:
+                    await self._clean_up()
+
+    async def _wait_for_news(self, free_at_s: float) -> None:
+        """Or until the next plan may be made, at `free_at_s`, or old entries can go."""
+        now_s = asyncio.get_running_loop().time()
+        wait_s = min(_LOOK_S, self._settings.interval_s, self.rollout.clean_up_at_s - now_s)
+        if free_at_s > now_s + _ROUNDING_S:
+            wait_s = min(wait_s, free_at_s - now_s)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(max(wait_s, 0)):
+                await self._news.wait()
+        self._news.clear()
+
+    async def _clean_up(self) -> None:
+        try:
+            await self.rollout.clean_up(still_given=lambda: self._in_doubt, wait=False)
+        except SwitchError as error:
+            self._note("retry", str(error))
+            self._in_doubt = True
+            await self._install(self.plan)
 
     async def _welcome(self) -> None:
         returned, self._returned = self._returned, set()
@@ -333,7 +362,9 @@ class Controller:
         plan: Plan = await self._compute(make_plan, problem, [self._first, self.plan])
         return plan
 
-    async def _install(self, plan: Plan, reason: str = "") -> None:
+    async def _install(self, plan: Plan, reason: str = "", *, drain: bool = True) -> None:
+        """Without `drain` it leaves the old entries to `_steer`, and so holds up no other plan."""
+
         async def install(again: bool) -> None:
             if again or self._in_doubt:
                 self._in_doubt = False
@@ -345,7 +376,8 @@ class Controller:
             if reason:
                 self._note("plan", f"{reason}: {self.rollout.writes - writes:,} entries written")
             await self._diversions.install(plan)
-            await self.rollout.clean_up(still_given=lambda: self._in_doubt)
+            if drain:
+                await self.rollout.clean_up(still_given=lambda: self._in_doubt)
 
         await self._persist(install)
 

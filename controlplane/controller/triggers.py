@@ -8,14 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.controller.changes import arc_name, change, link_name
 from qroute.controlplane.planner.balancing import needs_balancing
 from qroute.controlplane.planner.claims import DEMANDS, LOAD, Load, Offered, used_mbps
 from qroute.controlplane.planner.plan import Plan, Problem
 from qroute.controlplane.planner.planning import bandwidth_share
-from qroute.model.network import BANDWIDTH
+from qroute.model.network import BANDWIDTH, LOSS
+from qroute.model.policy import UNBOUNDED
 
 SMALL_CHANGE = 0.1  # of a link's own value
 FIRST_HOLD_S = 2.0  # by then the counters have been read for a whole second of the new routes
+_MOST_NAMED = 3  # links, in one line of the log
 _LEAST_LOAD_MBPS = 0.01  # a few stray packets are no change of load
 
 
@@ -25,7 +28,8 @@ class Urgency(enum.IntEnum):
     NONE = 0
     ROUTINE = 1  # at the next interval
     SOON = 2  # as soon as the last plan is old enough
-    NOW = 3
+    PROMPT = 3  # flows may be suffering
+    NOW = 4
 
 
 class Verdict(NamedTuple):
@@ -73,31 +77,77 @@ class Triggers:
     def _unsatisfied(self) -> bool:
         return any(self._plan.exceptions())
 
-    def judge(self, now: Problem) -> Verdict:
-        """How soon the network as it is `now` needs new routes."""
-        then = self._plan.problem
-        if now.down != then.down:
-            return Verdict(
-                Urgency.NOW, "a link failed" if now.down - then.down else "a link returned"
-            )
-        return max(self._by_metrics(now), self._by_bandwidth(now))
+    def judge(self, now: Problem, placed: Plan) -> Verdict:
+        """How soon the network as it is `now` needs new routes.
 
-    def _by_metrics(self, now: Problem) -> Verdict:
+        `placed` has the plan's routes, and the flows as they have since been placed.
+        """
+        then, network = self._plan.problem, now.network
+        if now.down != then.down:
+            failed = now.down - then.down
+            links = sorted(failed or then.down - now.down)
+            names = ", ".join(link_name(network, link) for link in links[:_MOST_NAMED])
+            if len(links) > _MOST_NAMED:
+                names += f" and {len(links) - _MOST_NAMED} more"
+            return Verdict(Urgency.NOW, f"{names} {'failed' if failed else 'returned'}")
+        verdicts = self._by_metrics(now, placed), self._by_capacity(now), self._by_bandwidth(now)
+        return max(verdicts, key=lambda verdict: verdict.urgency)
+
+    def _said(self, now: Problem, amounts: NDArray) -> str:
+        """The change of the arc and the metric that have the most of these amounts."""
+        arc, column = map(int, np.unravel_index(amounts.argmax(), amounts.shape))
+        old, new = (p.network.values[arc, column] for p in (self._plan.problem, now))
+        return change(now.network, arc, column, old, new)
+
+    def _by_metrics(self, now: Problem, placed: Plan) -> Verdict:
         before = self._plan.problem.network.metrics
-        change = (now.network.metrics - before) * ~now.network.arcs_of(now.down)[:, None]
-        if not change.any():
+        changed = (now.network.metrics - before) * ~now.network.arcs_of(now.down)[:, None]
+        if not changed.any():
             return Verdict(Urgency.NONE)
-        worse = np.flatnonzero((change > 0).any(axis=1))
+        gain, is_worse = np.maximum(changed, 0), (changed > 0).any(axis=1)
+        worse = np.flatnonzero(is_worse)
         for name, routes in self._routes.items():
             # The most that any route to a destination can have gained.
             crossed = routes.carrying[:, worse >> 3] >> (7 - (worse & 7)) & 1
-            gained = crossed @ np.maximum(change[worse], 0)
-            if (gained > np.maximum(routes.slack, 0)).any():
-                return Verdict(Urgency.SOON, f"a route may break the bounds of {name}")
-        large = np.abs(change) > SMALL_CHANGE * before
-        if (large & (change < 0)).any() and self._unsatisfied:
-            return Verdict(Urgency.SOON, "a link improved, and some pairs miss their policy")
-        return Verdict(Urgency.ROUTINE if large.any() else Urgency.NONE, "links changed")
+            is_broken = crossed @ gain[worse] > np.maximum(routes.slack, 0)
+            if is_broken.any():
+                blamed = gain * self._used[name][:, None] * is_broken.any(axis=0)
+                reason = f"{self._said(now, blamed)}, so a route may break the bounds of {name}"
+                return Verdict(Urgency.PROMPT, reason)
+        if len(worse) and (verdict := self._by_flows(now, placed, gain)).urgency:
+            return verdict
+        share = np.abs(changed) / np.maximum(before, 1)
+        better = share * (changed < 0) * ~is_worse[:, None]
+        if (better > SMALL_CHANGE).any() and (self._unsatisfied or _has_waiting_flows(placed)):
+            return Verdict(Urgency.SOON, f"{self._said(now, better)}, which may help some traffic")
+        if (share > SMALL_CHANGE).any():
+            return Verdict(Urgency.ROUTINE, self._said(now, share))
+        return Verdict(Urgency.NONE)
+
+    def _by_flows(self, now: Problem, placed: Plan, gain: NDArray) -> Verdict:
+        """A flow may have a path of its own, and its waits may need all that its bounds leave."""
+        metrics, can_queue = now.network.metrics, np.isfinite(_capacity_mbps(now))
+        worse = set(np.flatnonzero(gain.any(axis=1)).tolist())
+        for place in placed.placement.values() if now.places_flows else ():
+            if place.admitted and place.claim.route is None and not worse.isdisjoint(place.arcs):
+                arcs, bound = list(place.arcs), placed.limits[place.claim.policy].bound
+                is_tight = metrics[arcs].sum(axis=0) > bound
+                is_tight[:LOSS] |= can_queue[arcs].any() & (bound[:LOSS] < UNBOUNDED)
+                blamed = np.zeros_like(gain)
+                blamed[arcs] = gain[arcs] * is_tight
+                if blamed.any():
+                    reason = f"so a flow may break the bounds of {place.claim.policy}"
+                    return Verdict(Urgency.PROMPT, f"{self._said(now, blamed)}, {reason}")
+        return Verdict(Urgency.NONE)
+
+    def _by_capacity(self, now: Problem) -> Verdict:
+        old, new = _capacity_mbps(self._plan.problem), _capacity_mbps(now)
+        is_up = ~now.network.arcs_of(now.down)
+        for urgency, arcs in ((Urgency.PROMPT, new < old), (Urgency.SOON, new > old)):
+            if (arcs & is_up).any():
+                arc = int((arcs & is_up).argmax())
+                return Verdict(urgency, change(now.network, arc, BANDWIDTH, old[arc], new[arc]))
+        return Verdict(Urgency.NONE)
 
     def _by_bandwidth(self, now: Problem) -> Verdict:
         """Share the bandwidth out as the planner would, among the routes as they are."""
@@ -109,16 +159,30 @@ class Triggers:
         for policy in now.by_precedence():
             had, used = self._plan.usable(policy.name), self._used.get(policy.name, False)
             has = bandwidth_share(left_mbps, now.demand_mbps(policy)) >= 1
-            if (had & ~has & used).any():
-                return Verdict(Urgency.SOON, f"a link lacks the bandwidth for {policy.name}")
-            if (has & ~had).any() and self._unsatisfied:
-                return Verdict(
-                    Urgency.SOON, "bandwidth came free, and some pairs miss their policy"
-                )
+            if (lost := had & ~has & used).any():
+                return Verdict(Urgency.SOON, self._room_said(now, lost, "too little", policy.name))
+            if (gained := has & ~had).any() and self._unsatisfied:
+                return Verdict(Urgency.SOON, self._room_said(now, gained, "enough", policy.name))
             if (had != has).any():
-                verdict = Verdict(Urgency.ROUTINE, "the available bandwidth changed")
+                arcs, amount = (gained, "enough") if gained.any() else (had & ~has, "too little")
+                verdict = Verdict(Urgency.ROUTINE, self._room_said(now, arcs, amount, policy.name))
             left_mbps -= used * now.charge_mbps(policy)
         return verdict
+
+    def _room_said(self, now: Problem, arcs: NDArray, amount: str, policy: str) -> str:
+        arc = int(arcs.argmax())
+        old, new = (p.network.values[arc, BANDWIDTH] for p in (self._plan.problem, now))
+        if old == new:  # it is the demand that has changed
+            return f"{arc_name(now.network, arc)} has {amount} bandwidth for the flows of {policy}"
+        return f"{_free_change(now, arc, old, new)}, which is {amount} for {policy}"
+
+
+def _free_change(problem: Problem, arc: int, old_mbps: float, new_mbps: float) -> str:
+    return change(problem.network, arc, BANDWIDTH, old_mbps, new_mbps, "free bandwidth")
+
+
+def _has_waiting_flows(plan: Plan) -> bool:
+    return not all(place.admitted for place in plan.placement.values())
 
 
 class TrafficTriggers:
@@ -215,7 +279,9 @@ def judge_load(plan: Plan, now: Load) -> Verdict:
     if now.free_mbps is not None and (now.free_mbps != now.capacity_mbps).any():
         with_policy = (place for key, place in places.items() if key.policy)
         used = used_mbps(with_policy, len(now.free_mbps), now.now_s, plan.problem.variant.headers)
-        was_free_mbps = np.inf if then.free_mbps is None else then.free_mbps
-        if ((used > now.free_mbps) & (used <= was_free_mbps)).any():
-            return Verdict(Urgency.SOON, "other traffic has filled a link")
+        was_free_mbps = _capacity_mbps(plan.problem) if then.free_mbps is None else then.free_mbps
+        if (is_filled := (used > now.free_mbps) & (used <= was_free_mbps)).any():
+            arc = int(is_filled.argmax())
+            seen = _free_change(plan.problem, arc, was_free_mbps[arc], now.free_mbps[arc])
+            return Verdict(Urgency.PROMPT, f"{seen}, since other traffic has filled it")
     return Verdict(Urgency.NONE)

@@ -95,6 +95,8 @@ class Switches(ABC):
 
     max_packet_rate = float("inf")  # how many packets a second `send` can be asked to carry
     own_clocks = False  # whether each switch stamps packets by a clock of its own
+    # Whether egress is known to run as a packet goes onto the wire, with no queue after it.
+    egress_follows_queue = False
 
     def __init__(self) -> None:
         self.lost: set[int] = set()

@@ -25,7 +25,7 @@ class EmbeddedBackend(RealBackend):
     def switches(self, program: Program | None = None) -> "RemoteSwitches":
         """The engine takes larger requests than BMv2."""
         switches = super().switches(program)
-        switches.batch = _BATCH
+        switches.batch, switches.egress_follows_queue = _BATCH, True
         return switches
 
     def restart(self, router: int) -> None:

@@ -148,6 +148,7 @@ class SimSwitches(Switches):
     """Each way of a request takes `Latencies.control_s`."""
 
     max_packet_rate = 200_000.0
+    egress_follows_queue = True
 
     def __init__(self, control: ControlNetwork) -> None:
         super().__init__()

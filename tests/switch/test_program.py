@@ -209,7 +209,7 @@ def test_a_controller_programs_it_and_uses_the_cpu_port(start):
         assert answer.src == answer.hwsrc == "02:00:00:00:00:01"
 
         for port in (2, 510):
-            probe = bytes(12) + b"\x88\xb6" + port.to_bytes(2) + bytes(40)
+            probe = bytes(12) + b"\x88\xb6" + port.to_bytes(2) + bytes(76)
             client.packet_out(probe)
         assert switch.receive(2)[12:16] == b"\x88\xb6\0\2"
         assert client.next("packet").payload[:16] == probe[:16]

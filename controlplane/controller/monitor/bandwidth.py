@@ -9,7 +9,7 @@ from qroute.model.network import BANDWIDTH, DELAY, LOSS, Network
 
 SEGMENT_BYTES = 1460
 WINDOW_BYTES, ACKED_AT_ONCE, TIMEOUT_S = 64 * 1024, 2, 3.0  # the paper's Wmax, b and T0
-_REMEMBERED = 10  # readings
+_REMEMBERED_S = 9.9
 _LEAST_MBPS = 1e-6  # a network's bandwidths are above zero
 
 
@@ -48,25 +48,29 @@ class Rates:
 class Bandwidth:
     """Only best-effort traffic is subtracted here; the planner subtracts the flows that it places.
 
-    A link counts as being as full as it was at any of the last readings. Otherwise flows would
-    swing back in every pause of the traffic that drove them away.
+    A link counts as being as full as it was at any reading of the last ten seconds. Otherwise
+    flows would swing back in every pause of the traffic that drove them away.
     """
 
     def __init__(self, network: Network, unknown_capacity: str) -> None:
         self._network = network
         self._model = {"mathis": mathis_mbps, "padhye": padhye_mbps}.get(unknown_capacity)
-        self._used_mbps = deque([np.zeros(len(network.src))], _REMEMBERED)
+        self._readings: deque[tuple[float, NDArray]] = deque()  # each with its time
+        self._used_mbps = np.zeros(len(network.src))
         self._unreserved = Rates()
 
     def count(self, cells: NDArray, now_s: float) -> None:
         """Take a reading of the `unreserved_tx` counter."""
         self._unreserved.count(cells[self._network.src, self._network.port, 1], now_s)
         if self._unreserved.mbps is not None:
-            self._used_mbps.append(self._unreserved.mbps)
+            self._readings.append((now_s, self._unreserved.mbps))
+            while now_s - self._readings[0][0] > _REMEMBERED_S:
+                self._readings.popleft()
+            self._used_mbps = np.max([mbps for _, mbps in self._readings], axis=0)
 
     def capacity_mbps(self, values: NDArray) -> NDArray:
-        """As declared; or where it is not, by the model for links with these delays and losses."""
-        network, capacity = self._network, self._network.values[:, BANDWIDTH]
+        """As in `values`; or where they have none, by the model for their delays and losses."""
+        network, capacity = self._network, values[:, BANDWIDTH]
         if self._model:
             mean_ms = np.bincount(network.link, values[:, DELAY]) / np.bincount(network.link)
             modelled = self._model(2e-3 * mean_ms[network.link], values[:, LOSS] / 100)
@@ -75,6 +79,5 @@ class Bandwidth:
 
     def available_mbps(self, values: NDArray) -> NDArray:
         """The capacity that best-effort traffic leaves. A modelled one allows for that already."""
-        declared = np.isfinite(self._network.values[:, BANDWIDTH])
-        used_mbps = np.max(self._used_mbps, axis=0) * declared
+        used_mbps = self._used_mbps * np.isfinite(values[:, BANDWIDTH])
         return np.maximum(self.capacity_mbps(values) - used_mbps, _LEAST_MBPS)

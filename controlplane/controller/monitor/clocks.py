@@ -34,7 +34,7 @@ class Clocks:
 
     def __init__(self, network: Network) -> None:
         routers, arcs = len(network.routers), len(network.src)
-        self._network, self._reverse = network, _reverse_arcs(network)
+        self._network, self._reverse = network, reverse_arcs(network)
         self._lag_ms: deque[float] = deque([0.0], _LAG_READINGS)
         # By router. The times that its heartbeats appeared to take, the newest last.
         self._heartbeats = np.full((routers, _HEARTBEATS, 2), np.inf)
@@ -120,7 +120,7 @@ class Clocks:
         )
 
 
-def _reverse_arcs(network: Network) -> NDArray:
+def reverse_arcs(network: Network) -> NDArray:
     """By arc, the other one of its link, or itself if there is none."""
     arcs = np.arange(len(network.src))
     sums = np.bincount(network.link, arcs).astype(np.int64)[network.link]

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Set
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.controller.monitor.clocks import reverse_arcs
+from qroute.controlplane.controller.monitor.counts import Intervals
 from qroute.controlplane.controller.monitor.estimates import MAJORITY, Estimates
 from qroute.controlplane.controller.monitor.probes import Samples
 from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS, Network
@@ -26,6 +28,8 @@ class Liveness:
         self._silent = np.zeros(len(network.src), bool)
         self._heard_before = np.zeros(len(network.src), np.int64)
         self._behind = np.zeros(len(network.src), np.int64)  # rounds, when its last probe came
+        self._reverse = reverse_arcs(network)
+        self._delivered = np.zeros(len(network.src), np.int64)  # a round after which it still did
 
     def down(self) -> frozenset[int]:
         """The links that are dark or silent, or at a router that is away or seems frozen."""
@@ -40,8 +44,11 @@ class Liveness:
         """Take links for dead until their probes arrive."""
         self._silent |= self._network.arcs_of(links)
 
-    def judge(self, heartbeats: NDArray, arrived: Samples, round_s: float) -> None:
-        """Only rounds that both routers have answered count, so a slow router fails no link."""
+    def judge(self, heartbeats: NDArray, arrived: Samples, seen: Intervals, round_s: float) -> None:
+        """Only rounds that both routers have answered count, so a slow router fails no link.
+
+        Nor does a full queue: the probes of the opposite arc tell whether any frames get through.
+        """
         network, estimates = self._network, self._estimates
         values, latest_ms = estimates.values, estimates.latest_delay_ms
         flight_ms = np.maximum(values[:, DELAY] + values[:, JITTER], latest_ms) + _MARGIN_MS
@@ -50,7 +57,10 @@ class Liveness:
         # The way to one router and back from the other may be longer than either's heartbeat.
         self._behind[arrived.arc] = answered[arrived.arc] - arrived.round
         in_flight = np.maximum(flight_ms // (1e3 * round_s), self._behind)
-        missed = answered - in_flight - estimates.newest_round
+        tells = (seen.reverse_frames > 0) & (self._reverse != np.arange(len(self._reverse)))
+        self._delivered[self._reverse[tells]] = (estimates.newest_round - seen.rounds)[tells]
+        last_alive = np.maximum(estimates.newest_round, self._delivered - in_flight - 1)
+        missed = answered - in_flight - last_alive
         silent = (missed >= self._patience()) & ~self._excused()
         self._heard_before[silent] = estimates.heard[silent]
         # It returns with enough samples to show its delay, which may be why it fell silent.

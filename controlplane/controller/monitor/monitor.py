@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from qroute.controlplane.controller.changes import change
 from qroute.controlplane.controller.monitor.bandwidth import Bandwidth, Rates
 from qroute.controlplane.controller.monitor.damping import Damping
 from qroute.controlplane.controller.monitor.demand import Census, Schedule
-from qroute.controlplane.controller.monitor.estimates import Estimates
+from qroute.controlplane.controller.monitor.links import Links
 from qroute.controlplane.controller.monitor.listing import Listing
 from qroute.controlplane.controller.monitor.liveness import Liveness
 from qroute.controlplane.controller.monitor.probes import Prober
@@ -22,13 +23,13 @@ from qroute.controlplane.planner.catalogue import is_built_in
 from qroute.controlplane.planner.claims import Claim, FlowKey, Load, Offered
 from qroute.controlplane.planner.plan import Problem
 from qroute.model.hosts import Attachment
-from qroute.model.network import BANDWIDTH, DELAY
+from qroute.model.network import BANDWIDTH, COST, DELAY
 from qroute.model.units import user_units
 from qroute.support.errors import SwitchError
 
 COUNTER_S = 1.0
 _PROBE_PRIORITY = 7
-_ROUNDS_PER_TREND = 8
+_LONG_WAIT_MS, _HURRIED_COUNTER_S = 10.0, 0.2  # a new queue has the counters read sooner
 _ROUNDING_S = 1e-6
 
 
@@ -47,7 +48,10 @@ class Agreements:
 
 
 class Monitor:
-    """`on_down` is called when `down` has changed, and `on_news` when anything else may have."""
+    """`on_down` is called when `down` has changed, and `on_news` when anything else may have.
+
+    `on_seen` gets a sentence for each estimate that moves.
+    """
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class Monitor:
         settings: Settings,
         on_down: Callable[[], None],
         on_news: Callable[[], None],
+        on_seen: Callable[[str], None],
     ) -> None:
         self.down: frozenset[int] = frozenset()
         self.dark: frozenset[int] = frozenset()  # those of them that have no carrier
@@ -68,13 +73,15 @@ class Monitor:
         self._pins = {c.key: c for c in declared.load.claims if c.key in agreements.claims}
         self._declared, self._switches = declared, switches
         self._hosts, self._agreements = hosts, agreements
-        self._on_down, self._on_news = on_down, on_news
+        self._on_down, self._on_news, self._on_seen = on_down, on_news, on_seen
         self._clock = asyncio.get_running_loop().time
         self._network = network = declared.network
         session = round(self._clock() * 1e6) + 1
         self._prober = Prober(network, switches, session, _PROBE_PRIORITY * declared.by_priority)
         unmeasured = (network.values[:, DELAY] == 0) & settings.zero_is_unknown
-        self._estimates = Estimates(network.values, unmeasured)
+        self.round_s = max(settings.probe_s, len(self._prober) / switches.max_packet_rate)
+        self._links = Links(network, switches, self._prober, unmeasured, self.round_s)
+        self._estimates = self._links.estimates
         self._liveness = Liveness(network, self._estimates, switches.suspects)
         self._damping = Damping(network)
         self._bandwidth = Bandwidth(network, settings.unknown_capacity)
@@ -82,7 +89,8 @@ class Monitor:
         self._shows_traffic = not is_built_in(declared.planner)
         self._schedule, self._carried = Schedule(declared.offered), Rates()
         self._down_arcs = np.zeros(len(network.src), bool)
-        self.round_s = max(settings.probe_s, len(self._prober) / switches.max_packet_rate)
+        self._queued_at_s = np.full(len(network.src), -np.inf)  # when each last had a long queue
+        self._new_queue = asyncio.Event()
         switches.round_s = self.round_s if settings.probe_s else 0.0
         switches.on_suspicion = self._review
 
@@ -111,6 +119,12 @@ class Monitor:
             load=load,
             offered=self._offered(now_s),
         )
+
+    def declared_capacity_mbps(self) -> NDArray:
+        """By arc, as declared or modelled, whatever has been measured."""
+        values = self._estimates.values.copy()
+        values[:, BANDWIDTH] = self._network.values[:, BANDWIDTH]
+        return self._bandwidth.capacity_mbps(values)
 
     def _offered(self, now_s: float) -> Offered:
         """Routers report no best-effort flow, so one that nobody has listed shows only as load."""
@@ -164,7 +178,7 @@ class Monitor:
     def adopt(self, metrics: NDArray) -> None:
         """Start from the metrics, in the header's units, that an earlier controller measured."""
         other = (metrics != self._network.metrics).any(axis=1)
-        self._estimates.values[other, :BANDWIDTH] = user_units(metrics[other])
+        self._estimates.adopt(other, user_units(metrics[other]))
 
     def suspect(self, links: list[int]) -> None:
         """Take links for dead until their probes arrive."""
@@ -185,7 +199,7 @@ class Monitor:
     def _review(self) -> None:
         down, dark = self._liveness.down(), frozenset(self._liveness.dark)
         if (down, dark) != (self.down, self.dark):
-            self._estimates.excuse(self._network.arcs_of(self.down - down), self._prober.round)
+            self._links.excuse(self._network.arcs_of(self.down - down))
             self.down, self.dark = down, dark
             self._down_arcs = self._network.arcs_of(down)
             self._damping.observe(down, self._clock())
@@ -195,42 +209,68 @@ class Monitor:
         """Rounds keep their beat, but a late one is not made up: a miss must mean silence."""
         due_s = self._clock()
         while True:
+            self._links.test(self._down_arcs, self._clock())
             self._prober.send_round(self._census.number(self._clock()))
             late_s = self._clock() - due_s
             made_up_s = late_s if _ROUNDING_S < late_s < self.round_s / 4 else 0.0
             due_s = self._clock() + self.round_s - made_up_s
             await asyncio.sleep(self.round_s - made_up_s)
-            inbox, before = self._switches.receive(), self._estimates.values.copy()
-            new_flows = self._census.add(inbox.digests)
-            samples = self._prober.read(inbox, before[:, DELAY])
-            self._estimates.add(samples, self._down_arcs, self._prober.lag_ms)
-            if self._estimates.unmeasured.any():
-                link = self._network.link
-                self.newly_measured.update(link[self._estimates.measure(link)].tolist())
-            self._estimates.follow_steps()
-            if self._prober.round % _ROUNDS_PER_TREND == 0:
-                self._estimates.follow_trends()
-            self._liveness.judge(self._prober.heard, samples, self.round_s)
-            self._review()
-            if (
-                new_flows
-                or self.newly_measured
-                or not np.array_equal(before, self._estimates.values)
-            ):
-                self._on_news()
+            self._read_round()
+
+    def _read_round(self) -> None:
+        estimates, now_s = self._estimates, self._clock()
+        inbox, before = self._switches.receive(), estimates.values.copy()
+        new_flows = self._census.add(inbox.digests)
+        samples, wagons = self._prober.read(inbox, before[:, DELAY])
+        seen = self._links.add(samples, wagons, self._down_arcs, now_s)
+        has_changed = not np.array_equal(before, estimates.values)
+        if has_changed:
+            for arc, column in np.argwhere(before[:, :COST] != estimates.values[:, :COST]).tolist():
+                old, new = before[arc, column], estimates.values[arc, column]
+                self._on_seen(change(self._network, arc, column, old, new))
+        if estimates.unmeasured.any():
+            link = self._network.link
+            self.newly_measured.update(link[estimates.measure(link)].tolist())
+        if not self._declared.by_priority:
+            self._notice_queues(seen.longest_wait_ms >= _LONG_WAIT_MS, now_s)
+        self._liveness.judge(self._prober.heard, samples, seen, self.round_s)
+        self._review()
+        if new_flows or self.newly_measured or has_changed:
+            self._on_news()
+
+    def _notice_queues(self, is_queued: NDArray, now_s: float) -> None:
+        if (now_s - self._queued_at_s[is_queued] > COUNTER_S).any():
+            self._new_queue.set()
+        self._queued_at_s[is_queued] = now_s
 
     async def count(self) -> None:
         """Read how much traffic each link carries, for as long as the task runs."""
-        network = self._network
-        has_limits = np.isfinite(network.values[:, BANDWIDTH]).any()
-        while has_limits or self._shows_traffic:
-            with contextlib.suppress(SwitchError):  # the loss of a switch is noticed elsewhere
-                if has_limits:
+        await asyncio.gather(self._count_best_effort(), self._count_all())
+
+    async def _count_best_effort(self) -> None:
+        """A new queue ends the present reading early, and starts a short one."""
+        was_hurried = False
+        while True:
+            is_hurried = self._new_queue.is_set()
+            self._new_queue.clear()
+            if np.isfinite(self._estimates.values[:, BANDWIDTH]).any():
+                with contextlib.suppress(SwitchError):  # the loss of a switch is noticed elsewhere
                     self._bandwidth.count(await self._read("unreserved_tx"), self._clock())
-                if self._shows_traffic:
-                    # At the far end, since on BMv2 a link's queue comes after the router's egress.
-                    cells = await self._read("port_rx")
-                    self._carried.count(cells[network.dst, network.peer_port, 1], self._clock())
+            if was_hurried:
+                self._on_news()
+            was_hurried = is_hurried
+            await asyncio.sleep(_HURRIED_COUNTER_S)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(0 if is_hurried else COUNTER_S - _HURRIED_COUNTER_S):
+                    await self._new_queue.wait()
+
+    async def _count_all(self) -> None:
+        """At the far end, since on BMv2 a link's queue comes after the router's egress."""
+        network = self._network
+        while self._shows_traffic:
+            with contextlib.suppress(SwitchError):
+                cells = await self._read("port_rx")
+                self._carried.count(cells[network.dst, network.peer_port, 1], self._clock())
             await asyncio.sleep(COUNTER_S)
 
     async def _read(self, counter: str) -> NDArray:

@@ -1,4 +1,4 @@
-"""Probes across every link, and the one-way delays that they show.
+"""Probes across every link, and the one-way delays and the counts that they bring.
 
 In each round the controller sends a probe out of every port, and a heartbeat to every router and
 straight back. A probe is timed by the two routers' own clocks, which `clocks` compares.
@@ -32,11 +32,27 @@ PROBE = np.dtype(
         ("link_us", "=i4"),  # 1 more than the link took, if it says so; else 0
         ("session", ">u4"),  # tells this controller's probes from those of an earlier one
         ("controller_us", ">i8"),
+        ("wait_us", ">u4"),
+        ("longest_wait_us", ">u4"),
+        ("counts", ">u4", 7),
     ]
 )
+# The columns of `Samples.totals`: a probe's counts, in their order, and then its time of arrival.
+(
+    SENT_FRAMES,
+    PAIRED_BYTES,
+    PAIRED_US,
+    UNSPACED_BYTES,
+    REVERSE_FRAMES,
+    RECEIVED_FRAMES,
+    RECEIVED_BYTES,
+    RECEIVED_US,
+) = range(8)
+TOTALS = RECEIVED_US + 1
 STAMP_AT = 40  # where `link_us` lies
 _PORT = slice(14, 16)
 _PRIORITY_SHIFT = 13  # in the bits above the port
+_PLAIN_TRAIN, _PADDED_TRAIN = 1 << 30, 1 << 31  # in the tag, above the arc
 
 
 def probe_mbps(probe_s: float) -> float:
@@ -50,7 +66,8 @@ def as_bytes(probes: NDArray) -> NDArray:
 
 
 def _stamp(frames: NDArray) -> None:
-    frames.view(PROBE)["controller_us"] = round(asyncio.get_running_loop().time() * 1e6)
+    now_us = round(asyncio.get_running_loop().time() * 1e6)
+    frames[..., : PROBE.itemsize].view(PROBE)["controller_us"] = now_us
 
 
 def _is_heartbeat(frame: bytes) -> bool:
@@ -65,7 +82,20 @@ class Samples(NamedTuple):
 
     arc: NDArray  # (probes,): the one that it crossed
     round: NDArray  # (probes,): in which it was sent
-    delay_ms: NDArray  # (probes,): NaN until both clocks are known
+    took_ms: NDArray  # (probes,): NaN until both clocks are known
+    delay_ms: NDArray  # (probes,): the same, without its wait in the router's queue
+    longest_wait_ms: NDArray  # (probes,): of any frame in that queue, since the last probe
+    totals: NDArray  # (probes, TOTALS)
+
+
+class Wagons(NamedTuple):
+    """The probes of padded trains that have crossed a link."""
+
+    arc: NDArray
+    round: NDArray
+    sent_us: NDArray  # when it joined the first router's queue
+    left_us: NDArray  # when it left that
+    received_us: NDArray  # on the second router's clock
 
 
 class Prober:
@@ -85,9 +115,12 @@ class Prober:
         self._frames["port"][: len(network.src)] = priority << _PRIORITY_SHIFT | network.port
 
     @property
-    def lag_ms(self) -> float:
-        """How much longer than at best the routers have lately taken to handle a heartbeat."""
-        return self._clocks.lag_ms if self._clocks else 0.0
+    def lag_ms(self) -> float | None:
+        """How much longer than at best the routers have lately taken to handle a heartbeat.
+
+        None if that is in no sample.
+        """
+        return self._clocks.lag_ms if self._clocks else None
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -99,12 +132,21 @@ class Prober:
         self._frames["tag"][len(self._network.src) :] = census
         self._switches.send(self._senders, as_bytes(self._frames))
 
+    def send_train(self, arc: int, count: int, frame_bytes: int) -> None:
+        """Send so many probes of this length over an arc at once, at the lowest priority."""
+        probe = self._frames[arc : arc + 1].copy()
+        probe["port"], probe["round"] = self._network.port[arc], self.round % 2**32
+        probe["tag"] = arc | (_PADDED_TRAIN if frame_bytes > PROBE.itemsize else _PLAIN_TRAIN)
+        frames = np.zeros((count, frame_bytes), np.uint8)
+        frames[:, : PROBE.itemsize] = as_bytes(probe)
+        self._switches.send(np.full(count, self._network.src[arc]), frames)
+
     def forget_clock(self, router: int) -> None:
         """A router may have restarted, with another clock."""
         if self._clocks:
             self._clocks.forget(router)
 
-    def read(self, inbox: Inbox, known_ms: NDArray) -> Samples:
+    def read(self, inbox: Inbox, known_ms: NDArray) -> tuple[Samples, Wagons]:
         """Take in the heartbeats, and return what the probes measured.
 
         `known_ms` is each arc's delay, as far as it is known.
@@ -124,8 +166,26 @@ class Prober:
         if (link_us := probes["link_us"][crossed]).any():
             self._clocks = None  # neither they nor the routers' lag are in any sample
             delay_us = np.where(link_us, link_us - 1, np.nan)
+        wait_us = probes["wait_us"][crossed]
+        delay_us = delay_us - wait_us.astype(float)
         if self._clocks:
             there_us = clock_us - probes["controller_us"][beat]
             self._clocks.add_heartbeats(routers, there_us, inbox.times_s[beat] * 1e6 - clock_us)
             delay_us = self._clocks.correct(arcs, delay_us, known_ms * 1e3)
-        return Samples(arcs, rounds[crossed], np.maximum(delay_us, 0) / 1e3)
+        delay_ms = np.maximum(delay_us, 0) / 1e3
+        samples = Samples(
+            arcs,
+            rounds[crossed],
+            np.maximum(delay_us + wait_us, 0) / 1e3,
+            delay_ms,
+            probes["longest_wait_us"][crossed] / 1e3,
+            np.column_stack([probes["counts"][crossed], probes["received_us"][crossed]]),
+        )
+        return samples, self._wagons(probes[ours & ~beat & (probes["tag"] >= _PADDED_TRAIN)])
+
+    def _wagons(self, probes: NDArray) -> Wagons:
+        probes = probes[probes["tag"] - _PADDED_TRAIN < len(self._network.src)]
+        arcs, sent_us = probes["tag"] - _PADDED_TRAIN, probes["sent_us"]
+        return Wagons(
+            arcs, probes["round"], sent_us, sent_us + probes["wait_us"], probes["received_us"]
+        )

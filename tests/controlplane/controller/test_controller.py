@@ -204,7 +204,7 @@ def test_unknown_capacity_follows_the_papers_equations(start_testbed, tmp_path):
 @with_real_hosts
 @pytest.mark.qroute([Link("a", "b")])
 def test_a_host_cannot_forge_a_probe(testbed):
-    probe = bytes(12) + bytes.fromhex("88b60001") + bytes(40)
+    probe = bytes(12) + bytes.fromhex("88b60001") + bytes(76)
     testbed.run("a", [sys.executable, "-c", SEND_FRAMES, probe.hex()]).check_returncode()
     until(testbed, lambda: testbed.counters().drops == {("a", "forged"): 1})
 
