@@ -385,5 +385,5 @@ class Controller:
 def _entries_for_flows(plan: Plan) -> tuple[object, ...]:
     """All that decides them."""
     places = flows_with_entries(plan).items()
-    flows = {key: (p.arcs, p.pinned, p.admitted, p.claim.mbps) for key, p in places}
+    flows = {key: (p.arcs, p.pinned, p.admitted, p.is_demoted, p.claim.mbps) for key, p in places}
     return flows, classes_of(plan)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qroute.controlplane.controller.plain_tables import PlainTables
 from qroute.controlplane.controller.tables import table
 from qroute.controlplane.p4runtime.switches import Switches
-from qroute.controlplane.planner.claims import Claim, FlowKey, Place
+from qroute.controlplane.planner.claims import DEMOTED_PRIORITY, Claim, FlowKey, Place
 from qroute.controlplane.planner.plan import Plan
 from qroute.model.demands import Bursts
 from qroute.p4src.headers import ETHERNET_BYTES
@@ -87,7 +87,8 @@ class Entitlements:
             if _is_policed(plan, place):
                 free = (i for i in unused[router] if (router, i) not in taken)
                 row[at] = index = meters.get(key) or next(free)
-                row[flows.column("queue")] = plan.problem.policies[place.claim.policy].rank
+                rank = plan.problem.policies[place.claim.policy].rank
+                row[flows.column("queue")] = DEMOTED_PRIORITY if place.is_demoted else rank
                 config = meter_config(place.claim)
                 if key not in meters or self._configs.get((router, index)) != config:
                     configs[router, index] = config

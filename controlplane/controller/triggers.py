@@ -267,7 +267,7 @@ def judge_load(plan: Plan, now: Load) -> Verdict:
         if not place or (place.claim is not claim and place.claim != claim):
             is_early = claim.start_s > now.now_s
             return Verdict(Urgency.NOW, "flows will start" if is_early else "a flow started")
-        if not place.admitted and place.arcs and claim.start_s <= now.now_s:
+        if (place.is_demoted or not place.admitted) and place.arcs and claim.start_s <= now.now_s:
             waiting = True
     live = {claim.key for claim in now.claims}
     ended = [place for key, place in places.items() if key not in live]

@@ -14,6 +14,7 @@ from qroute.model.network import Hops
 from qroute.p4src.headers import Headers
 
 Arcs = tuple[int, ...]
+DEMOTED_PRIORITY = 1  # above best effort, and below every built-in policy
 
 
 class FlowKey(NamedTuple):
@@ -86,6 +87,12 @@ class Place(NamedTuple):
     # For each of the arcs, the whole way on from its first router if it is dead; or none, if empty.
     detours: tuple[Arcs, ...] = ()
     protected: bool | None = None  # those have room, whatever fails; None if it asks for none
+    is_demoted: bool = False  # it lost its place, and has bandwidth here but `DEMOTED_PRIORITY`
+
+    @property
+    def is_promised(self) -> bool:
+        """Whether it has room, and its bounds are looked after."""
+        return self.admitted and not (self.is_too_slow or self.is_demoted)
 
 
 Placement = Mapping[FlowKey, Place]

@@ -3,8 +3,8 @@
 A flow takes its policy's shared route if that has room. Otherwise it is pinned to the cheapest path
 that has room and meets its policy; and if there is none, it is not admitted. Room is bandwidth, and
 time for the waits that the flow meets and causes. Flows that were admitted before go first and keep
-their paths, then the others by priority, and last those that start later, in the order in which
-they do, with the room that has returned by then.
+their paths, or else get the first pick of new ones. Then come the others by priority, and last
+those that start later, in the order in which they do, with the room that has returned by then.
 """
 
 import heapq
@@ -13,7 +13,15 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from qroute.controlplane.planner.claims import Arcs, Claim, FlowKey, Load, Place, Placement
+from qroute.controlplane.planner.claims import (
+    DEMOTED_PRIORITY,
+    Arcs,
+    Claim,
+    FlowKey,
+    Load,
+    Place,
+    Placement,
+)
 from qroute.controlplane.planner.entries import Entries
 from qroute.controlplane.planner.pins import users_path
 from qroute.controlplane.planner.plan import Plan
@@ -30,11 +38,14 @@ def place_flows(
     plan: Plan, load: Load, distances: Distances, earlier: Plan | None = None
 ) -> Placement:
     """Where `load.claims` go over the routes of `plan`, given where `earlier` had put them."""
-    policies = plan.problem.policies
-    claims = sorted(
-        {claim.key: claim for claim in load.claims}.values(),
-        key=lambda c: (max(c.start_s, load.now_s), c.route is None, -policies[c.policy].rank),
-    )
+    before = earlier.placement if earlier else {}
+    had_room = {key for key, p in before.items() if p.admitted and p.claim.start_s <= load.now_s}
+
+    def turn(claim: Claim) -> tuple[float, bool, bool, int]:
+        start_s, rank = max(claim.start_s, load.now_s), plan.problem.policies[claim.policy].rank
+        return start_s, claim.route is None, claim.key not in had_room, -rank
+
+    claims = sorted({claim.key: claim for claim in load.claims}.values(), key=turn)
     placer = _Placer(plan, load, distances)
     if earlier:
         placer.recall(earlier)
@@ -44,7 +55,11 @@ def place_flows(
         if start_s > load.now_s or plan.problem.protect_bandwidth:
             placer.protection.find_missing()
         placer.release_ended(start_s)
-        for claim in [claim for claim in together if not placer.admit(claim)]:
+        left_over = []
+        for was_admitted, alike in itertools.groupby(together, lambda c: c.key in had_room):
+            unplaced = [claim for claim in alike if not placer.admit(claim)]
+            left_over += [c for c in unplaced if not (was_admitted and placer.demote(c))]
+        for claim in left_over:
             placer.settle_for_less(claim)
     placer.protection.find_missing()
     return {key: placer.protection.with_detours(place) for key, place in placer.places.items()}
@@ -63,6 +78,12 @@ class _Placer:
         self._metrics, self._up = self._network.metrics, self._room.up
         self.protection = Protection(self._network, self._room)
         self._against = RESERVED if plan.problem.protect_bandwidth else WORKING
+        ranks = {plan.problem.policies[c.policy].rank for c in load.claims if c.key.policy}
+        self._may_demote = (
+            plan.problem.by_priority
+            and not plan.problem.protect_bandwidth
+            and all(rank > DEMOTED_PRIORITY for rank in ranks)
+        )
         self._other_mbps = np.zeros(len(self._up))  # of best-effort traffic
         if load.free_mbps is not None and plan.problem.places_flows:
             with np.errstate(invalid="ignore"):
@@ -110,7 +131,7 @@ class _Placer:
             return None
         is_shared = old.arcs == self._shared(claim)
         place = Place(claim, old.arcs, pinned=not is_shared, admitted=True)
-        if old.is_too_slow or not (is_shared or self._meets_policy(place)):
+        if not old.is_promised or not (is_shared or self._meets_policy(place)):
             return None
         return place if self._has_bandwidth(place) else None
 
@@ -146,6 +167,19 @@ class _Placer:
             if not found or self._take(found, barred):
                 break
         return claim.key in self.places
+
+    def demote(self, claim: Claim) -> bool:
+        """Give a flow that has lost its place a path with the bandwidth, if not the time, for it.
+
+        It is served after all admitted flows, so it adds nothing to their waits.
+        """
+        if not (self._may_demote and claim.key.policy and claim.mbps):
+            return False
+        held_mbps = self._room.held_mbps()
+        alone = self._room.path_for(claim, pinned=True, against=IDLE, other_mbps=held_mbps)
+        if arcs := self._room.cheapest(alone, claim.src, claim.dst):
+            self._hold(Place(claim, arcs, pinned=True, admitted=True, is_demoted=True))
+        return bool(arcs)
 
     def settle_for_less(self, claim: Claim) -> None:
         """Turn a flow away, unless the links would be too slow for it even if they were idle.
@@ -204,7 +238,7 @@ class _Placer:
             self.protection.add(place, request)
 
     def _is_promised_detours(self, place: Place) -> bool:
-        return bool(self._problem.places_flows and place.claim.key.policy)
+        return bool(self._problem.places_flows and place.claim.key.policy and not place.is_demoted)
 
     def _release(self, place: Place) -> None:
         if (route := self._routes.pop(place.claim.key, None)) is not None:
@@ -254,15 +288,16 @@ class _Placer:
 
     def _request(self, place: Place, other_mbps: NDArray | None = None) -> Request:
         """A route that the user chose, or that misses its policy anyway, is held to no bound."""
-        is_excused = place.is_too_slow or place.claim.route is not None
+        is_excused = not place.is_promised or place.claim.route is not None
         is_bounded = not (is_excused or self._too_thin(place)) and self._meets_policy(place)
-        return self._room.path_for(
+        request = self._room.path_for(
             place.claim,
             place.pinned,
             against=self._against,
             is_bounded=is_bounded,
             other_mbps=other_mbps,
         )
+        return request._replace(priority=DEMOTED_PRIORITY) if place.is_demoted else request
 
     def _fits(self, place: Place, other_mbps: NDArray | None) -> bool:
         if not (place.claim.mbps and self._room.is_limited):

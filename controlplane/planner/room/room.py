@@ -137,6 +137,10 @@ class Room:
         """The bandwidth that no path holds."""
         return np.asarray(self._room_mbps[list(arcs)] - self._ledger.arcs.load[list(arcs), 0, RATE])
 
+    def held_mbps(self) -> NDArray:
+        """By arc, the bandwidth that paths hold."""
+        return np.array(self._ledger.arcs.load[:, 0, RATE])
+
     def fits(self, request: Request, way: Arcs) -> bool:
         """Whether a way that is up has room, and keeps the request within its bounds."""
         return search.fits(self._ledger, request, np.array(way, np.int64))

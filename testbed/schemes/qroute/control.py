@@ -53,7 +53,7 @@ class QrouteControl(Control):
         self.plan, now_ns = plan, self._backend.now_ns()
         self._avoided.change(now_ns, plan.problem.down)
         places = plan.placement.items()
-        waiting = frozenset(key for key, p in places if not p.admitted or p.is_too_slow)
+        waiting = frozenset(key for key, p in places if not p.is_promised)
         self._turned_away.change(now_ns, waiting)
         protected = {key: is_protected(plan, p) for key, p in places if key.policy}
         if plan.problem.places_flows:
