@@ -14,7 +14,7 @@ _GEANT = "topohub:topozoo/Geant2010,bandwidth=10Mbps"
 
 def swings(topology: str = _GEANT, duration_s: int = 600, pairs: int = 20, **keys: Any) -> Row:
     """The three classes of `changes`, at 1.5 times what any routing could carry."""
-    demands = {"matrix": "gravity", "pairs": pairs, "load": 1.5, "classes": CLASSES}
+    demands = {"matrix": "gravity", "pairs": pairs, "load": "150%", "classes": CLASSES}
     content = {"version": 2, "topology": topology, "demands": demands, "duration": f"{duration_s}s"}
     result = run_scenario(scenario_from_mapping(content | keys), "sim")
     moves = [sum(s > SETTLING_S for s in flow._timeline["since_s"]) for flow in result.flows]

@@ -73,7 +73,7 @@ def small_workload(reroute):
     return Workload(GRID, 60, pairs=6, controller={"reroute": reroute})
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("capacity", "loss")])
+@pytest.mark.parametrize("kind", KINDS)
 def test_flows_keep_their_policy_through_each_kind_of_change(kind):
     outcome = play(*drawn(kind))
     assert outcome.servable
