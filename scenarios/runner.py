@@ -217,7 +217,7 @@ class _Run:
             warnings=list(scenario.warnings),
             overloaded=list(lag.overloaded),
             links=self._links.results(),
-            classes=classes_of((flow.as_json() for flow in flows), time_s),
+            classes=classes_of(flows, time_s),
             _on_wall_clock=lag.on_wall_clock,
             _link_timeline=self._links.timeline(),
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qroute.model.policy import BEST_EFFORT
+from qroute.traffic.verdict import FlowResult
 
 Figures = Mapping[str, Any]  # a flow's, as in `result.json`
 FEW_FLOWS = 5  # so many are read one by one, and need no table of classes
@@ -27,12 +28,13 @@ class ClassResult(NamedTuple):
         return 100 * (self.delivered_mbps / self.offered_mbps) if self.offered_mbps else None
 
 
-def classes_of(flows: Iterable[Figures], duration_s: float) -> list[ClassResult]:
+def classes_of(flows: Iterable[FlowResult], duration_s: float) -> list[ClassResult]:
     """In the order of their first flows. TCP is left out, since it offers no rate of its own."""
     by_policy = defaultdict(list)
     for flow in flows:
-        if flow.get("sent_bytes") is not None:
-            by_policy[flow["policy"]].append(flow)
+        if flow.sent_bytes is not None:
+            name = flow.policy.name
+            by_policy[name].append(vars(flow) | {"policy": name, "compliant": flow.compliant})
     return [as_one_class(policy, own, duration_s) for policy, own in by_policy.items()]
 
 

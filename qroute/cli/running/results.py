@@ -149,11 +149,12 @@ def _row(flow: FlowResult, result: RunResult) -> tuple[object, ...]:
 
 
 def _print_remarks(flows: Sequence[FlowResult]) -> None:
-    """Flows that broke their policy come first."""
+    """Flows that broke their policy come first. Of very many, the short ones are only counted."""
+    are_many = len(flows) > _MOST_ROWS
     remarkable = [
         f
         for f in flows
-        if f.drops or not f.conclusive or _stepped(f) or not (f.compliant and f.admitted)
+        if f.drops or _stepped(f) or not (f.compliant and f.admitted and (f.conclusive or are_many))
     ]
     if remarkable:
         output.say()
@@ -162,6 +163,8 @@ def _print_remarks(flows: Sequence[FlowResult]) -> None:
             output.say(f"{flow.name}: {remark}")
     if len(remarkable) > _MOST:
         output.say(f"The report has the same for {len(remarkable) - _MOST:,} more flows.")
+    if are_many and (short := sum(not flow.conclusive for flow in flows)):
+        output.say(f"{short:,} flows sent too few packets to tell whether their loss is in bounds.")
 
 
 def _print_how_to_trace(result: RunResult, folder: Path, plugins: Sequence[str]) -> None:

@@ -72,6 +72,16 @@ def test_it_makes_way_for_a_flow_that_starts_later(queueing):
     assert max(len(flow.paths) for flow in others) <= 2
 
 
+@either_queueing
+def test_it_follows_lost_capacity(queueing):
+    events = [{"at": "2s", "set_link": ["a", "b"], "bandwidth": "2Mbps"}]
+    content = network("c", "d", flows=bulk(4), events=events, queueing=queueing, duration="40s")
+    flows = qroute.run(content, backend="sim").flows
+    assert sorted(flow.paths[-1] for flow in flows) == [BY_C, BY_C, BY_D, BY_D]
+    assert max(len(flow.paths) for flow in flows) <= 2
+    assert max(flow.loss_pct for flow in flows) < 4
+
+
 def test_under_fifo_the_excess_keeps_off_the_links_of_flows_with_a_policy():
     call = {"name": "call", "from": "a", "to": "b", "policy": "voip"}
     content = network("c", flows=[call, *bulk(6)], queueing="fifo")
