@@ -12,18 +12,15 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from qroute.controlplane.planner.claims import Arcs, Claim, FlowKey, Load, Place, Placement
 from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.controlplane.planner.room.spare import Spare, capacity_of
+from qroute.controlplane.planner.room.spare import Spare
 from qroute.controlplane.planner.shared_route import shared_route
 
 _LEAD_S = 2.0  # best effort makes way this long before a listed flow with a policy starts
 _ROUNDS = 8
 _WORTH_MOVING, _WORTH_CHOOSING = 0.75, 0.98  # of its way's price: for a flow that had it, or not
 _GREEDY_SHARE = 0.5  # of the thinnest link of its shared route, for TCP without a rate
-_OTHER_CAPACITY = 0.05  # a smaller change is not looked into
 _MOST_OF_TABLE = 0.5  # pins leave the rest of a router's `flows` to flows with a policy
 
 
@@ -51,16 +48,13 @@ def balance(plan: Plan, load: Load, others: Placement, earlier: Plan | None) -> 
 
 
 def needs_balancing(plan: Plan, now: Load) -> bool:
-    """Whether flows or capacities have changed since the plan, and a balanced flow is crowded."""
+    """Whether any flow has started or ended since the plan, and a balanced one is crowded."""
     problem, then = plan.problem, plan.problem.load
     if not problem.balances:
         return False
     places = plan.placement.values()
-    capacities = capacity_of(problem, now), capacity_of(problem, then)
     times_s = (t for p in places for t in (_counts_from_s(problem, p.claim), p.claim.end_s))
-    if np.allclose(*capacities, rtol=_OTHER_CAPACITY) and not any(
-        then.now_s < time_s <= now.now_s for time_s in times_s
-    ):
+    if not any(then.now_s < time_s <= now.now_s for time_s in times_s):
         return False
     spare = Spare(problem, now)
     present = [p for p in places if _counts_from_s(problem, p.claim) <= now.now_s < p.claim.end_s]

@@ -31,13 +31,6 @@ _CROWDED_IF_SHARED, _WEIGHT_IF_SHARED = 0.8, 10.0
 _LEAST_MBPS, _UNLIMITED_MBPS = 1e-6, 1e15
 
 
-def capacity_of(problem: Problem, load: Load) -> NDArray:
-    """By arc, what is there beside the probes. It is finite and above zero."""
-    measured = load.capacity_mbps
-    mbps = problem.network.values[:, BANDWIDTH] if measured is None else measured
-    return np.asarray(np.clip(mbps - load.probe_mbps, _LEAST_MBPS, _UNLIMITED_MBPS))
-
-
 class Spare:
     """What each arc carries at one time. Rates are those on the wire."""
 
@@ -45,7 +38,8 @@ class Spare:
         self._network = network = problem.network
         self._is_fifo = not problem.by_priority
         self.up = ~network.arcs_of(problem.down)
-        self._capacity_mbps = capacity_of(problem, load)
+        mbps = network.values[:, BANDWIDTH] if load.capacity_mbps is None else load.capacity_mbps
+        self._capacity_mbps = np.clip(mbps - load.probe_mbps, _LEAST_MBPS, _UNLIMITED_MBPS)
         self._used_mbps = np.zeros(len(self.up))
         self._promised = np.zeros(len(self.up), np.int64)  # flows that best effort could hold up
         cost = network.values[:, COST]

@@ -1,12 +1,11 @@
 """`best_effort: balanced`."""
 
-import numpy as np
 import pytest
 
 import qroute
 from benchmarks.routing.balancing import compare
 from qroute.controlplane.planner import balancing
-from qroute.controlplane.planner.planning import make_plan, with_load
+from qroute.controlplane.planner.planning import make_plan
 from qroute.scenarios.loader import scenario_from_mapping
 from qroute.scenarios.schemes.qroute.problems import loaded_problem
 from qroute.support.errors import InputError
@@ -108,16 +107,6 @@ def test_flows_that_follow_each_other_all_take_the_cheapest_path():
 def test_transfers_without_a_rate_get_a_path_each():
     flows = [{"from": "a", "to": "b", "protocol": "tcp"}] * 3
     assert sorted(ways(plan_of(network("c", "d", flows=flows)))) == [DIRECT, BY_C, BY_D]
-
-
-def test_it_leaves_a_link_that_has_lost_capacity():
-    plan = plan_of(network("c", "d", flows=bulk(4)))
-    load, graph = plan.problem.load, plan.problem.network
-    assert not balancing.needs_balancing(plan, load._replace(now_s=1))
-    capacity_mbps = [2.0 if graph.ends(arc) == DIRECT else 10.0 for arc in range(len(graph.src))]
-    load = load._replace(now_s=1, capacity_mbps=np.array(capacity_mbps))
-    assert balancing.needs_balancing(plan, load)
-    assert sorted(ways(with_load(plan, load))) == [BY_C, BY_C, BY_D, BY_D]
 
 
 def test_pins_leave_room_in_a_routers_table(monkeypatch):
