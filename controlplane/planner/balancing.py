@@ -151,7 +151,7 @@ class _Balancer:
             return shared
         if not worth:
             return way
-        prices = self._spare.prices(mbps)
+        prices = self._spare.prices(mbps, shared)
         best = self._spare.cheapest(prices, claim.src, claim.dst)
         is_better = prices[list(best)].sum() < worth * prices[list(way)].sum()
         return best if best and is_better and self._may_take(claim, best) else way

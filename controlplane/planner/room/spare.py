@@ -69,13 +69,18 @@ class Spare:
                 return True
         return False
 
-    def prices(self, mbps: float) -> NDArray:
-        """By arc, what each Mbit/s of a further flow of this rate would add to the cost."""
-        capacity = self._capacity_mbps
+    def prices(self, mbps: float, shared: Arcs) -> NDArray:
+        """By arc, what each Mbit/s of a further flow of this rate would add to the cost.
+
+        Off its `shared` route, no price lets it fill a queue that flows with a policy wait in.
+        """
+        capacity, use = self._capacity_mbps, (self._used_mbps + mbps) / self._capacity_mbps
         before = np.interp(self._used_mbps / capacity, _USE, _COST_AT_USE)
-        after = np.interp((self._used_mbps + mbps) / capacity, _USE, _COST_AT_USE)
+        added = np.interp(use, _USE, _COST_AT_USE) - before
         weight = np.where(self._promised, _WEIGHT_IF_SHARED, 1)
-        return np.asarray(self._idle_price + weight * (after - before) * capacity / mbps)
+        is_barred = (self._promised > 0) & (use > _CROWDED)
+        is_barred[list(shared)] = False
+        return np.where(is_barred, np.inf, self._idle_price + weight * added * capacity / mbps)
 
     def cheapest(self, prices: NDArray, src: int, dst: int) -> Arcs:
         """The working way with the lowest sum of prices; empty if there is none."""

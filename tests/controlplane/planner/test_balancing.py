@@ -88,6 +88,12 @@ def test_under_fifo_the_excess_keeps_off_the_links_of_flows_with_a_policy():
     assert (call.paths, call.compliant, call.loss_pct) == ((DIRECT,), True, 0)
 
 
+def test_under_fifo_an_overload_does_not_spread_to_a_flow_with_a_policy():
+    calls = [{"from": "a", "to": to, "policy": "voip"} for to in "bc"]
+    plan = plan_of(network("c", flows=[*calls, *bulk(10)], queueing="fifo"))
+    assert ways(plan).count(BY_C) == 2
+
+
 @on("sim", "embedded")
 def test_flows_of_start_flow_are_spread_and_stay_so(qroute_backend):
     with qroute.start(network("c", mbps=2.5), backend=qroute_backend) as testbed:
