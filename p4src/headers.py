@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qroute.support.errors import InputError
 
 ETHERNET_BYTES = 14
-SPARE = "reserved"  # the name of bits that nothing reads
+SPARE = "reserved"  # the name of bits that nothing reads; but in `qroute`, of the detour class
 
 
 class HeaderField(NamedTuple):

@@ -50,6 +50,11 @@ class QRoute(Packet):
     fields_desc = _scapy_fields(shipped().headers.qroute)
     match_subclass = True  # so that `packet[QRoute]` finds a variant's too
 
+    @property
+    def detour_class(self) -> int:
+        """What the field `reserved` holds: the class of the flow's detours, or 0."""
+        return int(self.reserved)
+
 
 class PortStack(Packet):
     """Up to seven ports of nine bits, the next one lowest, and the key of any that follow."""

@@ -51,6 +51,22 @@ def _is_turned_away(plan: Plan, place: Place) -> bool:
     return bool(refusable and not place.admitted and not plan.problem.by_priority)
 
 
+def flow_rows(plan: Plan) -> NDArray:
+    """The rows of `flows`, in the order of `flows_with_entries`. None names a meter yet."""
+    flows, places = table("flows"), flows_with_entries(plan)
+    rows = flows.empty(len(places))
+    for row, (key, place) in zip(rows, places.items(), strict=True):
+        row[: flows.priority] = place.claim.src, *key
+        if _is_turned_away(plan, place):
+            row[flows.action] = flows.action_index["turn_away"]
+            continue
+        row[flows.action], row[flows.column("flow")] = flows.action_index["entitle"], key.number
+        if _is_policed(plan, place):
+            rank = plan.problem.policies[place.claim.policy].rank
+            row[flows.column("queue")] = DEMOTED_PRIORITY if place.is_demoted else rank
+    return rows
+
+
 class Entitlements:
     """Writes the table `flows` and the meters that it names."""
 
@@ -76,19 +92,12 @@ class Entitlements:
         meters = {_key(row): row[at] for row in old if row[at]}
         taken = {(row[SWITCH], row[at]) for row in old}
         unused = defaultdict[int, itertools.count](lambda: itertools.count(_UNMETERED + 1))
-        rows, configs = flows.empty(len(places)), {}
+        rows, configs = flow_rows(plan), {}
         for row, (key, place) in zip(rows, places.items(), strict=True):
             router = place.claim.src
-            row[: flows.priority] = router, *key
-            if _is_turned_away(plan, place):
-                row[flows.action] = flows.action_index["turn_away"]
-                continue
-            row[flows.action], row[flows.column("flow")] = flows.action_index["entitle"], key.number
             if _is_policed(plan, place):
                 free = (i for i in unused[router] if (router, i) not in taken)
                 row[at] = index = meters.get(key) or next(free)
-                rank = plan.problem.policies[place.claim.policy].rank
-                row[flows.column("queue")] = DEMOTED_PRIORITY if place.is_demoted else rank
                 config = meter_config(place.claim)
                 if key not in meters or self._configs.get((router, index)) != config:
                     configs[router, index] = config

@@ -51,6 +51,7 @@ def plan(
         "planner": problem.planner,
         "protect": problem.protect,
         **made.summary(),
+        **_detour_counts(made),
         "missed": _missed(made, json),
     }
     if router is not None:
@@ -63,6 +64,14 @@ def plan(
 
         save(draw, draw_dags(made, policies[0], destinations[0], draw.suffix))
     (output.print_json if json else _print)(shown)
+
+
+def _detour_counts(made: "Plan") -> dict[str, int]:
+    from qroute.controlplane.controller.detour_classes import classes_of
+    from qroute.controlplane.controller.detour_rows import detour_chunks
+
+    entries = sum(len(chunk.rows()) for _, chunk in detour_chunks(made))
+    return {"detour_classes": len(classes_of(made).numbers), "detour_entries": entries}
 
 
 def _missed(made: "Plan", many: bool) -> list[dict[str, Any]]:
@@ -97,6 +106,9 @@ def _print(shown: dict[str, Any]) -> None:
     )
     if shown["splits"]:
         output.say("{group_entries:,} more entries for {splits:,} splits".format(**shown))
+    if shown["detour_classes"]:
+        line = "{detour_entries:,} more entries for the flows' {detour_classes:,} detour classes"
+        output.say(line.format(**shown))
     output.say(_by_source(shown["same_tree_entries"], shown["source_destination_entries"]))
     if "table" in shown:
         output.say("\nA packet takes the first row whose maxima its elapsed metrics are within.")

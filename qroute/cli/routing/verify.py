@@ -9,6 +9,8 @@ from qroute.cli import options, output
 if TYPE_CHECKING:
     from qroute.testbed.schemes.qroute.verifier import Findings
 
+_LISTED = 20
+
 
 def verify(
     network: options.Network,
@@ -33,11 +35,12 @@ def verify(
     ] = 0,
     program: options.Variant = None,
 ) -> None:
-    """Check, packet by packet, that failover keeps every policy that can be kept."""
+    """Check, packet by packet, that failover keeps every policy that can be kept, and has room."""
     from qroute.controlplane.planner.catalogue import select_planners
     from qroute.controlplane.planner.planning import make_plan
     from qroute.scenarios.schemes.qroute.problems import loaded_problem, qroute_of
     from qroute.testbed.schemes.qroute import outages
+    from qroute.testbed.schemes.qroute.overloads import check_room
     from qroute.testbed.schemes.qroute.tracer import Tracer
     from qroute.testbed.schemes.qroute.verifier import Verifier
 
@@ -51,7 +54,10 @@ def verify(
     for name in select_planners(planner):
         plan = make_plan(loaded_problem(scenario.with_planning(name, protect)))
         verifier = Verifier(plan, Tracer.with_plan(plan, plan.qos_policies()))
-        findings[name] = verifier.verify(failures, samples, seed, routers)
+        found = findings[name] = verifier.verify(failures, samples, seed, routers)
+        room = check_room(plan, scenario, fails=failures > 0, routers=routers)
+        found.overloads, found.unprotected = room
+        found.passed &= room.passed
     if len(findings) > 1:
         if json:
             output.print_json({"planners": {name: f.as_json() for name, f in findings.items()}})
@@ -88,9 +94,38 @@ def _print_findings(found: "Findings") -> None:
         if case["branch"]:
             forks = ", and ".join(f"{router} to {onward}" for router, onward in case["branch"])
             output.say(f"  It is the branch of the flows that are split from {forks}.")
+    _print_room(found)
     _print_limits(found)
     _print_unfollowed({"": found})
     output.say("\nPASSED" if found.passed else "\nFAILED")
+
+
+def _print_room(found: "Findings") -> None:
+    overloads = [(case, link) for case in found.overloads for link in case["links"]]
+    if overloads:
+        output.say("\nLinks that admitted flows would overfill:")
+        rows = [
+            (
+                _what_failed(case),
+                ">".join(link["link"]),
+                *(output.number(link[key]) for key in ("load_mbps", "bandwidth_mbps")),
+                _some(link["flows"]),
+                _some(link["harmed"]) or "none",
+            )
+            for case, link in sorted(overloads, key=lambda o: not o[1]["harmed"])[:_LISTED]
+        ]
+        header = "down", "link", "load Mbit/s", "of Mbit/s", "flows", "harmed"
+        output.print_table(header, rows, range(2, 4))
+        if len(overloads) > _LISTED:
+            output.say(f"and {len(overloads) - _LISTED:,} more, which --json lists")
+        output.say("A flow is harmed if it loses room that it was promised.")
+    if found.unprotected:
+        names = _some(found.unprotected, _LISTED)
+        output.say(f"\nNot protected, since some failure leaves them no detour with room: {names}")
+
+
+def _some(names: list[str], most: int = 3) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def _what_failed(case: dict[str, Any]) -> str:
@@ -110,6 +145,9 @@ def _print_comparison(findings: dict[str, "Findings"]) -> None:
         for name, f in findings.items()
     ]
     output.print_table(header, rows, range(1, len(header)))
+    for name, found in findings.items():
+        if links := sum(len(case["links"]) for case in found.overloads):
+            output.say(f"\nUnder {name}, links that admitted flows would overfill: {links:,}")
     _print_limits(first)
     _print_unfollowed({f" of {name}": found for name, found in findings.items()})
     output.say("\nFor a verdict and counterexamples, name one planner.")

@@ -56,7 +56,9 @@ def _rows(prefix: str, header: "Header") -> str:
     rows = []
     for field in header.fields:
         name = f"{prefix}.{header.shown_name(field)}"
-        if field.name != SPARE and name != "qroute.stack.ports":  # those are shown one by one
+        if name == f"qroute.{SPARE}":
+            name = "qroute.detour_class"
+        if name not in (f"qroute.stack.{SPARE}", "qroute.stack.ports"):  # ports come one by one
             kind, shown = _declaration(name, field)
             rows.append(f'    {{{field.start}, {field.bits}, "{kind}", ProtoField.{shown}}},')
     return "\n".join(rows)

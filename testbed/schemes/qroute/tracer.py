@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qroute.controlplane.controller import tables
-from qroute.controlplane.controller.route_rows import route_chunks
+from qroute.controlplane.controller.detour_rows import detour_chunks
+from qroute.controlplane.controller.entitlements import flow_rows
+from qroute.controlplane.controller.route_rows import Chunk, Place, route_chunks
 from qroute.controlplane.p4runtime.switches import Operation
 from qroute.controlplane.planner.plan import Plan, Problem
-from qroute.model.hosts import attach, check_ports
+from qroute.model.hosts import Attachment, attach, check_ports
 from qroute.model.network import Network
 from qroute.p4src.qroute import Variant, shipped
 from qroute.support.errors import InputError
@@ -141,12 +143,12 @@ class _Map(NamedTuple):
 
 
 class Tracer:
-    """Has its own copy of every router's tables, and a host on each router."""
+    """Has its own copy of every router's tables. `walk` needs the usual host on each router."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, hosts: Sequence[Attachment] = ()) -> None:
         self._problem, self.variant = problem, problem.variant
         self.network = network = problem.network
-        hosts = attach(network)
+        hosts = hosts or attach(network)
         check_ports(network, hosts)
         self.pipeline = Pipeline(problem.variant.program, len(network.routers))
         for name, rows in tables.fixed_rows(problem, hosts).items():
@@ -155,7 +157,7 @@ class Tracer:
         self.set_metrics(network)
         if self.variant.entries:
             self._write_variants_entries()
-        exits = np.full((len(hosts), 512), -1, np.int32)
+        exits = np.full((len(network.routers), 512), -1, np.int32)
         exits[network.src, network.port] = np.arange(len(network.src))
         self._map = _Map(
             exits=exits,
@@ -167,7 +169,7 @@ class Tracer:
             drops=self.pipeline.counter("drops"),
             late=self.pipeline.counter("out_of_policy"),
             draws=self.pipeline.counter("draws"),
-            drawn_for=np.empty((len(hosts), 2), np.int64),
+            drawn_for=np.empty((len(network.routers), 2), np.int64),
             function=self.pipeline.function,
             context=self.pipeline.context,
         )
@@ -188,11 +190,24 @@ class Tracer:
         names = list(plan.entries if policies is None else policies)
         require_table_memory(plan, names)
         tracer = cls(plan.problem)
-        for place, chunk in route_chunks(plan, names):
-            rows = tables.stamp(tables.table(place.table), chunk.rows(), 1)
-            tracer._write(Operation.INSERT, place.table, rows)
+        tracer._install(route_chunks(plan, names))
         tracer._know_pinned_flows(plan)
         return tracer
+
+    @classmethod
+    def with_flows(cls, plan: Plan, hosts: Sequence[Attachment]) -> "Tracer":
+        """A tracer whose `pipeline` knows a plan's flows by their own addresses and ports."""
+        names = sorted({place.claim.policy for place in plan.placement.values()})
+        require_table_memory(plan, names)
+        tracer = cls(plan.problem, hosts)
+        tracer._install([*route_chunks(plan, names), *detour_chunks(plan)])
+        tracer._write(Operation.INSERT, "flows", flow_rows(plan))
+        return tracer
+
+    def _install(self, chunks: Iterable[tuple[Place, Chunk]]) -> None:
+        for place, chunk in chunks:
+            rows = tables.stamp(tables.table(place.table), chunk.rows(), 1)
+            self._write(Operation.INSERT, place.table, rows)
 
     def _write_variants_entries(self) -> None:
         from qroute.controlplane.entries.updates import check_written  # slow to import

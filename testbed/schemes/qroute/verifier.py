@@ -40,6 +40,9 @@ class Findings:
     cut_routers: list[str] | None = None  # looked for only if routers were failed
     risk_groups: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
     partly_followed: int = 0  # routes and repairs with over `MOST_BRANCHES` branches
+    # Of a scenario's flows, as `overloads.RoomFindings` has them.
+    overloads: list[dict[str, Any]] = field(default_factory=list)
+    unprotected: list[str] = field(default_factory=list)
     passed: bool = True  # past one failure, only freedom from loops is promised
 
     @property

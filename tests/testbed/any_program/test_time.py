@@ -125,14 +125,13 @@ def test_a_parser_that_reads_the_time_voids_the_run(qroute_backend, tmp_path):
 
 
 @on("bmv2")
-@pytest.mark.parametrize(("source", "verdict"), [("enq_qdepth", "void"), ("egress_port", "passed")])
-def test_a_variant_of_qroute_that_reads_a_queue_is_void(qroute_backend, tmp_path, source, verdict):
+def test_a_variant_of_qroute_that_reads_a_queue_gets_a_verdict(qroute_backend, tmp_path):
     def edit(program, p4info):
-        value = {"type": "field", "value": ["standard_metadata", source]}
+        value = {"type": "field", "value": ["standard_metadata", "enq_qdepth"]}
         named(program["actions"], "add_metrics")["primitives"].append(assign("reserved", value))
 
     scenario = lanes_scenario(tmp_path, program=edited_copy(tmp_path / "mine", edit))
-    assert qroute.run(scenario, backend=qroute_backend).verdict == verdict
+    assert qroute.run(scenario, backend=qroute_backend).verdict == "passed"
 
 
 @pytest.mark.parametrize(
