@@ -1,5 +1,6 @@
 """Random table states and packets for the QROUTE program, drawn so that they meet at the edges."""
 
+import itertools
 import random
 import struct
 
@@ -19,7 +20,7 @@ POOLS = {
     "address": ADDRESSES,
     "policy": [1, 300],
     "egress_router": [0, 70000],
-    "segment": [0, 1, 2**32 - 1],
+    "segment": [0, 1, 2**31 - 1, 2**31],
     "next": [0, 1],
     "group": [1, 2**48 - 1],
     "fault": [1, 514],
@@ -27,7 +28,18 @@ POOLS = {
     "dscp": [0, 1, 46, 63],
     "meter_index": [0, 4095],
     "hop_limit": [0, 1, 2, 9, 9, 9, 9, 65535],
+    "choice": [0, 16383],
+    # BMv2's own waits follow the wall clock, so they must decide nothing.
+    "charges_wait": [0],
+    "usual_wait": [2**32 - 1],
+    "full_wait": [2**32 - 1],
+    "full_depth": [2**19 - 1],
+    "detour_class": [1, 1023],
 }
+# Nor must the time for which a packet has had a quicker way. So only this class is planned through
+# a port whose queue is watched, and its packets are `on_tree`.
+WATCHED_CLASS, WATCHED_PORTS = 2, PORTS[:3]
+SELDOM_MET = {"backup": 80, "shared_backup": 80, "detour_segments": 160}  # so they get more rows
 
 
 def edges(bits):
@@ -69,6 +81,11 @@ def _row(draw, table):
         row[parameter.column] = _value(draw, parameter.name, parameter.bits)
     if table.actions[row[table.action]].name == "forward" and draw.random() < 0.2:
         row[table.column("port")] = SPLIT_PORT
+    if table.name == "queue_limits":
+        row[table.column("port")] = draw.choice(WATCHED_PORTS)
+    if table.name == "detours":
+        planned = row[table.column("port")]
+        row[table.column("detour_class")] = WATCHED_CLASS if planned in WATCHED_PORTS else 1
     return row
 
 
@@ -77,7 +94,8 @@ def table_state(draw):
     state = {}
     for name, table in qroute_program().schema.tables.items():
         rows = {}
-        for priority in draw.sample(range(1, 2**31), 40 if table.has_priority else 9):
+        count = SELDOM_MET.get(name, 40 if table.has_priority else 9)
+        for priority in draw.sample(range(1, 2**31), count):
             row = _row(draw, table)
             row[table.priority] = priority * table.has_priority
             rows[tuple(row[: table.action])] = row
@@ -124,18 +142,21 @@ def packet(draw, serial, roles):
             body = (
                 struct.pack(">QI", _value(draw, "ports", 63), draw.choice(POOLS["segment"])) + body
             )
+        own_class = draw.choice([0, 1, 1, WATCHED_CLASS, 1023])
+        keys["on_tree"] |= own_class == WATCHED_CLASS
+        rank = draw.choice([near(16), 0xFFFF])
         header = struct.pack(
             ">HIHIIIHHHH",
             *(0x0800, keys["egress_router"], keys["policy"]),
             *(keys[f"elapsed_{metric}"] for metric in ("delay", "jitter", "loss")),
-            *(keys["version"], draw.choice(POOLS["hop_limit"]), near(16)),
-            has_stack << 15 | keys["on_tree"] << 14 | draw.getrandbits(14),
+            *(keys["version"], draw.choice(POOLS["hop_limit"]), rank),
+            has_stack << 15 | keys["on_tree"] << 14 | draw.getrandbits(4) << 10 | own_class,
         )
         body = header + body
     if draw.random() < 0.06:
         port = draw.choice([port, CPU_PORT])
         if draw.random() < 0.8:
-            kind, body = 0x88B6, draw.choice(WIRED).to_bytes(2) + draw.randbytes(40)
+            kind, body = 0x88B6, draw.choice(WIRED).to_bytes(2) + draw.randbytes(80)
     frame = draw.randbytes(12) + kind.to_bytes(2) + body
     if draw.random() < 0.05:
         frame = frame[: draw.randrange(14, len(frame))]
@@ -150,7 +171,21 @@ def make_case(seed, packets=500):
     roles = {row[1]: row[3] for row in state["port_roles"]}  # 0 is a host's port
     drawn = [packet(draw, serial, roles) for serial in range(packets)]
     state["flows"] = _flow_rows(draw, drawn)
+    state["detour_classes"] = _class_rows(draw, state["flows"])
     return state, drawn
+
+
+def _class_rows(draw, flow_rows):
+    """For the same packets as `flows` has."""
+    tables, rows = qroute_program().schema.tables, []
+    classes, flows = tables["detour_classes"], tables["flows"]
+    for policy, *others in (row[1 : flows.priority] for row in flow_rows):
+        if policy and draw.random() < 0.3:
+            for egress, priority in itertools.product(POOLS["egress_router"], (1, 2)):
+                rows.append(_row(draw, classes))
+                rows[-1][1 : classes.column("version")] = policy, egress, *others
+                rows[-1][classes.priority] = priority
+    return rows
 
 
 def _flow_rows(draw, packets):
@@ -179,11 +214,19 @@ def question(seed, packets=500):
 
 
 def timeless(answer):
-    """Without a probe's two timestamps."""
+    """Without a probe's two timestamps, and what it says of its queue and its place there."""
 
     def mask(_, frame):
         if frame[12:14] == b"\x88\xb6":
-            return frame[:26] + bytes(6) + frame[32:34] + bytes(6) + frame[40:]
+            return (
+                frame[:26]
+                + bytes(6)
+                + frame[32:34]
+                + bytes(6)
+                + frame[40:56]
+                + bytes(24)
+                + frame[80:]
+            )
         return frame
 
     return masked(answer, mask)

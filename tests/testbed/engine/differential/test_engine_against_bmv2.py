@@ -142,6 +142,7 @@ def test_p4runtime_shell_reads_the_same_entries_from_both(shell):
     assert dumps[0] == dumps[1]
     assert {name for name, entries in dumps[0].items() if entries} >= TABLES.keys() - {
         "segments",
+        *("detour_classes", "detours", "detour_segments", "detour_state", "queue_limits"),
         "alternates",
         "splits",
         "members",
