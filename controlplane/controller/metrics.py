@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from qroute.controlplane.controller.controller import Controller
 from qroute.controlplane.controller.standalone import Service
 from qroute.controlplane.planner.plan import Plan
-from qroute.model.network import DELAY, JITTER, LOSS
+from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS
 
 _LINK_LABELS = ("src", "dst", "port")
 
@@ -51,12 +51,13 @@ def _links(controller: Controller) -> Iterator[Metric]:
     for name, meaning, column in (
         ("delay_seconds", "One-way delay", values[:, DELAY] / 1e3),
         ("jitter_seconds", "Jitter", values[:, JITTER] / 1e3),
-        ("loss_ratio", "The share of probes lost", values[:, LOSS] / 100),
+        ("loss_ratio", "The share of frames lost", values[:, LOSS] / 100),
+        ("capacity_bytes_per_second", "What it can carry", values[:, BANDWIDTH] * 1e6 / 8),
         ("up", "0 if it is silent, or a router is away", ~network.arcs_of(controller.monitor.down)),
         ("avoided", "1 if the plan leaves it out", network.arcs_of(problem.down)),
     ):
         family = GaugeMetricFamily(f"qroute_link_{name}", meaning, labels=_LINK_LABELS)
-        for arc in np.flatnonzero(~np.isnan(column)).tolist():
+        for arc in np.flatnonzero(np.isfinite(column)).tolist():
             family.add_metric(labels[arc], float(column[arc]))
         yield family
 

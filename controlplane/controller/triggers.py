@@ -160,7 +160,8 @@ class Triggers:
             had, used = self._plan.usable(policy.name), self._used.get(policy.name, False)
             has = bandwidth_share(left_mbps, now.demand_mbps(policy)) >= 1
             if (lost := had & ~has & used).any():
-                return Verdict(Urgency.SOON, self._room_said(now, lost, "too little", policy.name))
+                urgency = Urgency.PROMPT if now.places_flows else Urgency.SOON
+                return Verdict(urgency, self._room_said(now, lost, "too little", policy.name))
             if (gained := has & ~had).any() and self._unsatisfied:
                 return Verdict(Urgency.SOON, self._room_said(now, gained, "enough", policy.name))
             if (had != has).any():

@@ -22,6 +22,13 @@ local probe_header = {
     {16, 32, "unsigned", ProtoField.uint32("qroute_probe.tag", "Tag")},
     {48, 32, "unsigned", ProtoField.uint32("qroute_probe.round", "Round")},
     {80, 64, "unsigned", ProtoField.uint64("qroute_probe.sent", "Sent (us)")},
+    {336, 32, "unsigned", ProtoField.uint32("qroute_probe.wait", "Wait in the queue (us)")},
+    {368, 32, "unsigned", ProtoField.uint32("qroute_probe.longest_wait", "Longest wait (us)")},
+    {400, 32, "unsigned", ProtoField.uint32("qroute_probe.sent_frames", "Frames sent")},
+    {432, 32, "unsigned", ProtoField.uint32("qroute_probe.paired_bytes", "Paired bytes")},
+    {464, 32, "unsigned", ProtoField.uint32("qroute_probe.paired_time", "Their time (us)")},
+    {496, 32, "unsigned", ProtoField.uint32("qroute_probe.unspaced_bytes", "Unspaced bytes")},
+    {528, 32, "unsigned", ProtoField.uint32("qroute_probe.reverse_frames", "Frames received")},
 }
 
 local function declare(layout, fields)
@@ -89,7 +96,7 @@ function qroute.dissector(buffer, info, root)
 end
 
 function probe.dissector(buffer, info, root)
-    if buffer:len() < 18 then return 0 end
+    if buffer:len() < 70 then return 0 end
     info.cols.protocol = "QROUTE probe"
     show(root:add(probe, buffer()), buffer(), probe_header)
 end

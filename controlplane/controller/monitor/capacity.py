@@ -39,9 +39,10 @@ class _Case:
 
 
 class Capacity:
-    """`mbps` is by arc, and never above `declared_mbps`."""
+    """`mbps` is by arc, and never above `declared_mbps`. `reverse` has each arc's opposite."""
 
-    def __init__(self, declared_mbps: NDArray, after_queue: bool) -> None:
+    def __init__(self, declared_mbps: NDArray, reverse: NDArray, after_queue: bool) -> None:
+        self._reverse = reverse
         self.declared_mbps, self.mbps = declared_mbps.copy(), declared_mbps.copy()
         self.suspected_mbps: dict[int, float] = {}  # by arc: a reading that no other has confirmed
         self._after_queue = after_queue
@@ -52,6 +53,9 @@ class Capacity:
 
     def follow_pairs(self, seen: Intervals, now_s: float) -> None:
         """Read the rate of the routers' own queues."""
+        for arc in list(self.suspected_mbps):
+            if now_s - self._cases[arc].lower_at_s > _FORGOTTEN_S:
+                del self.suspected_mbps[arc]
         if not seen.paired_us.any():
             return
         bits = 8.0 * (seen.paired_bytes + seen.unspaced_bytes)
@@ -81,11 +85,11 @@ class Capacity:
             self._held_up[:, arc] = 0
             self._read(arc, bits / max(elapsed_us, 1), elapsed_us, now_s)
 
-    def carried(self, arc: int, mbps: float, now_s: float) -> None:
-        """A train has crossed an arc at this rate, so it can carry at least as much."""
+    def carried(self, arc: int, mbps: float, is_most: bool, now_s: float) -> None:
+        """A train has crossed an arc at this rate, which may not be the most that it can carry."""
         if mbps > self.mbps[arc] * (1 + self._error):
             self._rise(arc, mbps, now_s)
-        elif not self._after_queue:  # then it is the others that may have been too high
+        elif is_most:
             self._cases[arc].higher_mbps = self._cases[arc].higher_since_s = math.inf
 
     def _read(self, arc: int, mbps: float, for_us: float, now_s: float) -> None:
@@ -112,6 +116,10 @@ class Capacity:
             self.suspected_mbps[arc] = mbps
             return
         self._set(arc, mbps if agrees else float(np.average(rates, weights=times_us)))
+        # The way back has often lost as much, with no traffic to show it.
+        if self.mbps[reverse := int(self._reverse[arc])] > self.mbps[arc] * (1 + _AGREEMENT):
+            self.suspected_mbps.setdefault(reverse, float(self.mbps[arc]))
+            self._cases[reverse].lower_at_s = now_s
         if now_s - case.risen_at_s < _LONGEST_HOLD_S + case.hold_s:
             case.hold_s = min(2 * case.hold_s, _LONGEST_HOLD_S)
         elif case.risen_at_s > -math.inf:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qroute.controlplane.controller.monitor.capacity import Capacity
+from qroute.controlplane.controller.monitor.clocks import reverse_arcs
 from qroute.controlplane.controller.monitor.counts import Counts, Intervals
 from qroute.controlplane.controller.monitor.estimates import Estimates
 from qroute.controlplane.controller.monitor.loss import Loss
@@ -40,7 +41,7 @@ class Links:
         self._prober = prober
         self._counts = Counts(len(values), self._after_queue)
         self._loss = Loss(values[:, LOSS], network.loss_bursts)
-        self._capacity = Capacity(values[:, BANDWIDTH], self._after_queue)
+        self._capacity = Capacity(values[:, BANDWIDTH], reverse_arcs(network), self._after_queue)
         most_frames = min(_TRAINS_SHARE * switches.max_packet_rate * round_s, _MOST_TRAIN_FRAMES)
         self._trains = Trains(prober, self._capacity, self._after_queue, most_frames)
         self._error_ms = np.zeros(len(values))
@@ -61,8 +62,7 @@ class Links:
         estimates, capacity = self.estimates, self._capacity
         self._counts.forget(down)
         seen = self._counts.add(samples)
-        sending_ms = 8e-3 * PROBE.itemsize / capacity.mbps[samples.arc]
-        delay_ms = np.maximum(samples.delay_ms - sending_ms, 0)
+        delay_ms = self._delays_ms(samples)
         sent, lost = seen.sent, seen.lost
         capacity.follow_pairs(seen, now_s)
         if not self._after_queue:
@@ -82,6 +82,15 @@ class Links:
         if self._prober.round % _ROUNDS_PER_TREND == 0:
             estimates.follow_trends()
         return seen
+
+    def _delays_ms(self, samples: Samples) -> NDArray:
+        """Without the time to send a probe. A wait that may be wrong explains a long delay away,
+        but makes none short; nor does a capacity that may have returned."""
+        arcs, capacity = samples.arc, self._capacity
+        least_ms = samples.delay_ms - 8e-3 * PROBE.itemsize / capacity.mbps[arcs]
+        most_ms = samples.delay_ms if self._after_queue else samples.took_ms
+        most_ms = most_ms - 8e-3 * PROBE.itemsize / capacity.declared_mbps[arcs]
+        return np.maximum(np.clip(self.estimates.values[arcs, DELAY], least_ms, most_ms), 0)
 
     def _held_up(self, seen: Intervals, arcs: NDArray, delay_ms: NDArray) -> NDArray:
         """By arc, whether it is slow and loses frames, as if a queue beyond its router is full."""

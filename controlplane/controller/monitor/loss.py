@@ -17,7 +17,7 @@ _SOMEWHAT_MORE, _MUCH_MORE, _LESS, _SINCE_CHANGE = range(4)  # the tests
 _EVIDENCE, _SENT, _LOST, _LOSSY_ROUNDS = range(4)  # what each has gathered
 _SOMEWHAT, _MUCH = 2.5, 10.0  # times the present loss
 _SURE = 18.0  # a busy link is tested thousands of times a second
-_DOUBTFUL = 6.0  # enough to ask for more samples, or to raise an estimate that is new itself
+_DOUBTFUL = 6.0  # enough to ask for more samples, or to correct a loss that is no declared one
 _PLAUSIBLE = 3.0  # the declared loss holds while no other has more evidence than this
 _FEWEST_LOSSY_ROUNDS = 3  # an outage of a moment is no rate of loss
 _LEAST_CHANGE = 0.2  # as a share of the present loss
@@ -80,7 +80,7 @@ def _has_drifted(test: NDArray, present: float, declared: float) -> bool:
         return False
     if seen > present and test[_LOSSY_ROUNDS] < _FEWEST_LOSSY_ROUNDS:
         return False
-    needed = _DOUBTFUL if seen > present > declared else _SURE
+    needed = _DOUBTFUL if present > declared else _SURE
     return _evidence(test[_SENT], test[_LOST], seen, present) > needed
 
 

@@ -256,7 +256,7 @@ class Monitor:
             if np.isfinite(self._estimates.values[:, BANDWIDTH]).any():
                 with contextlib.suppress(SwitchError):  # the loss of a switch is noticed elsewhere
                     self._bandwidth.count(await self._read("unreserved_tx"), self._clock())
-            if was_hurried:
+            if is_hurried or was_hurried:
                 self._on_news()
             was_hurried = is_hurried
             await asyncio.sleep(_HURRIED_COUNTER_S)

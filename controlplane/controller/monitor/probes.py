@@ -93,9 +93,10 @@ class Wagons(NamedTuple):
 
     arc: NDArray
     round: NDArray
-    sent_us: NDArray  # when it joined the first router's queue
+    wait_us: NDArray  # in the first router's queue
     left_us: NDArray  # when it left that
     received_us: NDArray  # on the second router's clock
+    took_us: NDArray  # from router to router, plus the offset of their clocks
 
 
 class Prober:
@@ -185,7 +186,12 @@ class Prober:
 
     def _wagons(self, probes: NDArray) -> Wagons:
         probes = probes[probes["tag"] - _PADDED_TRAIN < len(self._network.src)]
-        arcs, sent_us = probes["tag"] - _PADDED_TRAIN, probes["sent_us"]
+        sent_us, received_us = probes["sent_us"], probes["received_us"]
         return Wagons(
-            arcs, probes["round"], sent_us, sent_us + probes["wait_us"], probes["received_us"]
+            arc=probes["tag"] - _PADDED_TRAIN,
+            round=probes["round"],
+            wait_us=probes["wait_us"],
+            left_us=sent_us + probes["wait_us"],
+            received_us=received_us,
+            took_us=np.where(probes["link_us"], probes["link_us"], received_us - sent_us),
         )

@@ -19,7 +19,8 @@ _EXACT_US, _ROUGH_US, _LOSS_US = 3000, 8000, 1000
 _CAPACITY_EVERY_S, _LOSS_EVERY_S = 1.0, 0.25
 _MOST_IN_A_ROW = 6  # rounds with a train, for one doubt
 _FEWEST_TO_TIME = 3
-_SPREAD_OUT = 1.2  # a train that takes so much longer to come than to go has met a bottleneck
+_STRETCH = 4.0  # the most by which a train is longer than the last
+_LEAST_GAP_US = 0.1
 
 
 class Trains:
@@ -33,6 +34,8 @@ class Trains:
         arcs = len(capacity.mbps)
         self._capacity_at_s, self._loss_at_s = np.full(arcs, -np.inf), np.full(arcs, -np.inf)
         self._doubted_rounds = np.zeros(arcs, np.int64)
+        self._train_us = _EXACT_US if after_queue else _ROUGH_US
+        self._stretch = np.ones(arcs)  # of its padded trains
         self._frame_bytes = np.zeros(arcs, np.int64)  # of its last padded train
 
     def send(self, up: NDArray, is_lossy: NDArray, loss_in_doubt: NDArray, now_s: float) -> None:
@@ -44,6 +47,7 @@ class Trains:
         is_urgent = (self._doubted_rounds > 0) & (self._doubted_rounds <= _MOST_IN_A_ROW)
         if not (is_urgent | is_thin | is_suspect | is_lossy).any():
             return
+        self._stretch[~(is_thin | is_suspect)] = 1
         padded = (is_thin | is_suspect) & (now_s - self._capacity_at_s >= _CAPACITY_EVERY_S)
         padded |= is_suspect & is_urgent
         plain = is_urgent | is_lossy & (now_s - self._loss_at_s >= _LOSS_EVERY_S)
@@ -53,39 +57,50 @@ class Trains:
             if left <= 0:
                 return
             mbps = capacity.suspected_mbps.get(arc, float(capacity.mbps[arc]))
-            frames, frame_bytes = self._padded(mbps) if padded[arc] else _plain(mbps)
+            frames, frame_bytes = self._padded(arc, mbps) if padded[arc] else _plain(mbps)
             self._prober.send_train(arc, frames, frame_bytes)
             self._loss_at_s[arc], left = now_s, left - frames
             if padded[arc]:
                 self._capacity_at_s[arc], self._frame_bytes[arc] = now_s, frame_bytes
 
-    def _padded(self, mbps: float) -> tuple[int, int]:
+    def _padded(self, arc: int, mbps: float) -> tuple[int, int]:
         """How many frames, and how long each is: longer than a plain one, to be told from it."""
-        total_bytes = mbps * (_EXACT_US if self._after_queue else _ROUGH_US) / 8
+        total_bytes = self._stretch[arc] * mbps * self._train_us / 8
         frames = int(np.clip(total_bytes / _LONGEST_BYTES, _FEWEST_FRAMES, _MOST_FRAMES))
         return frames, int(np.clip(total_bytes / frames, PROBE.itemsize + 1, _LONGEST_BYTES))
 
     def time(self, wagons: Wagons, is_steady: NDArray, now_s: float) -> None:
-        """Learn from the padded trains that made no queue at their own router.
+        """Learn from the padded trains that have arrived.
 
         Jitter bunches frames, so times of arrival count only on an arc that `is_steady`.
         """
         for arc in np.unique(wagons.arc).tolist():
             own = wagons.arc == arc
             own &= wagons.round == wagons.round[own].max()
-            if own.sum() < _FEWEST_TO_TIME:
-                continue
-            going_us, coming_us = np.ptp(wagons.left_us[own]), np.ptp(wagons.received_us[own])
-            if self._after_queue and going_us < 2 * LEAST_READING_US:
-                took_us, met_nothing = going_us, going_us == 0
-            elif not self._after_queue and is_steady[arc]:
-                took_us = max(going_us, coming_us)
-                is_longest = self._frame_bytes[arc] == _LONGEST_BYTES
-                met_nothing = is_longest and took_us <= _SPREAD_OUT * np.ptp(wagons.sent_us[own])
-            else:
-                continue
-            bits = 8 * int(self._frame_bytes[arc]) * (int(own.sum()) - 1)
-            self._capacity.carried(arc, math.inf if met_nothing else bits / max(took_us, 1), now_s)
+            if own.sum() >= _FEWEST_TO_TIME:
+                self._time(arc, Wagons(*(column[own] for column in wagons)), is_steady[arc], now_s)
+
+    def _time(self, arc: int, train: Wagons, is_steady: bool, now_s: float) -> None:
+        """A train that made too little of a queue for a reading shows the least that its link can
+        carry. The next is longer, since the controller may send too slowly to fill the link."""
+        frame_bytes = int(self._frame_bytes[arc])
+        if self._after_queue:
+            gap_us, queue_us = np.diff(train.left_us).mean(), train.wait_us.max()
+        elif is_steady:
+            gap_us, queue_us = np.median(np.diff(train.received_us)), np.ptp(train.took_us)
+        else:
+            return
+        if queue_us > self._train_us:
+            self._stretch[arc] = max(self._stretch[arc] / 2, 1)
+        elif queue_us < self._train_us / _STRETCH and frame_bytes < _LONGEST_BYTES:
+            self._stretch[arc] *= _STRETCH / 2 if queue_us else _STRETCH
+        if self._after_queue and queue_us >= 2 * LEAST_READING_US:
+            return
+        # Where routers cannot time it, a wait for under one frame may be only their own pace.
+        has_queued = queue_us > (0 if self._after_queue else gap_us)
+        is_ample = not has_queued and (frame_bytes == _LONGEST_BYTES or not gap_us)
+        mbps = math.inf if is_ample else 8 * frame_bytes / max(float(gap_us), _LEAST_GAP_US)
+        self._capacity.carried(arc, mbps, bool(has_queued) and not self._after_queue, now_s)
 
 
 def _plain(mbps: float) -> tuple[int, int]:
