@@ -1,4 +1,4 @@
-const port_t DROP_PORT = 511;  // what `mark_to_drop` puts in `egress_spec`
+const port_t NOWHERE = 511;  // what `mark_to_drop` puts in `egress_spec`
 const bit<32> FIRST_TRAIN_TAG = 1 << 30;  // the probes of a train only add to a link's traffic
 
 // What the controller measures with: probes of each link, and reports of new flows.
@@ -78,7 +78,7 @@ control Departure(inout headers_t hdr, in standard_metadata_t std) {
     // Of the last frame that had to wait.
     @name(".last_left_us") register<bit<32>>(NUM_PORTS) last_left_us;
     @name(".last_bytes") register<bit<32>>(NUM_PORTS) last_bytes;
-    @name(".last_priority") register<priority_t>(NUM_PORTS) last_priority;
+    @name(".last_place") register<bit<32>>(NUM_PORTS) last_place;  // its number, and its priority
     // Sums over the pairs. Those that the clock cannot tell apart are unspaced.
     @name(".paired_bytes") register<bit<32>>(NUM_PORTS) paired_bytes;
     @name(".paired_us") register<bit<32>>(NUM_PORTS) paired_us;
@@ -117,7 +117,7 @@ control Departure(inout headers_t hdr, in standard_metadata_t std) {
 
     apply {
         if ((hdr.qroute.isValid() || hdr.probe.isValid())
-                && std.egress_port != CPU_PORT && std.egress_spec != DROP_PORT) {
+                && std.egress_port != CPU_PORT && std.egress_spec != NOWHERE) {
             port = (bit<32>) std.egress_port;
             bit<32> frames;
             sent_frames.read(frames, port);
@@ -126,12 +126,13 @@ control Departure(inout headers_t hdr, in standard_metadata_t std) {
                 note_wait();
                 bit<32> left_us;
                 bit<32> bytes;
-                priority_t priority;
+                bit<32> place;
                 last_left_us.read(left_us, port);
                 last_bytes.read(bytes, port);
-                last_priority.read(priority, port);
+                last_place.read(place, port);
                 bit<32> gap_us = (bit<32>) std.egress_global_timestamp - left_us;
-                if (gap_us < std.deq_timedelta && priority == std.priority) {
+                bool is_next = place == (frames - 1)[28:0] ++ std.priority;
+                if (is_next && gap_us < std.deq_timedelta) {
                     if (gap_us == 0) {
                         add_unspaced(bytes);
                     } else {
@@ -149,7 +150,7 @@ control Departure(inout headers_t hdr, in standard_metadata_t std) {
                 }
                 last_left_us.write(port, (bit<32>) std.egress_global_timestamp);
                 last_bytes.write(port, bytes);
-                last_priority.write(port, std.priority);
+                last_place.write(port, frames[28:0] ++ std.priority);
             }
             if (hdr.probe.isValid()) {
                 stamp_probe(frames);

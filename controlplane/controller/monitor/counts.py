@@ -33,17 +33,17 @@ _COLUMNS = _AWAITED + 1
 class Intervals(NamedTuple):
     """By arc, what has happened since the last reading. All is 0 if no probe has come."""
 
-    rounds: NDArray
-    missed_probes: NDArray
-    elapsed_us: NDArray
-    sent: NDArray  # frames
-    lost: NDArray
-    received_bytes: NDArray
-    paired_bytes: NDArray  # that the link sent in `paired_us`, while others waited
-    paired_us: NDArray
-    unspaced_bytes: NDArray  # more of those, which seemed to take no time
-    longest_wait_ms: NDArray
-    reverse_frames: NDArray  # that the opposite arc has delivered
+    rounds: NDArray  # (arcs,)
+    missed_probes: NDArray  # (arcs,)
+    elapsed_us: NDArray  # (arcs,)
+    sent: NDArray  # (arcs,): frames
+    lost: NDArray  # (arcs,)
+    received_bytes: NDArray  # (arcs,)
+    paired_bytes: NDArray  # (arcs,): that the link sent in `paired_us`, while others waited
+    paired_us: NDArray  # (arcs,)
+    unspaced_bytes: NDArray  # (arcs,): more of those, which seemed to take no time
+    longest_wait_ms: NDArray  # (arcs,)
+    reverse_frames: NDArray  # (arcs,): that the opposite arc has delivered
 
 
 class Counts:

@@ -38,8 +38,8 @@ class _History(NamedTuple):
     unchanged: NDArray  # (arcs,): the samples since its link last changed
     unfitted: NDArray  # (arcs,): the samples since its band was last fitted
     outside: NDArray  # (arcs,): a bit for each of those that fell outside it, the newest lowest
-    newest_round: NDArray
-    latest_ms: NDArray  # what the newest probe took, with its wait
+    newest_round: NDArray  # (arcs,)
+    latest_ms: NDArray  # (arcs,): what the newest probe took, with its wait
     trials: NDArray  # (arcs, 2): recent probes, and the lost ones
 
 
@@ -83,6 +83,11 @@ class Estimates:
         """The lost share of the last probes, however few, and whatever lost them."""
         probes, lost = self._history.trials.T
         return lost / np.maximum(probes, RECENT)
+
+    @property
+    def in_doubt(self) -> NDArray:
+        """By arc, whether a recent sample lies outside its band, and no new band is fitted yet."""
+        return self._history.outside % 2**MAJORITY != 0
 
     def add(
         self,

@@ -12,6 +12,7 @@ from qroute.controlplane.controller.monitor.probes import Samples
 from qroute.model.network import BANDWIDTH, DELAY, JITTER, LOSS, Network
 
 FEWEST_MISSED, WHEN_CONGESTED, MOST_MISSED = 3, 12, 40  # probes in a row
+_MOST_TO_RETURN = 16  # probes
 _FALSE_ALARM = 1e-7  # the chance, in each round, that a link's own loss looks like silence
 _MARGIN_MS, _QUEUE_MS = 10.0, 20.0
 LONGEST_FLIGHT_MS = 1000.0  # that is waited for, on a link whose delay is not known
@@ -64,7 +65,8 @@ class Liveness:
         silent = (missed >= self._patience()) & ~self._excused()
         self._heard_before[silent] = estimates.heard[silent]
         # It returns with enough samples to show its delay, which may be why it fell silent.
-        self._silent = silent | self._silent & (estimates.heard - self._heard_before < MAJORITY)
+        needed = np.where(estimates.in_doubt, _MOST_TO_RETURN, MAJORITY)
+        self._silent = silent | self._silent & (estimates.heard - self._heard_before < needed)
 
     def _patience(self) -> NDArray:
         estimates = self._estimates

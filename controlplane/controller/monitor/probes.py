@@ -91,12 +91,12 @@ class Samples(NamedTuple):
 class Wagons(NamedTuple):
     """The probes of padded trains that have crossed a link."""
 
-    arc: NDArray
-    round: NDArray
-    wait_us: NDArray  # in the first router's queue
-    left_us: NDArray  # when it left that
-    received_us: NDArray  # on the second router's clock
-    took_us: NDArray  # from router to router, plus the offset of their clocks
+    arc: NDArray  # (probes,)
+    round: NDArray  # (probes,)
+    wait_us: NDArray  # (probes,): in the first router's queue
+    left_us: NDArray  # (probes,): when it left that
+    received_us: NDArray  # (probes,): on the second router's clock
+    took_us: NDArray  # (probes,): from router to router, plus the offset of their clocks
 
 
 class Prober:

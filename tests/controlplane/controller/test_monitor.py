@@ -88,7 +88,7 @@ def test_capacity_that_comes_and_goes_is_trusted_less_each_time(start_testbed):
         for bandwidth in ("3Mbps", "10Mbps"):
             net.set_link("a", "b", bandwidth=bandwidth)
             net.wait(3)
-    assert 1 <= sum("rose" in text for text in said(net, "link_changed")) <= 2
+    assert 1 <= sum("a > b rose" in text for text in said(net, "link_changed")) <= 2
 
 
 @both_queueings
@@ -103,6 +103,28 @@ def test_congestion_is_no_property_of_a_link_and_no_failure(start_testbed, queue
     assert (found.delay_ms, found.jitter_ms, found.loss_pct) == (5, 6, 0.5)
     assert said(net, "link_changed") == said(net, "link_down") == []
     assert all(note.time_s < 1 for note in net.controller_log if note.kind == "plan")
+
+
+def test_frames_that_come_just_as_a_link_falls_free_take_none_of_its_capacity(start_testbed):
+    """Links of one rate hand frames on in step, so those of a high priority often wait no time."""
+    line = [Link(*ends, 1, bandwidth_mbps=10) for ends in ("ab", "bc", "db")]
+    net = start_testbed(line, queueing="priority")
+    net.start_flow("a", "c", "live", size=1400, pattern="poisson")
+    net.start_flow("a", "c", rate="12Mbps", size=1400)
+    net.start_flow("d", "c", rate="100kbps", size=1400)
+    net.wait(10)
+    assert said(net, "link_changed") == []
+
+
+def test_a_link_that_fell_silent_by_growing_longer_returns_with_its_new_delay(start_testbed):
+    net = start_testbed(triangle())
+    flow = net.start_flow("a", "b", "voip")
+    net.wait(1)
+    net.set_link("a", "b", delay="300ms")
+    net.wait(2)
+    kinds = [note.kind for note in net.controller_log]
+    assert kinds.index("link_down") < kinds.index("link_changed") < kinds.index("link_up")
+    assert flow.path == list("acb")
 
 
 def test_a_call_leaves_a_flood_within_a_second(start_testbed):

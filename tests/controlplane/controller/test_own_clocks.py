@@ -50,7 +50,7 @@ class Overlay:
         probes = inbox.frames.view(PROBE)[:, 0]
         assert not probes["link_us"].any()
         senders, crossed = inbox.switches.copy(), probes["port"] != CPU_PORT
-        senders[crossed] = self.network.src[probes["tag"][crossed]]
+        senders[crossed] = self.network.src[probes["tag"][crossed] % 2**30]  # trains mark theirs
         for field, routers in (("sent_us", senders), ("received_us", inbox.switches)):
             probes[field] = (
                 probes[field] * (1 + self.ppm[routers] / 1e6) + self.ahead_s[routers] * 1e6
@@ -274,3 +274,18 @@ def test_a_router_that_only_seemed_frozen_costs_no_packet(overlay):
         assert flows[0].path == list("acd" if down else "abd")
     for flow in flows:
         flow.assert_qos(compliant=None, max_loss=0)
+
+
+def test_capacity_and_loss_are_seen_through_switches_of_which_nothing_is_known(overlay):
+    it = overlay([Link("a", "b", 10, bandwidth_mbps=10)])
+    switches = it.backend.switches()
+    switches.egress_follows_queue, it.backend.switches = False, lambda: switches
+    it.start()
+    it.net.start_flow("a", "b", rate="5Mbps", size=1400)
+    for mbps, loss_pct in ((3, 0), (10, 0), (10, 5), (10, 0)):
+        it.net.set_link("a", "b", bandwidth=f"{mbps}Mbps", loss=f"{loss_pct}%")
+        it.net.wait(5)
+        delay_ms, jitter_ms, found_pct, found_mbps, _ = it.controller.monitor.estimates[0]
+        assert (delay_ms, jitter_ms) == (10, 0)
+        assert found_pct == pytest.approx(loss_pct, rel=0.5)
+        assert found_mbps == pytest.approx(mbps, rel=0.1)
