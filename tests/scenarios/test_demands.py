@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import qroute
+from qroute.controlplane.controller.monitor.probes import probe_mbps
 from qroute.model.network import BANDWIDTH, Link, Network
 from qroute.scenarios.loader import scenario_from_mapping
 from qroute.scenarios.runner import run_scenario
@@ -25,7 +26,7 @@ CLASSES = [
     {"share": "60%", "size": 1000},
 ]
 WORKLOAD = {"matrix": "uniform", "load": "50%", "classes": CLASSES}
-PINNED_HEADER_BYTES, PROBE_MBPS = 54, 0.00896
+PINNED_HEADER_BYTES, PROBE_MBPS = 54, probe_mbps(0.05)
 
 
 def scenario_of(demands, topology=RING, **keys):
