@@ -135,6 +135,7 @@ class _Judge:
     ) -> None:
         self._network, self._listed, self._protected = plan.problem.network, listed, protected
         self._usual = _by_arc(usual)
+        self._promised = {key for key, place in plan.placement.items() if place.is_promised}
 
     def case(self, outage: Outage, moved: _Ways) -> dict[str, Any]:
         """`moved` has the ways of the flows that meet the outage; without one, of all flows."""
@@ -147,7 +148,9 @@ class _Judge:
                 continue
             # Only a protected flow has been promised room after it has met a failure.
             exposed = moved.keys() - self._protected if outage.links else set()
-            promised = [use for use in uses if use.claim.key not in exposed]
+            promised = [
+                u for u in uses if u.claim.key in self._promised and u.claim.key not in exposed
+            ]
             links.append(
                 {
                     "link": list(network.ends(arc)),
