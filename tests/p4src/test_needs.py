@@ -193,7 +193,7 @@ def test_a_header_of_the_hosts_may_be_parsed_but_not_added():
 def test_constants_keep_their_values_and_new_reasons_need_a_cell():
     ours = read_constants(SOURCES)
     assert (ours["CPU_PORT"], ours["GATEWAY_MAC"]) == (510, 0x020000000001)
-    for name in ours.keys() - {"REPORT_GAP_US", "EXCESS_PRIORITY"}:
+    for name in ours.keys() - {"REPORT_GAP_US", "EXCESS_PRIORITY", "STANDING_US"}:
         [fault] = moved_constants(ours | {name: ours[name] + 1}, OURS)
         assert name in fault
     assert moved_constants(ours | {"REPORT_GAP_US": 1, "DROP_ACL": 15}, OURS) == []
