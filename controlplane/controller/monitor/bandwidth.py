@@ -9,7 +9,8 @@ from qroute.model.network import BANDWIDTH, DELAY, LOSS, Network
 
 SEGMENT_BYTES = 1460
 WINDOW_BYTES, ACKED_AT_ONCE, TIMEOUT_S = 64 * 1024, 2, 3.0  # the paper's Wmax, b and T0
-_REMEMBERED_S = 9.9
+_REMEMBERED_S, _WHOLE_READING_S = 9.9, 0.9
+_SURGE, _CLEARLY_LESS = 1.75, 0.7  # times the traffic that a link counts as having
 _LEAST_MBPS = 1e-6  # a network's bandwidths are above zero
 
 
@@ -48,8 +49,9 @@ class Rates:
 class Bandwidth:
     """Only best-effort traffic is subtracted here; the planner subtracts the flows that it places.
 
-    A link counts as being as full as it was at any reading of the last ten seconds. Otherwise
-    flows would swing back in every pause of the traffic that drove them away.
+    A link counts as being as full as it was in any of the last ten seconds, and stays so until its
+    traffic has clearly fallen. Otherwise flows would swing back in every pause of the traffic that
+    drove them away. A reading of under a second is mostly chance, unless it shows a surge.
     """
 
     def __init__(self, network: Network, unknown_capacity: str) -> None:
@@ -57,16 +59,26 @@ class Bandwidth:
         self._model = {"mathis": mathis_mbps, "padhye": padhye_mbps}.get(unknown_capacity)
         self._readings: deque[tuple[float, NDArray]] = deque()  # each with its time
         self._used_mbps = np.zeros(len(network.src))
-        self._unreserved = Rates()
+        self._lately, self._by_second, self._second_at_s = Rates(), Rates(), -np.inf
 
     def count(self, cells: NDArray, now_s: float) -> None:
         """Take a reading of the `unreserved_tx` counter."""
-        self._unreserved.count(cells[self._network.src, self._network.port, 1], now_s)
-        if self._unreserved.mbps is not None:
-            self._readings.append((now_s, self._unreserved.mbps))
-            while now_s - self._readings[0][0] > _REMEMBERED_S:
-                self._readings.popleft()
-            self._used_mbps = np.max([mbps for _, mbps in self._readings], axis=0)
+        total_bytes = cells[self._network.src, self._network.port, 1]
+        self._lately.count(total_bytes, now_s)
+        if is_whole := now_s - self._second_at_s >= _WHOLE_READING_S:
+            self._by_second.count(total_bytes, now_s)
+            self._second_at_s = now_s
+        if (mbps := self._lately.mbps) is None:
+            return
+        mbps = mbps * (mbps > _SURGE * self._used_mbps)
+        if is_whole and self._by_second.mbps is not None:
+            mbps = np.maximum(mbps, self._by_second.mbps)
+        self._readings.append((now_s, mbps))
+        while now_s - self._readings[0][0] > _REMEMBERED_S:
+            self._readings.popleft()
+        peak_mbps = np.max([mbps for _, mbps in self._readings], axis=0)
+        is_held = (peak_mbps > _CLEARLY_LESS * self._used_mbps) & (peak_mbps < self._used_mbps)
+        self._used_mbps = np.where(is_held, self._used_mbps, peak_mbps)
 
     def capacity_mbps(self, values: NDArray) -> NDArray:
         """As in `values`; or where they have none, by the model for their delays and losses."""

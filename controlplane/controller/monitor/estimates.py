@@ -20,7 +20,6 @@ from qroute.support.jit import kernel
 
 MAJORITY, RECENT, WINDOW = 5, 9, 64  # samples
 NOISE_MS = 1.0  # what an idle software switch and the comparison of clocks may add
-_NOISE_PER_LAG = 4.0  # a probe waits in two switches, and jitter is the spread of that
 _LEAST_MS, _AS_BEFORE = 0.001, 0.1  # for a first measurement; the latter is a share
 _FEWEST_OUTSIDE = 3  # of a window's samples, if each can be trusted; if not, a quarter of them
 _CLOSE = 0.25  # of a band's width
@@ -94,17 +93,15 @@ class Estimates:
         samples: Samples,
         down: NDArray,
         frames_per_ms: NDArray,
-        error_ms: NDArray | float,
-        lag_ms: float | None,
+        error_ms: NDArray,
+        may_stall: bool,
     ) -> None:
         """What arcs that are `down` have lost is a failure, and does not count as loss.
 
-        A sample may be off by its arc's `error_ms`. Where routers time the probes by clocks of
-        their own, they have a `lag_ms`, which delays the probes too. Taking that for the links'
-        doing would cause replanning, and so more lag.
+        A sample may be off by its arc's `error_ms`; a few by any amount, if routers `may_stall`.
         """
-        self._may_stall = lag_ms is not None
-        self.noise_ms[:] = NOISE_MS + _NOISE_PER_LAG * (lag_ms or 0.0) + error_ms
+        self._may_stall = may_stall
+        self.noise_ms[:] = NOISE_MS + error_ms
         self.heard += np.bincount(samples.arc, minlength=len(self.heard))
         reach_ms = self.values[:, JITTER] / 2 + self.noise_ms
         _add(samples, down, frames_per_ms, self._middle_ms, reach_ms, self._history)
@@ -175,6 +172,7 @@ class Estimates:
         """Fit a new band to each arc whose samples have long left much of the old one empty."""
         history, jitter_ms = self._history, self.values[:, JITTER]
         outside = history.outside % 2**RECENT if self._may_stall else history.outside
+        self._widen_rough_bands()
         is_settled = (history.unfitted >= WINDOW) & (outside == 0) & ~self.unmeasured
         is_declared = (self.values[:, :2] == self.declared[:, :2]).all(axis=1)
         arcs = np.flatnonzero(is_settled & ((jitter_ms > 0) | ~is_declared))
@@ -197,6 +195,17 @@ class Estimates:
                 if wrong or self._fits_declared(arc, samples):
                     self._set(arc, self._fit(arc, samples), WINDOW, samples)
 
+    def _widen_rough_bands(self) -> None:
+        """The first few samples of a change may happen to lie close together."""
+        history, jitter_ms = self._history, self.values[:, JITTER]
+        is_rough = (self._fitted_to < WINDOW) & (history.unfitted <= WINDOW)
+        for arc in np.flatnonzero(is_rough & (jitter_ms > self.noise_ms)).tolist():
+            count = int(history.unchanged[arc])
+            samples = self._trusted(history.delays[arc, -count:])
+            band = self._fit(arc, samples)
+            if not history.outside[arc] and band.jitter_ms > (1 + _AS_BEFORE) * jitter_ms[arc]:
+                self._set(arc, band, count, samples)
+
     def _trusted(self, samples: NDArray) -> NDArray:
         """Without those that a stall of the machine may have made."""
         if not self._may_stall:
@@ -212,7 +221,8 @@ class Estimates:
             top_ms = middle_ms + width_ms / 2
             # Jitter takes a delay no further below the declared one than above it.
             widest_ms = 2 * (most_ms - self.declared[arc, DELAY])
-            width_ms = max(width_ms, min(_DENSE_DEVIATIONS * samples.std(ddof=1), widest_ms))
+            deviation_ms = samples.std(ddof=1) * (1 + count**-0.5)  # the most that is likely
+            width_ms = max(width_ms, min(_DENSE_DEVIATIONS * deviation_ms, widest_ms))
             middle_ms = top_ms - width_ms / 2
         return _Band(float(samples.mean()), width_ms, middle_ms)
 

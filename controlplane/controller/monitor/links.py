@@ -22,6 +22,9 @@ _MOST_TRAIN_FRAMES = 256  # in a round
 _QUEUE_MS = 5.0  # a wait that shows a queue, and not only a busy switch
 _FULL_FRAME_BITS = 8 * 1560
 _WAIT_ERROR, _ERROR_KEPT = 0.25, 0.9  # a share of the wait; and what a round leaves of that
+# Routers that lag delay the probes too, each in two switches. Taking that for the links' doing
+# would cause replanning, and so more lag.
+_NOISE_PER_LAG = 4.0
 _BUSY_FRAMES = 5  # in a round; fewer fill no queue
 
 
@@ -77,7 +80,10 @@ class Links:
         self._loss.follow(estimates.values[:, LOSS], sent, lost)
         frames_per_ms = seen.sent / np.maximum(seen.rounds, 1) / estimates.round_ms
         samples = samples._replace(delay_ms=delay_ms)
-        estimates.add(samples, down, frames_per_ms, self._error_ms, self._prober.lag_ms)
+        lag_ms = self._prober.lag_ms
+        may_stall = lag_ms is not None or not self._after_queue
+        error_ms = self._error_ms + _NOISE_PER_LAG * (lag_ms or 0.0)
+        estimates.add(samples, down, frames_per_ms, error_ms, may_stall)
         estimates.follow_steps()
         if self._prober.round % _ROUNDS_PER_TREND == 0:
             estimates.follow_trends()
