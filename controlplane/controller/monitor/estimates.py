@@ -22,6 +22,7 @@ MAJORITY, RECENT, WINDOW = 5, 9, 64  # samples
 NOISE_MS = 1.0  # what an idle software switch and the comparison of clocks may add
 _LEAST_MS, _AS_BEFORE = 0.001, 0.1  # for a first measurement; the latter is a share
 _FEWEST_OUTSIDE = 3  # of a window's samples, if each can be trusted; if not, a quarter of them
+_BUNCHED = 0.9  # of a round: a probe that is so much quicker has come with the one before
 _CLOSE = 0.25  # of a band's width
 _DENSE_FRAMES = 2.0  # that are sent in the time of the band's width
 _DENSE_DEVIATIONS = 7.0  # standard ones, between a dense flow's longest delay and its shortest
@@ -148,7 +149,7 @@ class Estimates:
         jitter_ms, count = self.values[arc, JITTER], _since_first(outside)
         # When a delay falls, the probes that were under way come in a bunch, each a round quicker.
         delays = history.delays[arc]
-        while count > 1 and delays[-count] - delays[1 - count] > 0.9 * self.round_ms:
+        while count > 1 and delays[-count] - delays[1 - count] > _BUNCHED * self.round_ms:
             count -= 1
         count -= 1  # the first may have met the change halfway
         if count < MAJORITY:
@@ -158,7 +159,7 @@ class Estimates:
             level_ms = float(np.median(latest))
             kept_ms = jitter_ms if jitter_ms <= noise_ms else 0.0
             self._set(arc, _Band(level_ms, kept_ms, level_ms), MAJORITY, latest)
-        elif count >= RECENT and np.median(np.abs(np.diff(delays[-count:]))) > noise_ms / 2:
+        elif count >= RECENT and self._vary(delays[-count:], noise_ms):
             is_near = np.abs(delays[-count:] - self._middle_ms[arc]).max() < 1.5 * jitter_ms
             if is_near and not self._is_as_declared(arc):
                 count = max(count, int(history.unchanged[arc]))
@@ -167,6 +168,12 @@ class Estimates:
             if np.ptp(samples) <= jitter_ms + noise_ms or band.jitter_ms < jitter_ms:
                 band = band._replace(jitter_ms=jitter_ms)  # so few cannot show that it is less
             self._set(arc, band, count, samples)
+
+    def _vary(self, delays: NDArray, noise_ms: float) -> bool:
+        """Whether most differ from the one before, and not as a delay that rose and fell does."""
+        steps = np.diff(delays)
+        steps = steps[steps > -_BUNCHED * self.round_ms]
+        return bool(2 * np.count_nonzero(np.abs(steps) > noise_ms / 2) > len(steps))
 
     def follow_trends(self) -> None:
         """Fit a new band to each arc whose samples have long left much of the old one empty."""
