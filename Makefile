@@ -15,6 +15,7 @@ CHECKED = NUMBA_BOUNDSCHECK=1 $(PYTEST) -m bounds_checked \
 
 demo: setup
 	$(BIN)/qroute demo
+	$(BIN)/qroute sweep demo --set planner=exact,paper,spf:delay,ecmp:delay,lfa:delay,ti-lfa:delay
 
 test: setup
 	@sh tools/system-packages.sh $(PYTHON) test

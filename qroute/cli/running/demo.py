@@ -23,7 +23,7 @@ def demo(
     json: options.Json = False,
     slow: options.Slow = 1,
 ) -> None:
-    """Send voice, video and gaming across Abilene while a link fails; or run another example."""
+    """Send four flows across a busy Abilene while a link fails; or run another example."""
     if example not in EXAMPLES:
         raise unknown("example", example, EXAMPLES)
     if show:
