@@ -4,7 +4,6 @@ These are the shipped program's, with the default settings. So runs that differ 
 or controller are compared on the same traffic.
 """
 
-from qroute.controlplane.controller.monitor.probes import probe_mbps
 from qroute.controlplane.controller.settings import Settings
 from qroute.p4src.qroute import shipped
 
@@ -16,4 +15,6 @@ def bytes_per_packet() -> int:
 
 def mbps_per_link() -> float:
     """The probes, in each direction."""
+    from qroute.controlplane.controller.monitor.probes import probe_mbps  # it is slow to load
+
     return probe_mbps(Settings.probe_s)
