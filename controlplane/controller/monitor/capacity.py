@@ -72,6 +72,8 @@ class Capacity:
         if not self._after_queue:
             has_waited = seen.longest_wait_ms[arcs] >= _LEAST_ROUGH_WAIT_MS
             is_news &= has_waited | (mbps >= self.mbps[arcs] * (1 - self._error))
+            # A port without a bandwidth is not paced, so its frames show only the switch's speed.
+            is_news &= np.isfinite(self.declared_mbps[arcs])
         for i in np.flatnonzero(is_news).tolist():
             self._read(int(arcs[i]), float(mbps[i]), float(paired_us[i]), now_s)
 

@@ -74,7 +74,7 @@ def test_a_restarted_controller_loses_no_packet_and_writes_nothing(testbed):
     until(testbed, lambda: any("reconciled" in note.text for note in testbed.controller_log))
     testbed.wait(0.5)
     flow.assert_qos(max_loss=0, path=list("abd"))
-    assert testbed.entries_written == written
+    assert testbed.entries_written == written, testbed.controller_log
 
 
 @everywhere
