@@ -22,6 +22,7 @@ def test_a_transfer_across_a_failure_completes_and_shows_its_dip(qroute_backend)
     content = TRIANGLE | {
         "flows": [COPY | {"policy": "vod"}],
         "controller": {"probe_interval": "100ms"},
+        "congestion_detours": False,  # or the transfer might have left the link that it fills
         "events": [{"at": "500ms", "link_blackhole": ["a", "b"]}],
         "duration": "4s",
     }

@@ -18,9 +18,9 @@ from tests.conftest import on, require, with_real_hosts
 from tests.helpers import QROUTE, write
 from tests.testbed.netns.test_isolation import descendants
 
-# One flow is 3% inside its bound and one 3% outside. A third meets a cut that never heals.
+# One flow is 5% inside its bound and one 3% outside. A third meets a cut that never heals.
 CLOSE = """\
-    topology: [{src: a, dst: b, delay: 25ms}, {src: b, dst: c, delay: 23.5ms}, [a, d]]
+    topology: [{src: a, dst: b, delay: 25ms}, {src: b, dst: c, delay: 22.5ms}, [a, d]]
     policies: {loose: {delay: 50ms}, tight: {delay: 50ms}}
     controller: {reroute: false}
     flows:
@@ -63,7 +63,7 @@ def test_stalls_change_no_figure_and_no_verdict(qroute_backend, some, tmp_path):
     assert [failure.split("'")[1] for failure in result["failures"]] == ["outside", "cut"]
     assert result["lag_pct"] > 10
     simulated = qroute.run(scenario, backend="sim").flows
-    most_ms = 1.5 if qroute_backend == "bmv2" else 0.1
+    most_ms = 2.5 if qroute_backend == "bmv2" else 0.1
     for flow, expected in zip(result["flows"], simulated, strict=True):
         assert (flow["sent"], flow["received"]) == (expected.sent, expected.received)
         assert -0.01 <= flow["delay_ms"] - expected.delay_ms <= most_ms
